@@ -1,0 +1,1 @@
+"""Wattherd: an EV-charging aggregator."""

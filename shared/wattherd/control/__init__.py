@@ -1,0 +1,1 @@
+"""Turns wishes into commands that keep the safety rule."""

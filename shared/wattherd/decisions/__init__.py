@@ -1,0 +1,1 @@
+"""The steps that the services and the backtest both take."""

@@ -1,0 +1,1 @@
+"""Types and rules of the trade. No I/O."""

@@ -1,0 +1,16 @@
+"""Errors that a user can put right."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and, where there is one, the place."""
+
+    def __init__(self, cause: str, *, file: object = None, line: int | None = None) -> None:
+        self.cause = cause
+        self.file = None if file is None else str(file)
+        self.line = line
+        place = [part for part in (self.file, None if line is None else f"line {line}") if part]
+        super().__init__(f"{', '.join(place)}: {cause}" if place else cause)
+
+
+class SetupError(RuntimeError):
+    """A server or a service could not be started or reached."""

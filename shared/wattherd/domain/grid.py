@@ -1,0 +1,209 @@
+"""The grid tree: areas, the nodes below them, and chargers."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.errors import InputError
+from wattherd.domain.ids import connector_id
+from wattherd.domain.model import Identifier, Instant, NonNegative, Positive, Strict
+from wattherd.domain.time import local_hours
+
+Phase = Literal["L1", "L2", "L3"]
+PHASES: tuple[Phase, ...] = ("L1", "L2", "L3")
+MINIMUM_AC_A = 6.0
+
+
+def _whole_day(values: float | tuple[float, ...]) -> float | tuple[float, ...]:
+    if isinstance(values, tuple) and len(values) not in (24, 48, 96):
+        raise ValueError(f"a daily profile has 24, 48 or 96 values, not {len(values)}")
+    return values
+
+
+DailyProfile = Annotated[NonNegative | tuple[NonNegative, ...], AfterValidator(_whole_day)]
+"""One value, or a local day's worth that repeats."""
+
+
+def profile_at(profile: float | tuple[float, ...], instants: Floats, timezone: str) -> Floats:
+    if not isinstance(profile, tuple):
+        return np.full(len(instants), profile, dtype=np.float64)
+    index = (local_hours(instants, timezone) * len(profile) / 24 + 1e-9).astype(np.int64)
+    return np.asarray(profile, dtype=np.float64)[index]
+
+
+class Node(Strict):
+    """An area (no parent), a site or a circuit. Limits are on the whole load, base included."""
+
+    id: Identifier
+    parent: Identifier | None = None
+    portfolio: Identifier | None = None
+    """For an area: whose prices and position it shares. Default: the first portfolio."""
+    limit_kw: NonNegative | None = None
+    limit_a: NonNegative | None = None
+    """On each phase."""
+    export_limit_kw: NonNegative | None = None
+    soft_limit_kw: DailyProfile | None = None
+    soft_penalty_per_mwh: NonNegative = 100.0
+    base_load_kw: DailyProfile = 0.0
+    """The most that other loads here draw, beyond those declared on the nodes below."""
+    solar_kw: DailyProfile = 0.0
+    """Expected generation. It steers plans, and makes no room under a hard limit."""
+
+
+class TemporaryLimit(Strict):
+    """A further hard limit on a node's whole load, for a time."""
+
+    id: Identifier
+    node: Identifier
+    start: Instant
+    end: Instant
+    limit_kw: NonNegative
+
+    @model_validator(mode="after")
+    def _ends_after_start(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("end must be after start")
+        return self
+
+
+class Charger(Strict):
+    """A charger and its place. Ratings are for each connector."""
+
+    id: Identifier
+    node: Identifier
+    connectors: Annotated[int, Field(ge=1, le=64)] = 1
+    max_kw: Positive = 11.04
+    phases: Literal[1, 2, 3] = 3
+    wiring: tuple[Phase, ...] | None = None
+    """The grid phase on each of the charger's own, in order. Unknown counts on every phase."""
+    voltage_v: Positive = 230.0
+    min_a: NonNegative = MINIMUM_AC_A
+    """The least current that it can offer; 0 for DC."""
+    max_discharge_kw: NonNegative = 0.0
+    fallback_kw: NonNegative | None = None
+    """What it may draw with no command. Default: derived from the limits above it."""
+    never_pause: bool = False
+    """Hold the minimum current between planned slots, for cars that sleep through a pause."""
+
+    @property
+    def min_kw(self) -> float:
+        return self.min_a * self.voltage_v * self.phases / 1000
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.wiring is not None and not len(self.wiring) == len(set(self.wiring)) == self.phases:
+            raise ValueError(f"charger {self.id!r}: wiring must name {self.phases} distinct phases")
+        if self.max_kw < self.min_kw - 1e-9:
+            raise ValueError(
+                f"charger {self.id!r}: max_kw is below {self.min_kw:g} kW, "
+                f"which is {self.min_a:g} A on {self.phases} phases"
+            )
+        if self.fallback_kw and not self.min_kw - 1e-9 <= self.fallback_kw <= self.max_kw:
+            raise ValueError(
+                f"charger {self.id!r}: fallback_kw must be 0, or {self.min_kw:g} to {self.max_kw:g}"
+            )
+        return self
+
+    def amps_per_kw(self, phases: int | None = None) -> tuple[float, float, float]:
+        """The current on L1, L2 and L3 for each kW drawn on the charger's first `phases`."""
+        used = phases or self.phases
+        amps = 1000 / (self.voltage_v * used)
+        loaded = PHASES if self.wiring is None else self.wiring[:used]
+        return (amps * ("L1" in loaded), amps * ("L2" in loaded), amps * ("L3" in loaded))
+
+
+@dataclass(frozen=True)
+class Connector:
+    id: str
+    charger: Charger
+    number: int
+
+
+@dataclass(frozen=True, eq=False)
+class Area:
+    """One tree. `nodes` lists parents before their children, so the root is first."""
+
+    nodes: dict[str, Node]
+    chargers: dict[str, Charger]
+    timezone: str = "UTC"
+    voltage_v: float = 230.0
+    """Turns base load, taken as spread evenly over the phases, into current."""
+
+    @property
+    def root(self) -> Node:
+        return next(iter(self.nodes.values()))
+
+    @property
+    def id(self) -> str:
+        return self.root.id
+
+    @cached_property
+    def connectors(self) -> dict[str, Connector]:
+        every = (
+            Connector(connector_id(charger.id, number), charger, number)
+            for charger in self.chargers.values()
+            for number in range(1, charger.connectors + 1)
+        )
+        return {connector.id: connector for connector in every}
+
+    def path(self, node: str) -> list[str]:
+        """`node` and the nodes above it, up to the root."""
+        path = [node]
+        while (parent := self.nodes[path[-1]].parent) is not None:
+            path.append(parent)
+        return path
+
+    def base_load_kw(self, instants: Floats) -> dict[str, Floats]:
+        """Each node's declared base load, with that of the nodes below it."""
+        load = {
+            node.id: profile_at(node.base_load_kw, instants, self.timezone)
+            for node in self.nodes.values()
+        }
+        for node in reversed(self.nodes.values()):
+            if node.parent is not None:
+                load[node.parent] += load[node.id]
+        return load
+
+
+def build_areas(
+    nodes: Iterable[Node], chargers: Iterable[Charger], timezone: str = "UTC"
+) -> dict[str, Area]:
+    """Sort nodes and chargers into areas, and refuse what is not a tree."""
+    by_id: dict[str, Node] = {}
+    children: dict[str | None, list[Node]] = {}
+    for node in nodes:
+        if by_id.setdefault(node.id, node) is not node:
+            raise InputError(f"node {node.id!r} is defined twice")
+        children.setdefault(node.parent, []).append(node)
+
+    areas: dict[str, Area] = {}
+    area_of: dict[str, Area] = {}
+    for root in children.get(None, []):
+        ordered = [root]
+        for node in ordered:
+            ordered.extend(children.get(node.id, []))
+        areas[root.id] = Area({node.id: node for node in ordered}, {}, timezone)
+        area_of.update(dict.fromkeys(areas[root.id].nodes, areas[root.id]))
+    for node in by_id.values():
+        if node.parent is not None and node.parent not in by_id:
+            raise InputError(f"node {node.id!r} has the unknown parent {node.parent!r}")
+    if stranded := sorted(by_id.keys() - area_of.keys()):
+        raise InputError(f"node {stranded[0]!r} is on or below a loop of parents")
+    _place(chargers, area_of)
+    return areas
+
+
+def _place(chargers: Iterable[Charger], area_of: dict[str, Area]) -> None:
+    placed: set[str] = set()
+    for charger in chargers:
+        if charger.id in placed:
+            raise InputError(f"charger {charger.id!r} is defined twice")
+        if charger.node not in area_of:
+            raise InputError(f"charger {charger.id!r} is on the unknown node {charger.node!r}")
+        placed.add(charger.id)
+        area_of[charger.node].chargers[charger.id] = charger

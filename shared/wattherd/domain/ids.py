@@ -1,0 +1,24 @@
+"""Users' names, made safe for topics, keys and paths."""
+
+from functools import lru_cache
+from urllib.parse import quote, unquote
+
+
+@lru_cache(maxsize=65536)
+def escape(name: str) -> str:
+    """Percent-encode all but letters, digits and `_.-~`, and also a leading dot."""
+    quoted = quote(name, safe="")
+    return "%2E" + quoted[1:] if quoted.startswith(".") else quoted
+
+
+def unescape(escaped: str) -> str:
+    return unquote(escaped)
+
+
+def connector_id(charger: str, number: int) -> str:
+    return f"{escape(charger)}:{number}"
+
+
+def session_id(charger: str, session: str) -> str:
+    """The fleet-wide id of what `charger` calls `session`."""
+    return f"{escape(charger)}:{escape(session)}"

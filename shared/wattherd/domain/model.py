@@ -1,0 +1,78 @@
+"""The base of everything that users configure, and the field types it shares."""
+
+from datetime import datetime
+from difflib import get_close_matches
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
+
+from wattherd.domain.time import from_iso, to_datetime, zone
+
+_YEAR_2200 = 7_258_118_400
+
+
+class Strict(BaseModel):
+    """Frozen, finite, and with no unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in sorted(given.keys() - known, key=str):
+                near = get_close_matches(str(key), known, n=1)
+                hint = f"did you mean {near[0]!r}?" if near else f"known: {', '.join(known)}"
+                raise ValueError(f"unknown key {key!r}; {hint}")
+        return given
+
+
+def explain(error: ValidationError) -> str:
+    """A validation error in one line. It leaves the input out, which may be a secret."""
+    causes = []
+    for item in error.errors(include_input=False)[:3]:
+        place = ".".join(str(part) for part in item["loc"])
+        cause = item["msg"].removeprefix("Value error, ")
+        causes.append(f"{place}: {cause}" if place else cause)
+    return "; ".join(causes)
+
+
+def _known_zone(name: str) -> str:
+    zone(name)
+    return name
+
+
+def _to_instant(given: Any) -> Any:
+    if isinstance(given, datetime):
+        given = given.isoformat()
+    return from_iso(given) if isinstance(given, str) else given
+
+
+def _to_text(instant: float) -> str:
+    return to_datetime(instant).isoformat().replace("+00:00", "Z")
+
+
+Identifier = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f]+$")]
+ZoneName = Annotated[str, AfterValidator(_known_zone)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Instant = Annotated[
+    float,
+    Field(ge=0, lt=_YEAR_2200),
+    BeforeValidator(_to_instant),
+    PlainSerializer(_to_text, when_used="json"),
+    WithJsonSchema({"type": "string", "format": "date-time"}),
+]
+"""Seconds since 1970 in Python; an ISO 8601 time with a zone in JSON and TOML."""

@@ -1,0 +1,49 @@
+"""The config file, one module per table."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from wattherd.domain.grid import Area, Charger, Node, build_areas
+from wattherd.domain.model import Strict, ZoneName
+from wattherd.domain.needs import NeedDefaults
+from wattherd.domain.products import Products
+from wattherd.domain.settings.control import ControlSettings
+from wattherd.domain.settings.forecast import ForecastSettings
+from wattherd.domain.settings.ledger import LedgerSettings
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.settings.ocpp import OcppSettings
+from wattherd.domain.settings.planning import PlanningSettings
+
+
+class Settings(Strict):
+    format: Literal[1] = 1
+    timezone: ZoneName = "UTC"
+    """The zone of the fleet's wall clocks: daily profiles, tariffs and drivers' habits."""
+    control: ControlSettings = Field(default_factory=ControlSettings)
+    products: Products = Field(default_factory=Products)
+    needs: NeedDefaults = Field(default_factory=NeedDefaults)
+    planning: PlanningSettings = Field(default_factory=PlanningSettings)
+    forecast: ForecastSettings = Field(default_factory=ForecastSettings)
+    ledger: LedgerSettings = Field(default_factory=LedgerSettings)
+    ocpp: OcppSettings = Field(default_factory=OcppSettings)
+    portfolios: tuple[Portfolio, ...] = Field(default_factory=lambda: (Portfolio(),), min_length=1)
+    nodes: tuple[Node, ...] = Field(default_factory=lambda: (Node(id="default"),), min_length=1)
+    chargers: tuple[Charger, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        portfolios = [portfolio.id for portfolio in self.portfolios]
+        if len(set(portfolios)) < len(portfolios):
+            raise ValueError("two portfolios have the same id")
+        for node in self.nodes:
+            if node.portfolio is not None and node.parent is not None:
+                raise ValueError(f"node {node.id!r} has a parent, so it cannot name a portfolio")
+            if node.portfolio not in (None, *portfolios):
+                raise ValueError(f"area {node.id!r} names the unknown portfolio {node.portfolio!r}")
+        build_areas(self.nodes, self.chargers)
+        return self
+
+    def portfolio_of(self, area: Area) -> Portfolio:
+        named = (portfolio for portfolio in self.portfolios if portfolio.id == area.root.portfolio)
+        return next(named, self.portfolios[0])

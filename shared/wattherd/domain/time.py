@@ -1,0 +1,107 @@
+"""Instants, local days and slots. An instant is seconds since 1970-01-01 UTC."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from difflib import get_close_matches
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.errors import InputError
+
+MINUTE = 60
+QUARTER_HOUR = 900
+HOUR = 3600
+DAY = 86400
+
+
+def zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        near = get_close_matches(name, available_timezones(), n=1, cutoff=0.5)
+        hint = f"did you mean {near[0]}?" if near else "use a name such as Europe/Oslo"
+        raise InputError(f"unknown time zone {name!r}; {hint}") from None
+
+
+def to_datetime(instant: float, timezone: str | None = None) -> datetime:
+    return datetime.fromtimestamp(instant, UTC if timezone is None else zone(timezone))
+
+
+def to_iso(instant: float) -> str:
+    return to_datetime(instant).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def from_iso(text: str) -> float:
+    moment = datetime.fromisoformat(text)
+    if moment.tzinfo is None:
+        raise InputError(f"the time {text!r} has no zone; end it with Z or an offset")
+    return moment.timestamp()
+
+
+def local_day(instant: float, timezone: str) -> date:
+    return to_datetime(instant, timezone).date()
+
+
+def local_instant(day: date, timezone: str, clock: time = time()) -> float:
+    """The instant at which the wall clock shows `clock` (midnight by default) on `day`."""
+    return datetime.combine(day, clock, zone(timezone)).timestamp()
+
+
+def utc_offsets(instants: Floats, timezone: str) -> Floats:
+    """Seconds to add to each instant to get its wall-clock time."""
+    # Offsets change only on quarter-hours, so one look-up serves each distinct one.
+    quarters, index = np.unique(instants // QUARTER_HOUR, return_inverse=True)
+    tz = zone(timezone)
+    offsets = (datetime.fromtimestamp(q * QUARTER_HOUR, tz).utcoffset() for q in quarters)
+    return np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])[index]
+
+
+def local_hours(instants: Floats, timezone: str) -> Floats:
+    """Wall-clock hours since midnight, from 0 up to 24."""
+    return (instants + utc_offsets(instants, timezone)) % DAY / HOUR
+
+
+@dataclass(frozen=True)
+class Slots:
+    """`count` intervals of `step_s` seconds each, from `start`."""
+
+    start: float
+    step_s: int
+    count: int
+
+    @classmethod
+    def covering(cls, start: float, end: float, step_s: int = QUARTER_HOUR) -> "Slots":
+        """The slots, aligned to the step, that overlap `start` to `end`."""
+        first = math.floor(start / step_s)
+        return cls(float(first * step_s), step_s, max(0, math.ceil(end / step_s) - first))
+
+    @classmethod
+    def of_day(cls, day: date, timezone: str, step_s: int = QUARTER_HOUR) -> "Slots":
+        """A local day: 92, 96 or 100 quarter-hours."""
+        start = local_instant(day, timezone)
+        end = local_instant(day + timedelta(days=1), timezone)
+        return cls(start, step_s, round((end - start) / step_s))
+
+    @property
+    def end(self) -> float:
+        return self.start + self.count * self.step_s
+
+    @property
+    def hours(self) -> float:
+        """The length of one slot."""
+        return self.step_s / HOUR
+
+    @property
+    def edges(self) -> Floats:
+        return self.start + self.step_s * np.arange(self.count + 1, dtype=np.float64)
+
+    @property
+    def starts(self) -> Floats:
+        return self.edges[:-1]
+
+    def index(self, instant: float) -> int:
+        """The slot that holds `instant`; outside 0 to `count` − 1 if none does."""
+        return math.floor((instant - self.start) / self.step_s)

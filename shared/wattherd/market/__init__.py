@@ -1,0 +1,1 @@
+"""Bids, clearing and settlement."""

@@ -1,0 +1,1 @@
+"""What the services stand on: messages, store, clocks and the local launcher."""

@@ -1,0 +1,1 @@
+"""Cars, chargers and the backtest."""
