@@ -1,7 +1,36 @@
 """How forecasts are made."""
 
-from wattherd.domain.model import Strict
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from wattherd.domain.model import Fraction, Instant, Strict
+
+PriceMethod = Literal["regression", "kde"]
 
 
 class ForecastSettings(Strict):
     """The `[forecast]` table."""
+
+    price_method: PriceMethod = "regression"
+    days: Annotated[int, Field(ge=2, le=7)] = 3
+    """How many days are forecast, today included."""
+    scenarios: Annotated[int, Field(ge=1, le=100)] = 10
+    samples: Annotated[int, Field(ge=100, le=10_000)] = 1000
+    """How many draws k-means reduces to the scenarios."""
+    holidays: Annotated[str, Field(pattern=r"^[A-Z]{2}(-[A-Z0-9]{1,3})?$")] | None = None
+    """Whose public holidays the drivers keep, as NO or US-CA. Default: the time zone's country."""
+    cold_start_price_per_mwh: float = 80.0
+    """The level of prices until one has been seen."""
+    shortfall_risk: Fraction = 0.5
+    """For drivers who state no departure: 0 charges at once, and more waits for lower prices."""
+    arrivals_from: Instant | None = None
+    arrivals_until: Instant | None = None
+    """The fleet is known to take cars only between these two."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        first, last = self.arrivals_from, self.arrivals_until
+        if first is not None and last is not None and last <= first:
+            raise ValueError("arrivals_until must be after arrivals_from")
+        return self
