@@ -37,6 +37,19 @@ class Series:
         part = slice(np.searchsorted(self.end, start, "right"), np.searchsorted(self.start, end))
         return replace(self, start=self.start[part], end=self.end[part], value=self.value[part])
 
+    def gaps(
+        self, start: float | None = None, end: float | None = None
+    ) -> list[tuple[float, float]]:
+        """The stretches with no value from `start` to `end`; by default, the inner ones."""
+        if not len(self):
+            return [] if start is None or end is None or end <= start else [(start, end)]
+        start = float(self.start[0]) if start is None else start
+        end = float(self.end[-1]) if end is None else end
+        part = self.between(start, end)
+        opens, closes = np.r_[start, part.end], np.r_[part.start, end]
+        empty = opens < closes
+        return list(zip(opens[empty].tolist(), closes[empty].tolist(), strict=True))
+
     def mean_on(self, slots: Slots) -> Floats:
         """Each slot's time-weighted mean; NaN for a slot that is not wholly covered."""
         part = self.between(slots.start, slots.end)

@@ -1,0 +1,150 @@
+"""What a reader is told, and what it answers."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Generic, Literal, TypeVar
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.series import Prices
+from wattherd.domain.time import zone
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+Kind = Literal["sessions", "prices", "load"]
+T = TypeVar("T")
+
+OWN_SESSIONS = "Wattherd sessions"
+OWN_PRICES = "Wattherd prices"
+REPEAT = "repeat_of_an_earlier_row"
+
+SESSION_COLUMNS = (
+    *("id", "arrival", "arrival_date", "departure", "departure_date", "duration", "energy_kwh"),
+    *("max_kw", "user", "site", "station", "product", "battery_kwh", "arrival_soc"),
+    *("stated_departure", "stated_energy_kwh"),
+)
+SERIES_COLUMNS = ("start", "end", "date", "price", "long", "short", "load")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a file cannot say about itself. Each field has a flag in `wattherd.cli.inputs`."""
+
+    timezone: str | None = None
+    """The fleet's wall clock. It never moves a time whose zone the file or its publisher gives."""
+    price_timezone: str | None = None
+    """The zone of zoneless price times, if it is not `timezone`."""
+    price_zone: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """Our name for a column → the file's."""
+    date_order: DateOrder | None = None
+    decimal: Literal["point", "comma"] | None = None
+    energy_unit: str | None = None
+    duration_unit: str | None = None
+    price_unit: str | None = None
+    load_unit: str | None = None
+    yearly_kwh: float | None = None
+    survey: bool = False
+    """Only looking: an open zone, price column or profile size gives a notice, not an error."""
+
+    def __post_init__(self) -> None:
+        for name in (self.timezone, self.price_timezone):
+            if name is not None:
+                zone(name)
+        known = SESSION_COLUMNS + SERIES_COLUMNS
+        for ours in sorted(self.columns.keys() - set(known)):
+            near = get_close_matches(ours, known, n=1)
+            hint = f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}"
+            raise InputError(f"--column: we have no column {ours!r}; {hint}")
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """The rows of one file that were left out for one reason."""
+
+    file: str
+    reason: str
+    lines: Sequence[int]
+    texts: Sequence[str]
+
+    def __str__(self) -> str:
+        count = len(self.lines)
+        where = ", ".join(f"line {line}" for line in self.lines[:5]) + (", …" if count > 5 else "")
+        return f"{self.file}: skipped {count:,} row{'s' * (count > 1)}, {self.reason} ({where})"
+
+
+@dataclass
+class Findings:
+    """What a reader found, assumed and skipped on its way."""
+
+    format: str = ""
+    rows: int = 0
+    timezone: str | None = None
+    """The zone of the file's wall clock, where it is known."""
+    zoneless: bool = False
+    """Whether the times were written with no zone."""
+    first: float | None = None
+    last: float | None = None
+    """The earliest and latest plug-in of any row, or start of a usable interval."""
+    columns: dict[str, str] = field(default_factory=dict)
+    choices: list[str] = field(default_factory=list)
+    """The price or load series that the file offers."""
+    assumed: list[str] = field(default_factory=list)
+    suspect: dict[str, int] = field(default_factory=dict)
+    """Rows that were kept although they look odd, by reason."""
+    skipped_rows: list[Skipped] = field(default_factory=list)
+
+    @property
+    def skipped(self) -> dict[str, int]:
+        counts: Counter[str] = Counter()
+        for group in self.skipped_rows:
+            counts[group.reason] += len(group.lines)
+        return dict(counts)
+
+    @property
+    def usable(self) -> int:
+        return self.rows - sum(self.skipped.values())
+
+    def assume(self, text: str) -> None:
+        if text not in self.assumed:
+            self.assumed.append(text)
+
+    def add(self, other: "Findings") -> None:
+        """Take in the findings of one more file."""
+        if other.format not in self.format.split(" + "):
+            self.format = " + ".join(filter(None, (self.format, other.format)))
+        self.rows += other.rows
+        self.timezone = self.timezone or other.timezone
+        self.zoneless |= other.zoneless
+        ends = [t for t in (self.first, self.last, other.first, other.last) if t is not None]
+        self.first, self.last = min(ends, default=None), max(ends, default=None)
+        self.columns = other.columns | self.columns
+        self.choices = list(dict.fromkeys(self.choices + other.choices))
+        self.assumed = list(dict.fromkeys(self.assumed + other.assumed))
+        self.suspect = dict(Counter(self.suspect) + Counter(other.suspect))
+        self.skipped_rows += other.skipped_rows
+
+    def nothing_usable(self, file: object) -> InputError:
+        if not self.skipped_rows:
+            return InputError("there are no rows of data", file=file)
+        causes = ", ".join(f"{count:,} {reason}" for reason, count in self.skipped.items())
+        first = min(self.skipped_rows, key=lambda group: group.lines[0])
+        return InputError(
+            f"no row is usable ({causes}); this one reads {first.texts[0][:200]!r}",
+            file=first.file,
+            line=first.lines[0],
+        )
+
+
+@dataclass(frozen=True)
+class Reading(Generic[T]):
+    data: T
+    found: Findings
+
+
+@dataclass(frozen=True)
+class ImbalancePrices:
+    long: Prices
+    """Received for energy that was bought and not used."""
+    short: Prices
+    """Paid for energy that was used and not bought."""
