@@ -1,11 +1,106 @@
 """Portfolios and the markets that they buy in."""
 
-from typing import Literal
+from datetime import date, time, timedelta
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
-from wattherd.domain.model import Identifier, Strict, ZoneName
+from wattherd.domain.model import Fraction, Identifier, NonNegative, Positive, Strict, ZoneName
 from wattherd.domain.settings.feeds import FeedSettings
+from wattherd.domain.time import MINUTE, Slots, local_instant
+
+Minutes = Literal[15, 30, 60]
+
+
+class MarketRules(Strict):
+    """One `[[portfolios.rules]]` table: the auction's rules from a delivery day on."""
+
+    since: date = date(1970, 1, 1)
+    gate_closure: time = time(12)
+    """On the day before delivery, in the market's zone."""
+    time_unit_minutes: Minutes = 15
+    volume_tick_mw: Annotated[float, Field(ge=1e-6)] = 0.1
+    price_tick: Annotated[float, Field(ge=1e-6)] = 0.01
+    min_price: float = -500.0
+    max_price: float = 4000.0
+    max_points: Annotated[int, Field(ge=2)] = 50
+    """On one curve, the two at the price limits included."""
+    interpolation: Literal["steps", "linear"] = "linear"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.max_price - self.min_price < 4 * self.price_tick:
+            raise ValueError("max_price must be several price ticks above min_price")
+        if self.gate_closure.tzinfo is not None:
+            raise ValueError("gate_closure is a wall-clock time in the portfolio's timezone")
+        return self
+
+
+EUROPEAN_RULES = (
+    MarketRules(time_unit_minutes=60),
+    MarketRules(since=date(2025, 10, 1)),
+    MarketRules(since=date(2026, 5, 29), min_price=-600.0),
+)
+
+
+class BidSettings(Strict):
+    """The `[portfolios.bidding]` table."""
+
+    form: Literal["volumes", "curves"] = "volumes"
+    curve_points: Annotated[int, Field(ge=2, le=16)] = 2
+    """How many volumes a curve chooses, for low to high prices."""
+    route: Literal["auto", "exchange", "balance-party"] = "auto"
+    """`auto` nominates in kWh to the balance party until the fleet outgrows the volume tick."""
+    lead_minutes: Annotated[float, Field(gt=0, le=600)] = 30.0
+    """How long before gate closure the bid is made."""
+    scenarios: Annotated[int, Field(ge=1, le=200)] = 20
+    """The most pairs of a price and a fleet scenario."""
+    risk_weight: Fraction = 0.0
+    """0 minimises the expected cost, and 1 its conditional value at risk (CVaR)."""
+    risk_level: Annotated[float, Field(ge=0, lt=1)] = 0.9
+    folder: str | None = None
+    """Bids are written to `out` in this folder, and cleared volumes are read from `in`."""
+
+
+class ImbalanceSettings(Strict):
+    """The `[portfolios.imbalance]` table."""
+
+    source: Literal["spread", "published"] = "spread"
+    """What settles imbalance. Bids and plans cannot know published prices, and use the spread."""
+    spread: NonNegative = 0.2
+    """A shortage costs the price plus this share of its size; a surplus earns that much less."""
+    file: str | None = None
+    period_minutes: Minutes = 15
+    tolerance: NonNegative = 0.0
+    """The share of the position by which the load may miss it without a fine."""
+    fine_per_mwh: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _file_is_used(self) -> Self:
+        if self.file is not None and self.source != "published":
+            raise ValueError('a file of imbalance prices needs source = "published"')
+        return self
+
+
+class LimitPayment(Strict):
+    """What a grid operator pays while a node stays under its soft limit."""
+
+    node: Identifier
+    per_hour: Positive
+
+
+class Charges(Strict):
+    """The `[portfolios.charges]` table: what is paid besides the energy."""
+
+    import_fee_per_mwh: NonNegative = 0.0
+    trade_fee_per_mwh: NonNegative = 0.0
+    imbalance_fee_per_mwh: NonNegative = 0.0
+    peak_per_kw_month: NonNegative = 0.0
+    """On each area's highest charging load in a calendar month."""
+    v2g_credit_per_mwh: NonNegative = 0.0
+    """What a driver gets for discharged energy, on top of its market value."""
+    limit_payments: tuple[LimitPayment, ...] = ()
 
 
 class Portfolio(Strict):
@@ -18,3 +113,42 @@ class Portfolio(Strict):
     """The zone of the market's days."""
     currency: str = "EUR"
     feeds: FeedSettings = Field(default_factory=FeedSettings)
+    rules: tuple[MarketRules, ...] = Field(default=EUROPEAN_RULES, min_length=1)
+    bidding: BidSettings = Field(default_factory=BidSettings)
+    imbalance: ImbalanceSettings = Field(default_factory=ImbalanceSettings)
+    charges: Charges = Field(default_factory=Charges)
+
+    @field_validator("rules", mode="before")
+    @classmethod
+    def _inherit(cls, given: Any) -> Any:
+        """A later table states only what changes."""
+        if not isinstance(given, list | tuple) or not all(isinstance(r, dict) for r in given):
+            return given
+        merged: list[dict[str, Any]] = []
+        for rules in given:
+            merged.append({**(merged[-1] if merged else {}), **rules})
+        return merged
+
+    @field_validator("rules")
+    @classmethod
+    def _in_order(cls, rules: tuple[MarketRules, ...]) -> tuple[MarketRules, ...]:
+        if any(later.since <= earlier.since for earlier, later in pairwise(rules)):
+            raise ValueError("each table of rules needs a `since` later than the one before")
+        return rules
+
+    def rules_on(self, day: date) -> MarketRules:
+        return next((rules for rules in reversed(self.rules) if rules.since <= day), self.rules[0])
+
+    def gate_closure(self, day: date) -> float:
+        """The last instant to bid for the delivery day `day`."""
+        eve = day - timedelta(days=1)
+        return local_instant(eve, self.timezone, self.rules_on(day).gate_closure)
+
+    def bid_time(self, day: date) -> float:
+        return self.gate_closure(day) - self.bidding.lead_minutes * MINUTE
+
+    def delivery_slots(self, day: date) -> Slots:
+        return Slots.of_day(day, self.timezone, self.rules_on(day).time_unit_minutes * MINUTE)
+
+    def settlement_slots(self, day: date) -> Slots:
+        return Slots.of_day(day, self.timezone, self.imbalance.period_minutes * MINUTE)

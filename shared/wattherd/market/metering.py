@@ -1,0 +1,84 @@
+"""Energy per interval from a meter's cumulative readings, however they arrive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.time import HOUR, Slots
+
+_OVER_RATING = 1.25
+"""High voltage and a coarse clock let an honest meter run ahead of the rating."""
+_RESOLUTION_KWH = 0.1
+_READINGS_TO_SETTLE_A_JUMP = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Booked:
+    """The energy that a register proves, counted from its first reading."""
+
+    at: Floats
+    kwh: Floats
+    resets: int = 0
+    """How often the register started again from another value."""
+    held: int = 0
+    """Readings at the end that nothing has confirmed yet."""
+
+    @property
+    def total_kwh(self) -> float:
+        return float(self.kwh[-1]) if len(self.kwh) else 0.0
+
+    def on(self, slots: Slots) -> Floats:
+        """The kWh in each slot, taking power as steady between readings."""
+        if not len(self.at):
+            return np.zeros(slots.count)
+        # Energy between two readings at one instant belongs to the slot that starts there.
+        at = self.at + np.arange(len(self.at)) * 1e-6 * (np.diff(self.at) == 0).any()
+        return np.diff(np.interp(slots.edges, at, self.kwh))
+
+
+def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float) -> Booked:
+    """Book one register, import or export. Order and repeats make no difference; NaN is skipped.
+
+    A fall, or a rise beyond what `max_kw` allows, is held back. If the register comes back, the
+    held readings were a glitch. If it goes on from the new value it was reset, and the step
+    itself books nothing.
+    """
+    rows = np.column_stack([np.asarray(at, np.float64), np.asarray(register_kwh, np.float64)])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    times, values = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T
+    new = np.r_[True, (np.diff(times) != 0) | (np.diff(values) != 0)][: len(times)]
+    times, values = times[new], values[new]
+    rise, most = np.diff(values), _most_kwh(np.diff(times), max_kw)
+    if ((rise >= 0) & (rise <= most)).all():
+        return Booked(times, values - values[:1])
+    return _book_doubtful(list(zip(times.tolist(), values.tolist(), strict=True)), max_kw)
+
+
+def _most_kwh(seconds: Floats | float, max_kw: float) -> Floats | float:
+    return max_kw * _OVER_RATING * seconds / HOUR + _RESOLUTION_KWH
+
+
+def _book_doubtful(readings: list[tuple[float, float]], max_kw: float) -> Booked:
+    def follows(earlier: tuple[float, float], later: tuple[float, float]) -> bool:
+        return bool(0 <= later[1] - earlier[1] <= _most_kwh(later[0] - earlier[0], max_kw))
+
+    good, resets = readings[0], 0
+    booked = [(good[0], 0.0)]
+    held: list[tuple[float, float]] = []
+    for reading in readings[1:]:
+        if follows(good, reading):
+            booked.append((reading[0], booked[-1][1] + reading[1] - good[1]))
+            good, held = reading, []
+            continue
+        if 0 < good[1] - reading[1] <= _RESOLUTION_KWH:
+            continue  # The last digit wavers.
+        held = [*held, reading] if held and follows(held[-1], reading) else [reading]
+        jumped = reading[1] > good[1] and len(held) >= _READINGS_TO_SETTLE_A_JUMP
+        if reading[1] > held[0][1] or jumped:
+            offset = booked[-1][1] - held[0][1]
+            booked += [(instant, value + offset) for instant, value in held]
+            good, held, resets = reading, [], resets + 1
+    times, kwh = np.array(booked).T
+    return Booked(times, kwh, resets, len(held))
