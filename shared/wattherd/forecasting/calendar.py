@@ -1,0 +1,124 @@
+"""Wall clocks and kinds of day, for whole arrays at once.
+
+A day is a number here: local days since 1970-01-01.
+"""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from wattherd.domain.arrays import Bools, Floats, Ints
+from wattherd.domain.errors import InputError
+from wattherd.domain.time import DAY, QUARTER_HOUR, utc_offsets
+
+FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
+_EPOCH = date(1970, 1, 1)
+_BLOCK_DAYS = 512
+
+
+@dataclass(frozen=True)
+class Calendar:
+    timezone: str
+    holidays: str | None = None
+    """A country, with a subdivision if need be: NO, US-CA. Default: the time zone's country."""
+
+    def wall(self, instants: Floats) -> Floats:
+        """Wall-clock seconds since 1970: divide by a day to get the day and the time of day."""
+        if not len(instants):
+            return instants
+        block_s = _BLOCK_DAYS * DAY
+        first, last = int(instants.min() // block_s), int(instants.max() // block_s)
+        changes, offsets = _clock_changes(self.timezone, first, last)
+        return instants + offsets[np.searchsorted(changes, instants, "right") - 1]
+
+    def instants(self, wall: Floats) -> Floats:
+        """The inverse of `wall`. A time that the clock skips moves to the nearest hour after."""
+        before = wall - (self.wall(wall - DAY) - (wall - DAY))
+        after = wall - (self.wall(wall + DAY) - (wall + DAY))
+        return np.where((self.wall(before) != wall) & (self.wall(after) == wall), after, before)
+
+    def day(self, instant: float) -> int:
+        return int(self.wall(np.array([instant], dtype=np.float64))[0] // DAY)
+
+    def edges(self, first: int, count: int) -> Floats:
+        """The instants at which `count` days start, and the last one ends."""
+        return self.instants(np.arange(first, first + count + 1, dtype=np.float64) * DAY)
+
+    def is_holiday(self, days: Ints) -> Bools:
+        if not len(days):
+            return np.zeros(0, dtype=np.bool_)
+        first, last = int(days.min() // _BLOCK_DAYS), int(days.max() // _BLOCK_DAYS)
+        region = self.holidays or _country_of(self.timezone)
+        return _holidays(region, first, last)[days - first * _BLOCK_DAYS]
+
+    def is_off(self, days: Ints) -> Bools:
+        return (weekday(days) >= SATURDAY) | self.is_holiday(days)
+
+    def kind(self, days: Ints) -> Ints:
+        """The weekday that each day is like for drivers, Monday being 0.
+
+        The eve of a holiday is a Friday. A day off is a Saturday if another follows, else a Sunday.
+        """
+        off, next_off = self.is_off(days), self.is_off(days + 1)
+        working = np.where(next_off, FRIDAY, weekday(days))
+        return np.where(off, np.where(next_off, SATURDAY, SUNDAY), working)
+
+    def load_kind(self, days: Ints) -> Ints:
+        """The weekday that each day is like for prices and load: a holiday is a Sunday."""
+        return np.where(self.is_holiday(days), SUNDAY, weekday(days))
+
+
+def weekday(days: Ints) -> Ints:
+    return (days + 3) % 7
+
+
+def to_date(day: int) -> date:
+    return _EPOCH + timedelta(days=day)
+
+
+def recency(age_days: Floats | Ints, half_life_days: float) -> Floats:
+    weights: Floats = np.exp2(-age_days / half_life_days)
+    return weights
+
+
+@cache
+def _clock_changes(timezone: str, first_block: int, last_block: int) -> tuple[Floats, Floats]:
+    """The instants from which each offset from UTC holds, and those offsets."""
+    days = np.arange(first_block * _BLOCK_DAYS, (last_block + 1) * _BLOCK_DAYS + 1.0) * DAY
+    changing = days[:-1][np.diff(utc_offsets(days, timezone)) != 0]
+    quarters = changing[:, None] + np.arange(QUARTER_HOUR, DAY + 1, QUARTER_HOUR)
+    instants = np.r_[days[0], quarters.ravel()]
+    return instants, utc_offsets(instants, timezone)
+
+
+@cache
+def _holidays(region: str | None, first_block: int, last_block: int) -> Bools:
+    first, end = first_block * _BLOCK_DAYS, (last_block + 1) * _BLOCK_DAYS
+    if region is None:
+        return np.zeros(end - first, dtype=np.bool_)
+    import holidays
+
+    country, _, subdivision = region.partition("-")
+    years = range(to_date(first).year, to_date(end).year + 1)
+    try:
+        dates = holidays.country_holidays(country, subdiv=subdivision or None, years=years)
+    except NotImplementedError:
+        raise InputError(
+            f"no public holidays are known for {region!r}; use a code such as NO or US-CA"
+        ) from None
+    return np.isin(np.arange(first, end), [(day - _EPOCH).days for day in dates])
+
+
+@cache
+def _country_of(timezone: str) -> str | None:
+    import holidays
+
+    table = files("tzdata").joinpath("zoneinfo", "zone.tab").read_text(encoding="utf-8")
+    for line in table.splitlines():
+        country, *rest = line.split("\t")
+        if rest[1:2] == [timezone] and hasattr(holidays, country):
+            return country
+    return None

@@ -1,0 +1,105 @@
+"""The energy that a fleet's arrivals will ask for each day: a level, its growth, and weekdays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats, Ints
+from wattherd.forecasting.calendar import Calendar, recency
+from wattherd.forecasting.scenarios import draw_kde
+
+LEVEL_HALF_LIFE_DAYS = 4.0
+SLOW_HALF_LIFE_DAYS = 21.0
+SLOW_SHARE = 0.3
+GROWTH_DAMPING = 0.5
+WEEKDAY_HALF_LIFE_DAYS = 56.0
+ERROR_HALF_LIFE_DAYS = 42.0
+HOLIDAY_WEIGHT = 0.3
+SHARED_SPREAD = 0.1
+WIDENING = 1.05
+_WARM_UP_DAYS = 3
+_PRIOR_ERRORS = np.array([-1.6, -0.8, -0.25, 0.25, 0.8, 1.6])
+_PRIOR_ERROR_WEIGHT = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class DailyEnergy:
+    """Consecutive past days, by day of arrival."""
+
+    days: Ints
+    kwh: Floats
+    trust: Floats
+    """1 for a day that is wholly known, down to 0 for one that says nothing."""
+    lump_kwh: float
+    """A session's mean square energy over its mean: how lumpy chance makes a day's sum."""
+
+
+def draw_daily_kwh(
+    past: DailyEnergy, days: Ints, calendar: Calendar, count: int, rng: np.random.Generator
+) -> Floats:
+    """Draw × day: the expectation, plus a kernel density of this model's own past errors."""
+    every_day = np.r_[past.days, days]
+    kinds, holiday = calendar.kind(every_day), calendar.is_holiday(every_day)
+    size = len(past.days)
+    trust = past.trust * np.where(holiday[:size], HOLIDAY_WEIGHT, 1.0)
+    factor = _day_factors(past, trust, kinds, holiday)
+    level, growth = _level_and_growth(past.kwh, factor[:size], trust)
+
+    def expect(origin: Ints, lead: int, target: Ints) -> Floats:
+        ahead = min(lead, 7) + LEVEL_HALF_LIFE_DAYS / np.log(2)
+        return level[origin] * np.exp(growth[origin] * ahead) * factor[target]
+
+    def spread(kwh: Floats) -> Floats:
+        return np.sqrt(past.lump_kwh * (kwh + past.lump_kwh / 10) + (SHARED_SPREAD * kwh) ** 2)
+
+    draws = np.empty((count, len(days)))
+    for column, day in enumerate(days):
+        lead = max(1, int(day - past.days[-1]))
+        mean = expect(np.array([size - 1]), lead, np.array([size + column]))
+        targets = np.arange(_WARM_UP_DAYS + lead, size)
+        expected = expect(targets - lead, lead, targets)
+        errors = np.r_[(past.kwh[targets] - expected) / spread(expected), _PRIOR_ERRORS]
+        weights = np.r_[
+            past.trust[targets] * recency(size - 1 - targets, ERROR_HALF_LIFE_DAYS),
+            np.full(len(_PRIOR_ERRORS), _PRIOR_ERROR_WEIGHT),
+        ]
+        noise = draw_kde(errors[:, None], weights, count, rng)[:, 0]
+        kwh = np.maximum(0, mean + (noise - noise.mean()) * spread(mean) * WIDENING)
+        draws[:, column] = kwh * mean / max(kwh.mean(), 1e-9)
+    return draws
+
+
+def _day_factors(past: DailyEnergy, trust: Floats, kinds: Ints, holiday: Floats) -> Floats:
+    """Each day's energy as a multiple of the level, for the past days and those that follow."""
+    size = len(past.days)
+    near = np.abs(past.days[:, None] - past.days) <= 7
+    usual = near @ (trust * past.kwh) / np.maximum(near @ trust, 1e-9)
+    weights = past.trust * recency(past.days[-1] - past.days, WEEKDAY_HALF_LIFE_DAYS)
+    # The prior weighs as much as a few sessions, so a large fleet soon outgrows it.
+    prior_kwh = 5 * past.lump_kwh
+
+    def ratios(groups: Ints, expected: Floats, rows: Floats, count: int) -> Floats:
+        seen = np.bincount(groups[:size], weights * rows * past.kwh, count)
+        due = np.bincount(groups[:size], weights * rows * expected, count)
+        return np.asarray((seen + prior_kwh) / (due + prior_kwh))
+
+    ordinary = 1.0 - holiday[:size]
+    weekend = (kinds >= 5).astype(np.int64)
+    factor = ratios(weekend, usual, ordinary, 2)[weekend]
+    factor *= ratios(kinds, usual * factor[:size], ordinary, 7)[kinds]
+    on_holidays = ratios(holiday.astype(np.int64), usual * factor[:size], 1 - ordinary, 2)[1]
+    return np.where(holiday, factor * on_holidays, factor)
+
+
+def _level_and_growth(kwh: Floats, factor: Floats, trust: Floats) -> tuple[Floats, Floats]:
+    """As they looked at the end of each day. Growth is logarithmic, per day, and damped."""
+    age = np.arange(len(kwh))
+
+    def smooth(half_life_days: float) -> tuple[Floats, Floats]:
+        decay = recency(age, half_life_days)
+        due = np.maximum(np.convolve(trust * factor, decay)[: len(kwh)], 1e-12)
+        mean_age = np.convolve(trust * factor, decay * age)[: len(kwh)] / due
+        return np.convolve(trust * kwh, decay)[: len(kwh)] / due, mean_age
+
+    (fast, fast_age), (slow, slow_age) = smooth(LEVEL_HALF_LIFE_DAYS), smooth(SLOW_HALF_LIFE_DAYS)
+    return fast * (1 - SLOW_SHARE) + slow * SLOW_SHARE, 0 * fast
