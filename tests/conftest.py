@@ -6,6 +6,11 @@ from click.testing import CliRunner
 from hypothesis import settings
 
 from wattherd.cli.main import main
+from wattherd.domain.settings import Settings
+from wattherd.runtime import servers
+from wattherd.runtime.clock import SteppedClock
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.connection import connect
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -37,3 +42,34 @@ def cli_json(cli):
         return json.loads(result.stdout)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def redis_url(tmp_path_factory):
+    with servers.redis(tmp_path_factory.mktemp("redis"), durable=False) as server:
+        yield server.url
+
+
+@pytest.fixture
+def redis(redis_url):
+    """A client of a real, empty Redis."""
+    with connect(redis_url) as client:
+        client.flushall()
+        yield client
+
+
+@pytest.fixture
+def mqtt_url(tmp_path):
+    """A real, fresh Mosquitto."""
+    with servers.mosquitto(tmp_path / "mosquitto", durable=False) as server:
+        yield server.url
+
+
+@pytest.fixture
+def make_context(redis):
+    """Builds a service's context on a clock that stands still, to call `step` by hand."""
+
+    def make(chosen=None, *, now=0.0, publish=lambda message: None):
+        return Context(chosen or Settings(), redis, SteppedClock(now), publish)
+
+    return make

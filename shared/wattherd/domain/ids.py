@@ -22,3 +22,7 @@ def connector_id(charger: str, number: int) -> str:
 def session_id(charger: str, session: str) -> str:
     """The fleet-wide id of what `charger` calls `session`."""
     return f"{escape(charger)}:{escape(session)}"
+
+
+def is_identifier(name: str) -> bool:
+    return 1 <= len(name) <= 64 and name.isprintable()

@@ -14,12 +14,17 @@ from wattherd.domain.settings.ledger import LedgerSettings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.ocpp import OcppSettings
 from wattherd.domain.settings.planning import PlanningSettings
+from wattherd.domain.settings.servers import ClockSettings, ServerSettings
+from wattherd.domain.settings.simulator import SimulatorSettings
 
 
 class Settings(Strict):
     format: Literal[1] = 1
     timezone: ZoneName = "UTC"
     """The zone of the fleet's wall clocks: daily profiles, tariffs and drivers' habits."""
+    servers: ServerSettings = Field(default_factory=ServerSettings)
+    clock: ClockSettings = Field(default_factory=ClockSettings)
+    simulator: SimulatorSettings | None = None
     control: ControlSettings = Field(default_factory=ControlSettings)
     products: Products = Field(default_factory=Products)
     needs: NeedDefaults = Field(default_factory=NeedDefaults)

@@ -1,0 +1,53 @@
+"""Turns payloads into messages, or says why not."""
+
+from typing import TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from wattherd.domain.grid import TemporaryLimit
+from wattherd.domain.ids import is_identifier
+from wattherd.domain.model import explain
+from wattherd.domain.time import DAY
+from wattherd.runtime.messages import MAX_CHARGER_MESSAGE_BYTES, Ack, Event, Status, Telemetry
+from wattherd.runtime.store.intake import REPLAY_DAYS, ChargerMessage
+
+CHARGER_KINDS: dict[str, type[ChargerMessage]] = {
+    "event": Event,
+    "telemetry": Telemetry,
+    "status": Status,
+    "ack": Ack,
+}
+REASONS = ("oversized", "malformed", "unknown", "stale")
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class RefusedError(Exception):
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(f"{reason}: {detail}")
+        self.reason = reason
+
+
+def read_charger(charger: str, kind: str, payload: bytes, now: float) -> ChargerMessage:
+    if not is_identifier(charger):
+        raise RefusedError("malformed", "a charger's id has 1 to 64 printable characters")
+    said: ChargerMessage = _read(CHARGER_KINDS[kind], payload)
+    if not isinstance(said, Ack) and said.at < now - REPLAY_DAYS * DAY:
+        raise RefusedError("stale", f"its time is over {REPLAY_DAYS} days ago; check the clock")
+    return said
+
+
+def read_limit(payload: bytes) -> TemporaryLimit:
+    return _read(TemporaryLimit, payload)
+
+
+def _read(model: type[Model], payload: bytes) -> Model:
+    if len(payload) > MAX_CHARGER_MESSAGE_BYTES:
+        raise RefusedError("oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}")
+    try:
+        payload.decode()
+        return model.model_validate_json(payload)
+    except UnicodeDecodeError:
+        raise RefusedError("malformed", "not UTF-8") from None
+    except ValidationError as error:
+        raise RefusedError("malformed", explain(error)) from None

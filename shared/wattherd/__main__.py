@@ -1,0 +1,3 @@
+from wattherd.cli.main import main
+
+main(prog_name="wattherd")

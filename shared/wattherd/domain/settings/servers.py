@@ -1,0 +1,39 @@
+"""Where the broker and the store are, and which clock the services follow."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from wattherd.domain.model import Instant, Positive, Strict
+
+Port = Annotated[int, Field(ge=0, le=65535)]
+
+
+class ServerSettings(Strict):
+    """The `[servers]` table."""
+
+    mqtt_url: Annotated[str, Field(pattern=r"^mqtts?://")] | None = Field(None, repr=False)
+    """Without it, `wattherd up` starts a broker."""
+    redis_url: Annotated[str, Field(pattern=r"^rediss?://")] | None = Field(None, repr=False)
+    mqtt_host: str = "127.0.0.1"
+    """Where a broker that `wattherd up` starts listens."""
+    mqtt_port: Port = 0
+    """0 takes a free port."""
+    redis_port: Port = 0
+    state_dir: Path = Path("state")
+    """Relative to the config file."""
+    metrics_host: str = "127.0.0.1"
+    metrics_ports: dict[str, Port] = Field(default_factory=dict)
+    admit_any_charger: bool = False
+    """Put unknown chargers on the first area as they appear. For trials only."""
+
+
+class ClockSettings(Strict):
+    """The `[clock]` table, which demos and drills write."""
+
+    kind: Literal["wall", "stepped", "fast"] = "wall"
+    start: Instant = 0.0
+    speed: Positive = 1.0
+    wall_start: Instant = 0.0
+    """The real time at which a fast clock shows `start`."""

@@ -1,0 +1,78 @@
+"""Reads and writes the config file."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel, ValidationError
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.model import explain
+from wattherd.domain.settings import Settings
+
+FORMAT = 1
+MAX_BYTES = 64 * 2**20
+URL_VARIABLES = {"mqtt_url": "WATTHERD_MQTT_URL", "redis_url": "WATTHERD_REDIS_URL"}
+
+
+def load_settings(path: Path) -> Settings:
+    """The file's settings, with its paths made absolute and the environment's URLs on top."""
+    table = _read_toml(path)
+    if isinstance(version := table.get("format"), int) and version > FORMAT:
+        raise InputError(
+            f"this is config format {version}; this Wattherd reads up to {FORMAT}", file=path
+        )
+    servers = table.setdefault("servers", {})
+    if isinstance(servers, dict):
+        servers.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
+    try:
+        settings = Settings.model_validate(table)
+    except ValidationError as error:
+        raise InputError(explain(error), file=path) from None
+    anchored: Settings = _anchor(settings, path.resolve().parent)
+    return anchored
+
+
+def write_settings(settings: Settings, path: Path) -> None:
+    table = {"format": FORMAT} | settings.model_dump(
+        mode="json", exclude_unset=True, exclude_none=True, by_alias=True
+    )
+    path.write_text(tomli_w.dumps(table), encoding="utf-8")
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(error.strerror or "cannot be read", file=path) from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"a config file is at most {MAX_BYTES >> 20} MiB", file=path)
+    try:
+        return tomllib.loads(_decode(data))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}", file=path) from None
+
+
+def _decode(data: bytes) -> str:
+    """Text as editors save it, Notepad included."""
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+        return data.decode("utf-16")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252")
+
+
+def _anchor(value: Any, folder: Path) -> Any:
+    if isinstance(value, Path):
+        return folder / value.expanduser()
+    if isinstance(value, tuple):
+        items = tuple(_anchor(item, folder) for item in value)
+        return value if items == value else items
+    if isinstance(value, BaseModel):
+        moved = {name: new for name, old in value if (new := _anchor(old, folder)) is not old}
+        return value.model_copy(update=moved) if moved else value
+    return value

@@ -1,0 +1,204 @@
+"""Runs one service in this process until it is told to stop."""
+
+import logging
+import os
+import signal
+import socket
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
+
+from prometheus_client import Counter, Gauge, Histogram, ProcessCollector
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.settings import Settings
+from wattherd.runtime import stepping
+from wattherd.runtime.bus import RETRY_S, Bus
+from wattherd.runtime.bus.manual import ManualBus
+from wattherd.runtime.bus.threaded import ThreadedBus
+from wattherd.runtime.clock import SteppedClock, make_clock
+from wattherd.runtime.logs import log_as_json
+from wattherd.runtime.monitor import monitor
+from wattherd.runtime.service import Context, Message, Service, load_service
+from wattherd.runtime.store.connection import STORE_ERRORS, check_format, connect
+
+log = logging.getLogger(__name__)
+
+POLL_S = 0.2
+STUCK_AFTER_S = 600.0
+STEP_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 5, 30, 120)
+
+
+class Runner:
+    """Steps a service on mail and on time, and rides out the store's and the broker's outages."""
+
+    def __init__(self, service: Service, bus: Bus) -> None:
+        self._service = service
+        self._bus = bus
+        self._stopping = False
+        self._store_up = False
+        self._step_failed = False
+        self._looped_at = time.monotonic()
+        self._pinged_at = 0.0
+        registry = service.context.registry
+        self._durations = Histogram(
+            "wattherd_step_duration_seconds",
+            "Time that the service takes for one step",
+            buckets=STEP_BUCKETS,
+            registry=registry,
+        )
+        self._failures = Counter(
+            "wattherd_step_failures", "Steps that raised an error", registry=registry
+        )
+        healthy = Gauge(
+            "wattherd_healthy", "1 if this health check passes", ["check"], registry=registry
+        )
+        for check in self.checks():
+            healthy.labels(check).set_function(partial(self._passes, check))
+
+    def checks(self) -> dict[str, bool]:
+        looping = time.monotonic() - self._looped_at < STUCK_AFTER_S
+        return {
+            "broker": self._bus.connected,
+            "store": self._store_up,
+            "steps": looping and not self._step_failed,
+        }
+
+    def _passes(self, check: str) -> float:
+        return float(self.checks()[check])
+
+    def stop(self, *_: object) -> None:
+        self._stopping = True
+
+    def wait_until_connected(self) -> list[Message] | None:
+        """Returns the mail that came meanwhile, or None if told to stop first."""
+        mail: list[Message] = []
+        while not self._stopping:
+            if self._reach_store() and self._bus.connected:
+                return mail
+            mail += self._bus.receive(0.02 if self._store_up else RETRY_S)
+        return None
+
+    def follow_clock(self, mail: list[Message]) -> None:
+        clock = self._service.context.clock
+        due = time.monotonic()
+        while not self._stopping:
+            mail += self._bus.receive(0 if mail else min(POLL_S, max(0, due - time.monotonic())))
+            self._reach_store()
+            if not mail and time.monotonic() < due:
+                continue
+            due = time.monotonic() + self._service.period_s / clock.speed
+            try:
+                self._publish(self._step(clock.now(), mail))
+            except STORE_ERRORS as error:
+                self._lost_store(error)
+                due = 0.0
+                time.sleep(RETRY_S)
+                continue
+            except Exception:
+                # Dropping the mail keeps one poisonous message from stopping the service.
+                log.exception("a step failed")
+                self._failures.inc()
+                self._step_failed = True
+            self._bus.acknowledge()
+            mail = []
+
+    def follow_conductor(self, turns: stepping.Turns, mail: list[Message]) -> None:
+        while not self._stopping:
+            self._reach_store()
+            mail = turns.take(mail + self._bus.receive(POLL_S), self._step)
+            # A turn queues behind unacknowledged mail, so a stepped run acknowledges at once.
+            self._bus.acknowledge()
+
+    def _step(self, now: float, mail: Sequence[Message]) -> list[Message]:
+        with self._durations.time():
+            outbox = list(self._service.step(now, mail))
+        self._step_failed = False
+        return outbox
+
+    def _publish(self, outbox: Iterable[Message]) -> None:
+        for message in outbox:
+            self._bus.publish(message)
+
+    def _reach_store(self) -> bool:
+        self._looped_at = time.monotonic()
+        if not self._store_up or self._looped_at - self._pinged_at > 2:
+            try:
+                check_format(self._service.context.redis)
+            except STORE_ERRORS as error:
+                self._lost_store(error)
+            else:
+                if not self._store_up:
+                    log.info("connected to the store")
+                self._store_up = True
+            self._pinged_at = self._looped_at
+        return self._store_up
+
+    def _lost_store(self, error: Exception) -> None:
+        if self._store_up or not self._pinged_at:
+            log.warning("no connection to the store", extra={"cause": str(error)})
+        self._store_up = False
+
+
+def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], None]) -> None:
+    """Run a service. `on_ready` gets its URLs once it has reached both servers."""
+    servers = settings.servers
+    service_type = load_service(name)
+    if servers.mqtt_url is None or servers.redis_url is None:
+        raise InputError(
+            "a service needs servers.mqtt_url and servers.redis_url (or WATTHERD_MQTT_URL and "
+            "WATTHERD_REDIS_URL); `wattherd up` starts both servers for you"
+        )
+    log_as_json(name)
+    clock = make_clock(settings.clock)
+    turns = stepping.Turns(name, clock) if isinstance(clock, SteppedClock) else None
+
+    def publish(message: Message) -> None:
+        (turns or bus).publish(message)
+
+    context = Context(settings, connect(servers.redis_url), clock, publish)
+    ProcessCollector(registry=context.registry)
+    service = service_type(context)
+    with ExitStack() as stack:
+        subscriptions = [*service.subscriptions, *([turns.topic] if turns else [])]
+        bus = _open_bus(name, service, servers.mqtt_url, subscriptions)
+        stack.callback(bus.close)
+        stack.callback(bus.flush, 2.0)
+        stack.callback(_close, service)
+        if turns:
+            turns.attach(service, bus)
+        runner = Runner(service, bus)
+        for stop_signal in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop_signal, runner.stop)
+        port = servers.metrics_ports.get(name, 0)
+        served = monitor(servers.metrics_host, port, context.registry, runner.checks)
+        urls = {"metrics_url": stack.enter_context(served)}
+        if (mail := runner.wait_until_connected()) is None:
+            return
+        if isinstance(bus, ThreadedBus):
+            urls |= bus.run(service.start_background())
+            stack.callback(lambda: bus.run(service.stop_background()))
+        on_ready(urls)
+        if turns:
+            runner.follow_conductor(turns, mail)
+        else:
+            runner.follow_clock(mail)
+    log.info("stopped")
+
+
+def _open_bus(name: str, service: Service, url: str, subscriptions: Sequence[str]) -> Bus:
+    if service.acknowledges_after_step:
+        # A fixed id, so that mail queued for one process reaches the next.
+        return ManualBus(url, f"wattherd-{name}", subscriptions)
+    # The rest rebuild from the store, and a session left behind would only queue stale mail.
+    bus = ThreadedBus(
+        url, f"wattherd-{name}-{socket.gethostname()}-{os.getpid()}", persistent=False
+    )
+    bus.connect(subscriptions)
+    return bus
+
+
+def _close(service: Service) -> None:
+    with suppress(*STORE_ERRORS):
+        service.close()

@@ -1,0 +1,92 @@
+"""What a service is: one `step` from mail and the time to messages."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import entry_points
+from typing import NamedTuple
+
+from prometheus_client import CollectorRegistry
+from pydantic import BaseModel
+from redis import Redis
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.settings import Settings
+from wattherd.runtime import topics
+from wattherd.runtime.clock import Clock
+from wattherd.runtime.messages import Announcement
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+def message(group: topics.Group, id: str, kind: str, payload: BaseModel) -> Message:
+    return Message(topics.topic(group, id, kind), payload.model_dump_json().encode())
+
+
+def announcement(group: topics.Group, id: str, kind: str, now: float) -> Message:
+    return message(group, id, kind, Announcement(at=now))
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a service is given."""
+
+    settings: Settings
+    redis: Redis
+    clock: Clock
+    publish: Callable[[Message], None]
+    """For messages that arise outside `step`. Any thread may call it."""
+    registry: CollectorRegistry = field(default_factory=CollectorRegistry)
+
+
+class Service(ABC):
+    """Built from a `Context`, with no I/O until the first step."""
+
+    subscriptions: Sequence[str] = ()
+    period_s: float = 1.0
+    """The longest that the service's clock runs between steps."""
+    acknowledges_after_step: bool = False
+    """For mail that must not be lost: the broker keeps it until `step` has returned."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @abstractmethod
+    def step(self, now: float, inbox: Sequence[Message]) -> Iterable[Message]:
+        """Handle the mail since the last step, do what is due, and return what to publish.
+
+        It runs on no event loop, so it may block. If the store cannot be reached, it is
+        called again with the same mail.
+        """
+
+    async def start_background(self) -> dict[str, str]:
+        """Start servers on the broker client's event loop. Returns their URLs by name."""
+        return {}
+
+    async def stop_background(self) -> None:  # noqa: B027
+        """Stop what `start_background` started."""
+
+    def frames(self) -> tuple[int, int]:
+        """How many frames it has sent and fully handled on links that bypass the broker.
+
+        A stepped clock moves only when the two sums over all services are equal.
+        """
+        return 0, 0
+
+    def close(self) -> None:  # noqa: B027
+        """Give up leases and files before the process ends."""
+
+
+def service_names() -> list[str]:
+    return sorted(entry_points(group="wattherd.services").names)
+
+
+def load_service(name: str) -> type[Service]:
+    for entry in entry_points(group="wattherd.services", name=name):
+        service: type[Service] = entry.load()
+        return service
+    raise InputError(f"unknown service {name!r}; choose from {', '.join(service_names())}")

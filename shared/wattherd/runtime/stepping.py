@@ -1,0 +1,126 @@
+"""A clock that moves only when every published message has been consumed.
+
+A conductor gives the services turns, one at a time, through the broker. A service reports back
+only after the broker has all that it published, so the next turn queues behind that mail. The
+order of turns is fixed, so the result does not depend on the machine's speed.
+"""
+
+import json
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+
+from paho.mqtt.client import topic_matches_sub
+
+from wattherd.domain.errors import SetupError
+from wattherd.runtime import topics
+from wattherd.runtime.bus import Bus
+from wattherd.runtime.bus.manual import ManualBus
+from wattherd.runtime.clock import SteppedClock
+from wattherd.runtime.service import Message, Service
+
+TURN_TIMEOUT_S = 300.0
+
+Step = Callable[[float, Sequence[Message]], list[Message]]
+
+
+@dataclass(frozen=True)
+class TurnReport:
+    subscriptions: Sequence[str]
+    published: Sequence[str]
+    """One topic of each kind that the service has published since its last report."""
+    frames_sent: int
+    frames_handled: int
+
+
+class Turns:
+    """A service's side."""
+
+    def __init__(self, name: str, clock: SteppedClock) -> None:
+        self.topic = topics.topic("clock", name, "turn")
+        self._report_topic = topics.topic("clock", name, "done")
+        self._clock = clock
+        self._published: dict[tuple[str, str], str] = {}
+        self._lock = threading.Lock()
+
+    def attach(self, service: Service, bus: Bus) -> None:
+        self._service, self._bus = service, bus
+
+    def publish(self, message: Message) -> None:
+        address = topics.parse(message.topic)
+        with self._lock:
+            self._published[address.group, address.kind] = message.topic
+            self._bus.publish(message)
+
+    def take(self, mail: list[Message], step: Step) -> list[Message]:
+        """Step if the turn has come. Returns the mail that must wait for a later turn."""
+        place = next((i for i, message in enumerate(mail) if message.topic == self.topic), None)
+        if place is None:
+            return mail
+        self._clock.instant = float(mail[place].payload)
+        for message in step(self._clock.now(), mail[:place]):
+            self.publish(message)
+        # Frames first: whatever a handled frame published is then in this report.
+        frames = self._service.frames()
+        with self._lock:
+            published, self._published = list(self._published.values()), {}
+        self._bus.flush(TURN_TIMEOUT_S)
+        report = TurnReport(list(self._service.subscriptions), published, *frames)
+        self._bus.publish(Message(self._report_topic, json.dumps(asdict(report)).encode()))
+        return mail[place + 1 :]
+
+
+class Conductor:
+    """Moves the clock of services that are running. `check` raises if one has died."""
+
+    def __init__(self, mqtt_url: str, services: Sequence[str], check: Callable[[], None]) -> None:
+        self._order = services
+        self._check = check
+        self._reports: dict[str, TurnReport] = {}
+        reports = [topics.every("clock", "done")]
+        self._bus = ManualBus(mqtt_url, "wattherd-conductor", reports, persistent=False)
+        while not self._bus.connected:
+            self._bus.receive(0.05)
+            check()
+
+    def close(self) -> None:
+        self._bus.close()
+
+    def advance(self, instant: float) -> None:
+        """Set every clock, and return once the services have nothing more to say."""
+        waiting = set(self._order)
+        deadline = time.monotonic() + TURN_TIMEOUT_S
+        while waiting:
+            name = min(waiting, key=self._order.index)
+            waiting.remove(name)
+            before = self._reports.get(name)
+            report = self._reports[name] = self._give_turn(name, instant, deadline)
+            waiting |= self._readers(report.published)
+            moved = before is None or _frames(before) != _frames(report)
+            # Counts taken at different moments can balance by chance, so all are taken again.
+            if moved or (not waiting and self._frames_under_way()):
+                waiting |= {n for n, r in self._reports.items() if any(_frames(r))}
+
+    def _frames_under_way(self) -> bool:
+        return sum(r.frames_sent - r.frames_handled for r in self._reports.values()) != 0
+
+    def _readers(self, published: Sequence[str]) -> set[str]:
+        return {
+            name
+            for name, report in self._reports.items()
+            if any(topic_matches_sub(s, t) for s in report.subscriptions for t in published)
+        }
+
+    def _give_turn(self, name: str, instant: float, deadline: float) -> TurnReport:
+        self._bus.publish(Message(topics.topic("clock", name, "turn"), repr(instant).encode()))
+        while time.monotonic() < deadline:
+            for message in self._bus.receive(0.2):
+                self._bus.acknowledge()
+                return TurnReport(**json.loads(message.payload))
+            self._check()
+        raise SetupError(f"the {name} service did not finish a step in {TURN_TIMEOUT_S:.0f} s")
+
+
+def _frames(report: TurnReport) -> tuple[int, int]:
+    return report.frames_sent, report.frames_handled

@@ -1,0 +1,47 @@
+"""The newest messages that were refused, each with its reason."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from redis import Redis
+
+from wattherd.runtime.messages import MAX_CHARGER_MESSAGE_BYTES
+from wattherd.runtime.store.connection import fleet_key
+
+KEY = fleet_key("dead-letters")
+MAX_LETTERS = 1000
+
+
+@dataclass(frozen=True)
+class DeadLetter:
+    at: float
+    topic: str
+    reason: str
+    payload: bytes
+
+
+class DeadLetters:
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
+
+    def put(self, letters: Iterable[DeadLetter]) -> None:
+        with self._redis.pipeline(transaction=False) as writes:
+            for letter in letters:
+                writes.xadd(
+                    KEY,
+                    {
+                        "at": letter.at,
+                        "topic": letter.topic[:1024],
+                        "reason": letter.reason[:1024],
+                        "payload": letter.payload[:MAX_CHARGER_MESSAGE_BYTES],
+                    },
+                    maxlen=MAX_LETTERS,
+                    approximate=False,
+                )
+            writes.execute()
+
+    def newest(self, count: int = MAX_LETTERS) -> list[DeadLetter]:
+        return [
+            DeadLetter(float(f[b"at"]), f[b"topic"].decode(), f[b"reason"].decode(), f[b"payload"])
+            for _, f in self._redis.xrevrange(KEY, count=count)
+        ]

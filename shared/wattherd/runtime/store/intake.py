@@ -1,0 +1,107 @@
+"""Writes what chargers say. Each write is idempotent, and their order does not matter.
+
+Per area:
+  connector:<id>  hash: the newest `event`, `telemetry`, `status`, `ack` and `refusal`
+  session:<id>    hash: `connector`, `seen`, `started`, `ended`, and one `need:<id>` a request
+  readings:<id>   hash: instant → "import export" registers
+  open            the sessions that have not ended, by first sight
+  changed:connectors, changed:sessions   by the value of `version` at their last change
+  archived        sessions that have left the store, so that a replay is not booked again
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from pydantic_core import to_json
+from redis import Redis
+
+from wattherd.domain.ids import connector_id, session_id
+from wattherd.runtime.messages import Ack, Event, Status, Telemetry
+from wattherd.runtime.store.connection import area_key
+
+REPLAY_DAYS = 90
+"""How long an archived session is remembered, and so how old a message may be."""
+CLOCK_TOLERANCE_S = 60.0
+
+_WRITE = """
+local prefix = ARGV[1]
+local version = redis.call('INCR', KEYS[1])
+for _, w in ipairs(cjson.decode(ARGV[2])) do
+  local connector, slot, rank, body, session, at, reading, fact = unpack(w)
+  local archived = session ~= '' and redis.call('ZSCORE', prefix .. 'archived', session)
+  if not archived then
+    local state = prefix .. 'connector:' .. connector
+    if slot ~= '' and rank >= (redis.call('HGET', state, slot .. ':rank') or '') then
+      redis.call('HSET', state, slot, body, slot .. ':rank', rank)
+    end
+    redis.call('ZADD', prefix .. 'changed:connectors', version, connector)
+    if session ~= '' then
+      local record = prefix .. 'session:' .. session
+      if redis.call('HSETNX', record, 'connector', connector) == 1 then
+        redis.call('HSET', record, 'seen', at)
+        redis.call('ZADD', prefix .. 'open', at, session)
+      end
+      local fresh = fact == '' or redis.call('HSETNX', record, fact, body) == 1
+      if fresh and reading ~= '' then
+        -- An event's register outranks a sample's from the same instant, in either order.
+        redis.call(fact == '' and 'HSETNX' or 'HSET', prefix .. 'readings:' .. session, at, reading)
+      end
+      if fact == 'ended' then redis.call('ZREM', prefix .. 'open', session) end
+      redis.call('ZADD', prefix .. 'changed:sessions', version, session)
+    end
+  end
+end
+"""
+
+ChargerMessage = Event | Telemetry | Status | Ack
+Write = tuple[str, str, str, str, str, str, str, str]
+
+
+@dataclass
+class Batch:
+    """Messages on their way into one area."""
+
+    writes: list[Write] = field(default_factory=list)
+
+    def add(
+        self, charger: str, message: ChargerMessage, now: float, text: str | None = None
+    ) -> None:
+        """`text` is the message's JSON, if the caller already has it."""
+        connector = connector_id(charger, message.connector)
+        if not isinstance(message, Ack) and message.at > now + CLOCK_TOLERANCE_S:
+            # A stamp from the future would make every later message look old.
+            message, text = message.model_copy(update={"at": now}), None
+        body = text or message.model_dump_json(exclude_unset=True)
+        if isinstance(message, Ack):
+            slot = "ack" if message.accepted else "refusal"
+            rank = f"{message.epoch:016d}{message.seq:016d}"
+            self.writes.append((connector, slot, rank, body, "", "", "", ""))
+            return
+        rank = f"{message.at:015.3f}"
+        if isinstance(message, Status):
+            self.writes.append((connector, "status", rank, body, "", "", "", ""))
+            return
+        slot, fact = "telemetry", ""
+        if isinstance(message, Event):
+            is_need = message.type == "need"
+            slot, fact = ("", f"need:{message.id}") if is_need else ("event", message.type)
+            # One session may start in the instant that another ends.
+            rank += "1" if message.type == "started" else "0"
+        reading = "" if message.meter_kwh is None else f"{message.meter_kwh} {message.export_kwh}"
+        session = session_id(charger, message.session)
+        at = f"{message.at:.3f}"
+        self.writes.append((connector, slot, rank, body, session, at, reading, fact))
+
+
+class Intake:
+    def __init__(self, redis: Redis) -> None:
+        self._write = redis.register_script(_WRITE)
+
+    def write(self, area: str, batch: Batch) -> None:
+        self._write([area_key(area, "version")], [area_key(area, ""), to_json(batch.writes)])
+
+    def put(self, area: str, charger: str, messages: Sequence[ChargerMessage], now: float) -> None:
+        batch = Batch()
+        for message in messages:
+            batch.add(charger, message, now)
+        self.write(area, batch)

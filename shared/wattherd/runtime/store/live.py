@@ -1,0 +1,131 @@
+"""An area's connectors and connected cars, kept up to date by reading only what changed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from redis import Redis
+
+from wattherd.domain.ids import session_id, unescape
+from wattherd.domain.needs import LiveSession
+from wattherd.runtime.messages import Ack, Event, Status, Telemetry
+from wattherd.runtime.store.connection import area_key
+from wattherd.runtime.store.sessions import SessionRecord, SessionStore
+
+_SLOTS = ("event", "telemetry", "status", "ack", "refusal")
+
+
+@dataclass(frozen=True)
+class Heard:
+    """The newest message of each kind from a connector."""
+
+    charger: str
+    event: Event | None
+    telemetry: Telemetry | None
+    status: Status | None
+    ack: Ack | None
+    refusal: Ack | None
+
+    @cached_property
+    def presence(self) -> tuple[float, str | None] | None:
+        """The last instant at which we know who was plugged in, and that session's name."""
+        proofs: list[tuple[float, int, str | None]] = []
+        status = self.status
+        if status and status.state != "offline" and (status.session or status.state == "idle"):
+            proofs.append((status.at, 1 if status.session else 0, status.session))
+        if self.telemetry:
+            proofs.append((self.telemetry.at, 2, self.telemetry.session))
+        if event := self.event:
+            started = event.type == "started"
+            proofs.append((event.at, 3 if started else 0, event.session if started else None))
+        if not proofs:
+            return None
+        at, _, session = max(proofs, key=lambda proof: proof[:2])
+        return at, session
+
+    @property
+    def session_id(self) -> str | None:
+        name = self.presence[1] if self.presence else None
+        return None if name is None else session_id(self.charger, name)
+
+
+@dataclass(frozen=True)
+class ConnectorState:
+    heard: Heard
+    record: SessionRecord | None
+    session: LiveSession | None
+
+
+class LiveArea:
+    def __init__(self, redis: Redis, area: str) -> None:
+        self._redis, self._area = redis, area
+        self._sessions = SessionStore(redis)
+        self._version = 0
+        self.connectors: dict[str, ConnectorState] = {}
+
+    @property
+    def sessions(self) -> list[LiveSession]:
+        """The connected cars, in a fixed order."""
+        connected = (state.session for state in self.connectors.values() if state.session)
+        return sorted(connected, key=lambda session: session.id)
+
+    def refresh(self) -> list[str]:
+        """Returns the connectors that were heard from since the last call."""
+        key = area_key(self._area, "changed", "connectors")
+        changed = self._redis.zrangebyscore(key, f"({self._version}", "+inf", withscores=True)
+        if not changed:
+            return []
+        ids = [id.decode() for id, _ in changed]
+        with self._redis.pipeline(transaction=False) as reads:
+            for id in ids:
+                reads.hmget(area_key(self._area, "connector", id), _SLOTS)
+            heard = [_parse(id, texts) for id, texts in zip(ids, reads.execute(), strict=True)]
+        wanted = [id for connector in heard if (id := connector.session_id)]
+        records = {record.id: record for record in self._sessions.records(self._area, wanted)}
+        for id, connector in zip(ids, heard, strict=True):
+            record = records.get(connector.session_id or "")
+            session = self._live(connector, record) if record and not record.ended else None
+            self.connectors[id] = ConnectorState(connector, record, session)
+        self._version = int(changed[-1][1])
+        return ids
+
+    def _live(self, heard: Heard, record: SessionRecord) -> LiveSession:
+        sample = (
+            heard.telemetry if heard.telemetry and heard.telemetry.session == record.name else None
+        )
+        status = heard.status if heard.status and heard.status.session == record.name else None
+        resting = status is not None and status.state in ("paused", "suspended", "faulted")
+        power_kw = sample.power_kw if sample else None
+        if resting and status and (sample is None or sample.at < status.at):
+            power_kw = 0.0
+        return LiveSession(
+            id=record.id,
+            charger=record.charger,
+            connector=record.connector,
+            arrival=record.arrival,
+            request=record.request,
+            user=record.user,
+            delivered_kwh=self._delivered_kwh(record, sample),
+            measured_at=sample.at if sample else record.arrival,
+            power_kw=power_kw,
+            soc=sample.soc if sample else None,
+            full=status is not None and status.state == "suspended" and not power_kw,
+        )
+
+    def _delivered_kwh(self, record: SessionRecord, sample: Telemetry | None) -> float:
+        start = record.started
+        if sample is None or start is None or None in (sample.meter_kwh, start.meter_kwh):
+            return 0.0
+        imported = (sample.meter_kwh or 0.0) - (start.meter_kwh or 0.0)
+        return imported - ((sample.export_kwh or 0.0) - (start.export_kwh or 0.0))
+
+
+def _parse(connector: str, texts: list[bytes | None]) -> Heard:
+    event, telemetry, status, ack, refusal = texts
+    return Heard(
+        unescape(connector.partition(":")[0]),
+        Event.model_validate_json(event) if event else None,
+        Telemetry.model_validate_json(telemetry) if telemetry else None,
+        Status.model_validate_json(status) if status else None,
+        Ack.model_validate_json(ack) if ack else None,
+        Ack.model_validate_json(refusal) if refusal else None,
+    )
