@@ -34,7 +34,7 @@ def draw_prices(
         typical = settings.cold_start_price_per_mwh * _COLD_START_SHAPE / _COLD_START_SHAPE.mean()
         return _with_unknown_level(np.tile(typical, (count, len(days), 1)), 1.0, rng), "cold-start"
     if settings.price_method == "regression" and can_regress(table, days):
-        return draw_by_regression(table, days, calendar, count, rng), "regression"
+        return draw_by_regression(table, days, calendar), "regression"
     rows = np.flatnonzero(table.known)[-_KDE_DAYS:]
     weights = (table.similar(day, calendar, _KDE_HALF_LIFE_DAYS)[rows] for day in days)
     draws = np.stack([draw_kde(table.values[rows], each, count, rng) for each in weights], axis=1)
