@@ -1,5 +1,6 @@
 """Charging plans: describe a `Problem`, call `plan`, get a `Plan`. See docs/planning.md."""
 
+from wattherd.planning.check import violations
 from wattherd.planning.errors import NeedsGeneralModelError, SolverError, TimeLimitError
 from wattherd.planning.fleet import Batteries, Cars, Restraint
 from wattherd.planning.problem import Baseline, Grid, PeakCharge, Problem, operator_limit_kw
@@ -20,5 +21,6 @@ __all__ = [
     "TimeLimitError",
     "operator_limit_kw",
     "plan",
+    "violations",
     "warm_up",
 ]

@@ -200,8 +200,11 @@ class Layout:
         problem = self.problem
         return np.maximum(problem.by_node(getattr(problem.grid, name), name), 0.0) * problem.hours
 
-    def billed(self, charge: PeakCharge) -> Bools:
-        return np.ones(self.problem.slots.count, bool) if charge.slots is None else charge.slots
+    def billed(self, charge: PeakCharge) -> tuple[Ints, Floats]:
+        """The slots that a peak charge covers, and the other load that counts in each."""
+        every = np.arange(self.problem.slots.count)
+        slots = every if charge.slots is None else every[charge.slots]
+        return slots, self.problem.other_kw[charge.node, slots] * charge.whole_load
 
     @property
     def only_charges(self) -> bool:

@@ -99,13 +99,15 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False)
 class PeakCharge:
-    """A price on the highest whole load at a node, beyond the peak that is already paid for."""
+    """A price on the highest load at a node, beyond the peak that is already paid for."""
 
     per_kw: float
     so_far_kw: float = 0.0
     node: int = 0
     slots: Bools | None = None
     """The slots of the billing period. Default: all."""
+    whole_load: bool = True
+    """If not, it is on the chargers alone."""
 
 
 @dataclass(frozen=True, eq=False)

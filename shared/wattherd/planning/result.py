@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from wattherd.domain.arrays import Floats, Ints, Texts
+from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.planning.problem import Problem
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Plan:
         return reasons
 
     @property
-    def limited(self) -> "np.typing.NDArray[np.bool_]":
+    def limited(self) -> Bools:
         """By car: a shared limit keeps it from energy that it could otherwise take."""
         got = self.problem.cars.energy_kwh - self.shortfall_kwh
         return got < self._layout.need - _NOTICEABLE_KWH
@@ -121,8 +121,7 @@ class Plan:
             cost -= kink.cost(0.0) if kink.source.whole_load else 0.0
             costs[kink.source.name] = costs.get(kink.source.name, 0.0) + cost / 1000
         for charge in problem.peak_charges:
-            billed = layout.billed(charge)
-            other_kw = problem.other_kw[charge.node, billed]
+            billed, other_kw = layout.billed(charge)
             peak_kw = (other_kw + self.node_kw[charge.node, billed]).max(initial=charge.so_far_kw)
             added_kw = float(peak_kw - other_kw.max(initial=charge.so_far_kw))
             costs["peak"] = costs.get("peak", 0.0) + charge.per_kw * added_kw

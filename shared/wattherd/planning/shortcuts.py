@@ -95,11 +95,11 @@ def _costs_more(layout: Layout, kwh: Floats, straightened: list[Kink]) -> str | 
         if kink.cost(here) - kink.cost(0.0) - kink.first_slope @ here > TOLERANCE_KWH:
             return f"a price on the load at node {problem.grid.name(kink.source.node)!r}"
     for charge in problem.peak_charges:
-        billed, other_kw = layout.billed(charge), problem.other_kw[charge.node]
+        billed, other_kw = layout.billed(charge)
         paid_kw = charge.so_far_kw
         if layout.discharge_cap is None:
-            paid_kw = other_kw[billed].max(initial=paid_kw)
-        whole_kw = load[charge.node] / problem.hours + other_kw
-        if charge.per_kw > 0 and (whole_kw[billed] > paid_kw + TOLERANCE_KWH).any():
+            paid_kw = other_kw.max(initial=paid_kw)
+        whole_kw = (load[charge.node] / problem.hours)[billed] + other_kw
+        if charge.per_kw > 0 and (whole_kw > paid_kw + TOLERANCE_KWH).any():
             return "a peak charge"
     return None

@@ -1,0 +1,302 @@
+"""From settings, a grid tree and what is known of the coming hours to a planning problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wattherd.domain.arrays import Bools, Floats, Ints, Texts
+from wattherd.domain.grid import Area, TemporaryLimit, profile_at
+from wattherd.domain.series import Series
+from wattherd.domain.settings import Settings
+from wattherd.domain.settings.planning import PlanningSettings
+from wattherd.domain.tariffs import Hours, rates_at, within
+from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, utc_offsets
+from wattherd.planning import Baseline, Batteries, Cars, Grid, PeakCharge, Problem, Restraint
+from wattherd.planning.contracts import contract_restraint
+from wattherd.planning.problem import operator_limit_kw
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What is known of an area's coming hours."""
+
+    prices: Series = field(default_factory=Series.empty)
+    """Spot: published, then forecast."""
+    position_kw: Series | None = None
+    """The area's share, with gaps where there is none."""
+    short_price: Series | None = None
+    long_price: Series | None = None
+    """For imbalance. Where absent, they follow from the portfolio's spread."""
+    limits: Sequence[TemporaryLimit] = ()
+    base_load_kw: Mapping[str, Series] = field(default_factory=dict)
+    """Forecasts by node, each for the node with all below it, before solar."""
+    peak_so_far_kw: float = 0.0
+    """This month's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Wishes:
+    """What is known of each car beyond its need. An unknown number is NaN."""
+
+    battery_kwh: Floats
+    soc: Floats
+    reserve_soc: Floats
+    discharge_kw: Floats
+    """0 unless the driver has opted in and the charger is able."""
+    strike_per_mwh: Floats
+    last_trip_kwh: Floats
+    contract: Texts
+    follows: Ints
+    full: Bools
+    """The car takes no more, whatever its state of charge."""
+
+
+class _Timeline:
+    """Profiles and tariffs change by the quarter-hour, so longer slots are read in parts."""
+
+    def __init__(self, slots: Slots, timezone: str, now: float | None) -> None:
+        self.slots, self.timezone = slots, timezone
+        self.now = slots.start if now is None else now
+        parts = max(1, slots.step_s // QUARTER_HOUR)
+        self.fine = Slots(slots.start, slots.step_s // parts, slots.count * parts)
+        self.instants = self.fine.starts
+
+    def mean(self, fine: Floats) -> Floats:
+        return fine if self.fine == self.slots else np.asarray(self._parts(fine).mean(axis=-1))
+
+    def least(self, fine: Floats) -> Floats:
+        return fine if self.fine == self.slots else np.asarray(self._parts(fine).min(axis=-1))
+
+    def _parts(self, fine: Floats) -> Floats:
+        return fine.reshape(*fine.shape[:-1], self.slots.count, -1)
+
+    def profile(self, profile: float | tuple[float, ...]) -> Floats:
+        return profile_at(profile, self.instants, self.timezone)
+
+
+def area_problem(
+    settings: Settings,
+    area: Area,
+    slots: Slots,
+    cars: Cars,
+    wishes: Wishes | None,
+    outlook: Outlook,
+    now: float | None = None,
+) -> tuple[Problem, list[str]]:
+    """The problem, and notes on what it had to leave out. Nodes are numbered in the area's order."""
+    planning = settings.planning
+    time = _Timeline(slots, settings.timezone, now)
+    grid, baselines = _grid(planning, area, time, outlook)
+    spot = outlook.prices.mean_on(time.fine)
+    tariff = time.mean(planning.tariff.price_at(time.instants, time.timezone, spot))
+    price = tariff + settings.portfolio_of(area).charges.import_fee_per_mwh
+    price += time.mean(rates_at(planning.grid_fees, time.instants, time.timezone))
+    if outlook.position_kw is not None:
+        baselines.append(_position(settings, area, slots, time.mean(spot), outlook))
+
+    notes: list[str] = []
+    batteries = restraint = None
+    if wishes is not None:
+        batteries = _batteries(planning, cars, wishes, price, notes)
+        restraint = _restraint(planning, cars, wishes, time, notes)
+    discharges = batteries is not None and batteries.max_discharge_kw.any()
+    export = tariff if planning.export_per_mwh is None else planning.export_per_mwh
+    if (export < price).any():
+        sites = np.flatnonzero(grid.parent == 0).tolist() if planning.metered_at == "site" else []
+        exports = (np.min(grid.other_kw, axis=1) < 0) | discharges
+        baselines += [Baseline.export(price, export, n) for n in sites or [0] if exports[n]]
+
+    aim = planning.objective
+    problem = Problem(
+        slots,
+        cars,
+        price,
+        grid,
+        tuple(baselines),
+        _peak_charges(settings, area, time, outlook),
+        "cost" if aim == "v2g" or aim == "opportunity" else aim,
+        batteries,
+        restraint,
+        now=now,
+    )
+    return problem, notes
+
+
+def _grid(
+    planning: PlanningSettings, area: Area, time: _Timeline, outlook: Outlook
+) -> tuple[Grid, list[Baseline]]:
+    nodes = list(area.nodes.values())
+    number = {node.id: k for k, node in enumerate(nodes)}
+    parent = np.array([-1 if node.parent is None else number[node.parent] for node in nodes])
+    tree = Grid(parent)
+    declared = np.array([time.profile(node.base_load_kw) for node in nodes])
+    expected = declared.copy()
+    for k in range(len(nodes) - 1, -1, -1):
+        if (forecast := outlook.base_load_kw.get(nodes[k].id)) is not None:
+            known = forecast.mean_on(time.fine)
+            expected[k] = np.where(np.isnan(known), expected[k], known)
+        if k:
+            expected[parent[k]] += expected[k]
+    worst = np.maximum(tree.summed_up(declared), expected)
+    other_kw = expected - tree.summed_up(np.array([time.profile(n.solar_kw) for n in nodes]))
+
+    limits = np.array([(n.limit_kw, n.limit_a, n.export_limit_kw) for n in nodes], float)
+    limit_kw, limit_a, export_kw = np.where(np.isnan(limits), np.inf, limits).T[:, :, None]
+    room_kw = limit_kw - worst
+    for limit in outlook.limits:
+        if limit.node in number and limit.end > time.now:
+            k = number[limit.node]
+            during = (time.instants < limit.end) & (time.instants + time.fine.step_s > limit.start)
+            room_kw[k, during] = np.minimum(room_kw[k], limit.limit_kw - worst[k])[during]
+
+    soft = [
+        Baseline.soft_limit(
+            time.mean(time.profile(node.soft_limit_kw)), node.soft_penalty_per_mwh, k
+        )
+        for k, node in enumerate(nodes)
+        if node.soft_limit_kw is not None
+    ]
+    if (rule := planning.operator_limit) is not None:
+        day = time.now + np.arange(0.0, DAY, QUARTER_HOUR)
+        level_kw = operator_limit_kw(
+            np.r_[expected[0], area.base_load_kw(day)[area.id]], rule.factor
+        )
+        # With no base load there is nothing to derive a limit from.
+        if level_kw > 0 and rule.hard:
+            room_kw[0] = np.minimum(room_kw[0], level_kw - worst[0])
+        elif level_kw > 0:
+            soft.append(Baseline.soft_limit(level_kw, area.root.soft_penalty_per_mwh))
+    grid = Grid(
+        parent,
+        room_kw=time.least(room_kw),
+        room_a=time.least(limit_a - worst * 1000 / (3 * area.voltage_v)),
+        export_room_kw=time.least(export_kw + other_kw),
+        other_kw=time.mean(other_kw),
+        names=tuple(number),
+    )
+    return grid, soft
+
+
+def _position(
+    settings: Settings, area: Area, slots: Slots, spot: Floats, outlook: Outlook
+) -> Baseline:
+    def given_or(given: Series | None, otherwise: Floats) -> Floats:
+        known = otherwise if given is None else given.mean_on(slots)
+        return np.where(np.isnan(known), otherwise, known)
+
+    portfolio = settings.portfolio_of(area)
+    spread, fee = portfolio.imbalance.spread * np.abs(spot), portfolio.charges.imbalance_fee_per_mwh
+    return Baseline.position(
+        given_or(outlook.position_kw, np.full(slots.count, np.nan)),
+        spot,
+        given_or(outlook.short_price, spot + spread) + fee,
+        given_or(outlook.long_price, spot - spread) - fee,
+    )
+
+
+def _peak_charges(
+    settings: Settings, area: Area, time: _Timeline, outlook: Outlook
+) -> tuple[PeakCharge, ...]:
+    """One for each calendar month of the slots. Only the first has a peak so far."""
+    peak = settings.planning.peak
+    billed = settings.portfolio_of(area).charges.peak_per_kw_month
+    per_kw = billed if peak.per_kw is None else peak.per_kw
+    if not per_kw:
+        return ()
+    starts = time.slots.starts
+    month = (starts + utc_offsets(starts, time.timezone)).astype("datetime64[s]").astype("M8[M]")
+    return tuple(
+        PeakCharge(
+            per_kw,
+            max(peak.expected_kw, outlook.peak_so_far_kw if each == month[0] else 0.0),
+            slots=month == each,
+            whole_load=peak.whole_load,
+        )
+        for each in np.unique(month)
+    )
+
+
+def _batteries(
+    planning: PlanningSettings, cars: Cars, wishes: Wishes, price: Floats, notes: list[str]
+) -> Batteries | None:
+    v2g, strike = planning.v2g, wishes.strike_per_mwh
+    if planning.objective == "opportunity":
+        usual = planning.strike_per_mwh
+        strike = np.where(np.isnan(strike), np.nanmean(price) if usual is None else usual, strike)
+    discharge_kw = wishes.discharge_kw * v2g.enabled
+    stored_kwh = wishes.soc * wishes.battery_kwh
+    unknown = np.isnan(stored_kwh)
+    _note(
+        notes,
+        cars,
+        unknown & (discharge_kw > 0),
+        "V2G needs the battery's size and state of charge",
+    )
+    _note(
+        notes,
+        cars,
+        unknown & ~np.isnan(strike),
+        "a strike price needs the battery's size and state of charge",
+    )
+    linked = (wishes.follows >= 0) | np.isin(np.arange(len(cars)), wishes.follows)
+    used = ~unknown & ((discharge_kw > 0) | ~np.isnan(strike) | linked)
+    if not used.any():
+        return None
+    with_need_kwh = stored_kwh + np.maximum(cars.energy_kwh, 0.0) * v2g.charge_efficiency
+    top_kwh = np.clip(with_need_kwh, v2g.max_soc * wishes.battery_kwh, wishes.battery_kwh)
+    reserve_soc = np.where(np.isnan(wishes.reserve_soc), v2g.reserve_soc, wishes.reserve_soc)
+    return Batteries.of(
+        np.where(used, np.where(wishes.full, stored_kwh, top_kwh), np.nan),
+        stored_kwh,
+        reserve_kwh=reserve_soc * wishes.battery_kwh,
+        max_discharge_kw=np.where(used, discharge_kw, 0.0),
+        charge_efficiency=v2g.charge_efficiency,
+        discharge_efficiency=v2g.discharge_efficiency,
+        wear_per_mwh=v2g.wear_per_mwh,
+        strike_per_mwh=strike,
+        follows=wishes.follows,
+    )
+
+
+def _restraint(
+    planning: PlanningSettings, cars: Cars, wishes: Wishes, time: _Timeline, notes: list[str]
+) -> Restraint | None:
+    terms = planning.contracts
+    contract = np.where(wishes.contract == "", terms.default or "", wishes.contract)
+    if (contract == "").all():
+        return None
+    peak = None if terms.peak_hours else planning.tariff.peak_at(time.instants, time.timezone)
+    if peak is None:
+        hours = terms.peak_hours or (Hours(from_hour=17, to_hour=21),)
+        peak = within(hours, time.instants, time.timezone)
+    restraint, unknown = contract_restraint(
+        contract,
+        time.mean(peak.astype(float)) > 0,
+        wishes.battery_kwh,
+        wishes.soc * wishes.battery_kwh,
+        wishes.last_trip_kwh,
+        cpl_power_share=terms.cpl_power_share,
+        msl_soc=terms.msl_soc,
+        charge_efficiency=planning.v2g.charge_efficiency,
+    )
+    _note(
+        notes,
+        cars,
+        unknown & (contract == "msl"),
+        "MSL needs the battery's size and state of charge",
+    )
+    _note(
+        notes,
+        cars,
+        unknown & (contract == "psc"),
+        "PSC needs the battery's size and the last trip's energy",
+    )
+    return restraint
+
+
+def _note(notes: list[str], cars: Cars, affected: Bools, cause: str) -> None:
+    """Cars without an id are expected ones, of which nothing more can be known yet."""
+    if cars.id is not None and len(ids := cars.id[affected & (cars.id != "")]):
+        more = f" and {len(ids) - 1} more" if len(ids) > 1 else ""
+        notes.append(f"{cause}, so it is not applied to session {str(ids[0])!r}{more}")

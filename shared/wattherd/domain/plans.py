@@ -1,0 +1,65 @@
+"""An area's plan, in plain arrays, so that following one needs no solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.time import Slots
+
+REASONS = {
+    "stay": "the stay is too short at the car's power",
+    "battery": "the battery has no room for it",
+    "contract": "the driver's contract holds it back in peak hours",
+    "limit": "a grid limit leaves too little",
+}
+"""Why a car is short, in words."""
+
+
+@dataclass(frozen=True, eq=False)
+class AreaPlan:
+    area: str
+    made_at: float
+    slots: Slots
+    """The first holds `made_at`."""
+    sessions: tuple[str, ...]
+    kw: Floats
+    """Session × slot, negative for discharge: the power to hold through the slot, from `made_at`
+    or the need's earliest start until its deadline."""
+    shortfall_kwh: Floats
+    reasons: tuple[str, ...]
+    """By session: a key of `REASONS`, or empty."""
+    total_kw: Floats
+    """By slot, the mean over the slot of all the connected cars."""
+    expected_kw: Floats
+    """The same for the cars that have yet to arrive."""
+    engine: str
+    solve_seconds: float
+    method: str = ""
+    notes: tuple[str, ...] = ()
+    """What the plan could not honour, or had to assume."""
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {session: row for row, session in enumerate(self.sessions)}
+
+    def kw_of(self, session: str) -> Floats | None:
+        """By slot; None for a session that the plan does not know."""
+        row = self._rows.get(session)
+        return None if row is None else self.kw[row]
+
+    def kw_at(self, session: str, instant: float) -> float | None:
+        """None for a session or an instant that the plan does not know."""
+        kw, slot = self.kw_of(session), self.slots.index(instant)
+        return float(kw[slot]) if kw is not None and 0 <= slot < self.slots.count else None
+
+    def kw_on(self, sessions: Sequence[str], slots: Slots) -> Floats:
+        """Session × slot for other sessions and slots, with 0 for what the plan does not know."""
+        rows = np.array([self._rows.get(session, -1) for session in sessions], np.int64)
+        columns = ((slots.starts - self.slots.start) // self.slots.step_s).astype(np.int64)
+        columns[(columns < 0) | (columns >= self.slots.count)] = -1
+        padded = np.zeros((len(self.sessions) + 1, self.slots.count + 1))
+        padded[:-1, :-1] = self.kw
+        return padded[rows][:, columns]

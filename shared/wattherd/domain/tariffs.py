@@ -1,0 +1,133 @@
+"""Prices that follow the wall clock: tariffs and grid fees."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from wattherd.domain.arrays import Bools, Floats
+from wattherd.domain.model import Instant, Strict
+from wattherd.domain.time import DAY, HOUR, utc_offsets
+
+Hour = Annotated[float, Field(ge=0, le=24, multiple_of=0.25)]
+TariffKind = Literal["spot", "single", "bi-hourly", "tri-hourly", "critical-peak", "real-time"]
+
+_WEEKDAY_OF_1970 = 3
+
+
+class Hours(Strict):
+    """Part of each local day. From 22 to 6 runs through midnight."""
+
+    from_hour: Hour = 0.0
+    to_hour: Hour = 24.0
+    days: Literal["all", "weekdays", "weekends"] = "all"
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if self.from_hour == self.to_hour:
+            raise ValueError("from_hour and to_hour are the same; a whole day is 0 to 24")
+        return self
+
+    def holds(self, wall_clock: Floats) -> Bools:
+        hour = wall_clock % DAY / HOUR
+        after, before = hour >= self.from_hour, hour < self.to_hour
+        inside = after & before if self.from_hour < self.to_hour else after | before
+        if self.days == "all":
+            return inside
+        weekend = (wall_clock // DAY + _WEEKDAY_OF_1970) % 7 >= 5
+        return np.asarray(inside & (weekend == (self.days == "weekends")))
+
+
+class Rate(Hours):
+    price_per_mwh: float
+
+
+def within(hours: Sequence[Hours], instants: Floats, timezone: str) -> Bools:
+    wall_clock = instants + utc_offsets(instants, timezone)
+    inside = np.zeros(len(instants), bool)
+    for part in hours:
+        inside |= part.holds(wall_clock)
+    return inside
+
+
+def rates_at(rates: Sequence[Rate], instants: Floats, timezone: str) -> Floats:
+    """The price at each instant: a later rate overrides an earlier one, and none means 0."""
+    price = np.zeros(len(instants))
+    if rates:
+        wall_clock = instants + utc_offsets(instants, timezone)
+        for rate in rates:
+            price[rate.holds(wall_clock)] = rate.price_per_mwh
+    return price
+
+
+class CriticalPeak(Strict):
+    """An announced event, and the price while it lasts."""
+
+    start: Instant
+    end: Instant
+    price_per_mwh: float = 750.0
+
+    @model_validator(mode="after")
+    def _ends_after_start(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("a critical peak must end after it starts")
+        return self
+
+
+# Guzmán's Table I, as (from, to, price). Its period h is the hour that ends at h:00.
+_BI_HOURLY = ((0, 24, 99), (7, 22, 185))
+_PRESETS = {
+    "single": ((0, 24, 145),),
+    "bi-hourly": _BI_HOURLY,
+    "tri-hourly": ((0, 24, 96), (7, 22, 156), (8, 11, 272), (17, 21, 272)),
+    "critical-peak": _BI_HOURLY,
+}
+
+
+class Tariff(Strict):
+    """The `[planning.tariff]` table: the energy price that plans answer to."""
+
+    kind: TariffKind = "spot"
+    rates: tuple[Rate, ...] = ()
+    """In place of the kind's own prices and hours."""
+    spot_share: Annotated[float, Field(gt=0, le=1)] = 0.25
+    """For `real-time`: the share of the retail price that the spot price makes up."""
+    events: tuple[CriticalPeak, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.rates and self.follows_spot:
+            raise ValueError(f"a {self.kind} tariff has no rates; for fees, use grid_fees")
+        if self.events and self.kind != "critical-peak":
+            raise ValueError('events need kind = "critical-peak"')
+        week = np.arange(0.0, 7 * DAY, HOUR / 4)
+        if self.rates and not within(self.rates, week, "UTC").all():
+            raise ValueError("the rates leave part of the week without a price")
+        return self
+
+    @property
+    def follows_spot(self) -> bool:
+        return self.kind not in _PRESETS
+
+    def _all_rates(self) -> tuple[Rate, ...]:
+        return self.rates or tuple(
+            Rate(from_hour=start, to_hour=end, price_per_mwh=price)
+            for start, end, price in _PRESETS.get(self.kind, ())
+        )
+
+    def price_at(self, instants: Floats, timezone: str, spot: Floats | float = np.nan) -> Floats:
+        if self.follows_spot:
+            share = self.spot_share if self.kind == "real-time" else 1.0
+            return np.full(len(instants), spot) / share
+        price = rates_at(self._all_rates(), instants, timezone)
+        for event in self.events:
+            price[(instants >= event.start) & (instants < event.end)] = event.price_per_mwh
+        return price
+
+    def peak_at(self, instants: Floats, timezone: str) -> Bools | None:
+        """When the dearest rate or an event applies; None for a tariff with no peak hours."""
+        prices = {rate.price_per_mwh for rate in self._all_rates()}
+        if len(prices) < 2:
+            return None
+        return self.price_at(instants, timezone) >= max(prices)

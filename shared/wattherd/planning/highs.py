@@ -1,0 +1,102 @@
+"""A linear programme built in blocks of arrays, straight into HiGHS."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from wattherd.domain.arrays import Floats, Ints
+from wattherd.planning.errors import SolverError, TimeLimitError
+from wattherd.planning.stages import MIP_GAP, seconds_left
+
+Term = tuple[ArrayLike, ArrayLike, ArrayLike]
+"""Rows, counted from the first of their block; columns; coefficients. They broadcast."""
+
+_Status = highspy.HighsModelStatus
+
+
+class Highs:
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
+        self._solver = highspy.Highs()
+        self.option("output_flag", False)
+        self.option("mip_rel_gap", MIP_GAP)
+        self.values = self.duals = np.empty(0)
+        self.optimum = np.nan
+
+    def option(self, name: str, value: object) -> None:
+        self._solver.setOptionValue(name, value)
+
+    @property
+    def width(self) -> int:
+        return int(self._solver.getNumCol())
+
+    def columns(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> Ints:
+        first = self.width
+        self._solver.addVars(count, _full(lower, count), _full(upper, count))
+        return np.arange(first, first + count)
+
+    def binaries(self, count: int) -> Ints:
+        columns = self.columns(count, 0.0, 1.0)
+        self._solver.changeColsIntegrality(
+            count, columns.astype(np.int32), np.ones(count, np.uint8)
+        )
+        return columns
+
+    def filled_columns(self, cost: Floats, entries: Any) -> Ints:
+        """Columns from 0 up with these costs, and these entries in the rows that exist."""
+        first, count, entries = self.width, len(cost), sparse.csc_array(entries)
+        bounds = _full(0.0, count), _full(np.inf, count)
+        self._solver.addCols(count, cost, *bounds, *_packed(entries))
+        return np.arange(first, first + count)
+
+    def rows(self, count: int, lower: ArrayLike, upper: ArrayLike, *terms: Term) -> Ints:
+        first = self._solver.getNumRow()
+        parts = [np.broadcast_arrays(*map(np.atleast_1d, term)) for term in terms]
+        matrix = sparse.csr_array((count, self.width))
+        if parts:
+            row, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
+            matrix = sparse.csr_array((value.astype(float), (row, column)), shape=matrix.shape)
+        self._solver.addRows(count, _full(lower, count), _full(upper, count), *_packed(matrix))
+        return np.arange(first, first + count)
+
+    def bound(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
+        count = len(columns)
+        bounds = _full(lower, count), _full(upper, count)
+        self._solver.changeColsBounds(count, columns.astype(np.int32), *bounds)
+
+    def aim_at(self, columns: Ints, costs: ArrayLike) -> None:
+        cost = np.bincount(columns, _full(costs, len(columns)), self.width).astype(float)
+        self._solver.changeColsCost(self.width, np.arange(self.width, dtype=np.int32), cost)
+
+    def solve(self) -> bool:
+        """False if nothing is feasible."""
+        solver = self._solver
+        self.option("time_limit", solver.getRunTime() + seconds_left(self._deadline))
+        solver.run()
+        status = solver.getModelStatus()
+        if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+            return False
+        if status == _Status.kTimeLimit:
+            raise TimeLimitError
+        if status != _Status.kOptimal:
+            raise SolverError(f"HiGHS stopped with: {solver.modelStatusToString(status)}")
+        solution = solver.getSolution()
+        self.values, self.duals = np.array(solution.col_value), np.array(solution.row_dual)
+        self.optimum = solver.getObjectiveValue()
+        return True
+
+
+def _full(values: ArrayLike, count: int) -> Floats:
+    return np.full(count, values, np.float64)
+
+
+def _packed(matrix: Any) -> tuple[Any, ...]:
+    return (
+        matrix.nnz,
+        matrix.indptr[:-1].astype(np.int32),
+        matrix.indices.astype(np.int32),
+        matrix.data,
+    )

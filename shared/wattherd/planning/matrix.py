@@ -1,0 +1,183 @@
+"""The general model as one sparse matrix. It says what `pyomo_model` says, and builds in no time."""
+
+from typing import Any
+
+import numpy as np
+
+from wattherd.domain.arrays import Bools, Floats, Ints
+from wattherd.planning.errors import SolverError
+from wattherd.planning.highs import Highs, Term
+from wattherd.planning.layout import Layout
+from wattherd.planning.shared_rows import SharedRows
+from wattherd.planning.stages import Aim, slack
+
+_MOST_BINARIES = 200
+
+
+class MatrixProgramme:
+    def __init__(self, layout: Layout, deadline: float) -> None:
+        self._layout, self._solver = layout, Highs(deadline)
+        solver, gives = self._solver, layout.discharge_cap
+        self._gives = np.zeros(layout.cells) if gives is None else gives
+        self._giving = np.flatnonzero(self._gives)
+        self._charge = solver.columns(layout.cells, 0.0, layout.cap)
+        self._discharge = np.full(layout.cells, -1)
+        self._discharge[self._giving] = solver.columns(
+            len(self._giving), 0, self._gives[self._giving]
+        )
+        self._shortfall = solver.columns(layout.count, 0.0, 0.0)
+        self._surplus = solver.columns(layout.count, 0.0, layout.spare)
+        self._add_batteries()
+        self._shared = shared = SharedRows(layout, solver)
+        terms = self._terms(shared.charge, shared.discharge)
+        solver.rows(len(shared.upper), -np.inf, shared.upper, *terms, *shared.own_terms)
+        self._aims: dict[Aim, tuple[Ints, Floats]] = {}
+        self._binaries = 0
+        self.is_exact = True
+
+    def _terms(self, charge: Any, discharge: Any) -> list[Term]:
+        charge, discharge = charge.tocoo(), discharge[:, self._giving].tocoo()
+        return [
+            (charge.row, self._charge[charge.col], charge.data),
+            (discharge.row, self._discharge[self._giving][discharge.col], discharge.data),
+        ]
+
+    def _gains(self, row_of_cell: Any, cells: Ints) -> list[Term]:
+        """What these cells add to their car's level."""
+        giving = self._gives[cells] > 0
+        drain = self._layout.drain[self._layout.car[cells[giving]]]
+        return [
+            (row_of_cell, self._charge[cells], 1.0),
+            (row_of_cell[giving], self._discharge[cells[giving]], -drain),
+        ]
+
+    def _add_batteries(self) -> None:
+        layout, solver = self._layout, self._solver
+        cars, later = np.arange(layout.count), np.flatnonzero(layout.follows >= 0)
+        # Only a car that can discharge, or that starts with a surplus, needs a level in every slot.
+        tracked = ((layout.by_car(self._gives) > 0) | (layout.follows >= 0))[layout.car]
+        cells, plain = np.flatnonzero(tracked), np.flatnonzero(~tracked)
+        car, rows = layout.car[cells], np.arange(len(cells))
+        level = solver.columns(len(cells), layout.floor[car], layout.level_cap[cells])
+        opens, closes = cells == layout.offsets[car], cells + 1 == layout.offsets[car + 1]
+        carries = opens & (layout.follows[car] >= 0)
+        solver.rows(
+            len(cells),
+            0.0,
+            0.0,
+            *self._gains(rows, cells),
+            (rows, level, -1.0),
+            (rows[~opens], level[~opens] - 1, 1.0),
+            (rows[carries], self._surplus[layout.follows[car[carries]]], 1.0),
+        )
+        absent = later[layout.lengths[later] == 0]
+        solver.rows(
+            layout.count,
+            layout.need,
+            layout.need,
+            *self._gains(layout.car[plain], plain),
+            (car[closes], level[closes], 1.0),
+            (absent, self._surplus[layout.follows[absent]], 1.0),
+            (cars, self._shortfall, 1.0),
+            (cars, self._surplus, -1.0),
+        )
+
+    def cap_shortfall(self, most_kwh: Floats) -> None:
+        self._solver.bound(self._shortfall, 0.0, most_kwh)
+
+    def _solve_for(self, columns: Ints, costs: Floats | float) -> None:
+        self._solver.aim_at(columns, costs)
+        if not self._solver.solve():
+            raise SolverError("the solver could not share out a lack of energy")
+
+    def _hold(self, columns: Ints, costs: Floats) -> None:
+        optimum, used = self._solver.optimum, costs != 0
+        self._solver.rows(1, -np.inf, optimum + slack(optimum), (0, columns[used], costs[used]))
+
+    def least_shortfall(self, weights: Floats) -> Floats:
+        self._solve_for(self._shortfall, weights)
+        self._hold(self._shortfall, weights)
+        return np.maximum(self._solver.values[self._shortfall], 0.0)
+
+    def least_worst_share(self, cars: Bools, whole_kwh: Floats) -> tuple[float, Floats]:
+        solver, each = self._solver, np.arange(cars.sum())
+        share = solver.columns(1)
+        terms = (each, self._shortfall[cars], 1.0), (each, share, -whole_kwh[cars])
+        rows = solver.rows(len(each), -np.inf, 0.0, *terms)
+        self._solve_for(share, whole_kwh[cars].sum())
+        shadow_price = np.zeros(len(cars))
+        shadow_price[cars] = np.abs(solver.duals[rows]) / whole_kwh[cars].sum()
+        return float(solver.values[share[0]]), shadow_price
+
+    def minimise(self, aim: Aim) -> bool:
+        if aim not in self._aims:
+            columns, costs = zip(*self._state(aim), strict=True)
+            spread = (np.full(len(c), cost, float) for c, cost in zip(columns, costs, strict=True))
+            self._aims[aim] = np.concatenate(columns), np.concatenate(list(spread))
+        self._solver.aim_at(*self._aims[aim])
+        return self._solver.solve()
+
+    def hold(self, aim: Aim) -> None:
+        self._hold(*self._aims[aim])
+
+    def _state(self, aim: Aim) -> list[tuple[Ints, Floats | float]]:
+        """The aim's columns and costs. Adds the columns and rows that only this aim needs."""
+        layout, solver, shared, giving = self._layout, self._solver, self._shared, self._giving
+        cells, discharge = np.arange(layout.cells), self._discharge[giving]
+        if aim == "cost":
+            return [
+                (self._charge, shared.charge_price),
+                (discharge, shared.discharge_price[giving]),
+                (self._surplus, -layout.strike),
+                (shared.own_columns, shared.own_costs),
+            ]
+        if aim in ("haste", "comfort"):
+            wait = layout.wait * (layout.on_cells(layout.urgent) if aim == "haste" else 1.0)
+            return [
+                (self._charge, wait),
+                (discharge, -(wait * layout.on_cells(layout.drain))[giving]),
+            ]
+        hours = layout.problem.hours
+        if aim == "car-peak":
+            peak = solver.columns(layout.count)
+            terms = (cells, self._charge, 1.0), (cells, peak[layout.car], -hours[layout.slot])
+            solver.rows(layout.cells, -np.inf, 0.0, *terms)
+            return [(peak, 1.0)]
+        if aim == "total-peak":
+            areas, count = np.flatnonzero(layout.problem.grid.parent < 0), len(hours)
+            peak = solver.columns(len(areas), -np.inf)
+            load = shared.load[(areas[:, None] * count + np.arange(count)).ravel()]
+            rows = np.arange(load.shape[0])
+            own = (rows, peak[rows // count], -hours[rows % count])
+            other_kwh = (layout.problem.other_kw[areas] * hours).ravel()
+            solver.rows(len(rows), -np.inf, -other_kwh, *self._terms(load, -load), own)
+            return [(peak, 1.0)]
+        before = np.zeros(layout.cells) if layout.previous is None else layout.previous
+        cells = np.flatnonzero((before > 0) | ((before < 0) & (self._gives > 0)))
+        kept = np.where(before[cells] > 0, self._charge[cells], self._discharge[cells])
+        dropped, rows = solver.columns(len(cells)), np.arange(len(cells))
+        solver.rows(len(cells), np.abs(before[cells]), np.inf, (rows, kept, 1), (rows, dropped, 1))
+        return [(dropped, 1.0)]
+
+    def energies(self) -> tuple[Floats, Floats]:
+        values = np.maximum(self._solver.values, 0.0)
+        return values[self._charge], np.where(self._gives > 0, values[self._discharge], 0.0)
+
+    def separate(self, cells: Ints) -> None:
+        solver, charge, discharge = self._solver, self._charge[cells], self._discharge[cells]
+        if self._binaries + len(cells) > _MOST_BINARIES:
+            # Too many to branch on in good time: each cell keeps the way that its level moves.
+            drain = self._layout.drain[self._layout.car[cells]]
+            rises = solver.values[charge] >= solver.values[discharge] * drain
+            solver.bound(np.sort(np.where(rises, discharge, charge)), 0.0, 0.0)
+            self.is_exact = False
+            return
+        self._binaries += len(cells)
+        charges, rows, gives = (
+            solver.binaries(len(cells)),
+            np.arange(len(cells)),
+            self._gives[cells],
+        )
+        cap = self._layout.cap[cells]
+        solver.rows(len(cells), -np.inf, 0.0, (rows, charge, 1.0), (rows, charges, -cap))
+        solver.rows(len(cells), -np.inf, gives, (rows, discharge, 1.0), (rows, charges, gives))

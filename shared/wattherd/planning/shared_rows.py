@@ -1,0 +1,101 @@
+"""All that ties cars to each other, as rows over the cells: limits, baselines and peak charges."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from wattherd.domain.arrays import Floats, Ints
+from wattherd.planning.highs import Highs, Term
+from wattherd.planning.layout import Layout
+
+
+class SharedRows:
+    """Each row reads: `charge` @ charged + `discharge` @ discharged + its own columns ≤ `upper`."""
+
+    def __init__(self, layout: Layout, solver: Highs) -> None:
+        self._layout, self._solver = layout, solver
+        self.load = _load_matrix(layout)
+        """From cells to each (node, slot) above them."""
+        self._blocks: list[tuple[Any, Any, Floats]] = []
+        self._count = 0
+        self.own_terms: list[Term] = []
+        self._costs: list[tuple[Ints, Floats]] = [(np.empty(0, np.int64), np.empty(0))]
+        self.charge_price, self.discharge_price = layout.charge_price, layout.discharge_price
+        """By cell, with the straight part of the baselines."""
+        self._add_limits()
+        if layout.problem.objective != "arrival":
+            self._add_baselines()
+            self._add_peak_charges()
+        charge, discharge, upper = zip(*self._blocks, strict=True)
+        self.charge, self.discharge = sparse.vstack(charge, "csr"), sparse.vstack(discharge, "csr")
+        self.upper = np.concatenate(upper)
+        self.own_columns, self.own_costs = map(np.concatenate, zip(*self._costs, strict=True))
+
+    def _add(self, charge: Any, discharge: Any, upper: Floats) -> Ints:
+        self._blocks.append((charge, discharge, upper))
+        self._count += len(upper)
+        return np.arange(self._count - len(upper), self._count)
+
+    def _add_limits(self) -> None:
+        layout, gives = self._layout, self._layout.discharge_cap
+        limits = [(self.load, layout.room("room_kw").ravel())]
+        if layout.cars.amps_per_kw is not None:
+            room = layout.room("room_a").ravel()
+            phases = np.unique(layout.cars.amps_per_kw, axis=1).T
+            limits += [(self.load @ sparse.diags_array(layout.on_cells(a)), room) for a in phases]
+        for matrix, room in limits:
+            binds = matrix @ layout.cap > room
+            self._add(matrix[binds], _nothing(binds, layout), room[binds])
+            if gives is not None:
+                binds = matrix @ gives > room
+                self._add(_nothing(binds, layout), matrix[binds], room[binds])
+        if gives is not None:
+            room = layout.room("export_room_kw").ravel()
+            binds = self.load @ gives > room
+            self._add(-self.load[binds], self.load[binds], room[binds])
+
+    def _at(self, node: int) -> Any:
+        count = self._layout.problem.slots.count
+        return self.load[node * count : (node + 1) * count]
+
+    def _add_baselines(self) -> None:
+        """A baseline is a slope of −`below` throughout, and `above` + `below` on the excess."""
+        for kink in self._layout.kinks:
+            load = self._at(kink.source.node)
+            if not load.nnz:
+                continue
+            slope = load.T @ kink.below
+            self.charge_price = self.charge_price - slope
+            self.discharge_price = self.discharge_price + slope
+            bends = (kink.above + kink.below > 0) & (load @ self._layout.cap > kink.kwh)
+            rows = self._add(load[bends], -load[bends], kink.kwh[bends])
+            excess = self._solver.columns(len(rows))
+            self.own_terms.append((rows, excess, -1.0))
+            self._costs.append((excess, (kink.above + kink.below)[bends]))
+
+    def _add_peak_charges(self) -> None:
+        for charge in self._layout.problem.peak_charges:
+            slots, other_kw = self._layout.billed(charge)
+            load, hours = self._at(charge.node)[slots], self._layout.problem.hours[slots]
+            rows = self._add(load, -load, (charge.so_far_kw - other_kw) * hours)
+            beyond_kw = self._solver.columns(1)
+            self.own_terms.append((rows, beyond_kw, -hours))
+            self._costs.append((beyond_kw, np.array([1000 * charge.per_kw])))
+
+
+def _nothing(rows: Any, layout: Layout) -> Any:
+    return sparse.csr_array((int(rows.sum()), layout.cells))
+
+
+def _load_matrix(layout: Layout) -> Any:
+    parent, count = layout.problem.grid.parent, layout.problem.slots.count
+    cell, node = np.arange(layout.cells), layout.cars.node[layout.car]
+    rows, columns = [cell[:0]], [cell[:0]]
+    while len(cell):
+        rows.append(node * count + layout.slot[cell])
+        columns.append(cell)
+        cell, node = cell[parent[node] >= 0], parent[node][parent[node] >= 0]
+    entries = np.concatenate(rows), np.concatenate(columns)
+    shape = len(parent) * count, layout.cells
+    return sparse.csr_array((np.ones(len(entries[0])), entries), shape=shape)
