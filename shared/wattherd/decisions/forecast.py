@@ -6,22 +6,25 @@ gives the same answer.
 
 import zlib
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from wattherd.domain.arrays import Floats
 from wattherd.domain.forecasts import QUANTILES, FleetForecast, PriceForecast
 from wattherd.domain.grid import Area
-from wattherd.domain.series import Prices
+from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.forecast import ForecastSettings
 from wattherd.domain.time import DAY, QUARTER_HOUR, Slots
-from wattherd.forecasting import fleet, prices
+from wattherd.forecasting import fleet, habits, load, prices
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.days import QUARTERS, DayTable, day_slots, hourly, wall_cells
+from wattherd.forecasting.habits import Habits
 from wattherd.forecasting.scenarios import centroids, cluster, quantiles_of
 
 PRICE_HISTORY_S = (prices.HISTORY_DAYS + 1) * DAY
-SESSION_HISTORY_S = (fleet.HISTORY_DAYS + 2) * DAY
+SESSION_HISTORY_S = (max(fleet.HISTORY_DAYS, habits.HISTORY_DAYS) + 2) * DAY
 """How far back the forecasts look. Handing them more changes nothing."""
 
 
@@ -79,9 +82,7 @@ def horizon_prices(published: Prices, forecast: PriceForecast | None, slots: Slo
     return Prices(slots.edges[:-1], slots.edges[1:], values, published.currency)
 
 
-def _last_day_repeated(
-    published: Prices, forecast: PriceForecast | None, slots: Slots
-) -> np.ndarray:
+def _last_day_repeated(published: Prices, forecast: PriceForecast | None, slots: Slots) -> Floats:
     sources = [each for each in (published, forecast and forecast.mean) if each]
     if not sources:
         return np.full(slots.count, ForecastSettings().cold_start_price_per_mwh)
@@ -125,6 +126,27 @@ def forecast_fleet(
     return _within(forecast, first, last) if first > edges[0] or last < edges[-1] else forecast
 
 
+def learn_habits(
+    history: Sessions, now: float, timezone: str, settings: ForecastSettings
+) -> Habits:
+    """What `decisions.needs` expects of each driver, from the sessions that ended by `now`."""
+    return Habits.learn(history, now, Calendar(timezone, settings.holidays))
+
+
+def forecast_base_load(
+    load_kw: Series, now: float, timezone: str, settings: ForecastSettings, level: float = 0.5
+) -> Series:
+    """The `level` quantile of a load for today and the next days; empty with no whole past day."""
+    calendar = Calendar(timezone, settings.holidays)
+    today = calendar.day(now)
+    table = DayTable.of(load_kw, calendar, today - 1, load.HISTORY_DAYS)
+    if not len(table):
+        return Series.empty()
+    days = [load.similar_day_kw(table, today + n, calendar, level) for n in range(settings.days)]
+    slots = day_slots(calendar, today, settings.days)
+    return Series.on(slots, np.concatenate(days)[wall_cells(slots, calendar, today)])
+
+
 def _placed(sessions: Sessions, area: Area | None) -> Sessions:
     """Past sessions with a power, and on today's grid tree: chargers move, and nodes go."""
     if area is None:
@@ -145,7 +167,7 @@ def _within(forecast: FleetForecast, first: float, last: float) -> FleetForecast
     kept = [
         forecast.expected_kwh(max(start, first), min(end, last))
         / max(forecast.expected_kwh(start, end), 1e-9)
-        for start, end in zip(edges[:-1], edges[1:], strict=True)
+        for start, end in pairwise(edges)
     ]
     scenarios = forecast.scenarios_after(first, last)
     return replace(forecast, scenarios=scenarios, daily_kwh=forecast.daily_kwh * kept)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wattherd.domain.arrays import Bools, Floats
+from wattherd.domain.arrays import Bools, Floats, Texts
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import Slots
@@ -111,6 +111,11 @@ class FleetForecast:
         picks = np.searchsorted(np.cumsum(chance), (np.arange(count) + 0.5) * share)
         rows, times = np.unique(picks, return_counts=True)
         return _scaled(cars.take(rows), times * share / chance[rows])
+
+
+def expected_ids(count: int) -> Texts:
+    """Ids for forecast cars, unlike any real session's."""
+    return np.array([f"expected-{number}" for number in range(count)], dtype=object)
 
 
 def _arrives(cars: Sessions, after: float, before: float) -> Bools:

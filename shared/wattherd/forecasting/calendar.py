@@ -5,7 +5,7 @@ A day is a number here: local days since 1970-01-01.
 
 from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 
 import numpy as np
@@ -17,6 +17,17 @@ from wattherd.domain.time import DAY, QUARTER_HOUR, utc_offsets
 FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
 _EPOCH = date(1970, 1, 1)
 _BLOCK_DAYS = 512
+
+
+def _likeness() -> Floats:
+    kinds = np.arange(7)
+    off, next_off = kinds >= SATURDAY, np.isin(kinds, (FRIDAY, SATURDAY))
+    same_day, same_morning = off[:, None] == off, next_off[:, None] == next_off
+    return np.where(same_day, 0.6, 0.03) * np.where(same_morning, 1, 0.1) + 0.4 * np.eye(7)
+
+
+LIKENESS = _likeness()
+"""How well one `kind` of day stands in for another. Both the day and the next morning count."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,9 @@ class Calendar:
         working = np.where(next_off, FRIDAY, weekday(days))
         return np.where(off, np.where(next_off, SATURDAY, SUNDAY), working)
 
+    def kind_of(self, day: int) -> int:
+        return _kind_of(self, day)
+
     def load_kind(self, days: Ints) -> Ints:
         """The weekday that each day is like for prices and load: a holiday is a Sunday."""
         return np.where(self.is_holiday(days), SUNDAY, weekday(days))
@@ -82,6 +96,11 @@ def to_date(day: int) -> date:
 def recency(age_days: Floats | Ints, half_life_days: float) -> Floats:
     weights: Floats = np.exp2(-age_days / half_life_days)
     return weights
+
+
+@lru_cache(maxsize=1024)
+def _kind_of(calendar: Calendar, day: int) -> int:
+    return int(calendar.kind(np.array([day]))[0])
 
 
 @cache

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.forecasts import expected_ids
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, MINUTE
-from wattherd.forecasting.calendar import FRIDAY, SATURDAY, SUNDAY, Calendar, recency, weekday
+from wattherd.forecasting.calendar import LIKENESS, Calendar, recency, weekday
 from wattherd.forecasting.fleet_energy import DailyEnergy, draw_daily_kwh
 from wattherd.forecasting.scenarios import centroids, cluster, draw_rows
 
@@ -24,17 +25,6 @@ _UNFINISHED_DAYS = 5
 _BUSY_DAY_SESSIONS = 8
 _LONGEST_SILENCE_DAYS = 7
 _GOLDEN = (np.sqrt(5) - 1) / 2
-
-
-def _likeness() -> Floats:
-    """How well one kind of day stands in for another. Both the day and the next morning count."""
-    kinds = np.arange(7)
-    off, next_off = kinds >= SATURDAY, np.isin(kinds, (FRIDAY, SATURDAY))
-    same_day, same_morning = off[:, None] == off, next_off[:, None] == next_off
-    return np.where(same_day, 0.6, 0.03) * np.where(same_morning, 1, 0.1) + 0.4 * np.eye(SUNDAY + 1)
-
-
-_LIKENESS = _likeness()
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +74,7 @@ class FleetHistory:
     def similar(self, day: int) -> Floats:
         """A weight for each past day as a model of `day`."""
         days = self.daily.days
-        alike = _LIKENESS[self.calendar.kind(np.array([day]))[0], self.calendar.kind(days)]
+        alike = LIKENESS[self.calendar.kind_of(day), self.calendar.kind(days)]
         # A day with cars still plugged in shows only its short stays.
         whole = self.finished**8
         return np.asarray(alike * whole * recency(days[-1] - days, _POOL_HALF_LIFE_DAYS))
@@ -93,11 +83,11 @@ class FleetHistory:
 def _finished_shares(
     row: Ints, departure_s: Floats, kwh: Floats, kinds: Ints, elapsed_s: Floats
 ) -> Floats:
-    """Recent days lack the sessions that are still open. Older days at the same age say how much."""
+    """Recent days lack their open sessions. Older days at the same age say how much that is."""
     shares = np.ones(len(kinds))
     for day in range(max(0, len(kinds) - _UNFINISHED_DAYS), len(kinds)):
         older = row < min(day, max(1, len(kinds) - _UNFINISHED_DAYS))
-        weights = kwh * older * _LIKENESS[kinds[day], kinds][row]
+        weights = kwh * older * LIKENESS[kinds[day], kinds][row]
         if weights.any():
             shares[day] = weights @ (departure_s <= elapsed_s[day]) / weights.sum()
         elif elapsed_s[day] < DAY:
@@ -168,7 +158,7 @@ def draw_cars(
         arrival,
         np.maximum(departure, arrival + energy / power * HOUR),
         energy,
-        id=np.array([f"expected-{number}" for number in range(len(rows))], dtype=object),
+        id=expected_ids(len(rows)),
         max_kw=power,
         site=past.site[rows],
         station=past.station[rows],

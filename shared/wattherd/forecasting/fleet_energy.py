@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.forecasting.calendar import Calendar, recency
 from wattherd.forecasting.scenarios import draw_kde
 
@@ -43,11 +43,10 @@ def draw_daily_kwh(
     size = len(past.days)
     trust = past.trust * np.where(holiday[:size], HOLIDAY_WEIGHT, 1.0)
     factor = _day_factors(past, trust, kinds, holiday)
-    level, growth = _level_and_growth(past.kwh, factor[:size], trust)
+    level, growth = _level_and_growth(past, factor[:size], trust)
 
     def expect(origin: Ints, lead: int, target: Ints) -> Floats:
-        ahead = min(lead, 7) + LEVEL_HALF_LIFE_DAYS / np.log(2)
-        return level[origin] * np.exp(growth[origin] * ahead) * factor[target]
+        return level[origin] * np.exp(growth[origin] * min(lead, 7)) * factor[target]
 
     def spread(kwh: Floats) -> Floats:
         return np.sqrt(past.lump_kwh * (kwh + past.lump_kwh / 10) + (SHARED_SPREAD * kwh) ** 2)
@@ -69,7 +68,7 @@ def draw_daily_kwh(
     return draws
 
 
-def _day_factors(past: DailyEnergy, trust: Floats, kinds: Ints, holiday: Floats) -> Floats:
+def _day_factors(past: DailyEnergy, trust: Floats, kinds: Ints, holiday: Bools) -> Floats:
     """Each day's energy as a multiple of the level, for the past days and those that follow."""
     size = len(past.days)
     near = np.abs(past.days[:, None] - past.days) <= 7
@@ -91,9 +90,9 @@ def _day_factors(past: DailyEnergy, trust: Floats, kinds: Ints, holiday: Floats)
     return np.where(holiday, factor * on_holidays, factor)
 
 
-def _level_and_growth(kwh: Floats, factor: Floats, trust: Floats) -> tuple[Floats, Floats]:
+def _level_and_growth(past: DailyEnergy, factor: Floats, trust: Floats) -> tuple[Floats, Floats]:
     """As they looked at the end of each day. Growth is logarithmic, per day, and damped."""
-    age = np.arange(len(kwh))
+    kwh, lump_kwh, age = past.kwh, past.lump_kwh, np.arange(len(past.kwh))
 
     def smooth(half_life_days: float) -> tuple[Floats, Floats]:
         decay = recency(age, half_life_days)
@@ -102,4 +101,10 @@ def _level_and_growth(kwh: Floats, factor: Floats, trust: Floats) -> tuple[Float
         return np.convolve(trust * kwh, decay)[: len(kwh)] / due, mean_age
 
     (fast, fast_age), (slow, slow_age) = smooth(LEVEL_HALF_LIFE_DAYS), smooth(SLOW_HALF_LIFE_DAYS)
-    return fast * (1 - SLOW_SHARE) + slow * SLOW_SHARE, 0 * fast
+    # The slow mean describes an earlier time than the fast one, so their ratio is a growth rate.
+    floor = 3 * lump_kwh / LEVEL_HALF_LIFE_DAYS
+    rate = np.log((fast + floor) / (slow + floor)) / np.maximum(slow_age - fast_age, 7.0)
+    growth = GROWTH_DAMPING * np.clip(rate, -0.05, 0.05)
+    level = fast * (1 - SLOW_SHARE) + slow * SLOW_SHARE
+    age_days = fast_age * (1 - SLOW_SHARE) + slow_age * SLOW_SHARE
+    return level * np.exp(growth * np.minimum(age_days, 21)), growth

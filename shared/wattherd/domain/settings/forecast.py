@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from wattherd.domain.model import Fraction, Instant, Strict
+from wattherd.domain.model import Fraction, Instant, Positive, Strict
 
 PriceMethod = Literal["regression", "kde"]
 
@@ -24,6 +24,8 @@ class ForecastSettings(Strict):
     """The level of prices until one has been seen."""
     shortfall_risk: Fraction = 0.5
     """For drivers who state no departure: 0 charges at once, and more waits for lower prices."""
+    prices_due_minutes: Positive = 120.0
+    """How long after gate closure tomorrow's prices count as late."""
     arrivals_from: Instant | None = None
     arrivals_until: Instant | None = None
     """The fleet is known to take cars only between these two."""

@@ -1,0 +1,110 @@
+"""Keeps each area's fleet forecast and habits up to date, a few areas at a time."""
+
+import zlib
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from wattherd.decisions.forecast import SESSION_HISTORY_S, forecast_fleet, learn_habits
+from wattherd.domain.grid import Area
+from wattherd.domain.sessions import Sessions
+from wattherd.domain.time import HOUR, MINUTE
+from wattherd.forecasting.calendar import Calendar
+from wattherd.forecasting.scores import score_daily_kwh, score_habits
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.forecasts import ForecastStore, Made
+from wattherd.runtime.store.history import HistoryStore
+from wattherd_forecaster.metrics import Metrics
+
+AREAS_PER_STEP = 500
+REST_S = HOUR
+"""Sessions end all day, and one more changes little."""
+IDLE_REST_S = MINUTE
+SCORE_AFTER_DAYS = 4
+"""By then nearly all of a day's cars have left."""
+MOST_SESSIONS_SCORED = 200
+
+
+@dataclass
+class _Watched:
+    area: Area
+    fingerprint: int
+    look_at: float = -np.inf
+
+
+class AreaWatch:
+    def __init__(self, context: Context, metrics: Metrics) -> None:
+        self._redis, self._settings, self._metrics = context.redis, context.settings, metrics
+        self._fleet = FleetStore(context.redis, context.settings)
+        self._history = HistoryStore(context.redis)
+        self._calendar = Calendar(self._settings.timezone, self._settings.forecast.holidays)
+        self._calendar.kind_of(0)  # Refuses unknown holidays at start-up, not at the first car.
+        self._watched: dict[str, _Watched] = {}
+        self._areas: dict[str, Area] | None = None
+
+    def refresh(self, now: float) -> list[str]:
+        """The areas that got a new forecast."""
+        self._follow_fleet()
+        due = (watched for watched in self._watched.values() if watched.look_at <= now)
+        today, renewed = self._calendar.day(now), []
+        midnight = self._calendar.edges(today, 1)[1]
+        for watched in list(islice(due, AREAS_PER_STEP)):
+            id = watched.area.id
+            # To the back of the queue first, so that an area that fails holds up no other.
+            self._watched[id] = self._watched.pop(id)
+            # Not kept, or this process would hold a copy of every area's forecast.
+            store = ForecastStore(self._redis)
+            inputs = f"{today} {self._history.version(id)} {watched.fingerprint}"
+            before, rest_s = store.fleet_made(id), IDLE_REST_S
+            if before is None or before.inputs != inputs:
+                if self._forecast(watched.area, store, Made(now, inputs), before):
+                    rest_s = REST_S
+                renewed.append(id)
+            watched.look_at = min(now + rest_s, midnight)
+        return renewed
+
+    def _follow_fleet(self) -> None:
+        areas = self._fleet.load().areas
+        if areas is not self._areas:
+            kept = {id: old for id, old in self._watched.items() if areas.get(id) is old.area}
+            changed = (area for id, area in areas.items() if id not in kept)
+            self._watched = {a.id: _Watched(a, self._fingerprint(a)) for a in changed} | kept
+            self._areas = areas
+
+    def _fingerprint(self, area: Area) -> int:
+        chargers = sorted((each.id, each.node, each.max_kw) for each in area.chargers.values())
+        chosen = (self._settings.forecast, area.timezone, sorted(area.nodes), chargers)
+        return zlib.crc32(ascii(chosen).encode())
+
+    def _forecast(self, area: Area, store: ForecastStore, made: Made, before: Made | None) -> bool:
+        """False if there was no history to go on."""
+        now, timezone, settings = made.at, self._settings.timezone, self._settings.forecast
+        self._history.trim(area.id, now)
+        history = self._history.get(area.id, now - SESSION_HISTORY_S)
+        forecast = forecast_fleet(history, now, timezone, settings, area)
+        if before is not None and len(history):
+            self._score(area, store, history, before.at, now)
+        store.put_fleet(area.id, forecast, learn_habits(history, now, timezone, settings), made)
+        self._metrics.made.labels("fleet").inc()
+        if forecast.method == "cold-start":
+            return False
+        store.note_daily_kwh(area.id, self._calendar.day(now) + 1, forecast.daily_kwh[:, 1])
+        return True
+
+    def _score(
+        self, area: Area, store: ForecastStore, history: Sessions, since: float, now: float
+    ) -> None:
+        portfolio, calendar = self._settings.portfolio_of(area).id, self._calendar
+        known = store.take_daily_kwh(area.id, calendar.day(now) - SCORE_AFTER_DAYS)
+        for day, quantiles in known.items():
+            score = score_daily_kwh(quantiles, day, history, calendar)
+            self._metrics.score(portfolio, "fleet", score)
+        if habits := store.habits(area.id):
+            ended = (history.departure > since) & (history.departure <= now)
+            rows = np.flatnonzero(ended & (history.energy_kwh > 0))
+            sample = history.take(rows[:: len(rows) // MOST_SESSIONS_SCORED + 1])
+            stays, energies = score_habits(habits, sample, self._settings.needs)
+            self._metrics.score(portfolio, "departure", stays)
+            self._metrics.score(portfolio, "energy", energies)

@@ -1,0 +1,39 @@
+"""The forecaster's metrics. Errors are sums, so that a query can average them over any period."""
+
+from typing import Literal
+
+from prometheus_client import CollectorRegistry, Counter, Gauge
+
+from wattherd.forecasting.scores import Score
+
+Kind = Literal["price", "fleet", "departure", "energy"]
+KINDS: tuple[Kind, ...] = ("price", "fleet", "departure", "energy")
+
+
+class Metrics:
+    def __init__(self, registry: CollectorRegistry, portfolios: list[str]) -> None:
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"wattherd_{name}", text, labels, registry=registry)
+
+        def gauge(name: str, text: str) -> Gauge:
+            return Gauge(f"wattherd_{name}", text, ["portfolio"], registry=registry)
+
+        by_kind = ("portfolio", "kind")
+        self._scored = counter("forecast_scored", "Outcomes compared with a forecast", *by_kind)
+        self._covered = counter("forecast_covered", "Outcomes inside the 80% interval", *by_kind)
+        self._error = counter("forecast_error", "Sum of absolute errors", *by_kind, "model")
+        self.made = counter("forecasts_made", "Forecasts stored", "kind")
+        self.refused = counter("prices_refused", "Price messages kept as dead letters")
+        self.late = gauge("prices_late", "1 while prices that are due have not come")
+        self.published_until = gauge(
+            "prices_published_until_seconds", "The end of the day-ahead prices, as Unix time"
+        )
+        for portfolio in portfolios:
+            for kind in KINDS:
+                self.score(portfolio, kind, Score())
+
+    def score(self, portfolio: str, kind: Kind, score: Score) -> None:
+        self._scored.labels(portfolio, kind).inc(score.count)
+        self._covered.labels(portfolio, kind).inc(score.covered)
+        self._error.labels(portfolio, kind, "wattherd").inc(score.error)
+        self._error.labels(portfolio, kind, "naive").inc(score.naive_error)

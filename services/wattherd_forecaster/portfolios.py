@@ -1,0 +1,74 @@
+"""Keeps one portfolio's price forecast up to date, and watches that its prices come."""
+
+import logging
+import zlib
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+
+from wattherd.decisions.forecast import PRICE_HISTORY_S, forecast_prices
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import DAY, MINUTE, local_day, local_instant
+from wattherd.forecasting.scores import score_prices
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.forecasts import ForecastStore, Made
+from wattherd.runtime.store.prices import PriceStore
+from wattherd_forecaster.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+
+class PriceWatch:
+    def __init__(self, context: Context, portfolio: Portfolio, metrics: Metrics) -> None:
+        self._portfolio, self._metrics = portfolio, metrics
+        self._settings = context.settings.forecast
+        self._prices, self._forecasts = PriceStore(context.redis), ForecastStore(context.redis)
+        chosen = f"{self._settings.model_dump_json()} {portfolio.timezone} {portfolio.currency}"
+        self._fingerprint = zlib.crc32(chosen.encode())
+        self._first_missing: float | None = None
+        self._late = False
+
+    def refresh(self, now: float) -> bool:
+        """True if a new forecast was stored."""
+        id, today = self._portfolio.id, local_day(now, self._portfolio.timezone)
+        inputs = f"{today} {self._prices.version(id)} {self._fingerprint}"
+        made = self._forecasts.prices_made(id)
+        stale = made is None or made.inputs != inputs
+        if stale:
+            self._forecast(Made(now, inputs))
+        if stale or self._first_missing is None:
+            self._look_ahead(now)
+        self._watch(now)
+        return stale
+
+    def _forecast(self, made: Made) -> None:
+        portfolio = self._portfolio
+        self._prices.trim(portfolio.id, made.at)
+        published = self._prices.get(portfolio.id, made.at - PRICE_HISTORY_S - DAY)
+        published = replace(published, currency=portfolio.currency)
+        before = self._forecasts.prices(portfolio.id)
+        forecast = forecast_prices(published, made.at, portfolio.timezone, self._settings)
+        self._forecasts.put_prices(portfolio.id, forecast, made)
+        self._metrics.made.labels("price").inc()
+        if before is not None and before.method != "cold-start":
+            self._metrics.score(portfolio.id, "price", score_prices(before, published))
+
+    def _look_ahead(self, now: float) -> None:
+        ahead = self._prices.get(self._portfolio.id, now)
+        breaks = np.flatnonzero(np.append(ahead.start, np.inf) > np.append(now, ahead.end))
+        self._first_missing = float(np.append(now, ahead.end)[breaks[0]])
+        self._metrics.published_until.labels(self._portfolio.id).set(self._first_missing)
+
+    def _watch(self, now: float) -> None:
+        portfolio = self._portfolio
+        tomorrow = local_day(now, portfolio.timezone) + timedelta(days=1)
+        due = now >= portfolio.gate_closure(tomorrow) + self._settings.prices_due_minutes * MINUTE
+        wanted_until = local_instant(tomorrow + timedelta(days=int(due)), portfolio.timezone)
+        late = (self._first_missing or now) < wanted_until
+        if late and not self._late:
+            log.warning(
+                "prices are late; plans use the forecast", extra={"portfolio": portfolio.id}
+            )
+        self._late = late
+        self._metrics.late.labels(portfolio.id).set(late)

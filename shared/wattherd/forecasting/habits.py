@@ -1,0 +1,199 @@
+"""When a driver will leave and how much the car will take, from the sessions that have ended.
+
+Past sessions vote, weighted by how recent they are and how like this one in hour and kind of day.
+The driver's own count in full. The site's together count as a session or so, and so on down through
+the area's to a stated default, so that each level fills in where the one above knows little.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats, Ints, Texts
+from wattherd.domain.needs import NeedDefaults
+from wattherd.domain.sessions import Sessions
+from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR
+from wattherd.forecasting.calendar import LIKENESS, Calendar, recency
+from wattherd.forecasting.distribution import Distribution
+
+HISTORY_DAYS = 140
+
+DAY_STARTS_S = 4 * HOUR
+"""A car that arrives after midnight belongs to the evening before."""
+HALF_LIFE_DAYS = 60.0
+ARRIVAL_BANDWIDTH_S = 2.0 * HOUR
+CROWD_BANDWIDTH_S = 1.5 * HOUR
+LIKENESS_POWER = 0.55
+SITE_SESSIONS = 1.0
+AREA_SESSIONS = 10.0
+DEFAULT_SESSIONS = 1.5
+ENERGY_HALF_LIFE_DAYS = 45.0
+ENERGY_FLOOR = 0.15
+_MOST_ROWS = {"driver": 300, "site": 800, "area": 500}
+
+_STAY_EDGES_S = np.arange(0.0, 4 * DAY + 1, QUARTER_HOUR)
+_STAY_TAIL_S = DAY
+_ENERGY_STEP = 0.08
+_ENERGY_EDGES_KWH = np.r_[0.0, 0.25 * np.exp(_ENERGY_STEP * np.arange(112))]
+
+
+def _kernel(*widths_and_shares: tuple[float, float]) -> Floats:
+    offsets = np.arange(-16, 17)
+    bells = [(np.exp(-0.5 * (offsets / width) ** 2), share) for width, share in widths_and_shares]
+    return np.asarray(sum(share * bell / bell.sum() for bell, share in bells))
+
+
+STAY_KERNEL = _kernel((1.0, 0.65), (5.0, 0.35))
+ENERGY_KERNEL = _kernel((1.0, 0.5), (4.0, 0.5))
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What is expected of one session."""
+
+    departure: Distribution
+    energy_kwh: Distribution
+    """For the whole session."""
+
+    def given(self, now: float, delivered_kwh: float) -> "Outlook":
+        """Knowing that the car is still there at `now`, and still takes energy."""
+        return Outlook(self.departure.given_above(now), self.energy_kwh.given_above(delivered_kwh))
+
+
+@dataclass(frozen=True, eq=False)
+class Habits:
+    """An area's past sessions, oldest first, with only what habits need."""
+
+    calendar: Calendar
+    arrival: Floats
+    departure: Floats
+    energy_kwh: Floats
+    driver: Texts
+    site: Texts
+
+    @classmethod
+    def learn(cls, history: Sessions, now: float, calendar: Calendar) -> "Habits":
+        """From the sessions that had ended by `now`."""
+        ended = (history.departure <= now) & (history.departure > history.arrival)
+        recent = history.arrival >= now - HISTORY_DAYS * DAY
+        rows = np.flatnonzero(ended & recent & (history.energy_kwh > 0))
+        rows = rows[np.argsort(history.arrival[rows], kind="stable")]
+        driver = history.user[rows]
+        untagged = np.flatnonzero(driver == "")
+        driver[untagged] = [driver_key("", name) for name in history.station[rows[untagged]]]
+        times = history.arrival[rows], history.departure[rows]
+        return cls(calendar, *times, history.energy_kwh[rows], driver, history.site[rows])
+
+    def __len__(self) -> int:
+        return len(self.arrival)
+
+    def outlook(self, arrival: float, driver: str, site: str, defaults: NeedDefaults) -> Outlook:
+        """As it looks at plug-in. `driver` is a `driver_key`."""
+        wall = self.calendar.wall(np.array([arrival], dtype=np.float64))[0]
+        day, clock_s = divmod(wall - DAY_STARTS_S, DAY)
+        own, near = self._by_driver.get(driver, _NO_ROWS), self._by_site.get(site, _NO_ROWS)
+        anywhere = np.arange(max(0, len(self) - _MOST_ROWS["area"]), len(self))
+        rows = np.concatenate([own, near, anywhere])
+        level = np.repeat(_LEVELS, (len(own), len(near), len(anywhere)))
+        past = self._features[:, rows]
+        past_clock_s, stay_s, clock_share, kind, energy_bin, fresh, energy_fresh = past
+
+        later_s = clock_s - past_clock_s
+        bandwidth_s = np.where(level, CROWD_BANDWIDTH_S, ARRIVAL_BANDWIDTH_S)
+        alike = 1 / (1 + (later_s / bandwidth_s) ** 2 / 3) ** 2
+        alike *= LIKENESS[self.calendar.kind_of(int(day))][kind.astype(np.int64)] ** LIKENESS_POWER
+        stay_s = stay_s - clock_share * later_s
+        stay_votes = np.where(stay_s > 0, alike * fresh, 0.0)
+        stay_bin = np.clip(stay_s / QUARTER_HOUR, 0, len(_STAY_EDGES_S) - 1)
+        default_stay, default_energy = _default_masses(defaults.stay_hours, defaults.energy_kwh)
+        stay = _mix(stay_bin, stay_votes, level, STAY_KERNEL, default_stay)
+        energy_votes = (alike + ENERGY_FLOOR) * energy_fresh
+        energy = _mix(energy_bin, energy_votes, level, ENERGY_KERNEL, default_energy)
+        return Outlook(
+            Distribution.of(self._stay_instants(arrival, wall), stay, _STAY_TAIL_S),
+            Distribution.of(_ENERGY_EDGES_KWH, energy, _ENERGY_EDGES_KWH[-1] / 10),
+        )
+
+    def last_session(self, driver: str) -> tuple[float, float] | None:
+        """Its stay in hours and its energy."""
+        if driver not in self._by_driver:
+            return None
+        row = self._by_driver[driver][-1]
+        return (self.departure[row] - self.arrival[row]) / HOUR, self.energy_kwh[row]
+
+    def _stay_instants(self, arrival: float, wall: float) -> Floats:
+        """Habits keep to the wall clock, also through the night that it changes."""
+        instants = arrival + _STAY_EDGES_S
+        if self.calendar.wall(instants[-1:])[0] - instants[-1] == wall - arrival:
+            return instants
+        moved = self.calendar.instants(wall + _STAY_EDGES_S)
+        return np.maximum.accumulate(np.append(arrival, moved[1:]))
+
+    @cached_property
+    def _features(self) -> Floats:
+        start, end = self.calendar.wall(self.arrival), self.calendar.wall(self.departure)
+        day, clock_s = np.divmod(start - DAY_STARTS_S, DAY)
+        stay_s = np.maximum(end - start, 1.0)
+        # Arriving later does not move the next morning's departure, but it moves an errand's end.
+        clock_share = np.where(clock_s + stay_s >= DAY, 1.0, np.clip(stay_s / (12 * HOUR), 0, 0.8))
+        age_days = (self.arrival[-1:] - self.arrival) / DAY
+        return np.array(
+            [
+                clock_s,
+                stay_s,
+                clock_share,
+                self.calendar.kind(day.astype(np.int64)),
+                np.searchsorted(_ENERGY_EDGES_KWH, self.energy_kwh, "right") - 1,
+                recency(age_days, HALF_LIFE_DAYS),
+                recency(age_days, ENERGY_HALF_LIFE_DAYS),
+            ]
+        )
+
+    @cached_property
+    def _by_driver(self) -> dict[str, Ints]:
+        return _newest_rows(self.driver, _MOST_ROWS["driver"])
+
+    @cached_property
+    def _by_site(self) -> dict[str, Ints]:
+        return _newest_rows(self.site, _MOST_ROWS["site"])
+
+
+_NO_ROWS = np.zeros(0, dtype=np.int64)
+_LEVELS = np.arange(3)
+
+
+def driver_key(user: str, charger: str) -> str:
+    """Whose habits apply. With no tag, the charger stands for its driver, as it does at home."""
+    return user or (f"\x00{charger}" if charger else "")
+
+
+def _newest_rows(names: Texts, most: int) -> dict[str, Ints]:
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(names.tolist()):
+        rows.setdefault(name, []).append(row)
+    return {name: np.array(each[-most:]) for name, each in rows.items() if name}
+
+
+def _mix(bins: Floats, votes: Floats, level: Ints, kernel: Floats, default: Floats) -> Floats:
+    """The mass in each bin, from the driver's, the site's and the area's votes and the default."""
+    _, site, area = np.bincount(level, votes, 3)
+    per_site = SITE_SESSIONS / (site + AREA_SESSIONS)
+    per_area = per_site * AREA_SESSIONS / (area + DEFAULT_SESSIONS)
+    weights = votes * np.array([1.0, per_site, per_area])[level]
+    mass = np.bincount(bins.astype(np.int64), weights, len(default))
+    # Mirrored at zero, so that smoothing loses none of the short stays.
+    half = len(kernel) // 2
+    padded = np.concatenate([mass[half - 1 :: -1], mass[:-1], mass[-2 : -2 - half : -1]])
+    smooth = np.append(np.convolve(padded, kernel, "valid"), mass[-1])
+    return np.asarray(smooth + (per_area * DEFAULT_SESSIONS + 0.002) * default)
+
+
+@cache
+def _default_masses(stay_hours: float, energy_kwh: float) -> tuple[Floats, Floats]:
+    """Wide log-logistic distributions with the configured defaults as their medians."""
+
+    def masses(edges: Floats, median: float, sharpness: float) -> Floats:
+        return np.asarray(-np.diff(1 / (1 + (edges / median) ** sharpness), append=0.0))
+
+    return masses(_STAY_EDGES_S, stay_hours * HOUR, 2.0), masses(_ENERGY_EDGES_KWH, energy_kwh, 2.5)
