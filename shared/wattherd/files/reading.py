@@ -12,7 +12,7 @@ from wattherd.domain.time import zone
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Kind = Literal["sessions", "prices", "load"]
-T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 OWN_SESSIONS = "Wattherd sessions"
 OWN_PRICES = "Wattherd prices"
@@ -79,6 +79,8 @@ class Findings:
 
     format: str = ""
     rows: int = 0
+    other_rows: int = 0
+    """The rows that belong to another zone, node or auction than the one that was read."""
     timezone: str | None = None
     """The zone of the file's wall clock, where it is known."""
     zoneless: bool = False
@@ -103,7 +105,7 @@ class Findings:
 
     @property
     def usable(self) -> int:
-        return self.rows - sum(self.skipped.values())
+        return self.rows - self.other_rows - sum(self.skipped.values())
 
     def assume(self, text: str) -> None:
         if text not in self.assumed:
@@ -114,6 +116,7 @@ class Findings:
         if other.format not in self.format.split(" + "):
             self.format = " + ".join(filter(None, (self.format, other.format)))
         self.rows += other.rows
+        self.other_rows += other.other_rows
         self.timezone = self.timezone or other.timezone
         self.zoneless |= other.zoneless
         ends = [t for t in (self.first, self.last, other.first, other.last) if t is not None]
@@ -137,8 +140,8 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Reading(Generic[T]):
-    data: T
+class Reading(Generic[T_co]):
+    data: T_co
     found: Findings
 
 

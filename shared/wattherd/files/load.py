@@ -1,0 +1,184 @@
+"""Base load from a table of times and power or energy, or from a standard profile."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.series import Series
+from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
+from wattherd.files import bdew, limits
+from wattherd.files.axis import Axis, read_axis, unfold_hours
+from wattherd.files.clocks import CENTRAL_EUROPE, localize, zone_in_name
+from wattherd.files.intervals import read_intervals
+from wattherd.files.joining import Piece, join_pieces
+from wattherd.files.names import listed, plain
+from wattherd.files.price_table import names_a_price, value_columns
+from wattherd.files.reading import Findings, Reading, ReadOptions
+from wattherd.files.source import Paths, Source, open_sources
+from wattherd.files.table import Table
+from wattherd.files.tables import read_table
+from wattherd.files.times import zone_for_zoneless
+from wattherd.files.units import KW_PER, KWH_PER, unit_in
+
+Period = tuple[float, float]
+
+_E_REDES = "E-REDES profile"
+_UNITS = KW_PER | KWH_PER
+_LOAD_WORD = re.compile(r"load|power|demand|consum|usage|last|leistung|verbr|forbruk|effekt|potenc")
+_HOURS_A_YEAR = 8760
+_LARGEST_KW = 1e9
+
+
+def read_base_load(
+    paths: Paths, options: ReadOptions | None = None, period: Period | None = None
+) -> Reading[Series]:
+    """Load in kW. A standard profile is laid over `period`, whichever year that is in."""
+    options, sources = options or ReadOptions(), list(open_sources(paths))
+    if period and period[1] - period[0] > limits.SPAN_YEARS * 366 * DAY:
+        raise InputError(f"the period is longer than the limit of {limits.SPAN_YEARS} years")
+    if len(sources) == 1 and bdew.is_bdew(sources[0]):
+        return read_bdew(sources[0], options, period)
+    return load_in([read_table(source, options) for source in sources], period)
+
+
+def is_e_redes(table: Table) -> bool:
+    return table.has("btna", "btnb", "btnc")
+
+
+def names_a_load(name: str) -> bool:
+    return bool(_LOAD_WORD.search(plain(name)) or unit_in(_UNITS, name)) and not names_a_price(name)
+
+
+def load_in(tables: list[Table], period: Period | None = None) -> Reading[Series]:
+    options, file = tables[0].options, tables[0].file
+    hint = "if the clocks changed then, name the zone with --timezone"
+    load, found = join_pieces([_read_piece(table) for table in tables], 1e-6, hint)
+    hours = (load.end - load.start) / HOUR
+    if found.format == _E_REDES:
+        # Each column shares out 1,000 kWh over its year.
+        load = replace(load, value=load.value * _yearly_kwh(options, found, file, 1000) / 1000)
+        if period and load.gaps(*period) and hours.sum() > 364 * 24:
+            load = _moved(load, found, period, "Europe/Lisbon", options.timezone or "Europe/Lisbon")
+    elif options.yearly_kwh is not None:
+        mean_kw = np.average(load.value, weights=hours)
+        if mean_kw <= 0:
+            raise InputError("a load whose mean is not above 0 cannot be scaled", file=file)
+        year_hours = hours.sum() if hours.sum() == _HOURS_A_YEAR + 24 else _HOURS_A_YEAR
+        load = replace(load, value=load.value * options.yearly_kwh / year_hours / mean_kw)
+        found.assume(f"scaled the load so that a year at its mean uses {options.yearly_kwh:g} kWh")
+    return Reading(load, found)
+
+
+def _yearly_kwh(options: ReadOptions, found: Findings, file: str, published: float) -> float:
+    if options.yearly_kwh is not None:
+        return options.yearly_kwh
+    cause = "a standard profile has no size of its own; give one with --base-load-yearly-kwh"
+    if not options.survey:
+        raise InputError(cause, file=file)
+    found.assume(f"{cause}. It is shown here for {published:,.0f} kWh a year")
+    return published
+
+
+def _read_piece(table: Table) -> Piece:
+    table = unfold_hours(table)
+    found, standard = table.found, is_e_redes(table)
+    found.format, found.rows = _E_REDES if standard else "table of load", len(table.lines)
+    axis = read_axis(table, "dmy" if standard else None)
+    if standard and axis.end is None:
+        axis = replace(axis, labels_end=True)
+    column = _load_column(table, axis)
+    table.use("load", column)
+    unit = "kwh" if standard else _unit(table, column)
+    values = table.numbers(column, unit)
+    start, end = read_intervals(table, axis, _settle_zone(table, axis), values, "load")
+    table.skip("no_load", ~(np.abs(values) < _LARGEST_KW))
+    rows = table.kept
+    start, end, values = start[rows], end[rows], values[rows]
+    if (
+        unit in KWH_PER
+        and len(values) > 48
+        and (np.diff(values) >= 0).all()
+        and values[-1] > values[0]
+    ):
+        found.assume("the energy only ever rises, so it is read as a meter's running total")
+        start, end, values = start[:-1], start[1:], np.diff(values)
+        table.skip("last_meter_reading", np.arange(len(rows)) == np.flatnonzero(rows)[-1])
+    load_kw = values * _UNITS[unit] / ((end - start) / HOUR if unit in KWH_PER else 1)
+    return Piece(table.file, start, end, load_kw, table.lines[table.kept], found)
+
+
+def _load_column(table: Table, axis: Axis) -> int:
+    numeric = value_columns(table, axis)
+    likely = [column for column in numeric if names_a_load(table.names[column])] or numeric
+    table.found.choices = [table.names[column] for column in likely]
+    if (given := table.named("load")) is not None:
+        return given
+    if len(likely) == 1:
+        return likely[0]
+    household = table.find("btnc")
+    if not likely or not (household or table.options.survey):
+        raise table.lacks("the load" if not likely else "one load alone", "load")
+    column = (household or likely)[0]
+    table.found.assume(
+        f"took the load in {table.names[column]!r}; --column load=NAME picks from "
+        f"{listed(table.found.choices)}"
+    )
+    return column
+
+
+def _unit(table: Table, column: int) -> str:
+    beside = [text for c in table.find("units?|einheit") for text in table.sample(c)[:1]]
+    stated = table.unit_in_cells(column), table.names[column], *beside, table.title
+    unit = unit_in(_UNITS, table.options.load_unit or "", *stated)
+    if unit is None and table.options.yearly_kwh is None:
+        raise table.error(f"{table.names[column]!r} has no unit; give --load-unit kW or kWh")
+    return unit or "kw"
+
+
+def _settle_zone(table: Table, axis: Axis) -> str:
+    found = table.found
+    if written := "UTC" if not axis.label.zoneless else zone_in_name(axis.name):
+        found.timezone = axis.zone_of_offsets or (None if written == "UTC" else written)
+        return written
+    found.zoneless = True
+    found.timezone = "Europe/Lisbon" if is_e_redes(table) else table.options.timezone
+    return zone_for_zoneless(table, found.timezone, "--timezone")
+
+
+def _moved(year: Series, found: Findings, period: Period, home: str, timezone: str) -> Series:
+    """A year's profile over another period: the same weekday and time, nearest in the season."""
+    slots = Slots.covering(*period)
+    wall = slots.starts + utc_offsets(slots.starts, timezone)
+    opening = year.start[0] + utc_offsets(year.start[:1], home)[0]
+    years = np.floor((wall // DAY * DAY - opening) / (365.2425 * DAY))
+    wall -= np.round(years * 365.2425 / 7) * 7 * DAY
+    wall += 7 * DAY * ((wall < opening).astype(int) - (wall >= opening + 365 * DAY))
+    rows = np.searchsorted(year.start, localize(wall, home)[0], "right") - 1
+    found.assume(
+        f"the profile is for {local_day(year.start[0], home).year}; other days take the nearest "
+        "same weekday of that year"
+    )
+    return Series.on(slots, year.value[rows])
+
+
+def read_bdew(
+    source: Source, options: ReadOptions, period: Period | None = None
+) -> Reading[Series]:
+    timezone = options.timezone or CENTRAL_EUROPE
+    found = Findings("BDEW H25 profile", rows=96, timezone=timezone, zoneless=True)
+    kwh = bdew.typical_days(source)
+    yearly_kwh = _yearly_kwh(options, found, source.name, 1e6)
+    found.assume(f"laid the typical days on the clock of {timezone}, with German holidays")
+    first, last = (local_day(t, timezone).year for t in period) if period else (2025, 2025)
+    years = [bdew.profile_year(kwh, year, timezone) for year in range(first, last + 1)]
+    if years[0].value.sum() <= 0:
+        raise InputError("a profile whose sum is not above 0 cannot be scaled", file=source.name)
+    load = Series(
+        np.concatenate([year.start for year in years]),
+        np.concatenate([year.end for year in years]),
+        np.concatenate([year.value * yearly_kwh / (year.value.sum() / 4) for year in years]),
+    )
+    found.first, found.last = float(load.start[0]), float(load.start[-1])
+    return Reading(load, found)

@@ -1,0 +1,262 @@
+"""Prices from a table: ENTSO-E, Nord Pool, SMARD, aWATTar, PJM, our own, or any other."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+from wattherd.files.axis import Axis, read_axis, unfold_hours
+from wattherd.files.clocks import CENTRAL_EUROPE, zone_in_name
+from wattherd.files.intervals import read_intervals
+from wattherd.files.joining import Piece
+from wattherd.files.names import key, plain
+from wattherd.files.numbers import to_number
+from wattherd.files.reading import OWN_PRICES, DateOrder
+from wattherd.files.table import Table
+from wattherd.files.times import zone_for_zoneless
+from wattherd.files.units import currency_in, price_factor
+from wattherd.files.zones import choose_series, find_series, label, zone_code
+
+Side = Literal["price", "long", "short"]
+
+LARGEST_PRICE = 1e9
+
+_PRICE_WORD = re.compile(r"pri[csx]|prec[io]|preis|prijs|prezz|lmp|lbmp|hinta|cena|spot|tarif|rrp")
+_NOT_A_VALUE = re.compile(
+    r".*id|version.*|sequence|voltage|index|row|no|nr|column1|unnamed\d*|year|month|day|week"
+)
+_ZONE_COLUMNS = (
+    r"pnodename|(?:price|delivery|bidding|market)?(?:area|zone)(?:name|code)?|mapcode",
+    r"node(?:name)?|settlementpoint(?:name)?|location|region(?:id)?|hub|country|name",
+)
+_SIDES = {
+    "long": re.compile(r"^\+|positive|long|surplus|excess"),
+    "short": re.compile(r"^-|negative|short|deficit"),
+}
+
+
+@dataclass(frozen=True)
+class Publisher:
+    """A layout, told by a pattern over its title and column names, and what it leaves unsaid."""
+
+    name: str
+    pattern: str = ""
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+    currency: str | None = None
+    usual_series: str | None = None
+
+
+_BENCHMARK = Publisher("epftoolbox", r"\nreal price\n(?s:.*)\n(lear|dnn)", "Etc/GMT+5", None, "USD")
+_PUBLISHERS = (
+    Publisher(
+        "PJM Data Miner", r"\ndatetime.beginning.(utc|ept)", "America/New_York", "mdy", "USD"
+    ),
+    Publisher(
+        "ENTSO-E",
+        r"\nmtu \(|\bbzn\||\bsca\||imbalance settlement period|\nisp \(",
+        CENTRAL_EUROPE,
+        "dmy",
+    ),
+    Publisher(
+        "Nord Pool",
+        r"elspot|\ndelivery ?start|\ntr\.heim\n|\nsys\n(?s:.*)\nse1\n",
+        CENTRAL_EUROPE,
+        "dmy",
+    ),
+    Publisher(
+        "SMARD",
+        r"/mwh\] .*(auflosung|resolution)|/luxemb\w+ ?\[",
+        CENTRAL_EUROPE,
+        "dmy",
+        "EUR",
+        "DE-LU",
+    ),
+    Publisher("aWATTar", r"\nstart.timestamp\n(?s:.*)marketprice", CENTRAL_EUROPE),
+    _BENCHMARK,
+)
+
+
+def publisher_of(table: Table) -> Publisher | None:
+    text = plain("\n".join((table.title, *table.names, "")))
+    known = next((known for known in _PUBLISHERS if re.search(known.pattern, text)), None)
+    return known or (Publisher(OWN_PRICES) if table.has("start", "price") else None)
+
+
+def names_a_price(name: str) -> bool:
+    return bool(_PRICE_WORD.search(plain(name)) or (currency_in(name) and price_factor(name)))
+
+
+def read_price_table(table: Table, side: Side = "price") -> Piece:
+    table = unfold_hours(table)
+    publisher = publisher_of(table)
+    found = table.found
+    found.format = publisher.name if publisher else "table of prices"
+    found.rows = len(table.lines) + sum(found.skipped.values()) - int((~table.kept).sum())
+    table, zone = _one_series(table)
+    axis = read_axis(table, publisher.date_order if publisher else None)
+    column, zone = _price_column(table, axis, publisher, side, zone)
+    table.use(side, column)
+    values, currency = _per_mwh(table, column, publisher)
+    start, end = read_intervals(table, axis, _settle_zone(table, axis, publisher), values, "price")
+    table.skip("no_price (n/e)", table.cells[column].eq_missing("n/e").to_numpy())
+    table.skip("no_price", ~(np.abs(values) < LARGEST_PRICE))
+    rows = table.kept
+    return Piece(
+        table.file, start[rows], end[rows], values[rows], table.lines[rows], found, currency, zone
+    )
+
+
+def _one_series(table: Table) -> tuple[Table, str | None]:
+    """Narrow a table that has a row for each zone, node or auction, and name the zone."""
+    rows, zone = np.ones(len(table.lines), dtype=bool), None
+    for column in table.find(*_ZONE_COLUMNS)[:1]:
+        cells = table.cells[column].str.strip_chars()
+        names = cells.drop_nulls().unique(maintain_order=True).to_list()
+        wanted = table.options.price_zone
+        if len(names) > 1 or not wanted or find_series(table.names, wanted) is None:
+            zone = names[choose_series(names, table.options, table.found, table.file)]
+            rows &= cells.fill_null(zone).eq(zone).to_numpy()
+    for column in table.find("sequence")[:1]:
+        number = table.cells[column].str.extract(r"(\d+)").cast(float).fill_null(1).to_numpy()
+        if len(np.unique(number[rows])) > 1:
+            table.found.assume("took the first auction of each day, which is the coupled one")
+            rows &= number == number[rows].min()
+    table.found.other_rows = int((~rows & table.kept).sum())
+    table = table if rows.all() else table.take(rows)
+    for column in table.find("rowiscurrent"):
+        stale = table.cells[column].str.strip_chars().str.to_lowercase().eq_missing("false")
+        table.skip("replaced_by_a_later_version", stale.to_numpy())
+        table = table.take(table.kept)
+    return table, zone
+
+
+def value_columns(table: Table, axis: Axis) -> list[int]:
+    """The columns of numbers that are neither times nor ids."""
+
+    def is_numeric(column: int) -> bool:
+        sample = table.sample(column)[:12]
+        return 2 * sum(not math.isnan(to_number(text, ".")) for text in sample) >= len(sample) > 0
+
+    numeric = [c for c in range(len(table.names)) if c not in axis.columns and is_numeric(c)]
+    return [c for c in numeric if not _NOT_A_VALUE.fullmatch(key(table.names[c]))] or numeric
+
+
+def _price_column(
+    table: Table, axis: Axis, publisher: Publisher | None, side: Side, zone: str | None
+) -> tuple[int, str | None]:
+    """The column to read, and the zone if the file names it."""
+    options, numeric = table.options, value_columns(table, axis)
+    headed = (re.search(r"(?:BZN|SCA|MBA|CTA)\|(\S+)", name, re.I) for name in table.names)
+    if zone is None and (zone := next((match[1] for match in headed if match), None)):
+        if options.price_zone and find_series(table.names, options.price_zone) not in numeric:
+            choose_series([zone], options, table.found, table.file)
+    if (given := table.named(side)) is not None:
+        return given, zone
+    names = [table.names[column] for column in numeric]
+    picked = find_series(names, options.price_zone) if options.price_zone else None
+    columns = _likely_prices(table, numeric, side)
+    if picked is not None and (side == "price" or len(columns) > 1):
+        table.found.choices = [label(name) for name in names]
+        return numeric[picked], zone or zone_code(names[picked])
+    if not columns:
+        raise table.lacks("the price", side)
+    names = [table.names[column] for column in columns]
+    alike = all(table.cells[c].equals(table.cells[columns[0]]) for c in columns[1:])
+    if alike and not any(map(zone_code, names)):
+        return columns[0], zone
+    if side != "price" and zone is not None:
+        raise table.lacks(f"the price of a {side} position", side)
+    usual = publisher.usual_series if publisher else None
+    chosen = choose_series(names, options, table.found, table.file, usual)
+    return columns[chosen], zone or zone_code(names[chosen])
+
+
+def _likely_prices(table: Table, numeric: list[int], side: Side) -> list[int]:
+    named = [c for c, name in enumerate(table.names) if names_a_price(name)]
+    if zones := [c for c in numeric if zone_code(table.names[c])]:
+        return numeric if len(zones) > 1 else sorted({*zones, *(set(named) & set(numeric))})
+    prices = [column for column in named if column in numeric]
+    if side != "price":
+        sided = [c for c in prices or numeric if _SIDES[side].search(plain(table.names[c]))]
+        if sided:
+            return sided
+    for pattern in (r"totallmp.*|lmp|lbmp|price", r"dayahead.*"):
+        if best := [c for c in prices if re.fullmatch(pattern, key(table.names[c]))]:
+            return best
+    return prices or table.find("dayaheadprice|price") or numeric or named[:1]
+
+
+def _per_mwh(table: Table, column: int, publisher: Publisher | None) -> tuple[Floats, str | None]:
+    name, given = table.names[column], table.options.price_unit or ""
+    if given and price_factor(given) is None:
+        raise table.error(f"--price-unit {given} names no energy; write it as EUR/MWh or ct/kWh")
+    beside = [
+        text for c in table.find("units?|currency|wahrung|valuta") for text in table.sample(c)
+    ]
+    if len({currency_in(text) for text in beside} - {None}) > 1:
+        raise table.error("the rows are in several currencies; split the file")
+    stated = [table.unit_in_cells(column), name, *beside[:1], *beside[-1:], table.title]
+    currency = currency_in(*stated) or currency_in(given) or (publisher and publisher.currency)
+    values = table.numbers(column, " ".join(stated))
+    factor = next((factor for factor in map(price_factor, stated) if factor), None)
+    # The flag is for files that do not say, so that it can be given beside files that do.
+    if factor is None and publisher and publisher.name != OWN_PRICES:
+        factor = 1.0
+    factor = factor or price_factor(given) or _unstated_factor(table, name, values)
+    if currency is None and not publisher:
+        table.found.assume(
+            "no currency is named; took EUR unless --price-unit or another file says"
+        )
+    return values if factor == 1 else np.round(values * factor, 9), currency or None
+
+
+def _unstated_factor(table: Table, name: str, values: Floats) -> float:
+    sizes = np.abs(values[~np.isnan(values)])
+    small = bool(sizes.any()) and np.quantile(sizes, 0.9) < 3
+    remedy = "--price-unit EUR/MWh, EUR/kWh or ct/kWh"
+    if table.found.format == OWN_PRICES:
+        if small:
+            table.found.assume(f"prices are per MWh, though they are small; see {remedy}")
+    elif small:
+        raise table.error(
+            f"{name!r} has no unit, and looks too small for a price per MWh; give {remedy}"
+        )
+    else:
+        table.found.assume(f"{name!r} is per MWh; --price-unit says otherwise")
+    return 1.0
+
+
+def _settle_zone(table: Table, axis: Axis, publisher: Publisher | None) -> str:
+    """Record the zone of the market's days, and return the zone of zoneless times."""
+    found, options = table.found, table.options
+    market = publisher.timezone if publisher else None
+    written = "UTC" if not axis.label.zoneless else zone_in_name(axis.name)
+    if written:
+        own = axis.zone_of_offsets or (None if written == "UTC" else written)
+        found.timezone = options.price_timezone or market or own
+        return written
+    found.zoneless = True
+    found.timezone = options.price_timezone or market or zone_in_name(table.title)
+    if found.timezone is None and options.timezone:
+        found.timezone = options.timezone
+        found.assume(f"price times are in {options.timezone} too; --price-timezone says otherwise")
+    elif publisher is _BENCHMARK and not options.price_timezone:
+        found.assume(
+            "the days were forced to 24 hours, so they are read as PJM's with no summer time "
+            "(UTC-5); --price-timezone says otherwise"
+        )
+    elif found.timezone and not options.price_timezone:
+        found.assume(
+            f"times are in {found.timezone}, as published; --price-timezone says otherwise"
+        )
+    if found.timezone is None and not options.survey:
+        raise table.error(
+            "the times have no zone; name it with --price-timezone, or with --timezone if the "
+            "fleet is in the same one",
+            0,
+        )
+    return zone_for_zoneless(table, found.timezone, "--timezone")

@@ -1,0 +1,61 @@
+"""Prices from any of the formats that we know, joined into one series."""
+
+from dataclasses import replace
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.series import Prices
+from wattherd.files.a44 import read_a44
+from wattherd.files.joining import Piece, join_pieces
+from wattherd.files.omie import is_omie, latest_versions, read_omie
+from wattherd.files.price_table import Side, read_price_table
+from wattherd.files.reading import ImbalancePrices, Reading, ReadOptions
+from wattherd.files.source import Paths, Source, open_sources
+from wattherd.files.tables import read_table
+from wattherd.files.zones import zone_code
+
+_HALF_A_CENT = 0.0051
+
+
+def read_prices(paths: Paths, options: ReadOptions | None = None) -> Reading[Prices]:
+    """Prices per MWh from files, folders or archives. Gaps are left as gaps."""
+    options = options or ReadOptions()
+    return join_prices([read_piece(source, options) for source in open_sources(paths)])
+
+
+def read_imbalance_prices(
+    paths: Paths, options: ReadOptions | None = None
+) -> Reading[ImbalancePrices]:
+    """Imbalance or real-time prices. A file with a single price gives it for both directions."""
+    options, sources = options or ReadOptions(), list(open_sources(paths))
+    sides: tuple[Side, Side] = ("long", "short")
+    long, short = (join_prices([read_piece(s, options, side) for s in sources]) for side in sides)
+    found = replace(short.found, columns=long.found.columns | short.found.columns)
+    return Reading(ImbalancePrices(long.data, short.data), found)
+
+
+def read_piece(source: Source, options: ReadOptions, side: Side = "price") -> Piece:
+    if source.syntax == "xml":
+        return read_a44(source, options)
+    if is_omie(source):
+        return read_omie(source, options)
+    return read_price_table(read_table(source, options), side)
+
+
+def join_prices(pieces: list[Piece]) -> Reading[Prices]:
+    currencies = {piece.currency: piece.file for piece in pieces if piece.currency}
+    zones = {_market(piece.zone): piece.file for piece in pieces if piece.zone}
+    for what, files in (("currencies", currencies), ("zones", zones)):
+        if len(files) > 1:
+            (one, file), (other, other_file) = list(files.items())[:2]
+            cause = f"prices of two {what} cannot be joined: {one} here, {other} in {other_file}"
+            raise InputError(cause, file=file)
+    hint = "if the clocks changed then, name the zone with --price-timezone"
+    series, found = join_pieces(latest_versions(pieces), _HALF_A_CENT, hint)
+    currency = next(iter(currencies), "EUR")
+    return Reading(Prices(series.start, series.end, series.value, currency), found)
+
+
+def _market(zone: str) -> str:
+    code = zone_code(zone) or zone.upper()
+    # Germany's series goes on through the split from Austria in 2018.
+    return "DE-LU" if code == "DE-AT-LU" else code

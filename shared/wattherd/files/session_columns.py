@@ -1,0 +1,111 @@
+"""The usual names of session columns, as patterns over `names.key`, the most telling first."""
+
+from dataclasses import dataclass
+
+from wattherd.files.reading import OWN_SESSIONS, DateOrder
+from wattherd.files.table import Table
+
+_OF = r"(?:session|charging|charge|transaction|event|lade|ladevorgang|meter)?"
+_DATE = r"date|datum|dato|day|fecha|data|tag"
+_WHEN = (
+    rf"(?:{_DATE}|time|timestamp|ts|dt|at|on|utc|local|zeit|zeitpunkt|uhrzeit|tid|tidspunkt|tijd|"
+    r"hora|ora|heure|aika|de|du|di|del|et|and|y)*"
+)
+_IN = (
+    r"arrival|arrived?|ankunft|arrivee|llegada|aankomst",
+    r"plug(?:ged)?in|startplugin|connect(?:ion|ed)?(?:start)?|eingesteckt|tilkoblet",
+    r"start(?:ed)?|begin|beginn|anfang|debut|inicio|inizio|alku|aloitus",
+    r"from|von|fra|created",
+)
+_OUT = (
+    r"departure|departed|depart|abfahrt|salida|vertrek|leave",
+    r"plug(?:ged)?out|endplugout|unplug(?:ged)?|disconnect(?:ion|ed)?|connect(?:ion)?end|ausgesteckt|frakoblet",
+    r"end(?:ed|e)?|stop(?:ped|p)?|finish(?:ed)?|fin|fim|fine|slutt?|eind|einde|loppu|lopetus",
+    r"to|until|bis|til",
+)
+_ENERGY = r"energy|energie|energia|energi|energiemenge|strommenge|lademenge"
+_USE = r"consumption|verbrauch|forbruk|forbrug|forbrukning|verbruik|consumo|consommation|kulutus|usage|volume"
+_GIVEN = r"delivered|charged|consumed|total|used|session|geladene?|el|supplied|dispensed|transferred|added"
+_UNIT = r"(?:[km]?wh)?"
+_LONG = r"(?:h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?)?"
+
+
+def _times(words: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(f"(?:utc)?{_OF}{_WHEN}(?:{word}){_OF}{_WHEN}" for word in words)
+
+
+PATTERNS: dict[str, tuple[str, ...]] = {
+    "arrival": _times(_IN),
+    "departure": _times(_OUT),
+    "date": (f"{_OF}(?:{_DATE})",),
+    "time": (f"{_OF}(?:time|timestamp|datetime|uhrzeit|zeit|hora|heure|tid)",),
+    "duration": (
+        f"(?:total|session|connection|connected|plugged|plugin|parking|stay|dwell)?duration{_LONG}",
+        f"(?:connection|connected|total|parking|dwell|session)time{_LONG}|(?:stay|dwell){_LONG}",
+        f"(?:dauer|standzeit|duree|duracion|duracao|durata|duur|varighet|varighed|kesto){_LONG}",
+        f"(?:charg(?:e|ing)(?:duration|time(?:hrs)?)|ladedauer|ladezeit|ladetid){_LONG}",
+    ),
+    "energy_kwh": (
+        f"{_UNIT}(?:{_GIVEN})*(?:{_ENERGY})(?:{_GIVEN})*{_UNIT}",
+        f"(?:{_GIVEN})*[km]?wh(?:{_GIVEN})*",
+        f"(?:{_GIVEN}|{_ENERGY})*(?:{_USE}){_UNIT}|(?:{_GIVEN})*(?:charged|delivered|consumed)",
+    ),
+    "id": (
+        r"id|(?:charging|charge)?(?:session|transaction|event)(?:id|no|nr|number)",
+        r"session|transaction|chargingevent|objectid|ladevorgang(?:id|snummer)?",
+    ),
+    "max_kw": (
+        r"max(?:imum)?(?:charg(?:e|ing))?(?:power|rate)?k?w|max(?:imum)?(?:charg(?:e|ing))?power",
+        r"(?:rated|peak|charger)power(?:k?w)?|pmax|max(?:imale)?(?:lade)?leistung(?:kw)?",
+    ),
+    "user": (
+        r"(?:user|driver|customer|vehicle|car|ev)(?:id)?",
+        r"idtag|rfid|card(?:id)?|nutzer|bruker",
+    ),
+    "site": (r"(?:site|location|garage|depot)(?:id|name)?|standort",),
+    "station": (
+        r"(?:station|charger|chargepoint|chargingstation|evse|cp)(?:id|name)?|ladepunkt|ladestation",
+    ),
+    "product": (r"product",),
+    "battery_kwh": (r"battery(?:capacity|size)?(?:kwh)?|capacitykwh",),
+    "arrival_soc": (r"(?:arrival|start|initial)soc|soc(?:at)?(?:arrival|start)",),
+    "stated_departure": (r"(?:stated|requested|estimated|planned|expected)departure(?:time)?",),
+    "stated_energy_kwh": (f"(?:stated|requested)energy{_UNIT}|(?:kwh|energy)requested{_UNIT}",),
+    "zone": (r"(?:start)?timezone|tz",),
+    "end_zone": (r"endtimezone",),
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A publisher's file, told by its column names, and what the publisher says about it."""
+
+    name: str
+    keys: tuple[str, ...] = ()
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+
+
+DUNDEE = Layout("Dundee", ("chargingevent", "cpid", "totalkwh"), "Europe/London", "dmy")
+_LAYOUTS = (
+    Layout("Trondheim", ("garageid", "startplugin", "elkwh"), "Europe/Oslo", "dmy"),
+    Layout("Norway residential", ("location", "plugintime", "energysession"), "Europe/Oslo"),
+    Layout("ACN-Data", ("connectiontime", "disconnecttime", "kwhdelivered"), "America/Los_Angeles"),
+    Layout(
+        "ACN-Data CSV", ("deliveredenergy", "estimateddeparture", "claimed"), "America/Los_Angeles"
+    ),
+    Layout(
+        "Boulder",
+        ("stationname", "zippostalcode", "starttimezone", "objectid"),
+        "America/Denver",
+        "mdy",
+    ),
+    DUNDEE,
+    Layout(OWN_SESSIONS, ("arrival", "departure", "energykwh")),
+)
+
+
+def layout_of(table: Table) -> Layout:
+    return next(
+        (known for known in _LAYOUTS if table.has(*known.keys)), Layout("table of sessions")
+    )

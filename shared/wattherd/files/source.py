@@ -1,0 +1,200 @@
+"""Turns paths into UTF-8: folders, gzip, zip and encodings."""
+
+import codecs
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import IO, Literal
+
+from wattherd.domain.errors import InputError
+from wattherd.files import limits
+
+Paths = str | Path | Iterable[str | Path]
+
+_CHUNK = 1 << 22
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_UNPACKING_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError)
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    data: bytes
+    """UTF-8 with line feeds, unless it is a workbook."""
+    syntax: Literal["text", "json", "xml", "html", "workbook"]
+    assumed: str | None = None
+
+
+def is_data_file(name: str) -> bool:
+    """False for what lies beside data in a folder: hidden, half-written and read-me files."""
+    name = name.lower()
+    return not (
+        name.startswith((".", "~", "readme", "license", "licence", "thumbs.db", "desktop.ini"))
+        or name.endswith((".tmp", ".part", ".partial", ".crdownload", ".md", ".pdf", "~"))
+    )
+
+
+def open_sources(paths: Paths) -> Iterator[Source]:
+    """Every file named, those in each folder named, and those in each zip archive."""
+    given = [paths] if isinstance(paths, str | Path) else list(paths)
+    if not given:
+        raise InputError("no file was named")
+    for path in map(Path, given):
+        try:
+            for file in _files_in(path) if path.is_dir() else [path]:
+                _check_size(str(file), file.stat().st_size, limits.TABLE_BYTES, "holds")
+                with file.open("rb") as stream:
+                    data = _read(str(file), stream)
+                sources = unpack(str(file), data)
+                del data
+                yield from sources
+        except OSError as error:
+            raise InputError(error.strerror or str(error), file=error.filename or path) from None
+
+
+def _files_in(folder: Path) -> list[Path]:
+    entries = list(islice(folder.rglob("*"), limits.FILES + 1))
+    if len(entries) > limits.FILES:
+        raise InputError(f"the folder holds more than {limits.FILES:,} files", file=folder)
+    files = [p for p in entries if _is_data_path(p.relative_to(folder).parts) and p.is_file()]
+    if not files:
+        raise InputError("the folder holds no data files", file=folder)
+    return sorted(files)
+
+
+def _is_data_path(parts: Iterable[str]) -> bool:
+    return all(is_data_file(part) and part != "__MACOSX" for part in parts)
+
+
+def unpack(name: str, data: bytes) -> list[Source]:
+    """The contents of a file, told by its first bytes and never by its name."""
+    try:
+        if not data.startswith(b"PK\x03\x04"):
+            return [_single(name, data)]
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if _is_workbook(archive):
+                return [_single(name, data)]
+            members = [m for m in archive.infolist() if not m.is_dir()]
+            members = [m for m in members if _is_data_path(m.filename.split("/"))]
+            if not 0 < len(members) <= limits.FILES:
+                raise InputError(f"an archive must hold 1 to {limits.FILES:,} files", file=name)
+            sources: list[Source] = []
+            _check_size(name, sum(m.file_size for m in members), limits.TABLE_BYTES, "unpacks to")
+            room = limits.TABLE_BYTES
+            for member in members:
+                with archive.open(member) as stream:
+                    sources.append(_single(f"{name}/{member.filename}", _read(name, stream)))
+                room -= len(sources[-1].data)
+                _check_size(name, limits.TABLE_BYTES - room, limits.TABLE_BYTES, "unpacks to")
+            return sources
+    except _UNPACKING_ERRORS as error:
+        raise InputError(f"it cannot be unpacked; is it cut short? ({error})", file=name) from None
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    return not {"[Content_Types].xml", "content.xml"}.isdisjoint(archive.namelist())
+
+
+def _single(name: str, data: bytes) -> Source:
+    if data.startswith(b"\x1f\x8b"):
+        with gzip.open(io.BytesIO(data)) as stream:
+            data = _read(name, stream, "unpacks to")
+    if data.startswith(b"PK\x03\x04"):
+        _check_workbook(name, data)
+    if data.startswith((b"PK\x03\x04", _OLD_EXCEL)):
+        return Source(name, data, "workbook")
+    data, assumed = _to_utf8(name, data)
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if fenced := re.fullmatch(rb"(?s)(\s*)```[^\n]*(\n.*)```\s*", data):
+        data = fenced[1] + fenced[2]
+    opening = re.match(rb"\s*+(\{|\[\s*[\[{\]]|<|.?)", data)
+    mark = opening[1] if opening else b""
+    if not mark:
+        raise InputError("the file is empty", file=name)
+    if mark not in (b"{", b"<") and len(mark) == 1:
+        return Source(name, data, "text", assumed)
+    _check_size(name, len(data), limits.TREE_BYTES, "holds")
+    if mark == b"<" and re.search(rb"(?i)<(!doctype html|html|table)\b", data[:4096]):
+        return Source(name, data, "html", assumed)
+    return Source(name, data, "xml" if mark == b"<" else "json", assumed)
+
+
+def _check_workbook(name: str, data: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if not _is_workbook(archive):
+            raise InputError("it is an archive inside an archive; unpack it first", file=name)
+        members = archive.infolist()
+        _check_size(name, sum(m.file_size for m in members), limits.TREE_BYTES, "unpacks to")
+        for member in members:
+            # Reading each part through proves its stated size before the sheet reader trusts it.
+            with archive.open(member) as stream:
+                part = _read(name, stream)
+            if member.filename.startswith("xl/worksheets/"):
+                _check_sheet_size(name, part)
+
+
+def _check_sheet_size(name: str, sheet: bytes) -> None:
+    """One stray cell far down and to the right makes a sheet reader allocate all before it."""
+    letters = set(re.findall(rb'<(?:\w+:)?c r="([A-Z]{1,3})\d+"[^>/]*>', sheet))
+    rows = re.findall(rb'<(?:\w+:)?row r="(\d{1,9})"[^>/]*>', sheet)
+    columns = [sum((c - 64) * 26**i for i, c in enumerate(reversed(text))) for text in letters]
+    if max(columns, default=0) * max(map(int, rows), default=0) > limits.SHEET_CELLS:
+        raise InputError(f"a sheet spans more than {limits.SHEET_CELLS:,} cells", file=name)
+
+
+def _read(name: str, stream: IO[bytes] | gzip.GzipFile, verb: str = "holds") -> bytes:
+    buffer = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        _check_size(name, buffer.tell() + len(chunk), limits.TABLE_BYTES, verb)
+        buffer.write(chunk)
+    return buffer.getvalue()
+
+
+def _check_size(name: str, size: int, limit: int, verb: str) -> None:
+    if size > limit:
+        cause = f"it {verb} more than the limit of {limit / limits.MEGABYTE:g} MB; split it"
+        raise InputError(cause, file=name)
+
+
+def _to_utf8(name: str, data: bytes) -> tuple[bytes, str | None]:
+    head = data[:4096]
+    if wide := _wide_encoding(head):
+        try:
+            return data.decode(wide).encode(), None
+        except UnicodeError:
+            raise InputError(f"it starts as {wide} text but is not", file=name) from None
+    if head.startswith(b"%PDF") or len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
+        raise InputError("this is not a text file, a workbook, gzip or zip", file=name)
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if data.isascii() or _is_utf8(data):
+        return data, None
+    text = data.decode("cp1252", errors="replace")
+    return text.encode(), "the text is not UTF-8; read it as Windows-1252"
+
+
+def _is_utf8(data: bytes) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(data), _CHUNK):
+            decoder.decode(data[start : start + _CHUNK], final=start + _CHUNK >= len(data))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 3:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

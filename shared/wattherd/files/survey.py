@@ -1,0 +1,80 @@
+"""Reads a file of unknown kind."""
+
+import re
+from dataclasses import replace
+
+from wattherd.domain.series import Series
+from wattherd.domain.sessions import Sessions
+from wattherd.files.bdew import is_bdew
+from wattherd.files.load import is_e_redes, load_in, names_a_load, read_base_load, read_bdew
+from wattherd.files.names import key, listed, matching
+from wattherd.files.omie import is_omie
+from wattherd.files.price_table import names_a_price, publisher_of, read_price_table
+from wattherd.files.prices import join_prices, read_piece, read_prices
+from wattherd.files.reading import Kind, Reading, ReadOptions
+from wattherd.files.session_columns import PATTERNS, layout_of
+from wattherd.files.sessions import read_sessions, sessions_in
+from wattherd.files.source import Paths, open_sources
+from wattherd.files.table import Table
+from wattherd.files.tables import read_table
+from wattherd.files.zones import zone_code
+
+AnyReading = Reading[Sessions] | Reading[Series]
+
+
+def survey(paths: Paths, options: ReadOptions, kind: Kind | None = None) -> tuple[Kind, AnyReading]:
+    """What the files hold. The first of them decides the kind, unless it is given."""
+    options = replace(options, survey=True)
+    if kind == "sessions":
+        return kind, read_sessions(paths, options)
+    if kind is not None:
+        return kind, (read_prices if kind == "prices" else read_base_load)(paths, options)
+    sources = list(open_sources(paths))
+    if sources[0].syntax == "xml" or is_omie(sources[0]):
+        return "prices", join_prices([read_piece(source, options) for source in sources])
+    if is_bdew(sources[0]):
+        return "load", read_bdew(sources[0], options)
+    table = read_table(sources.pop(0), options)
+    kind = _kind_of(table)
+    if kind == "prices":
+        others = [read_piece(source, options) for source in sources]
+        return kind, join_prices([read_price_table(table), *others])
+    tables = [table, *(read_table(source, options) for source in sources)]
+    return kind, sessions_in(tables) if kind == "sessions" else load_in(tables)
+
+
+def _kind_of(table: Table) -> Kind:
+    options = table.options
+
+    def has(*roles: str) -> bool:
+        patterns = (pattern for role in roles for pattern in PATTERNS[role])
+        return bool(options.columns.keys() & roles or matching(table.names, patterns))
+
+    if layout_of(table).keys or options.columns.keys() & {"arrival", "departure", "energy_kwh"}:
+        return "sessions"
+    if is_e_redes(table) or "load" in options.columns:
+        return "load"
+    if publisher_of(table) or "price" in options.columns:
+        return "prices"
+    if has("arrival", "date", "time") and has("departure", "duration") and has("energy_kwh"):
+        return "load" if _is_unbroken(table) and not has("user", "station") else "sessions"
+    names = [*table.names, table.title]
+    if any(map(names_a_price, names)) or any(map(zone_code, names)) or options.price_unit:
+        return "prices"
+    if any(re.search("arriv|plug|session|ankunft", key(name)) for name in table.names):
+        return "sessions"
+    if any(map(names_a_load, names)) or options.load_unit or options.yearly_kwh:
+        return "load"
+    raise table.error(
+        f"cannot tell sessions, prices or load from the columns {listed(table.names)}; "
+        "say which with --kind, and name columns with --column"
+    )
+
+
+def _is_unbroken(table: Table) -> bool:
+    """Whether rows mostly begin where the one before ends, as a meter's intervals do."""
+    starts, ends = table.find(*PATTERNS["arrival"]), table.find(*PATTERNS["departure"])
+    if not starts or not ends or len(table.lines) < 3:
+        return False
+    joined = table.cells[starts[-1]].is_in(table.cells[ends[-1]].implode()).sum()
+    return table.cells[starts[-1]].n_unique() > 2 and joined >= 0.95 * (len(table.lines) - 1)

@@ -1,0 +1,223 @@
+"""Columns of dates and times."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.time import DAY, to_iso
+from wattherd.files import limits, spelling
+from wattherd.files.clocks import zone_with_offsets
+from wattherd.files.numbers import map_distinct, tidy
+from wattherd.files.reading import DateOrder
+from wattherd.files.table import Table
+
+Content = Literal["stamp", "date", "clock", "stamp range", "clock range", "other"]
+
+_YEAR_2200 = 7_258_118_400
+_EXCEL_1970 = 25_569
+_SERIAL = re.compile(r"[3-7]\d{4}([.,]\d+)?")
+_EPOCH = re.compile(r"[12]\d{9}(\d{3}){0,3}([.,]\d+)?|[12][.,]\d+[eE]\+?(0?9|12)")
+_DIRECTIVES = {"Y": "%Y", "m": "%m", "d": "%d", "B": "%b", "H": "%H", "M": "%M", "S": "%S%.f"}
+
+
+@dataclass(frozen=True)
+class Times:
+    """Seconds since 1970 on the writer's clock, and that clock's offset. Unknown is NaN."""
+
+    wall: Floats
+    offset: Floats
+
+    @property
+    def zoneless(self) -> bool:
+        return bool((np.isnan(self.offset) & ~np.isnan(self.wall)).any())
+
+
+def content_of(table: Table, column: int) -> Content:
+    """What most of a column's cells are. Bare numbers count as times only within likely years."""
+    kinds = [_content(text) for text in table.sample(column)]
+    known = [kind for kind in kinds if kind != "other"]
+    if not known or 2 * len(known) < len(kinds):
+        return "other"
+    # A workbook drops the time of day from a cell at midnight.
+    return "stamp" if "stamp" in known else max(known, key=known.count)
+
+
+def _content(text: str) -> Content:
+    if not math.isnan(spelling.clock_seconds(text)) and re.search(r"(?i):|m|h|\d\d\.\d\d$", text):
+        return "clock"
+    if match := spelling.match_stamp(text):
+        return "stamp" if match["H"] else "date"
+    if ends := spelling.split_range(text):
+        return "stamp range" if spelling.match_stamp(ends[0]) else "clock range"
+    if _SERIAL.fullmatch(text):
+        return "date" if text.isdecimal() else "stamp"
+    return "stamp" if _EPOCH.fullmatch(text) else "other"
+
+
+def split_ranges(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+    distinct = cells.drop_nulls().unique()
+    halves = distinct.str.split_exact(" - ", 1).struct.unnest()
+    if halves[:, 1].null_count() or (distinct.str.len_bytes() < 12).any():
+        ends = [spelling.split_range(text) or (None, None) for text in distinct]
+        halves = pl.DataFrame(ends, {"start": pl.String, "end": pl.String}, orient="row")
+    start, end = (cells.replace_strict(distinct, half, default=None) for half in halves)
+    return start, end
+
+
+def read_clocks(cells: pl.Series) -> Floats:
+    return map_distinct(cells, spelling.clock_seconds)
+
+
+class TimeReader:
+    """Reads the dates of one table, which all have the same order of day and month."""
+
+    def __init__(
+        self, table: Table, columns: Sequence[pl.Series], usual_order: DateOrder | None = None
+    ) -> None:
+        self._table = table
+        self._columns = columns
+        self._usual_order = usual_order
+
+    def read(self, cells: pl.Series) -> Times:
+        """Polars reads the cells that are spelled like the first; the rest are read one by one."""
+        wall, offset = np.full(len(cells), np.nan), np.full(len(cells), np.nan)
+        left = np.flatnonzero(cells.is_not_null().to_numpy())
+        for _ in range(3):
+            part = cells if len(left) == len(cells) else cells.gather(left)
+            if len(left) < 50 or (read := self._read_alike(part)) is None:
+                break
+            rows = slice(None) if part is cells else left
+            wall[rows], offset[rows] = read
+            left = left[~((read[0] > 0) & (read[0] < _YEAR_2200))]
+        if len(left):
+            part = cells.gather(left)
+            stamps = {text: self._read_one(tidy(text)) for text in part.unique()}
+            wall[left] = map_distinct(part, lambda text: stamps[text].wall)
+            offset[left] = map_distinct(part, lambda text: stamps[text].offset)
+            wall[left[~((wall[left] >= 0) & (wall[left] < _YEAR_2200))]] = np.nan
+        return Times(wall, offset)
+
+    def _read_alike(self, cells: pl.Series) -> tuple[Floats, float] | None:
+        for text in cells.head(20):
+            if match := spelling.match_stamp(text):
+                layout, offset = self._layout(match)
+                moments = cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
+                seconds = moments.dt.epoch("us").to_numpy() / 1e6
+                return np.where(seconds < DAY, np.nan, seconds), offset
+            if re.fullmatch(r"[12]\d{9}(\d{3})?(\.\d+)?", text):
+                number = cells.cast(pl.Float64, strict=False).to_numpy()
+                seconds = number / (1000 if float(text) > 1e11 else 1)
+                return np.where(seconds < 1e9, np.nan, seconds), 0.0
+        return None
+
+    def _layout(self, match: re.Match[str]) -> tuple[str, float]:
+        """A strptime layout for cells like this one, and the offset of the times it gives."""
+        parts = {name: text for name, text in match.groupdict().items() if text}
+        directives = _DIRECTIVES | {"f": "", "p": "%p", "z": parts.get("z", "")}
+        offset = spelling.zone_offset(parts.get("z", ""))
+        if "a" in parts:
+            directives |= {"a": "%m", "b": "%d"} if self.order == "mdy" else {"a": "%d", "b": "%m"}
+        if len(parts["Y"]) == 2:
+            year_first = "a" in parts and self.order == "ymd"
+            directives |= {"a": "%y", "Y": "%d"} if year_first else {"Y": "%y"}
+        if "p" in parts:
+            directives["H"] = "%I"
+        if parts.get("z", "Z")[0] in "+-":
+            directives["z"], offset = "%#z", 0.0
+        layout = match.string
+        for name in sorted(parts, key=match.start, reverse=True):
+            layout = layout[: match.start(name)] + directives[name] + layout[match.end(name) :]
+        if "f" not in parts:
+            layout = layout.replace("%.f", "")
+        return re.sub(r"^[A-Z][a-z]{2}(?=,? )", "%a", layout), offset
+
+    def _read_one(self, text: str) -> spelling.Stamp:
+        if match := spelling.match_stamp(text):
+            stamp = spelling.to_stamp(match, self.order if "a" in match.re.groupindex else "ymd")
+            return stamp or spelling.Stamp(math.nan, math.nan)
+        if _SERIAL.fullmatch(text):
+            self._table.found.assume("read dates that are bare numbers as a spreadsheet's days")
+            days = float(text.replace(",", ".")) - _EXCEL_1970
+            return spelling.Stamp(round(days * DAY), math.nan)
+        if _EPOCH.fullmatch(text):
+            number = float(text.replace(",", "."))
+            return spelling.Stamp(number / 1000 ** int(math.log10(number) // 3 - 3), 0.0)
+        return spelling.Stamp(math.nan, math.nan)
+
+    @cached_property
+    def order(self) -> DateOrder:
+        """How dates such as 01/02/2024 are meant. It is asked only if there are any."""
+        table = self._table
+        if table.options.date_order:
+            return table.options.date_order
+        pattern = r"(?:^|[^\d./-])(\d\d?[-/.] ?\d\d?[-/.]) ?\d\d"
+        heads = pl.concat([cells.str.slice(0, 10).unique() for cells in self._columns])
+        pairs = [re.match(r"(\d+)\D+(\d+)", t) for t in heads.str.extract(pattern).drop_nulls()]
+        dates = sorted({(int(p[1]), int(p[2]), p.string) for p in pairs if p})
+        day_first = [text for a, b, text in dates if a > 12 >= b]
+        month_first = [text for a, b, text in dates if b > 12 >= a]
+        if day_first and month_first:
+            odd, usual = sorted((day_first, month_first), key=len)
+            raise table.error(
+                f"dates are written both as {usual[0]}… and as {odd[0]}…; say which is right with "
+                "--date-order dmy or --date-order mdy",
+                self._row_of(odd[0]),
+            )
+        if day_first or month_first:
+            return "dmy" if day_first else "mdy"
+        unclear = [text for a, b, text in dates if a != b and "." not in text]
+        if self._usual_order or (dates and not unclear):
+            return self._usual_order or "dmy"
+        raise table.error(
+            f"cannot tell day from month in dates such as {unclear[0] if unclear else 'these'}…; "
+            "say which comes first with --date-order dmy or --date-order mdy",
+            self._row_of(unclear[0]) if unclear else None,
+        )
+
+    def _row_of(self, text: str) -> int | None:
+        hits = (cells.str.strip_chars().str.starts_with(text).arg_true() for cells in self._columns)
+        return next((int(rows[0]) for rows in hits if len(rows)), None)
+
+    def zone_of_offsets(self, cells: pl.Series) -> str | None:
+        """A zone that explains the offsets written in a column."""
+        sample = cells.gather_every(max(1, len(cells) // 100)).drop_nulls()
+        stamps = [self._read_one(tidy(text)) for text in sample]
+        known = [(s.wall, s.offset) for s in stamps if DAY < s.wall + s.offset < _YEAR_2200]
+        return zone_with_offsets(*np.array(known).T) if known else None
+
+
+def at_clock(days: Times, clocks: Floats) -> Times:
+    """Join a column of dates with one of times of day."""
+    return Times(days.wall // DAY * DAY + clocks, np.full(len(clocks), np.nan))
+
+
+def span_too_long(instants: Floats) -> tuple[str, int] | None:
+    """The complaint and the outlying row, if the times span more than the limit."""
+    if np.isnan(instants).all():
+        return None
+    first, last = np.nanmin(instants), np.nanmax(instants)
+    if last - first <= limits.SPAN_YEARS * 365.25 * DAY:
+        return None
+    cause = (
+        f"the times run from {to_iso(first)} to {to_iso(last)}, more than the limit of "
+        f"{limits.SPAN_YEARS} years; is this row's date mistyped?"
+    )
+    return cause, int(np.nanargmax(np.abs(instants - np.nanmedian(instants))))
+
+
+def zone_for_zoneless(table: Table, given: str | None, flag: str) -> str:
+    """The zone that the user gave. Without one, only a survey can go on."""
+    if given:
+        return given
+    cause = f"the times have no zone; name it with {flag}, as in {flag} Europe/Oslo"
+    if not table.options.survey:
+        raise table.error(cause, 0)
+    table.found.assume(f"{cause}. They are shown here as if in UTC")
+    return "UTC"

@@ -1,0 +1,56 @@
+"""Units and currencies, as they stand in column names, cells and flags."""
+
+import re
+
+from wattherd.files.names import words
+
+KWH_PER = {"wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
+KW_PER = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
+
+_CODES = (
+    "EUR USD GBP NOK SEK DKK CHF PLN CZK HUF RON BGN HRK RSD UAH TRY ISK CAD AUD NZD JPY CNY KRW INR "
+    "BRL MXN ZAR SGD"
+)
+_CURRENCIES = {code.lower(): code for code in _CODES.split()} | {
+    "€": "EUR", "euro": "EUR", "euros": "EUR", "eurocent": "EUR", "$": "USD", "£": "GBP",
+    "p": "GBP", "pence": "GBP", "gbx": "GBP", "rp": "CHF", "zl": "PLN",
+}
+_HUNDREDTHS = {
+    "c",
+    "ct",
+    "cts",
+    "cent",
+    "cents",
+    "eurocent",
+    "¢",
+    "snt",
+    "ore",
+    "p",
+    "pence",
+    "gbx",
+    "rp",
+}
+
+
+def unit_in(units: dict[str, float], *texts: str) -> str | None:
+    """The first of these units that any of the texts names."""
+    return next((word for text in texts for word in words(text) if word in units), None)
+
+
+def currency_in(*texts: str) -> str | None:
+    found = [_CURRENCIES[w] for text in texts for w in _money_words(text) if w in _CURRENCIES]
+    return found[0] if found else None
+
+
+def price_factor(text: str) -> float | None:
+    """What turns a price in a unit such as `ct/kWh` into whole currency per MWh."""
+    energy = unit_in(KWH_PER, text)
+    if energy is None:
+        return None
+    return 1000 / KWH_PER[energy] / (1 if _HUNDREDTHS.isdisjoint(_money_words(text)) else 100)
+
+
+def _money_words(text: str) -> list[str]:
+    """A lone `c` or `p` is money only just before the unit of energy."""
+    named = " ".join(words(text))
+    return re.sub(r"\b[cp]\b(?!( [€$])?( per)? [km]?wh)", "", named).split()
