@@ -36,11 +36,6 @@ class Interval(Strict):
         return self
 
 
-def _in_order(intervals: tuple[Interval, ...]) -> None:
-    if any(later.start < earlier.end for earlier, later in pairwise(intervals)):
-        raise ValueError("intervals must be in order and must not overlap")
-
-
 class Point(Strict):
     price: float
     volume: float
@@ -89,7 +84,8 @@ class Cleared(Strict):
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        _in_order(self.volumes)
+        if any(later.start < earlier.end for earlier, later in pairwise(self.volumes)):
+            raise ValueError("intervals must be in order and must not overlap")
         return self
 
     def position_kw(self) -> Series:
@@ -108,28 +104,3 @@ class ImbalancePrices:
     """Paid for energy used beyond the position."""
     long: Series
     """Earned for energy bought and not used."""
-
-
-class ImbalancePrice(Interval):
-    short: Amount
-    long: Amount | None = None
-    """Left out under a single price."""
-
-
-class PublishedImbalance(Strict):
-    """Imbalance prices as they arrive on a topic."""
-
-    format: Literal[1] = 1
-    prices: Annotated[tuple[ImbalancePrice, ...], Field(min_length=1, max_length=10_000)]
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        _in_order(self.prices)
-        return self
-
-    def series(self) -> ImbalancePrices:
-        rows = [
-            (p.start, p.end, p.short, p.short if p.long is None else p.long) for p in self.prices
-        ]
-        start, end, short, long = np.array(rows).T
-        return ImbalancePrices(Series(start, end, short), Series(start, end, long))

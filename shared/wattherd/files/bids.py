@@ -1,5 +1,6 @@
 """Bids out, and cleared volumes back in, as CSV or JSON."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +70,7 @@ def _from_table(source: Source) -> Cleared:
         except ValidationError as error:
             raise table.error(explain(error), row) from None
     order = sorted(range(len(volumes)), key=lambda row: volumes[row].start)
-    for earlier, row in zip(order, order[1:], strict=False):
+    for earlier, row in pairwise(order):
         if volumes[row].start < volumes[earlier].end:
             raise table.error(f"the interval overlaps that of line {table.lines[earlier]}", row)
     return Cleared(unit=_VOLUME_COLUMNS[given[0]], volumes=tuple(volumes[row] for row in order))

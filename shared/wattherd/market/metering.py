@@ -1,6 +1,7 @@
 """Energy per interval from a meter's cumulative readings, however they arrive."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,8 +9,8 @@ from numpy.typing import ArrayLike
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import HOUR, Slots
 
-_OVER_RATING = 1.25
-"""High voltage and a coarse clock let an honest meter run ahead of the rating."""
+_OVER_RATING = 2.0
+"""A coarse clock, or a charger that overdraws, lets an honest meter outrun the rating."""
 _RESOLUTION_KWH = 0.1
 _READINGS_TO_SETTLE_A_JUMP = 3
 
@@ -36,6 +37,36 @@ class Booked:
         # Energy between two readings at one instant belongs to the slot that starts there.
         at = self.at + np.arange(len(self.at)) * 1e-6 * (np.diff(self.at) == 0).any()
         return np.diff(np.interp(slots.edges, at, self.kwh))
+
+
+@dataclass(frozen=True, eq=False)
+class MeterLog:
+    """A session and its raw readings, in time order. A register is NaN where none was given."""
+
+    session: str
+    area: str
+    node: str
+    user: str
+    rated_kw: float
+    first: float
+    last: float
+    """The first and the last instant at which it was heard of."""
+    ended: bool
+    at: Floats
+    import_kwh: Floats
+    export_kwh: Floats
+    quoted_per_mwh: float | None = None
+
+    @cached_property
+    def imported(self) -> Booked:
+        return book(self.at, self.import_kwh, self.rated_kw)
+
+    @cached_property
+    def exported(self) -> Booked:
+        return book(self.at, self.export_kwh, self.rated_kw)
+
+    def touches(self, slots: Slots) -> bool:
+        return self.first < slots.end and (self.last > slots.start or self.first >= slots.start)
 
 
 def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float) -> Booked:

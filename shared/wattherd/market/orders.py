@@ -40,7 +40,7 @@ def choose_knots(prices: Floats, points: int, rules: MarketRules) -> Floats:
     knots = np.unique(knots[(knots > rules.min_price) & (knots < rules.max_price)])
     if steps:
         # The point at the floor repeats the first volume, and takes one of the places.
-        return np.r_[knots[: rules.max_points - 2], rules.max_price]
+        return np.append(knots[: rules.max_points - 2], rules.max_price)
     return knots if len(knots) else np.array([rules.max_price])
 
 
@@ -123,4 +123,5 @@ def _unit(portfolio: Portfolio, rules: MarketRules, kw: Floats) -> Unit:
 
 def _on_tick(values: Floats, tick: float) -> Floats:
     # The second rounding drops binary noise, and adding 0 turns −0 into 0.
-    return np.round(np.round(values / tick) * tick, 9) + 0.0
+    rounded: Floats = np.round(np.round(values / tick) * tick, 9) + 0.0
+    return rounded

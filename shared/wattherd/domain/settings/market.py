@@ -2,6 +2,7 @@
 
 from datetime import date, time, timedelta
 from itertools import pairwise
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -59,7 +60,9 @@ class BidSettings(Strict):
     risk_weight: Fraction = 0.0
     """0 minimises the expected cost, and 1 its conditional value at risk (CVaR)."""
     risk_level: Annotated[float, Field(ge=0, lt=1)] = 0.9
-    folder: str | None = None
+    expect_v2g: bool = False
+    """Count on discharging cars that have not arrived yet, where charger and battery allow."""
+    folder: Path | None = None
     """Bids are written to `out` in this folder, and cleared volumes are read from `in`."""
 
 
@@ -70,7 +73,7 @@ class ImbalanceSettings(Strict):
     """What settles imbalance. Bids and plans cannot know published prices, and use the spread."""
     spread: NonNegative = 0.2
     """A shortage costs the price plus this share of its size; a surplus earns that much less."""
-    file: str | None = None
+    file: Path | None = None
     period_minutes: Minutes = 15
     tolerance: NonNegative = 0.0
     """The share of the position by which the load may miss it without a fine."""

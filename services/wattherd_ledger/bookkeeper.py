@@ -1,0 +1,145 @@
+"""Keeps one portfolio's statements current, and moves old days to the archive."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+
+from wattherd.domain.sessions import Sessions
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import DAY, local_day, local_instant
+from wattherd.market.metering import MeterLog
+from wattherd.market.statement import Statement
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.history import HistoryStore
+from wattherd.runtime.store.intake import REPLAY_DAYS
+from wattherd.runtime.store.ledger import Books, LedgerStore
+from wattherd.runtime.store.market import KEEP_DAYS, MarketStore
+from wattherd.runtime.store.prices import PriceStore
+from wattherd.runtime.store.sessions import SessionRecord, SessionStore
+
+
+class Bookkeeper:
+    """What it remembers only saves work: a new one comes to the same statements."""
+
+    def __init__(self, context: Context, portfolio: Portfolio, fleet: FleetStore) -> None:
+        redis = context.redis
+        self.portfolio = portfolio
+        self._keep_days = context.settings.ledger.keep_days
+        self._books = Books(redis, context.settings, portfolio, fleet)
+        self._ledger, self._market = LedgerStore(redis), MarketStore(redis)
+        self._prices, self._sessions = PriceStore(redis), SessionStore(redis)
+        self._history = HistoryStore(redis)
+        self._due: set[date] = set()
+        self._finished: list[tuple[SessionRecord, MeterLog]] = []
+        self._positions: dict[date, int] = {}
+        self._prices_version = -1
+
+    def ask(self, day: date) -> None:
+        """Settle this day at the next chance, whether or not anything seems to have changed."""
+        self._due.add(day)
+
+    def take_in(self, now: float) -> None:
+        """Read what is new, and note the days that it makes due."""
+        changed = self._books.refresh()
+        self._due.update(day for _, log in changed for day in self._books.days_of(log, now))
+        self._finished += [(record, log) for record, log in changed if log.ended]
+        self._teach(self._finished)
+        self._finished = []
+
+        id, today = self.portfolio.id, local_day(now, self.portfolio.timezone)
+        positions, version = self._market.positions(id), self._prices.version(id)
+        positions = {day: stamp for day, stamp in positions.items() if day <= today}
+        moved = {day for day, stamp in positions.items() if self._positions.get(day) != stamp}
+        if version != self._prices_version:
+            settled = self._ledger.totals(id)
+            if not self._positions:
+                # After a restart, leave the closed days of the archive as they are.
+                moved -= {totals.day for totals in settled}
+            self._due.update(self._ledger.days(id), (t.day for t in settled if t.waiting_for))
+        self._due |= moved | {today}
+        self._positions, self._prices_version = positions, version
+        self._due = {day for day in self._due if day <= today}
+
+    def settle(self, day: date, now: float) -> Statement | None:
+        """Returns the day's statement if it has changed."""
+        id, today = self.portfolio.id, local_day(now, self.portfolio.timezone)
+        before = self._ledger.statement(id, day)
+        archived = self._books.archive.revision(id, day) if (today - day).days > 1 else 0
+        if archived and (today - day).days >= KEEP_DAYS:
+            self._due.discard(day)  # Its position is gone, so it is closed for good.
+            return None
+        statement = self._books.statement(day, now)
+        totals = statement.totals
+        changed = statement != before and (before is not None or totals.revision > archived)
+        if changed:
+            self._ledger.put(statement)
+            if totals.peak_kw and (before is None or before.totals.peak_kw != totals.peak_kw):
+                self._due.update(_rest_of_month(day, today))
+        if "day" not in totals.waiting_for:
+            self._due.discard(day)
+        return statement if changed else None
+
+    def next_due(self, after: date) -> date | None:
+        return min((day for day in self._due if day > after), default=None)
+
+    def archive(self, now: float) -> None:
+        """Move old days out of Redis. Nothing is dropped before it is safely on disk."""
+        id, timezone = self.portfolio.id, self.portfolio.timezone
+        first_kept = local_day(now, timezone) - timedelta(days=self._keep_days)
+        for day in self._ledger.days(id):
+            if day < first_kept and day not in self._due:
+                statement, logs = self._books.draw_up(day, now)
+                if statement.totals.revision > self._books.archive.revision(id, day):
+                    self._books.archive.write(statement, logs)
+                self._ledger.put(statement)
+                self._ledger.drop(id, day)
+        # A day that could not be settled keeps its readings, and so do those after it.
+        self._forget(local_instant(min([first_kept, *self._due]), timezone), now)
+
+    def _forget(self, before: float, now: float) -> None:
+        old: defaultdict[str, list[str]] = defaultdict(list)
+        for log in self._books.logs.values():
+            # A session that never ended may yet be heard of, for as long as ingest would listen.
+            if log.last < (before if log.ended else min(before, now - REPLAY_DAYS * DAY)):
+                old[log.area].append(log.session)
+        for area, ids in old.items():
+            forgotten = self._sessions.forget(area, ids, self._books.versions.get(area, 0), now)
+            for session in forgotten:
+                del self._books.logs[session]
+            self._ledger.drop_quotes(self.portfolio.id, forgotten)
+
+    def _teach(self, finished: Sequence[tuple[SessionRecord, MeterLog]]) -> None:
+        """Add finished sessions to the history that the forecaster learns from."""
+        rows = defaultdict(list)
+        for record, log in finished:
+            kwh = log.imported.total_kwh - log.exported.total_kwh
+            if kwh > 0 and log.last > log.first:
+                asked = record.request
+                rows[log.area].append(
+                    {
+                        "id": log.session,
+                        "arrival": log.first,
+                        "departure": log.last,
+                        "energy_kwh": kwh,
+                        "max_kw": min(log.rated_kw, asked.max_kw or np.inf),
+                        "user": log.user,
+                        "site": log.node,
+                        "station": record.charger,
+                        "product": asked.product or "",
+                        "battery_kwh": asked.battery_kwh,
+                        "arrival_soc": asked.arrival_soc,
+                    }
+                )
+        for area, each in rows.items():
+            columns: dict[str, Any] = {name: [row[name] for row in each] for name in each[0]}
+            self._history.put(area, Sessions.of(**columns))
+
+
+def _rest_of_month(day: date, today: date) -> Iterable[date]:
+    """A changed peak changes what the month's later days add to it."""
+    later = (day + timedelta(days=n) for n in range(1, 31))
+    return (each for each in later if each <= today and each.month == day.month)

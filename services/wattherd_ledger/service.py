@@ -1,0 +1,127 @@
+"""Settles sessions and days, and archives them."""
+
+import logging
+from collections.abc import Sequence
+from datetime import date
+
+from prometheus_client import Counter, Gauge
+from pydantic import ValidationError
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.model import Strict, explain
+from wattherd.domain.time import MINUTE, local_day
+from wattherd.market.statement import COST_LINES, DayTotals
+from wattherd.runtime import topics
+from wattherd.runtime.service import Context, Message, Service, message
+from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.market import KEEP_DAYS
+from wattherd_ledger.bookkeeper import Bookkeeper
+
+log = logging.getLogger(__name__)
+
+_JOULES_PER_KWH = 3.6e6
+
+
+class SettleRequest(Strict):
+    day: date | None = None
+    """Settled again besides whatever has changed."""
+
+
+class Ledger(Service):
+    subscriptions = (topics.every("portfolios", "settle"),)
+    period_s = 10.0
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        settings, registry = context.settings, context.registry
+        fleet = FleetStore(context.redis, settings)
+        self._keepers = {p.id: Bookkeeper(context, p, fleet) for p in settings.portfolios}
+        self._round: float | None = None
+        self._cost = Gauge(
+            "wattherd_ledger_day_cost",
+            "Today's cost so far, in the portfolio's currency",
+            ["portfolio", "line"],
+            registry=registry,
+        )
+        self._energy = Gauge(
+            "wattherd_ledger_day_energy_joules",
+            "Today's energy so far",
+            ["portfolio", "kind"],
+            registry=registry,
+        )
+        self._restated = Counter(
+            "wattherd_ledger_restatements",
+            "Days that late data changed after they were over",
+            ["portfolio"],
+            registry=registry,
+        )
+        self._archive_failures = Counter(
+            "wattherd_ledger_archive_failures",
+            "Times that the archive could not be written or read",
+            ["portfolio"],
+            registry=registry,
+        )
+        for id in self._keepers:
+            self._restated.labels(id)
+            self._archive_failures.labels(id)
+
+    def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
+        asked = {id for mail in inbox if (id := self._request(mail, now)) is not None}
+        this_round = now // (self.context.settings.ledger.refresh_minutes * MINUTE)
+        outbox = []
+        for id, keeper in self._keepers.items():
+            if id in asked or this_round != self._round:
+                outbox += self._keep(keeper, now)
+        self._round = this_round
+        return outbox
+
+    def _request(self, mail: Message, now: float) -> str | None:
+        """The portfolio that is asked for, unless the request is refused."""
+        id = topics.parse(mail.topic).id
+        try:
+            day = SettleRequest.model_validate_json(mail.payload or b"{}").day
+            if id not in self._keepers:
+                raise InputError("there is no such portfolio")
+            today = local_day(now, self._keepers[id].portfolio.timezone)
+            if not 0 <= (today - (day or today)).days < KEEP_DAYS:
+                raise InputError(f"the day must be one of the last {KEEP_DAYS}")
+        except (ValidationError, InputError) as error:
+            reason = explain(error) if isinstance(error, ValidationError) else str(error)
+            DeadLetters(self.context.redis).put([DeadLetter(now, mail.topic, reason, mail.payload)])
+            return None
+        self._keepers[id].ask(day or today)
+        return id
+
+    def _keep(self, keeper: Bookkeeper, now: float) -> list[Message]:
+        id, outbox = keeper.portfolio.id, []
+        keeper.take_in(now)
+        day: date | None = date.min
+        while day and (day := keeper.next_due(day)):
+            try:
+                statement = keeper.settle(day, now)
+            except (OSError, InputError) as error:
+                self._archive_failed(id, error)
+                continue
+            if statement:
+                self._measure(statement.totals)
+                outbox.append(message("portfolios", id, "settled", statement.totals))
+        try:
+            keeper.archive(now)
+        except (OSError, InputError) as error:
+            self._archive_failed(id, error)
+        return outbox
+
+    def _archive_failed(self, portfolio: str, error: Exception) -> None:
+        self._archive_failures.labels(portfolio).inc()
+        log.error("the archive failed; its days stay in Redis", extra={"cause": str(error)})
+
+    def _measure(self, totals: DayTotals) -> None:
+        if totals.revision > 1:
+            self._restated.labels(totals.portfolio).inc()
+        if "day" in totals.waiting_for:
+            for line in COST_LINES:
+                self._cost.labels(totals.portfolio, line).set(getattr(totals, line))
+            for kind in ("position", "import", "export", "short", "long"):
+                kwh = getattr(totals, f"{kind}_kwh")
+                self._energy.labels(totals.portfolio, kind).set(kwh * _JOULES_PER_KWH)

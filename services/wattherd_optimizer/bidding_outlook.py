@@ -1,0 +1,103 @@
+"""Reads what a portfolio's bid and shares are decided from, and calls the decisions."""
+
+import logging
+from datetime import date, timedelta
+
+import numpy as np
+
+from wattherd.decisions.bid import AreaOutlook, decide_bid, safe_bid
+from wattherd.decisions.forecast import horizon_prices
+from wattherd.decisions.shares import share_position
+from wattherd.domain.arrays import Floats
+from wattherd.domain.grid import Area
+from wattherd.domain.positions import Bid, Fallback
+from wattherd.domain.series import Series
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import DAY, Slots
+from wattherd.market.orders import fixed_bid
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.forecasts import ForecastStore
+from wattherd.runtime.store.limits import LimitStore
+from wattherd.runtime.store.live import LiveArea
+from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.prices import PriceStore
+
+log = logging.getLogger(__name__)
+
+_DAYS_BACK = (7, 1, 2, 3, 4, 5, 6)
+"""Whose position stands in when there is no forecast: the same weekday's, else the latest."""
+
+
+class PortfolioOutlook:
+    def __init__(self, context: Context, portfolio: Portfolio, fleet: FleetStore) -> None:
+        self._redis, self._settings = context.redis, context.settings
+        self._portfolio, self._fleet = portfolio, fleet
+        self._forecasts, self._market = ForecastStore(context.redis), MarketStore(context.redis)
+        self._live: dict[str, LiveArea] = {}
+
+    def areas(self) -> list[Area]:
+        every = self._fleet.load().areas.values()
+        return [a for a in every if self._settings.portfolio_of(a).id == self._portfolio.id]
+
+    def bid(self, day: date, now: float) -> Bid:
+        """The best bid that can be had, which is a safe one if anything is wrong."""
+        portfolio, delivery = self._portfolio, self._portfolio.delivery_slots(day)
+        outlooks, prices = self._outlooks(now), self._forecasts.prices(portfolio.id)
+        foreseen = any(o.forecast and o.forecast.end > delivery.start for o in outlooks)
+        reason: Fallback = "no-forecast"
+        if now > portfolio.gate_closure(day):
+            reason = "missed-gate"
+        elif foreseen and prices and prices.slots.end >= delivery.end:
+            position_kw = self._market.position(portfolio, now, delivery.start)
+            held_kw = position_kw if len(position_kw) else None
+            try:
+                return decide_bid(
+                    self._settings, portfolio, day, now, prices, outlooks, held_kw
+                ).bid
+            except Exception:
+                # Whatever the cause, a safe bid before the gate is better than none.
+                log.exception("the bid could not be solved")
+                reason = "failed-solve"
+        if not foreseen and (earlier_kw := self._earlier_position(day)) is not None:
+            return fixed_bid(portfolio, day, earlier_kw, reason)
+        return safe_bid(self._settings, portfolio, day, now, outlooks, reason)
+
+    def shares(self, now: float, position_kw: Series) -> tuple[Slots, dict[str, Floats]]:
+        areas, portfolio = self.areas(), self._portfolio
+        if len(areas) < 2:
+            slots = Slots.covering(position_kw.start[0], position_kw.end[-1])
+            return slots, {area.id: position_kw.mean_on(slots) for area in areas}
+        slots = Slots.covering(now, position_kw.end[-1] + DAY / 2)
+        published = PriceStore(self._redis).get(portfolio.id, now - DAY)
+        price = horizon_prices(published, self._forecasts.prices(portfolio.id), slots).value
+        outlooks = self._outlooks(now)
+        shares_kw = share_position(
+            self._settings, portfolio, now, slots, price, outlooks, position_kw
+        )
+        return slots, {o.area.id: kw for o, kw in zip(outlooks, shares_kw, strict=True)}
+
+    def _outlooks(self, now: float) -> list[AreaOutlook]:
+        areas, limits = self.areas(), LimitStore(self._redis)
+        self._live = {a.id: self._live.get(a.id) or LiveArea(self._redis, a.id) for a in areas}
+        for live in self._live.values():
+            live.refresh()
+        return [
+            AreaOutlook(
+                area,
+                self._forecasts.fleet(area.id),
+                self._live[area.id].sessions,
+                limits=limits.get(area.id, now),
+            )
+            for area in areas
+        ]
+
+    def _earlier_position(self, day: date) -> Floats | None:
+        delivery = self._portfolio.delivery_slots(day)
+        for days in _DAYS_BACK:
+            held = self._market.day_position(self._portfolio.id, day - timedelta(days=days))
+            if len(held):
+                then = Slots(float(held.start[0]), delivery.step_s, delivery.count)
+                # What a car sold last week says nothing about tomorrow.
+                return np.maximum(np.nan_to_num(held.mean_on(then)), 0)
+        return None
