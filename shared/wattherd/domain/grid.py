@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from wattherd.domain.arrays import Floats
+from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import connector_id
 from wattherd.domain.model import Identifier, Instant, NonNegative, Positive, Strict
@@ -51,6 +51,10 @@ class Node(Strict):
     soft_penalty_per_mwh: NonNegative = 100.0
     base_load_kw: DailyProfile = 0.0
     """The most that other loads here draw, beyond those declared on the nodes below."""
+    base_load_a: NonNegative | None = None
+    """The most that they draw on any one phase, where they are not spread evenly."""
+    lends: bool = False
+    """Give chargers the room that this node's live meter shows."""
     solar_kw: DailyProfile = 0.0
     """Expected generation. It steers plans, and makes no room under a hard limit."""
 
@@ -92,7 +96,7 @@ class Charger(Strict):
 
     @property
     def min_kw(self) -> float:
-        return self.min_a * self.voltage_v * self.phases / 1000
+        return self.least_kw(None)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -111,10 +115,22 @@ class Charger(Strict):
 
     def amps_per_kw(self, phases: int | None = None) -> tuple[float, float, float]:
         """The current on L1, L2 and L3 for each kW drawn on the charger's first `phases`."""
-        used = phases or self.phases
-        amps = 1000 / (self.voltage_v * used)
-        loaded = PHASES if self.wiring is None else self.wiring[:used]
-        return (amps * ("L1" in loaded), amps * ("L2" in loaded), amps * ("L3" in loaded))
+        return amps_per_kw(self.wiring, self.voltage_v, phases or self.phases)
+
+    def least_kw(self, phases: int | None) -> float:
+        """The minimum for a car that uses only `phases`; None for all."""
+        return round(self.min_a * self.voltage_v * (phases or self.phases) / 1000, 6)
+
+    def most_kw(self, phases: int | None) -> float:
+        return self.max_kw * (phases or self.phases) / self.phases
+
+
+def amps_per_kw(
+    wiring: tuple[Phase, ...] | None, voltage_v: float, phases: int
+) -> tuple[float, float, float]:
+    amps = 1000 / (voltage_v * phases)
+    loaded = PHASES if wiring is None else wiring[:phases]
+    return (amps * ("L1" in loaded), amps * ("L2" in loaded), amps * ("L3" in loaded))
 
 
 @dataclass(frozen=True)
@@ -157,6 +173,9 @@ class Area:
         while (parent := self.nodes[path[-1]].parent) is not None:
             path.append(parent)
         return path
+
+    def quarter_of_day(self, instants: Floats) -> Ints:
+        return (local_hours(instants, self.timezone) * 4 + 1e-9).astype(np.int64)
 
     def base_load_kw(self, instants: Floats) -> dict[str, Floats]:
         """Each node's declared base load, with that of the nodes below it."""

@@ -23,6 +23,8 @@ class Request(BaseModel):
     departure: Instant | None = None
     product: Product | None = None
     charge_now: bool = False
+    stopped: bool = False
+    """Take no more, though the car stays plugged in."""
     max_kw: Annotated[float, Field(gt=0, le=5000)] | None = None
     """The most that the car takes."""
     battery_kwh: Annotated[float, Field(gt=0, le=5000)] | None = None
@@ -96,6 +98,8 @@ class LiveSession:
     """Imported less exported, at `measured_at`."""
     measured_at: float = 0.0
     power_kw: float | None = None
+    power_at: float = 0.0
+    current_a: tuple[float, ...] | None = None
     soc: float | None = None
     full: bool = False
     """The car takes nothing though power is on offer."""

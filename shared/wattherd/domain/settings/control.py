@@ -24,12 +24,15 @@ class ControlSettings(Strict):
 
     @model_validator(mode="after")
     def _leaves_time_to_renew(self) -> Self:
-        needed_s = self.renew_before_s + 6 * self.guard_s
-        if min(self.command_lifetime_s, self.start_wait_s) <= needed_s:
+        needed_s = 2 * self.renew_before_s + 6 * self.guard_s
+        if self.start_wait_s < needed_s:
             raise ValueError(
-                "command_lifetime_s and start_wait_s must be over "
-                f"renew_before_s + 6 × guard_s = {needed_s:g}"
+                f"start_wait_s must be at least 2 × renew_before_s + 6 × guard_s = {needed_s:g}"
             )
+        if self.command_lifetime_s < self.start_wait_s:
+            raise ValueError("command_lifetime_s must be at least start_wait_s")
+        if self.renew_before_s < 2 * self.guard_s or self.guard_s > 300:
+            raise ValueError("guard_s must be at most 300, and at most half of renew_before_s")
         if self.command_lifetime_s > 2000 * self.guard_s:
             raise ValueError("command_lifetime_s must be at most 2000 × guard_s")
         return self

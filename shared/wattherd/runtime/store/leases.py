@@ -24,10 +24,12 @@ redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - ARGV[2])
 local joined = redis.call('ZADD', KEYS[1], now, ARGV[1])
 return {joined, redis.call('ZRANGE', KEYS[1], 0, -1)}
 """
-# At least the Unix time, so that chargers take our commands even after the store was lost.
+# At least the Unix time in ms, so that chargers take our commands even after the store was lost.
 _CLAIM = """
-local epoch = math.max((redis.call('GET', KEYS[1]) or 0) + 1, tonumber(redis.call('TIME')[1]))
-redis.call('SET', KEYS[1], epoch)
+local time = redis.call('TIME')
+local now_ms = time[1] * 1000 + math.floor(time[2] / 1000)
+local epoch = math.max((redis.call('GET', KEYS[1]) or 0) + 1, now_ms)
+redis.call('SET', KEYS[1], string.format('%d', epoch))
 return epoch
 """
 _FENCED_WRITE = """
@@ -79,6 +81,10 @@ class Leases:
         self._epochs.pop(name, None)
         self._beat_at = -BEAT_S
         return False
+
+    def start_over(self, name: str) -> None:
+        """Take a new epoch at the next `hold`."""
+        self._epochs.pop(name, None)
 
     def release(self) -> None:
         self._redis.zrem(self._replicas_key, self._me)

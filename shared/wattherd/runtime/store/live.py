@@ -1,17 +1,23 @@
 """An area's connectors and connected cars, kept up to date by reading only what changed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 from redis import Redis
 
+from wattherd.domain.grid import Charger
 from wattherd.domain.ids import session_id, unescape
 from wattherd.domain.needs import LiveSession
+from wattherd.domain.time import HOUR
+from wattherd.market.metering import book
 from wattherd.runtime.messages import Ack, Event, Status, Telemetry
 from wattherd.runtime.store.connection import area_key
 from wattherd.runtime.store.sessions import SessionRecord, SessionStore
 
 _SLOTS = ("event", "telemetry", "status", "ack", "refusal")
+_FASTEST_KW = 400.0
+_RESTING = ("paused", "suspended", "faulted")
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,9 @@ class ConnectorState:
 
 
 class LiveArea:
-    def __init__(self, redis: Redis, area: str) -> None:
+    def __init__(self, redis: Redis, area: str, chargers: Mapping[str, Charger] = {}) -> None:
+        """With `chargers`, their ratings tell a jump of the meter from energy."""
+        self._chargers = chargers
         self._redis, self._area = redis, area
         self._sessions = SessionStore(redis)
         self._version = 0
@@ -93,10 +101,13 @@ class LiveArea:
             heard.telemetry if heard.telemetry and heard.telemetry.session == record.name else None
         )
         status = heard.status if heard.status and heard.status.session == record.name else None
-        resting = status is not None and status.state in ("paused", "suspended", "faulted")
-        power_kw = sample.power_kw if sample else None
-        if resting and status and (sample is None or sample.at < status.at):
-            power_kw = 0.0
+        power_at, power_kw, current_a = record.arrival, None, None
+        if sample:
+            power_at, power_kw, current_a = sample.at, sample.power_kw, sample.current_a
+        # Many chargers send no closing zero when the power stops.
+        if status and status.state in _RESTING and (sample is None or sample.at < status.at):
+            power_at, power_kw, current_a = status.at, 0.0, None
+        measured_at, delivered_kwh = self._delivered(record, sample)
         return LiveSession(
             id=record.id,
             charger=record.charger,
@@ -104,19 +115,33 @@ class LiveArea:
             arrival=record.arrival,
             request=record.request,
             user=record.user,
-            delivered_kwh=self._delivered_kwh(record, sample),
-            measured_at=sample.at if sample else record.arrival,
+            delivered_kwh=delivered_kwh,
+            measured_at=measured_at,
             power_kw=power_kw,
+            power_at=power_at,
+            current_a=current_a,
             soc=sample.soc if sample else None,
             full=status is not None and status.state == "suspended" and not power_kw,
         )
 
-    def _delivered_kwh(self, record: SessionRecord, sample: Telemetry | None) -> float:
+    def _delivered(self, record: SessionRecord, sample: Telemetry | None) -> tuple[float, float]:
+        """When the energy was last measured, and the net energy until then."""
+        if sample is None:
+            return record.arrival, 0.0
+        charger = self._chargers.get(record.charger)
+        rated_kw = charger.max_kw if charger else _FASTEST_KW
         start = record.started
-        if sample is None or start is None or None in (sample.meter_kwh, start.meter_kwh):
-            return 0.0
-        imported = (sample.meter_kwh or 0.0) - (start.meter_kwh or 0.0)
-        return imported - ((sample.export_kwh or 0.0) - (start.export_kwh or 0.0))
+        if start and start.meter_kwh is not None and sample.meter_kwh is not None:
+            imported_kwh = sample.meter_kwh - start.meter_kwh
+            most_kwh = 1.2 * rated_kw * (sample.at - start.at) / HOUR + 0.1
+            if 0 <= imported_kwh <= most_kwh and not sample.export_kwh:
+                return sample.at, imported_kwh
+        # The register has glitched, a reading is missing, or there is export: book it properly.
+        [readings] = self._sessions.readings(self._area, [record.id])
+        imported = book(readings.at, readings.import_kwh, rated_kw)
+        exported = book(readings.at, readings.export_kwh, rated_kw)
+        at = float(imported.at[-1]) if len(imported.at) else record.arrival
+        return at, imported.total_kwh - exported.total_kwh
 
 
 def _parse(connector: str, texts: list[bytes | None]) -> Heard:

@@ -1,0 +1,127 @@
+"""Connects one area's controller to the store and to the chargers' topics."""
+
+from math import inf
+
+from wattherd.control.controller import Controller, Decision
+from wattherd.control.limits import Limits
+from wattherd.control.observations import Sample
+from wattherd.control.outlet import Sent
+from wattherd.decisions.allocate import car_to_steer
+from wattherd.domain.grid import Area, Connector
+from wattherd.runtime.messages import Command, Period
+from wattherd.runtime.service import Context, Message, message
+from wattherd.runtime.store.leases import Leases
+from wattherd.runtime.store.limits import LimitStore
+from wattherd.runtime.store.live import ConnectorState, LiveArea
+from wattherd.runtime.store.outlets import OutletStore, StoredOutlet, outlets_key
+from wattherd.runtime.store.plans import PlanStore
+
+
+class LeaseLostError(Exception):
+    """Another dispatcher has taken the area."""
+
+
+class Steering:
+    def __init__(
+        self, context: Context, leases: Leases, area: Area, epoch: int, now: float
+    ) -> None:
+        self.area, self.epoch = area, epoch
+        self._settings, self._leases = context.settings, leases
+        self._limits, self._plans = LimitStore(context.redis), PlanStore(context.redis)
+        self.live = LiveArea(context.redis, area.id, area.chargers)
+        self._stored = OutletStore(context.redis).get(area.id)
+        outlets = {id: stored.outlet() for id, stored in self._stored.items()}
+        self.controller = Controller(Limits(area), self._settings.control, outlets, now)
+        self.decision = Decision({}, {}, [])
+        self.decided_at = -inf
+        self._resent_at: dict[str, float] = {}
+
+    def listen(self, now: float) -> bool:
+        """Take in what the chargers have said. True if it cannot wait for the next round."""
+        before = dict(self.live.connectors)
+        pressing = False
+        for id in self.live.refresh():
+            if id in self.area.connectors:
+                outlet, state = self.controller.outlets[id], self.live.connectors[id]
+                self._hear(id, state, now)
+                heard = self.controller.outlets[id]
+                pressing |= id not in before or _wants(before[id]) != _wants(state)
+                pressing |= (outlet.sent, outlet.overdraw_kw) != (heard.sent, heard.overdraw_kw)
+        return pressing
+
+    def decide(self, now: float) -> list[Message]:
+        controller = self.controller
+        temporary = tuple(self._limits.get(self.area.id, now))
+        if temporary != controller.limits.temporary:
+            controller.limits = Limits(self.area, temporary)
+        in_force = self._plans.get(self.area.id)
+        cars = {
+            id: car_to_steer(self._settings, state.session, in_force, now)
+            for id in self.area.connectors
+            if (state := self.live.connectors.get(id)) and state.session
+        }
+        self.decision = controller.decide(cars, now, self.epoch)
+        self.decided_at = now
+        self._store()
+        commands = self._overdue(now) | self.decision.commands
+        return [_message(self.area.connectors[id], command) for id, command in commands.items()]
+
+    def _hear(self, id: str, state: ConnectorState, now: float) -> None:
+        heard, record = state.heard, state.record
+        if heard.presence:
+            name = record.name if record and state.session else None
+            # A status may name a session whose own messages have not come yet.
+            name = name if record else heard.presence[1]
+            started = record.started.at if record and record.started else -inf
+            self.controller.hear_presence(id, min(heard.presence[0], now), name, started)
+        if ack := heard.ack:
+            self.controller.hear_ack(
+                id, ack.epoch, ack.seq, now, keeps_fallback=ack.keeps_fallback, waits=ack.waits
+            )
+        if (session := state.session) and session.power_kw is not None:
+            sample = Sample(session.power_at, session.power_kw, session.current_a)
+            self.controller.hear_sample(id, sample)
+
+    def _store(self) -> None:
+        verdicts = self.decision.verdicts
+        current = {
+            id: StoredOutlet.of(outlet, verdicts.get(id))
+            for id, outlet in self.controller.outlets.items()
+        }
+        changed = {id: new.encode() for id, new in current.items() if new != self._stored.get(id)}
+        gone = list(self._stored.keys() - current.keys())
+        key = outlets_key(self.area.id)
+        if (changed or gone) and not self._leases.write(self.area.id, key, changed, gone):
+            raise LeaseLostError
+        self._stored = current
+
+    def _overdue(self, now: float) -> dict[str, Sent]:
+        """Commands to send again, for want of an acknowledgement."""
+        overdue = {}
+        for id in self.area.connectors:
+            command = self.controller.outlets[id].newest
+            sent_at = max(command.sent_at, self._resent_at.get(id, -inf))
+            if not command.acknowledged and now - sent_at >= self._settings.control.ack_timeout_s:
+                overdue[id], self._resent_at[id] = command, now
+        return overdue
+
+
+def _wants(state: ConnectorState) -> object:
+    return state.session and (state.session.id, state.session.request, state.session.full)
+
+
+def _message(connector: Connector, sent: Sent) -> Message:
+    charger = connector.charger
+    command = Command(
+        connector=connector.number,
+        session=sent.session,
+        epoch=sent.epoch,
+        seq=sent.seq,
+        expires_at=sent.expires_at,
+        schedule=tuple(Period(start=start, limit_kw=kw) for start, kw in sent.schedule),
+        fallback_kw=sent.fallback_kw,
+        start_wait_s=sent.start_wait_s,
+        phases=sent.phases or charger.phases,
+        voltage_v=charger.voltage_v,
+    )
+    return message("chargers", charger.id, "command", command)

@@ -1,0 +1,93 @@
+"""Chargers, cars and drivers. They see only what a real charger sees."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
+
+from prometheus_client import Gauge
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.grid import build_areas
+from wattherd.domain.sessions import Sessions
+from wattherd.domain.settings.simulator import SimulatorSettings
+from wattherd.domain.time import local_day
+from wattherd.files.prices import read_prices
+from wattherd.files.sessions import read_sessions
+from wattherd.runtime import topics
+from wattherd.runtime.service import Context, Message, Service
+from wattherd.runtime.simulated_meters import SimulatedMeters
+from wattherd.simulation import synthetic
+from wattherd_simulator.bays import Bay
+from wattherd_simulator.exchange import Exchange
+from wattherd_simulator.firmware import Firmware
+from wattherd_simulator.native import NativeCharger
+from wattherd_simulator.world import World
+
+
+class Simulator(Service):
+    subscriptions = (topics.every("chargers", "command"), topics.every("chargers", "receipt"))
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        settings = context.settings
+        self._played = played = settings.simulator or SimulatorSettings()
+        areas = build_areas(settings.nodes, settings.chargers, settings.timezone)
+        bays = {
+            charger.id: [Bay(charger, number) for number in range(1, charger.connectors + 1)]
+            for charger in settings.chargers
+        }
+        self._native = {id: NativeCharger(own, context.publish) for id, own in bays.items()}
+        self._firmware: dict[str, Firmware] = {**self._native}
+        tick_s = 1.0 if settings.clock.kind == "wall" else settings.control.guard_s / 2
+        self._world = World(list(areas.values()), bays, self._firmware, tick_s)
+        self._day: date | None = None
+        if played.sessions:
+            self._world.expect(self._replayed(read_sessions([played.sessions]).data))
+        prices = read_prices([played.prices]).data if played.prices else None
+        self._exchanges = [Exchange(p, prices, played.seed) for p in settings.portfolios]
+        Gauge(
+            "wattherd_simulator_limit_exceeded_joules",
+            "Energy that the simulated meters saw above a hard limit",
+            registry=context.registry,
+        ).set_function(lambda: 3.6e6 * sum(w.exceeded_kwh for w in self._world.witnesses))
+
+    def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
+        if not self._played.sessions:
+            self._invent_drivers(now)
+        self._world.advance(now)
+        for mail in inbox:
+            _, charger, kind = topics.parse(mail.topic)
+            if charger in self._native:
+                self._native[charger].receive(kind, mail.payload, now)
+        for firmware in self._firmware.values():
+            firmware.report(now)
+        return [message for exchange in self._exchanges for message in exchange.publish(now)]
+
+    def close(self) -> None:
+        now = self.context.clock.now()
+        self._world.unplug(now, everyone=True)
+        for firmware in self._firmware.values():
+            firmware.report(now)
+        if self._played.sessions:
+            log = SimulatedMeters.of(self._world.witnesses, self._world.delivered_kwh)
+            log.write(self.context.settings.servers.state_dir)
+
+    def _replayed(self, sessions: Sessions) -> Sessions:
+        if strangers := sorted(set(sessions.station) - self._firmware.keys()):
+            raise InputError(
+                f"the station {strangers[0]!r} is not a charger in the config file",
+                file=self._played.sessions,
+            )
+        return sessions
+
+    def _invent_drivers(self, now: float) -> None:
+        settings = self.context.settings
+        today = local_day(now, settings.timezone)
+        if today != self._day and settings.chargers:
+            self._day = today
+            self._world.forget_past()
+            cars = synthetic.drivers(
+                settings.chargers, today, settings.timezone, settings.products, self._played.seed
+            )
+            # A restart must not reuse the names of the sessions that it ended.
+            self._world.expect(replace(cars, id=cars.id + f"-{now:.0f}"))

@@ -1,0 +1,107 @@
+"""Every connector's ceiling at every future instant, summed against the hard limits."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from wattherd.control.limits import CHANNELS, TOLERANCE, Limits, MeteredBase, loading
+from wattherd.control.outlet import Block, Outlet
+from wattherd.domain.arrays import Bools, Floats
+from wattherd.domain.grid import Charger
+
+
+class Ticks:
+    """Time from now on, in ticks of one guard time. The last tick stands for all time after it.
+
+    Ticks are aligned to absolute time, so that rounding outwards gives the same ceiling whenever
+    it is worked out.
+    """
+
+    def __init__(self, now: float, horizon: float, tick_s: float) -> None:
+        self.now = now
+        self.tick_s = tick_s
+        self._first = math.floor(now / tick_s)
+        self.count = math.ceil(horizon / tick_s) - self._first + 3
+        self.edges = (self._first + np.arange(self.count + 1.0)) * tick_s
+
+    def floor(self, instant: float) -> int:
+        return math.floor(min(max(instant / self.tick_s - self._first + 1e-9, 0), self.count - 1))
+
+    def ceil(self, instant: float) -> int:
+        return math.ceil(min(max(instant / self.tick_s - self._first - 1e-9, 0), self.count))
+
+    def raster(self, charger: Charger, blocks: Iterable[Block]) -> Floats:
+        """[channel, tick]: the highest of the blocks."""
+        ceiling = np.zeros((len(CHANNELS), self.count))
+        for start, end, kw, phases in blocks:
+            if end > self.now:
+                part = ceiling[:, self.floor(start) : self.ceil(end)]
+                level = abs(kw) * loading(charger, phases, discharge=kw < 0)
+                np.maximum(part, level[:, None], out=part)
+        return ceiling
+
+
+class Ceilings:
+    def __init__(
+        self,
+        limits: Limits,
+        outlets: Mapping[str, Outlet],
+        ticks: Ticks,
+        metered: Mapping[str, MeteredBase] | None = None,
+    ) -> None:
+        self.ticks = ticks
+        self._limits = limits
+        self.room = limits.room(ticks.edges, metered)
+        """[node, channel, tick]"""
+        self.room[:, :, -1] = limits.least
+        self.slack = self.room.copy()
+        self._own: dict[str, Floats] = {}
+        for id, outlet in outlets.items():
+            if limits.above(outlet.charger):
+                own = self._own[id] = ticks.raster(outlet.charger, outlet.blocks(ticks.tick_s))
+                for node in limits.above(outlet.charger):
+                    self.slack[node] -= own
+
+    def overloaded_nodes(self) -> set[int]:
+        return set(np.flatnonzero((self.slack < -TOLERANCE).any(axis=(1, 2))).tolist())
+
+    def overloaded_ticks(self, charger: Charger) -> Bools:
+        """The ticks whose level would add to an overload above this charger."""
+        nodes = self._limits.above(charger)
+        over = (self.slack[nodes] < -TOLERANCE).any(axis=(0, 1))
+        return np.convolve(over, [1, 1, 1], "same") > 0
+
+    def permitted_kw(self, id: str, charger: Charger, per_kw: Floats, keep_ticks: int) -> Floats:
+        """The highest level that a command may set in each tick.
+
+        For the first `keep_ticks` it may keep what it already has, even under an overload: those
+        ticks are shed by the sharing, which pauses no more cars than it must.
+        """
+        if id not in self._own:
+            return np.full(self.ticks.count, np.inf)
+        slack = self._slack_above(charger)
+        slack[:, :keep_ticks] = np.maximum(slack[:, :keep_ticks], 0.0)
+        loaded = per_kw > 0
+        level: Floats = ((self._own[id] + slack)[loaded] / per_kw[loaded, None]).min(axis=0)
+        # A level counts from one guard time before its tick until one after.
+        padded = np.r_[level[0], level, level[-1]]
+        level = np.minimum(level, np.minimum(padded[:-2], padded[2:]))
+        return level
+
+    def fits(self, id: str, charger: Charger, blocks: Iterable[Block]) -> bool:
+        """Whether the blocks raise no ceiling beyond the room that is left."""
+        if id not in self._own:
+            return True
+        rise = self.ticks.raster(charger, blocks) - self._own[id]
+        return bool((rise <= np.maximum(self._slack_above(charger), 0.0) + TOLERANCE).all())
+
+    def add(self, id: str, charger: Charger, blocks: Iterable[Block]) -> None:
+        if id in self._own:
+            raised = np.maximum(self._own[id], self.ticks.raster(charger, blocks))
+            self.slack[self._limits.above(charger)] -= raised - self._own[id]
+            self._own[id] = raised
+
+    def _slack_above(self, charger: Charger) -> Floats:
+        slack: Floats = self.slack[self._limits.above(charger)].min(axis=0)
+        return slack

@@ -1,0 +1,128 @@
+"""An area's hard limits, as room for chargers on each node and channel."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.grid import Area, Charger, Node, Phase, TemporaryLimit, amps_per_kw
+from wattherd.domain.time import QUARTER_HOUR
+
+CHANNELS = ("import kW", "L1 A", "L2 A", "L3 A", "export kW")
+IMPORT, EXPORT = 0, 4
+TOLERANCE = 1e-6
+
+
+def loading(charger: Charger, phases: int | None = None, *, discharge: bool = False) -> Floats:
+    """What one kW puts on each channel."""
+    return _loading(charger.wiring, charger.voltage_v, phases or charger.phases, discharge)
+
+
+@lru_cache(maxsize=1024)
+def _loading(
+    wiring: tuple[Phase, ...] | None, voltage_v: float, phases: int, discharge: bool
+) -> Floats:
+    per_kw = np.array([not discharge, *amps_per_kw(wiring, voltage_v, phases), discharge], float)
+    per_kw.flags.writeable = False
+    return per_kw
+
+
+@dataclass(frozen=True)
+class MeteredBase:
+    """What a live meter shows the other loads under a node to draw, and until when that counts."""
+
+    kw: float
+    amps: tuple[float, float, float]
+    until: float
+
+
+class Limits:
+    """The limited nodes of an area. Arrays run over [node, channel]; no limit is infinite."""
+
+    def __init__(self, area: Area, temporary: Sequence[TemporaryLimit] = ()) -> None:
+        self.area = area
+        self.temporary = tuple(limit for limit in temporary if limit.node in area.nodes)
+        named = {limit.node for limit in self.temporary}
+        self.nodes = [
+            node.id
+            for node in area.nodes.values()
+            if node.id in named or np.isfinite(_ratings(node)).any()
+        ]
+        self._index = {id: index for index, id in enumerate(self.nodes)}
+        self._above = {
+            node: [self._index[id] for id in area.path(node) if id in self._index]
+            for node in area.nodes
+        }
+        self._by_quarter = self._daily_room()
+        self.permanent = self._by_quarter.min(axis=2)
+        """The room beside the worst-case base load."""
+        self.least = self.permanent.copy()
+        """The same, under every temporary limit that is still to end."""
+        for limit in self.temporary:
+            at = self._index[limit.node], IMPORT
+            self.least[at] = min(self.least[at], max(0.0, limit.limit_kw - self._base[at].max()))
+
+    def above(self, charger: Charger) -> list[int]:
+        """The limited nodes that a charger's power passes."""
+        return self._above[charger.node]
+
+    def import_room_kw(self, node: str, now: float) -> float:
+        """What a node's own limit in kW leaves for chargers now."""
+        if node not in self._index:
+            return np.inf
+        return float(self.room(np.array([now, now + 1]))[self._index[node], IMPORT, 0])
+
+    def room(self, edges: Floats, metered: Mapping[str, MeteredBase] | None = None) -> Floats:
+        """[node, channel, interval]: the least room between each two edges, under 15 minutes apart.
+
+        A meter that shows more than the declared base load takes room away. One that shows less
+        adds room only on a node that lends, and only for as long as the reading counts.
+        """
+        first, last = (self.area.quarter_of_day(t) for t in (edges[:-1], edges[1:] - 1e-3))
+        base = np.maximum(self._base[:, :, first], self._base[:, :, last])
+        for node, reading in (metered or {}).items():
+            if node in self._index:
+                declared = base[self._index[node], :EXPORT]
+                shown = np.array([reading.kw, *reading.amps])[:, None]
+                lent = self.area.nodes[node].lends & (edges[1:] <= reading.until)
+                declared[:] = np.where(lent, shown, np.maximum(declared, shown))
+        room: Floats = self._ratings[:, :, None] - base
+        for limit in self.temporary:
+            during = (edges[1:] > limit.start) & (edges[:-1] < limit.end)
+            at = self._index[limit.node], IMPORT, during
+            room[at] = np.minimum(room[at], limit.limit_kw - base[at])
+        return np.maximum(room, 0.0)
+
+    def _daily_room(self) -> Floats:
+        area = self.area
+        shape = (len(self.nodes), len(CHANNELS))
+        self._ratings = np.array([_ratings(area.nodes[id]) for id in self.nodes]).reshape(shape)
+        self._base = np.zeros((*shape, 86400 // QUARTER_HOUR))
+        for node in area.nodes.values():
+            if (above := self._above[node.id]) and (
+                node.base_load_kw or node.base_load_a or node.solar_kw
+            ):
+                self._base[above] += _worst_case(node, area.voltage_v)
+        room: Floats = np.maximum(self._ratings[:, :, None] - self._base, 0.0)
+        return room
+
+
+def _ratings(node: Node) -> list[float]:
+    import_kw, amps, export_kw = (
+        np.inf if limit is None else limit
+        for limit in (node.limit_kw, node.limit_a, node.export_limit_kw)
+    )
+    return [import_kw, amps, amps, amps, min(import_kw, export_kw)]
+
+
+def _worst_case(node: Node, voltage_v: float) -> Floats:
+    """[channel, quarter-hour of the day] for the node's own other loads and generation."""
+    kw, solar_kw = (np.repeat(p, 96 // np.size(p)) for p in (node.base_load_kw, node.solar_kw))
+    kw_per_amp = 3 * voltage_v / 1000
+    amps = kw / kw_per_amp
+    if node.base_load_a is not None:
+        amps = np.maximum(amps, node.base_load_a)
+        kw = kw if node.base_load_kw else amps * kw_per_amp
+    return np.array([kw, amps, amps, amps, solar_kw])

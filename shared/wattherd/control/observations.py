@@ -1,0 +1,69 @@
+"""Reads a meter sample against what the connector was allowed at the time."""
+
+from dataclasses import dataclass, replace
+
+from wattherd.control.outlet import Outlet
+
+# Meters, and cars' current control, are a few percent off.
+OVERDRAW_SHARE, OVERDRAW_KW = 1.05, 0.25
+PHASE_IN_USE_A, PHASE_UNUSED_A = 4.0, 1.0
+SETTLE_S = 60.0
+
+
+@dataclass(frozen=True)
+class Sample:
+    at: float
+    power_kw: float
+    current_a: tuple[float, ...] | None = None
+
+
+def observe(outlet: Outlet, sample: Sample, guard_s: float) -> Outlet:
+    """Note an overdraw, and the phases and the power that the car uses."""
+    charger = outlet.charger
+    allowed = [
+        (block.kw, block.phases or charger.phases)
+        for block in outlet.blocks(guard_s, outlet.sent)
+        if block.start <= sample.at <= block.end
+    ]
+    allowed_kw = max((kw for kw, _ in allowed), default=0.0)
+    # The power at which the busiest phase's current would flow on all of them.
+    allowed_on_all_kw = max((abs(kw) * charger.phases / n for kw, n in allowed), default=0.0)
+    busiest_a = max(map(abs, sample.current_a or ()), default=0.0) if charger.min_a else 0.0
+    on_all_kw = busiest_a * charger.voltage_v * charger.phases / 1000
+    over = _exceeds(sample.power_kw, allowed_kw) or _exceeds(on_all_kw, allowed_on_all_kw)
+    return replace(
+        outlet,
+        overdraw_kw=max(sample.power_kw, on_all_kw) if over else 0.0,
+        car_phases=_phases_in_use(outlet, sample),
+        car_kw=_car_kw(outlet, sample),
+        sampled_at=sample.at,
+    )
+
+
+def _exceeds(kw: float, allowed_kw: float) -> bool:
+    return kw > max(allowed_kw, 0.0) * OVERDRAW_SHARE + OVERDRAW_KW
+
+
+def _phases_in_use(outlet: Outlet, sample: Sample) -> int | None:
+    amps = [abs(a) for a in sample.current_a or ()]
+    if len(amps) < outlet.charger.phases or amps[0] < PHASE_IN_USE_A:
+        return outlet.car_phases
+    used = max(number for number, a in enumerate(amps, 1) if a >= PHASE_UNUSED_A)
+    return used if used < outlet.charger.phases else None
+
+
+def _car_kw(outlet: Outlet, sample: Sample) -> float | None:
+    """The most that the car takes, once it has settled well under a limit."""
+    in_force = [command for command in outlet.sent if command.replaced_at is None]
+    offered = [
+        kw
+        for command in in_force
+        if command.session == outlet.session
+        for start, end, kw in command.periods()
+        if start + SETTLE_S <= sample.at <= end
+    ]
+    if len(offered) == len(in_force) and 0.5 < sample.power_kw < 0.9 * min(offered) - 0.2:
+        return round(sample.power_kw, 1)
+    if outlet.car_kw is not None and sample.power_kw > outlet.car_kw + 0.2:
+        return None
+    return outlet.car_kw

@@ -1,0 +1,159 @@
+"""What we have told a connector, what it has confirmed, and so what it may still draw."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import inf
+from typing import NamedTuple
+
+from wattherd.domain.grid import Charger
+
+KEEP_REPLACED_S = 120.0
+"""A replaced command is kept this long, to judge meter readings that arrive late."""
+
+
+@dataclass(frozen=True)
+class Sent:
+    """A command, and what became of it."""
+
+    epoch: int
+    seq: int
+    sent_at: float
+    session: str | None
+    schedule: tuple[tuple[float, float], ...]
+    """(start, kW). The first period applies from receipt."""
+    expires_at: float
+    fallback_kw: float
+    start_wait_s: float
+    phases: int | None = None
+    """Set when the schedule uses fewer phases than the charger has."""
+    acknowledged: bool = False
+    keeps_fallback: bool = True
+    waits: bool = True
+    replaced_at: float | None = None
+    """When we learned that a later command is in force."""
+
+    def periods(self) -> Iterator[tuple[float, float, float]]:
+        ends = [start for start, _ in self.schedule[1:]] + [self.expires_at]
+        return ((start, end, kw) for (start, kw), end in zip(self.schedule, ends, strict=False))
+
+
+UNKNOWN = Sent(0, 0, 0.0, None, (), 0.0, 0.0, 0.0, None, True, keeps_fallback=False, waits=False)
+"""Stands for whatever a connector followed before our first command: up to its rating."""
+
+
+class Block(NamedTuple):
+    """The connector may draw `kw` (discharge if negative) from `start` to `end`."""
+
+    start: float
+    end: float
+    kw: float
+    phases: int | None = None
+
+
+@dataclass(frozen=True)
+class Outlet:
+    """One connector, as the controller knows it."""
+
+    charger: Charger
+    sent: tuple[Sent, ...] = (UNKNOWN,)
+    session: str | None = None
+    session_start: float = -inf
+    proof_at: float = -inf
+    """The last instant at which we know that `session`, or nobody, was plugged in."""
+    overdraw_kw: float = 0.0
+    """What it was last seen drawing, if that was more than it may."""
+    car_phases: int | None = None
+    """Set once the car is seen to use fewer phases than the charger has."""
+    car_kw: float | None = None
+    """Set once the car is seen to take less than it is offered."""
+    sampled_at: float = -inf
+
+    @property
+    def newest(self) -> Sent:
+        return self.sent[-1]
+
+    @property
+    def at_rating(self) -> bool:
+        return any(not c.keeps_fallback and c.replaced_at is None for c in self.sent)
+
+    @property
+    def place(self) -> tuple[object, ...]:
+        """All about the charger that decides what its power loads."""
+        return self.charger.node, self.charger.phases, self.charger.wiring, self.charger.voltage_v
+
+    def level_kw(self, now: float) -> float:
+        """What the newest command tells the present session to draw now."""
+        newest = self.newest
+        if newest.session != self.session:
+            return 0.0
+        return next((kw for _, end, kw in newest.periods() if now < end), newest.fallback_kw)
+
+    def out_of_reach(self, now: float, ack_timeout_s: float) -> bool:
+        waiting = (c for c in self.sent if not c.acknowledged and c.replaced_at is None)
+        return any(now - command.sent_at >= ack_timeout_s for command in waiting)
+
+    def resting_block(self, command: Sent) -> Block:
+        """From when the fallback may apply under `command`, though we hear nothing more.
+
+        Even a car that we have paused can be swapped, unheard, for one that waits and then takes
+        the fallback. So every connector counts at it from its last proof plus the wait.
+        """
+        kw = command.fallback_kw if command.keeps_fallback else self.charger.max_kw
+        if not command.waits:
+            return Block(-inf, inf, kw)
+        uncommanded = self.session is not None and self.session != command.session
+        start = (self.session_start if uncommanded else self.proof_at) + command.start_wait_s
+        return Block(start if command.session is None else min(start, command.expires_at), inf, kw)
+
+    def blocks(self, guard_s: float, commands: tuple[Sent, ...] | None = None) -> Iterator[Block]:
+        """All that it may draw, widened by the guard time. Its ceiling is the highest of them."""
+        for command in self.sent if commands is None else commands:
+            until = inf if command.replaced_at is None else command.replaced_at
+            periods = (Block(*period, command.phases) for period in command.periods())
+            for start, end, kw, phases in (*periods, self.resting_block(command)):
+                if kw and start - guard_s < until:
+                    yield Block(start - guard_s, min(end, until) + guard_s, kw, phases)
+        if self.overdraw_kw and commands is None:
+            yield Block(-inf, inf, self.overdraw_kw)
+
+    def acknowledge(
+        self, epoch: int, seq: int, now: float, *, keeps_fallback: bool = True, waits: bool = True
+    ) -> "Outlet":
+        numbers = [(command.epoch, command.seq) for command in self.sent]
+        if (epoch, seq) not in numbers[1:]:
+            return self
+        place = numbers.index((epoch, seq), 1)
+        if self.sent[place].acknowledged:
+            return self
+        earlier = [
+            c if c.replaced_at is not None else replace(c, replaced_at=now)
+            for c in self.sent[:place]
+        ]
+        # Later commands are expected to fare the same.
+        rest = [replace(c, keeps_fallback=keeps_fallback, waits=waits) for c in self.sent[place:]]
+        return replace(self, sent=(*earlier, replace(rest[0], acknowledged=True), *rest[1:]))
+
+    def with_command(self, command: Sent, guard_s: float) -> "Outlet":
+        """Record a command, and drop those that no longer add to the ceiling."""
+        now = command.sent_at
+        kept: list[Sent] = []
+        for old in self.sent:
+            if old.replaced_at is not None:
+                if now < old.replaced_at + guard_s + KEEP_REPLACED_S:
+                    kept.append(old)
+            elif old.acknowledged or not any(_covers(other, old, now - guard_s) for other in kept):
+                kept.append(old)
+        return replace(self, sent=(*kept, command))
+
+
+def _covers(kept: Sent, old: Sent, before: float) -> bool:
+    """Whether `kept` allows all that the expired `old` does, for as long as `old` counts."""
+    if kept.replaced_at is not None or max(kept.expires_at, old.expires_at) >= before:
+        return False
+    if not (kept.keeps_fallback or kept.waits):
+        return True
+    return (
+        (kept.session is not None or old.session is None)
+        and kept.fallback_kw >= old.fallback_kw
+        and kept.start_wait_s <= old.start_wait_s
+    )

@@ -1,0 +1,92 @@
+"""Shares the room under the hard limits among connectors, for the present moment."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+
+STEP_KW = 0.01
+
+
+class Priority(IntEnum):
+    BOOST = 0
+    PLANNED = 1
+    UNPLANNED = 2
+    SPARE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    nodes: Sequence[int]
+    loading: Floats
+    min_kw: float
+    firm_kw: float
+    """Asked at `priority`."""
+    most_kw: float
+    """What it would take if there is room to spare."""
+    priority: Priority
+    rank: float = 0.0
+    """Within a priority, the lowest goes first."""
+    held: Floats | None = None
+    """By channel: what it counts at whatever it is told, so using that costs the others nothing."""
+
+
+def usable(kw: float, min_kw: float) -> float:
+    """Round down to a power that can be commanded: 0, or at least the minimum."""
+    if kw < min_kw - 1e-6:
+        return 0.0
+    return max(min_kw, round(math.floor(kw / STEP_KW + 1e-6) * STEP_KW, 2))
+
+
+class Budget:
+    """The room that is left while claims are granted."""
+
+    def __init__(self, room: Floats, claims: Sequence[Claim]) -> None:
+        self._claims = claims
+        self._left: list[list[float]] = room.tolist()
+        self.granted_kw = [0.0] * len(claims)
+        limited = np.isfinite(room).tolist()
+        # For each claim: (node, channel, load of one kW, load held) wherever a limit applies.
+        self._loads: list[list[tuple[int, int, float, float]]] = []
+        for claim in claims:
+            per_kw = claim.loading.tolist()
+            held = [0.0] * len(per_kw) if claim.held is None else claim.held.tolist()
+            places = [(n, c) for n in claim.nodes for c, has in enumerate(limited[n]) if has]
+            self._loads.append([(n, c, per_kw[c], held[c]) for n, c in places if per_kw[c]])
+            for node, channel in places:
+                self._left[node][channel] -= held[channel]
+
+    def raise_to(self, index: int, kw: float) -> None:
+        """Grant as much of `kw` as fits, or nothing more if that is under the minimum."""
+        before = self.granted_kw[index]
+        if kw <= before:
+            return
+        loads = self._loads[index]
+        for node, channel, per_kw, held in loads:
+            kw = min(kw, (self._left[node][channel] + max(held, before * per_kw)) / per_kw)
+        kw = usable(kw, self._claims[index].min_kw)
+        if kw > before:
+            self.granted_kw[index] = kw
+            for node, channel, per_kw, held in loads:
+                self._left[node][channel] -= max(held, kw * per_kw) - max(held, before * per_kw)
+
+
+def share(room: Floats, claims: Sequence[Claim]) -> list[float]:
+    """The kW for each claim. Within a priority, cars are slowed before any is paused."""
+    budget = Budget(room, claims)
+    order = sorted(range(len(claims)), key=lambda index: claims[index].rank)
+    for priority in Priority:
+        asked = [
+            (index, claim.most_kw if priority is Priority.SPARE else claim.firm_kw)
+            for index in order
+            if priority in ((claim := claims[index]).priority, Priority.SPARE)
+        ]
+        for index, kw in asked:
+            budget.raise_to(index, min(kw, claims[index].min_kw))
+        for index, kw in asked:
+            budget.raise_to(index, kw)
+    return budget.granted_kw

@@ -1,0 +1,127 @@
+"""What each connected car should draw now, before the limits have their say."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from wattherd.control.outlet import Outlet
+from wattherd.control.sharing import Priority
+from wattherd.domain.needs import LiveSession, Need
+from wattherd.domain.settings.control import ControlSettings
+from wattherd.domain.time import HOUR, QUARTER_HOUR
+
+Reason = Literal[
+    "boost",
+    "plan",
+    "discharge",
+    "no-plan",
+    "top-up",
+    "waiting",
+    "never-pause",
+    "done",
+    "full",
+    "stopped",
+    "limit",
+    "out-of-reach",
+]
+
+_DONE_KWH = 0.005
+_CATCH_UP_S = QUARTER_HOUR
+
+
+@dataclass(frozen=True)
+class Planned:
+    """What a plan says about one car."""
+
+    kw: float
+    behind_kwh: float
+    """Planned so far, less delivered."""
+    to_come_kwh: float
+    """Planned in all, less delivered."""
+
+
+@dataclass(frozen=True)
+class Car:
+    session: LiveSession
+    need: Need
+    planned: Planned | None = None
+
+
+@dataclass(frozen=True)
+class Wish:
+    firm_kw: float
+    """Negative to discharge."""
+    most_kw: float
+    priority: Priority
+    reason: Reason
+    laxity_s: float
+    """How long it could wait and still be done in time."""
+
+
+def wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wish:
+    charger, session = outlet.charger, car.session
+    least_kw = charger.least_kw(outlet.car_phases)
+    offered_kw = charger.most_kw(outlet.car_phases)
+    takes_kw = min(offered_kw, session.request.max_kw or offered_kw, outlet.car_kw or offered_kw)
+    remaining_kwh = car.need.energy_kwh - session.delivered_kwh
+    laxity_s = car.need.deadline - now - max(remaining_kwh, 0.0) / takes_kw * HOUR
+    kw, priority, reason = _asked(car, now, least_kw, offered_kw)
+
+    if kw < 0:
+        kw = min(-kw, charger.max_discharge_kw)
+        kw = kw if kw >= least_kw else 0.0
+        return Wish(-kw, -kw, priority, reason, laxity_s)
+    if kw > 0 and car.need.energy_is_stated and (car.planned is None or remaining_kwh > 0):
+        # Ease off at the end, so as not to overshoot before the next look.
+        look_s = settings.renew_before_s - settings.guard_s
+        kw = min(kw, max(least_kw, remaining_kwh / look_s * HOUR))
+    elif not kw and charger.never_pause and reason == "waiting":
+        kw, reason = least_kw, "never-pause"
+    level_kw = outlet.level_kw(now)
+    if kw and level_kw >= least_kw and abs(kw - level_kw) < settings.deadband_kw:
+        kw = level_kw
+    kw = min(max(kw, least_kw), offered_kw) if kw else 0.0
+    if outlet.car_kw is None or kw < 0.95 * takes_kw:
+        return Wish(kw, kw, priority, reason, laxity_s)
+    # It keeps a little more than it takes, and is offered the rest if nobody else wants it,
+    # so that we see it when it takes more again.
+    firm_kw = min(max(1.15 * takes_kw + 0.3, least_kw), offered_kw)
+    return Wish(firm_kw, offered_kw, priority, reason, laxity_s)
+
+
+def _asked(
+    car: Car, now: float, least_kw: float, offered_kw: float
+) -> tuple[float, Priority, Reason]:
+    session, need, planned = car.session, car.need, car.planned
+    met = need.energy_kwh - session.delivered_kwh < _DONE_KWH
+    if session.request.stopped:
+        return 0.0, Priority.SPARE, "stopped"
+    if planned and planned.kw < 0:
+        kw = planned.kw + planned.behind_kwh / _CATCH_UP_S * HOUR
+        return min(kw, 0.0), Priority.PLANNED, "discharge"
+    # A plan may fill a car past its need, to discharge it later.
+    overfills = planned and planned.kw > 0 and planned.to_come_kwh < -_DONE_KWH
+    if met and need.energy_is_stated and not overfills:
+        return 0.0, Priority.SPARE, "done"
+    if session.full:
+        # Keep the least on offer, so that a car that wakes up can show it.
+        return least_kw or 1.0, Priority.SPARE, "full"
+    if session.request.charge_now:
+        return offered_kw, Priority.BOOST, "boost"
+    if met and not need.energy_is_stated and not (planned and planned.to_come_kwh > _DONE_KWH):
+        return offered_kw, Priority.SPARE, "top-up"
+    if planned is None:
+        if now < need.earliest:
+            return 0.0, Priority.UNPLANNED, "waiting"
+        return offered_kw, Priority.UNPLANNED, "no-plan"
+    kw = _following(planned, least_kw)
+    return kw, Priority.PLANNED, "plan" if kw else "waiting"
+
+
+def _following(planned: Planned, least_kw: float) -> float:
+    """The planned power, corrected for what has been missed or overshot."""
+    kw = planned.kw + planned.behind_kwh / _CATCH_UP_S * HOUR
+    last_bit = 0 < planned.to_come_kwh < least_kw * _CATCH_UP_S / HOUR
+    if kw >= least_kw / 2 or (last_bit and planned.kw > 0):
+        # Under the minimum, running at it for part of the time gives the same energy.
+        return max(kw, least_kw)
+    return 0.0

@@ -1,0 +1,44 @@
+"""What the simulated meters saw in a replay: the truth that the ledger is checked against."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from wattherd.domain.ids import session_id
+from wattherd.simulation.witness import Witness
+
+FILE = "simulated-meters.json"
+
+
+class SimulatedMeters(BaseModel):
+    format: Literal[1] = 1
+    peak_kw: dict[str, float]
+    """By area."""
+    exceeded_kwh: float
+    minute_kwh: dict[int, float]
+    session_kwh: dict[str, float]
+
+    @classmethod
+    def of(
+        cls, witnesses: Sequence[Witness], delivered_kwh: Mapping[tuple[str, str], float]
+    ) -> "SimulatedMeters":
+        minute_kwh: dict[int, float] = {}
+        for witness in witnesses:
+            for minute, kwh in witness.minute_kwh.items():
+                minute_kwh[minute] = minute_kwh.get(minute, 0.0) + kwh
+        return cls(
+            peak_kw={witness.area.id: witness.peak_kw for witness in witnesses},
+            exceeded_kwh=sum(witness.exceeded_kwh for witness in witnesses),
+            minute_kwh=minute_kwh,
+            session_kwh={session_id(*key): kwh for key, kwh in delivered_kwh.items()},
+        )
+
+    def write(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / FILE).write_text(self.model_dump_json())
+
+    @classmethod
+    def read(cls, folder: Path) -> "SimulatedMeters":
+        return cls.model_validate_json((folder / FILE).read_bytes())
