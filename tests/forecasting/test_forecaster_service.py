@@ -65,8 +65,8 @@ def test_the_store_returns_what_the_decisions_made(service, redis):
         np.testing.assert_equal(vars(replace(ours, id=None)), vars(replace(theirs, id=None)))
 
     asked = (NOW + 8 * HOUR, "driver-3", "garage <ø>", NeedDefaults())
-    learned = learn_habits(history, NOW, OSLO, SETTINGS.forecast).outlook(*asked)
-    loaded = store.habits("default").outlook(*asked)
+    learned = learn_habits(history, NOW, OSLO, SETTINGS.forecast).forecast(*asked)
+    loaded = store.habits("default").forecast(*asked)
     np.testing.assert_allclose(loaded.departure.hazard, learned.departure.hazard)
     assert store.fleet("default") is stored
 

@@ -24,6 +24,10 @@ class Distribution:
         far = 1e6
         return cls(np.append(edges, edges[-1] + far * tail), np.append(hazard, hazard[-1] + far))
 
+    @classmethod
+    def exactly(cls, value: float) -> "Distribution":
+        return cls(np.array([value, value + 1e-3]), np.array([0.0, 1e3]))
+
     def above(self, values: ArrayLike) -> Floats:
         """The chance of exceeding each value."""
         return np.exp(-np.interp(np.asarray(values, np.float64), self.points, self.hazard))
@@ -38,6 +42,8 @@ class Distribution:
         """Knowing that it exceeds `value`."""
         if value <= self.points[0]:
             return self
-        later = min(int(np.searchsorted(self.points, value, "right")), len(self.points) - 1)
+        if value >= self.points[-1]:
+            return self.exactly(value)
+        later = np.searchsorted(self.points, value, "right")
         hazard = self.hazard[later:] - np.interp(value, self.points, self.hazard)
         return Distribution(np.append(value, self.points[later:]), np.append(0.0, hazard))

@@ -8,15 +8,15 @@ from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.forecasting.calendar import Calendar, recency
 from wattherd.forecasting.scenarios import draw_kde
 
-LEVEL_HALF_LIFE_DAYS = 4.0
-SLOW_HALF_LIFE_DAYS = 21.0
-SLOW_SHARE = 0.3
-GROWTH_DAMPING = 0.5
-WEEKDAY_HALF_LIFE_DAYS = 56.0
-ERROR_HALF_LIFE_DAYS = 42.0
-HOLIDAY_WEIGHT = 0.3
-SHARED_SPREAD = 0.1
-WIDENING = 1.05
+_LEVEL_HALF_LIFE_DAYS = 3.0
+_SLOW_HALF_LIFE_DAYS = 21.0
+_SLOW_SHARE = 0.3
+_GROWTH_DAMPING = 0.7
+_WEEKDAY_HALF_LIFE_DAYS = 56.0
+_ERROR_HALF_LIFE_DAYS = 28.0
+_HOLIDAY_WEIGHT = 0.3
+_SHARED_SPREAD = 0.15
+_WIDENING = 1.1
 _WARM_UP_DAYS = 3
 _PRIOR_ERRORS = np.array([-1.6, -0.8, -0.25, 0.25, 0.8, 1.6])
 _PRIOR_ERROR_WEIGHT = 0.4
@@ -41,7 +41,7 @@ def draw_daily_kwh(
     every_day = np.r_[past.days, days]
     kinds, holiday = calendar.kind(every_day), calendar.is_holiday(every_day)
     size = len(past.days)
-    trust = past.trust * np.where(holiday[:size], HOLIDAY_WEIGHT, 1.0)
+    trust = past.trust * np.where(holiday[:size], _HOLIDAY_WEIGHT, 1.0)
     factor = _day_factors(past, trust, kinds, holiday)
     level, growth = _level_and_growth(past, factor[:size], trust)
 
@@ -49,7 +49,7 @@ def draw_daily_kwh(
         return level[origin] * np.exp(growth[origin] * min(lead, 7)) * factor[target]
 
     def spread(kwh: Floats) -> Floats:
-        return np.sqrt(past.lump_kwh * (kwh + past.lump_kwh / 10) + (SHARED_SPREAD * kwh) ** 2)
+        return np.sqrt(past.lump_kwh * (kwh + past.lump_kwh / 10) + (_SHARED_SPREAD * kwh) ** 2)
 
     draws = np.empty((count, len(days)))
     for column, day in enumerate(days):
@@ -59,11 +59,11 @@ def draw_daily_kwh(
         expected = expect(targets - lead, lead, targets)
         errors = np.r_[(past.kwh[targets] - expected) / spread(expected), _PRIOR_ERRORS]
         weights = np.r_[
-            past.trust[targets] * recency(size - 1 - targets, ERROR_HALF_LIFE_DAYS),
+            past.trust[targets] * recency(size - 1 - targets, _ERROR_HALF_LIFE_DAYS),
             np.full(len(_PRIOR_ERRORS), _PRIOR_ERROR_WEIGHT),
         ]
         noise = draw_kde(errors[:, None], weights, count, rng)[:, 0]
-        kwh = np.maximum(0, mean + (noise - noise.mean()) * spread(mean) * WIDENING)
+        kwh = np.maximum(0, mean + (noise - noise.mean()) * spread(mean) * _WIDENING)
         draws[:, column] = kwh * mean / max(kwh.mean(), 1e-9)
     return draws
 
@@ -73,7 +73,7 @@ def _day_factors(past: DailyEnergy, trust: Floats, kinds: Ints, holiday: Bools) 
     size = len(past.days)
     near = np.abs(past.days[:, None] - past.days) <= 7
     usual = near @ (trust * past.kwh) / np.maximum(near @ trust, 1e-9)
-    weights = past.trust * recency(past.days[-1] - past.days, WEEKDAY_HALF_LIFE_DAYS)
+    weights = past.trust * recency(past.days[-1] - past.days, _WEEKDAY_HALF_LIFE_DAYS)
     # The prior weighs as much as a few sessions, so a large fleet soon outgrows it.
     prior_kwh = 5 * past.lump_kwh
 
@@ -100,11 +100,11 @@ def _level_and_growth(past: DailyEnergy, factor: Floats, trust: Floats) -> tuple
         mean_age = np.convolve(trust * factor, decay * age)[: len(kwh)] / due
         return np.convolve(trust * kwh, decay)[: len(kwh)] / due, mean_age
 
-    (fast, fast_age), (slow, slow_age) = smooth(LEVEL_HALF_LIFE_DAYS), smooth(SLOW_HALF_LIFE_DAYS)
+    (fast, fast_age), (slow, slow_age) = smooth(_LEVEL_HALF_LIFE_DAYS), smooth(_SLOW_HALF_LIFE_DAYS)
     # The slow mean describes an earlier time than the fast one, so their ratio is a growth rate.
-    floor = 3 * lump_kwh / LEVEL_HALF_LIFE_DAYS
+    floor = 3 * lump_kwh / _LEVEL_HALF_LIFE_DAYS
     rate = np.log((fast + floor) / (slow + floor)) / np.maximum(slow_age - fast_age, 7.0)
-    growth = GROWTH_DAMPING * np.clip(rate, -0.05, 0.05)
-    level = fast * (1 - SLOW_SHARE) + slow * SLOW_SHARE
-    age_days = fast_age * (1 - SLOW_SHARE) + slow_age * SLOW_SHARE
+    growth = _GROWTH_DAMPING * np.clip(rate, -0.05, 0.05)
+    level = fast * (1 - _SLOW_SHARE) + slow * _SLOW_SHARE
+    age_days = fast_age * (1 - _SLOW_SHARE) + slow_age * _SLOW_SHARE
     return level * np.exp(growth * np.minimum(age_days, 21)), growth

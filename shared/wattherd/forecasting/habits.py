@@ -18,19 +18,18 @@ from wattherd.forecasting.calendar import LIKENESS, Calendar, recency
 from wattherd.forecasting.distribution import Distribution
 
 HISTORY_DAYS = 140
+NEEDING_KWH = (0.0, 5.0, 15.0)
 
-DAY_STARTS_S = 4 * HOUR
+_DAY_STARTS_S = 4 * HOUR
 """A car that arrives after midnight belongs to the evening before."""
-HALF_LIFE_DAYS = 60.0
-ARRIVAL_BANDWIDTH_S = 2.0 * HOUR
-CROWD_BANDWIDTH_S = 1.5 * HOUR
-LIKENESS_POWER = 0.55
-SITE_SESSIONS = 1.0
-AREA_SESSIONS = 10.0
-DEFAULT_SESSIONS = 1.5
-ENERGY_HALF_LIFE_DAYS = 45.0
-ENERGY_FLOOR = 0.15
-_MOST_ROWS = {"driver": 300, "site": 800, "area": 500}
+_HALF_LIFE_DAYS = 45.0
+_ARRIVAL_BANDWIDTH_S = 1.5 * HOUR
+_LIKENESS_POWER = 0.4
+_SITE_SESSIONS = 1.0
+_AREA_SESSIONS = 10.0
+_DEFAULT_SESSIONS = 1.5
+_ENERGY_FLOOR = 0.15
+_MOST_ROWS = {"driver": 300, "site": 600, "area": 300}
 
 _STAY_EDGES_S = np.arange(0.0, 4 * DAY + 1, QUARTER_HOUR)
 _STAY_TAIL_S = DAY
@@ -44,21 +43,27 @@ def _kernel(*widths_and_shares: tuple[float, float]) -> Floats:
     return np.asarray(sum(share * bell / bell.sum() for bell, share in bells))
 
 
-STAY_KERNEL = _kernel((1.0, 0.65), (5.0, 0.35))
-ENERGY_KERNEL = _kernel((1.0, 0.5), (4.0, 0.5))
+_STAY_KERNEL = _kernel((1.0, 0.65), (5.0, 0.35))
+_ENERGY_KERNEL = _kernel((1.0, 0.5), (4.0, 0.5))
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class DriverForecast:
     """What is expected of one session."""
 
-    departure: Distribution
+    departures: tuple[Distribution, ...]
+    """If the car needs more than each of `NEEDING_KWH`: cars that need much tend to stay long."""
     energy_kwh: Distribution
     """For the whole session."""
 
-    def given(self, now: float, delivered_kwh: float) -> "Outlook":
+    @property
+    def departure(self) -> Distribution:
+        return self.departures[0]
+
+    def given(self, now: float, delivered_kwh: float) -> "DriverForecast":
         """Knowing that the car is still there at `now`, and still takes energy."""
-        return Outlook(self.departure.given_above(now), self.energy_kwh.given_above(delivered_kwh))
+        departures = tuple(each.given_above(now) for each in self.departures)
+        return DriverForecast(departures, self.energy_kwh.given_above(delivered_kwh))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,30 +93,33 @@ class Habits:
     def __len__(self) -> int:
         return len(self.arrival)
 
-    def outlook(self, arrival: float, driver: str, site: str, defaults: NeedDefaults) -> Outlook:
+    def forecast(
+        self, arrival: float, driver: str, site: str, defaults: NeedDefaults
+    ) -> DriverForecast:
         """As it looks at plug-in. `driver` is a `driver_key`."""
         wall = self.calendar.wall(np.array([arrival], dtype=np.float64))[0]
-        day, clock_s = divmod(wall - DAY_STARTS_S, DAY)
+        day, clock_s = divmod(wall - _DAY_STARTS_S, DAY)
         own, near = self._by_driver.get(driver, _NO_ROWS), self._by_site.get(site, _NO_ROWS)
         anywhere = np.arange(max(0, len(self) - _MOST_ROWS["area"]), len(self))
         rows = np.concatenate([own, near, anywhere])
         level = np.repeat(_LEVELS, (len(own), len(near), len(anywhere)))
-        past = self._features[:, rows]
-        past_clock_s, stay_s, clock_share, kind, energy_bin, fresh, energy_fresh = past
+        past_clock_s, stay_s, clock_share, kind, energy_bin, fresh, *needing = self._features[
+            rows
+        ].T
 
         later_s = clock_s - past_clock_s
-        bandwidth_s = np.where(level, CROWD_BANDWIDTH_S, ARRIVAL_BANDWIDTH_S)
-        alike = 1 / (1 + (later_s / bandwidth_s) ** 2 / 3) ** 2
-        alike *= LIKENESS[self.calendar.kind_of(int(day))][kind.astype(np.int64)] ** LIKENESS_POWER
+        alike = 1 / (1 + (later_s / _ARRIVAL_BANDWIDTH_S) ** 2 / 3) ** 2
+        alike *= (LIKENESS[self.calendar.kind_of(int(day))] ** _LIKENESS_POWER)[kind.astype(int)]
         stay_s = stay_s - clock_share * later_s
         stay_votes = np.where(stay_s > 0, alike * fresh, 0.0)
         stay_bin = np.clip(stay_s / QUARTER_HOUR, 0, len(_STAY_EDGES_S) - 1)
         default_stay, default_energy = _default_masses(defaults.stay_hours, defaults.energy_kwh)
-        stay = _mix(stay_bin, stay_votes, level, STAY_KERNEL, default_stay)
-        energy_votes = (alike + ENERGY_FLOOR) * energy_fresh
-        energy = _mix(energy_bin, energy_votes, level, ENERGY_KERNEL, default_energy)
-        return Outlook(
-            Distribution.of(self._stay_instants(arrival, wall), stay, _STAY_TAIL_S),
+        stays = (_mix(stay_bin, stay_votes * n, level, _STAY_KERNEL, default_stay) for n in needing)
+        instants = self._stay_instants(arrival, wall)
+        energy_votes = (alike + _ENERGY_FLOOR) * fresh
+        energy = _mix(energy_bin, energy_votes, level, _ENERGY_KERNEL, default_energy)
+        return DriverForecast(
+            tuple(Distribution.of(instants, stay, _STAY_TAIL_S) for stay in stays),
             Distribution.of(_ENERGY_EDGES_KWH, energy, _ENERGY_EDGES_KWH[-1] / 10),
         )
 
@@ -133,20 +141,20 @@ class Habits:
     @cached_property
     def _features(self) -> Floats:
         start, end = self.calendar.wall(self.arrival), self.calendar.wall(self.departure)
-        day, clock_s = np.divmod(start - DAY_STARTS_S, DAY)
+        day, clock_s = np.divmod(start - _DAY_STARTS_S, DAY)
         stay_s = np.maximum(end - start, 1.0)
         # Arriving later does not move the next morning's departure, but it moves an errand's end.
         clock_share = np.where(clock_s + stay_s >= DAY, 1.0, np.clip(stay_s / (12 * HOUR), 0, 0.8))
         age_days = (self.arrival[-1:] - self.arrival) / DAY
-        return np.array(
+        return np.column_stack(
             [
                 clock_s,
                 stay_s,
                 clock_share,
                 self.calendar.kind(day.astype(np.int64)),
                 np.searchsorted(_ENERGY_EDGES_KWH, self.energy_kwh, "right") - 1,
-                recency(age_days, HALF_LIFE_DAYS),
-                recency(age_days, ENERGY_HALF_LIFE_DAYS),
+                recency(age_days, _HALF_LIFE_DAYS),
+                *(0.1 + 0.9 / (1 + (kwh / self.energy_kwh) ** 4) for kwh in NEEDING_KWH),
             ]
         )
 
@@ -178,15 +186,15 @@ def _newest_rows(names: Texts, most: int) -> dict[str, Ints]:
 def _mix(bins: Floats, votes: Floats, level: Ints, kernel: Floats, default: Floats) -> Floats:
     """The mass in each bin, from the driver's, the site's and the area's votes and the default."""
     _, site, area = np.bincount(level, votes, 3)
-    per_site = SITE_SESSIONS / (site + AREA_SESSIONS)
-    per_area = per_site * AREA_SESSIONS / (area + DEFAULT_SESSIONS)
+    per_site = _SITE_SESSIONS / (site + _AREA_SESSIONS)
+    per_area = per_site * _AREA_SESSIONS / (area + _DEFAULT_SESSIONS)
     weights = votes * np.array([1.0, per_site, per_area])[level]
     mass = np.bincount(bins.astype(np.int64), weights, len(default))
     # Mirrored at zero, so that smoothing loses none of the short stays.
     half = len(kernel) // 2
     padded = np.concatenate([mass[half - 1 :: -1], mass[:-1], mass[-2 : -2 - half : -1]])
     smooth = np.append(np.convolve(padded, kernel, "valid"), mass[-1])
-    return np.asarray(smooth + (per_area * DEFAULT_SESSIONS + 0.002) * default)
+    return np.asarray(smooth + (per_area * _DEFAULT_SESSIONS + 0.002) * default)
 
 
 @cache

@@ -84,9 +84,9 @@ def score_habits(habits: Habits, later: Sessions, defaults: NeedDefaults) -> tup
         later.arrival, later.user, later.station, later.site, strict=True
     ):
         driver = driver_key(user, station)
-        outlook = habits.outlook(arrival, driver, site, defaults)
-        stays.append((outlook.departure.quantiles(_LEVELS) - arrival) / HOUR)
-        energies.append(outlook.energy_kwh.quantiles(_LEVELS))
+        expected = habits.forecast(arrival, driver, site, defaults)
+        stays.append((expected.departure.quantiles(_LEVELS) - arrival) / HOUR)
+        energies.append(expected.energy_kwh.quantiles(_LEVELS))
         naive.append(habits.last_session(driver) or (defaults.stay_hours, defaults.energy_kwh))
     if not naive:
         return Score(), Score()

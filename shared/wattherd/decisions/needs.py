@@ -1,0 +1,159 @@
+"""What a connected car needs where its driver has not said, from learned habits.
+
+expected = expect(session, habits, site, settings)       # once, at plug-in
+stakes = Stakes.of(horizon, published, now, settings)    # once a re-plan
+need = learned_need(session, expected, now, max_kw, settings, stakes)
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.needs import LiveSession, Need, Request, resolve_need
+from wattherd.domain.series import Series
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, Slots
+from wattherd.forecasting.distribution import Distribution
+from wattherd.forecasting.habits import DriverForecast, Habits, driver_key
+from wattherd.forecasting.waiting import best_slots, stage_ends
+
+_LOOK_AHEAD_S = 40 * HOUR
+_USUAL_PRICE_DAYS = 60
+_LOSS_IN_USUAL_PRICES = 1.1
+"""What an undelivered kWh costs at a `shortfall_risk` of 0.5."""
+_PLANNED_ENERGY_LEVEL = 0.95
+_DEADLINE_ENERGY_LEVEL = 0.9
+_DEPARTURE_LEVEL_AT_FULL_RISK = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Stakes:
+    """What waiting can gain and lose, for every car in one re-plan."""
+
+    slots: Slots
+    premium_per_mwh: Floats
+    """Each slot's price, less the mean of the next 24 hours."""
+    loss_per_mwh: float
+    """The cost that is put on energy that a car leaves without."""
+
+    @classmethod
+    def of(cls, ahead: Series, past: Series, now: float, settings: Settings) -> "Stakes":
+        """`ahead` prices the next 40 hours or so, and `past` the last 60 days, where known."""
+        slots = Slots.covering(now, now + _LOOK_AHEAD_S)
+        price = ahead.mean_on(slots)
+        known = price[~np.isnan(price)]
+        if not len(known):
+            return cls(slots, np.zeros(slots.count), 1.0)
+        seen = past.between(now - _USUAL_PRICE_DAYS * DAY, now).value
+        # In units of the usual price, so that one setting suits every currency and year.
+        usual = max(float(np.abs(seen if len(seen) else known).mean()), 1e-3)
+        risk = max(settings.forecast.shortfall_risk, 1e-9)
+        premium = np.nan_to_num(price, nan=known.max()) - known[: DAY // QUARTER_HOUR].mean()
+        return cls(slots, premium, _LOSS_IN_USUAL_PRICES * usual * (1 - risk) / risk)
+
+
+def expect(
+    session: LiveSession, habits: Habits | None, site: str, settings: Settings
+) -> DriverForecast | None:
+    """The session as it looked at plug-in; None if its area has no history. `site` is its node."""
+    if not habits:
+        return None
+    driver = driver_key(session.user, session.charger)
+    return habits.forecast(session.arrival, driver, site, settings.needs)
+
+
+def learned_need(
+    session: LiveSession,
+    expected: DriverForecast | None,
+    now: float,
+    max_kw: float,
+    settings: Settings,
+    stakes: Stakes | None = None,
+) -> Need:
+    """The need to plan for now: the first of `learned_stages`. Ask again at its deadline."""
+    return learned_stages(session, expected, now, max_kw, settings, stakes)[0]
+
+
+def learned_stages(
+    session: LiveSession,
+    expected: DriverForecast | None,
+    now: float,
+    max_kw: float,
+    settings: Settings,
+    stakes: Stakes | None = None,
+) -> list[Need]:
+    """Rising energies by successive deadlines. Whatever the driver stated stands, as one stage.
+
+    With `stakes`, the deadlines weigh prices against the chance that the car has left. Without,
+    as for a bid, there is one stage: the median energy by an early quantile of the departure.
+    """
+    request, delivered_kwh = session.request, max(session.delivered_kwh, 0.0)
+    stated = resolve_need(request, session.arrival, settings.products, settings.needs)
+    if expected is None or (stated.energy_is_stated and stated.source != "default"):
+        return [stated]
+    if stated.energy_is_stated:
+        expected = replace(expected, energy_kwh=Distribution.exactly(stated.energy_kwh))
+    expected = expected.given(now, delivered_kwh)
+
+    def energy_kwh(level: float) -> float:
+        if stated.energy_is_stated:
+            return stated.energy_kwh
+        guess_kwh = min(expected.energy_kwh.quantile(level), _room_kwh(request))
+        return delivered_kwh if session.full else max(guess_kwh, delivered_kwh)
+
+    if stated.source == "driver":
+        return [replace(stated, energy_kwh=energy_kwh(_DEADLINE_ENERGY_LEVEL if stakes else 0.5))]
+    if stated.source == "product":
+        usual = settings.needs.model_copy(update={"energy_kwh": energy_kwh(0.5)})
+        return [resolve_need(request, session.arrival, settings.products, usual)]
+
+    def need(kwh: float, deadline: float) -> Need:
+        return Need(kwh, session.arrival, deadline, "habit", stated.energy_is_stated)
+
+    risk = settings.forecast.shortfall_risk
+    total_kwh = energy_kwh(_PLANNED_ENERGY_LEVEL if stakes else 0.5)
+    at_once = now + max(total_kwh - delivered_kwh, 0.0) / max(max_kw, 1e-3) * HOUR
+    if stakes is None or not risk or not now < at_once < now + _LOOK_AHEAD_S / 2:
+        leaves = expected.departure.quantile(risk * _DEPARTURE_LEVEL_AT_FULL_RISK)
+        return [need(total_kwh, max(leaves, at_once))]
+    stages = _stages(expected, now, delivered_kwh, total_kwh, max_kw, stakes)
+    if stated.energy_is_stated:
+        return [need(total_kwh, max(stages[-1][1], at_once))]
+    return [need(*stage) for stage in stages]
+
+
+def left_chance(expected: DriverForecast, now: float, slots: Slots) -> Floats:
+    """The chance that a car that is there at `now` has left by the middle of each slot.
+
+    Times `Stakes.loss_per_mwh`, it is a cost by slot for a planner that takes one.
+    """
+    return 1 - expected.departure.given_above(now).above(slots.starts + slots.step_s / 2)
+
+
+def _stages(
+    expected: DriverForecast,
+    now: float,
+    delivered_kwh: float,
+    total_kwh: float,
+    max_kw: float,
+    stakes: Stakes,
+) -> list[tuple[float, float]]:
+    """The energy since plug-in, and the deadline, of each stage."""
+    first = min(max(stakes.slots.index(now), 0), stakes.slots.count - 1)
+    edges, premium = np.maximum(stakes.slots.edges[first:], now), stakes.premium_per_mwh[first:]
+    slot_kwh = max_kw * stakes.slots.hours
+    count = min(math.ceil((total_kwh - delivered_kwh) / slot_kwh), len(premium))
+    steps_kwh = delivered_kwh + slot_kwh * np.arange(count + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    slots = best_slots(expected, steps_kwh, middles, premium, stakes.loss_per_mwh)
+    reached_kwh = delivered_kwh + np.cumsum(np.diff(edges)[slots]) / HOUR * max_kw
+    return [
+        (min(float(reached_kwh[done - 1]), total_kwh), float(edges[slots[done - 1] + 1]))
+        for done in stage_ends(slots, premium)
+    ]
+
+
+def _room_kwh(request: Request) -> float:
+    return math.inf if request.battery_kwh is None else request.battery_kwh
