@@ -50,6 +50,17 @@ class Series:
         empty = opens < closes
         return list(zip(opens[empty].tolist(), closes[empty].tolist(), strict=True))
 
+    def overlaid(self, newer: "Series") -> Self:
+        """With `newer`'s intervals in place of all those that they overlap."""
+        if not len(newer):
+            return self
+        after = np.minimum(np.searchsorted(newer.end, self.start, "right"), len(newer) - 1)
+        kept = (newer.start[after] >= self.end) | (newer.end[after] <= self.start)
+        start = np.r_[self.start[kept], newer.start]
+        end, value = np.r_[self.end[kept], newer.end], np.r_[self.value[kept], newer.value]
+        order = np.argsort(start, kind="stable")
+        return replace(self, start=start[order], end=end[order], value=value[order])
+
     def mean_on(self, slots: Slots) -> Floats:
         """Each slot's time-weighted mean; NaN for a slot that is not wholly covered."""
         part = self.between(slots.start, slots.end)

@@ -35,7 +35,7 @@ class _Builder(TreeBuilder):
 
     parser: DefusedXMLParser
 
-    def start(self, tag: str, attrs: dict[str, str]) -> Element:  # type: ignore[override]
+    def start(self, tag: str, attrs: dict[str, str]) -> Element:
         line = self.parser.parser.CurrentLineNumber
         return super().start(tag.rpartition("}")[2], {"line": str(line)})
 

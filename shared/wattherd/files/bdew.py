@@ -78,7 +78,8 @@ def profile_year(kwh: Floats, year: int, timezone: str) -> Series:
 
     by_day = np.array([kwh[day.month - 1, kind(day)] for day in days])
     by_day *= np.polyval(_SEASON, np.arange(1, len(days) + 1))[:, None]
-    slots = Slots.covering(*(local_instant(date(y, 1, 1), timezone) for y in (year, year + 1)))
+    start, end = (local_instant(date(y, 1, 1), timezone) for y in (year, year + 1))
+    slots = Slots.covering(start, end)
     wall = (
         slots.starts + utc_offsets(slots.starts, timezone) - (first - date(1970, 1, 1)).days * DAY
     )

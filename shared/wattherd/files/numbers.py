@@ -10,10 +10,11 @@ import numpy as np
 import polars as pl
 
 from wattherd.domain.arrays import Floats
+from wattherd.files.units import CURRENCY_CODES
 
-_UNIT = r"(?:[A-Za-z€$£¢øö]{1,4} ?/ ?)?[kKmM]?[wW][hH]?|[A-Z]{3}|[€$£%h]|kr|ct"
+_UNIT = rf"(?:[A-Za-z€$£¢øö]{{1,4}} ?/ ?)?[kKmM]?[wW][hH]?|{CURRENCY_CODES}|[€$£%h]|kr|ct"
 NUMBER = re.compile(
-    rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[€$£]|[A-Z]{{3}} )? ?(?P<late_sign>-)?"
+    rf"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[€$£]|{CURRENCY_CODES})? ?(?P<late_sign>-)?"
     r"(?P<digits>[\d.,][\d.,' ]{0,40}?)(?P<exponent>[eE][-+]?\d{1,3})?"
     rf"(?P<last_sign>-)? ?(?P<after>{_UNIT})?(?(open)\))"
 )

@@ -151,9 +151,9 @@ def _price_column(
     """The column to read, and the zone if the file names it."""
     options, numeric = table.options, value_columns(table, axis)
     headed = (re.search(r"(?:BZN|SCA|MBA|CTA)\|(\S+)", name, re.I) for name in table.names)
-    if zone is None and (zone := next((match[1] for match in headed if match), None)):
-        if options.price_zone and find_series(table.names, options.price_zone) not in numeric:
-            choose_series([zone], options, table.found, table.file)
+    in_header = list(dict.fromkeys(match[1] for match in headed if match))
+    if zone is None and len(in_header) == 1:
+        zone = in_header[choose_series(in_header, options, table.found, table.file)]
     if (given := table.named(side)) is not None:
         return given, zone
     names = [table.names[column] for column in numeric]
@@ -207,10 +207,7 @@ def _per_mwh(table: Table, column: int, publisher: Publisher | None) -> tuple[Fl
     if factor is None and publisher and publisher.name != OWN_PRICES:
         factor = 1.0
     factor = factor or price_factor(given) or _unstated_factor(table, name, values)
-    if currency is None and not publisher:
-        table.found.assume(
-            "no currency is named; took EUR unless --price-unit or another file says"
-        )
+
     return values if factor == 1 else np.round(values * factor, 9), currency or None
 
 

@@ -8,7 +8,7 @@ from wattherd.files.a44 import read_a44
 from wattherd.files.joining import Piece, join_pieces
 from wattherd.files.omie import is_omie, latest_versions, read_omie
 from wattherd.files.price_table import Side, read_price_table
-from wattherd.files.reading import ImbalancePrices, Reading, ReadOptions
+from wattherd.files.reading import OWN_PRICES, ImbalancePrices, Reading, ReadOptions
 from wattherd.files.source import Paths, Source, open_sources
 from wattherd.files.tables import read_table
 from wattherd.files.zones import zone_code
@@ -19,7 +19,7 @@ _HALF_A_CENT = 0.0051
 def read_prices(paths: Paths, options: ReadOptions | None = None) -> Reading[Prices]:
     """Prices per MWh from files, folders or archives. Gaps are left as gaps."""
     options = options or ReadOptions()
-    return join_prices([read_piece(source, options) for source in open_sources(paths)])
+    return join_prices([read_piece(source, options) for source in open_sources(paths)], options)
 
 
 def read_imbalance_prices(
@@ -28,7 +28,9 @@ def read_imbalance_prices(
     """Imbalance or real-time prices. A file with a single price gives it for both directions."""
     options, sources = options or ReadOptions(), list(open_sources(paths))
     sides: tuple[Side, Side] = ("long", "short")
-    long, short = (join_prices([read_piece(s, options, side) for s in sources]) for side in sides)
+    long, short = (
+        join_prices([read_piece(s, options, side) for s in sources], options) for side in sides
+    )
     found = replace(short.found, columns=long.found.columns | short.found.columns)
     return Reading(ImbalancePrices(long.data, short.data), found)
 
@@ -41,7 +43,7 @@ def read_piece(source: Source, options: ReadOptions, side: Side = "price") -> Pi
     return read_price_table(read_table(source, options), side)
 
 
-def join_prices(pieces: list[Piece]) -> Reading[Prices]:
+def join_prices(pieces: list[Piece], options: ReadOptions) -> Reading[Prices]:
     currencies = {piece.currency: piece.file for piece in pieces if piece.currency}
     zones = {_market(piece.zone): piece.file for piece in pieces if piece.zone}
     for what, files in (("currencies", currencies), ("zones", zones)):
@@ -49,9 +51,14 @@ def join_prices(pieces: list[Piece]) -> Reading[Prices]:
             (one, file), (other, other_file) = list(files.items())[:2]
             cause = f"prices of two {what} cannot be joined: {one} here, {other} in {other_file}"
             raise InputError(cause, file=file)
+    currency = next(iter(currencies), options.currency or "EUR")
+    if options.currency not in (None, currency):
+        cause = f"these prices are in {currency}, not {options.currency}"
+        raise InputError(cause, file=currencies[currency])
     hint = "if the clocks changed then, name the zone with --price-timezone"
     series, found = join_pieces(latest_versions(pieces), _HALF_A_CENT, hint)
-    currency = next(iter(currencies), "EUR")
+    if not currencies and not options.currency and found.format != OWN_PRICES:
+        found.assume("no currency is named; took EUR. --price-unit names another")
     return Reading(Prices(series.start, series.end, series.value, currency), found)
 
 

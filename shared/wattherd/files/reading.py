@@ -42,6 +42,8 @@ class ReadOptions:
     energy_unit: str | None = None
     duration_unit: str | None = None
     price_unit: str | None = None
+    currency: str | None = None
+    """The currency that prices must be in, and are taken to be in if they name none."""
     load_unit: str | None = None
     yearly_kwh: float | None = None
     survey: bool = False

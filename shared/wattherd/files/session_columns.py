@@ -19,13 +19,21 @@ _IN = (
 )
 _OUT = (
     r"departure|departed|depart|abfahrt|salida|vertrek|leave",
-    r"plug(?:ged)?out|endplugout|unplug(?:ged)?|disconnect(?:ion|ed)?|connect(?:ion)?end|ausgesteckt|frakoblet",
-    r"end(?:ed|e)?|stop(?:ped|p)?|finish(?:ed)?|fin|fim|fine|slutt?|eind|einde|loppu|lopetus",
+    r"plug(?:ged)?out|endplugout|unplug(?:ged)?|disconnect(?:ion|ed)?|connect(?:ion)?end"
+    r"|ausgesteckt|frakoblet",
+    r"end(?:ed|e)?|stop(?:ped|p)?|finish(?:ed)?|fin|fim|fine|slutt?|eind|"
+    r"einde|loppu|lopetus",
     r"to|until|bis|til",
 )
 _ENERGY = r"energy|energie|energia|energi|energiemenge|strommenge|lademenge"
-_USE = r"consumption|verbrauch|forbruk|forbrug|forbrukning|verbruik|consumo|consommation|kulutus|usage|volume"
-_GIVEN = r"delivered|charged|consumed|total|used|session|geladene?|el|supplied|dispensed|transferred|added"
+_USE = (
+    r"consumption|usage|volume|verbrauch|forbruk|forbrug|forbrukning|verbruik|consumo|"
+    r"consommation|kulutus"
+)
+_GIVEN = (
+    r"delivered|charged|consumed|total|used|session|geladene?|el|supplied|dispensed|"
+    r"transferred|added"
+)
 _UNIT = r"(?:[km]?wh)?"
 _LONG = r"(?:h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?)?"
 

@@ -31,14 +31,14 @@ def survey(paths: Paths, options: ReadOptions, kind: Kind | None = None) -> tupl
         return kind, (read_prices if kind == "prices" else read_base_load)(paths, options)
     sources = list(open_sources(paths))
     if sources[0].syntax == "xml" or is_omie(sources[0]):
-        return "prices", join_prices([read_piece(source, options) for source in sources])
+        return "prices", join_prices([read_piece(source, options) for source in sources], options)
     if is_bdew(sources[0]):
         return "load", read_bdew(sources[0], options)
     table = read_table(sources.pop(0), options)
     kind = _kind_of(table)
     if kind == "prices":
         others = [read_piece(source, options) for source in sources]
-        return kind, join_prices([read_price_table(table), *others])
+        return kind, join_prices([read_price_table(table), *others], options)
     tables = [table, *(read_table(source, options) for source in sources)]
     return kind, sessions_in(tables) if kind == "sessions" else load_in(tables)
 

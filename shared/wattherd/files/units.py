@@ -7,13 +7,22 @@ from wattherd.files.names import words
 KWH_PER = {"wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
 KW_PER = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 
-_CODES = (
-    "EUR USD GBP NOK SEK DKK CHF PLN CZK HUF RON BGN HRK RSD UAH TRY ISK CAD AUD NZD JPY CNY KRW INR "
-    "BRL MXN ZAR SGD"
+CURRENCY_CODES = (
+    "EUR|USD|GBP|NOK|SEK|DKK|CHF|PLN|CZK|HUF|RON|BGN|HRK|RSD|UAH|TRY|ISK|CAD|AUD|NZD|JPY|CNY|KRW|"
+    "INR|BRL|MXN|ZAR|SGD"
 )
-_CURRENCIES = {code.lower(): code for code in _CODES.split()} | {
-    "€": "EUR", "euro": "EUR", "euros": "EUR", "eurocent": "EUR", "$": "USD", "£": "GBP",
-    "p": "GBP", "pence": "GBP", "gbx": "GBP", "rp": "CHF", "zl": "PLN",
+_CURRENCIES = {code.lower(): code for code in CURRENCY_CODES.split("|")} | {
+    "€": "EUR",
+    "euro": "EUR",
+    "euros": "EUR",
+    "eurocent": "EUR",
+    "$": "USD",
+    "£": "GBP",
+    "p": "GBP",
+    "pence": "GBP",
+    "gbx": "GBP",
+    "rp": "CHF",
+    "zl": "PLN",
 }
 _HUNDREDTHS = {
     "c",
