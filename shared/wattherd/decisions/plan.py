@@ -73,7 +73,7 @@ def plan_area(
     ids = tuple(car.session.id for car in connected)
     problem = replace(
         problem,
-        previous_kw=previous and for_all_cars(previous.kw_on(ids, slots) * there),
+        previous_kw=None if previous is None else for_all_cars(previous.kw_on(ids, slots) * there),
         extra_per_mwh=None if extra_per_mwh is None else for_all_cars(extra_per_mwh(slots)),
     )
     best = _with_margin(planning, problem, count, notes)

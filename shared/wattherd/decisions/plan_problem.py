@@ -84,7 +84,7 @@ def area_problem(
     outlook: Outlook,
     now: float | None = None,
 ) -> tuple[Problem, list[str]]:
-    """The problem, and notes on what it had to leave out. Nodes are numbered in the area's order."""
+    """The problem, and notes on what it leaves out. Nodes are numbered in the area's order."""
     planning = settings.planning
     time = _Timeline(slots, settings.timezone, now)
     grid, baselines = _grid(planning, area, time, outlook)

@@ -119,7 +119,7 @@ class Tariff(Strict):
     def price_at(self, instants: Floats, timezone: str, spot: Floats | float = np.nan) -> Floats:
         if self.follows_spot:
             share = self.spot_share if self.kind == "real-time" else 1.0
-            return np.full(len(instants), spot) / share
+            return np.full(len(instants), spot / share, np.float64)
         price = rates_at(self._all_rates(), instants, timezone)
         for event in self.events:
             price[(instants >= event.start) & (instants < event.end)] = event.price_per_mwh

@@ -11,7 +11,7 @@ _NUDGE_PER_MWH = 1e-8
 
 
 def solve_alone(
-    layout: Layout, charge_price: Floats, discharge_price: Floats
+    layout: Layout, need: Floats, charge_price: Floats, discharge_price: Floats
 ) -> tuple[Floats, Floats]:
     """Each cell's charge and discharge. Exact, but a cell may do both: see `Layout.clashes`."""
     cap, gives = layout.hasty_cap, layout.discharge_cap
@@ -20,7 +20,7 @@ def solve_alone(
     steady = layout.previous is not None and layout.problem.objective != "comfort"
     previous = layout.previous if layout.previous is not None and steady else np.zeros(layout.cells)
     charge, discharge = np.zeros(layout.cells), gives.copy()
-    ends = np.column_stack([layout.floor, layout.need, layout.need + layout.spare, layout.strike])
+    ends = np.column_stack([layout.floor, need, need + layout.spare, layout.strike])
     _solve(
         layout.offsets,
         (cap, gives, previous, charge_price, discharge_price, layout.level_cap),

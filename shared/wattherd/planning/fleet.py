@@ -90,7 +90,7 @@ class Cars(_Columns):
             refuse_rows(getattr(cars, name) >= 0, f"{name} is negative", cars.id)
         if cars.amps_per_kw is not None:
             usable = (np.isfinite(cars.amps_per_kw) & (cars.amps_per_kw >= 0)).all(axis=1)
-            refuse_rows(usable, "amps_per_kw is not a number from 0 up", cars.id)
+            refuse_rows(np.asarray(usable), "amps_per_kw is not a number from 0 up", cars.id)
         return cars
 
     def __len__(self) -> int:

@@ -5,6 +5,8 @@ dearest, and pushing a maximum flow to each, is optimal at any sign of price. Wh
 then be settled afterwards, since it changes no area's load.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from wattherd.domain.arrays import Bools, Floats, Ints
@@ -15,7 +17,7 @@ _UNLIMITED_KWH = 1e30
 
 
 def solve_flow(layout: Layout, cap: Floats) -> Floats:
-    """Each cell's energy. Of what lies below the areas it knows only kW limits: the caller checks."""
+    """Each cell's energy. Below the areas it knows only kW limits; the caller checks the rest."""
     room = np.minimum(layout.room("room_kw"), _phase_room(layout))
     need = np.maximum(layout.need, 0.0)
     net = _network(layout, cap, room, need)
@@ -42,7 +44,7 @@ def _phase_room(layout: Layout) -> Floats | float:
     per_kw = least.max(axis=1, keepdims=True)
     room = layout.room("room_a")
     binds = (per_kw > 0) & np.isfinite(per_kw)
-    return np.divide(room, per_kw, out=np.full_like(room, np.inf), where=binds)
+    return np.asarray(np.divide(room, per_kw, out=np.full_like(room, np.inf), where=binds))
 
 
 def _network(layout: Layout, cap: Floats, room: Floats, need: Floats) -> Network:
@@ -89,7 +91,7 @@ def _offers(layout: Layout, room: Floats) -> tuple[Indices, Floats, Floats]:
         top, here = np.minimum(room[area], most), kinks.get(area, [])
         inner = (np.minimum(np.maximum(kink.kwh, 0.0), top) for kink in here)
         edges = np.sort(np.array([np.zeros(count), *inner, top]), axis=0)
-        for lower, upper in zip(edges[:-1], edges[1:], strict=True):
+        for lower, upper in pairwise(edges):
             slopes = (np.where(kink.kwh > lower, -kink.below, kink.above) for kink in here)
             vertices.append(layout.count + area * count + np.arange(count, dtype=np.int32))
             widths.append(upper - lower)

@@ -67,7 +67,7 @@ def index_arcs(net: Network, order: Ints) -> None:
 
 
 @compiled
-def _search(net: Network, starts: int, group: int, wanted: float) -> tuple[int, bool]:  # noqa: C901
+def _search(net: Network, starts: int, group: int, wanted: float) -> tuple[int, bool]:
     """Breadth first from the first `starts` of the queue, until enough lack is in sight."""
     offsets, head, cap, flow = net.offsets, net.head, net.cap, net.flow
     inbound, in_arc, in_tail = net.inbound, net.in_arc, net.in_tail
@@ -239,7 +239,7 @@ def fill(
 
 
 @compiled
-def share_out(net: Network, need: Floats, received: Floats, rank: Floats, members: Indices) -> None:  # noqa: C901
+def share_out(net: Network, need: Floats, received: Floats, rank: Floats, members: Indices) -> None:
     """Make the lack max-min fair, rank by rank, leaving every area's load as it is.
 
     Aim a group of cars at one common share. Those that cannot give up their excess are a group of

@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints
+from wattherd.planning.decomposition import decompose
+from wattherd.planning.flow import solve_flow
 from wattherd.planning.layout import Layout
 from wattherd.planning.matrix import MatrixProgramme
-from wattherd.planning.shortcuts import by_shortcut
+from wattherd.planning.shortcuts import by_shortcut, over_limit
 from wattherd.planning.stages import seconds_left, solve_in_order
 
+_DECOMPOSE_FROM_CELLS = 10_000
 _BATCH_CELLS = 2000
 """Smaller parts are solved together, since each model has a fixed cost."""
 
@@ -39,7 +42,20 @@ def solve_general(layout: Layout, deadline: float, *, reference: bool) -> tuple[
 
 
 def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
+    # Discharge makes no room, so who goes short is a matter of charging alone, and of a flow.
+    fair = None if layout.has_trips else solve_flow(layout, layout.cap)
+    if fair is not None and over_limit(layout, fair):
+        fair = None
+    lack = np.zeros(layout.count) if fair is None else (layout.need - layout.by_car(fair)).clip(0)
+    large_v2g = layout.discharge_cap is not None and layout.cells >= _DECOMPOSE_FROM_CELLS
+    if (
+        large_v2g
+        and fair is not None
+        and (found := decompose(layout, layout.need - lack, deadline))
+    ):
+        return found[0], f"decomposition, within {found[1]:.2%} of the optimum"
     programme = MatrixProgramme(layout, deadline)
+    programme.cap_shortfall(lack)
     kwh = solve_in_order(programme, layout)
     return kwh, "HiGHS" if programme.is_exact else "HiGHS, with V2G directions rounded"
 

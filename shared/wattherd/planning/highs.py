@@ -9,7 +9,7 @@ from scipy import sparse
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.planning.errors import SolverError, TimeLimitError
-from wattherd.planning.stages import MIP_GAP, seconds_left
+from wattherd.planning.stages import MIP_GAP, NO_SHADOW_PRICE, seconds_left
 
 Term = tuple[ArrayLike, ArrayLike, ArrayLike]
 """Rows, counted from the first of their block; columns; coefficients. They broadcast."""
@@ -25,6 +25,8 @@ class Highs:
         self.option("mip_rel_gap", MIP_GAP)
         self.values = self.duals = np.empty(0)
         self.optimum = np.nan
+        self.pinned = np.empty(0, np.int64)
+        """The columns that `stay_optimal` has fixed."""
 
     def option(self, name: str, value: object) -> None:
         self._solver.setOptionValue(name, value)
@@ -63,9 +65,23 @@ class Highs:
         return np.arange(first, first + count)
 
     def bound(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
-        count = len(columns)
-        bounds = _full(lower, count), _full(upper, count)
-        self._solver.changeColsBounds(count, columns.astype(np.int32), *bounds)
+        free = ~np.isin(columns, self.pinned)
+        bounds = (_full(bound, len(columns))[free] for bound in (lower, upper))
+        self._solver.changeColsBounds(int(free.sum()), columns[free].astype(np.int32), *bounds)
+
+    def stay_optimal(self) -> None:
+        """Confine later solves to the optima of this one, which must have had no binaries.
+
+        By complementary slackness that fixes whatever has a shadow price. Unlike a bound on the
+        objective, it needs no tolerance, and it leaves a smaller problem.
+        """
+        solution = self._solver.getSolution()
+        columns = np.flatnonzero(np.abs(solution.col_dual) > NO_SHADOW_PRICE)
+        self.bound(columns, self.values[columns], self.values[columns])
+        self.pinned = np.union1d(self.pinned, columns)
+        activity = solution.row_value
+        for row in np.flatnonzero(np.abs(self.duals) > NO_SHADOW_PRICE).tolist():
+            self._solver.changeRowBounds(row, activity[row], activity[row])
 
     def aim_at(self, columns: Ints, costs: ArrayLike) -> None:
         cost = np.bincount(columns, _full(costs, len(columns)), self.width).astype(float)

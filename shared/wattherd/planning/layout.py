@@ -6,6 +6,7 @@ charging. So a kWh charged raises it by 1, and a kWh discharged lowers it by `dr
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -170,8 +171,8 @@ class Layout:
             raise InputError(f"the baseline {baseline.name!r} pays for leaving it both ways")
         return Kink(baseline, kw * problem.hours, above.round(7), below.round(7))
 
-    def on_cells(self, by_car: NDArray[np.generic]) -> Floats:
-        return np.repeat(by_car, self.lengths)  # type: ignore[return-value]
+    def on_cells(self, by_car: NDArray[Any]) -> NDArray[Any]:
+        return np.repeat(by_car, self.lengths)
 
     def by_car(self, by_cell: Floats) -> Floats:
         sums = np.zeros(self.count)

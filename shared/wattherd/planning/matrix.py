@@ -1,4 +1,4 @@
-"""The general model as one sparse matrix. It says what `pyomo_model` says, and builds in no time."""
+"""The general model as one sparse matrix: what `pyomo_model` says, built in far less time."""
 
 from typing import Any
 
@@ -89,14 +89,10 @@ class MatrixProgramme:
         self._solver.aim_at(columns, costs)
         if not self._solver.solve():
             raise SolverError("the solver could not share out a lack of energy")
-
-    def _hold(self, columns: Ints, costs: Floats) -> None:
-        optimum, used = self._solver.optimum, costs != 0
-        self._solver.rows(1, -np.inf, optimum + slack(optimum), (0, columns[used], costs[used]))
+        self._solver.stay_optimal()
 
     def least_shortfall(self, weights: Floats) -> Floats:
         self._solve_for(self._shortfall, weights)
-        self._hold(self._shortfall, weights)
         return np.maximum(self._solver.values[self._shortfall], 0.0)
 
     def least_worst_share(self, cars: Bools, whole_kwh: Floats) -> tuple[float, Floats]:
@@ -118,7 +114,11 @@ class MatrixProgramme:
         return self._solver.solve()
 
     def hold(self, aim: Aim) -> None:
-        self._hold(*self._aims[aim])
+        if not self._binaries:
+            self._solver.stay_optimal()
+            return
+        (columns, costs), optimum = self._aims[aim], self._solver.optimum
+        self._solver.rows(1, -np.inf, optimum + slack(optimum), (0, columns, costs))
 
     def _state(self, aim: Aim) -> list[tuple[Ints, Floats | float]]:
         """The aim's columns and costs. Adds the columns and rows that only this aim needs."""
@@ -169,6 +169,7 @@ class MatrixProgramme:
             # Too many to branch on in good time: each cell keeps the way that its level moves.
             drain = self._layout.drain[self._layout.car[cells]]
             rises = solver.values[charge] >= solver.values[discharge] * drain
+            rises = (rises | np.isin(charge, solver.pinned)) & ~np.isin(discharge, solver.pinned)
             solver.bound(np.sort(np.where(rises, discharge, charge)), 0.0, 0.0)
             self.is_exact = False
             return

@@ -183,6 +183,8 @@ class Problem:
         refuse_rows(first | in_turn, "it starts before the stay that it follows is over", cars.id)
         known = batteries.known & batteries.known[before]
         refuse_rows(first | known, "trips need the battery's size and state of charge", cars.id)
+        same = batteries.charge_efficiency == batteries.charge_efficiency[before]
+        refuse_rows(first | same, "its efficiency differs from that of the stay before", cars.id)
         alone = np.bincount(before + 1)[before + 1] == 1
         refuse_rows(first | alone, "another row follows the same stay", cars.id)
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.contrib.appsi.base import TerminationCondition
 from pyomo.contrib.appsi.solvers import Highs
 
 from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.planning.errors import SolverError, TimeLimitError
 from wattherd.planning.layout import Layout
-from wattherd.planning.stages import MIP_GAP, Aim, seconds_left, slack
+from wattherd.planning.stages import MIP_GAP, NO_SHADOW_PRICE, Aim, seconds_left, slack
 
 _NO_PLAN = (TerminationCondition.infeasible, TerminationCondition.infeasibleOrUnbounded)
 
@@ -48,6 +49,8 @@ class PyomoProgramme:
         self._add_limits()
         self._aims: dict[Aim, Any] = {}
         self._optimum = np.nan
+        self._has_binaries = False
+        self._pinned = ComponentSet()
         self._solver = Highs()
         self._solver.config.load_solution = False
         self._solver.config.mip_gap = MIP_GAP
@@ -131,12 +134,13 @@ class PyomoProgramme:
             return self._cost()
         if aim in ("haste", "comfort"):
             counts = layout.urgent[layout.car] | (aim == "comfort")
-            return pyo.quicksum(
-                float(layout.wait[c]) * self._gain(c) for c in np.flatnonzero(counts)
-            )
+            cells = np.flatnonzero(counts).tolist()
+            return pyo.quicksum(float(layout.wait[cell]) * self._gain(cell) for cell in cells)
         if aim == "car-peak":
             peaks = [self._variable() for _ in range(layout.count)]
-            for kwh, car, slot in zip(self._charge, layout.car, layout.slot, strict=True):
+            for kwh, car, slot in zip(
+                self._charge, layout.car.tolist(), layout.slot.tolist(), strict=True
+            ):
                 self._require(peaks[car] >= kwh / hours[slot])
             return pyo.quicksum(peaks)
         if aim == "total-peak":
@@ -177,12 +181,24 @@ class PyomoProgramme:
             raise SolverError("the solver could not share out a lack of energy")
 
     def _hold(self, objective: Any) -> None:
-        if not pyo.is_constant(objective):
+        """Stay at the last optimum: by complementary slackness, where there are shadow prices."""
+        if pyo.is_constant(objective):
+            return
+        if self._has_binaries:
             self._require(objective <= self._optimum + slack(self._optimum))
+            return
+        for variable, price in self._solver.get_reduced_costs().items():
+            if abs(price) > NO_SHADOW_PRICE:
+                variable.bounds = (variable.value, variable.value)
+                self._pinned.add(variable)
+        for rule, price in self._solver.get_duals().items():
+            if abs(price) > NO_SHADOW_PRICE and not rule.equality:
+                rule.set_value(rule.body == (rule.lb if rule.ub is None else rule.ub))
 
     def cap_shortfall(self, most_kwh: Floats) -> None:
         for shortfall, most in zip(self._shortfall, most_kwh.tolist(), strict=True):
-            shortfall.setub(most)
+            if shortfall not in self._pinned:
+                shortfall.setub(most)
 
     def least_shortfall(self, weights: Floats) -> Floats:
         total = pyo.quicksum(
@@ -201,6 +217,7 @@ class PyomoProgramme:
         self._share_out(scale * share)
         duals, shadow_price = self._solver.get_duals(rules), np.zeros(len(cars))
         shadow_price[cars] = [abs(duals[rule]) / scale for rule in rules]
+        self._hold(share)
         return float(share.value), shadow_price
 
     def minimise(self, aim: Aim) -> bool:
@@ -217,6 +234,7 @@ class PyomoProgramme:
         return _values(self._charge), discharge
 
     def separate(self, cells: Ints) -> None:
+        self._has_binaries = True
         for cell in cells.tolist():
             charges = self._variable(0, 1)
             charges.domain = pyo.Binary

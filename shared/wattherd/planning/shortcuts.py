@@ -50,7 +50,7 @@ def _car_by_car(layout: Layout) -> tuple[Floats, str] | str:
             slope[kink.source.node] += kink.first_slope
         added = problem.grid.summed_down(slope).ravel()[layout.place]
         charge_price, discharge_price = charge_price + added, discharge_price - added
-    charge, discharge = solve_alone(layout, charge_price, discharge_price)
+    charge, discharge = solve_alone(layout, layout.need, charge_price, discharge_price)
     if layout.discharge_cap is not None and len(layout.clashes(charge, discharge)):
         return "V2G at prices that reward charging and discharging at once"
     kwh = charge - discharge

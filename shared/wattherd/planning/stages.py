@@ -12,6 +12,7 @@ from wattherd.planning.layout import TOLERANCE_KWH, Layout
 Aim = Literal["haste", "cost", "comfort", "car-peak", "total-peak", "steady"]
 
 MIP_GAP = 1e-6
+NO_SHADOW_PRICE = 1e-6
 _MOST_FAIR_ROUNDS = 50
 
 
@@ -46,8 +47,8 @@ def seconds_left(deadline: float) -> float:
 
 
 def slack(optimum: float) -> float:
-    """How far a later stage may give up an optimum: just enough for the solver's rounding."""
-    return 1e-7 + 1e-9 * abs(optimum)
+    """How far a later stage may give up an optimum with binaries, for the solver's rounding."""
+    return 1e-5 + 1e-8 * abs(optimum)
 
 
 def aims_of(layout: Layout) -> list[Aim]:
@@ -90,11 +91,12 @@ def _share_the_lack(programme: Programme, layout: Layout) -> None:
     programme.cap_shortfall(most_kwh)
     whole_kwh = most_kwh + cars.received_kwh
     # Over several stays, a lack is booked to the departure at which the car really has it.
-    weight = np.ones(layout.count)
+    weight, ranking = np.ones(layout.count), cars.rank.copy()
     for row in np.flatnonzero(layout.follows >= 0)[::-1]:
-        weight[layout.follows[row]] = weight[row] + 1e-3
+        weight[layout.follows[row]] = weight[row] + 0.05
+        ranking[layout.follows[row]] = min(ranking[row], ranking[layout.follows[row]])
 
-    ranks = [(cars.rank == rank) & (most_kwh > 0) for rank in np.unique(cars.rank)]
+    ranks = [(ranking == rank) & (most_kwh > 0) for rank in np.unique(ranking)]
     for members in ranks:
         shortfall = programme.least_shortfall(np.where(members, weight, 0.0))
         if shortfall[members].sum() <= TOLERANCE_KWH:
