@@ -86,8 +86,7 @@ class Ceilings:
         level: Floats = ((self._own[id] + slack)[loaded] / per_kw[loaded, None]).min(axis=0)
         # A level counts from one guard time before its tick until one after.
         padded = np.r_[level[0], level, level[-1]]
-        level = np.minimum(level, np.minimum(padded[:-2], padded[2:]))
-        return level
+        return np.asarray(np.minimum(level, np.minimum(padded[:-2], padded[2:])))
 
     def fits(self, id: str, charger: Charger, blocks: Iterable[Block]) -> bool:
         """Whether the blocks raise no ceiling beyond the room that is left."""

@@ -8,7 +8,10 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
+from wattherd.control.fallbacks import check_fallbacks
+from wattherd.control.limits import Limits
 from wattherd.domain.errors import InputError
+from wattherd.domain.grid import build_areas
 from wattherd.domain.model import explain
 from wattherd.domain.settings import Settings
 
@@ -31,6 +34,12 @@ def load_settings(path: Path) -> Settings:
         settings = Settings.model_validate(table)
     except ValidationError as error:
         raise InputError(explain(error), file=path) from None
+    try:
+        for area in build_areas(settings.nodes, settings.chargers, settings.timezone).values():
+            if any(charger.fallback_kw for charger in area.chargers.values()):
+                check_fallbacks(Limits(area))
+    except InputError as error:
+        raise InputError(error.cause, file=path) from None
     anchored: Settings = _anchor(settings, path.resolve().parent)
     return anchored
 

@@ -77,8 +77,13 @@ def _await_ready(child: Child, deadline: float) -> dict[str, str]:
 
 
 @contextmanager
-def launch(config: Path, *, durable: bool = True, log_to_files: bool = False) -> Iterator[Stack]:
-    """The configured servers, or local ones, ready for `Stack.start`."""
+def launch(config: Path, *, throwaway: bool = False, quiet: bool | None = None) -> Iterator[Stack]:
+    """The configured servers, or local ones, ready for `Stack.start`.
+
+    A `throwaway` run always gets servers of its own, which keep nothing. A `quiet` one, as it is
+    by default, logs to files in the state folder and not to standard error.
+    """
+    durable, log_to_files = not throwaway, throwaway if quiet is None else quiet
     settings = load_settings(config).servers
     folder = settings.state_dir
     (folder / "logs" if log_to_files else folder).mkdir(parents=True, exist_ok=True)
@@ -88,7 +93,7 @@ def launch(config: Path, *, durable: bool = True, log_to_files: bool = False) ->
         except BlockingIOError:
             raise SetupError(f"another Wattherd is running on {folder}") from None
         children = {}
-        mqtt_url, redis_url = settings.mqtt_url, settings.redis_url
+        mqtt_url, redis_url = (None, None) if throwaway else (settings.mqtt_url, settings.redis_url)
         if mqtt_url is None:
             broker = exits.enter_context(
                 servers.mosquitto(

@@ -9,6 +9,7 @@ from redis import Redis
 from wattherd.control.controller import Verdict
 from wattherd.control.outlet import Outlet, Sent
 from wattherd.domain.grid import Charger
+from wattherd.domain.ids import session_id
 from wattherd.runtime.store.connection import area_key
 
 
@@ -27,6 +28,10 @@ class StoredOutlet:
     def of(cls, outlet: Outlet, verdict: Verdict | None) -> "StoredOutlet":
         seen = outlet.session, outlet.car_phases, outlet.car_kw
         return cls(outlet.charger, outlet.sent, *seen, verdict)
+
+    def is_for(self, session: str) -> bool:
+        """Whether what it says of a car is about the session with this fleet-wide id."""
+        return self.session is not None and session_id(self.charger.id, self.session) == session
 
     def outlet(self) -> Outlet:
         return Outlet(

@@ -1,0 +1,134 @@
+"""Reads what one area's plan is made from, and calls the decision."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from math import inf
+
+from wattherd.decisions.allocate import Basis, PlanInForce, request_checksum
+from wattherd.decisions.connected import Drivers
+from wattherd.decisions.forecast import horizon_prices
+from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
+from wattherd.domain.grid import Area
+from wattherd.domain.ids import connector_id
+from wattherd.domain.needs import LiveSession
+from wattherd.domain.series import Prices
+from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.forecasts import ForecastStore
+from wattherd.runtime.store.ledger import LedgerStore
+from wattherd.runtime.store.limits import LimitStore
+from wattherd.runtime.store.live import LiveArea
+from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.outlets import OutletStore
+from wattherd.runtime.store.plans import PlanStore
+from wattherd.runtime.store.prices import PriceStore
+
+PAST_PRICE_DAYS = 60
+LOOK_S = 30.0
+"""How often the store is read for plug-ins whose announcement was lost."""
+
+
+class Sources:
+    """The stores that all areas share, with their caches."""
+
+    def __init__(self, context: Context) -> None:
+        redis = context.redis
+        self.forecasts, self.market = ForecastStore(redis), MarketStore(redis)
+        self.ledger, self.limits = LedgerStore(redis), LimitStore(redis)
+        self.outlets, self.plans = OutletStore(redis), PlanStore(redis)
+        self._prices = PriceStore(redis)
+        self._published: dict[str, tuple[int, Prices]] = {}
+
+    def published(self, portfolio: str, now: float) -> Prices:
+        version = self._prices.version(portfolio)
+        if portfolio not in self._published or self._published[portfolio][0] != version:
+            prices = self._prices.get(portfolio, now - PAST_PRICE_DAYS * DAY)
+            self._published[portfolio] = version, prices
+        return self._published[portfolio][1]
+
+
+class AreaPlanner:
+    def __init__(self, context: Context, sources: Sources, area: Area) -> None:
+        self.area, self.portfolio = area, context.settings.portfolio_of(area)
+        self._settings, self._sources = context.settings, sources
+        self._live = LiveArea(context.redis, area.id, area.chargers)
+        self._drivers = Drivers(context.settings)
+        self.tried_at = self._looked_at = self._due_at = -inf
+        self._planned_for: set[object] = set()
+
+    def notice(self, news: Collection[str], now: float) -> None:
+        """Bring the next plan forward for anything but more meter readings."""
+        if "changed" in news or now - self._looked_at >= LOOK_S:
+            self._looked_at = now
+            if self._live.refresh() and _wants(self._sessions()) != self._planned_for:
+                self._due_at = now
+        if any(kind != "changed" for kind in news):
+            self._due_at = now
+
+    def is_due(self, now: float) -> bool:
+        return now >= self._due_at
+
+    def plan(self, now: float) -> PlanInForce | None:
+        """None if there was no car to plan for, before or now."""
+        settings, sources, area = self._settings, self._sources, self.area
+        self._live.refresh()
+        sessions = self._sessions()
+        self.tried_at, self._planned_for = now, _wants(sessions)
+        self._due_at = Slots.covering(now, now + 1, settings.planning.step_minutes * MINUTE).end
+        previous = sources.plans.get(area.id)
+        if not sessions and not (previous and previous.plan.sessions):
+            return None
+
+        horizon = Slots.covering(now - HOUR, now + (settings.planning.horizon_hours + 1) * HOUR)
+        published = sources.published(self.portfolio.id, now)
+        prices = horizon_prices(published, sources.forecasts.prices(self.portfolio.id), horizon)
+        habits = sources.forecasts.habits(area.id)
+        cars = self._drivers.connected_cars(area, sessions, habits, prices, published, now)
+        fleet = sources.forecasts.fleet(area.id)
+        today = local_day(now, self.portfolio.timezone)
+        outlook = Outlook(
+            prices,
+            sources.market.share(area.id) if self.portfolio.market == "day-ahead" else None,
+            limits=sources.limits.get(area.id, now),
+            peak_so_far_kw=sources.ledger.month_peak_kw(self.portfolio.id, today).get(area.id, 0),
+        )
+        plan = plan_area(
+            settings,
+            area,
+            now,
+            self._as_seen(cars),
+            outlook,
+            expected=fleet and fleet.expected_after(now),
+            previous=previous and previous.plan,
+        )
+        # A learned need is one stage of several, so its deadline asks for the next.
+        stages = (
+            c.need.deadline for c in cars if c.need.source == "habit" and c.need.deadline > now
+        )
+        self._due_at = min(self._due_at, max(min(stages, default=inf), now + MINUTE))
+        return PlanInForce(plan, {car.session.id: Basis.of(car.session, car.need) for car in cars})
+
+    def _sessions(self) -> list[LiveSession]:
+        return [
+            session
+            for session in self._live.sessions
+            if session.charger in self.area.chargers and not session.request.stopped
+        ]
+
+    def _as_seen(self, cars: list[ConnectedCar]) -> list[ConnectedCar]:
+        """With the power and the phases that the dispatcher has seen each car use."""
+        ids = [connector_id(car.session.charger, car.session.connector) for car in cars]
+        outlets = self._sources.outlets.get(self.area.id, ids)
+        quotes = self._sources.ledger.quotes(self.portfolio.id)
+        seen = []
+        for id, car in zip(ids, cars, strict=True):
+            car = replace(car, quoted=car.session.id in quotes)
+            if (outlet := outlets.get(id)) and outlet.is_for(car.session.id):
+                most_kw = outlet.charger.most_kw(outlet.car_phases)
+                car = replace(car, max_kw=outlet.car_kw or most_kw, phases=outlet.car_phases)
+            seen.append(car)
+        return seen
+
+
+def _wants(sessions: list[LiveSession]) -> set[object]:
+    return {(session.id, request_checksum(session), session.full) for session in sessions}

@@ -1,0 +1,112 @@
+from contextlib import nullcontext
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+import click
+
+from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
+from wattherd.cli.output import json_option, print_json, print_table, progress
+from wattherd.cli.stopping import stop_on_signals
+from wattherd.domain.errors import InputError
+from wattherd.domain.time import to_datetime
+
+if TYPE_CHECKING:
+    from wattherd.runtime.demo import Outcome
+
+PROTOCOLS = ("mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed")
+
+
+@click.command()
+@input_options(sessions="optional", prices="optional", base_load=True)
+@click.option(
+    "--limit-kw",
+    type=click.FloatRange(0, 1e9),
+    help="A hard limit on the whole load, base included.",
+)
+@click.option("--cars", type=click.IntRange(1, 5000), default=200, help="Without --sessions.")
+@click.option(
+    "--protocol", type=click.Choice(PROTOCOLS), default="mqtt", help="What chargers speak."
+)
+@click.option(
+    "--report",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="wattherd-demo.html",
+    show_default=True,
+    help="Where to write the HTML report.",
+)
+@click.option(
+    "--keep",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Keep the run's config and logs in this new folder.",
+)
+@json_option
+def command(
+    inputs: Inputs,
+    limit_kw: float | None,
+    cars: int,
+    protocol: str,
+    report: Path,
+    keep: Path | None,
+    as_json: bool,
+) -> None:
+    """Play a day and its night through the real services, and compare the cost.
+
+    Without files, it plays a synthetic neighbourhood under its grid operator's limit.
+    """
+    from wattherd.cli.demo_inputs import choose_day
+    from wattherd.reports.demo import write_demo_report
+    from wattherd.runtime.demo import Demo, Moment
+
+    if limit_kw != limit_kw:
+        raise InputError("--limit-kw must be a number")
+    if keep and keep.exists() and any(keep.iterdir()):
+        raise InputError("--keep needs a new or empty folder", file=keep)
+    refuse_overwriting(report, *inputs.session_paths, *inputs.price_paths, inputs.base_load_path)
+    played = choose_day(inputs, limit_kw, cars)
+    stop_on_signals()
+    with (
+        nullcontext(keep) if keep else TemporaryDirectory(prefix="wattherd-") as folder,
+        progress("Playing") as show,
+    ):
+
+        def watch(moment: Moment) -> None:
+            clock = to_datetime(moment.now, played.timezone)
+            detail = f"{clock:%a %H:%M}  {moment.cars:4} cars  {moment.charging_kw:5.0f} kW"
+            show(moment.fraction, detail)
+
+        show(0.0, "starting Mosquitto, Redis and the services")
+        outcome = Demo(played, Path(folder), protocol).run(watch)
+    write_demo_report(report, played, outcome)
+
+    if as_json:
+        extra = {"day": str(played.day), "limit_kw": played.area.limit_kw, "report": str(report)}
+        print_json(_figures(outcome) | extra)
+        return
+    limit = "no limit" if played.area.limit_kw is None else f"limit {played.area.limit_kw:,.0f} kW"
+    synthetic = f" (synthetic {', '.join(played.synthetic)})" if played.synthetic else ""
+    click.echo(f"\n{outcome.sessions} sessions on {played.day}, {limit}{synthetic}\n")
+    print_table(*outcome.comparison())
+    delivered = outcome.wattherd.kwh / outcome.requested_kwh
+    click.echo(f"\nSaving per kWh: {outcome.saving_text}, imbalance included.")
+    click.echo(f"Delivered: {delivered:.1%} of the energy asked for.\nReport: {report}")
+
+
+def _figures(outcome: "Outcome") -> dict[str, object]:
+    ours, direct = outcome.wattherd, outcome.direct
+    numbers = {
+        "requested_kwh": outcome.requested_kwh,
+        "delivered_kwh": ours.kwh,
+        "metered_kwh": outcome.metered_kwh,
+        "shortfall_kwh": outcome.shortfall_kwh,
+        "cost": ours.cost,
+        "imbalance_penalty": outcome.penalty,
+        "direct_cost": direct.cost,
+        "direct_kwh": direct.kwh,
+        "bid_kwh": outcome.bid_kwh,
+        "peak_kw": ours.peak_kw,
+        "direct_peak_kw": direct.peak_kw,
+        "limit_exceeded_kwh": ours.exceeded_kwh,
+    }
+    rounded = {name: round(value, 4) for name, value in numbers.items()}
+    return {"sessions": outcome.sessions, **rounded, "currency": outcome.currency}

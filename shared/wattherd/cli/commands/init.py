@@ -1,0 +1,23 @@
+from importlib.resources import files
+from pathlib import Path
+
+import click
+
+from wattherd.cli.output import json_option, print_json
+from wattherd.domain.errors import InputError
+
+
+@click.command()
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path), default=".")
+@json_option
+def command(folder: Path, as_json: bool) -> None:
+    """Write a commented config file into FOLDER."""
+    config = folder / "wattherd.toml"
+    if config.exists():
+        raise InputError("already exists; move it away, or choose another folder", file=config)
+    folder.mkdir(parents=True, exist_ok=True)
+    config.write_bytes((files("wattherd.cli") / "templates" / "wattherd.toml").read_bytes())
+    if as_json:
+        print_json({"config": str(config)})
+    else:
+        click.echo(f"Wrote {config}. Describe your grid in it, then: wattherd up --config {config}")

@@ -1,0 +1,44 @@
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import click
+from click.core import ParameterSource
+
+from wattherd.cli.config_option import config_option
+from wattherd.cli.output import json_option, notice, print_json
+from wattherd.cli.stopping import stop_on_signals
+from wattherd.domain.errors import InputError
+
+
+@click.command()
+@config_option
+@click.option("--sandbox", is_flag=True, help="On loopback, keeping nothing; admits any charger.")
+@json_option
+def command(config: Path, sandbox: bool, as_json: bool) -> None:
+    """Run every service on the wall clock, until stopped.
+
+    When all are ready, it prints their addresses as one line of JSON.
+    """
+    from wattherd.runtime.config import load_settings
+    from wattherd.runtime.launcher import launch
+    from wattherd.runtime.sandbox import write_sandbox
+    from wattherd.runtime.supervisor import addresses, services_of, supervise
+
+    source = click.get_current_context().get_parameter_source("config")
+    named = source is not ParameterSource.DEFAULT
+    if not (sandbox or named or config.exists()):
+        raise InputError(
+            "no such file; write one with `wattherd init`, or use --sandbox", file=config
+        )
+    stop_on_signals()
+    with suppress(KeyboardInterrupt), ExitStack() as exits:
+        if sandbox:
+            folder = Path(exits.enter_context(TemporaryDirectory(prefix="wattherd-")))
+            config = write_sandbox(folder, load_settings(config) if named else None)
+        stack = exits.enter_context(launch(config, throwaway=sandbox, quiet=False))
+        stack.start(services_of(load_settings(config)))
+        print_json(addresses(stack))
+        if not as_json:
+            notice("Wattherd is running. Ctrl-C stops it.")
+        supervise(stack)

@@ -1,0 +1,46 @@
+"""Keeps a launched system running."""
+
+import logging
+import time
+from typing import Any, NoReturn
+
+from wattherd.domain.settings import Settings
+from wattherd.runtime.launcher import Stack
+from wattherd.runtime.logs import log_as_json
+from wattherd.runtime.service import service_names
+
+log = logging.getLogger(__name__)
+
+LOOK_S = 0.5
+RESTART_EVERY_S = 5.0
+
+
+def services_of(settings: Settings) -> list[str]:
+    return [name for name in service_names() if name != "simulator" or settings.simulator]
+
+
+def addresses(stack: Stack) -> dict[str, Any]:
+    served = {key: url for urls in stack.urls.values() for key, url in urls.items()}
+    return {
+        "mqtt_url": stack.mqtt_url,
+        "redis_url": stack.redis_url,
+        **{key: served.get(key) for key in ("ocpp_url", "api_url", "token")},
+        "metrics_urls": {name: urls["metrics_url"] for name, urls in stack.urls.items()},
+        "config": str(stack.config),
+    }
+
+
+def supervise(stack: Stack) -> NoReturn:
+    """Start again whatever ends. One part's failure must not stop the others."""
+    log_as_json("up")
+    started_at: dict[str, float] = {}
+    while True:
+        time.sleep(LOOK_S)
+        for name, child in stack.children.items():
+            rested = time.monotonic() - started_at.get(name, -RESTART_EVERY_S) >= RESTART_EVERY_S
+            if not child.running and rested:
+                status = child.process.returncode
+                log.error("a process ended; restarting it", extra={"part": name, "status": status})
+                started_at[name] = time.monotonic()
+                child.stop()
+                child.start()
