@@ -1,13 +1,14 @@
 """Keeps each area's fleet forecast and habits up to date, a few areas at a time."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
 from wattherd.decisions.forecast import SESSION_HISTORY_S, forecast_fleet, learn_habits
 from wattherd.domain.grid import Area
+from wattherd.domain.ids import unescape
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import HOUR, MINUTE
 from wattherd.forecasting.calendar import Calendar
@@ -82,7 +83,7 @@ class AreaWatch:
         """False if there was no history to go on."""
         now, timezone, settings = made.at, self._settings.timezone, self._settings.forecast
         self._history.trim(area.id, now)
-        history = self._history.get(area.id, now - SESSION_HISTORY_S)
+        history = _with_stations(self._history.get(area.id, now - SESSION_HISTORY_S), area)
         forecast = forecast_fleet(history, now, timezone, settings, area)
         if before is not None and len(history):
             self._score(area, store, history, before.at, now)
@@ -108,3 +109,10 @@ class AreaWatch:
             stays, energies = score_habits(habits, sample, self._settings.needs)
             self._metrics.score(portfolio, "departure", stays)
             self._metrics.score(portfolio, "energy", energies)
+
+
+def _with_stations(history: Sessions, area: Area) -> Sessions:
+    """A live session's id starts with its charger's."""
+    named = (unescape(id.partition(":")[0]) if ":" in id else "" for id in history.id)
+    known = np.array([charger if charger in area.chargers else "" for charger in named], object)
+    return replace(history, station=np.where(history.station == "", known, history.station))

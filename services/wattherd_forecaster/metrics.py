@@ -24,6 +24,9 @@ class Metrics:
         self._error = counter("forecast_error", "Sum of absolute errors", *by_kind, "model")
         self.made = counter("forecasts_made", "Forecasts stored", "kind")
         self.refused = counter("prices_refused", "Price messages kept as dead letters")
+        self.feed_failures = counter(
+            "price_feed_failures", "Requests that failed, or files refused", "portfolio", "feed"
+        )
         self.late = gauge("prices_late", "1 while prices that are due have not come")
         self.published_until = gauge(
             "prices_published_until_seconds", "The end of the day-ahead prices, as Unix time"

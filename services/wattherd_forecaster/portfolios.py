@@ -1,9 +1,10 @@
-"""Keeps one portfolio's price forecast up to date, and watches that its prices come."""
+"""Polls a portfolio's price feeds, keeps its forecast up to date, and notices late prices."""
 
 import logging
 import zlib
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from wattherd.forecasting.scores import score_prices
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.forecasts import ForecastStore, Made
 from wattherd.runtime.store.prices import PriceStore
+from wattherd_forecaster.feeds import build_feeds
 from wattherd_forecaster.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -28,10 +30,12 @@ class PriceWatch:
         self._fingerprint = zlib.crc32(chosen.encode())
         self._first_missing: float | None = None
         self._late = False
+        self._feeds = build_feeds(portfolio.feeds, portfolio.timezone, portfolio.currency)
 
     def refresh(self, now: float) -> bool:
         """True if a new forecast was stored."""
         id, today = self._portfolio.id, local_day(now, self._portfolio.timezone)
+        self._poll_feeds(now)
         inputs = f"{today} {self._prices.version(id)} {self._fingerprint}"
         made = self._forecasts.prices_made(id)
         stale = made is None or made.inputs != inputs
@@ -41,6 +45,13 @@ class PriceWatch:
             self._look_ahead(now)
         self._watch(now)
         return stale
+
+    def _poll_feeds(self, now: float) -> None:
+        id = self._portfolio.id
+        for feed in self._feeds:
+            failures = feed.failures
+            feed.deliver(now, partial(self._prices.put, id))
+            self._metrics.feed_failures.labels(id, feed.name).inc(feed.failures - failures)
 
     def _forecast(self, made: Made) -> None:
         portfolio = self._portfolio

@@ -21,8 +21,8 @@ from wattherd.forecasting.waiting import best_slots, stage_ends
 
 _LOOK_AHEAD_S = 40 * HOUR
 _USUAL_PRICE_DAYS = 60
-_LOSS_IN_USUAL_PRICES = 1.1
-"""What an undelivered kWh costs at a `shortfall_risk` of 0.5."""
+_LOSS_IN_SWINGS = 7.5
+_LEAST_LOSS_IN_PRICES = 0.75
 _PLANNED_ENERGY_LEVEL = 0.95
 _DEADLINE_ENERGY_LEVEL = 0.9
 _DEPARTURE_LEVEL_AT_FULL_RISK = 0.3
@@ -46,12 +46,24 @@ class Stakes:
         known = price[~np.isnan(price)]
         if not len(known):
             return cls(slots, np.zeros(slots.count), 1.0)
-        seen = past.between(now - _USUAL_PRICE_DAYS * DAY, now).value
-        # In units of the usual price, so that one setting suits every currency and year.
-        usual = max(float(np.abs(seen if len(seen) else known).mean()), 1e-3)
+        seen = past.between(now - _USUAL_PRICE_DAYS * DAY, now)
+        if not len(seen) or seen.end[-1] - seen.start[0] < DAY:
+            seen = Series.on(slots, price)
         risk = max(settings.forecast.shortfall_risk, 1e-9)
         premium = np.nan_to_num(price, nan=known.max()) - known[: DAY // QUARTER_HOUR].mean()
-        return cls(slots, premium, _LOSS_IN_USUAL_PRICES * usual * (1 - risk) / risk)
+        return cls(slots, premium, _even_loss_per_mwh(seen) * (1 - risk) / risk)
+
+
+def _even_loss_per_mwh(prices: Series) -> float:
+    """The cost of undelivered energy at a `shortfall_risk` of 0.5.
+
+    It follows how far prices swing within a day, so that one setting takes about the same risk in
+    any market, currency and year. Its floor keeps cars from waiting for next to nothing.
+    """
+    day = ((prices.start - prices.start[0]) // DAY).astype(np.int64)
+    means = np.bincount(day, prices.value) / np.maximum(np.bincount(day), 1)
+    swing, level = np.abs(prices.value - means[day]).mean(), np.abs(prices.value).mean()
+    return float(max(_LOSS_IN_SWINGS * swing, _LEAST_LOSS_IN_PRICES * level, 1e-3))
 
 
 def expect(

@@ -23,7 +23,8 @@ def _likeness() -> Floats:
     kinds = np.arange(7)
     off, next_off = kinds >= SATURDAY, np.isin(kinds, (FRIDAY, SATURDAY))
     same_day, same_morning = off[:, None] == off, next_off[:, None] == next_off
-    return np.where(same_day, 0.6, 0.03) * np.where(same_morning, 1, 0.1) + 0.4 * np.eye(7)
+    alike: Floats = np.where(same_day, 0.6, 0.03) * np.where(same_morning, 1, 0.1)
+    return alike + 0.4 * np.eye(7)
 
 
 LIKENESS = _likeness()

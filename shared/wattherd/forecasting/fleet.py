@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.domain.forecasts import expected_ids
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, MINUTE
@@ -95,7 +95,7 @@ def _finished_shares(
     return shares
 
 
-def _silent(row: Ints, days: Ints) -> Floats:
+def _silent(row: Ints, days: Ints) -> Bools:
     """Empty days on a weekday that is always busy: lost data, unless the silence goes on."""
     counts = np.bincount(row, minlength=len(days))
     if days[-1] - days[row.max()] > _LONGEST_SILENCE_DAYS:
@@ -105,7 +105,7 @@ def _silent(row: Ints, days: Ints) -> Floats:
     weekdays = weekday(days)
     active = np.bincount(weekdays, counts > 0, 7)
     usual = np.where(active, np.bincount(weekdays, counts, 7) / np.maximum(active, 1), 0.0)
-    return judged & (counts == 0) & (usual[weekdays] >= _BUSY_DAY_SESSIONS)
+    return np.asarray(judged & (counts == 0) & (usual[weekdays] >= _BUSY_DAY_SESSIONS))
 
 
 def draw_energy(history: FleetHistory, days: Ints, count: int, rng: np.random.Generator) -> Floats:

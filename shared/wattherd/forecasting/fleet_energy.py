@@ -77,16 +77,16 @@ def _day_factors(past: DailyEnergy, trust: Floats, kinds: Ints, holiday: Bools) 
     # The prior weighs as much as a few sessions, so a large fleet soon outgrows it.
     prior_kwh = 5 * past.lump_kwh
 
-    def ratios(groups: Ints, expected: Floats, rows: Floats, count: int) -> Floats:
+    def ratios(groups: Ints, expected: Floats, rows: Bools, count: int) -> Floats:
         seen = np.bincount(groups[:size], weights * rows * past.kwh, count)
         due = np.bincount(groups[:size], weights * rows * expected, count)
         return np.asarray((seen + prior_kwh) / (due + prior_kwh))
 
-    ordinary = 1.0 - holiday[:size]
+    ordinary = ~holiday[:size]
     weekend = (kinds >= 5).astype(np.int64)
     factor = ratios(weekend, usual, ordinary, 2)[weekend]
     factor *= ratios(kinds, usual * factor[:size], ordinary, 7)[kinds]
-    on_holidays = ratios(holiday.astype(np.int64), usual * factor[:size], 1 - ordinary, 2)[1]
+    on_holidays = ratios(holiday.astype(np.int64), usual * factor[:size], ~ordinary, 2)[1]
     return np.where(holiday, factor * on_holidays, factor)
 
 

@@ -146,7 +146,8 @@ def _unpack(stored: Mapping[Any, Any]) -> Fields:
 def _to_prices(fields: Fields) -> PriceForecast:
     slots = Slots(**fields["slots"])
     tables = {name: fields[name].reshape(-1, slots.count) for name in ("scenarios", "quantiles")}
-    return PriceForecast(**fields | tables | {"slots": slots, "published": fields["published"] > 0})
+    fields.update(tables, slots=slots, published=fields["published"] > 0)
+    return PriceForecast(**fields)
 
 
 def _to_fleet(fields: Fields) -> FleetForecast:
@@ -160,4 +161,4 @@ def _to_fleet(fields: Fields) -> FleetForecast:
 
 
 def _to_habits(fields: Fields) -> Habits:
-    return Habits(**fields | {"calendar": Calendar(**fields["calendar"])})
+    return Habits(Calendar(**fields.pop("calendar")), **fields)
