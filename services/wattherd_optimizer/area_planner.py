@@ -98,8 +98,8 @@ class AreaPlanner:
             now,
             self._as_seen(cars),
             outlook,
-            expected=fleet and fleet.expected_after(now),
-            previous=previous and previous.plan,
+            expected=fleet.expected_after(now) if fleet else None,
+            previous=previous.plan if previous else None,
         )
         # A learned need is one stage of several, so its deadline asks for the next.
         stages = (

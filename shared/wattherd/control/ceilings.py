@@ -72,28 +72,23 @@ class Ceilings:
         over = (self.slack[nodes] < -TOLERANCE).any(axis=(0, 1))
         return np.convolve(over, [1, 1, 1], "same") > 0
 
-    def permitted_kw(self, id: str, charger: Charger, per_kw: Floats, keep_ticks: int) -> Floats:
-        """The highest level that a command may set in each tick.
-
-        For the first `keep_ticks` it may keep what it already has, even under an overload: those
-        ticks are shed by the sharing, which pauses no more cars than it must.
-        """
+    def permitted_kw(self, id: str, charger: Charger, per_kw: Floats) -> Floats:
+        """The highest level in each tick with which the ceilings fit."""
         if id not in self._own:
             return np.full(self.ticks.count, np.inf)
-        slack = self._slack_above(charger)
-        slack[:, :keep_ticks] = np.maximum(slack[:, :keep_ticks], 0.0)
         loaded = per_kw > 0
-        level: Floats = ((self._own[id] + slack)[loaded] / per_kw[loaded, None]).min(axis=0)
+        room = (self._own[id] + self._slack_above(charger))[loaded]
+        level = np.maximum(room / per_kw[loaded, None], 0.0).min(axis=0)
         # A level counts from one guard time before its tick until one after.
-        padded = np.r_[level[0], level, level[-1]]
+        padded = np.concatenate((level[:1], level, level[-1:]))
         return np.asarray(np.minimum(level, np.minimum(padded[:-2], padded[2:])))
 
     def fits(self, id: str, charger: Charger, blocks: Iterable[Block]) -> bool:
-        """Whether the blocks raise no ceiling beyond the room that is left."""
+        """Whether the ceilings fit with these blocks, wherever those draw anything."""
         if id not in self._own:
             return True
-        rise = self.ticks.raster(charger, blocks) - self._own[id]
-        return bool((rise <= np.maximum(self._slack_above(charger), 0.0) + TOLERANCE).all())
+        room = np.maximum(self._own[id] + self._slack_above(charger), 0.0)
+        return bool((self.ticks.raster(charger, blocks) <= room + TOLERANCE).all())
 
     def add(self, id: str, charger: Charger, blocks: Iterable[Block]) -> None:
         if id in self._own:

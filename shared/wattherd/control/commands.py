@@ -112,16 +112,19 @@ class _Writer:
             keeps_fallback=first or newest.keeps_fallback,
             waits=first or newest.waits,
         )
+        kept = [command for command in outlet.in_force if command != UNKNOWN]
+        no_raise = replace(
+            draft,
+            fallback_kw=min(command.fallback_kw for command in (draft, *kept)),
+            start_wait_s=max(command.start_wait_s for command in (draft, *kept)),
+        )
+        if no_raise == draft:
+            return draft
         resting = list(outlet.blocks(guard_s, (draft,)))
         fits = self._ceilings.fits(id, charger, resting)
+        # Even if it must wait, nobody else may take this room.
         self._ceilings.add(id, charger, resting)
-        if fits:
-            return draft
-        return replace(
-            draft,
-            fallback_kw=min(draft.fallback_kw, newest.fallback_kw),
-            start_wait_s=max(draft.start_wait_s, newest.start_wait_s),
-        )
+        return draft if fits else no_raise
 
     def schedule(self, id: str, outlet: Outlet, draft: Sent, target_kw: float) -> Sent:
         if not target_kw:
@@ -129,7 +132,14 @@ class _Writer:
         charger, discharge = outlet.charger, target_kw < 0
         per_kw = loading(charger, draft.phases, discharge=discharge)
         min_kw = charger.least_kw(draft.phases)
-        permitted = self._ceilings.permitted_kw(id, charger, per_kw, self._near + 1)
+        permitted = self._ceilings.permitted_kw(id, charger, per_kw)
+        if not discharge and permitted.min() < target_kw:
+            # Keeping what it surely has is no raise. Near at hand an overload is shed by the
+            # targets, which pause no more cars than they must; further on, by the fallbacks.
+            kept = self._surely_has_kw(outlet, draft.phases or charger.phases)
+            resting_kw = draft.fallback_kw * (draft.phases or charger.phases) / charger.phases
+            kept[self._near :] = np.minimum(kept[self._near :], resting_kw)
+            permitted = np.maximum(permitted, kept)
         levels = np.minimum(permitted[: self._last], abs(target_kw)) + 1e-9
         if discharge:
             # Nothing but its end stops a discharge if we fall silent.
@@ -166,6 +176,25 @@ class _Writer:
         # What is left to gain is an end to an overload that lies further ahead.
         excess = np.abs(old) > np.maximum(np.abs(new), command.fallback_kw) + _SAME_KW
         return bool((excess & self._ceilings.overloaded_ticks(outlet.charger)).any())
+
+    def _surely_has_kw(self, outlet: Outlet, phases: int) -> Floats:
+        """By tick, the least that any command that may be in force allows on `phases`."""
+        charger, ticks = outlet.charger, self._ticks
+        least = np.full(ticks.count, charger.most_kw(phases))
+        for command in outlet.in_force:
+            if command == UNKNOWN:
+                continue
+            levels = np.full(ticks.count, command.fallback_kw * phases / charger.phases)
+            if command.session == outlet.session:
+                used = command.phases or charger.phases
+                for start, end, kw in command.periods():
+                    same_current_kw = max(kw, 0.0) * phases / used if phases <= used else 0.0
+                    levels[ticks.floor(start) : ticks.ceil(end)] = same_current_kw
+            elif command.waits:
+                started = max(outlet.session_start, outlet.proof_at)
+                levels[: ticks.ceil(started + command.start_wait_s)] = 0.0
+            np.minimum(least, levels, out=least)
+        return least
 
     def _is_outdated(self, outlet: Outlet, fallback_kw: float, start_wait_s: float) -> bool:
         newest = outlet.newest

@@ -116,7 +116,9 @@ class Controller:
             # Renewing more for it would keep room from the others for ever.
             resting_kw = charger.max_kw if outlet.at_rating else self._fallbacks.kw[id]
             most_kw = min(most_kw, resting_kw) if wanted.firm_kw > 0 else 0.0
-        head_start_s = self._settings.rotation_s if outlet.level_kw(now) else 0.0
+        # A car keeps its place, and then its power, until another is clearly more urgent.
+        share_in_use = abs(outlet.level_kw(now)) / charger.max_kw
+        head_start_s = self._settings.rotation_s * (1 + share_in_use) if share_in_use else 0.0
         return Claim(
             nodes,
             loading(charger, outlet.car_phases, discharge=wanted.firm_kw < 0),

@@ -54,7 +54,7 @@ def _phases_in_use(outlet: Outlet, sample: Sample) -> int | None:
 
 def _car_kw(outlet: Outlet, sample: Sample) -> float | None:
     """The most that the car takes, once it has settled well under a limit."""
-    in_force = [command for command in outlet.sent if command.replaced_at is None]
+    in_force = outlet.in_force
     offered = [
         kw
         for command in in_force

@@ -73,8 +73,13 @@ class Outlet:
         return self.sent[-1]
 
     @property
+    def in_force(self) -> list[Sent]:
+        """The last acknowledged command and all sent since: it may be following any of them."""
+        return [command for command in self.sent if command.replaced_at is None]
+
+    @property
     def at_rating(self) -> bool:
-        return any(not c.keeps_fallback and c.replaced_at is None for c in self.sent)
+        return not all(command.keeps_fallback for command in self.in_force)
 
     @property
     def place(self) -> tuple[object, ...]:
@@ -89,7 +94,7 @@ class Outlet:
         return next((kw for _, end, kw in newest.periods() if now < end), newest.fallback_kw)
 
     def out_of_reach(self, now: float, ack_timeout_s: float) -> bool:
-        waiting = (c for c in self.sent if not c.acknowledged and c.replaced_at is None)
+        waiting = (command for command in self.in_force if not command.acknowledged)
         return any(now - command.sent_at >= ack_timeout_s for command in waiting)
 
     def resting_block(self, command: Sent) -> Block:

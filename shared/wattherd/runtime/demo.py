@@ -1,6 +1,6 @@
 """Plays a day through the real services on a stepped clock, and reads the ledger."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,6 +12,7 @@ from redis import Redis
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import profile_at
+from wattherd.domain.needs import LiveSession
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day, local_instant
@@ -29,6 +30,9 @@ from wattherd.runtime.store.prices import PriceStore
 from wattherd.simulation.demo_day import AREA, DemoDay, on_arrival_kw
 
 STEP_S = 5 * MINUTE
+QUIET_STEP_S = 30 * MINUTE
+"""Before the first car, and once the last is charged."""
+BUSY_HOURS = 33
 # Commands must last from one step to the next, so the timing is slower than on the wall clock.
 STEPPED_CONTROL = {"renew_before_s": 310, "start_wait_s": 2700, "command_lifetime_s": 2700}
 IN_TURN = ("simulator", "gateway", "ingest", "forecaster", "optimizer", "dispatcher", "ledger")
@@ -146,24 +150,24 @@ class Demo:
         past = self.played.prices.between(-np.inf, known_until)
         PriceStore(redis).put(self._portfolio.id, past)
 
-    def _instants(self) -> Iterator[float]:
-        """Five-minute steps, and longer ones while no car can be there."""
-        first, last = self.played.cars.arrival.min(), self.played.cars.departure.max()
-        now = self._start
-        while now <= self._end:
-            yield now
-            now += STEP_S if first - HOUR <= now <= last or now % (HOUR / 2) else HOUR / 2
-        yield self._end + HOUR
-
     def _play(self, stack: Stack, redis: Redis, watch: Callable[[Moment], None]) -> None:
-        live, instants = LiveArea(redis, AREA), list(self._instants())
+        arrivals, live = self.played.cars.arrival, LiveArea(redis, AREA)
+        # The ledger closes the last day an hour after it.
+        now, end = self._start, self._end + HOUR
+        busy_from, busy_until = arrivals.min() - HOUR, self.played.slots.start + BUSY_HOURS * HOUR
         with closing(Conductor(stack.mqtt_url, self.services, stack.check)) as conductor:
-            for done, now in enumerate(instants, 1):
+            while now <= end:
                 conductor.advance(now)
                 live.refresh()
                 cars = live.sessions
-                kw = sum(car.power_kw or 0.0 for car in cars)
-                watch(Moment(now, done / len(instants), len(cars), kw))
+                done = float(np.interp(now, [busy_from, busy_until, end + DAY], [0, 0.95, 1]))
+                watch(Moment(now, done, len(cars), sum(car.power_kw or 0.0 for car in cars)))
+                quiet = now < busy_from or (now > arrivals.max() and all(map(_is_done, cars)))
+                now += QUIET_STEP_S if quiet and not now % QUIET_STEP_S else STEP_S
+
+
+def _is_done(car: LiveSession) -> bool:
+    return car.full or car.delivered_kwh > (car.request.energy_kwh or 0.0) - 0.01
 
 
 def _outcome(played: DemoDay, settled: list[Statement], meters: SimulatedMeters) -> Outcome:

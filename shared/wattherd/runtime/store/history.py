@@ -11,7 +11,10 @@ from wattherd.runtime.store.connection import area_key
 
 KEEP_DAYS = 400
 
-_COLUMNS = ("id", "arrival", "departure", "energy_kwh", "max_kw", "user", "site", "product")
+_COLUMNS = (
+    *("id", "arrival", "departure", "energy_kwh", "max_kw"),
+    *("user", "site", "station", "product", "battery_kwh", "arrival_soc"),
+)
 
 
 class HistoryStore:
