@@ -7,7 +7,7 @@ import numpy as np
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.planning.decomposition import decompose
 from wattherd.planning.flow import solve_flow
-from wattherd.planning.layout import Layout
+from wattherd.planning.layout import TOLERANCE_KWH, Layout
 from wattherd.planning.matrix import MatrixProgramme
 from wattherd.planning.shortcuts import by_shortcut, over_limit
 from wattherd.planning.stages import seconds_left, solve_in_order
@@ -48,12 +48,11 @@ def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
         fair = None
     lack = np.zeros(layout.count) if fair is None else (layout.need - layout.by_car(fair)).clip(0)
     large_v2g = layout.discharge_cap is not None and layout.cells >= _DECOMPOSE_FROM_CELLS
-    if (
-        large_v2g
-        and fair is not None
-        and (found := decompose(layout, layout.need - lack, deadline))
-    ):
-        return found[0], f"decomposition, within {found[1]:.2%} of the optimum"
+    if large_v2g and fair is not None and layout.problem.objective == "cost":
+        start = solve_flow(layout, layout.hasty_cap) if layout.urgent.any() else fair
+        as_fair = np.abs(layout.by_car(start - fair)).max() + lack[layout.urgent].sum()
+        if as_fair <= TOLERANCE_KWH and (found := decompose(layout, start, deadline)):
+            return found[0], f"decomposition, within {found[1]:.2%} of the optimum"
     programme = MatrixProgramme(layout, deadline)
     programme.cap_shortfall(lack)
     kwh = solve_in_order(programme, layout)

@@ -47,13 +47,6 @@ class Highs:
         )
         return columns
 
-    def filled_columns(self, cost: Floats, entries: Any) -> Ints:
-        """Columns from 0 up with these costs, and these entries in the rows that exist."""
-        first, count, entries = self.width, len(cost), sparse.csc_array(entries)
-        bounds = _full(0.0, count), _full(np.inf, count)
-        self._solver.addCols(count, cost, *bounds, *_packed(entries))
-        return np.arange(first, first + count)
-
     def rows(self, count: int, lower: ArrayLike, upper: ArrayLike, *terms: Term) -> Ints:
         first = self._solver.getNumRow()
         parts = [np.broadcast_arrays(*map(np.atleast_1d, term)) for term in terms]

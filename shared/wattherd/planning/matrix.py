@@ -28,9 +28,10 @@ class MatrixProgramme:
         self._shortfall = solver.columns(layout.count, 0.0, 0.0)
         self._surplus = solver.columns(layout.count, 0.0, layout.spare)
         self._add_batteries()
-        self._shared = shared = SharedRows(layout, solver)
+        self.shared = shared = SharedRows(layout, solver)
         terms = self._terms(shared.charge, shared.discharge)
-        solver.rows(len(shared.upper), -np.inf, shared.upper, *terms, *shared.own_terms)
+        terms += shared.own_terms
+        self._shared_rows = solver.rows(len(shared.upper), -np.inf, shared.upper, *terms)
         self._aims: dict[Aim, tuple[Ints, Floats]] = {}
         self._binaries = 0
         self.is_exact = True
@@ -42,45 +43,47 @@ class MatrixProgramme:
             (discharge.row, self._discharge[self._giving][discharge.col], discharge.data),
         ]
 
-    def _gains(self, row_of_cell: Any, cells: Ints) -> list[Term]:
-        """What these cells add to their car's level."""
-        giving = self._gives[cells] > 0
-        drain = self._layout.drain[self._layout.car[cells[giving]]]
-        return [
-            (row_of_cell, self._charge[cells], 1.0),
-            (row_of_cell[giving], self._discharge[cells[giving]], -drain),
-        ]
-
     def _add_batteries(self) -> None:
-        layout, solver = self._layout, self._solver
-        cars, later = np.arange(layout.count), np.flatnonzero(layout.follows >= 0)
-        # Only a car that can discharge, or that starts with a surplus, needs a level in every slot.
-        tracked = ((layout.by_car(self._gives) > 0) | (layout.follows >= 0))[layout.car]
-        cells, plain = np.flatnonzero(tracked), np.flatnonzero(~tracked)
-        car, rows = layout.car[cells], np.arange(len(cells))
-        level = solver.columns(len(cells), layout.floor[car], layout.level_cap[cells])
-        opens, closes = cells == layout.offsets[car], cells + 1 == layout.offsets[car + 1]
+        """One level and one row for each run of cells, and one row for what each car ends with."""
+        layout, solver, giving = self._layout, self._solver, self._giving
+        ends = self._run_ends()
+        run = np.searchsorted(ends, np.arange(layout.cells))
+        car, rows = layout.car[ends], np.arange(len(ends))
+        level = solver.columns(len(ends), layout.floor[car], layout.level_cap[ends])
+        opens, closes = np.diff(car, prepend=-1) != 0, np.diff(car, append=-1) != 0
         carries = opens & (layout.follows[car] >= 0)
         solver.rows(
-            len(cells),
+            len(ends),
             0.0,
             0.0,
-            *self._gains(rows, cells),
+            (run, self._charge, 1.0),
+            (run[giving], self._discharge[giving], -layout.drain[layout.car[giving]]),
             (rows, level, -1.0),
             (rows[~opens], level[~opens] - 1, 1.0),
             (rows[carries], self._surplus[layout.follows[car[carries]]], 1.0),
         )
-        absent = later[layout.lengths[later] == 0]
+        cars = np.arange(layout.count)
+        absent = np.flatnonzero((layout.follows >= 0) & (layout.lengths == 0))
         solver.rows(
             layout.count,
             layout.need,
             layout.need,
-            *self._gains(layout.car[plain], plain),
             (car[closes], level[closes], 1.0),
             (absent, self._surplus[layout.follows[absent]], 1.0),
             (cars, self._shortfall, 1.0),
             (cars, self._surplus, -1.0),
         )
+
+    def _run_ends(self) -> Ints:
+        """A level needs bounds only where it can turn, where a contract binds, and at the end."""
+        layout = self._layout
+        rises, falls = layout.cap > 0, self._gives > 0
+        used = np.flatnonzero(rises | falls)
+        this, then = used[:-1], used[1:]
+        ends = np.zeros(layout.cells, bool)
+        ends[this] = (rises[this] & falls[then]) | (falls[this] & rises[then])
+        ends[layout.offsets[1:][layout.lengths > 0] - 1] = True
+        return np.flatnonzero(ends | (layout.level_cap < layout.on_cells(layout.ceiling)))
 
     def cap_shortfall(self, most_kwh: Floats) -> None:
         self._solver.bound(self._shortfall, 0.0, most_kwh)
@@ -122,7 +125,7 @@ class MatrixProgramme:
 
     def _state(self, aim: Aim) -> list[tuple[Ints, Floats | float]]:
         """The aim's columns and costs. Adds the columns and rows that only this aim needs."""
-        layout, solver, shared, giving = self._layout, self._solver, self._shared, self._giving
+        layout, solver, shared, giving = self._layout, self._solver, self.shared, self._giving
         cells, discharge = np.arange(layout.cells), self._discharge[giving]
         if aim == "cost":
             return [
@@ -158,6 +161,10 @@ class MatrixProgramme:
         dropped, rows = solver.columns(len(cells)), np.arange(len(cells))
         solver.rows(len(cells), np.abs(before[cells]), np.inf, (rows, kept, 1), (rows, dropped, 1))
         return [(dropped, 1.0)]
+
+    def outcome(self) -> tuple[float, Floats]:
+        """The last optimum, and the shadow price of each shared row."""
+        return self._solver.optimum, np.maximum(-self._solver.duals[self._shared_rows], 0.0)
 
     def energies(self) -> tuple[Floats, Floats]:
         values = np.maximum(self._solver.values, 0.0)

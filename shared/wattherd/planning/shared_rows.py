@@ -83,6 +83,17 @@ class SharedRows:
             self.own_terms.append((rows, beyond_kw, -hours))
             self._costs.append((beyond_kw, np.array([1000 * charge.per_kw])))
 
+    def payable(self, prices: Floats) -> Floats:
+        """The prices, cut back to where no row is dearer than buying it off with its own column."""
+        prices = np.maximum(prices, 0.0)
+        for (rows, columns, weight), (_, costs) in zip(
+            self.own_terms, self._costs[1:], strict=True
+        ):
+            which = np.full(len(rows), np.arange(len(np.atleast_1d(columns))))
+            earned = np.bincount(which, prices[rows] * np.negative(weight), len(costs))
+            prices[rows] *= np.minimum(costs / np.maximum(earned, 1e-12), 1.0)[which]
+        return prices
+
 
 def _nothing(rows: Any, layout: Layout) -> Any:
     return sparse.csr_array((int(rows.sum()), layout.cells))
