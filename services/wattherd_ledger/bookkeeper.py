@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from wattherd.domain.errors import InputError
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
+from wattherd.files.reading import ReadOptions
 from wattherd.market.metering import MeterLog
 from wattherd.market.statement import Statement
 from wattherd.runtime.service import Context
@@ -37,6 +39,7 @@ class Bookkeeper:
         self._finished: list[tuple[SessionRecord, MeterLog]] = []
         self._positions: dict[date, int] = {}
         self._prices_version = -1
+        self._file_stamp: list[tuple[int, int]] = []
 
     def ask(self, day: date) -> None:
         """Settle this day at the next chance, whether or not anything seems to have changed."""
@@ -82,6 +85,26 @@ class Bookkeeper:
         if "day" not in totals.waiting_for:
             self._due.discard(day)
         return statement if changed else None
+
+    def read_imbalance_file(self) -> None:
+        """Store the file's prices if it has changed. Raises `InputError` if it cannot be used."""
+        portfolio, path = self.portfolio, self.portfolio.imbalance.file
+        if path is None:
+            return
+        from wattherd.files.prices import read_imbalance_prices
+
+        try:
+            stats = [p.stat() for p in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+        except OSError as error:
+            raise InputError(error.strerror or "cannot be read", file=path) from None
+        if (stamp := [(stat.st_mtime_ns, stat.st_size) for stat in stats]) != self._file_stamp:
+            read = read_imbalance_prices(path, ReadOptions(timezone=portfolio.timezone)).data
+            if read.short.currency != portfolio.currency:
+                cause = f"these prices are in {read.short.currency}, not {portfolio.currency}"
+                raise InputError(cause, file=path)
+            self._prices.put(portfolio.id, read.short, "short")
+            self._prices.put(portfolio.id, read.long, "long")
+            self._file_stamp = stamp
 
     def next_due(self, after: date) -> date | None:
         return min((day for day in self._due if day > after), default=None)

@@ -62,7 +62,14 @@ class Ledger(Service):
             ["portfolio"],
             registry=registry,
         )
+        self._price_file_failures = Counter(
+            "wattherd_ledger_price_file_failures",
+            "Times that the file of imbalance prices could not be used",
+            ["portfolio"],
+            registry=registry,
+        )
         for id in self._keepers:
+            self._price_file_failures.labels(id)
             self._restated.labels(id)
             self._archive_failures.labels(id)
 
@@ -95,6 +102,11 @@ class Ledger(Service):
 
     def _keep(self, keeper: Bookkeeper, now: float) -> list[Message]:
         id, outbox = keeper.portfolio.id, []
+        try:
+            keeper.read_imbalance_file()
+        except InputError as error:
+            self._price_file_failures.labels(id).inc()
+            log.error("imbalance prices were refused", extra={"cause": str(error)})
         keeper.take_in(now)
         day: date | None = date.min
         while day and (day := keeper.next_due(day)):

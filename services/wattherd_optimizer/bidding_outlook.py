@@ -1,6 +1,7 @@
 """Reads what a portfolio's bid and shares are decided from, and calls the decisions."""
 
 import logging
+from dataclasses import replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -13,7 +14,7 @@ from wattherd.domain.grid import Area
 from wattherd.domain.positions import Bid, Fallback
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import DAY, Slots
+from wattherd.domain.time import DAY, Slots, local_instant
 from wattherd.market.orders import fixed_bid
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.fleet import FleetStore
@@ -95,9 +96,10 @@ class PortfolioOutlook:
     def _earlier_position(self, day: date) -> Floats | None:
         delivery = self._portfolio.delivery_slots(day)
         for days in _DAYS_BACK:
-            held = self._market.day_position(self._portfolio.id, day - timedelta(days=days))
+            earlier = day - timedelta(days=days)
+            held = self._market.day_position(self._portfolio.id, earlier)
             if len(held):
-                then = Slots(float(held.start[0]), delivery.step_s, delivery.count)
+                then = replace(delivery, start=local_instant(earlier, self._portfolio.timezone))
                 # What a car sold last week says nothing about tomorrow.
                 return np.maximum(np.nan_to_num(held.mean_on(then)), 0)
         return None

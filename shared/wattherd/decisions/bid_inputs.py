@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from wattherd.decisions.needs import expect, learned_need
 from wattherd.decisions.plan_problem import Outlook, area_problem
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.forecasts import FleetForecast, PriceForecast
 from wattherd.domain.grid import Area, TemporaryLimit
-from wattherd.domain.needs import LiveSession, resolve_need
+from wattherd.domain.needs import LiveSession
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
@@ -17,6 +18,7 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import V2gSettings
 from wattherd.domain.tariffs import rates_at
 from wattherd.domain.time import DAY, HOUR, Slots
+from wattherd.forecasting.habits import Habits
 from wattherd.market.fleet import Cycling, Limits, Stays
 from wattherd.planning import Cars
 
@@ -38,6 +40,8 @@ class AreaOutlook:
     limits: Sequence[TemporaryLimit] = ()
     base_load_kw: Mapping[str, Series] = field(default_factory=dict)
     """Forecasts by node, as the planner takes them."""
+    habits: Habits | None = None
+    """For the `live` cars whose drivers have not stated their need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +114,7 @@ def pool_areas(
         parts.append(_from_columns(sessions, outlook.area, limit_of, batteries).take(kept))
         scenarios.append(scenario[kept])
         if live := [car for car in outlook.live if car.charger in outlook.area.chargers]:
-            parts.append(_from_live(live, outlook.area, limit_of, settings, now))
+            parts.append(_from_live(live, outlook, limit_of, settings, now))
             scenarios.append(np.full(len(live), -1))
         areas.append(np.full(kept.sum() + len(live), index))
         weights.append(forecast.weights if forecast else np.ones(1))
@@ -144,17 +148,19 @@ def _from_columns(
 
 def _from_live(
     cars: Sequence[LiveSession],
-    area: Area,
+    outlook: AreaOutlook,
     limit_of: dict[str, int],
     settings: Settings,
     now: float,
 ) -> Stays:
     rows = []
     for car in cars:
-        charger, asked = area.chargers[car.charger], car.request
-        need = resolve_need(asked, car.arrival, settings.products, settings.needs)
-        left_kwh = 0.0 if car.full else max(0.0, need.energy_kwh - car.delivered_kwh)
+        charger, asked = outlook.area.chargers[car.charger], car.request
         max_kw = min(charger.max_kw, asked.max_kw or np.inf)
+        expected = expect(car, outlook.habits, charger.node, settings)
+        need = learned_need(car, expected, now, max_kw, settings)
+        done = car.full or asked.stopped
+        left_kwh = 0.0 if done else max(0.0, need.energy_kwh - car.delivered_kwh)
         soc = car.soc
         if soc is None and asked.battery_kwh and asked.arrival_soc is not None:
             soc = (

@@ -39,6 +39,12 @@ class Archive:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
+    def days(self, portfolio: str) -> list[date]:
+        folders = (self._folder / escape(portfolio)).glob(
+            "[0-9][0-9][0-9][0-9]-[01][0-9]-[0-3][0-9]/r*"
+        )
+        return sorted({date.fromisoformat(folder.parent.name) for folder in folders})
+
     def revision(self, portfolio: str, day: date) -> int:
         """The day's newest revision; 0 if it is not archived."""
         names = (path.name[1:] for path in self._day(portfolio, day).glob("r*"))

@@ -101,7 +101,8 @@ def volumes_kw(bid: Bid, price: Floats) -> Floats:
     for curve, at in zip(bid.curves, price.tolist(), strict=True):
         weights = curve_weights(np.array([p.price for p in curve.points]), at, bid.interpolation)
         volumes.append(sum(curve.points[point].volume * weight for point, weight in weights))
-    return np.array(volumes) * kw_per_unit(bid.unit, bid_slots(bid).step_s)
+    kw: Floats = np.array(volumes) * kw_per_unit(bid.unit, bid_slots(bid).step_s)
+    return kw
 
 
 def clear(bid: Bid, prices: Series) -> Series | None:

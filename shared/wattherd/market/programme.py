@@ -129,6 +129,12 @@ def _model(programme: Programme, first_kwh: Floats, first_cost: Floats, owner: I
     m.monotone = pyo.Constraint(
         [(t, k) for t, k in points if k], rule=lambda m, t, k: m.bid[t, k] <= m.bid[t, k - 1]
     )
+
+    def expected_imbalance(t: int) -> Any:
+        return sum(scenarios[s].weight * (m.short[s, t] - m.long[s, t]) for s in futures)
+
+    # No speculation: the bid is the load that is expected, even where imbalance looks cheaper.
+    m.unbiased = pyo.Constraint(intervals[held:], rule=lambda m, t: expected_imbalance(t) == 0)
     objective = sum(scenarios[s].weight * m.cost[s] for s in futures)
     if programme.risk_weight:
         # Rockafellar and Uryasev. The mean keeps a little weight, or good scenarios would drift.

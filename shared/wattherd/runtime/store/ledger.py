@@ -89,6 +89,12 @@ class LedgerStore:
             self._redis.hdel(portfolio_key(portfolio, "quotes"), *sessions)
 
 
+def open_archive(settings: Settings) -> "Archive":
+    from wattherd.files.archive import Archive
+
+    return Archive(settings.ledger.archive or settings.servers.state_dir / "archive")
+
+
 class Books:
     """One portfolio's sessions, kept up to date by reading only what changed. It writes nothing.
 
@@ -113,10 +119,7 @@ class Books:
 
     @property
     def archive(self) -> "Archive":
-        from wattherd.files.archive import Archive
-
-        settings = self._settings
-        return Archive(settings.ledger.archive or settings.servers.state_dir / "archive")
+        return open_archive(self._settings)
 
     def refresh(self) -> list[tuple[SessionRecord, MeterLog]]:
         """Returns the sessions that changed since the last call."""
