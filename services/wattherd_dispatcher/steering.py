@@ -5,7 +5,7 @@ from math import inf
 from wattherd.control.controller import Controller, Decision
 from wattherd.control.limits import Limits
 from wattherd.control.observations import Sample
-from wattherd.control.outlet import Sent
+from wattherd.control.outlet import Outlet, Sent
 from wattherd.decisions.allocate import car_to_steer
 from wattherd.domain.grid import Area, Connector
 from wattherd.runtime.messages import Command, Period
@@ -46,7 +46,8 @@ class Steering:
                 self._hear(id, state, now)
                 heard = self.controller.outlets[id]
                 pressing |= id not in before or _wants(before[id]) != _wants(state)
-                pressing |= (outlet.sent, outlet.overdraw_kw) != (heard.sent, heard.overdraw_kw)
+                pressing |= self._counts_as(outlet, now) != self._counts_as(heard, now)
+                pressing |= outlet.sent is not heard.sent and not self.decision.settled
         return pressing
 
     def decide(self, now: float) -> list[Message]:
@@ -81,6 +82,10 @@ class Steering:
         if (session := state.session) and session.power_kw is not None:
             sample = Sample(session.power_at, session.power_kw, session.current_a)
             self.controller.hear_sample(id, sample)
+
+    def _counts_as(self, outlet: Outlet, now: float) -> object:
+        unreachable = outlet.out_of_reach(now, self._settings.control.ack_timeout_s)
+        return outlet.at_rating, outlet.newest.waits, outlet.overdraw_kw, unreachable
 
     def _store(self) -> None:
         verdicts = self.decision.verdicts

@@ -93,7 +93,11 @@ class Ingest(Service):
         if refused:
             self._dead_letters.put(DeadLetter(now, m.topic, str(r), m.payload) for m, r in refused)
         self._count(kinds, [refusal.reason for _, refusal in refused], newest_reading, now)
-        return replies + [announcement("areas", area_id, "changed", now) for area_id in batches]
+        return [
+            *(announcement("areas", id, "changed", now) for id in batches),
+            *(announcement("areas", id, "sessions", now) for id, b in batches.items() if b.events),
+            *replies,
+        ]
 
     def _admit(self, charger: str, connector: int, now: float) -> Area:
         area = self._fleet.load().area_of.get(charger)

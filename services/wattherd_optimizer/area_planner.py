@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from math import inf
 
-from wattherd.decisions.allocate import Basis, PlanInForce, request_checksum
+from wattherd.decisions.allocate import Basis, PlanInForce
 from wattherd.decisions.connected import Drivers
 from wattherd.decisions.forecast import horizon_prices
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
@@ -58,11 +58,11 @@ class AreaPlanner:
 
     def notice(self, news: Collection[str], now: float) -> None:
         """Bring the next plan forward for anything but more meter readings."""
-        if "changed" in news or now - self._looked_at >= LOOK_S:
+        if "sessions" in news or now - self._looked_at >= LOOK_S:
             self._looked_at = now
             if self._live.refresh() and _wants(self._sessions()) != self._planned_for:
                 self._due_at = now
-        if any(kind != "changed" for kind in news):
+        if any(kind != "sessions" for kind in news):
             self._due_at = now
 
     def is_due(self, now: float) -> bool:
@@ -131,4 +131,4 @@ class AreaPlanner:
 
 
 def _wants(sessions: list[LiveSession]) -> set[object]:
-    return {(session.id, request_checksum(session), session.full) for session in sessions}
+    return {(session.id, session.request.checksum, session.full) for session in sessions}

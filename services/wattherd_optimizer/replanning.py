@@ -26,7 +26,7 @@ _JOULES_PER_KWH = 3.6e6
 
 class Replanning:
     subscriptions = (
-        *(topics.every("areas", kind) for kind in ("changed", "limits", "forecast", "share")),
+        *(topics.every("areas", kind) for kind in ("sessions", "limits", "forecast", "share")),
         topics.every("portfolios", "forecast"),
     )
 

@@ -50,8 +50,11 @@ def next_commands(
     targets: Mapping[str, Target],
     epoch: int,
     settings: ControlSettings,
-) -> dict[str, Sent]:
-    """The commands to store and then send. Targets come most urgent first."""
+) -> tuple[dict[str, Sent], bool]:
+    """The commands to store and then send, and whether they meet every target.
+
+    Targets come most urgent first.
+    """
     writer = _Writer(ceilings, epoch, settings)
     overloaded = ceilings.overloaded_nodes()
     # Fallbacks take their room first, so that renewed raises cannot keep it from them.
@@ -68,7 +71,10 @@ def next_commands(
         if writer.improves(outlet, command, targets[id].kw):
             ceilings.add(id, outlet.charger, outlet.blocks(settings.guard_s, (command,)))
             commands[id] = command
-    return commands
+    newest = {
+        id: replace(outlets[id], sent=(commands.get(id, outlets[id].newest),)) for id in drafts
+    }
+    return commands, all(writer.is_settled(outlet, targets[id]) for id, outlet in newest.items())
 
 
 class _Writer:

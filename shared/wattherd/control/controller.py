@@ -35,6 +35,8 @@ class Decision:
     """For each connector with a car."""
     overloaded: list[str]
     """Nodes where what connectors may draw does not fit yet."""
+    settled: bool = False
+    """No target waits for room that an acknowledgement would free."""
 
 
 class Controller:
@@ -49,7 +51,9 @@ class Controller:
         outlet = self.outlets[id]
         if session != outlet.session:
             outlet = Outlet(outlet.charger, outlet.sent, session)
-        self.outlets[id] = replace(outlet, session_start=started, proof_at=at)
+        if (started, at) != (outlet.session_start, outlet.proof_at):
+            outlet = replace(outlet, session_start=started, proof_at=at)
+        self.outlets[id] = outlet
 
     def hear_ack(
         self, id: str, epoch: int, seq: int, now: float, *, keeps_fallback: bool, waits: bool
@@ -99,10 +103,10 @@ class Controller:
             for id in (*most_urgent, *self.limits.area.connectors)
         }
         overloaded = [self.limits.nodes[node] for node in sorted(ceilings.overloaded_nodes())]
-        commands = next_commands(self.limits, ceilings, self.outlets, targets, epoch, settings)
+        commands, met = next_commands(self.limits, ceilings, self.outlets, targets, epoch, settings)
         for id, command in commands.items():
             self.outlets[id] = self.outlets[id].with_command(command, settings.guard_s)
-        return Decision(commands, verdicts, overloaded)
+        return Decision(commands, verdicts, overloaded, settled=met and not overloaded)
 
     def _claim(self, id: str, wanted: Wish | None, ticks: Ticks, near: int) -> Claim | None:
         outlet, now = self.outlets[id], ticks.now
@@ -137,9 +141,9 @@ class Controller:
             blocks = list(outlet.blocks(guard_s))
         else:
             # A new command moves the expiry, but not the proof.
-            renewed = replace(outlet.newest, session=outlet.session, expires_at=inf)
-            start, end, kw, _ = outlet.resting_block(renewed)
-            blocks = [Block(start - guard_s, end, kw), Block(-inf, inf, outlet.overdraw_kw)]
+            newest = outlet.newest
+            start = outlet.proof_at + newest.start_wait_s - guard_s if newest.waits else -inf
+            blocks = [Block(start, inf, newest.fallback_kw), Block(-inf, inf, outlet.overdraw_kw)]
         blocks = [block for block in blocks if block.kw and block.start < until]
         if not blocks:
             return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -72,7 +73,7 @@ class Outlet:
     def newest(self) -> Sent:
         return self.sent[-1]
 
-    @property
+    @cached_property
     def in_force(self) -> list[Sent]:
         """The last acknowledged command and all sent since: it may be following any of them."""
         return [command for command in self.sent if command.replaced_at is None]

@@ -1,11 +1,12 @@
 """Sets the plan in force beside the live sessions, for the controller to follow."""
 
 from dataclasses import dataclass
-from zlib import crc32
+from functools import cached_property
 
 import numpy as np
 
 from wattherd.control.wishes import Car, Planned
+from wattherd.domain.arrays import Floats
 from wattherd.domain.needs import LiveSession, Need, resolve_need
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.settings import Settings
@@ -22,10 +23,19 @@ class Basis:
     delivered_kwh: float
     request: int
     """A checksum of the request, which tells when the driver has changed it."""
+    at_once: bool = False
 
     @classmethod
     def of(cls, session: LiveSession, need: Need) -> "Basis":
-        return cls(need, session.delivered_kwh, request_checksum(session))
+        request = session.request
+        return cls(need, session.delivered_kwh, request.checksum, request.charge_now)
+
+    def window(self, plan: AreaPlan) -> tuple[float, float]:
+        """When the plan's powers apply."""
+        if self.need.deadline <= plan.made_at:
+            return plan.made_at, plan.slots.end
+        earliest = plan.made_at if self.at_once else max(plan.made_at, self.need.earliest)
+        return earliest, self.need.deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +46,32 @@ class PlanInForce:
 
     def knows(self, session: LiveSession) -> bool:
         basis = self.basis.get(session.id)
-        return basis is not None and basis.request == request_checksum(session)
+        return basis is not None and basis.request == session.request.checksum
 
+    def planned(self, session: LiveSession, now: float) -> Planned:
+        """What the plan says of a session that it knows."""
+        plan, basis = self.plan, self.basis[session.id]
+        start, end = basis.window(plan)
+        kw, until_kwh = self._courses[session.id]
+        slot = min(max(plan.slots.index(session.measured_at), 0), plan.slots.count - 1)
+        since = max(start, plan.slots.start + slot * plan.slots.step_s)
+        running_s = max(min(session.measured_at, end, plan.slots.end) - since, 0.0)
+        delivered_kwh = session.delivered_kwh - basis.delivered_kwh
+        return Planned(
+            kw=(plan.kw_at(session.id, now) or 0.0) if start <= now < end else 0.0,
+            behind_kwh=float(until_kwh[slot] + kw[slot] * running_s / HOUR) - delivered_kwh,
+            to_come_kwh=float(until_kwh[-1]) - delivered_kwh,
+        )
 
-def request_checksum(session: LiveSession) -> int:
-    return crc32(session.request.model_dump_json().encode())
+    @cached_property
+    def _courses(self) -> dict[str, tuple[Floats, Floats]]:
+        """Each session's kW by slot, and its planned energy up to each edge."""
+        plan = self.plan
+        windows = np.array([self.basis[id].window(plan) for id in plan.sessions]).reshape(-1, 2)
+        edges = np.minimum(np.maximum(plan.slots.edges, windows[:, :1]), windows[:, 1:])
+        until_kwh = np.zeros_like(edges)
+        until_kwh[:, 1:] = np.cumsum(plan.kw * np.diff(edges), axis=1) / HOUR
+        return dict(zip(plan.sessions, zip(plan.kw, until_kwh, strict=True), strict=True))
 
 
 def car_to_steer(
@@ -51,27 +82,10 @@ def car_to_steer(
         need = resolve_need(session.request, session.arrival, settings.products, settings.needs)
         return Car(session, need)
     plan, basis = in_force.plan, in_force.basis[session.id]
-    planned = _planned(plan, basis, session, now)
+    planned = in_force.planned(session, now)
     # An optimizer that has died cannot make up for what its last plan leaves short.
     stale = now > plan.made_at + STALE_AFTER_SLOTS * plan.slots.step_s
     remaining_kwh = basis.need.energy_kwh - session.delivered_kwh
     if stale and (now >= plan.slots.end or planned.to_come_kwh < remaining_kwh - 0.1):
         return Car(session, basis.need)
     return Car(session, basis.need, planned)
-
-
-def _planned(plan: AreaPlan, basis: Basis, session: LiveSession, now: float) -> Planned:
-    kw, need = plan.kw_of(session.id), basis.need
-    assert kw is not None
-    overdue = need.deadline <= plan.made_at
-    at_once = overdue or session.request.charge_now
-    start = plan.made_at if at_once else max(plan.made_at, need.earliest)
-    end = plan.slots.end if overdue else need.deadline
-    edges = np.minimum(np.maximum(plan.slots.edges, start), end)
-    planned_kwh = np.r_[0.0, np.cumsum(kw * np.diff(edges)) / HOUR]
-    delivered_kwh = session.delivered_kwh - basis.delivered_kwh
-    return Planned(
-        kw=(plan.kw_at(session.id, now) or 0.0) if start <= now < end else 0.0,
-        behind_kwh=float(np.interp(session.measured_at, edges, planned_kwh)) - delivered_kwh,
-        to_come_kwh=float(planned_kwh[-1]) - delivered_kwh,
-    )

@@ -1,7 +1,9 @@
 """What a connected car needs: energy by a deadline."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Literal
+from zlib import crc32
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -39,7 +41,12 @@ class Request(BaseModel):
 
     def updated(self, newer: "Request") -> "Request":
         """This request, overlaid with the parts that `newer` states."""
-        return self.model_copy(update=newer.model_dump(exclude_unset=True))
+        stated = self.model_dump(exclude_unset=True) | newer.model_dump(exclude_unset=True)
+        return Request(**stated)
+
+    @cached_property
+    def checksum(self) -> int:
+        return crc32(self.model_dump_json(exclude_defaults=True).encode())
 
     @property
     def stated_kwh(self) -> float | None:

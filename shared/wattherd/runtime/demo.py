@@ -182,9 +182,7 @@ def _outcome(played: DemoDay, settled: list[Statement], meters: SimulatedMeters)
     booked_kwh = np.array([booked[s].energy_kwh if s in booked else 0.0 for s in cars.station])
     price = played.prices.mean_on(slots)
     direct_kw = on_arrival_kw(cars, slots)
-    minutes = Slots(slots.start, MINUTE, slots.count * slots.step_s // MINUTE)
-    cars_kw = on_arrival_kw(cars, minutes)
-    whole_kw = cars_kw + profile_at(played.area.base_load_kw, minutes.starts, played.timezone)
+    whole_kw = direct_kw + profile_at(played.area.base_load_kw, slots.starts, played.timezone)
     limit_kw = np.inf if played.area.limit_kw is None else played.area.limit_kw
     return Outcome(
         slots=slots,
@@ -209,6 +207,6 @@ def _outcome(played: DemoDay, settled: list[Statement], meters: SimulatedMeters)
             kwh=float(direct_kw.sum() * slots.hours),
             cost=float(np.nansum(direct_kw * price) * slots.hours / 1000),
             peak_kw=float(whole_kw.max()),
-            exceeded_kwh=float(np.clip(whole_kw - limit_kw, 0, cars_kw).sum() * minutes.hours),
+            exceeded_kwh=float(np.clip(whole_kw - limit_kw, 0, direct_kw).sum() * slots.hours),
         ),
     )

@@ -1,5 +1,6 @@
 """Runs one service in this process until it is told to stop."""
 
+import gc
 import logging
 import os
 import signal
@@ -179,6 +180,8 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
         if isinstance(bus, ThreadedBus):
             urls |= bus.run(service.start_background())
             stack.callback(lambda: bus.run(service.stop_background()))
+        # What was imported lives for ever; collections need not walk it again and again.
+        gc.freeze()
         on_ready(urls)
         if turns:
             runner.follow_conductor(turns, mail)

@@ -9,7 +9,8 @@ import json
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from typing import Any
 
 from paho.mqtt.client import topic_matches_sub
 
@@ -58,7 +59,11 @@ class Turns:
         place = next((i for i, message in enumerate(mail) if message.topic == self.topic), None)
         if place is None:
             return mail
-        self._clock.instant = float(mail[place].payload)
+        instant, _, only_time = mail[place].payload.partition(b" ")
+        self._clock.instant = float(instant)
+        if only_time:
+            self._bus.publish(Message(self._report_topic, b"{}"))
+            return self.take(mail[:place] + mail[place + 1 :], step)
         for message in step(self._clock.now(), mail[:place]):
             self.publish(message)
         # Frames first: whatever a handled frame published is then in this report.
@@ -67,7 +72,7 @@ class Turns:
             published, self._published = list(self._published.values()), {}
         self._bus.flush(TURN_TIMEOUT_S)
         report = TurnReport(list(self._service.subscriptions), published, *frames)
-        self._bus.publish(Message(self._report_topic, json.dumps(asdict(report)).encode()))
+        self._bus.publish(Message(self._report_topic, json.dumps(vars(report)).encode()))
         return mail[place + 1 :]
 
 
@@ -91,16 +96,27 @@ class Conductor:
         """Set every clock, and return once the services have nothing more to say."""
         waiting = set(self._order)
         deadline = time.monotonic() + TURN_TIMEOUT_S
+        # A frame waits for no turn, so whoever may receive one is told the time beforehand.
+        for name in self._linked():
+            self._ask(name, f"{instant!r} only", deadline)
+        name = ""
         while waiting:
-            name = min(waiting, key=self._order.index)
+            # A service that waits for frames must not keep their other end from its turn.
+            others = waiting & self._linked() - {name}
+            name = min(waiting - {name} if others else waiting, key=self._order.index)
             waiting.remove(name)
             before = self._reports.get(name)
-            report = self._reports[name] = self._give_turn(name, instant, deadline)
+            report = self._reports[name] = TurnReport(**self._ask(name, repr(instant), deadline))
             waiting |= self._readers(report.published)
             moved = before is None or _frames(before) != _frames(report)
             # Counts taken at different moments can balance by chance, so all are taken again.
-            if moved or (not waiting and self._frames_under_way()):
-                waiting |= {n for n, r in self._reports.items() if any(_frames(r))}
+            if moved or (not waiting & self._linked() and self._frames_under_way()):
+                waiting |= self._linked()
+            if time.monotonic() > deadline:
+                raise SetupError(f"the services did not come to rest in {TURN_TIMEOUT_S:.0f} s")
+
+    def _linked(self) -> set[str]:
+        return {name for name, report in self._reports.items() if any(_frames(report))}
 
     def _frames_under_way(self) -> bool:
         return sum(r.frames_sent - r.frames_handled for r in self._reports.values()) != 0
@@ -112,12 +128,12 @@ class Conductor:
             if any(topic_matches_sub(s, t) for s in report.subscriptions for t in published)
         }
 
-    def _give_turn(self, name: str, instant: float, deadline: float) -> TurnReport:
-        self._bus.publish(Message(topics.topic("clock", name, "turn"), repr(instant).encode()))
+    def _ask(self, name: str, turn: str, deadline: float) -> Any:
+        self._bus.publish(Message(topics.topic("clock", name, "turn"), turn.encode()))
         while time.monotonic() < deadline:
             for message in self._bus.receive(0.2):
                 self._bus.acknowledge()
-                return TurnReport(**json.loads(message.payload))
+                return json.loads(message.payload)
             self._check()
         raise SetupError(f"the {name} service did not finish a step in {TURN_TIMEOUT_S:.0f} s")
 

@@ -62,6 +62,7 @@ class Batch:
     """Messages on their way into one area."""
 
     writes: list[Write] = field(default_factory=list)
+    events: int = 0
 
     def add(
         self, charger: str, message: ChargerMessage, now: float, text: str | None = None
@@ -83,6 +84,7 @@ class Batch:
             return
         slot, fact = "telemetry", ""
         if isinstance(message, Event):
+            self.events += 1
             is_need = message.type == "need"
             slot, fact = ("", f"need:{message.id}") if is_need else ("event", message.type)
             # One session may start in the instant that another ends.

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from redis import Redis
 
@@ -11,11 +12,17 @@ from wattherd.domain.ids import session_id, unescape
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.time import HOUR
 from wattherd.market.metering import book
-from wattherd.runtime.messages import Ack, Event, Status, Telemetry
+from wattherd.runtime.messages import Ack, Event, Payload, Status, Telemetry
 from wattherd.runtime.store.connection import area_key
 from wattherd.runtime.store.sessions import SessionRecord, SessionStore
 
-_SLOTS = ("event", "telemetry", "status", "ack", "refusal")
+_SLOTS: dict[str, type[Payload]] = {
+    "event": Event,
+    "telemetry": Telemetry,
+    "status": Status,
+    "ack": Ack,
+    "refusal": Ack,
+}
 _FASTEST_KW = 400.0
 _RESTING = ("paused", "suspended", "faulted")
 
@@ -25,6 +32,7 @@ class Heard:
     """The newest message of each kind from a connector."""
 
     charger: str
+    texts: list[bytes | None]
     event: Event | None
     telemetry: Telemetry | None
     status: Status | None
@@ -85,8 +93,8 @@ class LiveArea:
         ids = [id.decode() for id, _ in changed]
         with self._redis.pipeline(transaction=False) as reads:
             for id in ids:
-                reads.hmget(area_key(self._area, "connector", id), _SLOTS)
-            heard = [_parse(id, texts) for id, texts in zip(ids, reads.execute(), strict=True)]
+                reads.hmget(area_key(self._area, "connector", id), list(_SLOTS))
+            heard = [self._parse(id, texts) for id, texts in zip(ids, reads.execute(), strict=True)]
         wanted = [id for connector in heard if (id := connector.session_id)]
         records = {record.id: record for record in self._sessions.records(self._area, wanted)}
         for id, connector in zip(ids, heard, strict=True):
@@ -95,6 +103,17 @@ class LiveArea:
             self.connectors[id] = ConnectorState(connector, record, session)
         self._version = int(changed[-1][1])
         return ids
+
+    def _parse(self, connector: str, texts: list[bytes | None]) -> Heard:
+        """Parses only the messages that differ from last time."""
+        before = self.connectors[connector].heard if connector in self.connectors else None
+        messages: list[Any] = []
+        for index, (slot, model) in enumerate(_SLOTS.items()):
+            if before and before.texts[index] == texts[index]:
+                messages.append(getattr(before, slot))
+            else:
+                messages.append(model.model_validate_json(text) if (text := texts[index]) else None)
+        return Heard(unescape(connector.partition(":")[0]), texts, *messages)
 
     def _live(self, heard: Heard, record: SessionRecord) -> LiveSession:
         sample = (
@@ -142,15 +161,3 @@ class LiveArea:
         exported = book(readings.at, readings.export_kwh, rated_kw)
         at = float(imported.at[-1]) if len(imported.at) else record.arrival
         return at, imported.total_kwh - exported.total_kwh
-
-
-def _parse(connector: str, texts: list[bytes | None]) -> Heard:
-    event, telemetry, status, ack, refusal = texts
-    return Heard(
-        unescape(connector.partition(":")[0]),
-        Event.model_validate_json(event) if event else None,
-        Telemetry.model_validate_json(telemetry) if telemetry else None,
-        Status.model_validate_json(status) if status else None,
-        Ack.model_validate_json(ack) if ack else None,
-        Ack.model_validate_json(refusal) if refusal else None,
-    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from redis import Redis
@@ -68,7 +69,10 @@ class Readings:
     """NaN where the charger gave none."""
 
 
-def parse_record(id: str, fields: dict[bytes, bytes]) -> SessionRecord:
+@lru_cache(maxsize=20_000)
+def _parse_record(id: str, stored: frozenset[tuple[bytes, bytes]]) -> SessionRecord:
+    """Cached, since each meter reading has its session's record read again."""
+    fields = dict(stored)
     charger, _, connector = fields[b"connector"].decode().partition(":")
     events = {
         name: Event.model_validate_json(text)
@@ -104,7 +108,7 @@ class SessionStore:
     def records(self, area: str, ids: Sequence[str]) -> list[SessionRecord]:
         """Ids that are not in the store are left out."""
         found = zip(ids, self._hashes(area, "session", ids), strict=True)
-        return [parse_record(id, fields) for id, fields in found if fields]
+        return [_parse_record(id, frozenset(fields.items())) for id, fields in found if fields]
 
     def readings(self, area: str, ids: Sequence[str]) -> list[Readings]:
         return [_parse_readings(fields) for fields in self._hashes(area, "readings", ids)]
