@@ -160,6 +160,8 @@ def _fleet(
         charger = area.chargers.get(session.charger)
         offered_kw = charger.max_kw if charger else request.max_kw or DEFAULT_MAX_KW
         max_kw = min(offered_kw, request.max_kw or offered_kw, car.max_kw or offered_kw)
+        if charger and car.phases:
+            max_kw = min(max_kw, charger.most_kw(car.phases))
         overdue = need.deadline <= now
         urgent = overdue or request.charge_now
         gives = request.v2g and planning.v2g.enabled and not urgent

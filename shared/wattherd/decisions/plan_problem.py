@@ -57,6 +57,7 @@ class _Timeline:
 
     def __init__(self, slots: Slots, timezone: str, now: float | None) -> None:
         self.slots, self.timezone = slots, timezone
+        self.is_live = now is not None
         self.now = slots.start if now is None else now
         parts = max(1, slots.step_s // QUARTER_HOUR)
         self.fine = Slots(slots.start, slots.step_s // parts, slots.count * parts)
@@ -123,32 +124,46 @@ def area_problem(
     return problem, notes
 
 
+def _other_loads(area: Area, tree: Grid, time: _Timeline, outlook: Outlook) -> tuple[Floats, ...]:
+    """By node, with those below: expected kW, and the kW and the amps that take room."""
+    nodes, kw_per_amp = list(area.nodes.values()), 3 * area.voltage_v / 1000
+    stated_kw = np.array([time.profile(node.base_load_kw) for node in nodes])
+    amps = np.maximum(stated_kw / kw_per_amp, [[node.base_load_a or 0.0] for node in nodes])
+    worst_kw = np.where([[bool(n.base_load_kw)] for n in nodes], stated_kw, amps * kw_per_amp)
+    expected_kw, forecast = worst_kw.copy(), np.zeros(worst_kw.shape, bool)
+    for k in range(len(nodes) - 1, -1, -1):
+        if (series := outlook.base_load_kw.get(nodes[k].id)) is not None:
+            known = series.mean_on(time.fine)
+            forecast[k] = ~np.isnan(known)
+            expected_kw[k, forecast[k]] = known[forecast[k]]
+        if k:
+            expected_kw[tree.parent[k]] += expected_kw[k]
+    # Only a node that lends lets chargers use what a forecast leaves below its declared worst case.
+    declared = ~(forecast & np.array([[node.lends] for node in nodes]))
+    return (
+        expected_kw,
+        np.maximum(tree.summed_up(worst_kw) * declared, expected_kw),
+        np.maximum(tree.summed_up(amps) * declared, expected_kw / kw_per_amp),
+    )
+
+
 def _grid(
     planning: PlanningSettings, area: Area, time: _Timeline, outlook: Outlook
 ) -> tuple[Grid, list[Baseline]]:
     nodes = list(area.nodes.values())
     number = {node.id: k for k, node in enumerate(nodes)}
-    parent = np.array([-1 if node.parent is None else number[node.parent] for node in nodes])
-    tree = Grid(parent)
-    declared = np.array([time.profile(node.base_load_kw) for node in nodes])
-    expected = declared.copy()
-    for k in range(len(nodes) - 1, -1, -1):
-        if (forecast := outlook.base_load_kw.get(nodes[k].id)) is not None:
-            known = forecast.mean_on(time.fine)
-            expected[k] = np.where(np.isnan(known), expected[k], known)
-        if k:
-            expected[parent[k]] += expected[k]
-    worst = np.maximum(tree.summed_up(declared), expected)
-    other_kw = expected - tree.summed_up(np.array([time.profile(n.solar_kw) for n in nodes]))
+    tree = Grid(np.array([-1 if node.parent is None else number[node.parent] for node in nodes]))
+    expected_kw, worst_kw, worst_a = _other_loads(area, tree, time, outlook)
+    solar_kw = tree.summed_up(np.array([time.profile(node.solar_kw) for node in nodes]))
 
     limits = np.array([(n.limit_kw, n.limit_a, n.export_limit_kw) for n in nodes], float)
     limit_kw, limit_a, export_kw = np.where(np.isnan(limits), np.inf, limits).T[:, :, None]
-    room_kw = limit_kw - worst
+    room_kw = limit_kw - worst_kw
     for limit in outlook.limits:
         if limit.node in number and limit.end > time.now:
             k = number[limit.node]
             during = (time.instants < limit.end) & (time.instants + time.fine.step_s > limit.start)
-            room_kw[k, during] = np.minimum(room_kw[k], limit.limit_kw - worst[k])[during]
+            room_kw[k, during] = np.minimum(room_kw[k], limit.limit_kw - worst_kw[k])[during]
 
     soft = [
         Baseline.soft_limit(
@@ -159,20 +174,22 @@ def _grid(
     ]
     if (rule := planning.operator_limit) is not None:
         day = time.now + np.arange(0.0, DAY, QUARTER_HOUR)
-        level_kw = operator_limit_kw(
-            np.r_[expected[0], area.base_load_kw(day)[area.id]], rule.factor
-        )
+        base_kw = np.r_[expected_kw[0], area.base_load_kw(day)[area.id]]
+        level_kw = operator_limit_kw(base_kw, rule.factor)
         # With no base load there is nothing to derive a limit from.
         if level_kw > 0 and rule.hard:
-            room_kw[0] = np.minimum(room_kw[0], level_kw - worst[0])
+            room_kw[0] = np.minimum(room_kw[0], level_kw - worst_kw[0])
         elif level_kw > 0:
             soft.append(Baseline.soft_limit(level_kw, area.root.soft_penalty_per_mwh))
+    # The dispatcher counts on no load to take up discharge, so a plan for it must not either.
+    back_kw = np.minimum(limit_kw, export_kw) if time.is_live else limit_kw
     grid = Grid(
-        parent,
+        tree.parent,
         room_kw=time.least(room_kw),
-        room_a=time.least(limit_a - worst * 1000 / (3 * area.voltage_v)),
-        export_room_kw=time.least(export_kw + other_kw),
-        other_kw=time.mean(other_kw),
+        room_a=time.least(limit_a - worst_a),
+        discharge_room_kw=time.least(back_kw - solar_kw),
+        export_room_kw=time.least(export_kw + expected_kw - solar_kw),
+        other_kw=time.mean(expected_kw - solar_kw),
         names=tuple(number),
     )
     return grid, soft

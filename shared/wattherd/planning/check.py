@@ -108,8 +108,11 @@ def _limits(problem: Problem, car: Ints, slot: Ints, kw: Floats) -> Iterator[tup
             load[grid.parent[node]] += load[node]
         return np.asarray(load > np.maximum(room, 0.0) + _TOLERANCE)
 
-    for verb, each in (("charging", np.maximum(kw, 0.0)), ("discharge", np.maximum(-kw, 0.0))):
-        yield f"{verb} exceeds a limit", exceeds(each, grid.room_kw)
+    for verb, each, room_kw in (
+        ("charging", np.maximum(kw, 0.0), grid.room_kw),
+        ("discharge", np.maximum(-kw, 0.0), grid.discharge_room_kw),
+    ):
+        yield f"{verb} exceeds a limit", exceeds(each, room_kw)
         if problem.cars.amps_per_kw is not None:
             for phase, amps in enumerate(problem.cars.amps_per_kw.T, 1):
                 yield f"{verb} exceeds a limit on L{phase}", exceeds(each * amps[car], grid.room_a)

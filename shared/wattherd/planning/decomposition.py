@@ -51,7 +51,7 @@ def decompose(layout: Layout, start: Floats, deadline: float) -> tuple[Floats, f
     charges, discharges = (start > 0) | (before > 0), before < 0
     # V2G can bring the cost to nothing, and a share of nothing cannot be proven.
     least_scale = 0.1 * float(np.abs(layout.charge_price) @ start) + 1.0
-    constant = sum(k.below @ k.kwh for k in layout.kinks if not k.source.whole_load)
+    constant = sum(float(k.below @ k.kwh) for k in layout.kinks if not k.source.whole_load)
     for _ in range(_ATTEMPTS):
         for answer in answers:
             charges |= answer.charge > TOLERANCE_KWH

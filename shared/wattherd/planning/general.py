@@ -9,6 +9,7 @@ from wattherd.planning.decomposition import decompose
 from wattherd.planning.flow import solve_flow
 from wattherd.planning.layout import TOLERANCE_KWH, Layout
 from wattherd.planning.matrix import MatrixProgramme
+from wattherd.planning.problem import ROOMS
 from wattherd.planning.shortcuts import by_shortcut, over_limit
 from wattherd.planning.stages import seconds_left, solve_in_order
 
@@ -62,7 +63,7 @@ def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
 def _parts(layout: Layout) -> list[Ints]:
     """Groups of cars that share no limit, no price on load and no battery with another group."""
     problem, parent = layout.problem, layout.problem.grid.parent
-    rooms = (layout.room(name) for name in ("room_kw", "room_a", "export_room_kw"))
+    rooms = (layout.room(name) for name in ROOMS)
     ties = np.isfinite(np.minimum.reduce(list(rooms))).any(axis=1)
     ties[[on.node for on in problem.baselines + problem.peak_charges]] = True
     ties |= (parent < 0) & (problem.objective == "total-peak")
@@ -94,7 +95,7 @@ def _only(layout: Layout, rows: Ints) -> Layout:
         nodes = grid.parent[nodes]
     number = np.r_[np.cumsum(used) - 1, -1]
     shape = (len(used), problem.slots.count)
-    tables = ("room_kw", "room_a", "export_room_kw", "other_kw")
+    tables = (*ROOMS, "other_kw")
     cut = {name: np.broadcast_to(getattr(grid, name), shape)[used] for name in tables}
     return Layout(
         replace(

@@ -15,12 +15,11 @@ from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.planning.fleet import Batteries, Restraint
 from wattherd.planning.jit import compiled
-from wattherd.planning.problem import Baseline, PeakCharge, Problem
+from wattherd.planning.problem import MAX_NODE_SLOTS, Baseline, PeakCharge, Problem
 
 Indices = NDArray[np.int32]
 
 MAX_CELLS = 50_000_000
-MAX_NODE_SLOTS = 20_000_000
 TOLERANCE_KWH = 1e-6
 
 
@@ -243,7 +242,7 @@ class Layout:
         if self.problem.restraint is not None and self.restrained_cells is not None:
             mark = self.on_cells(self.problem.restraint.up_to_kwh)
             cap = np.where(self.restrained_cells, np.minimum(cap, mark), cap)
-        return cap
+        return np.asarray(cap)
 
     @cached_property
     def wait(self) -> Floats:

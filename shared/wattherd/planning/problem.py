@@ -15,6 +15,8 @@ from wattherd.planning.fleet import Batteries, Cars, Restraint, refuse_rows, spr
 Objective = Literal["arrival", "cost", "comfort", "car-peak", "total-peak"]
 Values = float | Floats
 """One value, or an array that broadcasts: by slot, or for a grid by node and slot."""
+ROOMS = ("room_kw", "room_a", "discharge_room_kw", "export_room_kw")
+MAX_NODE_SLOTS = 20_000_000
 
 
 def operator_limit_kw(base_load_kw: Floats, factor: float = 1.05) -> float:
@@ -29,20 +31,23 @@ class Grid:
     parent: Ints = field(default_factory=lambda: np.array([-1]))
     """Each node's parent, which comes before it, or −1 for an area."""
     room_kw: Values = np.inf
-    """For charging. Discharge makes no room, and is itself held to the same figure."""
+    """For charging. Discharge makes no room."""
     room_a: Values = np.inf
-    """The same, on each phase."""
+    """On each phase, for charging and for discharge alike."""
     export_room_kw: Values = np.inf
     """The most by which discharge may exceed charging."""
     other_kw: Values = 0.0
     """The expected load that is not ours, less solar, with that of the nodes below."""
     names: tuple[str, ...] | None = None
+    discharge_room_kw: Values = np.inf
+    """For discharge, to which charging makes no difference."""
 
     @classmethod
     def single(cls, limit_kw: Values | None = None, base_load_kw: Values = 0.0) -> "Grid":
         """One node, with a hard limit on the whole load."""
         room_kw = np.inf if limit_kw is None else np.subtract(limit_kw, base_load_kw)
-        return cls(room_kw=room_kw, other_kw=base_load_kw)
+        either_way_kw = np.inf if limit_kw is None else limit_kw
+        return cls(room_kw=room_kw, other_kw=base_load_kw, discharge_room_kw=either_way_kw)
 
     def name(self, node: int) -> str:
         return str(node) if self.names is None else self.names[node]
@@ -166,7 +171,7 @@ class Problem:
             not (c.per_kw >= 0 and np.isfinite(c.per_kw + c.so_far_kw)) for c in self.peak_charges
         ):
             raise InputError("a peak charge needs a price from 0 up, and a peak so far")
-        for name in ("room_kw", "room_a", "export_room_kw", "other_kw"):
+        for name in (*ROOMS, "other_kw"):
             if np.isnan(getattr(self.grid, name)).any():
                 raise InputError(f"the grid's {name} is not a number")
         if cars.amps_per_kw is None and np.isfinite(self.grid.room_a).any():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from wattherd.domain.arrays import Floats, Ints
-from wattherd.planning.highs import Highs, Term
+from wattherd.planning.highs import Highs
 from wattherd.planning.layout import Layout
 
 
@@ -19,7 +19,7 @@ class SharedRows:
         """From cells to each (node, slot) above them."""
         self._blocks: list[tuple[Any, Any, Floats]] = []
         self._count = 0
-        self.own_terms: list[Term] = []
+        self.own_terms: list[tuple[Ints, Ints, Floats | float]] = []
         self._costs: list[tuple[Ints, Floats]] = [(np.empty(0, np.int64), np.empty(0))]
         self.charge_price, self.discharge_price = layout.charge_price, layout.discharge_price
         """By cell, with the straight part of the baselines."""
@@ -39,17 +39,21 @@ class SharedRows:
 
     def _add_limits(self) -> None:
         layout, gives = self._layout, self._layout.discharge_cap
-        limits = [(self.load, layout.room("room_kw").ravel())]
+        limits = [
+            (self.load, layout.room("room_kw").ravel(), layout.room("discharge_room_kw").ravel())
+        ]
         if layout.cars.amps_per_kw is not None:
             room = layout.room("room_a").ravel()
             phases = np.unique(layout.cars.amps_per_kw, axis=1).T
-            limits += [(self.load @ sparse.diags_array(layout.on_cells(a)), room) for a in phases]
-        for matrix, room in limits:
+            limits += [
+                (self.load @ sparse.diags_array(layout.on_cells(a)), room, room) for a in phases
+            ]
+        for matrix, room, room_back in limits:
             binds = matrix @ layout.cap > room
             self._add(matrix[binds], _nothing(binds, layout), room[binds])
             if gives is not None:
-                binds = matrix @ gives > room
-                self._add(_nothing(binds, layout), matrix[binds], room[binds])
+                binds = matrix @ gives > room_back
+                self._add(_nothing(binds, layout), matrix[binds], room_back[binds])
         if gives is not None:
             room = layout.room("export_room_kw").ravel()
             binds = self.load @ gives > room
@@ -89,7 +93,7 @@ class SharedRows:
         for (rows, columns, weight), (_, costs) in zip(
             self.own_terms, self._costs[1:], strict=True
         ):
-            which = np.full(len(rows), np.arange(len(np.atleast_1d(columns))))
+            which = np.full(len(rows), np.arange(len(columns)))
             earned = np.bincount(which, prices[rows] * np.negative(weight), len(costs))
             prices[rows] *= np.minimum(costs / np.maximum(earned, 1e-12), 1.0)[which]
         return prices

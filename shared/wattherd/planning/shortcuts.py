@@ -59,10 +59,11 @@ def _car_by_car(layout: Layout) -> tuple[Floats, str] | str:
 
 
 def over_limit(layout: Layout, kwh: Floats) -> str | None:
-    grid = layout.problem.grid
-    if np.isfinite(grid.room_kw).any():
-        room = layout.room("room_kw") + TOLERANCE_KWH
-        if any((layout.by_node(one_way) > room).any() for one_way in _each_way(layout, kwh)):
+    for one_way, name in zip(
+        _each_way(layout, kwh), ("room_kw", "discharge_room_kw"), strict=False
+    ):
+        limited = np.isfinite(getattr(layout.problem.grid, name)).any()
+        if limited and (layout.by_node(one_way) > layout.room(name) + TOLERANCE_KWH).any():
             return "a limit that binds"
     exports = layout.discharge_cap is not None
     if exports and (-layout.by_node(kwh) > layout.room("export_room_kw") + TOLERANCE_KWH).any():
