@@ -7,9 +7,12 @@ import pytest
 from tests.forecasting.synthetic import OSLO, at, commuters, prices
 from wattherd.decisions.forecast import forecast_fleet, forecast_prices, learn_habits
 from wattherd.domain.errors import InputError
+from wattherd.domain.ids import session_id
 from wattherd.domain.needs import NeedDefaults
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR
+from wattherd.files.write import write_prices
+from wattherd.forecasting.habits import driver_key
 from wattherd.runtime import topics
 from wattherd.runtime.messages import PriceList
 from wattherd.runtime.service import Message, message
@@ -181,3 +184,21 @@ def test_a_newer_format_is_refused(service, redis):
 def test_unknown_holidays_are_refused_at_start_up(make_context):
     with pytest.raises(InputError, match="no public holidays are known for 'QQ'"):
         Forecaster(make_context(Settings(forecast={"holidays": "QQ"})))
+
+
+def test_prices_come_from_a_watched_folder(make_context, redis, tmp_path):
+    write_prices(tmp_path / "prices.csv", PRICES.between(0, at("2019-11-20")))
+    (tmp_path / "notes.csv").write_text("no prices here")
+    service = Forecaster(make_context(Settings(portfolios=[{"feeds": {"folder": tmp_path}}])))
+    for step in range(3):
+        heard(service, NOW + 300 * step)
+    assert ForecastStore(redis).prices("default").method == "regression"
+    assert sample(service, "price_feed_failures_total", portfolio="default", feed="folder") == 1
+
+
+def test_an_untagged_driver_is_known_by_the_charger(make_context, redis):
+    history = commuters("2019-11-01", 17, lambda number, day: 1, user="")
+    ids = np.array([session_id("box 1", name) for name in history.id], dtype=object)
+    HistoryStore(redis).put("default", replace(history, id=ids))
+    heard(Forecaster(make_context(Settings(chargers=[{"id": "box 1", "node": "default"}]))), NOW)
+    assert ForecastStore(redis).habits("default").last_session(driver_key("", "box 1"))

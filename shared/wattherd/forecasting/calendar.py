@@ -19,16 +19,16 @@ _EPOCH = date(1970, 1, 1)
 _BLOCK_DAYS = 512
 
 
-def _likeness() -> Floats:
+def likeness(weekday: float, day: float, morning: float) -> Floats:
+    """Kind × kind: how well one `kind` of day stands in for another, 1 being itself.
+
+    Each argument is the factor for a difference: in the weekday, in whether the day is off, and
+    in whether the next morning is.
+    """
     kinds = np.arange(7)
     off, next_off = kinds >= SATURDAY, np.isin(kinds, (FRIDAY, SATURDAY))
-    same_day, same_morning = off[:, None] == off, next_off[:, None] == next_off
-    alike: Floats = np.where(same_day, 0.6, 0.03) * np.where(same_morning, 1, 0.1)
-    return alike + 0.4 * np.eye(7)
-
-
-LIKENESS = _likeness()
-"""How well one `kind` of day stands in for another. Both the day and the next morning count."""
+    traits = ((kinds, weekday), (off, day), (next_off, morning))
+    return np.asarray(np.prod([np.where(t[:, None] == t, 1, f) for t, f in traits], axis=0))
 
 
 @dataclass(frozen=True)

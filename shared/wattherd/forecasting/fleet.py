@@ -8,7 +8,7 @@ from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.domain.forecasts import expected_ids
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, MINUTE
-from wattherd.forecasting.calendar import LIKENESS, Calendar, recency, weekday
+from wattherd.forecasting.calendar import Calendar, likeness, recency, weekday
 from wattherd.forecasting.fleet_energy import DailyEnergy, draw_daily_kwh
 from wattherd.forecasting.scenarios import centroids, cluster, draw_rows
 
@@ -24,6 +24,7 @@ _POOL_HALF_LIFE_DAYS = 21.0
 _UNFINISHED_DAYS = 5
 _BUSY_DAY_SESSIONS = 8
 _LONGEST_SILENCE_DAYS = 7
+_LIKENESS = likeness(weekday=0.6, day=0.05, morning=0.1)
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -74,7 +75,7 @@ class FleetHistory:
     def similar(self, day: int) -> Floats:
         """A weight for each past day as a model of `day`."""
         days = self.daily.days
-        alike = LIKENESS[self.calendar.kind_of(day), self.calendar.kind(days)]
+        alike = _LIKENESS[self.calendar.kind_of(day), self.calendar.kind(days)]
         # A day with cars still plugged in shows only its short stays.
         whole = self.finished**8
         return np.asarray(alike * whole * recency(days[-1] - days, _POOL_HALF_LIFE_DAYS))
@@ -87,7 +88,7 @@ def _finished_shares(
     shares = np.ones(len(kinds))
     for day in range(max(0, len(kinds) - _UNFINISHED_DAYS), len(kinds)):
         older = row < min(day, max(1, len(kinds) - _UNFINISHED_DAYS))
-        weights = kwh * older * LIKENESS[kinds[day], kinds][row]
+        weights = kwh * older * _LIKENESS[kinds[day], kinds][row]
         if weights.any():
             shares[day] = weights @ (departure_s <= elapsed_s[day]) / weights.sum()
         elif elapsed_s[day] < DAY:

@@ -14,7 +14,7 @@ from wattherd.domain.arrays import Floats, Ints, Texts
 from wattherd.domain.needs import NeedDefaults
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR
-from wattherd.forecasting.calendar import LIKENESS, Calendar, recency
+from wattherd.forecasting.calendar import Calendar, likeness, recency
 from wattherd.forecasting.distribution import Distribution
 
 HISTORY_DAYS = 140
@@ -24,7 +24,7 @@ _DAY_STARTS_S = 4 * HOUR
 """A car that arrives after midnight belongs to the evening before."""
 _HALF_LIFE_DAYS = 45.0
 _ARRIVAL_BANDWIDTH_S = 1.5 * HOUR
-_LIKENESS_POWER = 0.4
+_LIKENESS = likeness(weekday=0.6, day=0.7, morning=0.2)
 _SITE_SESSIONS = 1.0
 _AREA_SESSIONS = 10.0
 _DEFAULT_SESSIONS = 1.5
@@ -109,7 +109,7 @@ class Habits:
 
         later_s = clock_s - past_clock_s
         alike = 1 / (1 + (later_s / _ARRIVAL_BANDWIDTH_S) ** 2 / 3) ** 2
-        alike *= (LIKENESS[self.calendar.kind_of(int(day))] ** _LIKENESS_POWER)[kind.astype(int)]
+        alike *= _LIKENESS[self.calendar.kind_of(int(day))][kind.astype(int)]
         stay_s = stay_s - clock_share * later_s
         stay_votes = np.where(stay_s > 0, alike * fresh, 0.0)
         stay_bin = np.clip(stay_s / QUARTER_HOUR, 0, len(_STAY_EDGES_S) - 1)

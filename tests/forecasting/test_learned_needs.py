@@ -1,0 +1,179 @@
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.forecasting.synthetic import OSLO, at, commuters, prices
+from wattherd.decisions.forecast import learn_habits
+from wattherd.decisions.needs import Stakes, expect, learned_need, learned_stages, left_chance
+from wattherd.domain.needs import LiveSession, Request, resolve_need
+from wattherd.domain.series import Prices
+from wattherd.domain.sessions import Sessions
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import DAY, HOUR, Slots, local_hours
+from wattherd.forecasting.distribution import Distribution
+from wattherd.forecasting.habits import DriverForecast
+from wattherd.forecasting.waiting import UNDER_HALF_KWH, best_slots, stage_ends
+
+NOW = at("2019-11-19", 18)
+SETTINGS = Settings(timezone=OSLO)
+PRICES = prices("2019-10-01", "2019-11-25", noise=0)
+
+
+def alone(**columns):
+    return commuters("2019-10-01", 49, lambda number, day: 1, **columns)
+
+
+HISTORY = Sessions.join(
+    [
+        commuters("2019-10-01", 49, lambda number, day: 5, site="flats"),
+        alone(leave=10, user="late", site="flats"),
+        alone(leave=-2, user="night-shift", site="flats"),
+        alone(leave=5, user="", station="wallbox", site="house"),
+    ]
+)
+HABITS = learn_habits(HISTORY, NOW, OSLO, SETTINGS.forecast)
+
+
+def car(user="driver-1", charger="c", **request):
+    return LiveSession("s", charger, 1, NOW, Request(**request), user)
+
+
+def stages(session, now=NOW, risk=0.5, max_kw=7.2, market=PRICES):
+    chosen = Settings(forecast={"shortfall_risk": risk})
+    expected = expect(session, HABITS, "flats", chosen)
+    return learned_stages(
+        session, expected, now, max_kw, chosen, Stakes.of(market, market, now, chosen)
+    )
+
+
+@pytest.mark.parametrize(
+    ("session", "site", "hour"),
+    [
+        (car("late"), "flats", 10),
+        (car("night-shift"), "flats", 22),
+        (car("", "wallbox"), "flats", 5),
+        (car("stranger"), "house", 5),
+        (car("stranger"), "flats", 7),
+        (car("stranger"), "new site", 7),
+    ],
+)
+def test_habits_are_the_drivers_then_the_sites_then_the_areas(session, site, hour):
+    expected = expect(session, HABITS, site, SETTINGS)
+    median = expected.departure.quantiles(np.array([0.5]))
+    assert local_hours(median, OSLO)[0] == pytest.approx(hour, abs=0.4)
+    assert expected.energy_kwh.quantile(0.5) == pytest.approx(10, abs=1.2)
+
+
+def test_weekends_have_their_own_departures():
+    weekend = np.isin((alone().departure // DAY + 3) % 7, (5, 6))
+    history = replace(alone(), departure=alone().departure + 5 * HOUR * weekend)
+    habits = learn_habits(history, NOW, OSLO, SETTINGS.forecast)
+    for day, stay_hours in (("2019-11-20", 13), ("2019-11-22", 18)):
+        expected = habits.forecast(at(day, 18), "driver-0", "", SETTINGS.needs)
+        assert expected.departure.quantile(0.5) == pytest.approx(at(day, 18 + stay_hours), abs=HOUR)
+
+
+def test_departure_keeps_to_the_clock_when_it_changes():
+    expected = HABITS.forecast(at("2020-03-28", 18), "late", "flats", SETTINGS.needs)
+    median = expected.departure.quantiles(np.array([0.5]))
+    assert local_hours(median, OSLO)[0] == pytest.approx(10, abs=0.3)
+
+
+def test_the_stay_and_the_energy_so_far_update_the_forecast():
+    expected = expect(car("night-shift"), HABITS, "flats", SETTINGS)
+    night = Slots(at("2019-11-20", 3), HOUR, 12)
+    assert left_chance(expected, NOW, night)[0] > 0.9
+    still_there = left_chance(expected, at("2019-11-20", 3), night)
+    assert still_there[0] < 0.05 and still_there[-1] > 0.9 and (np.diff(still_there) >= 0).all()
+    assert 20 < expected.given(NOW, 20).energy_kwh.quantile(0.5) < 40
+
+
+def test_a_commuter_waits_for_the_night_and_a_night_worker_does_not():
+    first = stages(car())[0]
+    assert first.source == "habit" and not first.energy_is_stated
+    assert at("2019-11-20", 1) < first.deadline <= at("2019-11-20", 5) and first.energy_kwh > 12
+    hurried = stages(car("night-shift"))[0]
+    assert hurried.deadline <= at("2019-11-19", 20.5) and hurried.energy_kwh > 12
+
+
+def test_the_risk_setting_trades_saving_against_leaving_short():
+    [at_once] = stages(car(), risk=0)
+    assert at_once.deadline == pytest.approx(NOW + at_once.energy_kwh / 7.2 * HOUR)
+    waits = [stages(car("stranger"), risk=r)[0].deadline > NOW + 7 * HOUR for r in (0.1, 0.5, 0.95)]
+    assert waits[0] is False and waits[-1] is True and waits == sorted(waits)
+
+
+def test_the_currency_does_not_change_the_decision():
+    assert stages(car(), market=replace(PRICES, value=PRICES.value * 128)) == stages(car())
+
+
+def test_what_the_driver_states_stands():
+    leaves = NOW + 3 * HOUR
+    both = car(departure=leaves, energy_kwh=30)
+    assert stages(both) == [resolve_need(both.request, NOW, SETTINGS.products, SETTINGS.needs)]
+
+    [timed] = stages(car(departure=leaves))
+    assert (timed.deadline, timed.source, timed.energy_is_stated) == (leaves, "driver", False)
+    assert 12 < timed.energy_kwh < 15
+
+    [sized] = stages(car(energy_kwh=20))
+    assert (sized.energy_kwh, sized.source, sized.energy_is_stated) == (20, "habit", True)
+    assert at("2019-11-20", 1) < sized.deadline < at("2019-11-20", 7)
+
+    [green] = stages(car(product="green"))
+    assert green.source == "product" and green.energy_kwh == pytest.approx(10, abs=1)
+    assert green.deadline == pytest.approx(NOW + green.energy_kwh / 1.5 * HOUR)
+
+
+def test_a_full_car_or_a_small_battery_bounds_the_guess():
+    assert stages(replace(car(), delivered_kwh=4, full=True))[-1].energy_kwh == 4
+    assert stages(car(battery_kwh=6))[-1].energy_kwh == 6
+
+
+def test_without_history_or_prices_there_is_still_a_need():
+    nothing = learn_habits(Sessions.join([]), NOW, OSLO, SETTINGS.forecast)
+    assert expect(car(), nothing, "flats", SETTINGS) is None
+    assert learned_need(car(), None, NOW, 7.2, SETTINGS).source == "default"
+    need = learned_need(car(), expect(car(), HABITS, "flats", SETTINGS), NOW, 7.2, SETTINGS)
+    assert at("2019-11-20", 5) < need.deadline < at("2019-11-20", 7)
+    assert stages(car(), market=Prices.empty())[0].deadline < NOW + 3 * HOUR
+
+
+@settings(max_examples=60)
+@given(st.floats(0, 400), st.floats(-5, 3000), st.floats(0, 350), st.floats(0, 1), st.booleans())
+def test_stages_rise_and_can_be_met(hours, delivered_kwh, max_kw, risk, states_energy):
+    session = replace(car(energy_kwh=40 if states_energy else None), delivered_kwh=delivered_kwh)
+    now, kwh = NOW + hours * HOUR, max(delivered_kwh, 0)
+    for need in stages(session, now, risk, max_kw):
+        assert now <= need.deadline < np.inf
+        assert states_energy or need.energy_kwh >= kwh
+        assert need.energy_kwh - kwh <= max(max_kw, 1e-3) * (need.deadline - now) / HOUR + 1e-3
+        now, kwh = need.deadline, need.energy_kwh
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_slots_are_the_best_of_all_and_deadlines_reproduce_them(seed):
+    rng = np.random.default_rng(seed)
+    departure = Distribution.of(np.arange(10.0), np.append(rng.random(9) ** 4, 9), 1.0)
+    energy = Distribution.of(np.arange(8.0), rng.random(8), 1.0)
+    premium, middles = rng.normal(0, 20, 9), np.arange(9) + 0.5
+    slots = best_slots(
+        DriverForecast((departure,) * 3, energy), np.arange(5.0), middles, premium, 50
+    )
+
+    def cost(chosen):
+        there, step = departure.above(middles[list(chosen)]), np.arange(4)
+        lost = energy.above(step + 0.5) * (there * premium[list(chosen)] + (1 - there) * 50)
+        under_half = (energy.above(2 * step) - energy.above(2 * step + 2)) * (1 - there)
+        return (lost + under_half * UNDER_HALF_KWH * 50).sum()
+
+    assert tuple(slots) == min(combinations(range(9), 4), key=cost)
+    planned = []
+    for done in stage_ends(slots, premium):
+        window = range(planned[-1] + 1 if planned else 0, slots[done - 1] + 1)
+        planned += sorted(sorted(window, key=premium.__getitem__)[: done - len(planned)])
+    assert planned == slots.tolist()
