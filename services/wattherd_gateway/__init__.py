@@ -1,1 +1,1 @@
-"""The gateway service."""
+"""The OCPP gateway: translates between OCPP chargers and the MQTT messages of native ones."""

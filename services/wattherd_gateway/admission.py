@@ -1,0 +1,174 @@
+"""Decides, during the WebSocket handshake, whether a charger is who it says and may come in."""
+
+import asyncio
+import base64
+import binascii
+import logging
+import ssl
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from http import HTTPStatus
+from urllib.parse import unquote
+
+from websockets.asyncio.server import ServerConnection
+from websockets.http11 import Request
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.grid import Charger
+from wattherd.domain.ids import is_identifier
+from wattherd.domain.settings.ocpp import Quirks, TlsSettings
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.credentials import Access
+from wattherd_gateway.hub import Hub
+from wattherd_gateway.schemas import Version
+
+log = logging.getLogger(__name__)
+
+SUBPROTOCOLS: dict[str, Version] = {"ocpp2.1": "2.1", "ocpp2.0.1": "2.0.1", "ocpp1.6": "1.6"}
+"""In order of preference."""
+_NO_QUIRKS = Quirks()
+
+REASONS = {
+    "bad_id": (HTTPStatus.NOT_FOUND, "the URL must end in an id of 1 to 64 printable characters"),
+    "unknown": (HTTPStatus.NOT_FOUND, "this charger is not admitted"),
+    "no_credentials": (HTTPStatus.UNAUTHORIZED, "no password is set for this charger"),
+    "wrong_password": (HTTPStatus.UNAUTHORIZED, "the user name or the password is wrong"),
+    "wrong_certificate": (HTTPStatus.FORBIDDEN, "the certificate is for another charger"),
+    "security_profile": (HTTPStatus.FORBIDDEN, "this charger must use a higher security profile"),
+    "subprotocol": (HTTPStatus.BAD_REQUEST, "offer the subprotocol ocpp1.6, ocpp2.0.1 or ocpp2.1"),
+    "store": (HTTPStatus.SERVICE_UNAVAILABLE, "the store is away; try again"),
+}
+
+
+class TurnedAwayError(Exception):
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+        self.status, self.text = REASONS[reason]
+        super().__init__(self.text)
+
+
+@dataclass(frozen=True, slots=True)
+class Admitted:
+    charger: Charger
+    quirks: Quirks
+    version: Version
+
+
+def server_context(tls: TlsSettings) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    # Beside the modern suites, the two that the standard makes chargers support.
+    context.set_ciphers(
+        "@SECLEVEL=2:ECDHE+AESGCM:ECDHE+CHACHA20:AES128-GCM-SHA256:AES256-GCM-SHA384"
+    )
+    for path in filter(None, (tls.certificate, tls.key, tls.client_ca)):
+        if not path.is_file():
+            raise InputError("there is no such file, and [ocpp.tls] names it", file=path)
+    try:
+        context.load_cert_chain(tls.certificate, tls.key, password=b"")
+        if tls.client_ca:
+            context.load_verify_locations(tls.client_ca)
+            context.verify_mode = ssl.CERT_OPTIONAL
+    except OSError as error:
+        cause = f"[ocpp.tls] needs PEM certificates and the matching key, unencrypted: {error}"
+        raise InputError(cause, file=tls.certificate) from None
+    return context
+
+
+class Admission:
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        # Stretched hashes get a thread of their own, so that guessing slows nobody else's store.
+        self._hashing = ThreadPoolExecutor(1, "passwords")
+        for reason in (*REASONS, "frame_too_large"):
+            hub.metrics.refusals.labels(reason)
+
+    def close(self) -> None:
+        self._hashing.shutdown(cancel_futures=True)
+
+    async def admit(self, socket: ServerConnection, request: Request) -> Admitted:
+        """Raises `TurnedAwayError`."""
+        hub = self._hub
+        id = unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
+        try:
+            try:
+                return await self._admit(id, socket, request)
+            except TurnedAwayError as refusal:
+                if refusal.reason not in ("bad_id", "unknown"):
+                    await hub.stored(hub.stations.note_refusal, id, refusal.text)
+                raise
+            except STORE_ERRORS:
+                raise TurnedAwayError("store") from None
+        except TurnedAwayError as refusal:
+            hub.metrics.refusals.labels(refusal.reason).inc()
+            hub.tracer.add(id, "note", f"refused: {refusal.text}")
+            log.info("refused a charger", extra={"charger": id[:64], "reason": refusal.text})
+            raise
+
+    async def _admit(self, id: str, socket: ServerConnection, request: Request) -> Admitted:
+        hub = self._hub
+        if not is_identifier(id):
+            raise TurnedAwayError("bad_id")
+        charger, access = await hub.stored(self._look_up, id)
+        if charger is None:
+            raise TurnedAwayError("unknown")
+        if access:
+            profile = await self._security_profile(id, access, socket, request)
+            if profile < access.security_profile:
+                raise TurnedAwayError("security_profile")
+            if profile > access.security_profile:
+                await hub.stored(hub.credentials.upgrade, id, profile)
+        elif not hub.admits_any:
+            raise TurnedAwayError("no_credentials")
+        own = access.quirks if access else _NO_QUIRKS
+        headers = request.headers.get_all("Sec-WebSocket-Protocol")
+        offered = {name.strip().lower() for header in headers for name in header.split(",")}
+        version = next((v for name, v in SUBPROTOCOLS.items() if name in offered), None)
+        if version is None:
+            known = (await hub.stored(hub.stations.get, [id]))[0].record
+            quirks = hub.settings.quirks_of(own, id, known.vendor, known.model, known.firmware)
+            if offered or not quirks.assume_ocpp16:
+                raise TurnedAwayError("subprotocol")
+        return Admitted(charger, own, version or "1.6")
+
+    def _look_up(self, id: str) -> tuple[Charger | None, Access | None]:
+        hub = self._hub
+        if id not in hub.fleet.load().area_of:
+            if not hub.admits_any:
+                hub.fleet.note_waiting(id, hub.now())
+                return None, None
+            hub.fleet.admit_unplaced(id)
+        return hub.fleet.load().area_of[id].chargers[id], hub.credentials.get(id)
+
+    async def _security_profile(
+        self, id: str, access: Access, socket: ServerConnection, request: Request
+    ) -> int:
+        """The profile that this connection proves."""
+        if certificate := socket.transport.get_extra_info("peercert"):
+            subject = [pair for names in certificate["subject"] for pair in names]
+            if [value for key, value in subject if key == "commonName"] != [id]:
+                raise TurnedAwayError("wrong_certificate")
+            return 3
+        if access.security_profile in (0, 3):
+            return 0
+        password = _basic_password(id, request)
+        if password is None:
+            raise TurnedAwayError("wrong_password")
+        if access.slow_to_check:
+            right = await asyncio.wrap_future(self._hashing.submit(access.accepts, password))
+        else:
+            right = access.accepts(password)
+        if not right:
+            raise TurnedAwayError("wrong_password")
+        return 2 if socket.transport.get_extra_info("ssl_object") else 1
+
+
+def _basic_password(id: str, request: Request) -> bytes | None:
+    """None unless the user name is the id in the URL. The password may be binary."""
+    scheme, _, encoded = next(iter(request.headers.get_all("Authorization")), "").partition(" ")
+    try:
+        given = base64.b64decode(encoded.strip() + "==")
+    except (binascii.Error, ValueError):
+        return None
+    user = id.encode() + b":"
+    return given[len(user) :] if scheme.lower() == "basic" and given.startswith(user) else None

@@ -1,0 +1,117 @@
+"""Learns what a charger can do and sets it up. No failure here stops it from charging."""
+
+import re
+
+from wattherd.domain.settings.ocpp import RateUnit
+from wattherd.domain.time import HOUR
+from wattherd_gateway.dialect import Dialect
+from wattherd_gateway.fields import CallError, integer
+
+_ENERGY, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
+_EXPORT = "Energy.Active.Export.Register", "Power.Active.Export"
+MEASURAND_LISTS = (
+    (_ENERGY, _POWER, "Current.Import", "SoC"),
+    (_ENERGY, _POWER, "Current.Import"),
+    (_ENERGY, _POWER),
+    (_ENERGY,),
+)
+_UNITS: dict[str, RateUnit] = {"a": "A", "current": "A", "w": "W", "power": "W"}
+_CAPABILITIES = ("rate_units", "max_stack_level", "max_periods", "max_tags", "tags_per_message")
+_TAKEN = ("Accepted", "RebootRequired")
+RECONFIGURE_S = HOUR
+"""Some firmware reboots when it is configured, which must not become a loop."""
+TAGS_PER_MESSAGE = 100
+
+
+async def read_capabilities(dialect: Dialect) -> None:
+    names = {role: dialect.names[role] for role in _CAPABILITIES if role in dialect.names}
+    found = await _read(dialect, list(names.values()))
+    if found is None:
+        # It may take only a few names in a message, or fail all for one that it lacks.
+        found = {}
+        for name in names.values():
+            found |= await _read(dialect, [name]) or {}
+    value = {role: found.get(name.lower(), "") for role, name in names.items()}
+    words = re.findall(r"[a-z]+", value["rate_units"].lower())
+    learned = dialect.station.record.learned
+    stated = tuple(sorted({_UNITS[word] for word in words if word in _UNITS}))
+    learned.rate_units = stated or learned.rate_units
+    learned.max_stack_level = integer(value["max_stack_level"], 0, 2**31 - 1) or 0
+    learned.max_periods = integer(value["max_periods"], 1)
+    learned.max_tags = integer(value.get("max_tags"), 0)
+    learned.tags_per_message = integer(value["tags_per_message"], 1)
+    learned.asked = dialect.station.unsaved = True
+
+
+async def _read(dialect: Dialect, names: list[str]) -> dict[str, str] | None:
+    try:
+        return {name.lower(): value for name, value in (await dialect.read_settings(names)).items()}
+    except CallError:
+        return None
+
+
+async def _write(dialect: Dialect, role: str, value: object) -> bool:
+    if role not in dialect.names:
+        return False
+    try:
+        status = await dialect.write_setting(dialect.names[role], str(value))
+    except CallError:
+        return False
+    if status == "RebootRequired":
+        dialect.station.flag("reboot_required", f"{dialect.names[role]} applies after a reset")
+    return status in _TAKEN
+
+
+async def configure(dialect: Dialect) -> None:
+    """The list of measurands is never read back, since that makes some firmware reboot."""
+    station, now = dialect.station, dialect.hub.now()
+    learned = station.record.learned
+    lately = learned.configured_at is not None and now - learned.configured_at < RECONFIGURE_S
+    if lately or not station.quirks.configure:
+        return
+    learned.configured_at, station.unsaved = now, True
+    exports = _EXPORT if station.charger.max_discharge_kw else ()
+    for measurands in MEASURAND_LISTS[learned.measurand_lists_failed :]:
+        # Counted first, so that a list which brings the charger down is not sent again.
+        learned.measurand_lists_failed += 1
+        extra = exports if len(measurands) > 1 else ()
+        if await _write(dialect, "measurands", ",".join(measurands + extra)):
+            learned.measurand_lists_failed -= 1
+            break
+    station.unsaved = True
+    await _write(dialect, "sample_interval", dialect.hub.settings.sample_interval_s)
+    for role in ("start_measurands", "end_measurands"):
+        await _write(dialect, role, ",".join((_ENERGY, *exports[:1])))
+    await _write(dialect, "smart_charging", "true")
+
+
+def tags_are_due(dialect: Dialect) -> bool:
+    station = dialect.station
+    return (
+        station.quirks.configure and dialect.hub.tag_list[0] != station.record.learned.tags_version
+    )
+
+
+async def send_tags(dialect: Dialect) -> None:
+    """Give the charger the tag list, for starts while it is offline."""
+    station, (version, tags) = dialect.station, dialect.hub.tag_list
+    learned = station.record.learned
+    if learned.max_tags is not None and len(tags) > learned.max_tags:
+        station.flag("tags_not_sent", f"it holds {learned.max_tags} of the {len(tags)} tags")
+        tags = sorted(tags, key=lambda tag: tag.blocked)[: learned.max_tags]
+    if not learned.tags_version:
+        await _write(dialect, "tags_enabled", "true")
+        await _write(dialect, "tags_offline", "true")
+    size = min(learned.tags_per_message or TAGS_PER_MESSAGE, TAGS_PER_MESSAGE)
+    for part, first in enumerate(range(0, len(tags) or 1, size)):
+        try:
+            # Each part needs a higher version than the one before.
+            status = await dialect.send_tags(
+                version + part, tags[first : first + size], replace=part == 0
+            )
+        except CallError as error:
+            status = error.code
+        if status != "Accepted":
+            station.flag("tags_not_sent", f"it answered {status}")
+            break
+    learned.tags_version, station.unsaved = version, True

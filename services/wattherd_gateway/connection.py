@@ -1,0 +1,156 @@
+"""One connection's life: restore, set up, serve, and hand back."""
+
+import asyncio
+import itertools
+from contextlib import suppress
+
+from websockets.asyncio.server import ServerConnection
+
+from wattherd.runtime.messages import Command
+from wattherd.runtime.store.gateways import Notice
+from wattherd.runtime.store.stations import Stored
+from wattherd.runtime.store.transactions import Transaction
+from wattherd_gateway import commissioning
+from wattherd_gateway.admission import Admitted
+from wattherd_gateway.fields import CallError
+from wattherd_gateway.hub import Hub
+from wattherd_gateway.link import Link, NoAnswerError
+from wattherd_gateway.sessions import Sessions
+from wattherd_gateway.station import Station
+from wattherd_gateway.steering import Steering
+from wattherd_gateway.v2 import V2
+from wattherd_gateway.v16 import V16
+
+MISSED_HEARTBEATS = 3
+_serials = itertools.count()
+
+
+class Connection:
+    def __init__(self, socket: ServerConnection, admitted: Admitted, hub: Hub) -> None:
+        self._hub = hub
+        self.holder = f"{hub.id}:{next(_serials)}"
+        self.link = Link(socket, admitted.charger.id, admitted.version, hub)
+        self.station = Station(admitted.charger, admitted.quirks, hub)
+        self.sessions = Sessions(self.station)
+        dialect = V16 if admitted.version == "1.6" else V2
+        self.dialect = dialect(self.link, self.station, self.sessions, self._booted)
+        self.steering = Steering(self.dialect)
+        self.station.steer = self.steering.review
+        self._restored = self._greeted = self._pinging = False
+        self._setting_up = self._boot_unhandled = False
+
+    async def serve(self) -> None:
+        stored, transactions, commands = await self._hub.stored(self._claim)
+        stored.record.protocol = f"ocpp{self.link.version}"
+        self.station.restore(stored.record)
+        self.sessions.restore(transactions)
+        self._restored = self.station.unsaved = True
+        for command in commands:
+            self.steering.offer(command, stored=True)
+        # Some chargers loop if called before they have booted; others reconnect without a boot.
+        grace = asyncio.get_running_loop().call_later(self._hub.settings.boot_grace_s, self._greet)
+        try:
+            await self.link.serve(self.dialect.handlers(), self)
+        finally:
+            grace.cancel()
+
+    def _claim(self) -> tuple[Stored, list[Transaction], list[Command]]:
+        hub, id = self._hub, self.station.id
+        stored = hub.stations.claim(id, self.holder)
+        if stored.holder and not stored.holder.startswith(hub.id):
+            hub.gateways.tell(Notice(kind="moved", charger=id))
+        return stored, hub.transactions.open(id), hub.stations.commands(id)
+
+    async def save(self, *, release: bool = False) -> bool:
+        """False if a newer connection has taken over."""
+        if not self._restored:
+            return not release
+        station, transactions = self.station, list(self.sessions.open.values())
+        station.record.heard_at, station.unsaved = station.alive_at, False
+        try:
+            return await self._hub.stored(
+                self._hub.stations.save,
+                station.id,
+                self.holder,
+                station.record,
+                transactions,
+                release,
+            )
+        except BaseException:
+            station.unsaved = True
+            raise
+
+    def heard(self) -> None:
+        self.station.heard()
+        if not self._greeted:
+            self._greet()
+
+    def deviation(self, action: str, fault: str) -> None:
+        self.station.deviation(action, fault)
+
+    def _greet(self) -> None:
+        if not self._greeted:
+            self._greeted = True
+            self._set_up_soon(first=True)
+
+    def _booted(self) -> None:
+        self._greeted = self._boot_unhandled = True
+        self.steering.pause()
+        self._set_up_soon(first=True)
+
+    def _set_up_soon(self, *, first: bool) -> None:
+        if not self._setting_up:
+            self._setting_up = True
+            self.link.spawn(self._set_up(first=first))
+
+    async def _set_up(self, *, first: bool) -> None:
+        try:
+            while first or self._boot_unhandled:
+                booted, self._boot_unhandled, first = self._boot_unhandled, False, False
+                await self._commission(booted=booted)
+            if commissioning.tags_are_due(self.dialect):
+                await commissioning.send_tags(self.dialect)
+        finally:
+            self._setting_up = False
+            if self._boot_unhandled:
+                self._set_up_soon(first=True)
+
+    async def _commission(self, *, booted: bool) -> None:
+        unknown = not self.station.record.learned.asked
+        if booted or unknown:
+            with suppress(NoAnswerError):
+                await commissioning.read_capabilities(self.dialect)
+        self.steering.resume()
+        await asyncio.sleep(0)  # Limits go out ahead of the rest.
+        with suppress(NoAnswerError):
+            if booted or unknown:
+                await commissioning.configure(self.dialect)
+            for connector in list(self.station.connectors.values()):
+                if connector.reported is None and not booted:
+                    with suppress(CallError):
+                        await self.dialect.trigger("StatusNotification", connector.number)
+
+    def tick(self, now: float) -> None:
+        if not self._greeted:
+            return
+        self.steering.tick(now)
+        for connector in self.station.connectors.values():
+            if connector.transaction:
+                self.station.tell(connector)
+        if now - self.station.alive_at >= self._hub.proof_s and not self._pinging:
+            self._pinging = True
+            self.link.spawn(self._ping(now))
+        if commissioning.tags_are_due(self.dialect):
+            self._set_up_soon(first=False)
+
+    async def _ping(self, now: float) -> None:
+        """Not every charger answers pings, so only one that is silent altogether is cut off."""
+        try:
+            async with asyncio.timeout(MISSED_HEARTBEATS * self._hub.settings.heartbeat_s):
+                await self.link.ping()
+            self.station.prove(now)
+        except TimeoutError:
+            if self.station.alive_at < now:
+                self.link.close()
+        finally:
+            self._pinging = False

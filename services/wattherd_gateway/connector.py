@@ -1,0 +1,117 @@
+"""One connector: what the charger says of it, what is in force on it, and so its state."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from wattherd.domain.needs import Request
+from wattherd.runtime.store.transactions import Transaction
+from wattherd_gateway.limits import Default, Timeline
+from wattherd_gateway.registers import CrossCheck
+
+Reported = Literal["free", "plugged", "charging", "paused", "suspended", "faulted"]
+"""`free` has no car; `plugged` may have one, and offers it nothing."""
+State = Literal["idle", "charging", "paused", "suspended", "faulted"]
+
+FLOWING_KW = 0.1
+WAKE_S = 180.0
+SETTLE_S = 60.0
+
+
+@dataclass(slots=True)
+class Connector:
+    number: int
+    reported: Reported | None = None
+    transaction: Transaction | None = None
+    start_answered: bool = True
+    early_need: tuple[Request, float] | None = None
+    """What the car said, with its least current, before its transaction began."""
+    check: CrossCheck = field(default_factory=CrossCheck)
+
+    default: Default | None = None
+    """None if we do not know that one of ours is in force."""
+    schedule: Timeline | None = None
+    schedule_known: bool = False
+    written_at: float = 0.0
+
+    told: tuple[State, str | None] | None = None
+    told_at: float = 0.0
+    _flowing: bool | None = None
+    """By the newest sample since the last report."""
+    _held: bool = False
+    _resumed_at: float | None = None
+    """When our last pause ended, until the car is seen to draw."""
+    _refusing: bool = False
+
+    def attach(self, transaction: Transaction | None, *, fresh: bool) -> None:
+        """A fresh transaction is known to have no profile of its own."""
+        self.transaction, self.schedule, self.schedule_known = transaction, None, fresh
+        self.check = CrossCheck()
+        self.start_answered = True
+        self._flowing = self._resumed_at = None
+        self._held = self._refusing = False
+
+    def report(self, reported: Reported) -> None:
+        self.reported, self._flowing = reported, None
+
+    def measure(self, power_kw: float) -> None:
+        self._flowing = abs(power_kw) >= FLOWING_KW
+        if self._flowing or abs(self.check.mean_kw or 0.0) >= FLOWING_KW:
+            self._resumed_at = None
+
+    def allowed_kw(self, instant: float) -> float:
+        """What our profiles allow the running transaction; infinite if we do not know."""
+        by_default = math.inf
+        if self.default and self.transaction and self.schedule_known:
+            waiting = instant < self.transaction.started_at + self.default.wait_s
+            by_default = 0.0 if waiting else self.default.kw
+        return self.schedule.at(instant, by_default) if self.schedule else by_default
+
+    def overdraws(self, power_kw: float, now: float) -> bool:
+        if power_kw < 0.5 or now - self.written_at < SETTLE_S:
+            return False
+        allowed_kw = max(0.0, *(self.allowed_kw(now + s) for s in (-SETTLE_S, 0, SETTLE_S)))
+        # Mains voltage may be a tenth above what amperes were worked out with.
+        return power_kw > 1.1 * allowed_kw + 0.5
+
+    @property
+    def asleep(self) -> bool:
+        """The car has taken nothing since our pause ended."""
+        return self._refusing and self._resumed_at is not None
+
+    def assess(self, now: float, *, caught_up: bool) -> tuple[State, str | None] | None:
+        """Its state and session, or None if not known.
+
+        Until the charger has `caught_up`, its queue may hold a start that we have not seen.
+        """
+        reported = self.reported
+        if reported is None and not (caught_up or self._flowing):
+            return None
+        if self.transaction is None:
+            if reported is None or reported in ("free", "plugged"):
+                return ("idle" if caught_up or reported == "free" else "paused"), None
+            return reported, None
+        self._follow_car(now)
+        session = self.transaction.session
+        if self._flowing:
+            return "charging", session
+        if self._refusing:
+            return "suspended", session
+        if reported == "free":
+            return "idle", None
+        if reported is None or reported == "charging":
+            return "charging", session
+        return ("faulted" if reported == "faulted" else "paused"), session
+
+    def _follow_car(self, now: float) -> None:
+        """Some chargers blame the car for our pause, and some cars take a while to wake."""
+        held = self.allowed_kw(now) == 0
+        if self._held and not held:
+            self._resumed_at, self._flowing = now, None
+        self._held = held
+        waking = self._resumed_at is not None
+        still = self.reported == "charging" and self._flowing is False and waking
+        if self._flowing or not (still or self.reported == "suspended"):
+            self._refusing = False
+        elif not held and (self._resumed_at is None or now - self._resumed_at >= WAKE_S):
+            self._refusing = True

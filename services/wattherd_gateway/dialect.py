@@ -1,0 +1,97 @@
+"""What the gateway needs from each OCPP version, and what the versions have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
+
+from wattherd.domain.time import to_iso
+from wattherd.runtime.store.tags import Tag
+from wattherd_gateway.fields import Json, text
+from wattherd_gateway.link import Handler, Link, Reply
+from wattherd_gateway.profiles import Profile
+from wattherd_gateway.sessions import Sessions
+from wattherd_gateway.station import Station
+
+
+def always(payload: Json) -> Handler:
+    async def handler(_: Json) -> Json:
+        return payload
+
+    return handler
+
+
+def status_of(result: Json, field: str = "status") -> str:
+    found = text(result.get(field), 50)
+    return found[:1].upper() + (found[1:].lower() if found.isupper() else found[1:])
+
+
+class Dialect(ABC):
+    names: ClassVar[Mapping[str, str]]
+    """This version's name for each setting that the gateway reads or sets."""
+
+    def __init__(
+        self, link: Link, station: Station, sessions: Sessions, on_boot: Callable[[], None]
+    ) -> None:
+        self.link, self.station, self.sessions = link, station, sessions
+        self.hub = station.hub
+        self._on_boot = on_boot
+
+    def handlers(self) -> dict[str, Handler]:
+        return {
+            "Heartbeat": self._heartbeat,
+            "SecurityEventNotification": self._security_event,
+        }
+
+    def booted(self, vendor: object, model: object, firmware: object) -> Reply:
+        self.station.identify(text(vendor, 50), text(model, 50), text(firmware, 50))
+        answer = {
+            "status": "Accepted",
+            "currentTime": to_iso(self.hub.now()),
+            "interval": self.hub.settings.heartbeat_s,
+        }
+        return Reply(answer, then=self._on_boot)
+
+    async def _heartbeat(self, _: Json) -> Json:
+        self.station.tell_all_again()
+        return {"currentTime": to_iso(self.hub.now())}
+
+    async def _security_event(self, payload: Json) -> Json:
+        kind = text(payload.get("type"), 50)
+        if kind not in ("StartupOfTheDevice", "ResetOrReboot", "SettingSystemTime"):
+            self.station.flag("security_event", kind, always=True)
+        return {}
+
+    @abstractmethod
+    async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
+        """Those that it has. With no names: all, or the usual ones if it cannot list them."""
+
+    @abstractmethod
+    async def write_setting(self, name: str, value: str) -> str:
+        """This and the calls below return the charger's status word."""
+
+    @abstractmethod
+    async def set_profile(self, connector: int, profile: Profile) -> str: ...
+
+    @abstractmethod
+    async def clear_profile(self, id: int) -> str: ...
+
+    @abstractmethod
+    async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str: ...
+
+    @abstractmethod
+    async def start(self, connector: int, tag: Tag) -> str: ...
+
+    @abstractmethod
+    async def stop(self, transaction: str) -> str: ...
+
+    @abstractmethod
+    async def trigger(self, message: str, connector: int | None) -> str: ...
+
+    @abstractmethod
+    async def reset(self, *, hard: bool) -> str: ...
+
+    @abstractmethod
+    async def unlock(self, connector: int) -> str: ...
+
+    async def ask(self, action: str, payload: Json) -> str:
+        return status_of(await self.link.call(action, payload))

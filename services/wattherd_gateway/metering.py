@@ -1,0 +1,146 @@
+"""Turns a transaction's samples into telemetry, and watches whether the charger obeys."""
+
+from wattherd.runtime.messages import Telemetry
+from wattherd.runtime.service import message
+from wattherd.runtime.store.transactions import Register, Transaction
+from wattherd_gateway import stamps
+from wattherd_gateway.connector import Connector
+from wattherd_gateway.fields import record, records, text
+from wattherd_gateway.registers import believe, gained_kwh
+from wattherd_gateway.samples import MAX_KW, Sample, read_sample
+from wattherd_gateway.station import Station
+
+TRICKLE_BELOW_A = 8.0
+
+
+class Reading(Telemetry):
+    charger_time: str
+    """The stamp as the charger wrote it."""
+    power_estimated: bool
+
+
+def read_samples(station: Station, meter_values: object, now: float) -> list[Sample]:
+    """In time order. Chargers may split one instant's values over several entries."""
+    by_stamp: dict[tuple[str, bool], list[dict[str, object]]] = {}
+    for entry in records(meter_values):
+        stamp = text(entry.get("timestamp"), 40)
+        for value in records(entry.get("sampledValue")):
+            begins = record(value).get("context") == "Transaction.Begin"
+            by_stamp.setdefault((stamp, not begins), []).append(value)
+    found: list[tuple[float, bool, Sample]] = []
+    for (stamp, later), values in by_stamp.items():
+        if sample := read_sample(values, station.quirks):
+            sample.stamp = stamp
+            stated = stamps.parse(stamp, station.quirks) if len(by_stamp) > 1 else None
+            found.append((stated or 0.0, later, sample))
+    if not found:
+        return []
+    found.sort(key=lambda item: item[:2])
+    newest, _, last = found[-1]
+    at = station.when(last.stamp, now)
+    for stated, _, sample in found:
+        before_s = newest - stated
+        sample.at = at - before_s if at - before_s > now - stamps.OLDEST_S else at
+    return [sample for _, _, sample in found]
+
+
+def registers(
+    station: Station, transaction: Transaction, sample: Sample, *, final: bool = False
+) -> tuple[float | None, float | None]:
+    """The import and export registers to pass on."""
+
+    def one(register: Register, raw_kwh: float | None) -> float | None:
+        if raw_kwh is None:
+            return None
+        first, before_kwh = register.raw_kwh is None, register.raw_kwh
+        rating_kw = max(station.charger.max_kw, station.charger.max_discharge_kw)
+        kwh, finding = believe(register, raw_kwh, sample.at, rating_kw, final=final)
+        station.unsaved |= first
+        if finding:
+            station.flag(
+                finding,
+                f"session {transaction.session}: {raw_kwh:.3f} kWh after {before_kwh:.3f}",
+                always=True,
+                raw_kwh=raw_kwh,
+                charger_time=sample.stamp,
+            )
+        return kwh
+
+    return one(transaction.imported, sample.import_kwh), one(
+        transaction.exported, sample.export_kwh
+    )
+
+
+def meter(station: Station, transaction: Transaction, sample: Sample, now: float) -> None:
+    if sample.at < transaction.imported.at - 1:
+        # A repeat, as in the summary that comes with a stop, unless it is the start's own reading.
+        if sample.begins and transaction.start_kwh is None:
+            sample.power_kw = None
+            _publish(station, transaction, sample, estimated=False)
+        return
+    sample.import_kwh, sample.export_kwh = registers(station, transaction, sample)
+    connector, estimated = station.connector(transaction.connector), False
+    if connector.transaction is transaction:
+        if sample.import_kwh is not None:
+            net_kwh = gained_kwh(transaction.imported) - gained_kwh(transaction.exported)
+            if connector.check.add(sample.at, net_kwh, sample.power_kw):
+                station.flag("energy_mismatch", "its register and its power disagree; check units")
+            mean_kw = connector.check.mean_kw
+            if sample.power_kw is None and mean_kw is not None and abs(mean_kw) <= MAX_KW:
+                # A mean says nothing of now once the charger has reported that the power is off.
+                resting = sample.at == now and connector.reported not in (None, "charging")
+                sample.power_kw, estimated = 0.0 if resting else round(mean_kw, 3), True
+        if sample.at == now and sample.power_kw is not None:
+            connector.measure(sample.power_kw)
+            if not estimated:
+                _watch(station, connector, sample.power_kw, now)
+    _publish(station, transaction, sample, estimated=estimated)
+
+
+def _publish(
+    station: Station, transaction: Transaction, sample: Sample, *, estimated: bool
+) -> None:
+    reading = Reading(
+        session=transaction.session,
+        connector=transaction.connector,
+        at=sample.at,
+        meter_kwh=sample.import_kwh,
+        export_kwh=sample.export_kwh,
+        power_kw=sample.power_kw,
+        current_a=sample.current_a,
+        soc=sample.soc,
+        charger_time=sample.stamp,
+        power_estimated=estimated,
+    )
+    station.hub.publish(message("chargers", station.id, "telemetry", reading))
+
+
+def _watch(station: Station, connector: Connector, power_kw: float, now: float) -> None:
+    allowed_kw, charger = connector.allowed_kw(now), station.charger
+    if connector.overdraws(power_kw, now):
+        detail = f"connector {connector.number} draws {power_kw:.1f} kW of {allowed_kw:.1f} allowed"
+        station.flag("overdraws", detail)
+        _distrust(station, connector, power_kw, now)
+    elif 0.1 < power_kw < 0.5 and now - connector.written_at > 120 and charger.min_a:
+        amps = allowed_kw * 1000 / (charger.phases * charger.voltage_v)
+        if 0 < amps < TRICKLE_BELOW_A:
+            station.flag("car_trickles", f"it takes {power_kw:.2f} kW at {amps:.1f} A; raise min_a")
+
+
+def _distrust(station: Station, connector: Connector, power_kw: float, now: float) -> None:
+    """Stop relying on the profile that had no effect, and try what is left."""
+    learned, schedule, default = station.record.learned, connector.schedule, connector.default
+    if schedule and (schedule.end is None or now < schedule.end):
+        if learned.rate_units or station.quirks.rate_unit or learned.rate_unit is None:
+            return
+        # It never said which unit it takes, and some accept the other one and ignore it.
+        learned.rate_unit = "W" if learned.rate_unit == "A" else "A"
+        learned.rate_units = ("A", "W")
+        for each in station.connectors.values():
+            each.default, each.schedule, each.schedule_known = None, None, False
+    elif default and learned.default_profile != "ignored":
+        only_early = default.kw > 0 and power_kw <= 1.1 * default.kw + 0.5
+        learned.default_profile = "flat" if only_early else "ignored"
+    station.unsaved = True
+    for each in station.connectors.values():
+        station.steer(each)

@@ -1,0 +1,84 @@
+"""Hands the broker's mail to the OCPP server, which runs on the broker client's event loop."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+
+from pydantic import ValidationError
+
+from wattherd.runtime import topics
+from wattherd.runtime.messages import Command, Receipt
+from wattherd.runtime.service import Context, Message, Service
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd_gateway.hub import Hub
+from wattherd_gateway.server import OcppServer
+from wattherd_gateway.upkeep import Upkeep
+
+log = logging.getLogger(__name__)
+
+TICK_S = 2.0
+
+
+class Gateway(Service):
+    subscriptions = (topics.every("chargers", "command"), topics.every("chargers", "receipt"))
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._hub = Hub(context)
+        self._server = OcppServer(self._hub)
+        self._upkeep = Upkeep(self._hub, self._server.connections)
+        self._ticked_at = 0.0
+
+    async def start_background(self) -> dict[str, str]:
+        self._loop = asyncio.get_running_loop()
+        urls = await self._server.start()
+        await self._upkeep.start(list(urls.values()))
+        return urls
+
+    async def stop_background(self) -> None:
+        await self._server.stop()
+        await self._upkeep.stop()
+
+    def close(self) -> None:
+        self._hub.close()
+
+    def frames(self) -> tuple[int, int]:
+        return asyncio.run_coroutine_threadsafe(self._server.settle(), self._loop).result()
+
+    def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
+        commands: list[tuple[str, Command]] = []
+        receipts: list[tuple[str, str]] = []
+        for mail in inbox:
+            _, charger, kind = topics.parse(mail.topic)
+            try:
+                if kind == "receipt":
+                    receipts.append((charger, Receipt.model_validate_json(mail.payload).id))
+                elif (command := Command.model_validate_json(mail.payload)).voltage_v > 0:
+                    commands.append((charger, command))
+            except ValidationError:
+                log.warning("ignored a malformed message", extra={"topic": mail.topic})
+        try:
+            # Stored first: a charger that connects meanwhile then finds it one way or the other.
+            self._hub.stations.keep_commands([c for c in commands if c[1].expires_at > now])
+        except STORE_ERRORS:
+            log.warning("commands are passed on, but not kept for chargers that are away")
+        tick = abs(now - self._ticked_at) >= TICK_S
+        if tick:
+            self._ticked_at = now
+        if tick or inbox:
+            self._loop.call_soon_threadsafe(self._deliver, commands, receipts, tick)
+        return []
+
+    def _deliver(
+        self, commands: list[tuple[str, Command]], receipts: list[tuple[str, str]], tick: bool
+    ) -> None:
+        connections = self._server.connections
+        for charger, id in receipts:
+            self._hub.outbox.receipt(charger, id)
+        for charger, command in commands:
+            if charger in connections:
+                connections[charger].steering.offer(command)
+        if tick:
+            now = self._hub.now()
+            for connection in connections.values():
+                connection.tick(now)

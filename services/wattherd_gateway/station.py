@@ -1,0 +1,136 @@
+"""One connected charger: who it is, its connectors, and what we tell the fleet about them."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from wattherd.domain.grid import Charger
+from wattherd.domain.settings.ocpp import Quirks
+from wattherd.domain.time import to_iso
+from wattherd.runtime.messages import Status
+from wattherd.runtime.service import message
+from wattherd.runtime.store.stations import Learned, StationRecord
+from wattherd_gateway import stamps
+from wattherd_gateway.connector import Connector, Reported
+from wattherd_gateway.hub import Hub
+
+log = logging.getLogger(__name__)
+
+CATCH_UP_S = 30.0
+"""After this long with no queued message, a charger is taken to have none left."""
+QUIET_S = 600.0
+"""A trouble that goes on is noted this often."""
+
+
+class Station:
+    def __init__(self, charger: Charger, own_quirks: Quirks, hub: Hub) -> None:
+        self.id, self.charger, self.hub = charger.id, charger, hub
+        self.quirks = self._own_quirks = own_quirks
+        self.record = StationRecord()
+        self.clock = stamps.ChargerClock()
+        self.connectors: dict[int, Connector] = {}
+        self.alive_at = hub.now()
+        self.unsaved = False
+        self.steer: Callable[[Connector], None] = lambda _: None
+        """Has what is in force on a connector looked at again."""
+        self._caught_up_at = self.alive_at + CATCH_UP_S
+
+    def restore(self, record: StationRecord) -> None:
+        self.record, self.clock.skew_s = record, record.clock_skew_s
+        self._choose_quirks()
+        for number in range(1, self.charger.connectors + 1):
+            self.connector(number)
+
+    def identify(self, vendor: str, model: str, firmware: str) -> None:
+        record = self.record
+        if (vendor, model, firmware) != (record.vendor, record.model, record.firmware):
+            record.vendor, record.model, record.firmware = vendor, model, firmware
+            record.learned = Learned()
+            self._choose_quirks()
+        self.unsaved = True
+
+    def _choose_quirks(self) -> None:
+        names = self.id, self.record.vendor, self.record.model, self.record.firmware
+        self.quirks = self.hub.settings.quirks_of(self._own_quirks, *names)
+
+    def connector(self, number: int) -> Connector:
+        if number not in self.connectors:
+            self.connectors[number] = Connector(number)
+            if number > self.charger.connectors and not self.hub.admits_any:
+                self.flag("unknown_connector", f"it has a connector {number}; raise --connectors")
+        return self.connectors[number]
+
+    def when(self, stamp: object, now: float) -> float:
+        """The instant, on our clock, of a message that the charger may have queued."""
+        stated, skew_s = stamps.parse(stamp, self.quirks), self.clock.skew_s
+        at = self.clock.read(stated, now)
+        if self.clock.skew_s or stamps.impossible(stated, now):
+            self.flag("wrong_clock", f"its clock read {str(stamp)[:40]} at {to_iso(now)}")
+        if self.clock.skew_s != skew_s:
+            self.record.clock_skew_s, self.unsaved = self.clock.skew_s, True
+            for connector in self.connectors.values():
+                if connector.schedule:
+                    connector.schedule, connector.schedule_known = None, False
+                    self.steer(connector)
+        if at < now:
+            self._caught_up_at = now + CATCH_UP_S
+        return at
+
+    def flag(self, name: str, detail: str, *, always: bool = False, **facts: Any) -> None:
+        """Note a trouble for the operator."""
+        now = self.hub.now()
+        if always or now - self.record.flags.get(name, -QUIET_S) >= QUIET_S:
+            self.record.flags[name], self.unsaved = now, True
+            self.hub.metrics.flags.labels(name).inc()
+            note = {"at": to_iso(now), "flag": name, "detail": detail, **facts}
+            self.hub.notes.append((self.id, note))
+            self.hub.tracer.add(self.id, "note", f"{name}: {detail}")
+            log.info("flagged", extra={"charger": self.id, "flag": name, "detail": detail})
+
+    def deviation(self, action: str, fault: str) -> None:
+        self.record.schema_deviations += 1
+        self.unsaved = True
+        self.hub.metrics.deviations.labels(action).inc()
+        self.flag("schema_deviation", f"{action}{fault!a}".replace("'", ""))
+
+    def report(self, number: int, reported: Reported | None, fault: str = "") -> None:
+        """A live status. They count in order of arrival, whatever their stamps."""
+        if fault:
+            self.flag("fault", f"connector {number}: {fault}", always=True)
+        if number and reported:
+            self.connector(number).report(reported)
+
+    def heard(self) -> None:
+        self.prove(self.hub.now())
+
+    def prove(self, alive_at: float) -> None:
+        """The charger was there at this instant: tell what has changed, or was not told lately."""
+        self.alive_at = max(self.alive_at, alive_at)
+        for connector in self.connectors.values():
+            self.tell(connector, again=self.alive_at - connector.told_at >= self.hub.proof_s)
+
+    def tell(self, connector: Connector, *, again: bool = False) -> None:
+        caught_up = self.alive_at >= self._caught_up_at
+        found = connector.assess(self.hub.now(), caught_up=caught_up)
+        if found is None or (found == connector.told and not again):
+            return
+        if connector.asleep and found != connector.told:
+            self.flag("car_asleep", f"connector {connector.number} took nothing after a pause")
+        connector.told, connector.told_at = found, self.alive_at
+        state, session = found
+        self._publish(
+            Status(connector=connector.number, at=self.alive_at, state=state, session=session)
+        )
+
+    def tell_all_again(self) -> None:
+        for connector in self.connectors.values():
+            connector.told = None
+
+    def tell_offline(self, at: float) -> None:
+        for number, connector in self.connectors.items():
+            session = connector.transaction.session if connector.transaction else None
+            self._publish(Status(connector=number, at=at, state="offline", session=session))
+
+    def _publish(self, status: Status) -> None:
+        if status.connector <= self.charger.connectors or self.hub.admits_any:
+            self.hub.publish(message("chargers", self.id, "status", status))

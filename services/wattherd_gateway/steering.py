@@ -1,0 +1,139 @@
+"""Takes a charger's commands, newest first and only, and acknowledges what is in force."""
+
+import math
+import time
+from dataclasses import dataclass
+
+from wattherd.runtime.messages import Ack, Command
+from wattherd.runtime.service import message
+from wattherd_gateway.connector import Connector
+from wattherd_gateway.dialect import Dialect
+from wattherd_gateway.link import NoAnswerError
+from wattherd_gateway.writer import RefusedError, Writer
+
+REVIEW_S = 10.0
+
+
+@dataclass(slots=True)
+class _Slot:
+    writer: Writer
+    command: Command
+    ack: Ack | None = None
+    arrived: float | None = None
+    """On the process's own clock, until the command is answered."""
+    review_at: float = math.inf
+
+
+def _rank(command: Command) -> tuple[int, int]:
+    return command.epoch, command.seq
+
+
+class Steering:
+    def __init__(self, dialect: Dialect) -> None:
+        self._dialect, self._station, self._hub = dialect, dialect.station, dialect.hub
+        self._slots: dict[int, _Slot] = {}
+        self._due: dict[int, None] = {}
+        self._ready = self._running = False
+
+    def offer(self, command: Command, *, stored: bool = False) -> None:
+        """A stored command may have expired, and still says what the default is."""
+        slot = self._slots.get(command.connector)
+        if slot and _rank(command) <= _rank(slot.command):
+            if stored:
+                return
+            if _rank(command) < _rank(slot.command):
+                self._publish(command, accepted=False, reason="older than the newest command")
+                return
+            if slot.ack and slot.ack.accepted:
+                self._hub.publish(message("chargers", self._station.id, "ack", slot.ack))
+                return
+        elif not stored and command.expires_at <= self._hub.now():
+            self._publish(command, accepted=False, reason="expired")
+            return
+        connector = self._station.connector(command.connector)
+        if slot is None:
+            slot = self._slots[command.connector] = _Slot(Writer(self._dialect, connector), command)
+        if _rank(command) != _rank(slot.command):
+            slot.command = command
+        slot.ack, slot.arrived = None, None if stored else time.monotonic()
+        self.review(connector)
+
+    def pause(self) -> None:
+        """The charger has booted: it may have lost its profiles, or have new firmware."""
+        self._ready = False
+        for slot in self._slots.values():
+            slot.ack = None
+
+    def resume(self) -> None:
+        self._ready = True
+        for number, slot in self._slots.items():
+            slot.writer.forget()
+            self.review(self._station.connector(number))
+
+    def tick(self, now: float) -> None:
+        for number, slot in self._slots.items():
+            if slot.review_at <= now:
+                self.review(self._station.connector(number))
+
+    def review(self, connector: Connector) -> None:
+        if connector.number in self._slots:
+            self._due[connector.number] = None
+            if self._ready and not self._running:
+                self._running = True
+                self._dialect.link.spawn(self._run())
+
+    async def _run(self) -> None:
+        try:
+            while self._due and self._ready:
+                number = next(iter(self._due))
+                del self._due[number]
+                connector = self._station.connector(number)
+                if connector.start_answered:
+                    await self._apply(self._slots[number])
+                    self._station.tell(connector)
+        finally:
+            self._running = False
+
+    async def _apply(self, slot: _Slot) -> None:
+        command, slot.review_at = slot.command, math.inf
+        try:
+            outcome = await slot.writer.apply(command)
+        except NoAnswerError as error:
+            # It may be in force or not, so neither answer would be true. The dispatcher resends.
+            self._hub.metrics.commands.labels("unanswered").inc()
+            self._station.flag("no_answer", str(error))
+            slot.ack, slot.review_at = None, self._hub.now() + 6 * REVIEW_S
+            return
+        except RefusedError as refusal:
+            ack = _ack(command, accepted=False, reason=str(refusal)[:255])
+        else:
+            ack = _ack(
+                command, accepted=True, keeps_fallback=outcome.keeps_fallback, waits=outcome.waits
+            )
+            if outcome.unfinished:
+                slot.review_at = self._hub.now() + REVIEW_S
+        self._answer(slot, command, ack)
+
+    def _answer(self, slot: _Slot, command: Command, ack: Ack) -> None:
+        newest = slot.command is command
+        if not self._ready or (newest and ack == slot.ack):
+            return
+        lapsed = command.expires_at <= self._hub.now() and slot.arrived is None
+        if not (lapsed and ack.accepted and ack.keeps_fallback and ack.waits):
+            self._send(ack)
+        if newest:
+            if slot.arrived is not None:
+                self._hub.metrics.command_latency.observe(time.monotonic() - slot.arrived)
+            slot.ack, slot.arrived = ack, None
+
+    def _publish(self, command: Command, *, accepted: bool, reason: str) -> None:
+        self._send(_ack(command, accepted=accepted, reason=reason))
+
+    def _send(self, ack: Ack) -> None:
+        self._hub.metrics.commands.labels("accepted" if ack.accepted else "refused").inc()
+        self._hub.publish(message("chargers", self._station.id, "ack", ack))
+
+
+def _ack(command: Command, **answer: object) -> Ack:
+    named = {"connector": command.connector, "epoch": command.epoch, "seq": command.seq}
+    return Ack.model_validate(named | answer)

@@ -1,0 +1,111 @@
+"""The gateway's dealings with the store that no frame waits for."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.fleet import Fleet
+from wattherd.runtime.store.gateways import Notice
+from wattherd_gateway.actions import perform
+from wattherd_gateway.connection import Connection
+from wattherd_gateway.hub import Hub
+
+log = logging.getLogger(__name__)
+
+POLL_S = 0.1
+REFRESH_S = 1.0
+ADOPT_S = 60.0
+
+
+class Upkeep:
+    def __init__(self, hub: Hub, connections: dict[str, Connection]) -> None:
+        self._hub, self._connections = hub, connections
+        self._fleet: Fleet | None = None
+        self._actions: set[asyncio.Task[None]] = set()
+        self._refresh_at = self._adopt_at = 0.0
+
+    async def start(self, urls: list[str]) -> None:
+        self._urls = urls
+        self._cursor = await self._hub.stored(self._hub.gateways.cursor)
+        await self._round()
+        self._task = asyncio.create_task(self._run())
+
+    async def stop(self) -> None:
+        self._task.cancel()
+        with suppress(*STORE_ERRORS):
+            await self._flush()
+            await self._hub.stored(self._hub.gateways.leave, self._hub.id, self._urls)
+
+    async def _run(self) -> None:
+        while True:
+            await asyncio.sleep(POLL_S)
+            try:
+                await self._round()
+            except STORE_ERRORS:
+                await asyncio.sleep(REFRESH_S)
+            except Exception:
+                log.exception("upkeep failed")
+
+    async def _round(self) -> None:
+        hub = self._hub
+        hub.outbox.resend(hub.now())
+        self._cursor, notices = await hub.stored(hub.gateways.notices, self._cursor)
+        for notice in notices:
+            await self._heed(notice)
+        await self._flush()
+        if time.monotonic() >= self._refresh_at:
+            self._refresh_at = time.monotonic() + REFRESH_S
+            await self._refresh()
+        if time.monotonic() >= self._adopt_at:
+            self._adopt_at = time.monotonic() + ADOPT_S
+            # Events that a gateway stored and then could not deliver, because it died.
+            for charger, event in await hub.stored(hub.transactions.unreceipted):
+                if (charger, event.id) not in hub.outbox:
+                    hub.outbox.send(charger, event)
+
+    async def _flush(self) -> None:
+        hub = self._hub
+        if lines := hub.tracer.drain():
+            await hub.stored(hub.gateways.add_trace, lines)
+        if done := hub.outbox.drain_done():
+            await hub.stored(hub.transactions.receipted, done)
+        if notes := [hub.notes.popleft() for _ in range(len(hub.notes))]:
+            await hub.stored(hub.stations.add_notes, notes)
+
+    async def _refresh(self) -> None:
+        hub = self._hub
+        await hub.stored(hub.gateways.beat, hub.id, self._urls)
+        if hub.checks_tags and (version := await hub.stored(hub.tags.version)) != hub.tag_list[0]:
+            hub.tag_list = version, await hub.stored(hub.tags.all)
+        # Only those that were admitted before the fleet is read can be judged by it.
+        connections = list(self._connections.items())
+        fleet = await hub.stored(hub.fleet.load)
+        changed, self._fleet = fleet is not self._fleet, fleet
+        for id, connection in connections:
+            if changed and id not in fleet.area_of:
+                connection.link.close()
+            elif changed:
+                connection.station.charger = fleet.area_of[id].chargers[id]
+            if connection.station.unsaved and not await connection.save():
+                connection.link.close()
+
+    async def _heed(self, notice: Notice) -> None:
+        hub, connection = self._hub, self._connections.get(notice.charger)
+        if notice.kind == "trace":
+            hub.tracer.watch(notice.charger)
+        elif connection is None:
+            return
+        elif notice.kind == "disconnect" or not await connection.save():
+            connection.link.close()
+        elif notice.kind != "moved" and await hub.stored(hub.gateways.take, notice):
+            task = asyncio.create_task(self._perform(connection, notice))
+            self._actions.add(task)
+            task.add_done_callback(self._actions.discard)
+
+    async def _perform(self, connection: Connection, notice: Notice) -> None:
+        log.info("an operator's action", extra={"charger": notice.charger, "action": notice.kind})
+        answer = await perform(connection.dialect, notice)
+        with suppress(*STORE_ERRORS):
+            await self._hub.stored(self._hub.gateways.answer, notice, answer)

@@ -1,0 +1,199 @@
+"""OCPP 1.6J."""
+
+from collections.abc import Sequence
+from types import MappingProxyType
+
+from wattherd.runtime.store.tags import Tag
+from wattherd.runtime.store.transactions import Transaction
+from wattherd_gateway.connector import Reported
+from wattherd_gateway.dialect import Dialect, always
+from wattherd_gateway.fields import Json, connector_number, integer, records, text, unusable
+from wattherd_gateway.link import Handler, Reply
+from wattherd_gateway.metering import read_samples
+from wattherd_gateway.profiles import Profile
+from wattherd_gateway.samples import Sample, register_kwh
+from wattherd_gateway.sessions import new_transaction
+
+_STATES: dict[str, Reported] = {
+    "available": "free",
+    "reserved": "free",
+    "preparing": "plugged",
+    "finishing": "plugged",
+    "unavailable": "plugged",
+    "charging": "charging",
+    "occupied": "charging",
+    "suspendedevse": "paused",
+    "suspendedev": "suspended",
+    "faulted": "faulted",
+}
+_ROUTINE = {
+    "DataTransfer": always({"status": "UnknownVendorId"}),
+    "SignCertificate": always({"status": "Rejected"}),
+    **dict.fromkeys(
+        (
+            "DiagnosticsStatusNotification",
+            "FirmwareStatusNotification",
+            "LogStatusNotification",
+            "SignedFirmwareStatusNotification",
+        ),
+        always({}),
+    ),
+}
+MAX_TAG = 20
+
+
+class V16(Dialect):
+    names = MappingProxyType(
+        {
+            "rate_units": "ChargingScheduleAllowedChargingRateUnit",
+            "max_stack_level": "ChargeProfileMaxStackLevel",
+            "max_periods": "ChargingScheduleMaxPeriods",
+            "max_tags": "LocalAuthListMaxLength",
+            "tags_per_message": "SendLocalListMaxLength",
+            "measurands": "MeterValuesSampledData",
+            "sample_interval": "MeterValueSampleInterval",
+            "tags_enabled": "LocalAuthListEnabled",
+            "tags_offline": "LocalAuthorizeOffline",
+        }
+    )
+
+    def handlers(self) -> dict[str, Handler]:
+        return {
+            **super().handlers(),
+            **_ROUTINE,
+            "BootNotification": self._boot,
+            "StatusNotification": self._status,
+            "Authorize": self._authorize,
+            "StartTransaction": self._start,
+            "StopTransaction": self._stop,
+            "MeterValues": self._meter_values,
+        }
+
+    async def _boot(self, payload: Json) -> Reply:
+        fields = ("chargePointVendor", "chargePointModel", "firmwareVersion")
+        return self.booted(*map(payload.get, fields))
+
+    async def _status(self, payload: Json) -> Json:
+        number = connector_number(payload, "connectorId", lowest=0)
+        state = _STATES.get(text(payload.get("status")).lower())
+        if state is None:
+            raise unusable("status")
+        self.station.when(payload.get("timestamp"), self.hub.now())
+        code = text(payload.get("errorCode"), 50)
+        fault = ""
+        if state == "faulted" or code not in ("", "NoError"):
+            details = (text(payload.get(field), 100) for field in ("vendorErrorCode", "info"))
+            fault = " ".join(filter(None, (code or "Faulted", *details)))
+        self.station.report(number, state, fault)
+        return {}
+
+    async def _authorize(self, payload: Json) -> Json:
+        return {"idTagInfo": {"status": await self.hub.authorize(text(payload.get("idTag")))}}
+
+    async def _start(self, payload: Json) -> Reply:
+        now, station = self.hub.now(), self.station
+        lone = station.charger.connectors == 1
+        connector = connector_number(payload, "connectorId", lowest=0 if lone else 1) or 1
+        tag, stamp = text(payload.get("idTag")), text(payload.get("timestamp"), 40)
+        first = Sample(import_kwh=register_kwh(payload.get("meterStart"), station.quirks))
+        content = connector, tag, integer(payload.get("meterStart")), stamp
+        id = await self.hub.stored(self.hub.transactions.number, station.id, *content)
+        if transaction := await self.sessions.find(str(id)):
+            receipts = self.sessions.repeat(transaction, "started")
+        else:
+            at = station.when(stamp, now)
+            transaction = new_transaction(str(id), connector, stamp, at, first, tag)
+            transaction.verdict = await self.hub.authorize(tag)
+            receipts = await self.sessions.start(transaction, now)
+        answer = {"transactionId": id, "idTagInfo": {"status": transaction.verdict}}
+        return self.sessions.answer_start(transaction, answer, receipts)
+
+    async def _stop(self, payload: Json) -> Reply:
+        now, station = self.hub.now(), self.station
+        id, stamp = integer(payload.get("transactionId")), text(payload.get("timestamp"), 40)
+        tag = text(payload.get("idTag"))
+        answer = await self._authorize(payload) if tag else {}
+        samples = read_samples(station, payload.get("transactionData"), now)
+        last = Sample(station.when(stamp, now), stamp)
+        last.import_kwh = register_kwh(payload.get("meterStop"), station.quirks)
+        if transaction := await self.sessions.find(str(id)):
+            await self.sessions.sample(transaction, [s for s in samples if s.at < last.at], now)
+            return Reply(answer, await self.sessions.stop(transaction, last, now))
+        content = {"transaction": str(id), "charger_time": stamp, "meter_kwh": last.import_kwh}
+        return Reply(answer, await self.sessions.stop_unnamed(content, last, tag, now))
+
+    async def _meter_values(self, payload: Json) -> Json:
+        now = self.hub.now()
+        id = integer(payload.get("transactionId"))
+        transaction = self.sessions.open.get(str(id))
+        number = (
+            transaction.connector if transaction else connector_number(payload, "connectorId", 0)
+        )
+        samples = read_samples(self.station, payload.get("meterValue"), now)
+        if samples and number:
+            transaction = transaction or await self._owner(id, number, samples[0], now)
+            if transaction:
+                await self.sessions.sample(transaction, samples, now)
+        return {}
+
+    async def _owner(
+        self, id: int | None, number: int, first: Sample, now: float
+    ) -> Transaction | None:
+        """Whose samples these are, when they name no open transaction."""
+        running = self.station.connector(number).transaction
+        if id is None or id <= 0:
+            return running
+        if found := await self.sessions.find(str(id)) or running:
+            return found
+        # It began under another back office, or the store was lost. It must still be steered.
+        adopted = new_transaction(str(id), number, first.stamp, first.at, first)
+        await self.sessions.start(adopted, now, fresh=False)
+        return adopted
+
+    async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
+        result = await self.link.call("GetConfiguration", {"key": list(names)} if names else {})
+        entries = records(result.get("configurationKey"))
+        return {text(entry.get("key")): text(entry.get("value"), 2500) for entry in entries}
+
+    async def write_setting(self, name: str, value: str) -> str:
+        return await self.ask("ChangeConfiguration", {"key": name, "value": value})
+
+    async def set_profile(self, connector: int, profile: Profile) -> str:
+        body = {"chargingProfileId": profile.id, **profile.shared_fields()}
+        if profile.transaction:
+            body["transactionId"] = int(profile.transaction)
+        body["chargingSchedule"] = profile.schedule
+        payload = {"connectorId": connector, "csChargingProfiles": body}
+        return await self.ask("SetChargingProfile", payload)
+
+    async def clear_profile(self, id: int) -> str:
+        return await self.ask("ClearChargingProfile", {"id": id})
+
+    async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str:
+        entries = [
+            {"idTag": tag.id, "idTagInfo": {"status": "Blocked" if tag.blocked else "Accepted"}}
+            for tag in tags
+            if len(tag.id) <= MAX_TAG
+        ]
+        payload = {
+            "listVersion": version,
+            "updateType": "Full" if replace else "Differential",
+            "localAuthorizationList": entries,
+        }
+        return await self.ask("SendLocalList", payload)
+
+    async def start(self, connector: int, tag: Tag) -> str:
+        return await self.ask("RemoteStartTransaction", {"connectorId": connector, "idTag": tag.id})
+
+    async def stop(self, transaction: str) -> str:
+        return await self.ask("RemoteStopTransaction", {"transactionId": int(transaction)})
+
+    async def trigger(self, message: str, connector: int | None) -> str:
+        where = {"connectorId": connector} if connector else {}
+        return await self.ask("TriggerMessage", {"requestedMessage": message, **where})
+
+    async def reset(self, *, hard: bool) -> str:
+        return await self.ask("Reset", {"type": "Hard" if hard else "Soft"})
+
+    async def unlock(self, connector: int) -> str:
+        return await self.ask("UnlockConnector", {"connectorId": connector})

@@ -1,0 +1,347 @@
+"""OCPP 2.0.1 and 2.1. What we call a connector is an EVSE here."""
+
+import secrets
+from collections.abc import Sequence
+from types import MappingProxyType
+from typing import Any
+
+from wattherd.domain.time import HOUR, to_iso
+from wattherd.runtime.store.tags import Tag, Verdict
+from wattherd.runtime.store.transactions import Transaction, digest
+from wattherd_gateway import stamps
+from wattherd_gateway.connector import Reported
+from wattherd_gateway.dialect import Dialect, always, status_of
+from wattherd_gateway.fields import (
+    MAX_CONNECTOR,
+    Json,
+    connector_number,
+    integer,
+    record,
+    records,
+    text,
+    unusable,
+)
+from wattherd_gateway.link import Handler, Reply
+from wattherd_gateway.metering import read_samples
+from wattherd_gateway.needs import read_needs
+from wattherd_gateway.profiles import Profile
+from wattherd_gateway.samples import Sample
+from wattherd_gateway.sessions import Receipts, new_transaction
+
+_PLUG_STATES: dict[str, Reported] = {
+    "available": "free",
+    "reserved": "free",
+    "occupied": "plugged",
+    "unavailable": "plugged",
+    "faulted": "faulted",
+}
+_CHARGING_STATES: dict[str, Reported] = {
+    "charging": "charging",
+    "suspendedev": "suspended",
+    "suspendedevse": "paused",
+    "evconnected": "plugged",
+    "idle": "plugged",
+}
+_NOTIFICATIONS = """
+    BatterySwap ClearedChargingLimit ClosePeriodicEventStream FirmwareStatusNotification
+    LogStatusNotification NotifyChargingLimit NotifyCustomerInformation NotifyDERAlarm
+    NotifyDERStartStop NotifyDisplayMessages NotifyMonitoringReport NotifyPriorityCharging
+    NotifyReport NotifySettlement PublishFirmwareStatusNotification ReportChargingProfiles
+    ReportDERControl ReservationStatusUpdate
+"""
+_ROUTINE = {
+    **dict.fromkeys(_NOTIFICATIONS.split(), always({})),
+    **dict.fromkeys(
+        ("SignCertificate", "OpenPeriodicEventStream", "PullDynamicScheduleUpdate"),
+        always({"status": "Rejected"}),
+    ),
+    "DataTransfer": always({"status": "UnknownVendorId"}),
+    "Get15118EVCertificate": always({"status": "Failed", "exiResponse": ""}),
+    "GetCertificateStatus": always({"status": "Failed"}),
+    "NotifyEVChargingSchedule": always({"status": "Accepted"}),
+}
+
+
+class V2(Dialect):
+    names = MappingProxyType(
+        {
+            "rate_units": "SmartChargingCtrlr.RateUnit",
+            "max_stack_level": "SmartChargingCtrlr.ProfileStackLevel",
+            "max_periods": "SmartChargingCtrlr.PeriodsPerSchedule",
+            "tags_per_message": "LocalAuthListCtrlr.ItemsPerMessage",
+            "measurands": "SampledDataCtrlr.TxUpdatedMeasurands",
+            "start_measurands": "SampledDataCtrlr.TxStartedMeasurands",
+            "end_measurands": "SampledDataCtrlr.TxEndedMeasurands",
+            "sample_interval": "SampledDataCtrlr.TxUpdatedInterval",
+            "smart_charging": "SmartChargingCtrlr.Enabled",
+            "tags_enabled": "LocalAuthListCtrlr.Enabled",
+            "tags_offline": "AuthCtrlr.LocalAuthorizeOffline",
+        }
+    )
+
+    def handlers(self) -> dict[str, Handler]:
+        self._plugs: dict[int, int] = {}
+        """For each EVSE, the plug that was last in use."""
+        return {
+            **super().handlers(),
+            **_ROUTINE,
+            "BootNotification": self._boot,
+            "StatusNotification": self._status,
+            "NotifyEvent": self._events,
+            "Authorize": self._authorize,
+            "TransactionEvent": self._transaction_event,
+            "MeterValues": self._meter_values,
+            "NotifyEVChargingNeeds": self._needs,
+            "GetCertificateChainStatus": self._chain_status,
+            "VatNumberValidation": self._vat_number,
+        }
+
+    async def _boot(self, payload: Json) -> Reply:
+        about = record(payload.get("chargingStation"))
+        return self.booted(*map(about.get, ("vendorName", "model", "firmwareVersion")))
+
+    async def _status(self, payload: Json) -> Json:
+        number = connector_number(payload, "evseId", lowest=0)
+        state = _PLUG_STATES.get(text(payload.get("connectorStatus")).lower())
+        if state is None:
+            raise unusable("connectorStatus")
+        self.station.when(payload.get("timestamp"), self.hub.now())
+        self._plug_is(number, payload.get("connectorId"), text(payload.get("connectorStatus")))
+        return {}
+
+    async def _events(self, payload: Json) -> Json:
+        for event in records(payload.get("eventData")):
+            component, value = record(event.get("component")), text(event.get("actualValue"), 50)
+            variable, evse = (
+                record(event.get("variable")).get("name"),
+                record(component.get("evse")),
+            )
+            number = integer(evse.get("id"), 1, MAX_CONNECTOR) or 0
+            if variable == "AvailabilityState" and component.get("name") == "Connector":
+                self._plug_is(number, evse.get("connectorId"), value)
+            elif variable in ("Problem", "Tripped", "Overload") and value.lower() == "true":
+                self.station.report(number, None, f"{text(component.get('name'), 50)} {variable}")
+        return {}
+
+    def _plug_is(self, number: int, plug_id: object, status: str) -> None:
+        state, plug = _PLUG_STATES.get(status.lower()), integer(plug_id) or 1
+        fault = "Faulted" if state == "faulted" else ""
+        if number and state:
+            connector = self.station.connector(number)
+            if status.lower() == "occupied":
+                self._plugs[number] = plug
+            in_use = connector.transaction or connector.reported == "plugged"
+            if in_use and self._plugs.get(number, plug) != plug:
+                state = None  # An EVSE's other plug says nothing of the car on this one.
+            elif state == "plugged" and connector.reported in ("charging", "paused", "suspended"):
+                state = None if connector.transaction else state
+        self.station.report(number, state, fault)
+
+    async def _verdict(self, token: Json) -> Verdict:
+        if token.get("type") == "NoAuthorization":
+            return "Invalid" if self.hub.checks_tags else "Accepted"
+        return await self.hub.authorize(text(token.get("idToken")))
+
+    async def _authorize(self, payload: Json) -> Json:
+        return {"idTokenInfo": {"status": await self._verdict(record(payload.get("idToken")))}}
+
+    async def _transaction_event(self, payload: Json) -> Reply:
+        now, info = self.hub.now(), record(payload.get("transactionInfo"))
+        id, kind = text(info.get("transactionId"), 36), text(payload.get("eventType")).lower()
+        if not id:
+            raise unusable("transactionId")
+        token = record(payload.get("idToken"))
+        answer = {"idTokenInfo": {"status": await self._verdict(token)}} if token else {}
+        samples = read_samples(self.station, payload.get("meterValue"), now)
+        stamp = text(payload.get("timestamp"), 40)
+        last = Sample(self.station.when(stamp, now), stamp)
+        for sample in samples:
+            if not sample.begins:
+                last.import_kwh = _newer(sample.import_kwh, last.import_kwh)
+                last.export_kwh = _newer(sample.export_kwh, last.export_kwh)
+
+        transaction = await self.sessions.find(id)
+        if transaction is None and kind == "ended" and not (samples and samples[0].begins):
+            await self.sessions.orphan({"transaction": id, "charger_time": stamp}, last)
+            return Reply(answer)
+        transaction, receipts = await self._opened(transaction, payload, samples, last, now)
+        if transaction.ended_at is None and transaction.connector:
+            self._note_state(transaction, payload, live=last.at == now)
+        if kind == "ended":
+            await self.sessions.sample(transaction, [s for s in samples if s.at < last.at], now)
+            receipts += await self.sessions.stop(transaction, last, now)
+            self._note_end(transaction)
+            return Reply(answer, receipts)
+        await self.sessions.sample(transaction, samples, now)
+        return (
+            self.sessions.answer_start(transaction, answer, receipts) if receipts else Reply(answer)
+        )
+
+    async def _opened(
+        self,
+        known: Transaction | None,
+        payload: Json,
+        samples: list[Sample],
+        last: Sample,
+        now: float,
+    ) -> tuple[Transaction, Receipts]:
+        """The event's transaction, booked if this is the first that says where it runs."""
+        id = text(record(payload.get("transactionInfo")).get("transactionId"), 36)
+        starts = text(payload.get("eventType")).lower() == "started"
+        user = text(record(payload.get("idToken")).get("idToken"))
+        number = integer(record(payload.get("evse")).get("id"), 1, MAX_CONNECTOR)
+        number = number or int(max(self.station.connectors, default=1) == 1)
+        if known and not (starts and known.ended_at is not None and known.stamp != last.stamp):
+            if known.ended_at is None and user and not known.user:
+                known.user = user
+                await self.sessions.save([known])
+            if known.ended_at is None and number and not known.connector:
+                placed = known.model_copy(update={"connector": number})
+                return placed, await self.sessions.start(placed, now)
+            return known, self.sessions.repeat(known, "started") if starts else []
+        first = samples[0] if samples else None
+        at = first.at if first and not starts else last.at
+        transaction = new_transaction(id, number, last.stamp, at, first, user)
+        if known:
+            # Some firmware counts its ids from 1 again after a reboot.
+            transaction.session = f"{id}~{digest(last.stamp)[:8]}"
+        return transaction, await self.sessions.start(transaction, now, fresh=starts)
+
+    def _note_state(self, transaction: Transaction, payload: Json, *, live: bool) -> None:
+        connector = self.station.connector(transaction.connector)
+        if connector.transaction is not transaction:
+            return
+        if plug := integer(record(payload.get("evse")).get("connectorId")):
+            self._plugs[connector.number] = plug
+        stated = text(record(payload.get("transactionInfo")).get("chargingState"))
+        state = _CHARGING_STATES.get(stated.lower())
+        if state and (live or connector.reported != "free"):
+            connector.report(state)
+
+    def _note_end(self, transaction: Transaction) -> None:
+        """A charging state belongs to its transaction, and ends with it."""
+        connector = self.station.connectors.get(transaction.connector)
+        if connector and not connector.transaction:
+            busy = connector.reported in ("charging", "paused", "suspended")
+            connector.reported = "plugged" if busy else connector.reported
+
+    async def _meter_values(self, payload: Json) -> Json:
+        now, number = self.hub.now(), connector_number(payload, "evseId", lowest=0)
+        if number and (transaction := self.station.connector(number).transaction):
+            samples = read_samples(self.station, payload.get("meterValue"), now)
+            await self.sessions.sample(transaction, samples, now)
+        return {}
+
+    async def _needs(self, payload: Json) -> Reply:
+        station, needs = self.station, record(payload.get("chargingNeeds"))
+        connector = station.connector(connector_number(payload, "evseId"))
+        transaction = connector.transaction
+        departure = stamps.parse(needs.get("departureTime"), station.quirks)
+        request, min_a = read_needs(
+            needs,
+            departure and departure - station.clock.skew_s,
+            self.sessions.delivered_kwh(transaction) if transaction else 0.0,
+            station.charger,
+            self.hub.now(),
+        )
+        if transaction:
+            await self.sessions.need(transaction, request, min_a)
+        else:
+            connector.early_need = request, min_a
+        # "Accepted" would promise a schedule at once; ours follows when the plan has changed.
+        return Reply({"status": "Processing"}, then=lambda: station.steer(connector))
+
+    async def _chain_status(self, payload: Json) -> Json:
+        unknown = {"status": "Unknown", "nextUpdate": to_iso(self.hub.now() + HOUR)}
+        asked = records(payload.get("certificateStatusRequests"))
+        fields = ("certificateHashData", "source")
+        return {"certificateStatus": [{f: each.get(f) for f in fields} | unknown for each in asked]}
+
+    async def _vat_number(self, payload: Json) -> Json:
+        return {"status": "Rejected", "vatNumber": text(payload.get("vatNumber"), 20)}
+
+    async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
+        asked = [_variable(name) for name in names or self.names.values()]
+        result = await self.link.call("GetVariables", {"getVariableData": asked})
+        return {
+            _name(entry): text(entry.get("attributeValue"), 2500)
+            for entry in records(result.get("getVariableResult"))
+            if status_of(entry, "attributeStatus") == "Accepted"
+        }
+
+    async def write_setting(self, name: str, value: str) -> str:
+        data = [{**_variable(name), "attributeValue": value}]
+        result = await self.link.call("SetVariables", {"setVariableData": data})
+        return status_of(
+            next(iter(records(result.get("setVariableResult"))), {}), "attributeStatus"
+        )
+
+    async def set_profile(self, connector: int, profile: Profile) -> str:
+        body = {"id": profile.id, **profile.shared_fields()}
+        if profile.transaction:
+            body["transactionId"] = profile.transaction
+        if profile.max_offline_s is not None:
+            body |= {
+                "maxOfflineDuration": profile.max_offline_s,
+                "invalidAfterOfflineDuration": True,
+            }
+        body["chargingSchedule"] = [{"id": profile.id, **profile.schedule}]
+        return await self.ask("SetChargingProfile", {"evseId": connector, "chargingProfile": body})
+
+    async def clear_profile(self, id: int) -> str:
+        return await self.ask("ClearChargingProfile", {"chargingProfileId": id})
+
+    async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str:
+        payload: Json = {"versionNumber": version}
+        payload["updateType"] = "Full" if replace else "Differential"
+        if tags:
+            payload["localAuthorizationList"] = [
+                {
+                    "idToken": {"idToken": tag.id, "type": tag.type},
+                    "idTokenInfo": {"status": "Blocked" if tag.blocked else "Accepted"},
+                }
+                for tag in tags
+            ]
+        return await self.ask("SendLocalList", payload)
+
+    async def start(self, connector: int, tag: Tag) -> str:
+        payload = {
+            "evseId": connector,
+            "idToken": {"idToken": tag.id, "type": tag.type},
+            "remoteStartId": 1 + secrets.randbelow(2**31 - 1),
+        }
+        return await self.ask("RequestStartTransaction", payload)
+
+    async def stop(self, transaction: str) -> str:
+        return await self.ask("RequestStopTransaction", {"transactionId": transaction})
+
+    async def trigger(self, message: str, connector: int | None) -> str:
+        where = {"evse": self._evse(connector)} if connector else {}
+        return await self.ask("TriggerMessage", {"requestedMessage": message, **where})
+
+    async def reset(self, *, hard: bool) -> str:
+        return await self.ask("Reset", {"type": "Immediate" if hard else "OnIdle"})
+
+    async def unlock(self, connector: int) -> str:
+        where = {"evseId": connector, "connectorId": self._evse(connector)["connectorId"]}
+        return await self.ask("UnlockConnector", where)
+
+    def _evse(self, connector: int) -> Json:
+        return {"id": connector, "connectorId": self._plugs.get(connector, 1)}
+
+
+def _newer(new: float | None, old: float | None) -> float | None:
+    return old if new is None else new
+
+
+def _variable(name: str) -> dict[str, Any]:
+    """`Component.Variable`, or `Component.Variable.Instance`."""
+    component, variable, instance = (*name.split(".", 2), "", "")[:3]
+    named = {"name": variable, "instance": instance} if instance else {"name": variable}
+    return {"component": {"name": component}, "variable": named}
+
+
+def _name(entry: Json) -> str:
+    component, variable = record(entry.get("component")), record(entry.get("variable"))
+    parts = component.get("name"), variable.get("name"), variable.get("instance")
+    return ".".join(filter(None, map(text, parts)))

@@ -1,0 +1,73 @@
+"""The running system, as the commands for chargers and tags reach it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from redis import Redis
+
+from wattherd.domain.errors import InputError, SetupError
+from wattherd.domain.grid import Charger
+from wattherd.domain.settings import Settings
+from wattherd.runtime.config import load_settings
+from wattherd.runtime.launcher import running_urls
+from wattherd.runtime.store.connection import STORE_ERRORS, connect
+from wattherd.runtime.store.credentials import CredentialStore
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.gateways import Action, GatewayStore, Notice
+from wattherd.runtime.store.stations import StationStore, Stored
+from wattherd.runtime.store.tags import TagStore
+
+
+class System:
+    def __init__(self, settings: Settings, redis: Redis) -> None:
+        self.settings, self.redis = settings, redis
+        self.fleet = FleetStore(redis, settings)
+        self.credentials = CredentialStore(redis)
+        self.stations = StationStore(redis)
+        self.gateways = GatewayStore(redis)
+        self.tags = TagStore(redis)
+
+    def chargers(self) -> dict[str, Charger]:
+        return {id: area.chargers[id] for id, area in sorted(self.fleet.load().area_of.items())}
+
+    def charger(self, id: str) -> Charger:
+        if (area := self.fleet.load().area_of.get(id)) is None:
+            raise InputError(f"there is no charger {id!r}; see `wattherd chargers list`")
+        return area.chargers[id]
+
+    def is_in_config_file(self, id: str) -> bool:
+        return any(charger.id == id for charger in self.settings.chargers)
+
+    def online(self, stations: list[Stored]) -> list[bool]:
+        running = self.gateways.urls()
+        return [(stored.holder or "").partition(":")[0] in running for stored in stations]
+
+    def disconnect(self, id: str) -> None:
+        """It dials again by itself, and is admitted by what the store says then."""
+        self.gateways.tell(Notice(kind="disconnect", charger=id))
+
+    def ask(self, id: str, action: Action, **arguments: Any) -> dict[str, Any]:
+        """What the charger answered."""
+        connectors = self.charger(id).connectors
+        if (arguments.get("connector") or 1) > connectors:
+            raise InputError(f"charger {id!r} has no connector {arguments['connector']}")
+        if self.online(self.stations.get([id])) != [True]:
+            raise SetupError(f"charger {id!r} is not connected")
+        notice = Notice(kind=action, charger=id, arguments=arguments)
+        answer = self.gateways.ask(notice, 2 * self.settings.ocpp.call_timeout_s + 2)
+        if answer is None or "error" in answer:
+            cause = answer["error"] if answer else "no answer; it may still act"
+            raise SetupError(f"charger {id!r}: {cause}")
+        return answer
+
+
+@contextmanager
+def running_system(config: Path) -> Iterator[System]:
+    settings = load_settings(config)
+    try:
+        with connect(settings.servers.redis_url or running_urls(config)[1]) as redis:
+            yield System(settings, redis)
+    except STORE_ERRORS as error:
+        raise SetupError(f"the store cannot be reached: {error}") from None

@@ -1,0 +1,84 @@
+"""How each OCPP charger proves who it is, and the quirks that the operator gave it."""
+
+import hashlib
+import hmac
+import secrets
+from typing import Literal
+
+from pydantic import BaseModel, Field
+from redis import Redis
+
+from wattherd.domain.settings.ocpp import Quirks
+from wattherd.runtime.store.connection import fleet_key
+
+_ACCESS = fleet_key("ocpp", "access")
+_HIGHEST = fleet_key("ocpp", "highest-profile")
+
+CHOSEN_ROUNDS = 600_000
+# 128 random bits need no stretching, and a whole fleet may reconnect in the same minute.
+GENERATED_ROUNDS = 1
+
+
+def hash_password(password: str, rounds: int = CHOSEN_ROUNDS) -> str:
+    salt = secrets.token_bytes(16)
+    digest = hashlib.pbkdf2_hmac("sha256", password.encode(), salt, rounds)
+    return f"pbkdf2-sha256${rounds}${salt.hex()}${digest.hex()}"
+
+
+def generate_password() -> tuple[str, str]:
+    """A password that fits every OCPP version, and its hash."""
+    password = secrets.token_hex(16)
+    return password, hash_password(password, GENERATED_ROUNDS)
+
+
+class Access(BaseModel):
+    security_profile: Literal[0, 1, 2, 3] = 1
+    """The least that is accepted. 0 asks for no proof."""
+    password_hash: str = Field("", repr=False)
+    quirks: Quirks = Field(default_factory=Quirks)
+
+    @property
+    def slow_to_check(self) -> bool:
+        return not self.password_hash.startswith(f"pbkdf2-sha256${GENERATED_ROUNDS}$")
+
+    def accepts(self, password: bytes) -> bool:
+        if not self.password_hash:
+            return False
+        _, rounds, salt, digest = self.password_hash.split("$")
+        # In 1.6 the key is entered as hexadecimal, and some firmware sends the bytes it spells.
+        spellings = [password]
+        if 16 <= len(password) <= 20:
+            spellings += [password.hex().encode(), password.hex().upper().encode()]
+        tried = (
+            hashlib.pbkdf2_hmac("sha256", s, bytes.fromhex(salt), int(rounds)) for s in spellings
+        )
+        return any(hmac.compare_digest(found.hex(), digest) for found in tried)
+
+
+class CredentialStore:
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
+
+    def get(self, charger: str) -> Access | None:
+        """Its profile is the highest that the charger has used since it was last put."""
+        with self._redis.pipeline(transaction=False) as reads:
+            text, highest = reads.hget(_ACCESS, charger).zscore(_HIGHEST, charger).execute()
+        if text is None:
+            return None
+        access = Access.model_validate_json(text)
+        if highest and highest > access.security_profile:
+            return access.model_copy(update={"security_profile": int(highest)})
+        return access
+
+    def put(self, charger: str, access: Access) -> None:
+        with self._redis.pipeline() as transaction:
+            transaction.hset(_ACCESS, charger, access.model_dump_json(exclude_unset=True))
+            transaction.zrem(_HIGHEST, charger).execute()
+
+    def upgrade(self, charger: str, security_profile: int) -> None:
+        self._redis.zadd(_HIGHEST, {charger: security_profile}, gt=True)
+
+    def remove(self, charger: str) -> bool:
+        with self._redis.pipeline() as transaction:
+            removed, _ = transaction.hdel(_ACCESS, charger).zrem(_HIGHEST, charger).execute()
+        return bool(removed)

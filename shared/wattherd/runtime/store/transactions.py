@@ -1,0 +1,132 @@
+"""OCPP transactions, kept so that any gateway gives a repeated message the same answer."""
+
+import hashlib
+from collections.abc import Sequence
+
+from pydantic import BaseModel, Field
+from redis import Redis
+
+from wattherd.domain.ids import escape
+from wattherd.domain.time import DAY
+from wattherd.runtime.messages import Event
+from wattherd.runtime.store.connection import fleet_key
+from wattherd.runtime.store.intake import REPLAY_DAYS
+from wattherd.runtime.store.tags import Verdict
+
+_COUNTER = fleet_key("ocpp", "transaction-id")
+_UNRECEIPTED = fleet_key("ocpp", "unreceipted")
+KEEP_S = (REPLAY_DAYS + 1) * DAY
+
+# At least the seconds since 2024, so that no id comes twice even if the store is lost. Chargers
+# hold it in 32 bits.
+_NUMBER = """
+local id = redis.call('GET', KEYS[1])
+if not id then
+  id = math.max((redis.call('GET', KEYS[2]) or 0) + 1, redis.call('TIME')[1] - 1704067200)
+  redis.call('SET', KEYS[2], id)
+  redis.call('SET', KEYS[1], id, 'EX', ARGV[1])
+end
+return tonumber(id)
+"""
+
+
+class Register(BaseModel):
+    """An energy register, as far as it is believed."""
+
+    first_kwh: float | None = None
+    raw_kwh: float | None = None
+    at: float = 0.0
+    offset_kwh: float = 0.0
+    """Added to what the charger says, to bridge resets."""
+    held: tuple[float, float] | None = None
+    """The instant and value of a reading that later ones must settle."""
+
+
+class Transaction(BaseModel):
+    id: str
+    """What the charger calls it."""
+    session: str
+    connector: int
+    """0 until an OCPP 2 charger says which."""
+    stamp: str = ""
+    """The start as the charger wrote it."""
+    started_at: float
+    start_kwh: float | None = None
+    start_export_kwh: float | None = None
+    user: str = ""
+    verdict: Verdict = "Accepted"
+    imported: Register = Field(default_factory=Register)
+    exported: Register = Field(default_factory=Register)
+    min_a: float = 0.0
+    """The least current that this car takes, if it has said."""
+    soc_known: bool = False
+    ended_at: float | None = None
+    end_kwh: float | None = None
+    end_export_kwh: float | None = None
+
+
+def open_key(charger: str) -> str:
+    return fleet_key("ocpp", "open", escape(charger))
+
+
+class TransactionStore:
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
+        self._number = redis.register_script(_NUMBER)
+
+    def number(self, charger: str, *content: object) -> int:
+        """The id for a 1.6 start: the same whenever its content is the same."""
+        return int(self._number([_seen_key(charger, content), _COUNTER], [KEEP_S]))
+
+    def settle(self, charger: str, content: Sequence[object], proposed: str) -> str:
+        """What was decided when this content first came, or else `proposed`."""
+        key = _seen_key(charger, content)
+        with self._redis.pipeline() as transaction:
+            _, decided = transaction.set(key, proposed, nx=True, ex=KEEP_S).get(key).execute()
+        return str(decided.decode())
+
+    def open(self, charger: str) -> list[Transaction]:
+        found = map(Transaction.model_validate_json, self._redis.hvals(open_key(charger)))
+        return sorted(found, key=lambda transaction: transaction.started_at)
+
+    def closed(self, charger: str, id: str) -> Transaction | None:
+        text = self._redis.get(_closed_key(charger, id))
+        return Transaction.model_validate_json(text) if text else None
+
+    def put(self, charger: str, changed: Sequence[Transaction], events: Sequence[Event]) -> None:
+        """Save transactions together with the events that must reach ingest."""
+        with self._redis.pipeline() as writes:
+            for transaction in changed:
+                text = transaction.model_dump_json()
+                if transaction.ended_at is not None:
+                    writes.hdel(open_key(charger), transaction.id)
+                    writes.set(_closed_key(charger, transaction.id), text, ex=KEEP_S)
+                else:
+                    writes.hset(open_key(charger), transaction.id, text)
+            for event in events:
+                text = event.model_dump_json(exclude_unset=True)
+                writes.hset(_UNRECEIPTED, f"{charger}\n{event.id}", text)
+            writes.execute()
+
+    def unreceipted(self) -> list[tuple[str, Event]]:
+        return [
+            (name.decode().partition("\n")[0], Event.model_validate_json(text))
+            for name, text in self._redis.hgetall(_UNRECEIPTED).items()
+        ]
+
+    def receipted(self, events: Sequence[tuple[str, str]]) -> None:
+        """Takes pairs of charger and event id."""
+        if events:
+            self._redis.hdel(_UNRECEIPTED, *(f"{charger}\n{id}" for charger, id in events))
+
+
+def digest(*content: object) -> str:
+    return hashlib.blake2b(ascii(content).encode(), digest_size=12).hexdigest()
+
+
+def _seen_key(charger: str, content: Sequence[object]) -> str:
+    return fleet_key("ocpp", "seen", escape(charger), digest(*content))
+
+
+def _closed_key(charger: str, id: str) -> str:
+    return fleet_key("ocpp", "closed", escape(charger), escape(id))
