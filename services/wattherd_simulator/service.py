@@ -21,6 +21,7 @@ from wattherd_simulator.bays import Bay
 from wattherd_simulator.exchange import Exchange
 from wattherd_simulator.firmware import Firmware
 from wattherd_simulator.native import NativeCharger
+from wattherd_simulator.ocpp.fleet import OcppChargers
 from wattherd_simulator.world import World
 
 
@@ -36,8 +37,10 @@ class Simulator(Service):
             charger.id: [Bay(charger, number) for number in range(1, charger.connectors + 1)]
             for charger in settings.chargers
         }
-        self._native = {id: NativeCharger(own, context.publish) for id, own in bays.items()}
-        self._firmware: dict[str, Firmware] = {**self._native}
+        self._ocpp = OcppChargers(context, bays, played.protocol)
+        native = {id: own for id, own in bays.items() if id not in self._ocpp.chargers}
+        self._native = {id: NativeCharger(own, context.publish) for id, own in native.items()}
+        self._firmware: dict[str, Firmware] = {**self._native, **self._ocpp.chargers}
         tick_s = 1.0 if settings.clock.kind == "wall" else settings.control.guard_s / 2
         self._world = World(list(areas.values()), bays, self._firmware, tick_s)
         self._day: date | None = None
@@ -62,6 +65,13 @@ class Simulator(Service):
         for firmware in self._firmware.values():
             firmware.report(now)
         return [message for exchange in self._exchanges for message in exchange.publish(now)]
+
+    async def start_background(self) -> dict[str, str]:
+        self._ocpp.connect()
+        return {}
+
+    def frames(self) -> tuple[int, int]:
+        return self._ocpp.frames()
 
     def close(self) -> None:
         now = self.context.clock.now()

@@ -1,0 +1,1 @@
+"""Simulated charge points that speak OCPP over WebSockets, and see nothing else."""

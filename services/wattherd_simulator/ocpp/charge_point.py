@@ -1,0 +1,193 @@
+"""An OCPP charger's firmware: it queues what happens at its bays, and obeys its profiles."""
+
+import hashlib
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.time import DAY
+from wattherd_simulator.bays import Bay, Stay
+from wattherd_simulator.ocpp.profiles import Json, Profile, ProfileStack
+from wattherd_simulator.ocpp.wording import Call, Transaction, Wording2, Wording16
+
+QUIET_SAMPLE_S = 900.0
+MAX_QUEUED = 10_000
+MAX_STACK_LEVEL = 2
+MAX_TAG = 20
+
+
+class Queued(NamedTuple):
+    action: str
+    payload: Json
+    transaction: Transaction | None = None
+    then: Callable[[Json], None] | None = None
+
+
+@dataclass
+class _Connector:
+    transaction: Transaction | None = None
+    state: str = ""
+    sampled_at: float = -inf
+    sampled_kwh: float = 0.0
+
+
+class ChargePoint:
+    def __init__(
+        self,
+        bays: Sequence[Bay],
+        version: str,
+        rate_unit: str,
+        on_start: Callable[[Bay, Stay, str], None],
+    ) -> None:
+        """`on_start` gets each transaction's id once the start is answered."""
+        self.id, self.version = bays[0].charger.id, version
+        self.stack = ProfileStack()
+        self.offline_since: float | None = None
+        self.wake: Callable[[], None] = lambda: None
+        self._bays, self._rate_unit, self._on_start = bays, rate_unit, on_start
+        self._say = Wording16() if version == "ocpp1.6" else Wording2()
+        self._connectors = {bay.number: _Connector() for bay in bays}
+        self._settings = {"MeterValueSampleInterval": "60", "TxUpdatedInterval": "60"}
+        self._heartbeat_at: float | None = None
+        self.queue: deque[Queued] = deque([Queued(*self._say.boot(f"Simulated {rate_unit}"))])
+
+    def plugged_in(self, bay: Bay, at: float) -> None:
+        stay = bay.stay
+        assert stay is not None
+        fits = len(stay.user) <= MAX_TAG
+        tag = stay.user if fits else hashlib.sha256(stay.user.encode()).hexdigest()[:MAX_TAG]
+        transaction = Transaction(at, tag)
+        self._connectors[bay.number] = _Connector(transaction)
+
+        def answered(result: Json) -> None:
+            transaction.id = transaction.id or str(result["transactionId"])
+            self._on_start(bay, stay, transaction.id)
+
+        status, start = self._say.start(bay, transaction)
+        self.queue += [Queued(*status), Queued(*start, then=answered)]
+
+    def unplugged(self, bay: Bay, at: float) -> None:
+        transaction = self._connectors[bay.number].transaction
+        assert transaction is not None
+        self._connectors[bay.number] = _Connector()
+
+        def answered(_: Json) -> None:
+            self.stack = self.stack.without(transaction=transaction.id)
+
+        self.queue.append(Queued(*self._say.stop(bay, transaction, at), transaction, answered))
+
+    def limit(self, bay: Bay, times: Floats) -> tuple[Floats, int]:
+        transaction, charger = self._connectors[bay.number].transaction, bay.charger
+        if transaction is None:
+            return np.zeros(len(times)), charger.phases
+        offline_since = self.offline_since
+        stack = self.stack if offline_since is None else self.stack.offline_from(offline_since)
+        per_phase_kw, phases = stack.kw_per_phase(
+            bay.number,
+            transaction.id,
+            transaction.started_at,
+            times,
+            charger.voltage_v,
+            charger.phases,
+        )
+        return np.minimum(per_phase_kw * phases, charger.max_kw), phases
+
+    def report(self, now: float) -> None:
+        for bay in self._bays:
+            self._report_bay(bay, self._connectors[bay.number], now)
+        # It answers pings, so a heartbeat is needed only to keep its clock right.
+        if self._heartbeat_at is None:
+            self._heartbeat_at = now + DAY
+        elif now >= self._heartbeat_at:
+            self._heartbeat_at = now + DAY
+            self.queue.append(Queued("Heartbeat", {}))
+        if self.queue:
+            self.wake()
+
+    def _report_bay(self, bay: Bay, connector: _Connector, now: float) -> None:
+        transaction, state = connector.transaction, bay.state
+        changed, connector.state = state != connector.state, state
+        if changed:
+            self._add(self._say.state(bay, state, transaction, now), transaction)
+        if transaction is None:
+            return
+        moved_kwh = bay.import_kwh + bay.export_kwh
+        name = "MeterValueSampleInterval" if self.version == "ocpp1.6" else "TxUpdatedInterval"
+        period_s = (
+            QUIET_SAMPLE_S if moved_kwh == connector.sampled_kwh else int(self._settings[name])
+        )
+        if changed or now - connector.sampled_at >= period_s:
+            connector.sampled_at, connector.sampled_kwh = now, moved_kwh
+            self._add(self._say.sample(bay, transaction, now), transaction)
+
+    def _add(self, call: Call, transaction: Transaction | None) -> None:
+        if len(self.queue) < MAX_QUEUED:
+            self.queue.append(Queued(*call, transaction))
+
+    def answer(self, action: str, payload: Json) -> Json | None:
+        """None if it does not support the action."""
+        match action:
+            case "SetChargingProfile":
+                return {"status": "Accepted" if self._set_profile(payload) else "Rejected"}
+            case "ClearChargingProfile":
+                before = self.stack
+                self.stack = before.without(id=payload.get("id", payload.get("chargingProfileId")))
+                return {"status": "Unknown" if self.stack == before else "Accepted"}
+            case "GetConfiguration":
+                known = self._readable()
+                keys = [key for key in payload.get("key", known) if key in known]
+                entries = [{"key": key, "readonly": False, "value": known[key]} for key in keys]
+                return {"configurationKey": entries}
+            case "GetVariables":
+                return {"getVariableResult": list(map(self._variable, payload["getVariableData"]))}
+            case "ChangeConfiguration":
+                return {"status": self._change(payload["key"], payload["value"])}
+            case "SetVariables":
+                return {"setVariableResult": list(map(self._set, payload["setVariableData"]))}
+            case "SendLocalList":
+                return {"status": "Accepted"}
+        return None
+
+    def _set_profile(self, payload: Json) -> bool:
+        number = payload["evseId" if "evseId" in payload else "connectorId"]
+        profile = Profile.read(
+            number, payload.get("csChargingProfiles") or payload["chargingProfile"]
+        )
+        connector = self._connectors.get(number)
+        running = connector.transaction.id if connector and connector.transaction else None
+        if profile.purpose == "TxProfile" and (running is None or profile.transaction != running):
+            return False
+        if profile.unit != self._rate_unit or profile.level > MAX_STACK_LEVEL:
+            return False
+        self.stack = self.stack.setting(profile)
+        return True
+
+    def _readable(self) -> dict[str, str]:
+        unit_word = "Current" if self._rate_unit == "A" else "Power"
+        return self._settings | {
+            "ChargingScheduleAllowedChargingRateUnit": unit_word,
+            "ChargeProfileMaxStackLevel": str(MAX_STACK_LEVEL),
+            "RateUnit": self._rate_unit,
+            "ProfileStackLevel": str(MAX_STACK_LEVEL),
+        }
+
+    def _variable(self, asked: Json) -> Json:
+        value = self._readable().get(asked["variable"]["name"])
+        if value is None:
+            return asked | {"attributeStatus": "UnknownVariable"}
+        return asked | {"attributeStatus": "Accepted", "attributeValue": value}
+
+    def _set(self, asked: Json) -> Json:
+        status = self._change(asked["variable"]["name"], asked["attributeValue"])
+        return {key: asked[key] for key in ("component", "variable")} | {"attributeStatus": status}
+
+    def _change(self, name: str, value: str) -> str:
+        if name.endswith("Interval") and not value.isdecimal():
+            return "Rejected"
+        self._settings[name] = value
+        return "Accepted"

@@ -1,0 +1,105 @@
+"""A charge point's WebSocket: one call at a time, each kept until it is answered."""
+
+import asyncio
+import json
+import logging
+from collections.abc import Awaitable, Callable
+from itertools import count
+from typing import Any
+from urllib.parse import quote
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import WebSocketException
+from websockets.typing import Subprotocol
+
+from wattherd.runtime.clock import Clock
+from wattherd_simulator.ocpp.charge_point import ChargePoint
+
+log = logging.getLogger(__name__)
+
+CALL, RESULT, ERROR = 2, 3, 4
+RETRY_S = 1.0
+
+
+class Client:
+    def __init__(self, point: ChargePoint, clock: Clock) -> None:
+        self._point, self._clock = point, clock
+        self._socket: ClientConnection | None = None
+        self._ids = count()
+        self._awaited: str | None = None
+        self._queued = asyncio.Event()
+        self._sent = self._handled = 0
+
+    def frames(self) -> tuple[int, int]:
+        """A connection or a call that is still to be made counts as a frame under way."""
+        behind = self._socket is None or (self._awaited is None and bool(self._point.queue))
+        return self._sent + behind, self._handled
+
+    async def run(self, find_gateway: Callable[[], Awaitable[str]]) -> None:
+        point, loop = self._point, asyncio.get_running_loop()
+
+        def wake() -> None:
+            if self._awaited is None and not loop.is_closed():
+                loop.call_soon_threadsafe(self._queued.set)
+
+        point.wake, complained = wake, False
+        while True:
+            try:
+                async with connect(
+                    f"{await find_gateway()}/{quote(point.id, safe='')}",
+                    subprotocols=[Subprotocol(point.version)],
+                    compression=None,
+                    ping_interval=None,
+                    proxy=None,
+                    open_timeout=60,
+                    close_timeout=0.5,
+                ) as socket:
+                    complained = False
+                    await self._talk(socket)
+            except* (OSError, WebSocketException) as errors:
+                if not complained:
+                    cause = str(errors.exceptions[0])
+                    log.warning("no gateway", extra={"charger": point.id, "cause": cause})
+                complained = True
+            self._socket, self._awaited, self._sent, self._handled = None, None, 0, 0
+            point.offline_since = point.offline_since or self._clock.now()
+            await asyncio.sleep(RETRY_S)
+
+    async def _talk(self, socket: ClientConnection) -> None:
+        point = self._point
+        if point.offline_since is not None:
+            point.stack = point.stack.offline_from(point.offline_since, self._clock.now())
+        self._socket, point.offline_since = socket, None
+        self._queued.set()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._call(socket))
+            while True:
+                await self._handle(socket, json.loads(await socket.recv()))
+                self._handled += 1
+
+    async def _call(self, socket: ClientConnection) -> None:
+        while await self._queued.wait():
+            self._queued.clear()
+            if self._awaited is None and self._point.queue:
+                action, payload, transaction, _ = self._point.queue[0]
+                if "transactionId" in payload and transaction and transaction.id:
+                    payload["transactionId"] = int(transaction.id)
+                self._awaited = str(next(self._ids))
+                await self._send(socket, [CALL, self._awaited, action, payload])
+
+    async def _handle(self, socket: ClientConnection, frame: list[Any]) -> None:
+        if frame[0] == CALL:
+            result = self._point.answer(frame[2], frame[3])
+            unsupported: list[object] = [ERROR, frame[1], "NotSupported", "", {}]
+            await self._send(socket, unsupported if result is None else [RESULT, frame[1], result])
+        elif frame[1] == self._awaited:
+            if frame[0] == ERROR and frame[2] == "InternalError":
+                await asyncio.sleep(RETRY_S)
+            elif (then := self._point.queue.popleft().then) and frame[0] == RESULT:
+                then(frame[2])
+            self._awaited = None
+            self._queued.set()
+
+    async def _send(self, socket: ClientConnection, frame: list[object]) -> None:
+        self._sent += 1
+        await socket.send(json.dumps(frame))

@@ -1,0 +1,82 @@
+"""Chooses which simulated chargers speak OCPP, and connects them to the running gateways."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from wattherd.runtime import topics
+from wattherd.runtime.messages import Event
+from wattherd.runtime.service import Context, Message
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.gateways import GatewayStore
+from wattherd_simulator.bays import Bay, Stay
+from wattherd_simulator.ocpp.charge_point import ChargePoint
+from wattherd_simulator.ocpp.client import Client
+
+MIXED = ("ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mqtt")
+LOOK_AGAIN_S = 0.2
+
+
+class OcppChargers:
+    def __init__(self, context: Context, bays: Mapping[str, Sequence[Bay]], protocol: str) -> None:
+        self._context = context
+        self.chargers: dict[str, ChargePoint] = {}
+        for index, (id, own) in enumerate(bays.items()):
+            charger, spoken = own[0].charger, protocol
+            if protocol == "mixed":
+                spoken = "ocpp2.1" if charger.max_discharge_kw else MIXED[index % len(MIXED)]
+            if spoken != "mqtt":
+                rate_unit = "W" if index % 3 == 2 or not charger.min_a else "A"
+                self.chargers[id] = ChargePoint(own, spoken, rate_unit, self._state_need)
+        self._clients = [Client(point, context.clock) for point in self.chargers.values()]
+        self._looking = asyncio.Lock()
+        self._urls: list[str] = []
+        self._looked_at = -LOOK_AGAIN_S
+        self._turn = 0
+
+    def connect(self) -> None:
+        """Call it on the event loop."""
+        self._loop = asyncio.get_running_loop()
+        self._tasks = [asyncio.create_task(c.run(self._gateway)) for c in self._clients]
+
+    def frames(self) -> tuple[int, int]:
+        if not self._clients:
+            return 0, 0
+        return asyncio.run_coroutine_threadsafe(self._frames(), self._loop).result()
+
+    async def _frames(self) -> tuple[int, int]:
+        # Count once the loop has run out of work, which spares the conductor many turns.
+        counts, before = (0, 0), None
+        while counts != before:
+            for _ in range(4):
+                await asyncio.sleep(0)
+            sent, handled = zip(*(client.frames() for client in self._clients), strict=True)
+            before, counts = counts, (sum(sent), sum(handled))
+        return counts
+
+    async def _gateway(self) -> str:
+        """Each in turn, as a load balancer would choose."""
+        async with self._looking:
+            while not self._urls or time.monotonic() - self._looked_at > LOOK_AGAIN_S:
+                with suppress(*STORE_ERRORS):
+                    found = await asyncio.to_thread(GatewayStore(self._context.redis).urls)
+                    self._urls = sorted(found.values())
+                self._looked_at = time.monotonic()
+                if not self._urls:
+                    await asyncio.sleep(LOOK_AGAIN_S)
+            self._turn += 1
+            return self._urls[self._turn % len(self._urls)]
+
+    def _state_need(self, bay: Bay, stay: Stay, session: str) -> None:
+        """The driver's app says what the driver wants; OCPP 1.6 has no words for it."""
+        event = Event(
+            id=f"need-{session}",
+            type="need",
+            session=session,
+            connector=bay.number,
+            at=stay.arrival,
+            need=stay.request,
+        )
+        payload = event.model_dump_json(exclude_unset=True).encode()
+        self._context.publish(Message(topics.topic("chargers", bay.charger.id, "event"), payload))

@@ -1,0 +1,106 @@
+"""A charge point's charging profiles, combined as the standard says."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.time import from_iso
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Profile:
+    id: int
+    connector: int
+    purpose: str
+    level: int
+    transaction: str | None
+    origin: float | None
+    """None counts from the start of the transaction."""
+    duration_s: float
+    valid_to: float
+    offsets_s: tuple[int, ...]
+    limits: tuple[float, ...]
+    """Negative: a setpoint to discharge at."""
+    unit: str
+    phases: int
+    max_offline_s: float
+
+    @classmethod
+    def read(cls, connector: int, body: Json) -> "Profile":
+        schedule = body["chargingSchedule"]
+        schedule = schedule[0] if isinstance(schedule, list) else schedule
+        periods = schedule["chargingSchedulePeriod"]
+        return cls(
+            id=body["id" if "id" in body else "chargingProfileId"],
+            connector=connector,
+            purpose=body["chargingProfilePurpose"],
+            level=body["stackLevel"],
+            transaction=str(body["transactionId"]) if "transactionId" in body else None,
+            origin=from_iso(schedule["startSchedule"]) if "startSchedule" in schedule else None,
+            duration_s=schedule.get("duration", math.inf),
+            valid_to=from_iso(body["validTo"]) if "validTo" in body else math.inf,
+            offsets_s=tuple(period["startPeriod"] for period in periods),
+            limits=tuple(period.get("setpoint", period["limit"]) for period in periods),
+            unit=schedule["chargingRateUnit"],
+            phases=periods[0].get("numberPhases", 3),
+            max_offline_s=body.get("maxOfflineDuration", math.inf),
+        )
+
+
+@dataclass(frozen=True)
+class ProfileStack:
+    """Never changed in place, since the physics reads it from another thread."""
+
+    profiles: tuple[Profile, ...] = ()
+
+    def setting(self, new: Profile) -> "ProfileStack":
+        def replaced(old: Profile) -> bool:
+            place = old.connector, old.purpose, old.level
+            return old.id == new.id or place == (new.connector, new.purpose, new.level)
+
+        return ProfileStack((*(p for p in self.profiles if not replaced(p)), new))
+
+    def without(self, *, id: int | None = None, transaction: str | None = None) -> "ProfileStack":
+        kept = (p for p in self.profiles if p.id != id and (p.transaction or "") != transaction)
+        return ProfileStack(tuple(kept))
+
+    def offline_from(self, instant: float, until: float = math.inf) -> "ProfileStack":
+        """Profiles with an offline limit lapse for good once an outage has outlasted it."""
+
+        def cut(profile: Profile) -> Profile:
+            lapse = instant + profile.max_offline_s
+            return (
+                replace(profile, valid_to=min(profile.valid_to, lapse))
+                if lapse < until
+                else profile
+            )
+
+        return ProfileStack(tuple(map(cut, self.profiles)))
+
+    def kw_per_phase(
+        self,
+        connector: int,
+        transaction: str | None,
+        started_at: float,
+        times: Floats,
+        voltage_v: float,
+        phases: int,
+    ) -> tuple[Floats, int]:
+        """What is on offer at each time, infinite with no profile, and on how many phases."""
+        offered_kw, used = np.full(len(times), np.inf), phases
+        own = (p for p in self.profiles if p.connector in (0, connector))
+        for profile in sorted(own, key=lambda p: (p.purpose == "TxProfile", p.level)):
+            elapsed_s = times - (started_at if profile.origin is None else profile.origin)
+            holds = (elapsed_s >= 0) & (elapsed_s < profile.duration_s) & (times < profile.valid_to)
+            if profile.transaction in (None, transaction) and holds.any():
+                used = min(phases, profile.phases)
+                per_unit_kw = (voltage_v if profile.unit == "A" else 1 / used) / 1000
+                period = np.searchsorted(profile.offsets_s, elapsed_s[holds], side="right") - 1
+                offered_kw[holds] = np.array(profile.limits)[period] * per_unit_kw
+        # A session that has not begun draws nothing, whatever is on offer.
+        return np.where(times < started_at, 0.0, offered_kw), used
