@@ -110,6 +110,8 @@ class Inputs:
             _refuse_impossible(found)
         if self.first_day is None and self.last_day is None:
             return everything
+        if found.timezone is None:
+            notice(f"days are counted in {self.timezone}; --timezone says otherwise")
         chosen = everything.arriving(self.first_day, self.last_day, self.timezone)
         if not len(chosen):
             first, last = (local_day(t, self.timezone) for t in everything.arrival[[0, -1]])
@@ -204,10 +206,11 @@ def _refuse_impossible(found: Findings) -> None:
         "no_plug_out": "the departure is missing or is not a time",
         "no_energy": "energy_kwh is missing or is not a finite number",
         "plug_out_not_after_plug_in": "the departure is not after the arrival",
-        "energy_not_positive": "energy_kwh is not above 0",
+        "energy_negative": "energy_kwh is negative",
         "max_kw_not_positive": "max_kw is not a finite number above 0",
     }
-    groups = [group for group in found.skipped_rows if group.reason != REPEAT]
+    harmless = (REPEAT, "also_in_an_earlier_file", "energy_not_positive")
+    groups = [group for group in found.skipped_rows if group.reason not in harmless]
     if groups:
         first = min(groups, key=lambda group: group.lines[0])
         raise InputError(
@@ -255,7 +258,7 @@ _LOAD_OPTIONS = (
     click.option(
         "--base-load-yearly-kwh",
         "yearly_kwh",
-        type=click.FloatRange(0, 1e12, min_open=True),
+        type=float,
         metavar="KWH",
         help="Scale the base load to this energy a year.",
     ),

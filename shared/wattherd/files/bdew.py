@@ -11,9 +11,10 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_instant, utc_offsets
 from wattherd.files.numbers import decimal_mark, to_number
+from wattherd.files.sheets import Row
 from wattherd.files.source import Source
 from wattherd.files.spelling import month_number, split_range
-from wattherd.files.tables import Row, read_rows
+from wattherd.files.tables import read_rows
 
 _DAY_TYPES = ("WT", "SA", "FT")
 _SEASON = (-3.92e-10, 3.2e-7, -7.02e-5, 0.0021, 1.24)

@@ -55,13 +55,17 @@ def localize(wall: Floats, timezone: str) -> tuple[Floats, Floats]:
     The two are equal for most times. The first is the earlier one in the hour that autumn repeats,
     and the later one in the hour that spring skips.
     """
+    return to_instants(wall, timezone), to_instants(wall, timezone, fold=True)
+
+
+def to_instants(wall: Floats, timezone: str, *, fold: bool = False) -> Floats:
+    """One of the two answers of `localize`."""
     if np.isnan(wall).all():
-        return wall, wall
+        return wall.copy()
     years = range(int((np.nanmin(wall) - DAY) // _YEAR), int((np.nanmax(wall) + DAY) // _YEAR) + 1)
     at, before, after = np.array([c for year in years for c in _changes(timezone, year)]).T
-    first = after[np.searchsorted(at + np.maximum(before, after), wall, "right") - 1]
-    second = after[np.searchsorted(at + np.minimum(before, after), wall, "right") - 1]
-    return wall - first, wall - second
+    switch = at + (np.minimum if fold else np.maximum)(before, after)
+    return np.asarray(wall - after[np.searchsorted(switch, wall, "right") - 1])
 
 
 def zone_in_name(name: str) -> str | None:

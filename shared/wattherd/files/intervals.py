@@ -91,6 +91,9 @@ def _lengths(table: Table, starts: Floats) -> Floats:
         steps = np.minimum(steps, steps[latest])
     else:
         table.found.assume("each value holds until the next; an `end` column says otherwise")
+        usual = np.median(steps)
+        if np.mean(np.abs(steps - usual) <= HOUR * (usual > 12 * HOUR)) > 0.6 and usual <= DAY:
+            steps = np.where(steps > 1.5 * usual, usual, steps)
     rows = np.minimum(np.searchsorted(distinct, starts), len(steps) - 1)
     return np.asarray(steps[rows])
 

@@ -8,6 +8,7 @@ TREE_BYTES = 200 * MEGABYTE
 """JSON, XML or an unpacked workbook, which take many times their size in memory."""
 ROWS = 10_000_000
 COLUMNS = 1_000
+LINE_BYTES = MEGABYTE
 CELLS = 100_000_000
 SHEET_CELLS = 20_000_000
 FILES = 20_000

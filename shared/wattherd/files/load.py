@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
@@ -27,6 +28,7 @@ Period = tuple[float, float]
 _E_REDES = "E-REDES profile"
 _UNITS = KW_PER | KWH_PER
 _LOAD_WORD = re.compile(r"load|power|demand|consum|usage|last|leistung|verbr|forbruk|effekt|potenc")
+_METER_WORD = re.compile(r"reading|cumul|register|stand\b|index|total")
 _HOURS_A_YEAR = 8760
 _LARGEST_KW = 1e9
 
@@ -96,17 +98,24 @@ def _read_piece(table: Table) -> Piece:
     table.skip("no_load", ~(np.abs(values) < _LARGEST_KW))
     rows = table.kept
     start, end, values = start[rows], end[rows], values[rows]
-    if (
-        unit in KWH_PER
-        and len(values) > 48
-        and (np.diff(values) >= 0).all()
-        and values[-1] > values[0]
-    ):
-        found.assume("the energy only ever rises, so it is read as a meter's running total")
+    if unit in KWH_PER and _is_running_total(table, column, values):
         start, end, values = start[:-1], start[1:], np.diff(values)
         table.skip("last_meter_reading", np.arange(len(rows)) == np.flatnonzero(rows)[-1])
     load_kw = values * _UNITS[unit] / ((end - start) / HOUR if unit in KWH_PER else 1)
     return Piece(table.file, start, end, load_kw, table.lines[table.kept], found)
+
+
+def _is_running_total(table: Table, column: int, values: Floats) -> bool:
+    if len(values) < 4 or (np.diff(values) < 0).any() or values[-1] == values[0]:
+        return False
+    if _METER_WORD.search(plain(table.names[column])):
+        table.found.assume("the energy only ever rises, so it is read as a meter's running total")
+        return True
+    table.found.assume(
+        "the energy only ever rises, yet is read as each interval's own; if it is a running "
+        "total, put `meter reading` in the column's name"
+    )
+    return False
 
 
 def _load_column(table: Table, axis: Axis) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ß": "ss", "ł": "l"})
-_UNIT_WORDS = re.compile(r"(?<![a-z])(utc|gmt|local|cest|cet|hh|mm|ss|in)(?![a-z])")
+_UNIT_WORDS = re.compile(r"(?<![a-z])(utc|gmt|local|cest|cet|hh|mm|ss|in(?= [km]?wh?\b))(?![a-z])")
 
 
 def plain(text: str) -> str:
@@ -30,8 +30,11 @@ def key(name: str) -> str:
 
 def words(text: str) -> list[str]:
     """The lower-case words of a name, also where it is written in camel case."""
-    spaced = re.sub(r"(?i)(kwh|mwh|utc)", lambda m: f" {m[0].lower()} ", text)
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", spaced)
+    # `kWh` becomes `K Wh` where names are split at capitals, and must not pass for `Wh`.
+    text = re.sub(r"(?i)(?<![a-z])([km])[ _.·-]?w(?:[ _.·-]?(h))?(?![a-z])", r"\1w\2", text)
+    text = re.sub(r"(?i)(?<=[a-z]k)[ _-](?=wh\b)", "", text)
+    spaced = re.sub(r"(?i)kwh|mwh|utc", lambda m: f" {m[0].lower()} ", text)
+    spaced = re.sub(r"(?<=[a-z])(?=kW)|(?<=[a-z])(?=[A-Z])(?!(?<=k)W)", " ", spaced)
     return re.findall(r"[a-z]+|\d+|[€$£¢%]", plain(spaced))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from wattherd.domain.arrays import Floats
 from wattherd.files.units import CURRENCY_CODES
@@ -22,6 +23,7 @@ _PLAIN = {
     ".": re.compile(r"(\d{1,3}([,' ]\d{3})+|\d*)(\.\d*)?"),
     ",": re.compile(r"(\d{1,3}([.' ]\d{3})+|\d*)(,\d*)?"),
 }
+_FIRST_ROWS = 50_000
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\0": None, "\u200b": None, "\ufeff": None})
 
 
@@ -70,9 +72,14 @@ def to_number(text: str, mark: str) -> float:
 def to_numbers(cells: pl.Series, mark: str, units: str) -> Floats:
     """A column as finite numbers or NaN. A cell may carry a unit only if `units` has that unit."""
     plain = cells
+    if mark == "," and len(cells) > _FIRST_ROWS > 5 * cells.head(_FIRST_ROWS).n_unique():
+        distinct, codes = encode(cells)
+        if len(distinct) <= _FIRST_ROWS:
+            return to_numbers(distinct, mark, units).take(codes)
     if mark == ",":
         plain = cells.str.replace(",", ".", literal=True)
-        plain = plain.set(cells.str.contains(".", literal=True).fill_null(False), None)
+        if (pointed := cells.str.contains(".", literal=True)).any():
+            plain = plain.set(pointed.fill_null(False), None)
     values = plain.cast(pl.Float64, strict=False).to_numpy(writable=True)
     left = np.flatnonzero(np.isnan(values) & cells.is_not_null().to_numpy())
     allowed = {"", *re.findall(r"[^\s_()\[\]]+", units.lower())}
@@ -86,10 +93,19 @@ def to_numbers(cells: pl.Series, mark: str, units: str) -> Floats:
     return values
 
 
+def encode(cells: pl.Series) -> tuple[pl.Series, NDArray[np.integer]]:
+    """The distinct texts, and each cell's place among them. An empty cell is the empty text."""
+    cells = cells.fill_null("")
+    # The first rows usually show every text there is, which saves a pass over the rest.
+    distinct = cells.head(_FIRST_ROWS).unique()
+    codes = cells.cast(pl.Enum(distinct), strict=False)
+    if codes.null_count():
+        distinct = pl.concat([distinct, cells.filter(codes.is_null()).unique()])
+        codes = cells.cast(pl.Enum(distinct))
+    return distinct, codes.to_physical().to_numpy()
+
+
 def map_distinct(cells: pl.Series, read: Callable[[str], float]) -> Floats:
     """Apply a slow function once to each distinct text. Empty cells give NaN."""
-    distinct = cells.drop_nulls().unique()
-    if distinct.is_empty():
-        return np.full(len(cells), np.nan)
-    values = pl.Series([read(text) for text in distinct], dtype=pl.Float64)
-    return cells.replace_strict(distinct, values, default=None).to_numpy(writable=True)
+    distinct, codes = encode(cells)
+    return np.array([read(text) if text else math.nan for text in distinct], np.float64).take(codes)

@@ -89,6 +89,7 @@ def _marginal(
     for line, cells in rows:
         if not cells or not cells[0][:1].isdecimal():
             continue
+        cells[:4] = (cell.removesuffix(".0") for cell in cells[:4])
         text = ";".join(cells)
         if not re.match(r"\d{4};\d\d?;\d\d?;0*[1-9]\d{0,2};", text) or len(cells) < 6:
             cause = f"{text[:80]!r} is not year;month;day;period;Portugal;Spain"

@@ -12,7 +12,7 @@ from wattherd.files.axis import Axis, read_axis, unfold_hours
 from wattherd.files.clocks import CENTRAL_EUROPE, zone_in_name
 from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import Piece
-from wattherd.files.names import key, plain
+from wattherd.files.names import key, listed, plain, words
 from wattherd.files.numbers import to_number
 from wattherd.files.reading import OWN_PRICES, DateOrder
 from wattherd.files.table import Table
@@ -32,6 +32,7 @@ _ZONE_COLUMNS = (
     r"pnodename|(?:price|delivery|bidding|market)?(?:area|zone)(?:name|code)?|mapcode",
     r"node(?:name)?|settlementpoint(?:name)?|location|region(?:id)?|hub|country|name",
 )
+_CROWNS = {"NO": "NOK", "SE": "SEK", "DK": "DKK"}
 _SIDES = {
     "long": re.compile(r"^\+|positive|long|surplus|excess"),
     "short": re.compile(r"^-|negative|short|deficit"),
@@ -100,7 +101,7 @@ def read_price_table(table: Table, side: Side = "price") -> Piece:
     axis = read_axis(table, publisher.date_order if publisher else None)
     column, zone = _price_column(table, axis, publisher, side, zone)
     table.use(side, column)
-    values, currency = _per_mwh(table, column, publisher)
+    values, currency = _per_mwh(table, column, publisher, zone)
     start, end = read_intervals(table, axis, _settle_zone(table, axis, publisher), values, "price")
     table.skip("no_price (n/e)", table.cells[column].eq_missing("n/e").to_numpy())
     table.skip("no_price", ~(np.abs(values) < LARGEST_PRICE))
@@ -114,7 +115,7 @@ def _one_series(table: Table) -> tuple[Table, str | None]:
     """Narrow a table that has a row for each zone, node or auction, and name the zone."""
     rows, zone = np.ones(len(table.lines), dtype=bool), None
     for column in table.find(*_ZONE_COLUMNS)[:1]:
-        cells = table.cells[column].str.strip_chars()
+        cells = table.cells[column].str.normalize("NFKC").str.strip_chars()
         names = cells.drop_nulls().unique(maintain_order=True).to_list()
         wanted = table.options.price_zone
         if len(names) > 1 or not wanted or find_series(table.names, wanted) is None:
@@ -152,12 +153,14 @@ def _price_column(
     options, numeric = table.options, value_columns(table, axis)
     headed = (re.search(r"(?:BZN|SCA|MBA|CTA)\|(\S+)", name, re.I) for name in table.names)
     in_header = list(dict.fromkeys(match[1] for match in headed if match))
-    if zone is None and len(in_header) == 1:
-        zone = in_header[choose_series(in_header, options, table.found, table.file)]
-    if (given := table.named(side)) is not None:
-        return given, zone
     names = [table.names[column] for column in numeric]
     picked = find_series(names, options.price_zone) if options.price_zone else None
+    if zone is None and len(in_header) == 1:
+        zone = in_header[0]
+        if picked is None:
+            choose_series(in_header, options, table.found, table.file)
+    if (given := table.named(side)) is not None:
+        return given, zone
     columns = _likely_prices(table, numeric, side)
     if picked is not None and (side == "price" or len(columns) > 1):
         table.found.choices = [label(name) for name in names]
@@ -168,8 +171,13 @@ def _price_column(
     alike = all(table.cells[c].equals(table.cells[columns[0]]) for c in columns[1:])
     if alike and not any(map(zone_code, names)):
         return columns[0], zone
-    if side != "price" and zone is not None:
-        raise table.lacks(f"the price of a {side} position", side)
+    if zone is not None:
+        # --price-zone has picked the rows, so it cannot pick the column too.
+        cause = f"it has several prices; pick one with --column {side}=NAME: {listed(names)}"
+        if not options.survey:
+            raise table.error(cause)
+        table.found.assume(f"{cause}. The first is shown here")
+        return columns[0], zone
     usual = publisher.usual_series if publisher else None
     chosen = choose_series(names, options, table.found, table.file, usual)
     return columns[chosen], zone or zone_code(names[chosen])
@@ -190,7 +198,9 @@ def _likely_prices(table: Table, numeric: list[int], side: Side) -> list[int]:
     return prices or table.find("dayaheadprice|price") or numeric or named[:1]
 
 
-def _per_mwh(table: Table, column: int, publisher: Publisher | None) -> tuple[Floats, str | None]:
+def _per_mwh(
+    table: Table, column: int, publisher: Publisher | None, zone: str | None
+) -> tuple[Floats, str | None]:
     name, given = table.names[column], table.options.price_unit or ""
     if given and price_factor(given) is None:
         raise table.error(f"--price-unit {given} names no energy; write it as EUR/MWh or ct/kWh")
@@ -201,11 +211,17 @@ def _per_mwh(table: Table, column: int, publisher: Publisher | None) -> tuple[Fl
         raise table.error("the rows are in several currencies; split the file")
     stated = [table.unit_in_cells(column), name, *beside[:1], *beside[-1:], table.title]
     currency = currency_in(*stated) or currency_in(given) or (publisher and publisher.currency)
+    if not currency and {"kr", "ore"} & set(words(" ".join((*stated[:2], given)))):
+        currency = _CROWNS.get((zone_code(zone or "") or "")[:2]) or table.options.currency
+        if currency is None:
+            raise table.error("which crowns are these? Say so as in --price-unit NOK/kWh")
     values = table.numbers(column, " ".join(stated))
     factor = next((factor for factor in map(price_factor, stated) if factor), None)
     # The flag is for files that do not say, so that it can be given beside files that do.
     if factor is None and publisher and publisher.name != OWN_PRICES:
         factor = 1.0
+    if factor and price_factor(given) not in (None, factor):
+        table.found.assume(f"the file's own unit holds, not {given}")
     factor = factor or price_factor(given) or _unstated_factor(table, name, values)
 
     return values if factor == 1 else np.round(values * factor, 9), currency or None

@@ -53,6 +53,8 @@ class ReadOptions:
         for name in (self.timezone, self.price_timezone):
             if name is not None:
                 zone(name)
+        if self.yearly_kwh is not None and not 0 < self.yearly_kwh <= 1e12:
+            raise InputError("--base-load-yearly-kwh must be a number above 0, up to 1e12")
         known = SESSION_COLUMNS + SERIES_COLUMNS
         for ours in sorted(self.columns.keys() - set(known)):
             near = get_close_matches(ours, known, n=1)

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.products import PRODUCTS
 from wattherd.domain.sessions import Sessions
-from wattherd.domain.time import DAY, to_iso
+from wattherd.domain.time import DAY, MINUTE, to_iso
 from wattherd.files.names import plain
+from wattherd.files.numbers import encode
 from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions, Skipped
 from wattherd.files.session_columns import PATTERNS, layout_of
 from wattherd.files.source import Paths, open_sources
@@ -68,11 +70,12 @@ def _join(parts: list[_Part]) -> Reading[Sessions]:
 
 
 def _without_overlap(parts: list[_Part], found: Findings) -> list[Sessions]:
-    """Exports overlap and publishers renumber, so times and energy tell a session seen before."""
+    """Exports overlap, renumber and round, so minutes and energy tell a session seen before."""
     seen, fresh = np.empty(0, np.uint64), []
     for part in parts:
         sessions = part.sessions
-        marks = _marks(sessions.arrival, sessions.departure, sessions.energy_kwh)
+        minutes = sessions.arrival // MINUTE, sessions.departure // MINUTE
+        marks = _marks(*minutes, sessions.energy_kwh.round(2))
         again = np.isin(marks, seen)
         seen = np.r_[seen, marks]
         fresh.append(sessions.take(~again))
@@ -94,6 +97,8 @@ def _read_part(table: Table) -> _Part:
     table.skip("no_plug_out", np.isnan(stays.departure))
     table.skip("no_energy", np.isnan(energy_kwh))
     table.skip("plug_out_not_after_plug_in", stays.departure <= stays.arrival)
+    if layout.name == OWN_SESSIONS:
+        table.skip("energy_negative", energy_kwh < 0)
     table.skip("energy_not_positive", energy_kwh <= 0)
     table.skip("energy_over_100_mwh", energy_kwh > _LARGEST_KWH)
     table.skip("longer_than_a_year", stays.departure - stays.arrival > 366 * DAY)
@@ -104,15 +109,25 @@ def _read_part(table: Table) -> _Part:
     _skip_repeats(table, numbers, any(texts[n] is not None for n in ("id", "user", "station")))
     if not np.isnan(stays.arrival).all():
         found.first, found.last = float(np.nanmin(stays.arrival)), float(np.nanmax(stays.arrival))
-    rows = np.flatnonzero(table.kept)
-    if (np.diff(stays.arrival[rows]) < 0).any():
-        rows = rows[pl.Series(stays.arrival[rows]).arg_sort().to_numpy()]
+    rows = np.flatnonzero(table.kept)[_sorting(stays.arrival[table.kept])]
     columns: dict[str, Any] = {name: values[rows] for name, values in numbers.items()}
     columns["id"] = _ids(table, texts.pop("id"), rows)
     for name, column in texts.items():
         if column is not None:
             columns[name] = _labels(table, name, column, rows)
     return _Part(table.file, Sessions.of(**columns), table.lines[rows], found)
+
+
+def _sorting(instants: Floats) -> Ints | slice:
+    """The order that sorts instants and leaves equal ones as they are."""
+    if (instants[1:] >= instants[:-1]).all():
+        return slice(None)
+    seconds = instants.astype(np.int64)
+    if (seconds != instants).any():
+        return np.argsort(instants, kind="stable")
+    # With the row number packed in, a plain sort does it, several times as fast as an argsort.
+    bits = len(seconds).bit_length()
+    return np.sort(seconds << bits | np.arange(len(seconds))) & ((1 << bits) - 1)
 
 
 def _column(table: Table, ours: str) -> int | None:
@@ -196,12 +211,12 @@ def _driver_input(
     return {name: np.where(copied | (values <= 0), np.nan, values) for name, values in said.items()}
 
 
-def _marks(*columns: Floats) -> "np.ndarray[Any, np.dtype[np.uint64]]":
+def _marks(*columns: Floats) -> NDArray[np.uint64]:
     frame = pl.DataFrame({str(number): column for number, column in enumerate(columns)})
     return frame.hash_rows().to_numpy()
 
 
-def _shared(marks: "np.ndarray[Any, np.dtype[np.uint64]]") -> Bools:
+def _shared(marks: NDArray[np.uint64]) -> Bools:
     """Which marks occur more than once. Sorting is the quickest way to learn that none does."""
     ordered = np.sort(marks)
     return np.isin(marks, ordered[1:][ordered[1:] == ordered[:-1]])
@@ -228,16 +243,18 @@ def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) ->
 def _clean(cells: pl.Series) -> pl.Series:
     """Text as its writer meant it: trimmed, composed, and without a guard against formulas."""
     cells = cells.fill_null("")
-    if not cells.str.contains(r"[^!-&(-~]").any():
+    if not cells.str.join().str.contains(r"[^!-&(-~]").any():
         return cells
     cells = cells.str.strip_chars().str.strip_chars("\0").str.normalize("NFC")
+    cells = cells.str.replace_all("\xa0", " ", literal=True)
     return cells.str.replace(f"^'({FORMULA_START})", "${1}")
 
 
 def _ids(table: Table, column: int | None, rows: Ints) -> Texts:
+    """A row with no id is named by its number."""
     if column is None:
         return pl.Series(rows + 1).cast(pl.String).to_numpy()
-    ids = _clean(table.cells[column]).gather(rows)
+    ids = _clean(table.cells[column]).rechunk().gather(rows)
     if (blank := ids == "").any():
         ids = ("row " + pl.Series(rows + 1).cast(pl.String)).zip_with(blank, ids)
     return _distinct(ids, table.found).to_numpy()
@@ -252,10 +269,17 @@ def _distinct(ids: pl.Series, found: Findings) -> pl.Series:
     return ids
 
 
+def _note_lookalikes(table: Table, sites: Texts) -> None:
+    spellings: dict[str, str] = {}
+    for site in sorted(set(sites[:10_000])):
+        if (other := spellings.setdefault(plain(site).rstrip("."), site)) != site:
+            table.found.assume(f"{other!r} and {site!r} are two sites, though they look alike")
+            return
+
+
 def _labels(table: Table, name: str, column: int, rows: Ints) -> Texts:
     """A column of few distinct texts, each held once in memory."""
-    cells = table.cells[column].fill_null("")
-    distinct = cells.unique()
+    distinct, codes = encode(table.cells[column])
     labels = _clean(distinct).to_numpy()
     if table.found.format != OWN_SESSIONS:
         labels[distinct.str.strip_chars().is_in(MISSING).to_numpy()] = ""
@@ -266,5 +290,6 @@ def _labels(table: Table, name: str, column: int, rows: Ints) -> Texts:
                 f"ignored products such as {unknown[0]!r}: ours are {', '.join(PRODUCTS)}"
             )
             labels[np.isin(labels, unknown)] = ""
-    codes = cells.cast(pl.Enum(distinct)).to_physical().to_numpy()
-    return np.asarray(labels[codes[rows]])
+    if name == "site":
+        _note_lookalikes(table, labels)
+    return labels.take(codes.take(rows))

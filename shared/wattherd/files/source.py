@@ -8,9 +8,12 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import IO, Literal
+
+import numpy as np
 
 from wattherd.domain.errors import InputError
 from wattherd.files import limits
@@ -29,6 +32,13 @@ class Source:
     """UTF-8 with line feeds, unless it is a workbook."""
     syntax: Literal["text", "json", "xml", "html", "workbook"]
     assumed: str | None = None
+
+    @cached_property
+    def line_count(self) -> int:
+        codes = np.frombuffer(self.data, np.uint8)
+        chunks = (codes[start : start + _CHUNK] for start in range(0, len(codes), _CHUNK))
+        breaks = sum(int(np.count_nonzero(chunk == ord("\n"))) for chunk in chunks)
+        return breaks + (not self.data.endswith(b"\n"))
 
 
 def is_data_file(name: str) -> bool:
@@ -50,7 +60,8 @@ def open_sources(paths: Paths) -> Iterator[Source]:
             for file in _files_in(path) if path.is_dir() else [path]:
                 _check_size(str(file), file.stat().st_size, limits.TABLE_BYTES, "holds")
                 with file.open("rb") as stream:
-                    data = _read(str(file), stream)
+                    # A pipe has no size to check beforehand.
+                    data = stream.read() if file.is_file() else _read(str(file), stream)
                 sources = unpack(str(file), data)
                 del data
                 yield from sources
@@ -114,7 +125,7 @@ def _single(name: str, data: bytes) -> Source:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if fenced := re.fullmatch(rb"(?s)(\s*)```[^\n]*(\n.*)```\s*", data):
         data = fenced[1] + fenced[2]
-    opening = re.match(rb"\s*+(\{|\[\s*[\[{\]]|<|.?)", data)
+    opening = re.match(rb"\s*+(?://[^\n]*+\s*+)*+(\{|\[\s*[\[{\]]|<|.?)", data)
     mark = opening[1] if opening else b""
     if not mark:
         raise InputError("the file is empty", file=name)
@@ -142,8 +153,8 @@ def _check_workbook(name: str, data: bytes) -> None:
 
 def _check_sheet_size(name: str, sheet: bytes) -> None:
     """One stray cell far down and to the right makes a sheet reader allocate all before it."""
-    letters = set(re.findall(rb'<(?:\w+:)?c r="([A-Z]{1,3})\d+"[^>/]*>', sheet))
-    rows = re.findall(rb'<(?:\w+:)?row r="(\d{1,9})"[^>/]*>', sheet)
+    letters = set(re.findall(rb'<(?:\w+:)?c [^>]{0,80}?r="([A-Z]{1,3})\d+"[^>/]*>', sheet))
+    rows = re.findall(rb'<(?:\w+:)?row [^>]{0,80}?r="(\d{1,9})"[^>/]*>', sheet)
     columns = [sum((c - 64) * 26**i for i, c in enumerate(reversed(text))) for text in letters]
     if max(columns, default=0) * max(map(int, rows), default=0) > limits.SHEET_CELLS:
         raise InputError(f"a sheet spans more than {limits.SHEET_CELLS:,} cells", file=name)

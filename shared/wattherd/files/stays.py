@@ -8,7 +8,7 @@ from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import DAY, HOUR, MINUTE, zone
 from wattherd.files import spelling
-from wattherd.files.clocks import localize, zone_in_name
+from wattherd.files.clocks import to_instants, zone_in_name
 from wattherd.files.names import words
 from wattherd.files.numbers import map_distinct
 from wattherd.files.session_columns import DUNDEE, PATTERNS, Layout
@@ -171,7 +171,7 @@ def _zone_in_column(table: Table) -> str | None:
 def _instants(times: Times, timezone: str) -> Floats:
     if not times.zoneless:
         return times.wall - times.offset
-    local, _ = localize(times.wall, timezone)
+    local = to_instants(times.wall, timezone)
     return np.where(np.isnan(times.offset), local, times.wall - times.offset)
 
 
@@ -180,8 +180,8 @@ def _across_clock_changes(
 ) -> tuple[Floats, Floats]:
     """Rescue stays that seem to end before they begin because one end is in a changed hour."""
     rows = np.flatnonzero((departure <= arrival) & (start.wall != end.wall) & np.isnan(end.offset))
-    arrival[rows] = np.fmin(arrival[rows], localize(start.wall[rows], timezone)[1])
-    departure[rows] = np.fmax(departure[rows], localize(end.wall[rows], timezone)[1])
+    arrival[rows] = np.fmin(arrival[rows], to_instants(start.wall[rows], timezone, fold=True))
+    departure[rows] = np.fmax(departure[rows], to_instants(end.wall[rows], timezone, fold=True))
     return arrival, departure
 
 

@@ -3,9 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime, timedelta
-from html.parser import HTMLParser
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -17,11 +16,9 @@ from wattherd.files import limits
 from wattherd.files.header import HEAD_ROWS, Header, count_values, find_header
 from wattherd.files.reading import ReadOptions
 from wattherd.files.records import json_records
+from wattherd.files.sheets import HtmlRows, Row, sheet_rows
 from wattherd.files.source import Source
 from wattherd.files.table import Table, numbered
-
-Row = tuple[int, list[str]]
-"""A line number and the cells that start on that line."""
 
 _HEAD_BYTES = 1 << 18
 _BATCH_ROWS = 20_000
@@ -59,10 +56,10 @@ def _finish(source: Source, table: Table) -> Table:
     """Drop blank rows and skip those that overflow the header, whose cells may have shifted."""
     if source.assumed:
         table.found.assume(source.assumed)
-    blank = np.arange(len(table.lines))
+    # Text that sorts before "!" is empty or starts with a space: a quick way past most rows.
+    blank = np.flatnonzero((table.cells[0] < "!").fill_null(True).to_numpy())
     for column in table.cells:
-        cells = column if len(blank) == len(column) else column.gather(blank)
-        blank = blank[cells.str.strip_chars().fill_null("").eq("").to_numpy()]
+        blank = blank[column.gather(blank).str.strip_chars().fill_null("").eq("").to_numpy()]
     if len(blank):
         table = table.take(np.isin(np.arange(len(table.lines)), blank, invert=True))
     if not len(table.lines):
@@ -78,9 +75,9 @@ def _finish(source: Source, table: Table) -> Table:
 def read_rows(source: Source, separator: str | None = None) -> Iterator[Row]:
     """Every row as it stands, for a layout that is not a plain table."""
     if source.syntax == "workbook":
-        return _sheet_rows(source)
+        return sheet_rows(source)
     if source.syntax == "html":
-        return iter(_HtmlRows(source).rows)
+        return iter(HtmlRows(source).rows)
     return _text_rows(source, separator or _separator(source))
 
 
@@ -100,11 +97,19 @@ def _separator(source: Source) -> str:
     return max(present, key=score)
 
 
+def _lines(source: Source) -> Iterator[str]:
+    read_line = partial(io.BytesIO(source.data).readline, limits.LINE_BYTES)
+    for number, line in enumerate(iter(read_line, b""), 1):
+        if len(line) == limits.LINE_BYTES:
+            cause = f"the line is longer than the limit of {limits.LINE_BYTES:,} bytes"
+            raise InputError(cause, file=source.name, line=number)
+        yield line.decode()
+
+
 def _text_rows(source: Source, separator: str) -> Iterator[Row]:
-    if source.data.count(b"\n") > limits.ROWS:
+    if source.line_count > limits.ROWS:
         raise InputError(f"there are more than {limits.ROWS:,} lines", file=source.name)
-    lines = (line.decode() for line in io.BytesIO(source.data))
-    reader = csv.reader(chain(lines, ["\n"]), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(chain(_lines(source), ["\n"]), delimiter=separator, skipinitialspace=True)
     line, last = 1, None
     try:
         for cells in reader:
@@ -128,7 +133,7 @@ def _fast_columns(
     if not body or (b'"' in data and f'{separator} "'.encode() in data):
         return None
     first = body[0][0]
-    count = data.count(b"\n") + (not data.endswith(b"\n")) - first + 1
+    count = source.line_count - first + 1
     _check_cells(source, count, width)
     try:
         frame = pl.read_csv(
@@ -169,86 +174,3 @@ def _columns(source: Source, rows: Iterable[Row], width: int) -> tuple[list[pl.S
 def _check_cells(source: Source, rows: int, width: int) -> None:
     if rows * width > limits.CELLS:
         raise InputError(f"there are more than {limits.CELLS:,} cells", file=source.name)
-
-
-class _HtmlRows(HTMLParser):
-    """Nord Pool's yearly `.xls` files, among others, are web pages with a table."""
-
-    def __init__(self, source: Source) -> None:
-        super().__init__()
-        self.rows: list[Row] = []
-        self._in_cell = False
-        self.feed(source.data.decode())
-        if not self.rows:
-            raise InputError("this is a web page with no table in it", file=source.name)
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        if tag == "tr":
-            self.rows.append((self.getpos()[0], []))
-            self._in_cell = False
-        elif tag in ("td", "th") and self.rows:
-            self.rows[-1][1].append("")
-            self._in_cell = True
-
-    def handle_endtag(self, tag: str) -> None:
-        self._in_cell &= tag not in ("td", "th", "tr")
-
-    def handle_data(self, data: str) -> None:
-        if self._in_cell:
-            self.rows[-1][1][-1] += data
-
-
-def _sheet_rows(source: Source) -> Iterator[Row]:
-    """The rows of the visible sheet that holds the most values."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(source.data))
-        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        sheets = [book.get_sheet_by_name(name) for name in shown]
-        grids = [sheet.to_python(skip_empty_area=False) for sheet in sheets]
-    except CalamineError as error:
-        raise InputError(f"the workbook cannot be read ({error})", file=source.name) from None
-    return enumerate(map(_texts, _one_grid(source, shown, grids)), 1)
-
-
-def _one_grid(
-    source: Source, names: list[str], grids: Sequence[Sequence[Sequence[object]]]
-) -> Sequence[Sequence[object]]:
-    heads = [[_texts(row) for row in grid[:HEAD_ROWS]] for grid in grids]
-    sizes = [
-        len(grid) * max(map(count_values, head), default=0)
-        for grid, head in zip(grids, heads, strict=True)
-    ]
-    if not any(sizes):
-        return grids[0] if grids else []
-    best = sizes.index(max(sizes))
-    headers = [find_header(head).names for head in heads]
-    twins = [
-        name
-        for name, header, size in zip(names, headers, sizes, strict=True)
-        if size and header == headers[best]
-    ]
-    if len(twins) > 1:
-        cause = (
-            f"the sheets {', '.join(map(repr, twins))} have the same columns; save each as a file"
-        )
-        raise InputError(cause, file=source.name)
-    return grids[best]
-
-
-def _texts(row: Sequence[object]) -> list[str]:
-    return [_text(cell) for cell in row]
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        text = repr(cell).removesuffix(".0")
-        # A fourth decimal keeps 1.234 from being taken for a thousand and more.
-        return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
-    if isinstance(cell, datetime):
-        return (cell + timedelta(milliseconds=500)).isoformat(" ", "seconds")
-    if isinstance(cell, timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    return str(cell)

@@ -123,9 +123,11 @@ class TimeReader:
         directives = _DIRECTIVES | {"f": "", "p": "%p", "z": parts.get("z", "")}
         offset = spelling.zone_offset(parts.get("z", ""))
         if "a" in parts:
-            directives |= {"a": "%m", "b": "%d"} if self.order == "mdy" else {"a": "%d", "b": "%m"}
+            directives |= (
+                {"a": "%m", "b": "%d"} if self._first_guess == "mdy" else {"a": "%d", "b": "%m"}
+            )
         if len(parts["Y"]) == 2:
-            year_first = "a" in parts and self.order == "ymd"
+            year_first = "a" in parts and self._first_guess == "ymd"
             directives |= {"a": "%y", "Y": "%d"} if year_first else {"Y": "%y"}
         if "p" in parts:
             directives["H"] = "%I"
@@ -152,19 +154,30 @@ class TimeReader:
         return spelling.Stamp(math.nan, math.nan)
 
     @cached_property
+    def _first_guess(self) -> DateOrder:
+        """The order that a sample proves. A cell that contradicts it is read alone, by `order`."""
+        dates = _numeric_dates(
+            [cells.gather_every(len(cells) // 200 + 1) for cells in self._columns]
+        )
+        day_first, month_first = any(a > 12 for a, _, _ in dates), any(b > 12 for _, b, _ in dates)
+        if self._table.options.date_order or day_first == month_first:
+            return self.order
+        return "dmy" if day_first else "mdy"
+
+    @cached_property
     def order(self) -> DateOrder:
         """How dates such as 01/02/2024 are meant. It is asked only if there are any."""
         table = self._table
         if table.options.date_order:
             return table.options.date_order
-        pattern = r"(?:^|[^\d./-])(\d\d?[-/.] ?\d\d?[-/.]) ?\d\d"
-        heads = pl.concat([cells.str.slice(0, 10).unique() for cells in self._columns])
-        pairs = [re.match(r"(\d+)\D+(\d+)", t) for t in heads.str.extract(pattern).drop_nulls()]
-        dates = sorted({(int(p[1]), int(p[2]), p.string) for p in pairs if p})
+        dates = _numeric_dates(self._columns)
         day_first = [text for a, b, text in dates if a > 12 >= b]
         month_first = [text for a, b, text in dates if b > 12 >= a]
         if day_first and month_first:
-            odd, usual = sorted((day_first, month_first), key=len)
+            odd, usual = sorted(
+                (day_first, month_first),
+                key=lambda texts: (len(texts), -(self._row_of(texts[0]) or 0)),
+            )
             raise table.error(
                 f"dates are written both as {usual[0]}… and as {odd[0]}…; say which is right with "
                 "--date-order dmy or --date-order mdy",
@@ -191,6 +204,15 @@ class TimeReader:
         stamps = [self._read_one(tidy(text)) for text in sample]
         known = [(s.wall, s.offset) for s in stamps if DAY < s.wall + s.offset < _YEAR_2200]
         return zone_with_offsets(*np.array(known).T) if known else None
+
+
+def _numeric_dates(columns: Sequence[pl.Series]) -> list[tuple[int, int, str]]:
+    """The two leading numbers of each date such as 01/02/2024, and that part of its text."""
+    pattern = r"(?:^|[^\d./-])(\d\d?[-/.] ?\d\d?[-/.]) ?\d\d"
+    distinct = pl.concat([cells.unique() for cells in columns])
+    heads = distinct.str.normalize("NFKC").str.extract(pattern).drop_nulls().unique()
+    pairs = filter(None, (re.match(r"(\d+)\D+(\d+)", text) for text in heads))
+    return sorted((int(pair[1]), int(pair[2]), pair.string) for pair in pairs)
 
 
 def at_clock(days: Times, clocks: Floats) -> Times:

@@ -107,7 +107,7 @@ def choose_series(
     chosen = find_series(names, usual) if usual else None
     if chosen is None and not options.survey:
         raise InputError(f"it has several prices; pick one with --price-zone: {offer}", file=file)
-    found.assume(
-        f"took the prices of {found.choices[chosen or 0]!r}; --price-zone picks from {offer}"
-    )
-    return chosen or 0
+    if chosen is None:
+        chosen = find_series(names, "SYS") or 0
+    found.assume(f"took the prices of {found.choices[chosen]!r}; --price-zone picks from {offer}")
+    return chosen

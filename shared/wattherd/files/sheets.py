@@ -1,0 +1,97 @@
+"""Rows of text from a workbook, or from a web page that was saved as one."""
+
+import io
+import re
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from html.parser import HTMLParser
+
+from wattherd.domain.errors import InputError
+from wattherd.files.header import HEAD_ROWS, count_values, find_header
+from wattherd.files.source import Source
+
+Row = tuple[int, list[str]]
+"""A line number and the cells that start on that line."""
+
+
+class HtmlRows(HTMLParser):
+    """Nord Pool's yearly `.xls` files, among others, are web pages with a table."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__()
+        self.rows: list[Row] = []
+        self._in_cell = False
+        self.feed(source.data.decode())
+        if not self.rows:
+            raise InputError("this is a web page with no table in it", file=source.name)
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        if tag == "tr":
+            self.rows.append((self.getpos()[0], []))
+            self._in_cell = False
+        elif tag in ("td", "th") and self.rows:
+            self.rows[-1][1].append("")
+            self._in_cell = True
+
+    def handle_endtag(self, tag: str) -> None:
+        self._in_cell &= tag not in ("td", "th", "tr")
+
+    def handle_data(self, data: str) -> None:
+        if self._in_cell:
+            self.rows[-1][1][-1] += data
+
+
+def sheet_rows(source: Source) -> Iterator[Row]:
+    """The rows of the visible sheet that holds the most values."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(source.data))
+        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        sheets = [book.get_sheet_by_name(name) for name in shown]
+        grids = [sheet.to_python(skip_empty_area=False) for sheet in sheets]
+    except CalamineError as error:
+        raise InputError(f"the workbook cannot be read ({error})", file=source.name) from None
+    return enumerate(map(_texts, _one_grid(source, shown, grids)), 1)
+
+
+def _one_grid(
+    source: Source, names: list[str], grids: Sequence[Sequence[Sequence[object]]]
+) -> Sequence[Sequence[object]]:
+    heads = [[_texts(row) for row in grid[:HEAD_ROWS]] for grid in grids]
+    sizes = [
+        len(grid) * max(map(count_values, head), default=0)
+        for grid, head in zip(grids, heads, strict=True)
+    ]
+    if not any(sizes):
+        return grids[0] if grids else []
+    best = sizes.index(max(sizes))
+    headers = [find_header(head).names for head in heads]
+    twins = [
+        name
+        for name, header, size in zip(names, headers, sizes, strict=True)
+        if size and header == headers[best]
+    ]
+    if len(twins) > 1:
+        cause = (
+            f"the sheets {', '.join(map(repr, twins))} have the same columns; save each as a file"
+        )
+        raise InputError(cause, file=source.name)
+    return grids[best]
+
+
+def _texts(row: Sequence[object]) -> list[str]:
+    return [_text(cell) for cell in row]
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float):
+        text = repr(cell).removesuffix(".0")
+        # A fourth decimal keeps 1.234 from being taken for a thousand and more.
+        return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
+    if isinstance(cell, datetime):
+        return (cell + timedelta(milliseconds=500)).isoformat(" ", "seconds")
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return str(cell)
