@@ -245,6 +245,11 @@ class Layout:
         return np.asarray(cap)
 
     @cached_property
+    def lateness(self) -> Floats:
+        """Each cell's place in its stay, from 1."""
+        return np.asarray(self.wait + self.on_cells(self.lengths) + 1)
+
+    @cached_property
     def wait(self) -> Floats:
         """For each cell, minus the slots from it to the end of the stay: earlier is lower."""
         return np.arange(self.cells, dtype=np.float64) - self.on_cells(self.offsets[1:])

@@ -140,6 +140,8 @@ class MatrixProgramme:
                 (self._charge, wait),
                 (discharge, -(wait * layout.on_cells(layout.drain))[giving]),
             ]
+        if aim == "tidy":
+            return [(self._charge, layout.lateness), (discharge, layout.lateness[giving])]
         hours = layout.problem.hours
         if aim == "car-peak":
             peak = solver.columns(layout.count)

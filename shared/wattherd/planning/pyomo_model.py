@@ -4,6 +4,7 @@ Energies are in kWh and prices per MWh, so costs are in thousandths of the curre
 """
 
 from collections import defaultdict
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -141,6 +142,9 @@ class PyomoProgramme:
             counts = layout.urgent[layout.car] | (aim == "comfort")
             cells = np.flatnonzero(counts).tolist()
             return pyo.quicksum(float(layout.wait[cell]) * self._gain(cell) for cell in cells)
+        if aim == "tidy":
+            moved = (kwh + self._discharge.get(cell, 0) for cell, kwh in enumerate(self._charge))
+            return pyo.quicksum(map(mul, layout.lateness.tolist(), moved))
         if aim == "car-peak":
             peaks = [self._variable() for _ in range(layout.count)]
             for kwh, car, slot in zip(

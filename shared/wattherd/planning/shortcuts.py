@@ -55,7 +55,9 @@ def _car_by_car(layout: Layout) -> tuple[Floats, str] | str:
         return "V2G at prices that reward charging and discharging at once"
     kwh = charge - discharge
     obstacle = over_limit(layout, kwh) or _costs_more(layout, kwh, layout.kinks)
-    return f"V2G or prices by car, with {obstacle}" if obstacle else (kwh, "car by car")
+    if not obstacle:
+        return kwh, "car by car"
+    return f"{'prices by car' if layout.discharge_cap is None else 'V2G'} with {obstacle}"
 
 
 def over_limit(layout: Layout, kwh: Floats) -> str | None:

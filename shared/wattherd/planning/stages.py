@@ -9,7 +9,7 @@ from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.planning.errors import SolverError, TimeLimitError
 from wattherd.planning.layout import TOLERANCE_KWH, Layout
 
-Aim = Literal["haste", "cost", "comfort", "car-peak", "total-peak", "steady"]
+Aim = Literal["haste", "cost", "comfort", "car-peak", "total-peak", "steady", "tidy"]
 
 MIP_GAP = 1e-6
 NO_SHADOW_PRICE = 1e-6
@@ -56,7 +56,10 @@ def aims_of(layout: Layout) -> list[Aim]:
     aims: list[Aim] = ["haste"] if layout.urgent.any() else []
     if objective != "arrival":
         aims += ["cost"] if objective == "cost" else ["cost", objective]
-    return aims if layout.previous is None else [*aims, "steady"]
+    if layout.previous is not None:
+        aims.append("steady")
+    # Left to itself, a solver scatters a car's charging over equally cheap slots.
+    return [*aims, "tidy"] if objective == "cost" else aims
 
 
 def solve_in_order(programme: Programme, layout: Layout) -> Floats:
