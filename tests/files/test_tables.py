@@ -148,6 +148,17 @@ def test_a_long_file_with_decimal_commas_and_late_newcomers(tmp_path):
     assert (np.diff(sessions.arrival) > 0).all()
 
 
+def test_a_long_file_is_read_in_part_yet_rows_are_compared_and_quoted_whole(tmp_path):
+    rows = [f"x,{1_700_000_000 + n},1800000000,note,5,cp" for n in range(90_000_000, 90_051_000)]
+    other_note, too_wide = rows[0].replace("note", "other"), rows[1] + ",7"
+    text = "\n".join(["Spare,Begin,Gone,Remark,kWh,Station", *rows, rows[0], other_note, too_wide])
+    found = read_sessions(save(tmp_path, text), ReadOptions(columns={"departure": "gone"})).found
+    assert {group.reason: (group.lines, group.texts) for group in found.skipped_rows} == {
+        "repeat_of_an_earlier_row": ([51_002], [rows[0]]),
+        "more_cells_than_the_header": ([51_004], [too_wide]),
+    }
+
+
 def test_a_workbook_with_real_date_time_and_duration_cells(tmp_path):
     rows = [
         ["Export"],

@@ -6,6 +6,8 @@ TABLE_BYTES = 500 * MEGABYTE
 """A text table, on disk and unpacked."""
 TREE_BYTES = 200 * MEGABYTE
 """JSON, XML or an unpacked workbook, which take many times their size in memory."""
+TREE_PARTS = 5_000_000
+"""Tags in XML, or values in JSON."""
 ROWS = 10_000_000
 COLUMNS = 1_000
 LINE_BYTES = MEGABYTE

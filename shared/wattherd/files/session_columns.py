@@ -1,8 +1,10 @@
 """The usual names of session columns, as patterns over `names.key`, the most telling first."""
 
+import re
 from dataclasses import dataclass
 
-from wattherd.files.reading import OWN_SESSIONS, DateOrder
+from wattherd.files.names import key, matching
+from wattherd.files.reading import OWN_SESSIONS, DateOrder, ReadOptions
 from wattherd.files.table import Table
 
 _OF = r"(?:session|charging|charge|transaction|event|lade|ladevorgang|meter)?"
@@ -80,6 +82,7 @@ PATTERNS: dict[str, tuple[str, ...]] = {
     "stated_departure": (r"(?:stated|requested|estimated|planned|expected)departure(?:time)?",),
     "stated_energy_kwh": (f"(?:stated|requested)energy{_UNIT}|(?:kwh|energy)requested{_UNIT}",),
     "zone": (r"(?:start)?timezone|tz",),
+    "claimed": (r"claimed",),
     "end_zone": (r"endtimezone",),
 }
 
@@ -111,6 +114,12 @@ _LAYOUTS = (
     DUNDEE,
     Layout(OWN_SESSIONS, ("arrival", "departure", "energykwh")),
 )
+
+
+def session_columns(names: list[str], options: ReadOptions) -> list[int]:
+    """Every column that reading sessions may turn to."""
+    given = [re.escape(key(name)) for name in options.columns.values()]
+    return matching(names, [*given, *(pattern for usual in PATTERNS.values() for pattern in usual)])
 
 
 def layout_of(table: Table) -> Layout:

@@ -14,7 +14,7 @@ from wattherd.domain.time import DAY, MINUTE, to_iso
 from wattherd.files.names import plain
 from wattherd.files.numbers import encode
 from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions, Skipped
-from wattherd.files.session_columns import PATTERNS, layout_of
+from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
 from wattherd.files.source import Paths, open_sources
 from wattherd.files.stays import read_stays
 from wattherd.files.table import MISSING, Table
@@ -40,7 +40,9 @@ class _Part:
 def read_sessions(paths: Paths, options: ReadOptions | None = None) -> Reading[Sessions]:
     """The usable sessions of one or more files, by arrival and with distinct ids."""
     options = options or ReadOptions()
-    return _join([_read_part(read_table(source, options)) for source in open_sources(paths)])
+    return _join(
+        [_read_part(read_table(source, options, session_columns)) for source in open_sources(paths)]
+    )
 
 
 def sessions_in(tables: list[Table]) -> Reading[Sessions]:
@@ -198,7 +200,7 @@ def _driver_input(
     if (column := _column(table, "stated_energy_kwh")) is not None:
         said["stated_energy_kwh"] = _scaled(table, column, KWH_PER)
     copied = np.zeros(len(table.lines), dtype=bool)
-    for column in table.find("claimed"):
+    for column in table.find(*PATTERNS["claimed"]):
         claimed = table.cells[column].str.strip_chars().str.to_lowercase()
         copied |= ~claimed.is_in(["true", "1", "1.0", "yes", "wahr"]).fill_null(False).to_numpy()
     if len(said) == 2 and table.found.format != OWN_SESSIONS:
@@ -228,8 +230,12 @@ def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) ->
     rows = np.flatnonzero(_shared(marks) & table.kept)
     repeated = np.zeros(len(marks), dtype=bool)
     if len(rows):
-        alike = pl.DataFrame({str(n): cells.gather(rows) for n, cells in enumerate(table.cells)})
-        repeated[rows] = ~alike.hash_rows().is_first_distinct().to_numpy()
+        alike = np.zeros(len(rows), np.uint64)
+        for cells in table.cells:
+            alike += cells.gather(rows).hash().to_numpy() if cells.null_count() < len(cells) else 0
+        rows = rows[_shared(alike)]
+        texts = pl.Series(table.row_texts(rows), dtype=pl.String)
+        repeated[rows] = ~texts.is_first_distinct().to_numpy()
     if identified:
         table.skip(REPEAT, repeated)
     elif repeated.any():

@@ -15,6 +15,7 @@ from typing import IO, Literal
 
 import numpy as np
 
+from wattherd.domain.arrays import Bools, Ints
 from wattherd.domain.errors import InputError
 from wattherd.files import limits
 
@@ -22,7 +23,14 @@ Paths = str | Path | Iterable[str | Path]
 
 _CHUNK = 1 << 22
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_UNPACKING_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError)
+_UNPACKING_ERRORS = (
+    zipfile.BadZipFile,
+    gzip.BadGzipFile,
+    zlib.error,
+    EOFError,
+    RuntimeError,
+    ValueError,
+)
 
 
 @dataclass(frozen=True)
@@ -35,10 +43,23 @@ class Source:
 
     @cached_property
     def line_count(self) -> int:
-        codes = np.frombuffer(self.data, np.uint8)
-        chunks = (codes[start : start + _CHUNK] for start in range(0, len(codes), _CHUNK))
-        breaks = sum(int(np.count_nonzero(chunk == ord("\n"))) for chunk in chunks)
+        breaks = sum(int(np.count_nonzero(chunk)) for _, chunk in self._line_feeds())
         return breaks + (not self.data.endswith(b"\n"))
+
+    def lines(self, numbers: Ints) -> list[str]:
+        """The text of these lines, counted from 1."""
+        spans = zip(self._edges[numbers - 1].tolist(), self._edges[numbers].tolist(), strict=True)
+        return [self.data[start + 1 : end].decode() for start, end in spans]
+
+    @cached_property
+    def _edges(self) -> Ints:
+        feeds = [start + np.flatnonzero(chunk) for start, chunk in self._line_feeds()]
+        return np.concatenate([[-1], *feeds, [len(self.data)]])
+
+    def _line_feeds(self) -> Iterator[tuple[int, Bools]]:
+        codes = np.frombuffer(self.data, np.uint8)
+        for start in range(0, len(codes), _CHUNK):
+            yield start, codes[start : start + _CHUNK] == ord("\n")
 
 
 def is_data_file(name: str) -> bool:
@@ -104,6 +125,8 @@ def unpack(name: str, data: bytes) -> list[Source]:
                 room -= len(sources[-1].data)
                 _check_size(name, limits.TABLE_BYTES - room, limits.TABLE_BYTES, "unpacks to")
             return sources
+    except InputError:
+        raise
     except _UNPACKING_ERRORS as error:
         raise InputError(f"it cannot be unpacked; is it cut short? ({error})", file=name) from None
 
@@ -132,6 +155,10 @@ def _single(name: str, data: bytes) -> Source:
     if mark not in (b"{", b"<") and len(mark) == 1:
         return Source(name, data, "text", assumed)
     _check_size(name, len(data), limits.TREE_BYTES, "holds")
+    if sum(map(data.count, (b"<",) if mark == b"<" else (b",", b"{", b"["))) > limits.TREE_PARTS:
+        raise InputError(
+            f"it has more than {limits.TREE_PARTS:,} tags or values; split it", file=name
+        )
     if mark == b"<" and re.search(rb"(?i)<(!doctype html|html|table)\b", data[:4096]):
         return Source(name, data, "html", assumed)
     return Source(name, data, "xml" if mark == b"<" else "json", assumed)

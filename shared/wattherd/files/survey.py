@@ -1,6 +1,7 @@
 """Reads a file of unknown kind."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 from wattherd.domain.series import Series
@@ -12,7 +13,7 @@ from wattherd.files.omie import is_omie
 from wattherd.files.price_table import names_a_price, publisher_of, read_price_table
 from wattherd.files.prices import join_prices, read_piece, read_prices
 from wattherd.files.reading import Kind, Reading, ReadOptions
-from wattherd.files.session_columns import PATTERNS, layout_of
+from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
 from wattherd.files.sessions import read_sessions, sessions_in
 from wattherd.files.source import Paths, open_sources
 from wattherd.files.table import Table
@@ -34,13 +35,21 @@ def survey(paths: Paths, options: ReadOptions, kind: Kind | None = None) -> tupl
         return "prices", join_prices([read_piece(source, options) for source in sources], options)
     if is_bdew(sources[0]):
         return "load", read_bdew(sources[0], options)
-    table = read_table(sources.pop(0), options)
+    table = read_table(sources.pop(0), options, _needed)
     kind = _kind_of(table)
     if kind == "prices":
         others = [read_piece(source, options) for source in sources]
         return kind, join_prices([read_price_table(table), *others], options)
     tables = [table, *(read_table(source, options) for source in sources)]
     return kind, sessions_in(tables) if kind == "sessions" else load_in(tables)
+
+
+def _needed(names: list[str], options: ReadOptions) -> Iterable[int]:
+    """Every column, unless the names leave no doubt that these are sessions."""
+    signs = (("arrival",), ("departure", "duration"), ("energy_kwh",), ("user", "station"))
+    if all(any(matching(names, PATTERNS[role]) for role in roles) for roles in signs):
+        return session_columns(names, options)
+    return range(len(names))
 
 
 def _kind_of(table: Table) -> Kind:

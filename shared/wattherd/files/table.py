@@ -14,6 +14,7 @@ from wattherd.domain.errors import InputError
 from wattherd.files import numbers
 from wattherd.files.names import key, listed, matching, squash
 from wattherd.files.reading import Findings, ReadOptions, Skipped
+from wattherd.files.source import Source
 
 MISSING = ("", "NA", "N/A", "n/a", "n/e", "#N/A", "null", "NULL", "None", "nan", "NaN", "-")
 
@@ -31,6 +32,8 @@ class Table:
     """The rows above the header."""
     header_line: int | None = None
     separator: str = ","
+    source: Source | None = None
+    """Set where each row is one line of it."""
 
     @cached_property
     def kept(self) -> Bools:
@@ -57,6 +60,8 @@ class Table:
             self.found.skipped_rows.append(Skipped(self.file, reason, lines, texts))
 
     def row_texts(self, rows: Ints) -> list[str]:
+        if self.source is not None:
+            return self.source.lines(self.lines[rows])
         parts = [pl.lit(column.gather(rows).fill_null("")) for column in self.cells]
         return pl.select(pl.concat_str(parts, separator=self.separator)).to_series().to_list()
 

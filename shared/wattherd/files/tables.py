@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
 
@@ -22,9 +22,13 @@ from wattherd.files.table import Table, numbered
 
 _HEAD_BYTES = 1 << 18
 _BATCH_ROWS = 20_000
+_LONG_ROWS = 50_000
+
+Needed = Callable[[list[str], ReadOptions], Iterable[int]]
 
 
-def read_table(source: Source, options: ReadOptions) -> Table:
+def read_table(source: Source, options: ReadOptions, needed: Needed | None = None) -> Table:
+    """In a long file, columns other than the `needed` ones are left empty, to save memory."""
     if source.syntax == "xml":
         raise InputError("XML is read only as ENTSO-E prices, with --prices", file=source.name)
     if source.syntax == "json":
@@ -39,9 +43,15 @@ def read_table(source: Source, options: ReadOptions) -> Table:
     if width > limits.COLUMNS:
         raise InputError(f"there are more than {limits.COLUMNS:,} columns", file=source.name)
     body = head[header.first_data_row :]
-    columns = _fast_columns(source, separator, body, width) if source.syntax == "text" else None
+    names, columns = numbered(header.names), None
+    if source.syntax == "text":
+        wanted = (
+            needed(names, options) if needed and source.line_count > _LONG_ROWS else range(width)
+        )
+        columns = _fast_columns(source, separator, body, width, sorted({0, *wanted, width}))
     cells, lines = columns or _columns(source, chain(body, rows), width)
-    table = Table(source.name, numbered(header.names), cells, lines, options, separator=separator)
+    table = Table(source.name, names, cells, lines, options, separator=separator)
+    table.source = source if columns else None
     return _finish(source, _titled(table, header, head))
 
 
@@ -126,7 +136,7 @@ def _text_rows(source: Source, separator: str) -> Iterator[Row]:
 
 
 def _fast_columns(
-    source: Source, separator: str, body: list[Row], width: int
+    source: Source, separator: str, body: list[Row], width: int, wanted: list[int]
 ) -> tuple[list[pl.Series], Ints] | None:
     """Polars reads a regular file, with one row a line. Any other is left to the csv module."""
     data = source.data
@@ -136,7 +146,7 @@ def _fast_columns(
     count = source.line_count - first + 1
     _check_cells(source, count, width)
     try:
-        frame = pl.read_csv(
+        scan = pl.scan_csv(
             data,
             has_header=False,
             separator=separator,
@@ -146,12 +156,15 @@ def _fast_columns(
             missing_columns="insert",
             extra_columns="ignore",
         )
+        frame = scan.select(pl.nth(wanted)).collect()
     except pl.exceptions.PolarsError:
         return None
     # Polars takes the width from the first row, so a short first row would empty whole columns.
     if len(frame) != count or len(body[0][1]) < width:
         return None
-    return frame.get_columns(), np.arange(first, first + count)
+    read = dict(zip(wanted, frame.get_columns(), strict=True))
+    empty = pl.Series(dtype=pl.String).extend_constant(None, count)
+    return [read.get(column, empty) for column in range(width + 1)], np.arange(first, first + count)
 
 
 def _columns(source: Source, rows: Iterable[Row], width: int) -> tuple[list[pl.Series], Ints]:
