@@ -1,14 +1,23 @@
 """Helpers for tests that talk to running servers."""
 
 import json
+import shutil
 import time
 import urllib.request
 import uuid
+from pathlib import Path
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from wattherd.runtime.bus.manual import ManualBus
 from wattherd.runtime.service import Message
+
+
+def tool(name):
+    """A program that .ci/tools fetches. Without it the test is skipped."""
+    fetched = Path(__file__).parents[1] / ".tools" / "usr" / "bin"
+    return shutil.which(name) or shutil.which(name, path=fetched) or pytest.skip(f"needs {name}")
 
 
 def wait_for(condition, timeout_s=60):
@@ -54,6 +63,11 @@ class Peer:
     def expect(self, kind, matches=lambda payload: True, timeout_s=60):
         """Takes the first payload on a topic that ends in `kind` for which `matches` holds."""
 
+        return self.next_on(kind, matches, timeout_s)[1]
+
+    def next_on(self, kind, matches=lambda payload: True, timeout_s=60):
+        """The same, with its topic."""
+
         def take():
             self.poll()
             for index, (topic, payload) in enumerate(self.heard):
@@ -61,4 +75,4 @@ class Peer:
                     return self.heard.pop(index)
             return None
 
-        return wait_for(take, timeout_s)[1]
+        return wait_for(take, timeout_s)

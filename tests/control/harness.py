@@ -160,7 +160,10 @@ def breaches(area, kw_by_connector):
                 kw, export_kw = kw + np.maximum(drawn, 0), export_kw + np.maximum(-drawn, 0)
                 for phase in charger.wiring or amps:
                     amps[phase] = amps[phase] + np.abs(drawn) * 1000 / 230 / charger.phases
-        checks = [("kW", kw, node.limit_kw, base_kw), ("export", export_kw, node.export_limit_kw, 0)]
+        checks = [
+            ("kW", kw, node.limit_kw, base_kw),
+            ("export", export_kw, node.export_limit_kw, 0),
+        ]
         checks += [(phase, a, node.limit_a, base_kw / 0.69) for phase, a in amps.items()]
         for name, load, limit, base in checks:
             if limit is not None and np.max(load) > max(limit - base, 0) + 1e-4:

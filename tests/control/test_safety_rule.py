@@ -104,7 +104,9 @@ def play(seed):
             own, swapped = box.allowed_kw(times), box.allowed_kw(times, worst_swap=True)
             highest = np.where(swapped > np.abs(own), swapped, own)
             # A car may take until RAMP_S later to follow a lower limit.
-            windows = np.lib.stride_tricks.sliding_window_view(np.r_[previous[id], highest], RAMP_S + 1)
+            windows = np.lib.stride_tricks.sliding_window_view(
+                np.r_[previous[id], highest], RAMP_S + 1
+            )
             worst[id] = windows[np.arange(len(windows)), np.abs(windows).argmax(axis=1)]
         if found := breaches(site.area, worst):
             return found, energy

@@ -14,18 +14,20 @@ class _BadInput(click.ClickException):
     exit_code = 2
 
 
+def _modules() -> dict[str, str]:
+    names = (module.name for module in pkgutil.iter_modules(commands.__path__))
+    return {name.rstrip("_").replace("_", "-"): name for name in names}
+
+
 class _Commands(click.Group):
     """Loads only the command that is asked for, to keep start-up short."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(module.name.rstrip("_") for module in pkgutil.iter_modules(commands.__path__))
+        return sorted(_modules())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        for module in pkgutil.iter_modules(commands.__path__):
-            if module.name.rstrip("_") == cmd_name:
-                command: click.Command = import_module(f"{commands.__name__}.{module.name}").command
-                return command
-        return None
+        module = _modules().get(cmd_name)
+        return import_module(f"{commands.__name__}.{module}").command if module else None
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -120,8 +120,9 @@ def _asked(
 def _following(planned: Planned, least_kw: float) -> float:
     """The planned power, corrected for what has been missed or overshot."""
     kw = planned.kw + planned.behind_kwh / _CATCH_UP_S * HOUR
-    last_bit = 0 < planned.to_come_kwh < least_kw * _CATCH_UP_S / HOUR
-    if kw >= least_kw / 2 or (last_bit and planned.kw > 0):
+    last_bit = _DONE_KWH < planned.to_come_kwh < least_kw * _CATCH_UP_S / HOUR
+    nothing_later = planned.to_come_kwh - planned.behind_kwh < _DONE_KWH
+    if kw >= least_kw / 2 or (last_bit and (planned.kw > 0 or nothing_later)):
         # Under the minimum, running at it for part of the time gives the same energy.
         return max(kw, least_kw)
     return 0.0

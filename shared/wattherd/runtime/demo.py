@@ -66,7 +66,8 @@ class Outcome:
     requested_kwh: float
     shortfall_kwh: float
     metered_kwh: float
-    """By the simulated meters, to check the ledger against."""
+    metered_cost: float
+    """These two are by the simulated meters and the day-ahead price, to check the ledger."""
     bid_kwh: float
     penalty: float
     position_kw: Floats
@@ -181,6 +182,9 @@ def _outcome(played: DemoDay, settled: list[Statement], meters: SimulatedMeters)
     booked = {line.session.partition(":")[0]: line for line in whole_sessions(settled).values()}
     booked_kwh = np.array([booked[s].energy_kwh if s in booked else 0.0 for s in cars.station])
     price = played.prices.mean_on(slots)
+    minutes = Slots.covering(slots.start, slots.end, MINUTE)
+    minute_kwh = np.array([meters.minute_kwh.get(int(t // MINUTE), 0.0) for t in minutes.starts])
+    minute_price = played.prices.mean_on(minutes)
     direct_kw = on_arrival_kw(cars, slots)
     whole_kw = direct_kw + profile_at(played.area.base_load_kw, slots.starts, played.timezone)
     limit_kw = np.inf if played.area.limit_kw is None else played.area.limit_kw
@@ -190,6 +194,7 @@ def _outcome(played: DemoDay, settled: list[Statement], meters: SimulatedMeters)
         requested_kwh=float(cars.energy_kwh.sum()),
         shortfall_kwh=float(np.maximum(cars.energy_kwh - booked_kwh, 0).sum()),
         metered_kwh=sum(meters.session_kwh.values()),
+        metered_cost=float(np.nansum(minute_kwh * minute_price) / 1000),
         bid_kwh=sum(line.position_kwh for line in lines),
         penalty=float(sum(statement.totals.penalty for statement in settled)),
         position_kw=on_slots([line.position_kwh for line in lines]),

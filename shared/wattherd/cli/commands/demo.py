@@ -98,6 +98,7 @@ def _figures(outcome: "Outcome") -> dict[str, object]:
         "requested_kwh": outcome.requested_kwh,
         "delivered_kwh": ours.kwh,
         "metered_kwh": outcome.metered_kwh,
+        "metered_cost": outcome.metered_cost,
         "shortfall_kwh": outcome.shortfall_kwh,
         "cost": ours.cost,
         "imbalance_penalty": outcome.penalty,

@@ -1,0 +1,77 @@
+name: wattherd
+
+x-service: &service
+  build: { context: ., dockerfile: infra/Dockerfile }
+  image: wattherd:local
+  restart: unless-stopped
+  init: true
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  environment:
+    WATTHERD_MQTT_URL: mqtt://mosquitto:1883
+    WATTHERD_REDIS_URL: redis://redis:6379
+  volumes:
+    - ${WATTHERD_CONFIG:-./infra/wattherd.toml}:/etc/wattherd/wattherd.toml:ro
+    - state:/var/lib/wattherd
+  depends_on:
+    mosquitto: { condition: service_healthy }
+    redis: { condition: service_healthy }
+  healthcheck:
+    test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9100/health', timeout=3)"]
+    interval: 10s
+    timeout: 5s
+    start_period: 120s
+
+services:
+  ingest: { <<: *service, command: [run, ingest] }
+  forecaster: { <<: *service, command: [run, forecaster] }
+  optimizer: { <<: *service, command: [run, optimizer] }
+  dispatcher: { <<: *service, command: [run, dispatcher] }
+  ledger: { <<: *service, command: [run, ledger] }
+  gateway: { <<: *service, command: [run, gateway], ports: ["${WATTHERD_BIND:-127.0.0.1}:${WATTHERD_OCPP_PORT:-9000}:9000"] }
+  # Synthetic cars and prices: docker compose --profile simulator up
+  simulator: { <<: *service, command: [run, simulator], profiles: [simulator] }
+
+  mosquitto:
+    image: eclipse-mosquitto:2.0.20
+    restart: unless-stopped
+    ports: ["${WATTHERD_BIND:-127.0.0.1}:${WATTHERD_MQTT_PORT:-1883}:1883"]
+    volumes:
+      - ./infra/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - mosquitto:/mosquitto/data
+    healthcheck:
+      test: [CMD, mosquitto_sub, -t, health, -E, -W, "3"]
+      interval: 5s
+      timeout: 5s
+
+  redis:
+    image: redis:8.2-alpine
+    restart: unless-stopped
+    command: [redis-server, /etc/redis.conf]
+    volumes:
+      - ./infra/redis.conf:/etc/redis.conf:ro
+      - redis:/data
+    healthcheck:
+      test: [CMD-SHELL, "redis-cli ping | grep -q PONG"]
+      interval: 5s
+      timeout: 5s
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    restart: unless-stopped
+    ports: ["127.0.0.1:${WATTHERD_PROMETHEUS_PORT:-9090}:9090"]
+    volumes:
+      - ./infra/prometheus:/etc/prometheus:ro
+      - prometheus:/prometheus
+    healthcheck:
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:9090/-/healthy"]
+      interval: 10s
+      timeout: 5s
+
+volumes:
+  state:
+  mosquitto:
+  redis:
+  prometheus:

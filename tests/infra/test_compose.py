@@ -1,0 +1,51 @@
+"""What can be checked of the deployment without a Docker engine."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support import tool
+from wattherd.domain.errors import SetupError
+from wattherd.runtime.config import load_settings
+from wattherd.runtime.programs import find_program
+from wattherd.runtime.servers import MOSQUITTO_TUNING
+from wattherd.runtime.service import service_names
+
+ROOT = Path(__file__).parents[2]
+
+
+def run(program, *args):
+    done = subprocess.run([program, *args], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def services():
+    arguments = ("--profile", "*", "config", "--format", "json")
+    try:
+        compose = find_program("docker-compose")
+    except SetupError as error:
+        pytest.skip(str(error))
+    return json.loads(run(compose, *arguments))["services"]
+
+
+def test_compose_runs_every_service_with_a_health_check(services):
+    assert {"mosquitto", "redis", "prometheus"} <= services.keys()
+    assert all("healthcheck" in service for service in services.values())
+    ports = load_settings(ROOT / "infra" / "wattherd.toml").servers.metrics_ports
+    scraped = (ROOT / "infra" / "prometheus" / "prometheus.yml").read_text()
+    for name in service_names():
+        assert services[name]["command"] == ["run", name]
+        assert f":{ports[name]}/health" in services[name]["healthcheck"]["test"][-1]
+        assert f"{name}:{ports[name]}" in scraped or name == "simulator"
+
+
+def test_prometheus_accepts_its_config():
+    run(tool("promtool"), "check", "config", "infra/prometheus/prometheus.yml")
+
+
+def test_the_broker_is_tuned_alike_by_compose_and_by_the_launcher():
+    assert MOSQUITTO_TUNING in (ROOT / "infra" / "mosquitto.conf").read_text()
