@@ -65,6 +65,7 @@ class Desk:
         self._prices_version = -1
         self._shared_in: float | None = None
         """The quarter-hour of the latest shares; None when the position has changed since."""
+        self._areas: list[str] = []
         self._files_read: dict[Path, tuple[int, int]] = {}
 
     def step(self, now: float) -> None:
@@ -210,12 +211,13 @@ class Desk:
         position_kw = self._market.position(portfolio, now, now + 2 * DAY)
         kw = position_kw.mean_on(Slots.covering(now, now + 1))[0]
         self._metrics.position.labels(portfolio.id).set(kw * 1000)
-        if len(position_kw) and (self._shared_in is None or len(self._outlook.areas()) > 1):
+        areas = [area.id for area in self._outlook.areas()]
+        if len(position_kw) and (self._shared_in is None or len(areas) > 1 or areas != self._areas):
             slots, shares_kw = self._outlook.shares(now, position_kw)
             self._write({})  # Shares live with their areas, so the lease is checked apart.
             moved = self._market.put_shares(slots, shares_kw)
             self._outbox += [announcement("areas", area, "share", now) for area in moved]
-        self._shared_in = now // QUARTER_HOUR
+        self._shared_in, self._areas = now // QUARTER_HOUR, areas
 
     def _write(self, fields: dict[str, bytes], remove: list[str] | None = None) -> None:
         id = self._portfolio.id

@@ -35,7 +35,7 @@ class PortfolioOutlook:
         self._redis, self._settings = context.redis, context.settings
         self._portfolio, self._fleet = portfolio, fleet
         self._forecasts, self._market = ForecastStore(context.redis), MarketStore(context.redis)
-        self._live: dict[str, LiveArea] = {}
+        self._live: dict[Area, LiveArea] = {}
 
     def areas(self) -> list[Area]:
         every = self._fleet.load().areas.values()
@@ -80,18 +80,23 @@ class PortfolioOutlook:
 
     def _outlooks(self, now: float) -> list[AreaOutlook]:
         areas, limits = self.areas(), LimitStore(self._redis)
-        self._live = {a.id: self._live.get(a.id) or LiveArea(self._redis, a.id) for a in areas}
-        for live in self._live.values():
-            live.refresh()
-        return [
-            AreaOutlook(
-                area,
-                self._forecasts.fleet(area.id),
-                self._live[area.id].sessions,
-                limits=limits.get(area.id, now),
-            )
+        self._live = {
+            area: self._live.get(area) or LiveArea(self._redis, area.id, area.chargers)
             for area in areas
-        ]
+        }
+        outlooks = []
+        for area, live in self._live.items():
+            live.refresh()
+            outlooks.append(
+                AreaOutlook(
+                    area,
+                    self._forecasts.fleet(area.id),
+                    sessions := live.sessions,
+                    limits=limits.get(area.id, now),
+                    habits=self._forecasts.habits(area.id) if sessions else None,
+                )
+            )
+        return outlooks
 
     def _earlier_position(self, day: date) -> Floats | None:
         delivery = self._portfolio.delivery_slots(day)

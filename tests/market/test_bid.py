@@ -262,3 +262,25 @@ def test_the_safe_bid_spreads_each_stay_evenly_and_fits_the_limit():
     )
     assert bid.fallback == "failed-solve"
     assert volumes_kw(bid, np.zeros(24)) == pytest.approx(hourly(0, h1=1.5, h2=3, h3=1.5, h10=5))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_mix_of_discharge_limits_curves_and_risk_stays_within_the_grid(seed):
+    rng = np.random.default_rng(seed)
+    limit_kw, export_kw = rng.uniform([0, 0], [60, 20])
+    bidding = {"form": "curves", "risk_weight": rng.choice([0, 0.5, 1]), "expect_v2g": True}
+    settings = configured(
+        {"bidding": bidding, "rules": [{"time_unit_minutes": int(rng.choice([15, 30, 60]))}]},
+        nodes=[{"id": "default", "limit_kw": limit_kw, "export_limit_kw": export_kw}],
+        chargers=[V2G["chargers"][0] | {"connectors": 64}],
+    )
+    fleets = []
+    for _ in range(2):
+        arrive, soc = rng.uniform(-12, 24, 12), rng.uniform(0, 1, 12)
+        batteries = {"station": rng.choice(["c", ""], 12), "battery_kwh": 40, "arrival_soc": soc}
+        fleets.append(cars(arrive, arrive + rng.uniform(0.1, 40, 12), 30 * (1 - soc), **batteries))
+    prices = price_forecast(*rng.normal(40, 80, (2, 24)))
+    held_kw = Series.on(Slots(MIDNIGHT - DAY, HOUR, 24), rng.uniform(-5, 20, 24))
+    decision = decide(settings, prices, fleet_forecast(*fleets), held_kw)
+    for kw in (decision.load_kw, bought(decision, -500), bought(decision, 4000)):
+        assert -export_kw - 0.01 <= kw.min() <= kw.max() <= limit_kw + 0.01

@@ -167,10 +167,11 @@ def _from_live(
                 asked.arrival_soc
                 + car.delivered_kwh * settings.planning.v2g.charge_efficiency / asked.battery_kwh
             )
-        discharge_kw = min(charger.max_discharge_kw, max_kw) * asked.v2g
-        deadline = now + left_kwh / max_kw * HOUR if asked.charge_now else need.deadline
+        discharge_kw = min(charger.max_discharge_kw, max_kw) * (asked.v2g and not asked.stopped)
+        urgent = asked.charge_now or need.deadline <= now
+        deadline = now + left_kwh / max_kw * HOUR if urgent else need.deadline
         stay = (
-            now if asked.charge_now else need.earliest,
+            now if urgent else need.earliest,
             deadline,
             left_kwh,
             max_kw,
