@@ -40,6 +40,14 @@ def test_a_car_follows_its_plan_and_catches_up():
     assert site.power_kw()["c0:1"] == 7.0
 
 
+def test_planned_power_under_the_minimum_goes_to_a_running_car():
+    site = Site(garage(2))
+    site.plug_in("c0:1", planned=Planned(8.0, 0.0, 20.0))
+    site.plug_in("c1:1", planned=Planned(1.5, 0.0, 20.0))
+    site.run(20)
+    assert site.power_kw() == {"c0:1": 9.5, "c1:1": 0.0}
+
+
 def test_a_steady_site_is_sent_only_renewals():
     site = busy(garage(4, limit_kw=20))
     before = site.commands_sent

@@ -48,35 +48,39 @@ def random_plan(rng):
     return rng.choice([None, *(Planned(kw, 0.0, 30.0) for kw in (0, 2, 7, 22, -7))])
 
 
-def play(seed):
-    """Returns the first breach, if any, and the energy that was allowed."""
-    rng = random.Random(seed)
-    site = Site(random_area(rng))
-    for box in site.boxes.values():
-        box.skew_s, box.waits = rng.uniform(-SKEW_S, SKEW_S), rng.random() > 0.15
-    # No rule can bind a charger before it has heard from us once.
-    site.run(40)
-    loss = rng.choice([0.0, 0.1, 0.4])
-    under_way, cut_off, alive, energy = [], set(), True, 0.0
-    previous = {id: np.zeros(RAMP_S) for id in site.boxes}
+class Storm:
+    """A random site on a bad network, with a controller that comes and goes."""
 
-    def send(deliver, id, *what):
-        if id not in cut_off and rng.random() >= loss:
-            for _ in range(rng.choice([1, 1, 1, 2])):
-                under_way.append((site.now + rng.choice([0, 0, 0, 0, 10, 100]), deliver, id, what))
+    def __init__(self, seed):
+        self.rng = rng = random.Random(seed)
+        self.site = Site(random_area(rng))
+        for box in self.site.boxes.values():
+            box.skew_s, box.waits = rng.uniform(-SKEW_S, SKEW_S), rng.random() > 0.15
+        # No rule can bind a charger before it has heard from us once.
+        self.site.run(40)
+        self.loss = rng.choice([0.0, 0.1, 0.4])
+        self.under_way, self.cut_off, self.alive, self.kwh = [], set(), True, 0.0
+        self.just_drawn = {id: np.zeros(RAMP_S) for id in self.site.boxes}
 
-    def command_arrives(id, command):
-        if site.boxes[id].take(command, site.now):
-            send(site.store_ack, id, command)
+    def send(self, deliver, id, what):
+        if id not in self.cut_off and self.rng.random() >= self.loss:
+            for _ in range(self.rng.choice([1, 1, 1, 2])):
+                delay_s = self.rng.choice([0, 0, 0, 0, 10, 100])
+                self.under_way.append((self.site.now + delay_s, deliver, id, what))
 
-    def deliver_mail():
-        rng.shuffle(under_way)
-        while due := [mail for mail in under_way if mail[0] <= site.now]:
-            under_way[:] = [mail for mail in under_way if mail[0] > site.now]
+    def deliver_mail(self):
+        self.rng.shuffle(self.under_way)
+        while due := [mail for mail in self.under_way if mail[0] <= self.site.now]:
+            self.under_way = [mail for mail in self.under_way if mail[0] > self.site.now]
             for _, deliver, id, what in due:
-                deliver(id, *what)
+                deliver(id, what)
 
-    for _ in range(STEPS):
+    def command_arrives(self, id, command):
+        if self.site.boxes[id].take(command, self.site.now):
+            self.send(self.site.store_ack, id, command)
+
+    def drivers_come_and_go(self):
+        rng, site = self.rng, self.site
         for id, box in site.boxes.items():
             luck = rng.random()
             if luck < (0.04 if box.session else 0.2):
@@ -85,38 +89,51 @@ def play(seed):
                 box.session = None
             elif luck < 0.2 and box.session:
                 site.cars[box.session] = replace(site.cars[box.session], planned=random_plan(rng))
-            if rng.random() < (0.1 if id in cut_off else 0.02):
-                cut_off ^= {id}
-            send(site.store_proof, id, site.proof(id))
-        if rng.random() < (0.05 if alive else 0.2):
-            alive = not alive
-            site.restart()
-        deliver_mail()
-        for _ in range(2 * alive):
-            for id, command in site.decide().items():
-                send(command_arrives, id, command)
-            deliver_mail()
+            if rng.random() < (0.1 if id in self.cut_off else 0.02):
+                self.cut_off ^= {id}
+            self.send(site.store_proof, id, site.proof(id))
 
-        # From here on nobody may hear anything again, and any car may be swapped for another.
-        times = site.now + np.arange(FAST.command_lifetime_s + 60)
+    def controller_acts(self):
+        if self.rng.random() < (0.05 if self.alive else 0.2):
+            self.alive = not self.alive
+            self.site.restart()
+        self.deliver_mail()
+        for _ in range(2 * self.alive):
+            for id, command in self.site.decide().items():
+                self.send(self.command_arrives, id, command)
+            self.deliver_mail()
+
+    def worst_future_kw(self):
+        """If nobody ever hears anything again, and any car may be swapped for another."""
+        times = self.site.now + np.arange(FAST.command_lifetime_s + 60)
         worst = {}
-        for id, box in site.boxes.items():
+        for id, box in self.site.boxes.items():
             own, swapped = box.allowed_kw(times), box.allowed_kw(times, worst_swap=True)
-            highest = np.where(swapped > np.abs(own), swapped, own)
+            highest = np.r_[self.just_drawn[id], np.where(swapped > np.abs(own), swapped, own)]
             # A car may take until RAMP_S later to follow a lower limit.
-            windows = np.lib.stride_tricks.sliding_window_view(
-                np.r_[previous[id], highest], RAMP_S + 1
-            )
+            windows = np.lib.stride_tricks.sliding_window_view(highest, RAMP_S + 1)
             worst[id] = windows[np.arange(len(windows)), np.abs(windows).argmax(axis=1)]
-        if found := breaches(site.area, worst):
-            return found, energy
-        step_s = rng.choice([1, 3, 7, 20, 45])
-        for id, box in site.boxes.items():
-            drawn = box.allowed_kw(times[:step_s])
-            previous[id] = np.r_[previous[id], drawn][-RAMP_S:]
-            energy += drawn.clip(0).sum() / 3600
-        site.now += step_s
-    return None, energy
+        return worst
+
+    def time_passes(self):
+        step_s = self.rng.choice([1, 3, 7, 20, 45])
+        for id, box in self.site.boxes.items():
+            drawn = box.allowed_kw(self.site.now + np.arange(step_s))
+            self.just_drawn[id] = np.r_[self.just_drawn[id], drawn][-RAMP_S:]
+            self.kwh += drawn.clip(0).sum() / 3600
+        self.site.now += step_s
+
+
+def play(seed):
+    """Returns the first breach, if any, and the energy that was allowed."""
+    storm = Storm(seed)
+    for _ in range(STEPS):
+        storm.drivers_come_and_go()
+        storm.controller_acts()
+        if found := breaches(storm.site.area, storm.worst_future_kw()):
+            return found, storm.kwh
+        storm.time_passes()
+    return None, storm.kwh
 
 
 def test_limits_hold_whatever_is_lost_and_whenever_the_controller_dies():

@@ -124,7 +124,7 @@ def test_an_odd_id_stays_inside_its_topic_and_its_area(ingest, redis):
     replies = ingest.step(NOW, [mail("event", charger=ODD, id="a", type="started", session="{y}")])
     assert topics.parse(replies[-1].topic) == ("chargers", ODD, "receipt")
     assert live(redis)[0].charger == ODD
-    assert {key.count(b"{") for key in redis.keys()} == {1}
+    assert {key.count(b"{") for key in redis.scan_iter()} == {1}
 
 
 def test_there_is_no_receipt_without_the_write(ingest, monkeypatch):

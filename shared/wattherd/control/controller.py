@@ -13,7 +13,7 @@ from wattherd.control.limits import Limits, MeteredBase, loading
 from wattherd.control.observations import Sample, observe
 from wattherd.control.outlet import Block, Outlet, Sent
 from wattherd.control.sharing import Claim, Priority, share
-from wattherd.control.wishes import Car, Reason, Wish, wish
+from wattherd.control.wishes import Car, Reason, Wish, wishes
 from wattherd.domain.arrays import Floats
 from wattherd.domain.settings.control import ControlSettings
 
@@ -77,11 +77,11 @@ class Controller:
         """`cars` are by connector."""
         settings = self._settings
         self._drop_gone(now)
-        wishes = {id: wish(car, self.outlets[id], now, settings) for id, car in cars.items()}
-        needy = (id for id, w in wishes.items() if w.reason not in ("done", "full", "stopped"))
+        wished = wishes(cars, self.outlets, now, settings)
+        needy = (id for id, w in wished.items() if w.reason not in ("done", "full", "stopped"))
         self._fallbacks.review(
             self.limits,
-            {id: wishes[id].laxity_s for id in needy},
+            {id: wished[id].laxity_s for id in needy},
             {id for id, outlet in self.outlets.items() if outlet.at_rating},
             now,
         )
@@ -92,12 +92,12 @@ class Controller:
         claims = {
             id: claim
             for id in self.outlets
-            if (claim := self._claim(id, wishes.get(id), ticks, near))
+            if (claim := self._claim(id, wished.get(id), ticks, near))
         }
         room = ceilings.room[:, :, :near].min(axis=2)
         granted = dict(zip(claims, share(room, list(claims.values())), strict=True))
-        verdicts = {id: self._verdict(id, w, granted[id], now) for id, w in wishes.items()}
-        most_urgent = sorted(wishes, key=lambda id: (wishes[id].priority, wishes[id].laxity_s))
+        verdicts = {id: self._verdict(id, w, granted[id], now) for id, w in wished.items()}
+        most_urgent = sorted(wished, key=lambda id: (wished[id].priority, wished[id].laxity_s))
         targets = {
             id: Target(verdicts[id].kw if id in verdicts else 0.0, self._fallbacks.kw[id])
             for id in (*most_urgent, *self.limits.area.connectors)

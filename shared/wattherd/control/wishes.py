@@ -1,6 +1,7 @@
 """What each connected car should draw now, before the limits have their say."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from wattherd.control.outlet import Outlet
@@ -38,6 +39,11 @@ class Planned:
     to_come_kwh: float
     """Planned in all, less delivered."""
 
+    @property
+    def corrected_kw(self) -> float:
+        """For what has been missed or overshot."""
+        return self.kw + self.behind_kwh / _CATCH_UP_S * HOUR
+
 
 @dataclass(frozen=True)
 class Car:
@@ -57,7 +63,29 @@ class Wish:
     """How long it could wait and still be done in time."""
 
 
-def wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wish:
+def wishes(
+    cars: Mapping[str, Car], outlets: Mapping[str, Outlet], now: float, settings: ControlSettings
+) -> dict[str, Wish]:
+    """By connector. Planned power that is under a car's minimum goes to cars that are running.
+
+    So the area keeps to its planned total, and the next plan evens out who is ahead.
+    """
+    found = {id: _wish(car, outlets[id], now, settings) for id, car in cars.items()}
+    following = {
+        id: planned
+        for id, car in cars.items()
+        if (planned := car.planned) and planned.kw > 0 and found[id].reason in ("plan", "waiting")
+    }
+    unused_kw = sum(p.corrected_kw for id, p in following.items() if not found[id].firm_kw)
+    for id in sorted(following, key=lambda id: found[id].laxity_s):
+        if unused_kw > settings.deadband_kw and (before_kw := found[id].firm_kw):
+            more = replace(following[id], kw=following[id].kw + unused_kw)
+            found[id] = _wish(replace(cars[id], planned=more), outlets[id], now, settings)
+            unused_kw -= found[id].firm_kw - before_kw
+    return found
+
+
+def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wish:
     charger, session = outlet.charger, car.session
     least_kw = charger.least_kw(outlet.car_phases)
     offered_kw = charger.most_kw(outlet.car_phases)
@@ -96,8 +124,7 @@ def _asked(
     if session.request.stopped:
         return 0.0, Priority.SPARE, "stopped"
     if planned and planned.kw < 0:
-        kw = planned.kw + planned.behind_kwh / _CATCH_UP_S * HOUR
-        return min(kw, 0.0), Priority.PLANNED, "discharge"
+        return min(planned.corrected_kw, 0.0), Priority.PLANNED, "discharge"
     # A plan may fill a car past its need, to discharge it later.
     overfills = planned and planned.kw > 0 and planned.to_come_kwh < -_DONE_KWH
     if met and need.energy_is_stated and not overfills:
@@ -118,8 +145,7 @@ def _asked(
 
 
 def _following(planned: Planned, least_kw: float) -> float:
-    """The planned power, corrected for what has been missed or overshot."""
-    kw = planned.kw + planned.behind_kwh / _CATCH_UP_S * HOUR
+    kw = planned.corrected_kw
     last_bit = _DONE_KWH < planned.to_come_kwh < least_kw * _CATCH_UP_S / HOUR
     nothing_later = planned.to_come_kwh - planned.behind_kwh < _DONE_KWH
     if kw >= least_kw / 2 or (last_bit and (planned.kw > 0 or nothing_later)):
