@@ -11,7 +11,8 @@ def write_sandbox(folder: Path, base: Settings | None) -> Path:
     """Keeps `base`'s grid and rules, and none of the places that it reads or writes state in."""
     table = (base or Settings()).model_dump(exclude_unset=True, by_alias=True)
     table["servers"] = {"admit_any_charger": True}
-    table["ocpp"] = table.get("ocpp", {}) | {"host": LOOPBACK, "port": 0}
+    for served in ("ocpp", "console"):
+        table[served] = table.get(served, {}) | {"host": LOOPBACK, "port": 0}
     table.get("ledger", {}).pop("archive", None)
     for portfolio in table.get("portfolios", ()):
         portfolio.get("bidding", {}).pop("folder", None)

@@ -19,6 +19,8 @@ def command(service: str, config: Path, as_json: bool) -> None:
         if as_json:
             print_json(urls)
         else:
-            click.echo(f"{service} is ready: {' '.join(urls.values())}")
+            # This line ends up in containers' logs, so it leaves the token out.
+            served = (url for name, url in urls.items() if name.endswith("_url"))
+            click.echo(f"{service} is ready: {' '.join(served)}")
 
     serve(service, load_settings(config), on_ready)

@@ -8,6 +8,8 @@ from wattherd.domain.grid import Area, Charger, Node, build_areas
 from wattherd.domain.model import Strict, ZoneName
 from wattherd.domain.needs import NeedDefaults
 from wattherd.domain.products import Products
+from wattherd.domain.settings.billing import BillingSettings
+from wattherd.domain.settings.console import ConsoleSettings
 from wattherd.domain.settings.control import ControlSettings
 from wattherd.domain.settings.forecast import ForecastSettings
 from wattherd.domain.settings.ledger import LedgerSettings
@@ -22,6 +24,8 @@ class Settings(Strict):
     format: Literal[1] = 1
     timezone: ZoneName = "UTC"
     """The zone of the fleet's wall clocks: daily profiles, tariffs and drivers' habits."""
+    shadow: bool = False
+    """Forecast, plan and report, but neither steer nor bid."""
     servers: ServerSettings = Field(default_factory=ServerSettings)
     clock: ClockSettings = Field(default_factory=ClockSettings)
     simulator: SimulatorSettings | None = None
@@ -31,6 +35,8 @@ class Settings(Strict):
     planning: PlanningSettings = Field(default_factory=PlanningSettings)
     forecast: ForecastSettings = Field(default_factory=ForecastSettings)
     ledger: LedgerSettings = Field(default_factory=LedgerSettings)
+    billing: BillingSettings = Field(default_factory=BillingSettings)
+    console: ConsoleSettings = Field(default_factory=ConsoleSettings)
     ocpp: OcppSettings = Field(default_factory=OcppSettings)
     portfolios: tuple[Portfolio, ...] = Field(default_factory=lambda: (Portfolio(),), min_length=1)
     nodes: tuple[Node, ...] = Field(default_factory=lambda: (Node(id="default"),), min_length=1)

@@ -1,0 +1,7 @@
+"""What drivers pay."""
+
+from wattherd.domain.model import Strict
+
+
+class BillingSettings(Strict):
+    """The `[billing]` table."""
