@@ -23,6 +23,7 @@ from wattherd.domain.needs import LiveSession, Request
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, Slots
+from wattherd.market import programme
 from wattherd.market.fleet import Cycling, Fleet, Limits, Stays
 from wattherd.market.orders import volumes_kw
 
@@ -100,6 +101,30 @@ def test_a_bid_is_one_that_the_cars_can_follow_where_a_summed_battery_could_not(
         configured(), price_forecast(hourly(h1=10, h2=30, h3=40)), fleet_forecast(fleet)
     )
     assert bought(decision)[:5] == pytest.approx([0, 8, 7, 7, 0])
+
+
+def test_a_quarter_hourly_bid_follows_the_prices_and_the_stays_inside_an_hour():
+    prices = price_forecast(hourly(h3=30))
+    prices.scenarios[0, 96 + 12 : 96 + 16] = [5, 40, 10, 20]
+    decision = decide(configured({"rules": [{}]}), prices, fleet_forecast(cars(3.25, 6, 2.5)))
+    assert bought(decision)[12:17] == pytest.approx([0, 0, 7, 3, 0])
+
+
+def test_a_round_that_fails_leaves_the_last_whole_solution(monkeypatch):
+    run, calls = programme._Master.run, []
+
+    def run_once(master):
+        calls.append(master)
+        if len(calls) > 1:
+            raise programme.SolveError("out of time")
+        run(master)
+
+    monkeypatch.setattr(programme._Master, "run", run_once)
+    prices = price_forecast(hourly(h1=48), hourly(h2=48))
+    assert bought(
+        decide(configured(), prices, fleet_forecast(cars(1, 3, 7)))
+    ).sum() == pytest.approx(7)
+    assert len(calls) == 2
 
 
 def test_covers_cars_connected_now_those_before_midnight_and_those_that_stay_on():

@@ -70,27 +70,44 @@ def decide_bid(
         for weight, chosen, cars in zip(weights.tolist(), picks, rows, strict=True)
     ]
 
-    # The settled intervals run from the one that holds now to the end of the delivery day.
-    held = (
-        0 if position_kw is None else int(np.ceil((delivery.start - slots.start) / delivery.step_s))
-    )
-    before = Slots(delivery.start - held * delivery.step_s, delivery.step_s, held)
-    interval = ((slots.starts - before.start) // delivery.step_s).astype(np.int64)
+    # Imbalance is reckoned by the hour: finer rows make the solver tens of times slower.
+    held = 0 if position_kw is None else int(np.ceil((delivery.start - slots.start) / HOUR))
+    interval = ((slots.starts - delivery.start) // HOUR).astype(np.int64) + held
     interval[(interval < 0) | (slots.starts >= delivery.end)] = -1
     held_kw = np.zeros(slots.count) if position_kw is None else position_kw.mean_on(slots)
     earlier = (interval >= 0) & (interval < held)
-    held_kwh = np.bincount(
-        interval[earlier], np.nan_to_num(held_kw[earlier]) * slots.hours, held
-    ).astype(np.float64)
+    held_kwh = np.bincount(interval[earlier], np.nan_to_num(held_kw[earlier]) * slots.hours, held)
 
     points = wanted.curve_points if wanted.form == "curves" else 1
-    by_interval = _on_delivery(price_rows[picks[:, 0]], slots, delivery).T
-    knots = [choose_knots(possible, points, rules) for possible in by_interval]
+    price = _on_delivery(price_rows[picks[:, 0]], slots, delivery)
+    hours = np.split(
+        np.arange(delivery.count), range(0, delivery.count, HOUR // delivery.step_s)[1:]
+    )
+    knots = [choose_knots(price[:, hour].mean(axis=1), points, rules) for hour in hours]
     risk = (wanted.risk_weight, wanted.risk_level)
-    found = solve(Programme(scenarios, interval, held_kwh, knots, rules.interpolation, *risk))
-    curves = [(at, kwh / delivery.hours) for at, kwh in zip(knots, found.bid_kwh, strict=True)]
-    load_kw = _on_delivery(found.load_kwh / slots.hours, slots, delivery)
+    found = solve(
+        Programme(
+            scenarios, interval, held_kwh.astype(np.float64), knots, rules.interpolation, *risk
+        )
+    )
+
+    load_kw, curves = _on_delivery(found.load_kwh / slots.hours, slots, delivery), []
+    for hour, hour_knots, kwh in zip(hours, knots, found.bid_kwh, strict=True):
+        parts_kw = _within_hour(kwh / delivery.hours, load_kw[:, hour], weights)
+        for part, kw in zip(hour, parts_kw, strict=True):
+            own = choose_knots(price[:, part], points, rules)
+            curves.append((own if len(own) == len(kw) else hour_knots, kw))
     return BidDecision(make_bid(portfolio, day, curves), load_kw, weights, found.cost)
+
+
+def _within_hour(summed_kw: Floats, load_kw: Floats, weights: Floats) -> Floats:
+    """An hour's curve, split among its intervals as the expected load is (interval × point)."""
+    expected_kw = weights @ load_kw
+    size = weights @ np.abs(load_kw) + 1e-9
+    kw = expected_kw + np.outer(summed_kw - expected_kw.sum(), size / size.sum())
+    # A curve's end may lie beyond every scenario. It must not buy or sell what no car would.
+    within: Floats = np.clip(kw, load_kw.min(axis=0), load_kw.max(axis=0)).T
+    return within
 
 
 def safe_bid(

@@ -7,7 +7,8 @@ ones. Its size therefore does not depend on the size of the fleet.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import highspy
@@ -74,12 +75,14 @@ class Solution:
 
 
 def solve(programme: Programme) -> Solution:
+    """Every round ends in a whole solution, so one that fails leaves the last to be used."""
     master = _Master(programme)
-    rounds = 1
     master.run()
-    while rounds < _MOST_ROUNDS and master.ask_for_better_loads():
-        master.run()
-        rounds += 1
+    rounds = 1
+    with suppress(SolveError):
+        while rounds < _MOST_ROUNDS and master.ask_for_better_loads():
+            master.run()
+            rounds += 1
     return master.solution(rounds)
 
 
@@ -161,16 +164,18 @@ class _Master:
     def __init__(self, programme: Programme) -> None:
         self.programme = programme
         interval, scenarios = programme.interval, programme.scenarios
-        self.settled = interval >= 0
         self.to_intervals = (interval[:, None] == np.arange(interval.max() + 1)).astype(np.float64)
         self.owner = np.repeat(np.arange(len(scenarios)), [s.fleet.groups for s in scenarios])
-        kwh, cost = self._offers([s.price for s in scenarios])
+        means = np.array([_mean(s.price, interval) for s in scenarios])
+        # What a kWh in each slot costs beyond its settled interval's mean price.
+        self.besides = [s.price + s.surcharge for s in scenarios] - means @ self.to_intervals.T
+        kwh, cost = self._offers(means)
         # Solver tolerances are absolute, so energy is counted in a unit that grows with the fleet.
         self.unit_kwh = max(1.0, float(np.abs(kwh).sum()) / len(scenarios) / 1000)
         weights = np.array([s.weight for s in scenarios])
         sizes = np.abs([s.price for s in scenarios]).mean(axis=1) + 1
         self.value = float(np.abs(kwh).sum(axis=1) @ (weights * sizes)[self.owner]) / self.unit_kwh
-        scaled = Programme(**{**vars(programme), "held_kwh": programme.held_kwh / self.unit_kwh})
+        scaled = replace(programme, held_kwh=programme.held_kwh / self.unit_kwh)
         first_kwh = kwh @ self.to_intervals / self.unit_kwh
         self.model = m = _model(scaled, first_kwh, cost / self.unit_kwh, self.owner)
 
@@ -186,35 +191,32 @@ class _Master:
         mixes = np.array([self.column[id(mix)] for mix in m.mix.values()], np.int64)
         self.offered = [(mixes, self.owner, kwh)]
 
-    def _offers(self, prices: Sequence[Floats]) -> tuple[Floats, Floats]:
-        """Every group's cheapest load, and its cost apart from the settled intervals."""
+    def _offers(self, worth: Floats) -> tuple[Floats, Floats]:
+        """Every group's cheapest load if energy has this worth (scenario × settled interval),
+        and what that load costs besides."""
         loads, costs = [], []
-        for scenario, price in zip(self.programme.scenarios, prices, strict=True):
-            kwh, fed_kwh = scenario.fleet.cheapest(price + scenario.surcharge)
-            wear = fed_kwh * scenario.fleet.cycling.wear_per_mwh
+        by_slot = worth @ self.to_intervals.T
+        for scenario, price, besides in zip(
+            self.programme.scenarios, by_slot, self.besides, strict=True
+        ):
+            # The hint of the real price settles ties.
+            kwh, fed_kwh = scenario.fleet.cheapest(price + besides + 1e-6 * scenario.price)
             loads.append(kwh)
-            costs.append(
-                kwh @ (np.where(self.settled, 0, scenario.price) + scenario.surcharge) + wear
-            )
+            costs.append(kwh @ besides + fed_kwh * scenario.fleet.cycling.wear_per_mwh)
         return np.concatenate(loads), np.concatenate(costs)
 
     def run(self) -> None:
         self.highs.run()
         if (status := self.highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
             raise SolveError(f"HiGHS ended with: {self.highs.modelStatusToString(status)}")
+        self.values = np.array(self.highs.getSolution().col_value)
         self.highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
 
     def ask_for_better_loads(self) -> bool:
         """Add the loads that are cheaper at the dual prices. False if too little is to gain."""
         dual = np.array(self.highs.getSolution().row_dual)
         weight, worth = -dual[self.spending], -dual[self.balance]
-        prices = [
-            # The hint of the real price settles ties, and keeps the order inside an interval.
-            np.where(self.settled, (worth[s] / weight[s])[self.programme.interval], scenario.price)
-            + 1e-6 * scenario.price
-            for s, scenario in enumerate(self.programme.scenarios)
-        ]
-        kwh, cost = self._offers(prices)
+        kwh, cost = self._offers(worth / weight[:, None])
         entries = np.c_[kwh @ self.to_intervals, cost] / self.unit_kwh
         rows = np.c_[self.balance, self.spending][self.owner]
         gain = (entries * dual[rows]).sum(axis=1) + dual[self.whole]
@@ -234,22 +236,17 @@ class _Master:
         return True
 
     def solution(self, rounds: int) -> Solution:
-        values, m = np.array(self.highs.getSolution().col_value), self.model
-        load_kwh = np.zeros((len(self.programme.scenarios), len(self.settled)))
+        unsolved = self.highs.getNumCol() - len(self.values)
+        values, m = np.r_[self.values, np.zeros(unsolved)], self.model
+        load_kwh = np.zeros((len(self.programme.scenarios), len(self.programme.interval)))
         for columns, owner, kwh in self.offered:
             np.add.at(load_kwh, owner, values[columns, None] * kwh)
-        drawn_kwh = load_kwh @ self.to_intervals
 
         def read(variable: Any) -> float:
             return float(values[self.column[id(variable)]]) * self.unit_kwh
 
-        # A curve's end may lie beyond every scenario. It must not buy or sell what no car would.
         bid_kwh = [
-            np.clip(
-                [read(m.bid[t, k]) for k in range(len(knots))],
-                drawn_kwh[:, t].min(),
-                drawn_kwh[:, t].max(),
-            )
+            np.array([read(m.bid[t, k]) for k in range(len(knots))])
             for t, knots in enumerate(self.programme.knots, len(self.programme.held_kwh))
         ]
         cost = np.array([read(variable) for variable in m.cost.values()]) / 1000
@@ -273,6 +270,6 @@ def _loaded(form: Any) -> Any:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("solver", "simplex")
-    highs.setOptionValue("time_limit", 120.0)
+    highs.setOptionValue("time_limit", 60.0)
     highs.passModel(lp)
     return highs
