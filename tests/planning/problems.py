@@ -45,10 +45,11 @@ def random_problem(seed, features, objective="cost", most_cars=8):
             start[row - 1], end[row - 1], start[row], end[row] = cuts
     max_kw = rng.choice([3.7, 7.2, 11.0], n)
     energy = max_kw * (end - start) / HOUR * rng.uniform(0, 1.1, n)
+    may_give = "v2g" in features and "trips" not in features
     cars = Cars.of(
         start,
         end,
-        energy,
+        energy * np.where(may_give & (rng.random(n) < 0.2), -0.3, 1),
         max_kw,
         node=rng.integers(0, nodes, n),
         rank=pick("ranks", rng.integers(0, 3, n), 0),

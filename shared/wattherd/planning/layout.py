@@ -252,7 +252,7 @@ class Layout:
     @cached_property
     def wait(self) -> Floats:
         """For each cell, minus the slots from it to the end of the stay: earlier is lower."""
-        return np.arange(self.cells, dtype=np.float64) - self.on_cells(self.offsets[1:])
+        return np.asarray(np.arange(self.cells) - self.on_cells(self.offsets[1:]), np.float64)
 
     @cached_property
     def hasty_cap(self) -> Floats:

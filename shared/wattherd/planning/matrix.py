@@ -12,6 +12,7 @@ from wattherd.planning.shared_rows import SharedRows
 from wattherd.planning.stages import Aim, slack
 
 _MOST_BINARIES = 200
+_MOST_CELLS_WITH_BINARIES = 3000
 
 
 class MatrixProgramme:
@@ -174,8 +175,9 @@ class MatrixProgramme:
 
     def separate(self, cells: Ints) -> None:
         solver, charge, discharge = self._solver, self._charge[cells], self._discharge[cells]
-        if self._binaries + len(cells) > _MOST_BINARIES:
-            # Too many to branch on in good time: each cell keeps the way that its level moves.
+        small = self._layout.cells <= _MOST_CELLS_WITH_BINARIES
+        if not (small and self.is_exact) or self._binaries + len(cells) > _MOST_BINARIES:
+            # Too much to branch on in good time: each cell keeps the way that its level moves.
             drain = self._layout.drain[self._layout.car[cells]]
             rises = solver.values[charge] >= solver.values[discharge] * drain
             rises = (rises | np.isin(charge, solver.pinned)) & ~np.isin(discharge, solver.pinned)

@@ -13,7 +13,7 @@ Aim = Literal["haste", "cost", "comfort", "car-peak", "total-peak", "steady", "t
 
 MIP_GAP = 1e-6
 NO_SHADOW_PRICE = 1e-6
-_MOST_FAIR_ROUNDS = 50
+_MOST_FAIR_ROUNDS = 200
 
 
 class Programme(Protocol):
