@@ -123,6 +123,12 @@ def test_the_later_entsoe_export_with_zone_marks_and_two_auctions(read):
         read(text, price_zone="FI")
 
 
+def test_winter_time_in_summer_is_read_as_written_with_a_notice(read):
+    reading = read("start,price\n2024-07-01 01:00 CET,50\n2024-07-01 02:00 CET,50")
+    assert reading.data.start[0] == from_iso("2024-07-01T00:00Z")
+    assert reading.found.assumed == ["took CET as winter time in summer too, as written"]
+
+
 def test_hours_across_the_columns(read):
     hours = ",".join(map(str, range(1, 25)))
     prices = read(f"Date,{hours}\n2024-01-01,{hours}\n2024-01-02,{hours}", timezone="UTC").data

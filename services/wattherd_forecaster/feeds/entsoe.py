@@ -81,8 +81,9 @@ class EntsoeFeed(Feed):
             self._fail(str(error))
             backoff_s = min(30 * 2 ** min(self._failures_in_a_row, 10), LONGEST_RETRY_S)
             self._failures_in_a_row += 1
-            wait_s = max(error.wait_s, backoff_s)
-            return None, wait_s if error.wait_s else min(wait_s, self._until_due(now) or wait_s)
+            # Trouble with the history must not delay the prices that are due.
+            backoff_s = min(backoff_s, self._until_due(now) or backoff_s)
+            return None, max(SHORTEST_WAIT_S, error.wait_s, backoff_s)
         self._failures_in_a_row = 0
         return prices, max(SHORTEST_WAIT_S, 0 if self._history else self._until_due(now))
 

@@ -179,7 +179,10 @@ def read_bdew(
     found = Findings("BDEW H25 profile", rows=96, timezone=timezone, zoneless=True)
     kwh = bdew.typical_days(source)
     yearly_kwh = _yearly_kwh(options, found, source.name, 1e6)
-    found.assume(f"laid the typical days on the clock of {timezone}, with German holidays")
+    found.assume(
+        f"laid the typical days on the clock of {timezone}, with German holidays and the "
+        "seasonal factor for households"
+    )
     first, last = (local_day(t, timezone).year for t in period) if period else (2025, 2025)
     years = [bdew.profile_year(kwh, year, timezone) for year in range(first, last + 1)]
     if years[0].value.sum() <= 0:

@@ -24,6 +24,7 @@ _YEAR_2200 = 7_258_118_400
 _EXCEL_1970 = 25_569
 _SERIAL = re.compile(r"[3-7]\d{4}([.,]\d+)?")
 _EPOCH = re.compile(r"[12]\d{9}(\d{3}){0,3}([.,]\d+)?|[12][.,]\d+[eE]\+?(0?9|12)")
+_WINTER_TIME = re.compile(r"\b([CEW]ET|MEZ|[ECMP]ST)\b")
 _DIRECTIVES = {"Y": "%Y", "m": "%m", "d": "%d", "B": "%b", "H": "%H", "M": "%M", "S": "%S%.f"}
 
 
@@ -202,6 +203,10 @@ class TimeReader:
         """A zone that explains the offsets written in a column."""
         sample = cells.gather_every(max(1, len(cells) // 100)).drop_nulls()
         stamps = [self._read_one(tidy(text)) for text in sample]
+        for text, stamp in zip(sample, stamps, strict=True):
+            mark = _WINTER_TIME.search(text)
+            if mark and 120 < stamp.wall / DAY % 365.25 < 270:
+                self._table.found.assume(f"took {mark[1]} as winter time in summer too, as written")
         known = [(s.wall, s.offset) for s in stamps if DAY < s.wall + s.offset < _YEAR_2200]
         return zone_with_offsets(*np.array(known).T) if known else None
 
