@@ -20,6 +20,7 @@ _GAUGES = {
     "area_connectors_out_of_reach": "Connectors that have not acknowledged a command in time",
     "area_connectors_overdrawing": "Connectors that draw more than they may",
     "area_nodes_overloaded": "Nodes where what chargers may draw does not fit a hard limit",
+    "area_meters_silent": "Building meters with no recent reading",
 }
 
 
@@ -46,7 +47,9 @@ class AreaMetrics(Collector):
         sessions = [s.session for s in list(steering.live.connectors.values()) if s.session]
         verdicts = steering.decision.verdicts.values()
         timeout_s = self.context.settings.control.ack_timeout_s
-        room_kw = steering.controller.limits.import_room_kw(steering.area.id, now)
+        room_kw = steering.controller.limits.import_room_kw(
+            steering.area.id, now, steering.building.counted
+        )
         return {
             "area_power_watts": 1000 * sum(session.power_kw or 0.0 for session in sessions),
             "area_commanded_watts": 1000 * sum(outlet.level_kw(now) for outlet in outlets),
@@ -56,4 +59,5 @@ class AreaMetrics(Collector):
             "area_connectors_out_of_reach": sum(o.out_of_reach(now, timeout_s) for o in outlets),
             "area_connectors_overdrawing": sum(outlet.overdraw_kw > 0 for outlet in outlets),
             "area_nodes_overloaded": len(steering.decision.overloaded),
+            "area_meters_silent": sum(load.is_stale(now) for load in steering.building.loads),
         }

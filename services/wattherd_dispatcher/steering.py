@@ -15,6 +15,7 @@ from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import ConnectorState, LiveArea
 from wattherd.runtime.store.outlets import OutletStore, StoredOutlet, outlets_key
 from wattherd.runtime.store.plans import PlanStore
+from wattherd_dispatcher.building import Building
 
 
 class LeaseLostError(Exception):
@@ -32,6 +33,7 @@ class Steering:
         self._stored = OutletStore(context.redis).get(area.id)
         outlets = {id: stored.outlet() for id, stored in self._stored.items()}
         self.controller = Controller(Limits(area), self._settings.control, outlets, now)
+        self.building = Building(context, area)
         self.decision = Decision({}, {}, [])
         self.decided_at = -inf
         self._resent_at: dict[str, float] = {}
@@ -48,7 +50,7 @@ class Steering:
                 pressing |= id not in before or _wants(before[id]) != _wants(state)
                 pressing |= self._counts_as(outlet, now) != self._counts_as(heard, now)
                 pressing |= outlet.sent is not heard.sent and not self.decision.settled
-        return pressing
+        return self.building.listen(self.controller, now) or pressing
 
     def decide(self, now: float) -> list[Message]:
         controller = self.controller
@@ -61,8 +63,11 @@ class Steering:
             for id in self.area.connectors
             if (state := self.live.connectors.get(id)) and state.session
         }
-        self.decision = controller.decide(cars, now, self.epoch)
         self.decided_at = now
+        if self._settings.shadow:
+            self.building.count(now)
+            return []
+        self.decision = controller.decide(cars, now, self.epoch, self.building.count(now))
         self._store()
         commands = self._overdue(now) | self.decision.commands
         return [_message(self.area.connectors[id], command) for id, command in commands.items()]

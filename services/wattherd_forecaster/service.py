@@ -15,6 +15,7 @@ from wattherd.runtime.service import Context, Message, Service, announcement
 from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
 from wattherd.runtime.store.prices import PriceStore
 from wattherd_forecaster.areas import AreaWatch
+from wattherd_forecaster.base_load import BaseLoadWatch
 from wattherd_forecaster.metrics import Metrics
 from wattherd_forecaster.portfolios import PriceWatch
 
@@ -40,6 +41,7 @@ class Forecaster(Service):
             for id, portfolio in self._portfolios.items()
         }
         self._areas = AreaWatch(context, self._metrics)
+        self._base_load = BaseLoadWatch(context)
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         for mail in inbox:
@@ -50,9 +52,10 @@ class Forecaster(Service):
                 self._metrics.refused.inc()
                 log.warning("refused prices", extra={"topic": mail.topic, "cause": str(refusal)})
         portfolios = [id for id, watch in self._price_watches.items() if watch.refresh(now)]
+        areas = sorted({*self._areas.refresh(now), *self._base_load.refresh(now)})
         return [
             *(announcement("portfolios", id, "forecast", now) for id in portfolios),
-            *(announcement("areas", id, "forecast", now) for id in self._areas.refresh(now)),
+            *(announcement("areas", id, "forecast", now) for id in areas),
         ]
 
     def _take_prices(self, mail: Message, now: float) -> None:

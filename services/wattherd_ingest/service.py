@@ -1,44 +1,68 @@
-"""Validates what chargers say, stores it, and only then answers."""
+"""Validates what chargers and meters say, stores it, and only then answers."""
 
 from collections import Counter as Tally
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from prometheus_client import Counter, Histogram
 
-from wattherd.domain.grid import Area, TemporaryLimit
+from wattherd.domain.grid import TemporaryLimit
 from wattherd.runtime import topics
-from wattherd.runtime.messages import Event, Receipt, Telemetry
+from wattherd.runtime.messages import Event, MeterReading, Receipt, Telemetry
 from wattherd.runtime.service import Context, Message, Service, announcement, message
 from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
-from wattherd.runtime.store.fleet import Fleet, FleetStore
 from wattherd.runtime.store.intake import Batch, Intake
 from wattherd.runtime.store.limits import LimitStore
+from wattherd.runtime.store.meters import MeterStore
+from wattherd_ingest.meters import MeterTopics
+from wattherd_ingest.routing import Routes
 from wattherd_ingest.validation import (
     CHARGER_KINDS,
     REASONS,
     RefusedError,
     read_charger,
-    read_limit,
+    read_payload,
 )
+
+if TYPE_CHECKING:
+    from wattherd_ingest.modbus import Poller
 
 LAG_BUCKETS = (0.01, 0.1, 0.5, 1, 5, 30, 300, 3600)
 
 
-class Ingest(Service):
-    subscriptions = (
-        *(topics.every("chargers", kind) for kind in CHARGER_KINDS),
-        topics.every("areas", "limit"),
+@dataclass
+class _Sorted:
+    """One step's mail, by area."""
+
+    batches: defaultdict[str, Batch] = field(default_factory=lambda: defaultdict(Batch))
+    readings: defaultdict[str, dict[str, MeterReading]] = field(
+        default_factory=lambda: defaultdict(dict)
     )
+    limits: list[tuple[str, TemporaryLimit]] = field(default_factory=list)
+    receipts: list[Message] = field(default_factory=list)
+    refused: list[tuple[Message, RefusedError]] = field(default_factory=list)
+    kinds: Tally[str] = field(default_factory=Tally)
+    newest_reading: float = 0.0
+
+
+class Ingest(Service):
     acknowledges_after_step = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._fleet = FleetStore(context.redis, context.settings)
-        self._intake = Intake(context.redis)
-        self._limits = LimitStore(context.redis)
-        self._dead_letters = DeadLetters(context.redis)
-        registry = context.registry
+        self._meter_topics = MeterTopics(context.settings.meters)
+        self.subscriptions = (
+            *(topics.every("chargers", kind) for kind in CHARGER_KINDS),
+            topics.every("areas", "limit"),
+            *self._meter_topics.subscriptions,
+        )
+        redis, registry = context.redis, context.registry
+        self._routes = Routes(context)
+        self._intake, self._limits = Intake(redis), LimitStore(redis)
+        self._meters, self._dead_letters = MeterStore(redis), DeadLetters(redis)
+        self._pollers: list[Poller] | None = None
         self._stored = Counter(
             "wattherd_ingest_messages", "Messages stored", ["kind"], registry=registry
         )
@@ -54,73 +78,88 @@ class Ingest(Service):
             buckets=LAG_BUCKETS,
             registry=registry,
         )
-        for kind in (*CHARGER_KINDS, "limit"):
+        for kind in (*CHARGER_KINDS, "limit", "reading"):
             self._stored.labels(kind)
         for reason in REASONS:
             self._refused.labels(reason)
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
+        if self._pollers is None:
+            self._pollers = self._start_pollers()
         if not inbox:
             return []
-        fleet = self._fleet.load()
-        batches: defaultdict[str, Batch] = defaultdict(Batch)
-        replies: list[Message] = []
-        refused: list[tuple[Message, RefusedError]] = []
-        kinds: Tally[str] = Tally()
-        newest_reading = 0.0
-        for mail in inbox:
-            group, sender, kind = topics.parse(mail.topic)
+        self._routes.refresh()
+        mail = _Sorted()
+        for each in inbox:
             try:
-                if group == "areas":
-                    replies += self._set_limit(sender, read_limit(mail.payload), fleet, now)
-                else:
-                    said = read_charger(sender, kind, mail.payload, now)
-                    area = fleet.area_of.get(sender)
-                    if area is None or said.connector > area.chargers[sender].connectors:
-                        area = self._admit(sender, said.connector, now)
-                        fleet = self._fleet.load()
-                    batches[area.id].add(sender, said, now, mail.payload.decode())
-                    if isinstance(said, Telemetry):
-                        newest_reading = max(newest_reading, said.at)
-                    elif isinstance(said, Event):
-                        replies.append(message("chargers", sender, "receipt", Receipt(id=said.id)))
-                kinds[kind] += 1
+                mail.kinds[self._sort(each, mail, now)] += 1
             except RefusedError as refusal:
-                refused.append((mail, refusal))
-
-        for area_id, batch in batches.items():
-            self._intake.write(area_id, batch)
-        if refused:
-            self._dead_letters.put(DeadLetter(now, m.topic, str(r), m.payload) for m, r in refused)
-        self._count(kinds, [refusal.reason for _, refusal in refused], newest_reading, now)
+                mail.refused.append((each, refusal))
+        self._write(mail, now)
+        self._count(mail, now)
+        changed = {**mail.readings, **mail.batches}
         return [
-            *(announcement("areas", id, "changed", now) for id in batches),
-            *(announcement("areas", id, "sessions", now) for id, b in batches.items() if b.events),
-            *replies,
+            *(announcement("areas", id, "changed", now) for id in changed),
+            *(announcement("areas", id, "limits", now) for id, _ in mail.limits),
+            *(
+                announcement("areas", id, "sessions", now)
+                for id, b in mail.batches.items()
+                if b.events
+            ),
+            *mail.receipts,
         ]
 
-    def _admit(self, charger: str, connector: int, now: float) -> Area:
-        area = self._fleet.load().area_of.get(charger)
-        if self.context.settings.servers.admit_any_charger:
-            self._fleet.admit_unplaced(charger, connector)
-            return self._fleet.load().area_of[charger]
-        if area is not None:
-            raise RefusedError("unknown", f"the charger has no connector {connector}")
-        self._fleet.note_waiting(charger, now)
-        raise RefusedError("unknown", "the charger is not admitted")
+    def close(self) -> None:
+        for poller in self._pollers or ():
+            poller.stopping.set()
 
-    def _set_limit(
-        self, area: str, limit: TemporaryLimit, fleet: Fleet, now: float
-    ) -> list[Message]:
-        if area not in fleet.areas or limit.node not in fleet.areas[area].nodes:
-            raise RefusedError("unknown", "there is no such area, or no such node in it")
-        self._limits.put(area, limit)
-        return [announcement("areas", area, "limits", now)]
+    def _sort(self, each: Message, mail: _Sorted, now: float) -> str:
+        """Returns the message's kind."""
+        ours = each.topic.startswith(topics.PREFIX)
+        group, sender, kind = topics.parse(each.topic) if ours else ("meters", "", "reading")
+        if group == "chargers":
+            said = read_charger(sender, kind, each.payload, now)
+            area = self._routes.area_for(sender, said, now)
+            mail.batches[area].add(sender, said, now, each.payload.decode())
+            if isinstance(said, Telemetry):
+                mail.newest_reading = max(mail.newest_reading, said.at)
+            elif isinstance(said, Event):
+                mail.receipts.append(message("chargers", sender, "receipt", Receipt(id=said.id)))
+        elif group == "meters":
+            for meter, reading in self._meter_topics.read(each, now):
+                mail.readings[self._routes.fleet.area_of_node[meter.node].id][meter.id] = reading
+        else:
+            limit = read_payload(TemporaryLimit, each.payload)
+            found = self._routes.fleet.area_of_node.get(limit.node)
+            if found is None or found.id != sender:
+                raise RefusedError("unknown", "there is no such area, or no such node in it")
+            mail.limits.append((sender, limit))
+        return kind
 
-    def _count(self, kinds: Tally[str], reasons: list[str], newest: float, now: float) -> None:
-        for kind, count in kinds.items():
+    def _write(self, mail: _Sorted, now: float) -> None:
+        for area, limit in mail.limits:
+            self._limits.put(area, limit)
+        for area, readings in mail.readings.items():
+            self._meters.put(area, readings)
+        self._intake.write(mail.batches)
+        if mail.refused:
+            letters = (DeadLetter(now, m.topic, str(why), m.payload) for m, why in mail.refused)
+            self._dead_letters.put(letters)
+
+    def _count(self, mail: _Sorted, now: float) -> None:
+        for kind, count in mail.kinds.items():
             self._stored.labels(kind).inc(count)
-        for reason in reasons:
-            self._refused.labels(reason).inc()
-        if newest:
-            self._lag.observe(max(0.0, now - newest))
+        for _, refusal in mail.refused:
+            self._refused.labels(refusal.reason).inc()
+        if mail.newest_reading:
+            self._lag.observe(max(0.0, now - mail.newest_reading))
+
+    def _start_pollers(self) -> "list[Poller]":
+        context, pollers = self.context, []
+        for meter in context.settings.meters:
+            if meter.modbus and (url := context.settings.servers.mqtt_url):
+                from wattherd_ingest.modbus import Poller
+
+                pollers.append(Poller(meter.id, meter.modbus, url, context.clock))
+                pollers[-1].start()
+        return pollers

@@ -4,7 +4,6 @@ from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from wattherd.domain.grid import TemporaryLimit
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY
@@ -31,17 +30,13 @@ class RefusedError(Exception):
 def read_charger(charger: str, kind: str, payload: bytes, now: float) -> ChargerMessage:
     if not is_identifier(charger):
         raise RefusedError("malformed", "a charger's id has 1 to 64 printable characters")
-    said: ChargerMessage = _read(CHARGER_KINDS[kind], payload)
+    said: ChargerMessage = read_payload(CHARGER_KINDS[kind], payload)
     if not isinstance(said, Ack) and said.at < now - REPLAY_DAYS * DAY:
         raise RefusedError("stale", f"its time is over {REPLAY_DAYS} days ago; check the clock")
     return said
 
 
-def read_limit(payload: bytes) -> TemporaryLimit:
-    return _read(TemporaryLimit, payload)
-
-
-def _read(model: type[Model], payload: bytes) -> Model:
+def read_payload(model: type[Model], payload: bytes) -> Model:
     if len(payload) > MAX_CHARGER_MESSAGE_BYTES:
         raise RefusedError("oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}")
     try:

@@ -8,10 +8,10 @@ from wattherd.decisions.allocate import Basis, PlanInForce
 from wattherd.decisions.connected import Drivers
 from wattherd.decisions.forecast import horizon_prices
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
-from wattherd.domain.grid import Area
+from wattherd.domain.grid import Area, profile_at
 from wattherd.domain.ids import connector_id
 from wattherd.domain.needs import LiveSession
-from wattherd.domain.series import Prices
+from wattherd.domain.series import Prices, Series
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.forecasts import ForecastStore
@@ -19,6 +19,7 @@ from wattherd.runtime.store.ledger import LedgerStore
 from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import LiveArea
 from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.meters import BaseLoadStore
 from wattherd.runtime.store.outlets import OutletStore
 from wattherd.runtime.store.plans import PlanStore
 from wattherd.runtime.store.prices import PriceStore
@@ -36,6 +37,7 @@ class Sources:
         self.forecasts, self.market = ForecastStore(redis), MarketStore(redis)
         self.ledger, self.limits = LedgerStore(redis), LimitStore(redis)
         self.outlets, self.plans = OutletStore(redis), PlanStore(redis)
+        self.base_load = BaseLoadStore(redis)
         self._prices = PriceStore(redis)
         self._published: dict[str, tuple[int, Prices]] = {}
 
@@ -90,6 +92,7 @@ class AreaPlanner:
             prices,
             sources.market.share(area.id) if self.portfolio.market == "day-ahead" else None,
             limits=sources.limits.get(area.id, now),
+            base_load_kw=self._base_load_kw(),
             peak_so_far_kw=sources.ledger.month_peak_kw(self.portfolio.id, today).get(area.id, 0),
         )
         plan = plan_area(
@@ -107,6 +110,17 @@ class AreaPlanner:
         )
         self._due_at = min(self._due_at, max(min(stages, default=inf), now + MINUTE))
         return PlanInForce(plan, {car.session.id: Basis.of(car.session, car.need) for car in cars})
+
+    def _base_load_kw(self) -> dict[str, Series]:
+        """Meters see load net of solar, and the planner takes the declared solar off by itself."""
+        area, forecasts = self.area, {}
+        for node in (meter.node for meter in self._settings.meters if meter.node in area.nodes):
+            net = self._sources.base_load.forecast(area.id, node)
+            if len(net):
+                solar = (n.solar_kw for n in area.nodes.values() if node in area.path(n.id))
+                solar_kw = sum(profile_at(kw, net.start, area.timezone) for kw in solar)
+                forecasts[node] = replace(net, value=net.value + solar_kw)
+        return forecasts
 
     def _sessions(self) -> list[LiveSession]:
         return [

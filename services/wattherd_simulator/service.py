@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
+from math import inf
 
 from prometheus_client import Gauge
 
@@ -18,11 +19,14 @@ from wattherd.runtime.service import Context, Message, Service
 from wattherd.runtime.simulated_meters import SimulatedMeters
 from wattherd.simulation import synthetic
 from wattherd_simulator.bays import Bay
+from wattherd_simulator.buildings import meter_reading
 from wattherd_simulator.exchange import Exchange
 from wattherd_simulator.firmware import Firmware
 from wattherd_simulator.native import NativeCharger
 from wattherd_simulator.ocpp.fleet import OcppChargers
 from wattherd_simulator.world import World
+
+METER_INTERVAL_S = 1.0
 
 
 class Simulator(Service):
@@ -42,7 +46,15 @@ class Simulator(Service):
         self._native = {id: NativeCharger(own, context.publish) for id, own in native.items()}
         self._firmware: dict[str, Firmware] = {**self._native, **self._ocpp.chargers}
         tick_s = 1.0 if settings.clock.kind == "wall" else settings.control.guard_s / 2
-        self._world = World(list(areas.values()), bays, self._firmware, tick_s)
+        self._meters = [
+            (meter, area)
+            for meter in settings.meters
+            for area in areas.values()
+            if meter.node in area.nodes and not (meter.mqtt or meter.modbus)
+        ]
+        self._metered_at = -inf
+        buildings = {meter.node for meter, _ in self._meters}
+        self._world = World(list(areas.values()), bays, self._firmware, tick_s, buildings)
         self._day: date | None = None
         if played.sessions:
             self._world.expect(self._replayed(read_sessions([played.sessions]).data))
@@ -64,6 +76,10 @@ class Simulator(Service):
                 self._native[charger].receive(kind, mail.payload, now)
         for firmware in self._firmware.values():
             firmware.report(now)
+        if now - self._metered_at >= METER_INTERVAL_S:
+            self._metered_at = now
+            for meter, area in self._meters:
+                self.context.publish(meter_reading(meter, area, self._world.occupied, now))
         return [message for exchange in self._exchanges for message in exchange.publish(now)]
 
     async def start_background(self) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -25,12 +25,13 @@ class World:
         bays: Mapping[str, Sequence[Bay]],
         firmware: Mapping[str, Firmware],
         tick_s: float,
+        buildings: Collection[str] = (),
     ) -> None:
         self._bays, self._firmware, self._tick_s = bays, firmware, tick_s
         self._coming: deque[tuple[str, Stay]] = deque()
-        self._occupied: list[Bay] = []
+        self.occupied: list[Bay] = []
         self._tick: int | None = None
-        self.witnesses = [Witness(area) for area in areas]
+        self.witnesses = [Witness(area, buildings) for area in areas]
         self.delivered_kwh: dict[tuple[str, str], float] = {}
         """Net energy by charger and session."""
 
@@ -50,11 +51,11 @@ class World:
             self.unplug(end)
 
     def unplug(self, now: float, *, everyone: bool = False) -> None:
-        for bay in self._occupied:
+        for bay in self.occupied:
             if bay.stay and (everyone or bay.stay.departure <= now):
                 self._firmware[bay.charger.id].unplugged(bay, min(now, bay.stay.departure))
                 bay.stay, bay.power_kw, bay.offered_kw = None, 0.0, 0.0
-        self._occupied = [bay for bay in self._occupied if bay.stay]
+        self.occupied = [bay for bay in self.occupied if bay.stay]
 
     def _plug_in(self, start: float, end: float) -> None:
         blocked = []
@@ -68,12 +69,12 @@ class World:
                 blocked.append((station, stay))
                 continue
             bay.stay = stay
-            self._occupied.append(bay)
+            self.occupied.append(bay)
             self._firmware[station].plugged_in(bay, stay.arrival)
         self._coming.extendleft(reversed(blocked))
 
     def _charge(self, times: Floats) -> None:
-        bays = self._occupied
+        bays = self.occupied
         stays = [bay.stay for bay in bays if bay.stay]
         offered_kw = np.zeros((len(times), len(bays)))
         for index, (bay, stay) in enumerate(zip(bays, stays, strict=True)):

@@ -156,6 +156,8 @@ class Controller:
             reason = "out-of-reach"
         elif kw < abs(wanted.firm_kw) - 0.05 and reason != "full":
             reason = "limit"
+        elif kw and reason == "waiting":
+            reason = "top-up"
         return Verdict(float(np.copysign(kw, wanted.firm_kw)) or 0.0, reason)
 
     def _drop_gone(self, now: float) -> None:

@@ -37,6 +37,7 @@ def observe(outlet: Outlet, sample: Sample, guard_s: float) -> Outlet:
         car_phases=_phases_in_use(outlet, sample),
         car_kw=_car_kw(outlet, sample),
         sampled_at=sample.at,
+        power_kw=sample.power_kw,
     )
 
 

@@ -68,6 +68,7 @@ class Outlet:
     car_kw: float | None = None
     """Set once the car is seen to take less than it is offered."""
     sampled_at: float = -inf
+    power_kw: float | None = None
 
     @property
     def newest(self) -> Sent:

@@ -38,6 +38,8 @@ class Planned:
     """Planned so far, less delivered."""
     to_come_kwh: float
     """Planned in all, less delivered."""
+    scarce: bool = False
+    """The plan leaves some car short for lack of room, so room that turns up must not go unused."""
 
     @property
     def corrected_kw(self) -> float:
@@ -92,6 +94,7 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
     takes_kw = min(offered_kw, session.request.max_kw or offered_kw, outlet.car_kw or offered_kw)
     remaining_kwh = car.need.energy_kwh - session.delivered_kwh
     laxity_s = car.need.deadline - now - max(remaining_kwh, 0.0) / takes_kw * HOUR
+    look_s = settings.renew_before_s - settings.guard_s
     kw, priority, reason = _asked(car, now, least_kw, offered_kw)
 
     if kw < 0:
@@ -100,7 +103,6 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
         return Wish(-kw, -kw, priority, reason, laxity_s)
     if kw > 0 and car.need.energy_is_stated and (car.planned is None or remaining_kwh > 0):
         # Ease off at the end, so as not to overshoot before the next look.
-        look_s = settings.renew_before_s - settings.guard_s
         kw = min(kw, max(least_kw, remaining_kwh / look_s * HOUR))
     elif not kw and charger.never_pause and reason == "waiting":
         kw, reason = least_kw, "never-pause"
@@ -109,7 +111,10 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
         kw = level_kw
     kw = min(max(kw, least_kw), offered_kw) if kw else 0.0
     if outlet.car_kw is None or kw < 0.95 * takes_kw:
-        return Wish(kw, kw, priority, reason, laxity_s)
+        hungry = car.planned and car.planned.scarce and reason in ("plan", "waiting")
+        more = hungry and remaining_kwh > least_kw * look_s / HOUR and now >= car.need.earliest
+        most_kw = min(max(takes_kw, least_kw), remaining_kwh / look_s * HOUR) if more else 0.0
+        return Wish(kw, max(kw, most_kw), priority, reason, laxity_s)
     # It keeps a little more than it takes, and is offered the rest if nobody else wants it,
     # so that we see it when it takes more again.
     firm_kw = min(max(1.15 * takes_kw + 0.3, least_kw), offered_kw)

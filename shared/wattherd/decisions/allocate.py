@@ -61,7 +61,12 @@ class PlanInForce:
             kw=(plan.kw_at(session.id, now) or 0.0) if start <= now < end else 0.0,
             behind_kwh=float(until_kwh[slot] + kw[slot] * running_s / HOUR) - delivered_kwh,
             to_come_kwh=float(until_kwh[-1]) - delivered_kwh,
+            scarce=self._scarce and session.request.contract is None,
         )
+
+    @cached_property
+    def _scarce(self) -> bool:
+        return "limit" in self.plan.reasons
 
     @cached_property
     def _courses(self) -> dict[str, tuple[Floats, Floats]]:

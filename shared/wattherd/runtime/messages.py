@@ -1,6 +1,7 @@
 """The JSON that chargers and services exchange. Unknown keys are ignored, so that it can grow."""
 
 from itertools import pairwise
+from math import copysign
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -108,6 +109,35 @@ class Receipt(Payload):
     """The event with this id is stored."""
 
     id: Identifier
+
+
+class MeterReading(Payload):
+    """What a building meter shows. Import is positive; any one of the three figures will do."""
+
+    at: Instant | None = None
+    """Default: when it arrives."""
+    current_a: tuple[Power, Power, Power] | None = None
+    """On L1, L2 and L3. Without a sign, `phase_kw` tells which way each flows."""
+    phase_kw: tuple[Power, Power, Power] | None = None
+    power_kw: Power | None = None
+
+    @model_validator(mode="after")
+    def _shows_something(self) -> Self:
+        if self.current_a is None and self.phase_kw is None and self.power_kw is None:
+            raise ValueError("a reading needs current_a, phase_kw or power_kw")
+        return self
+
+    def kw_and_amps(self, voltage_v: float) -> tuple[float, ...]:
+        """The total power, then the three currents. A total alone is taken as spread evenly."""
+        phase_kw = self.phase_kw
+        if self.current_a is None:
+            amps = [kw * 1000 / voltage_v for kw in phase_kw or [(self.power_kw or 0.0) / 3] * 3]
+        elif phase_kw:
+            amps = list(map(copysign, self.current_a, phase_kw))
+        else:
+            amps = list(self.current_a)
+        total_kw = sum(phase_kw) if phase_kw else sum(amps) * voltage_v / 1000
+        return total_kw if self.power_kw is None else self.power_kw, *amps
 
 
 class PricedInterval(Payload):

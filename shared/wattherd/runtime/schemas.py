@@ -16,6 +16,7 @@ PUBLISHED: dict[str, type[BaseModel]] = {
     "ack": messages.Ack,
     "command": messages.Command,
     "receipt": messages.Receipt,
+    "reading": messages.MeterReading,
     "limit": TemporaryLimit,
     "prices": messages.PriceList,
 }

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.grid import Charger
+from wattherd.domain.grid import Area, Charger, profile_at
 from wattherd.domain.products import PRODUCTS, Products
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
@@ -15,6 +15,7 @@ from wattherd.domain.time import DAY, HOUR, Slots, local_hours, local_instant
 PRODUCT_SHARES = (0.6, 0.3, 0.1)
 GIVES_DEPARTURE_SHARE = 0.4
 LEAVES_EARLY_SHARE = 0.03
+PHASE_SHARES = (0.9, 0.8, 0.7)
 OPERATOR_MARGIN = 1.05
 """Clairand's operator allows this multiple of the households' peak, cars included."""
 
@@ -30,6 +31,17 @@ def household_load_kw(households: int) -> tuple[float, ...]:
     each_kw = 0.36 + 0.25 * _bump(hours, 7.5, 1.2) + 0.2 * _bump(hours, 12.5, 2.5)
     each_kw += 0.64 * _bump(hours, 19.0, 1.7)
     return tuple(np.round(households * each_kw, 1).tolist())
+
+
+def building_amps(area: Area, node: str, instants: Floats) -> Floats:
+    """[instant, phase]: homes that peak, unevenly, just under the node's declared base load."""
+    below = [each for each in area.nodes.values() if node in area.path(each.id)]
+    kw_per_amp = 3 * area.voltage_v / 1000
+    worst_a = sum(max(np.max(n.base_load_kw) / kw_per_amp, n.base_load_a or 0) for n in below)
+    solar_kw = sum(profile_at(each.solar_kw, instants, area.timezone) for each in below)
+    shape = np.array(household_load_kw(1000))
+    load_a = worst_a * (shape / shape.max())[area.quarter_of_day(instants)]
+    return np.asarray(np.outer(load_a, PHASE_SHARES) - np.reshape(solar_kw / kw_per_amp, (-1, 1)))
 
 
 def prices(first: date, last: date, timezone: str, seed: int = 0) -> Prices:

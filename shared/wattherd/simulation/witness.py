@@ -1,6 +1,6 @@
 """Judges the hard limits from what the simulated meters saw, with none of the controller's code."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.time import HOUR, MINUTE
+from wattherd.simulation.synthetic import building_amps
 
 _ROUNDING = 1e-6
 
@@ -15,6 +16,8 @@ _ROUNDING = 1e-6
 @dataclass
 class Witness:
     area: Area
+    buildings: Collection[str] = ()
+    """Nodes with a synthetic building. Elsewhere the declared base load is taken as real."""
     peak_kw: float = 0.0
     """Of the area's whole load, base load included."""
     exceeded_kwh: float = 0.0
@@ -35,13 +38,16 @@ class Witness:
         base_kw = area.base_load_kw(times)
         kw_per_amp = area.voltage_v / 1000
         for node in area.nodes.values():
+            base_a = np.maximum(base_kw[node.id][:, None] / 3 / kw_per_amp, node.base_load_a or 0)
+            if node.id in self.buildings:
+                base_a = building_amps(area, node.id, times)
+                base_kw[node.id] = base_a.sum(axis=1) * kw_per_amp
             drawn_kw = kw[:, under[node.id]]
             total_kw = drawn_kw.sum(axis=1)
             excess_kw = _excess(total_kw, base_kw[node.id], node.limit_kw)
             excess_kw += _excess(-total_kw, np.zeros(len(times)), node.export_limit_kw)
             if node.limit_a is not None:
                 amps = np.abs(drawn_kw) @ amps_per_kw[under[node.id]]
-                base_a = base_kw[node.id][:, None] / 3 / kw_per_amp
                 excess_kw += _excess(amps, base_a, node.limit_a) * kw_per_amp
             self.exceeded_kwh += excess_kw * tick_s / HOUR
 

@@ -14,6 +14,7 @@ from wattherd.domain.settings.control import ControlSettings
 from wattherd.domain.settings.forecast import ForecastSettings
 from wattherd.domain.settings.ledger import LedgerSettings
 from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.settings.meters import Meter
 from wattherd.domain.settings.ocpp import OcppSettings
 from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.settings.servers import ClockSettings, ServerSettings
@@ -41,6 +42,7 @@ class Settings(Strict):
     portfolios: tuple[Portfolio, ...] = Field(default_factory=lambda: (Portfolio(),), min_length=1)
     nodes: tuple[Node, ...] = Field(default_factory=lambda: (Node(id="default"),), min_length=1)
     chargers: tuple[Charger, ...] = ()
+    meters: tuple[Meter, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -53,6 +55,19 @@ class Settings(Strict):
             if node.portfolio not in (None, *portfolios):
                 raise ValueError(f"area {node.id!r} names the unknown portfolio {node.portfolio!r}")
         build_areas(self.nodes, self.chargers)
+        return self
+
+    @model_validator(mode="after")
+    def _meters_are_placed(self) -> Self:
+        nodes, metered = {node.id for node in self.nodes}, {meter.node for meter in self.meters}
+        if len(self.meters) > min(len(metered), len({meter.id for meter in self.meters})):
+            raise ValueError("two meters have the same id, or are on the same node")
+        for meter in self.meters:
+            if meter.node not in nodes:
+                raise ValueError(f"meter {meter.id!r} is on the unknown node {meter.node!r}")
+        for node in self.nodes:
+            if node.lends and node.id not in metered:
+                raise ValueError(f"node {node.id!r} lends, so it needs a meter in [[meters]]")
         return self
 
     def portfolio_of(self, area: Area) -> Portfolio:

@@ -9,7 +9,7 @@ Per area:
   archived        sessions that have left the store, so that a replay is not booked again
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pydantic_core import to_json
@@ -99,11 +99,13 @@ class Intake:
     def __init__(self, redis: Redis) -> None:
         self._write = redis.register_script(_WRITE)
 
-    def write(self, area: str, batch: Batch) -> None:
-        self._write([area_key(area, "version")], [area_key(area, ""), to_json(batch.writes)])
+    def write(self, batches: Mapping[str, Batch]) -> None:
+        """By area."""
+        for area, batch in batches.items():
+            self._write([area_key(area, "version")], [area_key(area, ""), to_json(batch.writes)])
 
     def put(self, area: str, charger: str, messages: Sequence[ChargerMessage], now: float) -> None:
         batch = Batch()
         for message in messages:
             batch.add(charger, message, now)
-        self.write(area, batch)
+        self.write({area: batch})

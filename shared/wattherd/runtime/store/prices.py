@@ -7,6 +7,7 @@ from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY
 from wattherd.runtime.messages import PriceKind
 from wattherd.runtime.store.connection import portfolio_key
+from wattherd.runtime.store.series import get_series, put_series
 
 KEEP_DAYS = 800
 
@@ -17,24 +18,10 @@ class PriceStore:
 
     def put(self, portfolio: str, prices: Prices, kind: PriceKind = "day-ahead") -> bool:
         """Store prices in place of those that they overlap. False if nothing was new."""
-        if not len(prices):
-            return False
+        if len(prices):
+            self._redis.set(portfolio_key(portfolio, "prices", "currency"), prices.currency)
         key = portfolio_key(portfolio, "prices", kind)
-        held = self.get(portfolio, prices.start[0], prices.end[-1], kind)
-        held_rows, rows = _rows(held), _rows(prices)
-        if rows.keys() <= held_rows.keys():
-            return False
-        after = np.minimum(np.searchsorted(prices.end, held.start, "right"), len(prices) - 1)
-        overlapped = prices.start[after] < held.end
-        stale = [row for row, gone in zip(held_rows, overlapped, strict=True) if gone]
-        with self._redis.pipeline() as transaction:
-            if stale:
-                transaction.zrem(key, *stale)
-            transaction.zadd(key, rows)
-            transaction.set(portfolio_key(portfolio, "prices", "currency"), prices.currency)
-            transaction.incr(portfolio_key(portfolio, "prices", "version"))
-            transaction.execute()
-        return True
+        return put_series(self._redis, key, prices, portfolio_key(portfolio, "prices", "version"))
 
     def get(
         self,
@@ -44,13 +31,9 @@ class PriceStore:
         kind: PriceKind = "day-ahead",
     ) -> Prices:
         """The intervals that overlap `start` to `end`."""
-        key = portfolio_key(portfolio, "prices", kind)
-        with self._redis.pipeline(transaction=False) as reads:
-            reads.zrangebyscore(key, float(start) - 2 * DAY, float(end))
-            rows, currency = reads.get(portfolio_key(portfolio, "prices", "currency")).execute()
-        table = np.array([row.split() for row in rows], dtype=np.float64).reshape(-1, 3)
-        prices = Prices(table[:, 0], table[:, 1], table[:, 2], (currency or b"EUR").decode())
-        return prices.between(start, end)
+        found = get_series(self._redis, portfolio_key(portfolio, "prices", kind), start, end)
+        currency = self._redis.get(portfolio_key(portfolio, "prices", "currency")) or b"EUR"
+        return Prices(found.start, found.end, found.value, currency.decode())
 
     def version(self, portfolio: str) -> int:
         """Rises whenever prices of any kind change."""
@@ -60,8 +43,3 @@ class PriceStore:
         for kind in ("day-ahead", "short", "long"):
             key = portfolio_key(portfolio, "prices", kind)
             self._redis.zremrangebyscore(key, "-inf", now - KEEP_DAYS * DAY)
-
-
-def _rows(prices: Prices) -> dict[str, float]:
-    columns = (prices.start.tolist(), prices.end.tolist(), prices.value.tolist())
-    return {f"{s:.0f} {e:.0f} {float(price)!r}": s for s, e, price in zip(*columns, strict=True)}

@@ -101,6 +101,11 @@ class SessionStore:
         changed = self._redis.zrangebyscore(key, f"({version}", "+inf", withscores=True)
         return int(changed[-1][1]) if changed else version, [id.decode() for id, _ in changed]
 
+    def knows(self, area: str, id: str) -> bool:
+        """Whether the session opened in this area, even if it has been archived since."""
+        archived = self._redis.zscore(area_key(area, "archived"), id) is not None
+        return archived or bool(self._redis.exists(area_key(area, "session", id)))
+
     def open_ids(self, area: str) -> list[str]:
         """Sessions with no `ended` event, including any that their charger has forgotten."""
         return [id.decode() for id in self._redis.zrange(area_key(area, "open"), 0, -1)]

@@ -1,0 +1,79 @@
+"""Base load from a building meter: what it shows, less our own chargers.
+
+Chargers report less often than the meter, so after a command their draw is known only within
+bounds. The estimate moves no further than those bounds force it to. Otherwise each raise would
+look like a step in the building's load, and be taken back.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from wattherd.control.limits import EXPORT, MeteredBase, loading
+from wattherd.control.outlet import Outlet
+from wattherd.domain.arrays import Floats
+from wattherd.domain.settings.meters import Meter
+
+RAMP_S = 30.0
+HOLD_PEAKS_S = 30.0
+"""Room that a falling load leaves is lent only after this, so that a cycling load moves no cars."""
+
+
+def drawn_between(outlet: Outlet, at: float, guard_s: float) -> tuple[Floats, Floats]:
+    """The least and the most that a connector is drawing, in kW and on L1, L2 and L3."""
+    charger = outlet.charger
+    per_kw = loading(charger, outlet.car_phases)[:EXPORT]
+    allowed = [b.kw for b in outlet.blocks(guard_s) if b.start <= at <= b.end]
+    most_kw, least_kw = max([0.0, *allowed]), min([0.0, *allowed])
+    if outlet.session is None or outlet.power_kw is None:
+        high_kw = 0.0 if outlet.session is None else most_kw
+        return least_kw * per_kw, high_kw * per_kw
+    level_kw = max(outlet.level_kw(at), outlet.overdraw_kw)
+    changed_at = max((start for start, _, _ in outlet.newest.periods() if start <= at), default=at)
+    if outlet.sampled_at >= changed_at + RAMP_S:
+        low_kw = high_kw = outlet.power_kw
+    else:
+        low_kw, high_kw = min(outlet.power_kw, level_kw), max(most_kw, min(outlet.power_kw, 0.0))
+    low = low_kw * per_kw
+    if charger.wiring is None and (outlet.car_phases or charger.phases) < 3 and low_kw > 0:
+        low[1:] = 0.0  # It may be on any phase, so no phase surely carries it.
+    return low, high_kw * per_kw
+
+
+class BaseLoad:
+    """One meter's running estimate, in kW and on L1, L2 and L3."""
+
+    def __init__(self, meter: Meter, voltage_v: float) -> None:
+        self.meter = meter
+        self.read_at = -np.inf
+        self.estimate: Floats | None = None
+        self._recent: deque[tuple[float, Floats]] = deque()
+        self._margin = meter.margin_a * np.array([3 * voltage_v / 1000, 1, 1, 1])
+
+    def hear(self, at: float, shown: Floats, outlets: Iterable[Outlet], guard_s: float) -> None:
+        """`outlets` are those below the meter's node."""
+        highest, lowest = shown.copy(), shown.copy()
+        for outlet in outlets if self.meter.includes_chargers else ():
+            if outlet.session is not None:
+                least, most = drawn_between(outlet, at, guard_s)
+                highest -= least
+                lowest -= most
+        if self.estimate is None or self.is_stale(at):
+            self.estimate = highest
+        else:
+            self.estimate = np.minimum(np.maximum(self.estimate, lowest), highest)
+        self.read_at = at
+        self._recent.append((at, self.estimate))
+        while self._recent[0][0] < at - HOLD_PEAKS_S:
+            self._recent.popleft()
+
+    def is_stale(self, now: float) -> bool:
+        return now - self.read_at > self.meter.stale_after_s
+
+    def to_count(self, now: float, lend_s: float) -> MeteredBase | None:
+        """What the limits should count now; None if the meter is silent."""
+        if self.is_stale(now):
+            return None
+        kw, *amps = (np.max([base for _, base in self._recent], axis=0) + self._margin).tolist()
+        return MeteredBase(kw, (amps[0], amps[1], amps[2]), self.read_at + lend_s)
