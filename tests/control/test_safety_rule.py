@@ -82,13 +82,15 @@ class Storm:
     def drivers_come_and_go(self):
         rng, site = self.rng, self.site
         for id, box in site.boxes.items():
-            luck = rng.random()
+            luck, before = rng.random(), box.session
             if luck < (0.04 if box.session else 0.2):
                 site.plug_in(id, hours=rng.uniform(1, 9), planned=random_plan(rng))
             elif luck < 0.07:
                 box.session = None
             elif luck < 0.2 and box.session:
                 site.cars[box.session] = replace(site.cars[box.session], planned=random_plan(rng))
+            if box.session != before:
+                self.just_drawn[id][:] = 0.0  # A pulled cable needs no ramp.
             if rng.random() < (0.1 if id in self.cut_off else 0.02):
                 self.cut_off ^= {id}
             self.send(site.store_proof, id, site.proof(id))

@@ -151,7 +151,7 @@ class _Writer:
             # Nothing but its end stops a discharge if we fall silent.
             levels[self._ticks.floor(self._now + self._settings.start_wait_s) :] = 0.0
 
-        main_kw = usable(float(levels[HANDOVER_TICKS : self._near].min()), min_kw)
+        main_kw = usable(float(levels[HANDOVER_TICKS : HANDOVER_TICKS + 2].min()), min_kw)
         short = np.flatnonzero(levels < main_kw - 1e-6) if main_kw else np.empty(0, np.int64)
         start = int(short[short < HANDOVER_TICKS].max(initial=-1)) + 1
         end = int(short[short >= HANDOVER_TICKS].min(initial=self._last))

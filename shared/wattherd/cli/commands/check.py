@@ -1,0 +1,83 @@
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from wattherd.cli.config_option import config_option
+from wattherd.cli.output import json_option, print_json, printable
+from wattherd.domain.errors import SetupError
+
+if TYPE_CHECKING:
+    from wattherd.control.review import Review
+    from wattherd.domain.grid import Area
+    from wattherd.domain.settings import Settings
+
+MOST_NAMES = 12
+
+
+@click.command()
+@config_option
+@json_option
+def command(config: Path, as_json: bool) -> None:
+    """Validate a set-up, and show who still charges when the server, a link or a meter dies."""
+    from wattherd.cli.reviews import print_reviews, reviews_as_json
+    from wattherd.control.review import review
+    from wattherd.domain.grid import build_areas
+    from wattherd.runtime.config import load_settings
+    from wattherd.runtime.running import running_store
+    from wattherd.runtime.store.fleet import FleetStore
+
+    settings = load_settings(config)
+    areas, running = build_areas(settings.nodes, settings.chargers, settings.timezone), False
+    with suppress(SetupError), running_store(config) as redis:
+        areas, running = FleetStore(redis, settings).load().areas, True
+    reviews = [review(area) for area in areas.values()]
+    outages = {
+        "server": _without_server(reviews, settings),
+        "link": _without_link(settings),
+        "meter": _without_meter(reviews, list(areas.values()), settings),
+    }
+    if as_json:
+        print_json({"store_read": running, "areas": reviews_as_json(reviews), "outages": outages})
+        return
+    chargers = sum(len(area.chargers) for area in areas.values())
+    source = "with the running store" if running else "nothing is running, so only the file counts"
+    click.echo(printable(f"{config} is valid: {chargers} chargers ({source}).\n"))
+    print_reviews(reviews)
+    for part, text in outages.items():
+        click.secho(f"\nIf {'the' if part == 'server' else 'a'} {part} dies", bold=True)
+        click.echo(printable(text))
+
+
+def _without_server(reviews: "list[Review]", settings: "Settings") -> str:
+    fallback_kw = {id: kw for review in reviews for id, kw in review.fallback_kw.items()}
+    charging = [f"{id} at {kw:g} kW" for id, kw in fallback_kw.items() if kw]
+    names = ", ".join(charging[:MOST_NAMES]) + (", …" if len(charging) > MOST_NAMES else "")
+    text = (
+        f"Within {settings.control.command_lifetime_s / 60:g} minutes every connector is on its "
+        f"fallback. {len(charging)} of {len(fallback_kw)} still charge{': ' if names else ''}{names}."
+    )
+    if len(charging) < len(fallback_kw):
+        text += "\nThe rest get nothing. Live, the fallbacks go to the neediest connected cars."
+    return text
+
+
+def _without_link(settings: "Settings") -> str:
+    return (
+        "That charger follows its last command, and then its fallback; a new car there waits "
+        f"{settings.control.start_wait_s / 60:g} minutes first.\nThe others share what is left. "
+        "One that has never answered counts at its rating."
+    )
+
+
+def _without_meter(reviews: "list[Review]", areas: "list[Area]", settings: "Settings") -> str:
+    room_kw = {node.node: node.room_kw for review in reviews for node in review.nodes}
+    lends = {node.id for area in areas for node in area.nodes.values() if node.lends}
+    lines = [
+        f"{meter.id}: after {meter.stale_after_s:g} s, the cars under {meter.node} share "
+        f"{room_kw[meter.node]:.1f} kW."
+        for meter in settings.meters
+        if meter.node in lends and meter.node in room_kw
+    ]
+    return "\n".join(lines) or "Nothing changes: no node lends the room that a meter shows."
