@@ -50,8 +50,12 @@ class TurnedAwayError(Exception):
 @dataclass(frozen=True, slots=True)
 class Admitted:
     charger: Charger
-    quirks: Quirks
+    access: Access | None
     version: Version
+
+    @property
+    def quirks(self) -> Quirks:
+        return self.access.quirks if self.access else _NO_QUIRKS
 
 
 def server_context(tls: TlsSettings) -> ssl.SSLContext:
@@ -118,18 +122,21 @@ class Admission:
                 raise TurnedAwayError("security_profile")
             if profile > access.security_profile:
                 await hub.stored(hub.credentials.upgrade, id, profile)
+                access = access.model_copy(update={"security_profile": profile})
         elif not hub.admits_any:
             raise TurnedAwayError("no_credentials")
-        own = access.quirks if access else _NO_QUIRKS
         headers = request.headers.get_all("Sec-WebSocket-Protocol")
         offered = {name.strip().lower() for header in headers for name in header.split(",")}
         version = next((v for name, v in SUBPROTOCOLS.items() if name in offered), None)
+        admitted = Admitted(charger, access, version or "1.6")
         if version is None:
             known = (await hub.stored(hub.stations.get, [id]))[0].record
-            quirks = hub.settings.quirks_of(own, id, known.vendor, known.model, known.firmware)
+            quirks = hub.settings.quirks_of(
+                admitted.quirks, id, known.vendor, known.model, known.firmware
+            )
             if offered or not quirks.assume_ocpp16:
                 raise TurnedAwayError("subprotocol")
-        return Admitted(charger, own, version or "1.6")
+        return admitted
 
     def _look_up(self, id: str) -> tuple[Charger | None, Access | None]:
         hub = self._hub

@@ -35,7 +35,9 @@ async def read_capabilities(dialect: Dialect) -> None:
     words = re.findall(r"[a-z]+", value["rate_units"].lower())
     learned = dialect.station.record.learned
     stated = tuple(sorted({_UNITS[word] for word in words if word in _UNITS}))
-    learned.rate_units = stated or learned.rate_units
+    if stated:
+        learned.rate_units = stated
+        learned.rate_unit = learned.rate_unit if learned.rate_unit in stated else None
     learned.max_stack_level = integer(value["max_stack_level"], 0, 2**31 - 1) or 0
     learned.max_periods = integer(value["max_periods"], 1)
     learned.max_tags = integer(value.get("max_tags"), 0)

@@ -27,7 +27,7 @@ _serials = itertools.count()
 
 class Connection:
     def __init__(self, socket: ServerConnection, admitted: Admitted, hub: Hub) -> None:
-        self._hub = hub
+        self._hub, self.access = hub, admitted.access
         self.holder = f"{hub.id}:{next(_serials)}"
         self.link = Link(socket, admitted.charger.id, admitted.version, hub)
         self.station = Station(admitted.charger, admitted.quirks, hub)

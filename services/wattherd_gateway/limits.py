@@ -102,17 +102,20 @@ def _least(levels: list[float]) -> float:
     return 0.0 if min(levels) < 0 < max(levels) else min(levels, key=abs)
 
 
-def commanded(command: Command, scale: Scale, now: float, then_kw: float | None) -> Timeline:
-    """The schedule from now on. Where no default can be relied on, `then_kw` follows it."""
+def commanded(
+    command: Command, scale: Scale, now: float, fallback_kw: float, *, expires: bool
+) -> Timeline:
+    """The schedule from now on. If it cannot expire onto a default, it ends in the fallback."""
     later = sorted(command.schedule[1:], key=lambda period: period.start)
-    steps = [(now, command.schedule[0].limit_kw)]
-    steps += [(max(now, p.start), p.limit_kw) for p in later if p.start < command.expires_at]
-    if then_kw is None:
-        return Timeline(
-            _on_whole_seconds(steps, scale), math.floor(command.expires_at), command.phases
-        )
-    steps.append((command.expires_at, then_kw))
-    return Timeline(_on_whole_seconds(steps, scale), None, command.phases)
+    exact = [(now, command.schedule[0].limit_kw)]
+    exact += [(max(now, p.start), p.limit_kw) for p in later if p.start < command.expires_at]
+    steps = _on_whole_seconds([*exact, (command.expires_at, fallback_kw)], scale)
+    if not expires:
+        return Timeline(steps, None, command.phases)
+    last_start = steps[-1][0]
+    falls_early = len(steps) > 1 and last_start == math.floor(command.expires_at)
+    end = last_start if falls_early else math.ceil(command.expires_at)
+    return Timeline(tuple(step for step in steps if step[0] < end), end, command.phases)
 
 
 def waiting(scale: Scale, now: float, until: float, then_kw: float) -> Timeline:

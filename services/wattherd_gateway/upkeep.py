@@ -97,8 +97,11 @@ class Upkeep:
             hub.tracer.watch(notice.charger)
         elif connection is None:
             return
-        elif notice.kind == "disconnect" or not await connection.save():
+        elif not await connection.save():
             connection.link.close()
+        elif notice.kind == "changed":
+            if await hub.stored(hub.credentials.get, notice.charger) != connection.access:
+                connection.link.close()
         elif notice.kind != "moved" and await hub.stored(hub.gateways.take, notice):
             task = asyncio.create_task(self._perform(connection, notice))
             self._actions.add(task)

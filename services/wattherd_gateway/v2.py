@@ -21,11 +21,12 @@ from wattherd_gateway.fields import (
     text,
     unusable,
 )
-from wattherd_gateway.link import Handler, Reply
+from wattherd_gateway.link import CALL, Handler, Reply
 from wattherd_gateway.metering import read_samples
 from wattherd_gateway.needs import read_needs
 from wattherd_gateway.profiles import Profile
 from wattherd_gateway.samples import Sample
+from wattherd_gateway.schemas import checker
 from wattherd_gateway.sessions import Receipts, new_transaction
 
 _PLUG_STATES: dict[str, Reported] = {
@@ -254,6 +255,8 @@ class V2(Dialect):
     async def _chain_status(self, payload: Json) -> Json:
         unknown = {"status": "Unknown", "nextUpdate": to_iso(self.hub.now() + HOUR)}
         asked = records(payload.get("certificateStatusRequests"))
+        if checker(self.link.version, CALL, "GetCertificateChainStatus")(payload):
+            raise unusable("certificateStatusRequests")
         fields = ("certificateHashData", "source")
         return {"certificateStatus": [{f: each.get(f) for f in fields} | unknown for each in asked]}
 

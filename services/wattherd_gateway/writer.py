@@ -204,9 +204,9 @@ class Writer:
         now, expires = self._hub.now(), self._protected(command)
         scale = replace(style.scale, min_a=max(style.scale.min_a, transaction.min_a))
         named = command.session == transaction.session
-        if named and command.schedule and now < math.floor(command.expires_at):
+        if named and command.schedule and now < command.expires_at:
             return limits.commanded(
-                command, scale, now, None if expires else self._fallback_kw(command)
+                command, scale, now, self._fallback_kw(command), expires=expires
             )
         if expires:
             return None

@@ -44,9 +44,9 @@ class System:
         running = self.gateways.urls()
         return [(stored.holder or "").partition(":")[0] in running for stored in stations]
 
-    def disconnect(self, id: str) -> None:
-        """It dials again by itself, and is admitted by what the store says then."""
-        self.gateways.tell(Notice(kind="disconnect", charger=id))
+    def announce_change(self, id: str) -> None:
+        """A connection that was admitted on other terms is closed, and the charger dials again."""
+        self.gateways.tell(Notice(kind="changed", charger=id))
 
     def ask(self, id: str, action: Action, **arguments: Any) -> dict[str, Any]:
         """What the charger answered."""

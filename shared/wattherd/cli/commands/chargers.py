@@ -1,3 +1,4 @@
+import sys
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
@@ -84,8 +85,7 @@ def add(
         system.credentials.put(id, after)
         if not system.is_in_config_file(id):
             system.fleet.put_charger(charger)
-        if after != before:
-            system.disconnect(id)
+        system.announce_change(id)
         url = _url(system, id, secure=after.security_profile >= 2)
 
     profile = after.security_profile
@@ -144,7 +144,7 @@ def _with_quirks(table: dict[str, Any], assignments: tuple[str, ...]) -> dict[st
 
 
 def _read_password() -> str:
-    stdin = click.get_text_stream("stdin")
+    stdin = sys.stdin
     password: str = (
         click.prompt("Password", hide_input=True, err=True) if stdin.isatty() else stdin.readline()
     )
@@ -172,7 +172,7 @@ def remove(id: str, config: Path, as_json: bool) -> None:
         system.credentials.remove(id)
         system.fleet.remove_charger(id)
         system.stations.forget(id)
-        system.disconnect(id)
+        system.announce_change(id)
     if declared:
         notice("Its password is revoked. It keeps its place until it is out of the config file.")
     else:

@@ -24,7 +24,7 @@ Action = Literal["start", "stop", "trigger", "reset", "unlock", "get", "set"]
 class Notice(BaseModel):
     """Read by every gateway; the one that holds the charger acts."""
 
-    kind: Literal["moved", "disconnect", "trace"] | Action
+    kind: Literal["moved", "changed", "trace"] | Action
     charger: str
     arguments: dict[str, Any] = Field(default_factory=dict)
     id: str = Field(default_factory=lambda: uuid.uuid4().hex)

@@ -1,0 +1,119 @@
+"""The gateway as a process, with Mosquitto, ingest and the dispatcher."""
+
+import json
+import shutil
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from tests.gateway.bench import T0, limits
+from tests.support import metric
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import to_iso
+from wattherd.runtime.config import write_settings
+from wattherd.runtime.demo import STEP_S, STEPPED_CONTROL
+from wattherd.runtime.launcher import launch
+from wattherd.runtime.simulated_meters import SimulatedMeters
+from wattherd.runtime.stepping import Conductor
+from wattherd.runtime.store.connection import connect
+from wattherd.runtime.store.sessions import SessionStore
+
+HERE = Path(__file__).parent
+HOUR = 3600
+
+
+@pytest.fixture(scope="module")
+def independent_charger():
+    if not (shutil.which("node") and shutil.which("npm")):
+        pytest.skip("the independent OCPP client needs Node.js and npm")
+    if not (HERE / "node_modules" / "ocpp-rpc").is_dir():
+        options = ["--no-package-lock", "--no-audit", "--no-fund", "--ignore-scripts"]
+        subprocess.run(["npm", "install", *options], cwd=HERE, check=True, timeout=120)
+    return HERE / "independent_charger.js"
+
+
+def config_file(folder, **table):
+    folder.mkdir(exist_ok=True)
+    write_settings(Settings.model_validate(table), folder / "wattherd.toml")
+    return folder / "wattherd.toml"
+
+
+def booked(stack):
+    """Each ended session's charger and kWh, by its two events."""
+    with connect(stack.redis_url) as redis:
+        store = SessionStore(redis)
+        records = store.records("site", store.changed_since("site", 0)[1])
+    return sorted((r.charger, r.ended.meter_kwh - r.started.meter_kwh) for r in records if r.ended)
+
+
+def test_an_independent_strict_client_is_admitted_steered_and_metered(
+    independent_charger, cli_json, tmp_path
+):
+    ids = {"ocpp1.6": "old", "ocpp2.0.1": "new"}
+    circuits = [{"id": id, "parent": "site", "limit_kw": 7} for id in ids.values()]
+    config = config_file(tmp_path, nodes=[{"id": "site"}, *circuits])
+    with launch(config, throwaway=True) as stack:
+        cli_json("tags", "add", "TAG-A", "--config", config)
+        stack.start(["gateway", "ingest", "dispatcher"])
+        gateway = stack.urls["gateway"]
+        for protocol, id in ids.items():
+            password = cli_json("chargers", "add", id, "--node", id, "--config", config)["password"]
+            argv = ["node", independent_charger, gateway["ocpp_url"], id, password, protocol]
+            played = subprocess.run(argv, capture_output=True, text=True, timeout=120)
+            assert played.returncode == 0, played.stderr
+            seen = json.loads(played.stdout)
+            assert (seen["violations"], seen["verdict"]) == ([], "Accepted")
+            assert "SendLocalList" in seen["calls"]
+            assert seen["profiles"][0]["chargingProfilePurpose"] == "TxDefaultProfile"
+            highest_a = max(amps for profile in seen["profiles"] for _, amps in limits(profile))
+            assert 6 <= highest_a <= 7000 / 690
+        assert booked(stack) == [("new", pytest.approx(0.1)), ("old", pytest.approx(0.1))]
+        assert metric(gateway["metrics_url"], "wattherd_ocpp_command_latency_seconds_count") >= 2
+        assert metric(gateway["metrics_url"], "wattherd_ocpp_schema_deviations_total") == 0
+
+
+def play(folder, protocol):
+    """Eight cars share a fuse that is too small for them, on the demo's stepped clock."""
+    ids = [f"bay-{number}" for number in range(8)]
+    config = config_file(
+        folder,
+        servers={"admit_any_charger": True},
+        clock={"kind": "stepped", "start": T0},
+        control=STEPPED_CONTROL,
+        simulator={"sessions": "sessions.csv", "protocol": protocol},
+        nodes=[{"id": "site", "limit_kw": 30}],
+        chargers=[{"id": id, "node": "site"} for id in ids],
+    )
+    rows = [
+        f"s{n},{to_iso(T0 + 700 + 410 * n)},{to_iso(T0 + 2 * HOUR + 530 * n)},{4 + 3 * n},"
+        f"{3.68 if n == 5 else 11.04},{id}"
+        for n, id in enumerate(ids)
+    ]
+    header = "id,arrival,departure,energy_kwh,max_kw,station"
+    (folder / "sessions.csv").write_text("\n".join([header, *rows]))
+    services = ["simulator", *(["gateway"] if protocol != "mqtt" else []), "ingest", "dispatcher"]
+    with launch(config, throwaway=True) as stack:
+        stack.start(services)
+        with closing(Conductor(stack.mqtt_url, services, stack.check)) as conductor:
+            for step in range(40):
+                conductor.advance(T0 + STEP_S * step)
+        sessions = booked(stack)
+        if protocol != "mqtt":
+            url = stack.urls["gateway"]["metrics_url"]
+            spoken = ("ocpp1.6", "ocpp2.0.1", "ocpp2.1")
+            assert [metric(url, "wattherd_ocpp_connections", protocol=p) for p in spoken] == [2] * 3
+            assert metric(url, "wattherd_ocpp_schema_deviations_total") == 0
+            assert metric(url, "wattherd_ocpp_flags_total", flag="overdraws") == 0
+    return sessions, SimulatedMeters.read(folder / "state")
+
+
+def test_simulated_ocpp_chargers_charge_as_native_ones_do(tmp_path):
+    (native, _), (mixed, meters) = (play(tmp_path / name, name) for name in ("mqtt", "mixed"))
+    native_kwh, mixed_kwh = (sum(kwh for _, kwh in sessions) for sessions in (native, mixed))
+    assert len(mixed) == 8
+    assert native_kwh > 50
+    assert mixed_kwh == pytest.approx(native_kwh, rel=0.01)
+    assert mixed_kwh == pytest.approx(sum(meters.session_kwh.values()), abs=0.01)
+    assert meters.exceeded_kwh == 0
