@@ -1,0 +1,99 @@
+"""What routes share: the desk, the caller, paging, and refusals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Annotated, Generic, TypeVar
+
+from fastapi import Depends, HTTPException, Query, Request
+from pydantic import BaseModel, ConfigDict, PlainSerializer
+
+from wattherd.domain.grid import Area
+from wattherd.domain.settings.market import Portfolio
+from wattherd.runtime.store.tokens import Grant
+from wattherd_console.desk import Desk
+
+T = TypeVar("T")
+Row = TypeVar("Row")
+
+Figure = Annotated[float, PlainSerializer(lambda value: round(value, 4) + 0.0, float)]
+Search = Annotated[str, Query(max_length=100, description="Part of a name, in any case")]
+
+
+class View(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=True)
+
+
+class Page(View, Generic[T]):
+    items: list[T]
+    total: int
+    next_offset: int | None
+    """Null on the last page."""
+
+
+@dataclass
+class Window:
+    offset: Annotated[int, Query(ge=0, le=10**9)] = 0
+    limit: Annotated[int, Query(ge=1, le=1000)] = 200
+
+    def page(self, items: list[T], total: int) -> Page[T]:
+        end = self.offset + self.limit
+        return Page(items=items, total=total, next_offset=end if end < total else None)
+
+    def of(self, rows: Sequence[Row], view: Callable[[Sequence[Row]], list[T]]) -> Page[T]:
+        """Only the rows of this page are given to `view`."""
+        return self.page(view(rows[self.offset : self.offset + self.limit]), len(rows))
+
+
+async def _desk(request: Request) -> Desk:
+    desk: Desk = request.app.state.desk
+    return desk
+
+
+async def _caller(request: Request) -> Grant:
+    grant: Grant = request.state.grant
+    return grant
+
+
+TheDesk = Annotated[Desk, Depends(_desk)]
+Caller = Annotated[Grant, Depends(_caller)]
+Paging = Annotated[Window, Depends()]
+
+
+def _portfolio(desk: TheDesk, portfolio: str | None = None, area: str | None = None) -> Portfolio:
+    if area is not None:
+        return desk.settings.portfolio_of(find_area(desk, area))
+    for each in desk.settings.portfolios:
+        if portfolio in (None, each.id):
+            return each
+    raise not_found("portfolio", portfolio or "")
+
+
+ThePortfolio = Annotated[Portfolio, Depends(_portfolio)]
+"""The one named, or the named area's, or the first."""
+
+
+def find_area(desk: Desk, id: str) -> Area:
+    if (area := desk.fleet().areas.get(id)) is None:
+        raise not_found("area", id)
+    return area
+
+
+def area_of_node(desk: Desk, node: str) -> Area:
+    for area in desk.fleet().areas.values():
+        if node in area.nodes:
+            return area
+    raise not_found("node", node)
+
+
+def matches(search: str, *names: str | None) -> bool:
+    wanted = search.casefold()
+    return any(wanted in name.casefold() for name in names if name)
+
+
+def not_found(kind: str, id: str) -> HTTPException:
+    return HTTPException(HTTPStatus.NOT_FOUND, f"there is no {kind} {id[:200]!r}")
+
+
+def conflict(cause: str) -> HTTPException:
+    return HTTPException(HTTPStatus.CONFLICT, cause)

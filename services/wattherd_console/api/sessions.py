@@ -1,0 +1,98 @@
+"""Sessions: what each is doing and why, and the operator's word on it."""
+
+from typing import Literal
+
+from fastapi import APIRouter
+
+from wattherd.domain.needs import Request
+from wattherd.runtime.store.session_index import Entry
+from wattherd_console.api.common import (
+    Figure,
+    Page,
+    Paging,
+    Search,
+    TheDesk,
+    conflict,
+    matches,
+    not_found,
+)
+from wattherd_console.desk import Desk
+from wattherd_console.session_views import SessionView, Step, car_of, view_of, views
+
+router = APIRouter(prefix="/sessions", tags=["sessions"])
+
+
+class SessionDetail(SessionView):
+    plan: list[Step]
+    quoted_per_mwh: Figure | None
+
+
+@router.get("")
+def list_sessions(
+    desk: TheDesk,
+    paging: Paging,
+    state: Literal["open", "closed"] | None = None,
+    area: str | None = None,
+    at_risk: bool = False,
+    q: Search = "",
+) -> Page[SessionView]:
+    """Those at risk first, then the other open ones by deadline, then the closed, newest first."""
+    entries, areas = desk.entries(), desk.areas_now()
+    if state:
+        entries = [e for e in entries if (e.ended_at is None) == (state == "open")]
+    if area is not None:
+        entries = [e for e in entries if e.area == area]
+    if q:
+        entries = [e for e in entries if matches(q, e.charger, e.user, e.id)]
+    if at_risk:
+        entries = [e for e in entries if (car := car_of(e, areas)) and car.risk]
+
+    def urgency(entry: Entry) -> tuple[int, float, str]:
+        if entry.ended_at is not None:
+            return 4, -entry.ended_at, entry.id
+        if (car := car_of(entry, areas)) is None:
+            return 3, -entry.arrival, entry.id
+        if car.risk:
+            return 0, -car.risk.kwh, entry.id
+        finished = car.verdict and car.verdict.reason in ("done", "full", "stopped")
+        return 2 if finished else 1, car.need.deadline, entry.id
+
+    return paging.of(sorted(entries, key=urgency), lambda page: views(desk, page, areas))
+
+
+@router.get("/{id}")
+def get_session(desk: TheDesk, id: str) -> SessionDetail:
+    """One session, with its plan."""
+    entry = _find(desk, id)
+    view, plan = view_of(desk, entry)
+    return SessionDetail(**dict(view), plan=plan, quoted_per_mwh=desk.quote_of(entry))
+
+
+@router.post("/{id}/boost", status_code=204)
+def boost_session(desk: TheDesk, id: str) -> None:
+    """Charge at full power, ahead of every plan and within the limits. A quoted price stands."""
+    desk.wish(_open(desk, id), Request(charge_now=True, stopped=False))
+
+
+@router.post("/{id}/stop", status_code=204)
+def stop_session(desk: TheDesk, id: str) -> None:
+    """Give it no more power. The car stays plugged in."""
+    desk.wish(_open(desk, id), Request(charge_now=False, stopped=True))
+
+
+@router.post("/{id}/resume", status_code=204)
+def resume_session(desk: TheDesk, id: str) -> None:
+    """Undo a boost or a stop: follow the plan again."""
+    desk.wish(_open(desk, id), Request(charge_now=False, stopped=False))
+
+
+def _find(desk: Desk, id: str) -> Entry:
+    if (entry := desk.entry(id)) is None:
+        raise not_found("session", id)
+    return entry
+
+
+def _open(desk: Desk, id: str) -> Entry:
+    if (entry := _find(desk, id)).ended_at is not None:
+        raise conflict("this session has ended")
+    return entry

@@ -1,0 +1,48 @@
+"""The application: the routers, behind the guard."""
+
+from http import HTTPStatus
+from importlib.metadata import version
+
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.security import HTTPBearer
+from pydantic import ValidationError
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.model import explain
+from wattherd_console import pages
+from wattherd_console.api import ROUTERS
+from wattherd_console.desk import Desk
+from wattherd_console.guard import API, Guard, refusal
+
+
+def make_app(desk: Desk) -> FastAPI:
+    app = FastAPI(
+        title="Wattherd",
+        version=version("wattherd"),
+        openapi_url=f"{API}/openapi.json",
+        # The interactive documentation would load its scripts from elsewhere.
+        docs_url=None,
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.desk = desk
+    described = Depends(HTTPBearer(auto_error=False))
+    for router in ROUTERS:
+        app.include_router(router, prefix=API, dependencies=[described])
+    app.include_router(pages.router)
+    for error in (InputError, ValidationError, RequestValidationError):
+        app.add_exception_handler(error, _bad_input)
+    app.add_middleware(Guard, desk=desk, sign_in=pages.sign_in)
+    return app
+
+
+def _bad_input(_: Request, error: Exception) -> Response:
+    detail = explain(error) if isinstance(error, ValidationError) else str(error)
+    if isinstance(error, RequestValidationError):
+        causes = [
+            (".".join(map(str, item["loc"][1:])), item["msg"].removeprefix("Value error, "))
+            for item in error.errors()[:3]
+        ]
+        detail = "; ".join(f"{place}: {cause}" if place else cause for place, cause in causes)
+    return refusal(HTTPStatus.UNPROCESSABLE_ENTITY, detail.encode(errors="replace").decode())

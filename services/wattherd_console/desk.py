@@ -1,0 +1,118 @@
+"""What every request works with: the settings, the stores, and the fleet as it is now."""
+
+import threading
+import time
+import uuid
+from collections.abc import Iterable
+
+from wattherd.decisions.forecast import horizon_prices
+from wattherd.domain.grid import Area
+from wattherd.domain.needs import Request
+from wattherd.domain.series import Prices
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import DAY, Slots
+from wattherd.runtime.messages import Event
+from wattherd.runtime.service import Context, announcement
+from wattherd.runtime.store.audit import AuditStore
+from wattherd.runtime.store.connection import portfolio_key
+from wattherd.runtime.store.fleet import Fleet, FleetStore
+from wattherd.runtime.store.forecasts import ForecastStore
+from wattherd.runtime.store.intake import Intake
+from wattherd.runtime.store.ledger import LedgerStore
+from wattherd.runtime.store.limits import LimitStore
+from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.prices import PriceStore
+from wattherd.runtime.store.session_index import Entry, SessionIndex
+from wattherd.runtime.store.sessions import SessionStore
+from wattherd.runtime.store.tokens import TokenStore
+from wattherd_console.live import AreaNow, AreaReader, Shared
+
+
+class Desk:
+    """Any thread may use it, and none on an event loop: most of it waits for the store."""
+
+    def __init__(self, context: Context) -> None:
+        redis = context.redis
+        self.context, self.settings, self.redis = context, context.settings, redis
+        self.tokens, self.audit = TokenStore(redis), AuditStore(redis)
+        self.fleet_store, self.limits = FleetStore(redis, context.settings), LimitStore(redis)
+        self.sessions, self.ledger = SessionStore(redis), LedgerStore(redis)
+        self.market, self.forecasts = MarketStore(redis), ForecastStore(redis)
+        self.price_store = PriceStore(redis)
+        self._intake, self._index = Intake(redis), SessionIndex(redis)
+        self._lock = threading.Lock()
+        self._readers: dict[str, tuple[AreaReader, Shared[AreaNow]]] = {}
+        self._areas = Shared(self._read_areas)
+        self._indexed = Shared(lambda: self._index.refresh(self.fleet().areas))
+
+    def now(self) -> float:
+        return self.context.clock.now()
+
+    def fleet(self) -> Fleet:
+        with self._lock:
+            return self.fleet_store.load()
+
+    def area_now(self, area: Area, *, fresh: bool = False) -> AreaNow:
+        with self._lock:
+            if area.id not in self._readers or self._readers[area.id][0].area is not area:
+                reader = AreaReader(self.context, area)
+                self._readers[area.id] = reader, Shared(reader.read)
+            shared = self._readers[area.id][1]
+        return shared.get(fresh=fresh)
+
+    def areas_now(self) -> dict[str, AreaNow]:
+        return self._areas.get()
+
+    def entries(self) -> list[Entry]:
+        """Every session in the store, closed ones included."""
+        with self._indexed.lock:
+            self._indexed.get()
+            return list(self._index.entries.values())
+
+    def entry(self, session: str) -> Entry | None:
+        with self._indexed.lock:
+            self._indexed.get()
+            return self._index.entries.get(session)
+
+    def entries_of(self, users: Iterable[str], chargers: Iterable[str]) -> list[Entry]:
+        with self._indexed.lock:
+            self._indexed.get()
+            return self._index.of(users, chargers)
+
+    def prices(self, portfolio: str, slots: Slots) -> Prices | None:
+        """Published, then forecast. None if there is neither."""
+        published = self.price_store.get(portfolio, slots.start - 2 * DAY, slots.end)
+        forecast = self.forecasts.prices(portfolio)
+        return horizon_prices(published, forecast, slots) if len(published) or forecast else None
+
+    def portfolio_of(self, entry: Entry) -> Portfolio:
+        area = self.fleet().areas.get(entry.area)
+        return self.settings.portfolio_of(area) if area else self.settings.portfolios[0]
+
+    def quote_of(self, entry: Entry) -> float | None:
+        """The price per MWh that the session is billed at, if its driver was quoted one."""
+        stored = self.redis.hget(portfolio_key(self.portfolio_of(entry).id, "quotes"), entry.id)
+        return None if stored is None else float(stored)
+
+    def announce(self, area: str, *kinds: str) -> None:
+        """Tell the other services, and this one's own readers, that an area has changed."""
+        for kind in kinds:
+            self.context.publish(announcement("areas", area, kind, self.now()))
+        if area in self._readers:
+            self._readers[area][1].expire()
+        self._areas.expire()
+
+    def wish(self, entry: Entry, request: Request) -> None:
+        """Lay the stated parts of `request` over what the session has asked so far."""
+        [record] = self.sessions.records(entry.area, [entry.id])
+        # Wishes apply in order of time and then of id, and a stepped clock stands still.
+        id = f"~{time.time_ns():020d}-{uuid.uuid4().hex[:8]}"
+        now = self.now()
+        event = Event(
+            id=id, type="need", session=record.name, connector=entry.connector, at=now, need=request
+        )
+        self._intake.put(entry.area, entry.charger, [event], now)
+        self.announce(entry.area, "changed", "sessions")
+
+    def _read_areas(self) -> dict[str, AreaNow]:
+        return {id: self.area_now(area) for id, area in self.fleet().areas.items()}

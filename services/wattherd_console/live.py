@@ -1,0 +1,145 @@
+"""What the store says of each area now, read once and shared by all requests."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+from wattherd.control.controller import Verdict
+from wattherd.decisions.allocate import PlanInForce
+from wattherd.decisions.risk import Risk, risk_of
+from wattherd.domain.grid import Area, Charger
+from wattherd.domain.needs import LiveSession, Need, resolve_need
+from wattherd.domain.settings.market import Portfolio
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.live import ConnectorState, LiveArea
+from wattherd.runtime.store.outlets import StoredOutlet, outlets_key
+from wattherd.runtime.store.plans import PlanStore
+
+T = TypeVar("T")
+
+_CHEAP_S = 0.03
+_REST_FACTOR = 9
+
+
+class Shared(Generic[T]):
+    """A value that is worked out anew for each reader, unless that is costly.
+
+    A costly one is kept for nine times as long as it took, so that however many pages are open,
+    it takes a tenth of a core. A small fleet is therefore always current.
+    """
+
+    def __init__(self, compute: Callable[[], T], longest_s: float = 10.0) -> None:
+        self._compute, self._longest_s = compute, longest_s
+        self.lock = threading.RLock()
+        self._good_until = 0.0
+
+    def get(self, *, fresh: bool = False) -> T:
+        with self.lock:
+            if fresh or time.monotonic() >= self._good_until:
+                started = time.thread_time()
+                self._value = self._compute()
+                took_s = time.thread_time() - started
+                rest_s = min(took_s * _REST_FACTOR, self._longest_s) if took_s > _CHEAP_S else 0.0
+                self._good_until = time.monotonic() + rest_s
+            return self._value
+
+    def expire(self) -> None:
+        self._good_until = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class CarNow:
+    session: LiveSession
+    charger: Charger
+    need: Need
+    max_kw: float
+    phases: int | None
+    """What the car has been seen to use, where that is less than its charger offers."""
+    verdict: Verdict | None
+    reachable: bool
+    risk: Risk | None
+
+
+@dataclass(frozen=True, eq=False)
+class AreaNow:
+    area: Area
+    portfolio: Portfolio
+    now: float
+    connectors: dict[str, ConnectorState]
+    outlets: dict[str, StoredOutlet]
+    in_force: PlanInForce | None
+    cars: dict[str, CarNow]
+    """By session."""
+
+    @cached_property
+    def charging_kw(self) -> float:
+        return sum(car.session.power_kw or 0.0 for car in self.cars.values())
+
+
+def heard_at(state: ConnectorState) -> float:
+    heard = state.heard
+    return max((m.at for m in (heard.event, heard.telemetry, heard.status) if m), default=0.0)
+
+
+class AreaReader:
+    def __init__(self, context: Context, area: Area) -> None:
+        self.area, self._context = area, context
+        self._live = LiveArea(context.redis, area.id, area.chargers)
+        self._plans = PlanStore(context.redis)
+        self._outlets: dict[bytes, StoredOutlet] = {}
+        self._lock = threading.Lock()
+
+    def read(self) -> AreaNow:
+        with self._lock:
+            self._live.refresh()
+            connectors, outlets = dict(self._live.connectors), self._read_outlets()
+            in_force = self._plans.get(self.area.id)
+        now, short = self._context.clock.now(), {}
+        if in_force:
+            plan = in_force.plan
+            short = {
+                plan.sessions[row]: Risk(float(plan.shortfall_kwh[row]), plan.reasons[row])
+                for row in plan.shortfall_kwh.nonzero()[0]
+            }
+        cars = {
+            session.id: self._car(state, session, outlets.get(id), in_force, short, now)
+            for id, state in connectors.items()
+            if (session := state.session) and session.charger in self.area.chargers
+        }
+        portfolio = self._context.settings.portfolio_of(self.area)
+        return AreaNow(self.area, portfolio, now, connectors, outlets, in_force, cars)
+
+    def _read_outlets(self) -> dict[str, StoredOutlet]:
+        """Parses only those that have changed."""
+        stored, known = self._context.redis.hgetall(outlets_key(self.area.id)), self._outlets
+        self._outlets = {t: known.get(t) or StoredOutlet.decode(t) for t in stored.values()}
+        return {id.decode(): self._outlets[text] for id, text in stored.items()}
+
+    def _car(
+        self,
+        state: ConnectorState,
+        session: LiveSession,
+        outlet: StoredOutlet | None,
+        in_force: PlanInForce | None,
+        short: dict[str, Risk],
+        now: float,
+    ) -> CarNow:
+        settings, charger = self._context.settings, self.area.chargers[session.charger]
+        if in_force and in_force.knows(session):
+            need, planned = in_force.basis[session.id].need, short.get(session.id)
+        else:
+            need = resolve_need(session.request, session.arrival, settings.products, settings.needs)
+            planned = None
+        verdict = phases = seen_kw = None
+        if outlet and outlet.is_for(session.id):
+            verdict, phases, seen_kw = outlet.verdict, outlet.car_phases, outlet.car_kw
+        offered_kw = charger.most_kw(phases)
+        max_kw = min(offered_kw, session.request.max_kw or offered_kw, seen_kw or offered_kw)
+        status = state.heard.status
+        down = status and status.state in ("offline", "faulted") and status.at >= heard_at(state)
+        reachable = not (down or (verdict and verdict.reason == "out-of-reach"))
+        risk = risk_of(session, need, max_kw, planned, now, reachable=reachable)
+        return CarNow(session, charger, need, max_kw, phases, verdict, reachable, risk)

@@ -1,0 +1,158 @@
+"""Sessions as the API shows them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+from typing import Literal
+
+import numpy as np
+
+from wattherd.decisions.risk import CAUSES
+from wattherd.domain.model import Instant
+from wattherd.domain.needs import Request, Source
+from wattherd.domain.series import Prices
+from wattherd.domain.time import DAY, HOUR, Slots
+from wattherd.market.metering import book
+from wattherd.runtime.store.session_index import Entry
+from wattherd_console import why
+from wattherd_console.api.common import Figure, View
+from wattherd_console.desk import Desk
+from wattherd_console.live import AreaNow, CarNow
+
+_UNKNOWN_RATING_KW = 400.0
+
+
+class NeedView(View):
+    energy_kwh: Figure
+    deadline: Instant
+    source: Source
+    """Where the deadline comes from."""
+    energy_is_stated: bool
+
+
+class RiskView(View):
+    shortfall_kwh: Figure
+    cause: str
+    why: str
+
+
+class SessionView(View):
+    id: str
+    charger: str
+    connector: int
+    state: Literal["open", "closed"]
+    energy_kwh: Figure
+    """Imported less exported, up to the newest meter reading."""
+    area: str
+    user: str
+    arrival: Instant
+    ended_at: Instant | None
+    reason: str
+    why: str
+    """Why it is charging or waiting now."""
+    power_kw: Figure | None = None
+    allowed_kw: Figure | None = None
+    soc: Figure | None = None
+    need: NeedView | None = None
+    request: Request | None = None
+    """What the driver, the car and the operator have asked."""
+    risk: RiskView | None = None
+    """Set if its need will be missed."""
+
+
+class Step(View):
+    start: Instant
+    end: Instant
+    kw: Figure
+    price_per_mwh: Figure | None
+
+
+def views(desk: Desk, entries: Sequence[Entry], areas: dict[str, AreaNow]) -> list[SessionView]:
+    @cache
+    def prices(portfolio: str) -> Prices | None:
+        return desk.prices(portfolio, Slots.covering(desk.now(), desk.now() + 2 * DAY))
+
+    cars = {entry.id: car for entry in entries if (car := car_of(entry, areas))}
+    booked_kwh = _booked_kwh(desk, [entry for entry in entries if entry.id not in cars])
+    found = []
+    for entry in entries:
+        known = entry._asdict() | {"state": "open" if entry.ended_at is None else "closed"}
+        if car := cars.get(entry.id):
+            state = areas[entry.area]
+            known |= _connected(desk, car, state, prices(state.portfolio.id))
+        else:
+            reason = "unheard" if entry.ended_at is None else "ended"
+            known |= {"reason": reason, "why": why.words(reason)}
+            known["energy_kwh"] = booked_kwh[entry.id]
+        found.append(SessionView.model_validate(known))
+    return found
+
+
+def view_of(desk: Desk, entry: Entry) -> tuple[SessionView, list[Step]]:
+    """One session, and its plan from now to its deadline."""
+    area = desk.fleet().areas.get(entry.area)
+    areas = {area.id: desk.area_now(area)} if area and entry.ended_at is None else {}
+    car = car_of(entry, areas)
+    return views(desk, [entry], areas)[0], _steps(desk, car, areas[entry.area]) if car else []
+
+
+def car_of(entry: Entry, areas: dict[str, AreaNow]) -> CarNow | None:
+    connected = entry.ended_at is None and entry.area in areas
+    return areas[entry.area].cars.get(entry.id) if connected else None
+
+
+def risk_view(car: CarNow) -> RiskView | None:
+    if car.risk is None:
+        return None
+    kwh, cause = car.risk
+    return RiskView(shortfall_kwh=kwh, cause=cause, why=CAUSES.get(cause, cause))
+
+
+def _connected(desk: Desk, car: CarNow, state: AreaNow, prices: Prices | None) -> dict[str, object]:
+    session, reason = car.session, why.reason_of(car, shadow=desk.settings.shadow)
+    return {
+        "energy_kwh": session.delivered_kwh,
+        "reason": reason,
+        "why": why.explain(reason, car, state, prices),
+        "power_kw": session.power_kw,
+        "allowed_kw": car.verdict.kw if car.verdict else None,
+        "soc": session.soc,
+        "need": vars(car.need),
+        "request": session.request,
+        "risk": risk_view(car),
+    }
+
+
+def _steps(desk: Desk, car: CarNow, state: AreaNow) -> list[Step]:
+    if not (state.in_force and state.in_force.knows(car.session)):
+        return []
+    plan = state.in_force.plan
+    first, last = state.in_force.basis[car.session.id].window(plan)
+    slots = Slots.covering(state.now, min(last, plan.slots.end), plan.slots.step_s)
+    if not slots.count:
+        return []
+    prices = desk.prices(state.portfolio.id, Slots.covering(slots.start - HOUR, slots.end + HOUR))
+    price = prices.mean_on(slots).tolist() if prices else [None] * slots.count
+    edges = np.clip(slots.edges, max(first, state.now), last).tolist()
+    kw = plan.kw_on([car.session.id], slots)[0].tolist()
+    return [
+        Step(start=start, end=end, kw=power, price_per_mwh=cost)
+        for start, end, power, cost in zip(edges, edges[1:], kw, price, strict=False)
+        if end > start
+    ]
+
+
+def _booked_kwh(desk: Desk, entries: Sequence[Entry]) -> dict[str, float]:
+    """From the readings, as the ledger books them."""
+    by_area, fleet = defaultdict(list), desk.fleet()
+    for entry in entries:
+        by_area[entry.area].append(entry)
+    booked = {}
+    for area, here in by_area.items():
+        readings = desk.sessions.readings(area, [entry.id for entry in here])
+        for entry, read in zip(here, readings, strict=True):
+            charger = fleet.areas[area].chargers.get(entry.charger) if area in fleet.areas else None
+            kw = max(charger.max_kw, charger.max_discharge_kw) if charger else _UNKNOWN_RATING_KW
+            imported, exported = (book(read.at, r, kw) for r in (read.import_kwh, read.export_kwh))
+            booked[entry.id] = imported.total_kwh - exported.total_kwh
+    return booked

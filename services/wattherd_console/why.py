@@ -1,0 +1,76 @@
+"""Why a car is charging or waiting now, in words."""
+
+import numpy as np
+
+from wattherd.domain.series import Prices
+from wattherd.domain.time import DAY, to_datetime
+from wattherd_console.live import AreaNow, CarNow
+
+_WORDS = {
+    "boost": "Charging at full power, as asked.",
+    "plan": "Charging as planned.",
+    "discharge": "Giving energy back to the grid, as the driver has allowed.",
+    "no-plan": "Charging at once, since no plan covers it yet.",
+    "top-up": "It has the energy that we expected it to need, and gets what room is left.",
+    "waiting": "Waiting for its planned time.",
+    "never-pause": "Held at its least current, because this charger must not pause.",
+    "done": "It has the energy that was asked for.",
+    "full": "The car takes no more: it is full, or on a timer of its own.",
+    "stopped": "Stopped on request.",
+    "limit": "Held back by a grid limit. The most urgent cars go first.",
+    "out-of-reach": "The charger is faulted or does not answer, so it cannot be steered.",
+    "starting": "Just plugged in, and waiting for its first command.",
+    "shadow": "Not steered: Wattherd only watches, in shadow mode.",
+    "unheard": "Its charger has moved on without reporting the end of this session.",
+    "ended": "Unplugged.",
+}
+_CLEARLY_CHEAPER = 0.02
+
+
+def words(reason: str) -> str:
+    return _WORDS.get(reason, reason)
+
+
+def reason_of(car: CarNow, *, shadow: bool) -> str:
+    if not car.reachable:
+        return "out-of-reach"
+    if car.verdict is None:
+        return "shadow" if shadow else "starting"
+    return car.verdict.reason
+
+
+def next_start(car: CarNow, state: AreaNow) -> float | None:
+    """When the plan next has it charging, after the present slot."""
+    if not (state.in_force and state.in_force.knows(car.session)):
+        return None
+    plan = state.in_force.plan
+    kw = plan.kw_of(car.session.id)
+    later = np.flatnonzero((kw > 0.01) & (plan.slots.starts > state.now)) if kw is not None else []
+    return float(plan.slots.starts[later[0]]) if len(later) else None
+
+
+def explain(reason: str, car: CarNow, state: AreaNow, prices: Prices | None) -> str:
+    """It speaks of price only where the prices bear it out."""
+
+    def clock(instant: float) -> str:
+        form = "%H:%M" if instant - state.now < DAY / 1.2 else "%a %H:%M"
+        return to_datetime(instant, state.area.timezone).strftime(form)
+
+    def price(instant: float) -> float:
+        part = prices.between(instant, instant + 1).value if prices else ()
+        return float(part[0]) if len(part) else np.nan
+
+    price_now, deadline = price(state.now), car.need.deadline
+    if reason == "waiting" and (start := next_start(car, state)):
+        if (saved := price_now - price(start)) > _CLEARLY_CHEAPER * abs(price_now):
+            less = f"{saved / price_now:.0%} less" if saved < price_now else "less"
+            return f"Waiting until {clock(start)}, when power costs {less}."
+        return f"Waiting for its turn at {clock(start)}; there is time to finish."
+    if reason == "plan":
+        if car.risk or deadline <= state.now:
+            return "Charging to get as much as it can."
+        ahead = prices.between(state.now, deadline).value if prices else np.empty(0)
+        if len(ahead) > 1 and price_now < np.median(ahead):
+            return f"Charging now, in one of the cheaper hours before {clock(deadline)}."
+        return f"Charging now, to be ready by {clock(deadline)}."
+    return words(reason)
