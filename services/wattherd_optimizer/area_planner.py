@@ -6,6 +6,7 @@ from math import inf
 
 from wattherd.decisions.allocate import Basis, PlanInForce
 from wattherd.decisions.connected import Drivers
+from wattherd.decisions.flex import Planned
 from wattherd.decisions.forecast import horizon_prices
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.domain.grid import Area, profile_at
@@ -57,6 +58,7 @@ class AreaPlanner:
         self._drivers = Drivers(context.settings)
         self.tried_at = self._looked_at = self._due_at = -inf
         self._planned_for: set[object] = set()
+        self.planned: Planned | None = None
 
     def notice(self, news: Collection[str], now: float) -> None:
         """Bring the next plan forward for anything but more meter readings."""
@@ -95,15 +97,17 @@ class AreaPlanner:
             base_load_kw=self._base_load_kw(),
             peak_so_far_kw=sources.ledger.month_peak_kw(self.portfolio.id, today).get(area.id, 0),
         )
+        seen = self._as_seen(cars)
         plan = plan_area(
             settings,
             area,
             now,
-            self._as_seen(cars),
+            seen,
             outlook,
             expected=fleet.expected_after(now) if fleet else None,
             previous=previous.plan if previous else None,
         )
+        self.planned = Planned(plan, seen, outlook)
         # A learned need is one stage of several, so its deadline asks for the next.
         stages = (
             c.need.deadline for c in cars if c.need.source == "habit" and c.need.deadline > now

@@ -15,6 +15,7 @@ from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.leases import Leases
 from wattherd.runtime.store.plans import encode_plan, plan_key
 from wattherd_optimizer.area_planner import AreaPlanner, Sources
+from wattherd_optimizer.flex import Flexibility
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class Replanning:
         self._context, registry = context, context.registry
         self._fleet = FleetStore(context.redis, context.settings)
         self._leases = Leases(context.redis, "planning", area_key)
-        self._sources = Sources(context)
+        self._sources, self._flex = Sources(context), Flexibility(context, self._leases)
         self._planners: dict[str, tuple[int, AreaPlanner]] = {}
         self._durations = Histogram(
             "wattherd_plan_solve_seconds",
@@ -84,6 +85,7 @@ class Replanning:
             if in_force and self._leases.write(id, plan_key(id), encode_plan(in_force)):
                 self._context.publish(announcement("areas", id, "plan", now))
                 self._measure(in_force)
+            self._flex.refresh(planner.area, now, planner.planned if in_force else None)
         except STORE_ERRORS:
             del self._planners[id]
             raise
@@ -107,5 +109,6 @@ class Replanning:
             else:
                 self._planners[id] = epoch, AreaPlanner(self._context, self._sources, areas[id])
         for id in before.keys() - self._planners.keys():
+            self._flex.forget(id)
             for gauge in (self._made, self._shortfall):
                 gauge.remove_by_labels({"area": id})

@@ -147,12 +147,24 @@ def _other_loads(area: Area, tree: Grid, time: _Timeline, outlook: Outlook) -> t
     )
 
 
+def counted_base_kw(area: Area, slots: Slots, outlook: Outlook) -> Floats:
+    """By slot, the other load that counts against a limit on the whole area."""
+    time = _Timeline(slots, area.timezone, None)
+    return -time.least(-_other_loads(area, _tree(area), time, outlook)[1][0])
+
+
+def _tree(area: Area) -> Grid:
+    number = {id: k for k, id in enumerate(area.nodes)}
+    parents = (node.parent for node in area.nodes.values())
+    return Grid(np.array([-1 if parent is None else number[parent] for parent in parents]))
+
+
 def _grid(
     planning: PlanningSettings, area: Area, time: _Timeline, outlook: Outlook
 ) -> tuple[Grid, list[Baseline]]:
     nodes = list(area.nodes.values())
     number = {node.id: k for k, node in enumerate(nodes)}
-    tree = Grid(np.array([-1 if node.parent is None else number[node.parent] for node in nodes]))
+    tree = _tree(area)
     expected_kw, worst_kw, worst_a = _other_loads(area, tree, time, outlook)
     solar_kw = tree.summed_up(np.array([time.profile(node.solar_kw) for node in nodes]))
 
