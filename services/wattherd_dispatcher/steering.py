@@ -54,7 +54,7 @@ class Steering:
 
     def decide(self, now: float) -> list[Message]:
         controller = self.controller
-        temporary = tuple(self._limits.get(self.area.id, now))
+        temporary = tuple(self._limits.get(self.area.id, now, firm_only=True))
         if temporary != controller.limits.temporary:
             controller.limits = Limits(self.area, temporary)
         in_force = self._plans.get(self.area.id)

@@ -62,7 +62,8 @@ class Limits:
         """The same, under every temporary limit that is still to end."""
         for limit in self.temporary:
             at = self._index[limit.node], IMPORT
-            self.least[at] = min(self.least[at], max(0.0, limit.limit_kw - self._base[at].max()))
+            room_kw = limit.limit_kw - limit.whole_load * self._base[at].max()
+            self.least[at] = min(self.least[at], max(0.0, room_kw))
 
     def above(self, charger: Charger) -> list[int]:
         """The limited nodes that a charger's power passes."""
@@ -95,7 +96,7 @@ class Limits:
         for limit in self.temporary:
             during = (edges[1:] > limit.start) & (edges[:-1] < limit.end)
             at = self._index[limit.node], IMPORT, during
-            room[at] = np.minimum(room[at], limit.limit_kw - base[at])
+            room[at] = np.minimum(room[at], limit.limit_kw - limit.whole_load * base[at])
         return np.maximum(room, 0.0)
 
     def _daily_room(self) -> Floats:

@@ -67,6 +67,8 @@ class TemporaryLimit(Strict):
     start: Instant
     end: Instant
     limit_kw: NonNegative
+    whole_load: bool = True
+    """If not, it is on the chargers alone."""
 
     @model_validator(mode="after")
     def _ends_after_start(self) -> Self:

@@ -7,6 +7,8 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from wattherd.domain.grid import TemporaryLimit
+from wattherd.domain.grid_events import GridEvent, GridReceipt
+from wattherd.market.demand_response import EventReport
 from wattherd.runtime import messages
 
 PUBLISHED: dict[str, type[BaseModel]] = {
@@ -19,6 +21,9 @@ PUBLISHED: dict[str, type[BaseModel]] = {
     "reading": messages.MeterReading,
     "limit": TemporaryLimit,
     "prices": messages.PriceList,
+    "grid-event": GridEvent,
+    "grid-receipt": GridReceipt,
+    "grid-report": EventReport,
 }
 
 

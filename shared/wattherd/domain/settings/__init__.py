@@ -16,6 +16,7 @@ from wattherd.domain.settings.ledger import LedgerSettings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.meters import Meter
 from wattherd.domain.settings.ocpp import OcppSettings
+from wattherd.domain.settings.openadr import GridSettings
 from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.settings.servers import ClockSettings, ServerSettings
 from wattherd.domain.settings.simulator import SimulatorSettings
@@ -39,6 +40,7 @@ class Settings(Strict):
     billing: BillingSettings = Field(default_factory=BillingSettings)
     console: ConsoleSettings = Field(default_factory=ConsoleSettings)
     ocpp: OcppSettings = Field(default_factory=OcppSettings)
+    grid: GridSettings = Field(default_factory=GridSettings)
     portfolios: tuple[Portfolio, ...] = Field(default_factory=lambda: (Portfolio(),), min_length=1)
     nodes: tuple[Node, ...] = Field(default_factory=lambda: (Node(id="default"),), min_length=1)
     chargers: tuple[Charger, ...] = ()

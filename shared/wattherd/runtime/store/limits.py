@@ -6,6 +6,11 @@ from wattherd.domain.grid import TemporaryLimit
 from wattherd.runtime.store.connection import area_key
 
 
+def event_limits_key(area: str) -> str:
+    """A sorted set of limits, each scored by the instant from which it is firm."""
+    return area_key(area, "limits", "events")
+
+
 class LimitStore:
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
@@ -17,9 +22,20 @@ class LimitStore:
     def remove(self, area: str, *ids: str) -> bool:
         return bool(ids and self._redis.hdel(area_key(area, "limits"), *ids))
 
-    def get(self, area: str, now: float) -> list[TemporaryLimit]:
-        """The limits that have not ended. Those that have are dropped."""
-        stored = sorted(self._redis.hvals(area_key(area, "limits")))
-        limits = [TemporaryLimit.model_validate_json(limit) for limit in stored]
-        self.remove(area, *(limit.id for limit in limits if limit.end <= now))
-        return [limit for limit in limits if limit.end > now]
+    def get(self, area: str, now: float, *, firm_only: bool = False) -> list[TemporaryLimit]:
+        """The limits that have not ended, with those of grid operators' events.
+
+        An event's limit is firm only from some hours before it starts, so that one that is far
+        ahead does not lower the fallbacks for days. Limits that have ended are dropped.
+        """
+        with self._redis.pipeline(transaction=False) as reads:
+            reads.hvals(area_key(area, "limits"))
+            reads.zrangebyscore(event_limits_key(area), "-inf", now if firm_only else "+inf")
+            own, of_events = reads.execute()
+        stored = {
+            text: TemporaryLimit.model_validate_json(text) for text in sorted(own + of_events)
+        }
+        self.remove(area, *(stored[text].id for text in own if stored[text].end <= now))
+        if ended := [text for text in of_events if stored[text].end <= now]:
+            self._redis.zrem(event_limits_key(area), *ended)
+        return [limit for limit in stored.values() if limit.end > now]

@@ -1,0 +1,146 @@
+"""Takes in grid operators' events by MQTT and OpenADR, and reports on them."""
+
+import json
+import logging
+import threading
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from functools import partial
+
+from prometheus_client import Counter, Gauge
+from pydantic import ValidationError
+
+from wattherd.domain.errors import InputError
+from wattherd.domain.grid_events import EventRecord, GridEvent, GridReceipt
+from wattherd.domain.ids import is_identifier
+from wattherd.domain.model import explain
+from wattherd.domain.time import DAY, local_day
+from wattherd.runtime import topics
+from wattherd.runtime.grid_desk import GridDesk
+from wattherd.runtime.service import Context, Message, Service, message
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
+
+log = logging.getLogger(__name__)
+
+MAX_EVENT_BYTES = 2**20
+RETRY_REPORT_S = 900.0
+
+
+class Grid(Service):
+    subscriptions = (topics.every("areas", "grid-event"),)
+    acknowledges_after_step = True
+    period_s = 10.0
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._desk, registry = GridDesk(context.redis, context.settings), context.registry
+        self._received = Counter(
+            "wattherd_grid_events",
+            "Events, revisions and cancellations received",
+            ["source", "outcome"],
+            registry=registry,
+        )
+        self._reports = Counter(
+            "wattherd_grid_reports",
+            "Events that ended, by whether their caps and sheds were kept",
+            ["outcome"],
+            registry=registry,
+        )
+        in_touch = Gauge(
+            "wattherd_openadr_up",
+            "1 if the last poll of this OpenADR server succeeded",
+            ["vtn"],
+            registry=registry,
+        )
+        for outcome in ("accepted", "refused"):
+            self._received.labels("mqtt", outcome)
+            self._received.labels("openadr", outcome)
+        for outcome in ("kept", "exceeded"):
+            self._reports.labels(outcome)
+        self._vens, self._polling = [], False
+        for vtn in context.settings.grid.openadr:
+            from wattherd_grid.openadr.ven import Ven
+
+            self._vens.append(ven := Ven(context, vtn, partial(self._count, "openadr")))
+            in_touch.labels(vtn.id).set_function(partial(getattr, ven, "in_touch"))
+
+    def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
+        if not self._polling:
+            self._polling = True
+            for ven in self._vens:
+                # A server that hangs must hold up neither the mail nor the other servers.
+                threading.Thread(target=ven.run, name=ven.vtn.id, daemon=True).start()
+        for mail in inbox:
+            for answer in self._take(mail, now):
+                self.context.publish(answer)
+        due = self._desk.events.due(list(self._desk.fleet.load().areas), now)
+        # An event is paid for what those that rank before it leave, so they go first.
+        for record in sorted(due, key=lambda record: record.rank):
+            for news in self._report(record, now):
+                self.context.publish(news)
+        return []
+
+    def close(self) -> None:
+        for ven in self._vens:
+            ven.stopping.set()
+
+    def _count(self, source: str, outcome: str) -> None:
+        self._received.labels(source, outcome).inc()
+
+    def _take(self, mail: Message, now: float) -> Iterator[Message]:
+        area = topics.parse(mail.topic).id
+        try:
+            if len(mail.payload) > MAX_EVENT_BYTES:
+                raise InputError(f"an event has at most {MAX_EVENT_BYTES >> 20} MiB")
+            event = GridEvent.model_validate_json(mail.payload)
+            if self._desk.area_of(event.node).id != area:
+                raise InputError(f"node {event.node!r} is not in this area")
+            submitted = self._desk.submit(event, "mqtt", now)
+        except (ValidationError, InputError) as error:
+            cause = explain(error) if isinstance(error, ValidationError) else str(error)
+            DeadLetters(self.context.redis).put([DeadLetter(now, mail.topic, cause, mail.payload)])
+            receipt = GridReceipt(id=_id_in(mail.payload), accepted=False, cause=cause)
+        else:
+            # Also for a repeat: the first try may have ended between the write and this.
+            yield submitted.news
+            receipt = GridReceipt(
+                id=event.id, accepted=True, revision=submitted.record.event.revision
+            )
+        self._count("mqtt", "accepted" if receipt.accepted else "refused")
+        if is_identifier(area):
+            yield message("areas", area, "grid-receipt", receipt)
+
+    def _report(self, record: EventRecord, now: float) -> Iterator[Message]:
+        events, area = self._desk.events, self._desk.fleet.load().areas[record.area]
+        before = events.report(area.id, record.event.id)
+        try:
+            report = self._desk.report(record, now) if record.event.node in area.nodes else None
+        except STORE_ERRORS:
+            raise
+        except Exception:
+            log.exception("an event's report failed", extra={"event": record.event.id})
+            events.put_report(record, None, now + RETRY_REPORT_S)
+            return
+        if report is None:
+            events.put_report(record, None, None)
+            return
+        if report.status != "running":
+            yield message("areas", area.id, "grid-report", report)
+            if before is None or before.status == "running":
+                self._reports.labels("exceeded" if report.excess_kwh else "kept").inc()
+        if before is None or before.lines != report.lines:
+            portfolio = self.context.settings.portfolio_of(area)
+            since = max(record.start, before.made_at - 2 * DAY) if before else record.start
+            first, last = (local_day(t, portfolio.timezone) for t in (since, min(record.end, now)))
+            for n in range((last - first).days + 1):
+                request = json.dumps({"day": str(first + timedelta(days=n))}).encode()
+                yield Message(topics.topic("portfolios", portfolio.id, "settle"), request)
+
+
+def _id_in(payload: bytes) -> str | None:
+    try:
+        id = json.loads(payload[:MAX_EVENT_BYTES])["id"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return None
+    return id if isinstance(id, str) and is_identifier(id) else None

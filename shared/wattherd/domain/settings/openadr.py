@@ -1,0 +1,74 @@
+"""Grid operators' events, and the OpenADR servers that send them."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, field_validator, model_validator
+
+from wattherd.domain.grid_events import Amount
+from wattherd.domain.model import Fraction, Identifier, Strict
+
+
+class VtnSettings(Strict):
+    """One `[[grid.openadr]]` table: an OpenADR 2.0b server that we poll."""
+
+    id: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,20}$")]
+    url: str
+    """Up to and including `/OpenADR2/Simple/2.0b`."""
+    ven_name: Identifier
+    ven_id: Identifier | None = None
+    """Where the grid operator has assigned one."""
+    node: Identifier
+    """Where an event applies that names no resource or group."""
+    targets: dict[str, Identifier] = Field(default_factory=dict)
+    """The node for each resource id, group id or group name."""
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    ca_file: Path | None = None
+    poll_s: Annotated[float, Field(ge=1, le=3600)] = 10.0
+    """The server may ask for a shorter time."""
+    simple_levels: tuple[Fraction, Fraction, Fraction] = (0.25, 0.5, 1.0)
+    """The part of the baseline to shed at `SIMPLE` levels 1, 2 and 3."""
+    shed_sign: Literal["negative", "positive"] = "negative"
+    """The sign of a `LOAD_DISPATCH` delta that asks for less load."""
+    payment_per_mwh: Amount = 0.0
+    payment_per_hour: Amount = 0.0
+    fine_per_mwh: Amount = 0.0
+
+    @property
+    def is_local(self) -> bool:
+        return _is_local(self.url)
+
+    @field_validator("url")
+    @classmethod
+    def _is_protected(cls, url: str) -> str:
+        parts = urlsplit(url)
+        secure = parts.scheme == "https" or (parts.scheme == "http" and _is_local(url))
+        if not (secure and parts.hostname and parts.port != 0) or parts.query:
+            raise ValueError("this server can stop the chargers, so use https, with no query")
+        return url.rstrip("/")
+
+    @model_validator(mode="after")
+    def _key_has_a_certificate(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        return self
+
+
+class GridSettings(Strict):
+    """The `[grid]` table."""
+
+    firm_hours: Annotated[float, Field(ge=0, le=24 * 366)] = 3.0
+    """How long before a cap or a shed the fallbacks are lowered to fit it."""
+    openadr: tuple[VtnSettings, ...] = ()
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len({vtn.id for vtn in self.openadr}) < len(self.openadr):
+            raise ValueError("two OpenADR servers have the same id")
+        return self
+
+
+def _is_local(url: str) -> bool:
+    return urlsplit(url).hostname in ("localhost", "127.0.0.1", "::1")
