@@ -13,6 +13,7 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.forecasts import QUANTILES, FleetForecast, PriceForecast
 from wattherd.domain.grid import Area
+from wattherd.domain.products import Products
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.forecast import ForecastSettings
@@ -98,10 +99,12 @@ def forecast_fleet(
     timezone: str,
     settings: ForecastSettings,
     area: Area | None = None,
+    products: Products | None = None,
 ) -> FleetForecast:
     """The cars that arrive today and on the next days, from the sessions that ended by `now`.
 
     With an `area`, each car's `site` is one of its nodes and its power is within its charger's.
+    A car on one of the `products` has that product's deadline as its departure, if it is sooner.
     With no history it expects no cars, so that nothing is bought for a fleet never seen.
     """
     calendar = Calendar(timezone, settings.holidays)
@@ -120,7 +123,7 @@ def forecast_fleet(
     draws = fleet.draw_energy(past, days, settings.samples, rng)
     draws[:, (edges[1:] <= first) | (edges[:-1] >= last)] = 0.0
     kwh, weights = fleet.reduce_energy(draws, settings.scenarios, rng)
-    scenarios = fleet.draw_cars(past, days, kwh, rng)
+    scenarios = fleet.draw_cars(past, days, kwh, rng, products or Products())
     daily_kwh = quantiles_of(draws.sum(axis=2), QUANTILES)
     forecast = FleetForecast(edges, scenarios, weights, daily_kwh, "similar-days")
     return _within(forecast, first, last) if first > edges[0] or last < edges[-1] else forecast

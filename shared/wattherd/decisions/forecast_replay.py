@@ -82,7 +82,8 @@ class Replay:
         sessions, timezone = self.sessions, self.settings.timezone
         if sessions is None:
             return None, None
-        both = forecast_fleet(sessions, self.made_at(day, timezone), timezone, self._two_days)
+        now, products = self.made_at(day, timezone), self.settings.products
+        both = forecast_fleet(sessions, now, timezone, self._two_days, products=products)
         midnight = both.day_edges[1]
         scenarios, daily_kwh = both.scenarios_after(midnight), both.daily_kwh[:, 1:]
         forecast = FleetForecast(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wattherd.decisions import plan_phases
 from wattherd.decisions.plan_problem import Outlook, Wishes, area_problem
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area
@@ -76,10 +77,20 @@ def plan_area(
         previous_kw=None if previous is None else for_all_cars(previous.kw_on(ids, slots) * there),
         extra_per_mwh=None if extra_per_mwh is None else for_all_cars(extra_per_mwh(slots)),
     )
-    best = _with_margin(planning, problem, count, notes)
+    later_kw, was_short = np.zeros(slots.count), False
+    if plan_phases.is_uneven(problem):
+        problem, later_kw = plan_phases.without_later_cars(problem, count)
+        problem = plan_phases.with_reserve(problem, planning.phase_reserve)
+        was_short = previous is not None and "limit" in previous.reasons
+    # Finishing early is most likely still out of reach, and finding that out costs a second solve.
+    best = (
+        _solve(planning, problem, 0.0, notes)
+        if was_short
+        else _with_margin(planning, problem, count, notes)
+    )
 
     after_horizon_kwh = np.maximum(cars.end - slots.end, 0.0) / HOUR * cars.max_kw
-    shortfall_kwh = (best.shortfall_kwh - after_horizon_kwh)[:count]
+    shortfall_kwh = best.shortfall_kwh[:count] - after_horizon_kwh[:count]
     short = shortfall_kwh > _NOTICEABLE_KWH
     mean_kw = best.kw[:count]
     return AreaPlan(
@@ -91,11 +102,12 @@ def plan_area(
         shortfall_kwh=np.where(short, shortfall_kwh, 0.0),
         reasons=tuple(np.where(short, best.reasons[:count], "")),
         total_kw=mean_kw.sum(axis=0),
-        expected_kw=best.kw[count:].sum(axis=0),
+        expected_kw=best.kw[count:].sum(axis=0) + later_kw,
         engine=best.engine,
         solve_seconds=best.solve_seconds,
         method=best.method,
         notes=(*notes, *left_out),
+        tight=plan_phases.needs_reserve(best),
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.domain.forecasts import expected_ids
+from wattherd.domain.products import PRODUCTS, Products
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, MINUTE
 from wattherd.forecasting.calendar import Calendar, likeness, recency, weekday
@@ -131,7 +132,7 @@ def reduce_energy(draws: Floats, count: int, rng: np.random.Generator) -> tuple[
 
 
 def draw_cars(
-    history: FleetHistory, days: Ints, kwh: Floats, rng: np.random.Generator
+    history: FleetHistory, days: Ints, kwh: Floats, rng: np.random.Generator, products: Products
 ) -> tuple[Sessions, ...]:
     """For each scenario, sessions of similar past days that add up to its energy in each part.
 
@@ -154,6 +155,7 @@ def draw_cars(
     moved_s = np.clip(clock_s + rng.normal(0, _ARRIVAL_BANDWIDTH_S, len(rows)), 1, DAY - 1).round()
     arrival = history.calendar.instants(midnight + moved_s)
     departure = history.calendar.instants(midnight + history.departure_s[rows] + moved_s - clock_s)
+    departure = np.minimum(departure, arrival + _product_window_s(past, products)[rows])
     energy, power = past.energy_kwh[rows] * share, past.max_kw[rows] * share
     cars = Sessions.of(
         arrival,
@@ -169,6 +171,15 @@ def draw_cars(
     )
     order = np.argsort(arrival, kind="stable")
     return tuple(cars.take(order[owner[order] == scenario]) for scenario in range(len(kwh)))
+
+
+def _product_window_s(sessions: Sessions, products: Products) -> Floats:
+    """From plug-in to the product's deadline, which is what plans keep to; infinite with none."""
+    window_s = np.full(len(sessions), np.inf)
+    for name in PRODUCTS:
+        rows = np.flatnonzero(sessions.product == name)
+        window_s[rows] = [products.window(name, 0, kwh)[1] for kwh in sessions.energy_kwh[rows]]
+    return window_s
 
 
 def _fill(

@@ -1,0 +1,185 @@
+"""The backtest's report."""
+
+from pathlib import Path
+
+import numpy as np
+import plotly.graph_objects as go
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.time import DAY, local_hours
+from wattherd.reports import page
+from wattherd.reports.backtest_tables import Findings, figure
+from wattherd.simulation.backtest.accounts import Account
+from wattherd.simulation.backtest.run import Backtest, GroupLine
+from wattherd.simulation.backtest.sweeps import LimitSweep
+
+_COLOURS = {"direct": page.AMBER, "timer": page.GREY, "wattherd": page.TEAL, "oracle": page.BLUE}
+_MOST_GROUPS = 15
+_PERCENT = {"ticksuffix": "%", "rangemode": "tozero"}
+
+
+def write_backtest_report(path: Path, findings: Findings) -> None:
+    result, currency = findings.result, findings.currency
+    ours = result.accounts["wattherd"]
+    headlines = [
+        ("Saving per kWh", figure(result.saving(ours), ".1%")),
+        ("Share of the oracle's", figure(result.captured(ours), ".1%")),
+        ("Energy undelivered", figure(ours.shortfall_share, ".2%")),
+        ("Peak load", f"{ours.peak_kw:,.0f} kW"),
+    ]
+    if findings.limits is not None:
+        headlines.append(("Smallest connection", f"{findings.limits.smallest_kw:,g} kW"))
+    strategies, *more = (page.Table(*table) for table in findings.tables())
+    blocks: list[page.Block] = [page.Headlines(headlines), strategies]
+    if result.case.needs == "learned":
+        blocks.append(_trade_off(findings))
+    if findings.limits is not None:
+        blocks.append(_limits(findings.limits, currency))
+    blocks += [_mean_day(result, currency), _busiest_week(result)]
+    if len(months := result.by("month")) > len(result.accounts):
+        blocks.append(_months(months, currency))
+    if len(sites := result.by("site")) > len(result.accounts):
+        blocks.append(_groups("Site", sites, currency, "requested_kwh", "The largest first."))
+    if len(drivers := result.by("driver")) > len(result.accounts) and ours.shortfall_kwh.any():
+        blocks.append(_groups("Driver", drivers, currency, "shortfall_kwh", "The shortest first."))
+    blocks += more
+    if findings.notes:
+        blocks.append(page.Text("Assumptions", [f"{n[0].upper()}{n[1:]}." for n in findings.notes]))
+    subtitle = f"{findings.subtitle}. Times in {result.case.settings.timezone}."
+    page.write_report(path, f"Backtest of {findings.title}", subtitle, blocks)
+
+
+def _steps(name: str, x: object, y: Floats, colour: str, dash: str = "solid") -> go.Scatter:
+    line = {"shape": "hv", "color": colour, "dash": dash, "width": 2}
+    return go.Scatter(x=x, y=np.r_[y, y[-1]].round(2), name=name, mode="lines", line=line)
+
+
+def _second_axis(title: str) -> dict[str, object]:
+    return {"title": title, "overlaying": "y", "side": "right", "showgrid": False,
+            "tickmode": "auto", "automargin": True}  # fmt: skip
+
+
+def _trade_off(findings: Findings) -> page.Plot:
+    result = findings.result
+
+    def points(name: str, accounts: list[Account], **more: object) -> go.Scatter:
+        return go.Scatter(
+            x=[round(100 * each.shortfall_share, 2) for each in accounts],
+            y=[round(100 * (result.saving(each) or 0.0), 2) for each in accounts],
+            **{"name": name, "mode": "markers", "cliponaxis": False, **more},
+        )
+
+    layout = {
+        "xaxis": {"title": "Energy undelivered", **_PERCENT},
+        "yaxis": {"title": "Saving per delivered kWh", **_PERCENT},
+        "hovermode": "closest",
+    }
+    plot, note = go.Figure(layout=layout), "--sweep-risk traces the whole curve."
+    if risks := findings.risks:
+        labels = {"text": [f"{risk:g}" for risk in risks], "textposition": "bottom right"}
+        curve = {"mode": "lines+markers+text", "line": {"color": page.TEAL}, **labels}
+        plot.add_trace(points("wattherd, by risk", list(risks.values()), **curve))
+        note = "Each point is the whole period at one setting of shortfall_risk."
+    for name, account in result.accounts.items():
+        plot.add_trace(points(name, [account], marker={"color": _COLOURS[name], "size": 13}))
+    return page.Plot("Saving against shortfall", plot, note)
+
+
+def _limits(sweep: LimitSweep, currency: str) -> page.Plot:
+    limits_kw, accounts = list(sweep.tried), sweep.tried.values()
+    layout = {
+        "xaxis": {"title": "Limit, kW"},
+        "yaxis": {"title": "Energy undelivered", **_PERCENT},
+        "yaxis2": _second_axis(f"{currency}/MWh"),
+    }
+    plot = go.Figure(layout=layout)
+    short = [round(100 * each.shortfall_share, 3) for each in accounts]
+    plot.add_scatter(x=limits_kw, y=short, name="Shortfall", line={"color": page.RED})
+    costs = [each.cost_per_mwh for each in accounts]
+    plot.add_scatter(x=limits_kw, y=costs, name="Cost", line={"color": page.TEAL}, yaxis="y2")
+    plot.add_vline(sweep.smallest_kw, line={"dash": "dash", "color": page.GREY})
+    return page.Plot("The size of the connection", plot, "Dashed: the smallest adequate one.")
+
+
+def _mean_day(result: Backtest, currency: str) -> page.Plot:
+    case, slots = result.case, result.case.slots
+    part = (local_hours(slots.starts, case.settings.timezone) / slots.hours + 1e-6).astype(np.int64)
+    count, days = DAY // slots.step_s, (case.last_day - case.first_day).days + 1
+    hours = np.arange(count + 1) * slots.hours
+    layout = {
+        "xaxis": {"title": "Hour of the day", "dtick": 3},
+        "yaxis": {"title": "kW", "rangemode": "tozero"},
+        "yaxis2": _second_axis(f"{currency}/MWh"),
+    }
+    plot = go.Figure(layout=layout)
+    for name, account in result.accounts.items():
+        kw = np.bincount(part, account.kw, count) / days
+        plot.add_trace(_steps(name, hours, kw, _COLOURS[name]))
+    price = case.terms.by_slot(case.terms.price_per_mwh)
+    known = ~np.isnan(price)
+    mean = np.bincount(part[known], price[known], count) / np.maximum(
+        np.bincount(part[known], minlength=count), 1
+    )
+    plot.add_trace(_steps("price", hours, mean, page.PURPLE, "dot").update(yaxis="y2"))
+    return page.Plot("The mean day", plot, "The chargers' load, and the price that they pay.")
+
+
+def _busiest_week(result: Backtest) -> page.Plot:
+    case, ours = result.case, result.accounts["wattherd"]
+    width = min(7 * DAY // case.slots.step_s, case.slots.count)
+    summed = np.r_[0.0, np.cumsum(result.accounts["direct"].kw)]
+    first = int((summed[width:] - summed[:-width]).argmax())
+    week = slice(first, first + width)
+    times = page.wall_clock(case.slots.edges[first : first + width + 1], case.settings.timezone)
+    other_kw = case.terms.other_kw[0, week]
+    plot = go.Figure(layout={"yaxis": {"title": "kW", "rangemode": "tozero"}})
+    if other_kw.any():
+        plot.add_trace(_steps("other load", times, other_kw, "#c3cbd4"))
+    for name in ("direct", "wattherd"):
+        kw = other_kw + result.accounts[name].kw[week]
+        plot.add_trace(_steps(name, times, kw, _COLOURS[name]))
+    if ours.position_kw is not None:
+        plot.add_trace(_steps("bought", times, other_kw + ours.position_kw[week], page.BLUE, "dot"))
+    if (limit_kw := case.area.root.limit_kw) is not None:
+        plot.add_trace(_steps("limit", times, np.full(width, limit_kw), page.RED, "dash"))
+    whole = width == case.slots.count
+    return page.Plot("Load" if whole else "The busiest week", plot)
+
+
+def _months(lines: list[GroupLine], currency: str) -> page.Plot:
+    layout = {"yaxis": {"title": f"{currency}/MWh"}, "xaxis": {"type": "category"}}
+    plot = go.Figure(layout=layout)
+    for name, colour in _COLOURS.items():
+        own = [line for line in lines if line.strategy == name]
+        plot.add_bar(
+            x=[line.name for line in own],
+            y=[line.cost_per_mwh for line in own],
+            customdata=[line.shortfall_kwh for line in own],
+            hovertemplate="%{y:.2f}, with %{customdata:,.1f} kWh short",
+            name=name,
+            marker={"color": colour},
+        )
+    return page.Plot("Cost by month", plot, "Per delivered MWh, by the month of arrival.")
+
+
+def _groups(kind: str, lines: list[GroupLine], currency: str, order: str, note: str) -> page.Table:
+    direct = {line.name: line for line in lines if line.strategy == "direct"}
+    ours = sorted(
+        (line for line in lines if line.strategy == "wattherd"), key=lambda x: -getattr(x, order)
+    )
+    rows = [
+        [
+            line.name or "(none)",
+            f"{line.sessions:,}",
+            f"{line.delivered_kwh:,.0f}",
+            f"{line.shortfall_kwh:,.1f}",
+            figure(direct[line.name].cost_per_mwh, ",.2f"),
+            figure(line.cost_per_mwh, ",.2f"),
+        ]
+        for line in ours[:_MOST_GROUPS]
+    ]
+    if len(ours) > _MOST_GROUPS:
+        note += f" --out writes all {len(ours):,}."
+    costs = (f"{name}, {currency}/MWh" for name in ("direct", "wattherd"))
+    header = [kind, "Sessions", "Delivered, kWh", "Shortfall, kWh", *costs]
+    return page.Table(f"By {kind.lower()}", header, rows, note)

@@ -1,0 +1,182 @@
+"""A backtest's findings as JSON and as tables, for the terminal and the report alike."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from wattherd.simulation.backtest.accounts import Account
+from wattherd.simulation.backtest.run import Backtest
+from wattherd.simulation.backtest.sweeps import LimitSweep
+
+_FORECASTS = {
+    "price": "Price, {currency}/MWh",
+    "fleet": "A day's energy, kWh",
+    "departure": "Departure, hours",
+    "energy": "A session's energy, kWh",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def figure(value: float | None, form: str) -> str:
+    if value is None:
+        return "–"
+    text = format(value, form)
+    return text if text.strip("-0.%") else text.removeprefix("-")
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    result: Backtest
+    notes: tuple[str, ...] = ()
+    left_out: int = 0
+    limits: LimitSweep | None = None
+    risks: dict[float, Account] | None = None
+
+    @property
+    def currency(self) -> str:
+        return self.result.case.portfolio.currency
+
+    @property
+    def title(self) -> str:
+        case = self.result.case
+        days = " to ".join(map(str, dict.fromkeys((case.first_day, case.last_day))))
+        return f"{len(case.cars):,} session{'s' * (len(case.cars) > 1)}, {days}"
+
+    @property
+    def subtitle(self) -> str:
+        case = self.result.case
+        tariff, limit_kw = case.settings.planning.tariff.kind, case.area.root.limit_kw
+        parts = [
+            f"{case.needs.capitalize()} needs",
+            "bought day-ahead"
+            if case.bids
+            else f"{tariff} {'prices' if tariff == 'spot' else 'tariff'}",
+            "no overall limit" if limit_kw is None else f"limit {limit_kw:,g} kW",
+        ]
+        return ", ".join(parts)
+
+    def summary(self) -> dict[str, Any]:
+        result, case = self.result, self.result.case
+        summary: dict[str, Any] = {
+            "from": str(case.first_day),
+            "to": str(case.last_day),
+            "needs": case.needs,
+            "market": case.portfolio.market,
+            "limit_kw": case.area.root.limit_kw,
+            "currency": self.currency,
+            "sessions": len(case.cars),
+            "sessions_left_out": self.left_out,
+            "requested_kwh": float(case.cars.energy_kwh.sum()),
+            "strategies": {name: self._figures(each) for name, each in result.accounts.items()},
+            "forecasts": {kind: score.summary() for kind, score in result.scores.items()},
+            "notes": list(self.notes),
+        }
+        if self.limits is not None:
+            summary["limit_sweep"] = {
+                "smallest_limit_kw": self.limits.smallest_kw,
+                "oracle_limit_kw": self.limits.oracle_kw,
+                "tolerance": self.limits.tolerance,
+                "tried": [
+                    {"limit_kw": kw, **self._figures(each)}
+                    for kw, each in self.limits.tried.items()
+                ],
+            }
+        if self.risks is not None:
+            summary["risk_sweep"] = [
+                {"risk": risk, **self._figures(each)} for risk, each in self.risks.items()
+            ]
+        return summary
+
+    def _figures(self, account: Account) -> dict[str, Any]:
+        position_kw, hours = account.position_kw, self.result.case.slots.hours
+        return {
+            "cost": float(account.cost.sum()),
+            "costs": account.costs,
+            "cost_per_mwh": account.cost_per_mwh,
+            "delivered_kwh": float(account.delivered_kwh.sum()),
+            "shortfall_kwh": float(account.shortfall_kwh.sum()),
+            "shortfall_share": account.shortfall_share,
+            "under_half_share": account.under_half_share,
+            "saving": self.result.saving(account),
+            "captured": self.result.captured(account),
+            "peak_kw": account.peak_kw,
+            "limit_exceeded_kwh": account.limit_exceeded_kwh,
+            "bid_kwh": 0.0 if position_kw is None else float(position_kw.sum() * hours),
+            "imbalance_kwh": account.imbalance_kwh,
+        }
+
+    def tables(self) -> list[Table]:
+        tables = [self._strategies()]
+        if (limits := self.limits) is not None:
+            verdict = (
+                f"The smallest adequate connection is {limits.smallest_kw:,g} kW "
+                f"({limits.oracle_kw:,g} kW with perfect foresight): it adds at most "
+                f"{100 * limits.tolerance:g}% of the energy to the shortfall."
+            )
+            rows = ((f"{kw:,g}", each) for kw, each in limits.tried.items())
+            tables.append(self._sweep("Wattherd under other limits", "Limit, kW", rows, verdict))
+        if self.risks is not None:
+            rows = ((f"{risk:g}", each) for risk, each in self.risks.items())
+            tables.append(self._sweep("Wattherd at other risks", "Risk", rows))
+        return [*tables, self._scores()] if self.result.scores else tables
+
+    def _strategies(self) -> Table:
+        every = [self._figures(account) for account in self.result.accounts.values()]
+        for figures in every:
+            figures |= {f"of {name}": cost for name, cost in figures["costs"].items()}
+        headings = dict.fromkeys(name for figures in every for name in figures["costs"])
+        lines = [
+            (f"Cost, {self.currency}", "cost", ",.2f"),
+            *((f"  of which {name}", f"of {name}", ",.2f") for name in list(headings)[1:]),
+            (f"Cost, {self.currency}/MWh", "cost_per_mwh", ",.2f"),
+            ("Saving per kWh", "saving", ".1%"),
+            ("Captured", "captured", ".1%"),
+            ("Delivered, kWh", "delivered_kwh", ",.1f"),
+            ("Shortfall, kWh", "shortfall_kwh", ",.1f"),
+            ("Shortfall", "shortfall_share", ".2%"),
+            ("Sessions under half", "under_half_share", ".2%"),
+            ("Peak load, kW", "peak_kw", ",.1f"),
+        ]
+        note = "Captured is the saving per delivered kWh over direct, as a share of the oracle's."
+        if any(figures["limit_exceeded_kwh"] for figures in every):
+            lines.append(("Over a limit, kWh", "limit_exceeded_kwh", ",.1f"))
+            note += " Direct and timer ignore limits."
+        rows = [
+            [name, *(figure(f.get(key, 0.0), form) for f in every)] for name, key, form in lines
+        ]
+        return Table("Strategies", ["", *self.result.accounts], rows, note)
+
+    def _sweep(
+        self, title: str, first: str, accounts: Iterable[tuple[str, Account]], note: str = ""
+    ) -> Table:
+        rows = [
+            [
+                name,
+                figure(account.cost_per_mwh, ",.2f"),
+                figure(self.result.saving(account), ".1%"),
+                figure(self.result.captured(account), ".1%"),
+                figure(account.shortfall_share, ".2%"),
+                figure(account.under_half_share, ".2%"),
+            ]
+            for name, account in accounts
+        ]
+        header = [first, f"{self.currency}/MWh", "Saving", "Captured", "Shortfall", "Under half"]
+        return Table(title, header, rows, note)
+
+    def _scores(self) -> Table:
+        forms = {"count": ",", "mae": ",.2f", "naive_mae": ",.2f", "coverage_80": ".1%"}
+        rows = [
+            [
+                _FORECASTS[kind].format(currency=self.currency),
+                *(figure(score.summary()[key], form) for key, form in forms.items()),
+            ]
+            for kind, score in self.result.scores.items()
+        ]
+        header = ["", "Outcomes", "Mean error", "Naive", "In the 80% interval"]
+        return Table("Forecasts, out of sample", header, rows)

@@ -1,0 +1,160 @@
+"""What a strategy's energy cost. Every strategy is billed by this one rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.series import Series
+from wattherd.domain.time import MINUTE, Slots, utc_offsets
+from wattherd.market.settlement import market_costs
+from wattherd.simulation.backtest.case import Case
+from wattherd.simulation.backtest.metered import Metered
+
+_NOTICEABLE_KWH = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """The first three are by played session."""
+
+    delivered_kwh: Floats
+    shortfall_kwh: Floats
+    cost: Floats
+    """Its own energy, and a share by kWh of the other costs."""
+    costs: dict[str, float]
+    kw: Floats
+    """The chargers' load in each slot of the case."""
+    peak_kw: float
+    """Base load included."""
+    limit_exceeded_kwh: float
+    position_kw: Floats | None
+    imbalance_kwh: float
+
+    @property
+    def cost_per_mwh(self) -> float | None:
+        return per_mwh(self.cost.sum(), self.delivered_kwh.sum())
+
+    @property
+    def shortfall_share(self) -> float:
+        short_kwh = self.shortfall_kwh.sum()
+        return float(short_kwh / max(short_kwh + self.delivered_kwh.sum(), 1e-9))
+
+    @property
+    def under_half_share(self) -> float:
+        """Of the sessions."""
+        return float((self.delivered_kwh < self.shortfall_kwh).mean())
+
+    def saving_per_mwh(self, other: "Account") -> float | None:
+        ours, theirs = self.cost_per_mwh, other.cost_per_mwh
+        return None if ours is None or theirs is None else theirs - ours
+
+
+def per_mwh(cost: float, kwh: float) -> float | None:
+    return float(1000 * cost / kwh) if kwh > _NOTICEABLE_KWH else None
+
+
+def months(instants: Floats, timezone: str) -> Ints:
+    """Local months since 1970."""
+    wall = (instants + utc_offsets(instants, timezone)).astype("datetime64[s]")
+    return wall.astype("datetime64[M]").astype(np.int64)
+
+
+def settle(case: Case, metered: Metered) -> Account:
+    terms, slots, count = case.terms, case.slots, len(case.cars)
+    delivered_kwh = np.bincount(metered.car, metered.kwh, count).astype(np.float64)
+    price = np.nan_to_num(terms.by_slot(terms.price_per_mwh))
+    energy_cost = np.bincount(metered.car, metered.kwh * price[metered.slot], count) / 1000
+    node_kw = _by_node_kw(case, metered)
+    lines, imbalance_kwh = _market(case, metered, node_kw[0])
+    lines |= _grid_charges(case, node_kw)
+    lines = {name: by_slot for name, by_slot in lines.items() if by_slot.any()}
+    other = _shared(case, metered, sum(lines.values(), np.zeros(slots.count)))
+
+    over_kw = np.maximum(node_kw - np.maximum(terms.by_node(terms.grid.room_kw), 0.0), 0.0)
+    for node in range(len(over_kw) - 1, -1, -1):
+        # Energy that is over two limits at once counts once.
+        over_kw[node] = np.maximum(over_kw[node], over_kw[terms.grid.parent == node].sum(axis=0))
+    short_kwh = case.cars.energy_kwh - delivered_kwh
+    in_use = slice(
+        slots.index(case.cars.arrival[0]), slots.index(case.cars.departure.max() - 1) + 1
+    )
+    return Account(
+        delivered_kwh,
+        np.where(short_kwh > _NOTICEABLE_KWH, short_kwh, 0.0),
+        energy_cost + other,
+        {"energy": float(energy_cost.sum())} | {k: float(v.sum()) for k, v in lines.items()},
+        node_kw[0],
+        float((node_kw[0] + terms.other_kw[0])[in_use].max(initial=0.0)),
+        round(float(over_kw[0].sum() * slots.hours), 4),
+        None if metered.position_kw is None else np.nan_to_num(metered.position_kw.mean_on(slots)),
+        imbalance_kwh,
+    )
+
+
+def _by_node_kw(case: Case, metered: Metered) -> Floats:
+    number, slots = {id: k for k, id in enumerate(case.area.nodes)}, case.slots
+    node = np.array([number[site] for site in case.cars.site])
+    place = node[metered.car] * slots.count + metered.slot
+    kwh = np.bincount(place, metered.kwh, len(number) * slots.count)
+    return case.terms.grid.summed_up(kwh.reshape(len(number), -1) / slots.hours)
+
+
+def _market(case: Case, metered: Metered, kw: Floats) -> tuple[dict[str, Floats], float]:
+    """The ledger's lines beyond the price of the energy, by slot; and the imbalance."""
+    portfolio, slots = case.portfolio, case.slots
+    # The import fee is in the price already.
+    changes: dict[str, object] = {
+        "market": "spot" if metered.position_kw is None else "day-ahead",
+        "charges": portfolio.charges.model_copy(update={"import_fee_per_mwh": 0.0}),
+    }
+    periods = Slots.covering(slots.start, slots.end, portfolio.imbalance.period_minutes * MINUTE)
+    market = market_costs(
+        portfolio.model_copy(update=changes),
+        periods,
+        case.prices.mean_on(periods),
+        metered.position_kw or Series.empty(),
+        np.nan_to_num(Series.on(slots, kw).mean_on(periods)) * periods.hours,
+        published=case.imbalance_prices,
+    )
+    slot = np.maximum((periods.starts - slots.start) // slots.step_s, 0).astype(np.int64)
+    names = {"imbalance": "penalty", "fines": "fines", "fees": "fees"}
+    lines = {name: np.bincount(slot, market.lines[k], slots.count) for name, k in names.items()}
+    return lines, float(np.abs(market.imbalance_kwh).sum())
+
+
+def _grid_charges(case: Case, node_kw: Floats) -> dict[str, Floats]:
+    """What the chargers add to soft limits' penalties, lost export and peak charges, by slot."""
+    terms, slots = case.terms, case.slots
+    lines: dict[str, Floats] = {}
+    for level in terms.baselines:
+        without_kw = terms.other_kw[level.node] - level.kw
+        with_cars, without = (
+            np.maximum(kw, 0) * level.above_per_mwh + np.maximum(-kw, 0) * level.below_per_mwh
+            for kw in (without_kw + node_kw[level.node], without_kw)
+        )
+        added = np.nan_to_num(with_cars - without) * slots.hours / 1000
+        lines[level.name] = lines.get(level.name, 0.0) + added
+    for charge in terms.peak_charges:
+        billed = np.arange(slots.count) if charge.slots is None else np.flatnonzero(charge.slots)
+        other_kw = terms.other_kw[charge.node, billed] * charge.whole_load
+        whole_kw = other_kw + node_kw[charge.node, billed]
+        added_kw = whole_kw.max() - other_kw.max()
+        lines.setdefault("peak", np.zeros(slots.count))[billed[whole_kw.argmax()]] += (
+            charge.per_kw * added_kw
+        )
+    return lines
+
+
+def _shared(case: Case, metered: Metered, by_slot: Floats) -> Floats:
+    """By session: each month's costs, shared by its kWh. What that leaves is shared evenly."""
+    count = len(case.cars)
+    if not by_slot.any():
+        return np.zeros(count)
+    month = months(case.slots.starts, case.settings.timezone)
+    month -= month[0]
+    cost = np.bincount(month, by_slot)
+    kwh = np.bincount(month[metered.slot], metered.kwh, len(cost))
+    per_kwh = np.divide(cost, kwh, out=np.zeros_like(cost), where=kwh > 0)
+    shares = np.bincount(metered.car, metered.kwh * per_kwh[month[metered.slot]], count)
+    return np.asarray(shares + cost[kwh <= 0].sum() / count)
