@@ -61,6 +61,9 @@ class Dispatcher(Service):
                 raise
         return []
 
+    def keep_leases(self) -> None:
+        self._leases.stay()
+
     def close(self) -> None:
         self._leases.release()
 

@@ -2,22 +2,22 @@
 
 from collections import Counter as Tally
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from prometheus_client import Counter, Histogram
+from prometheus_client import Counter, Gauge, Histogram
 
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.runtime import topics
 from wattherd.runtime.messages import Event, MeterReading, Receipt, Telemetry
-from wattherd.runtime.service import Context, Message, Service, announcement, message
+from wattherd.runtime.service import Context, Mailbox, Message, Service, announcement, message
 from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
 from wattherd.runtime.store.intake import Batch, Intake
-from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.meters import MeterStore
 from wattherd_ingest.meters import MeterTopics
 from wattherd_ingest.routing import Routes
+from wattherd_ingest.sharing import Share
 from wattherd_ingest.validation import (
     CHARGER_KINDS,
     REASONS,
@@ -53,16 +53,22 @@ class Ingest(Service):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._meter_topics = MeterTopics(context.settings.meters)
-        self.subscriptions = (
-            *(topics.every("chargers", kind) for kind in CHARGER_KINDS),
-            topics.every("areas", "limit"),
-            *self._meter_topics.subscriptions,
-        )
+        self._share = Share(context)
+        if not self._share.by_area:
+            self.subscriptions = (
+                *(topics.every("chargers", kind) for kind in CHARGER_KINDS),
+                topics.every("areas", "limit"),
+                *self._meter_topics.subscriptions,
+            )
         redis, registry = context.redis, context.registry
         self._routes = Routes(context)
-        self._intake, self._limits = Intake(redis), LimitStore(redis)
+        self._intake = Intake(redis)
         self._meters, self._dead_letters = MeterStore(redis), DeadLetters(redis)
-        self._pollers: list[Poller] | None = None
+        self._pollers: dict[str, Poller] = {}
+        self._polled = [meter for meter in context.settings.meters if meter.modbus]
+        self._has_stepped = False
+        areas = Gauge("wattherd_ingest_areas", "Areas that it listens to", registry=registry)
+        areas.set_function(lambda: sum(map(self._share.holds, self._routes.fleet.areas)))
         self._stored = Counter(
             "wattherd_ingest_messages", "Messages stored", ["kind"], registry=registry
         )
@@ -84,11 +90,11 @@ class Ingest(Service):
             self._refused.labels(reason)
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
-        if self._pollers is None:
-            self._pollers = self._start_pollers()
+        self._has_stepped = True
+        self._refresh()
+        self._place_pollers()
         if not inbox:
             return []
-        self._routes.refresh()
         mail = _Sorted()
         for each in inbox:
             try:
@@ -109,9 +115,22 @@ class Ingest(Service):
             *mail.receipts,
         ]
 
+    def mailboxes(self) -> Mapping[str, Mailbox]:
+        if not self._has_stepped:
+            self._refresh()
+        return self._share.mailboxes()
+
+    def keep_leases(self) -> None:
+        self._share.leases.stay()
+
     def close(self) -> None:
-        for poller in self._pollers or ():
+        for poller in self._pollers.values():
             poller.stopping.set()
+        self._share.close()
+
+    def _refresh(self) -> None:
+        self._routes.refresh()
+        self._share.refresh(self._routes.fleet)
 
     def _sort(self, each: Message, mail: _Sorted, now: float) -> str:
         """Returns the message's kind."""
@@ -138,9 +157,10 @@ class Ingest(Service):
 
     def _write(self, mail: _Sorted, now: float) -> None:
         for area, limit in mail.limits:
-            self._limits.put(area, limit)
+            self._share.put_limit(area, limit)
         for area, readings in mail.readings.items():
-            self._meters.put(area, readings)
+            if self._share.holds(area):
+                self._meters.put(area, readings)
         self._intake.write(mail.batches)
         if mail.refused:
             letters = (DeadLetter(now, m.topic, str(why), m.payload) for m, why in mail.refused)
@@ -154,12 +174,15 @@ class Ingest(Service):
         if mail.newest_reading:
             self._lag.observe(max(0.0, now - mail.newest_reading))
 
-    def _start_pollers(self) -> "list[Poller]":
-        context, pollers = self.context, []
-        for meter in context.settings.meters:
-            if meter.modbus and (url := context.settings.servers.mqtt_url):
+    def _place_pollers(self) -> None:
+        """Only the holder of a meter's area polls it: many take one connection at a time."""
+        url = self.context.settings.servers.mqtt_url
+        for meter in self._polled:
+            if not self._share.holds(self._routes.fleet.area_of_node[meter.node].id):
+                if meter.id in self._pollers:
+                    self._pollers.pop(meter.id).stopping.set()
+            elif meter.id not in self._pollers and meter.modbus and url:
                 from wattherd_ingest.modbus import Poller
 
-                pollers.append(Poller(meter.id, meter.modbus, url, context.clock))
-                pollers[-1].start()
-        return pollers
+                self._pollers[meter.id] = Poller(meter.id, meter.modbus, url, self.context.clock)
+                self._pollers[meter.id].start()

@@ -29,7 +29,8 @@ class Bidding:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._portfolios = {p.id: p for p in context.settings.portfolios if p.market == "day-ahead"}
+        bidders = () if context.settings.shadow else context.settings.portfolios
+        self._portfolios = {p.id: p for p in bidders if p.market == "day-ahead"}
         self._leases = Leases(context.redis, "bidding", portfolio_key)
         self._fleet = FleetStore(context.redis, context.settings)
         self._metrics = BiddingMetrics(context.registry, self._portfolios)
@@ -60,6 +61,9 @@ class Bidding:
                 log.warning("another replica has taken over", extra={"portfolio": id})
         # Taken last, so that a failed step loses nothing that it had to send.
         return [message for _, desk in self._desks.values() for message in desk.take_outbox()]
+
+    def keep_leases(self) -> None:
+        self._leases.stay()
 
     def close(self) -> None:
         self._leases.release()

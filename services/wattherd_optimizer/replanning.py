@@ -75,6 +75,9 @@ class Replanning:
             if not stepped and time.monotonic() > give_way_at:
                 break
 
+    def keep_leases(self) -> None:
+        self._leases.stay()
+
     def close(self) -> None:
         self._leases.release()
 

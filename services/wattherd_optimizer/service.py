@@ -25,6 +25,10 @@ class Optimizer(Service):
         self._replanning.step(now, [*inbox, *shares])
         return []
 
+    def keep_leases(self) -> None:
+        self._bidding.keep_leases()
+        self._replanning.keep_leases()
+
     def close(self) -> None:
         self._bidding.close()
         self._replanning.close()

@@ -2,10 +2,10 @@
 
 import gc
 import logging
-import os
 import signal
-import socket
+import threading
 import time
+import uuid
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -13,16 +13,18 @@ from functools import partial
 from prometheus_client import Counter, Gauge, Histogram, ProcessCollector
 
 from wattherd.domain.errors import InputError
+from wattherd.domain.ids import escape
 from wattherd.domain.settings import Settings
 from wattherd.runtime import stepping
-from wattherd.runtime.bus import RETRY_S, Bus
-from wattherd.runtime.bus.manual import ManualBus
+from wattherd.runtime.bus import RETRY_S, Bus, lasting_client_id
+from wattherd.runtime.bus.mailboxes import MailboxBus
 from wattherd.runtime.bus.threaded import ThreadedBus
 from wattherd.runtime.clock import SteppedClock, make_clock
 from wattherd.runtime.logs import log_as_json
 from wattherd.runtime.monitor import monitor
 from wattherd.runtime.service import Context, Message, Service, load_service
 from wattherd.runtime.store.connection import STORE_ERRORS, check_format, connect
+from wattherd.runtime.store.leases import BEAT_S
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +44,7 @@ class Runner:
         self._step_failed = False
         self._looped_at = time.monotonic()
         self._pinged_at = 0.0
+        self._stepping_since: float | None = None
         registry = service.context.registry
         self._durations = Histogram(
             "wattherd_step_duration_seconds",
@@ -76,7 +79,12 @@ class Runner:
         """Returns the mail that came meanwhile, or None if told to stop first."""
         mail: list[Message] = []
         while not self._stopping:
-            if self._reach_store() and self._bus.connected:
+            try:
+                if self._reach_store():
+                    self._follow_mailboxes()
+            except STORE_ERRORS as error:
+                self._lost_store(error)
+            if self._store_up and self._bus.connected:
                 return mail
             mail += self._bus.receive(0.02 if self._store_up else RETRY_S)
         return None
@@ -84,12 +92,15 @@ class Runner:
     def follow_clock(self, mail: list[Message]) -> None:
         clock = self._service.context.clock
         due = time.monotonic()
+        threading.Thread(target=self._keep_leases, daemon=True).start()
         while not self._stopping:
             mail += self._bus.receive(0 if mail else min(POLL_S, max(0, due - time.monotonic())))
             self._reach_store()
             if not mail and time.monotonic() < due:
                 continue
-            due = time.monotonic() + self._service.period_s / clock.speed
+            period_s = self._service.period_s
+            # On a fast clock, idle steps must not eat the machine.
+            due = time.monotonic() + max(period_s / clock.speed, min(period_s, POLL_S))
             try:
                 self._publish(self._step(clock.now(), mail))
             except STORE_ERRORS as error:
@@ -102,6 +113,7 @@ class Runner:
                 log.exception("a step failed")
                 self._failures.inc()
                 self._step_failed = True
+            self._follow_mailboxes()
             self._bus.acknowledge()
             mail = []
 
@@ -113,10 +125,27 @@ class Runner:
             self._bus.acknowledge()
 
     def _step(self, now: float, mail: Sequence[Message]) -> list[Message]:
-        with self._durations.time():
+        self._stepping_since = began = time.monotonic()
+        try:
             outbox = list(self._service.step(now, mail))
+        finally:
+            self._stepping_since = None
+            self._durations.observe(time.monotonic() - began)
         self._step_failed = False
         return outbox
+
+    def _follow_mailboxes(self) -> None:
+        if isinstance(self._bus, MailboxBus):
+            self._bus.follow(self._service.mailboxes())
+
+    def _keep_leases(self) -> None:
+        """Or two replicas would take an area from each other in the middle of each long solve."""
+        while not self._stopping:
+            time.sleep(BEAT_S)
+            began = self._stepping_since
+            if began is not None and time.monotonic() - began < STUCK_AFTER_S:
+                with suppress(*STORE_ERRORS):
+                    self._service.keep_leases()
 
     def _publish(self, outbox: Iterable[Message]) -> None:
         for message in outbox:
@@ -191,13 +220,16 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
 
 
 def _open_bus(name: str, service: Service, url: str, subscriptions: Sequence[str]) -> Bus:
+    own_id = f"wattherd-{name}-{uuid.uuid4().hex}"
     if service.acknowledges_after_step:
-        # A fixed id, so that mail queued for one process reaches the next.
-        return ManualBus(url, f"wattherd-{name}", subscriptions)
+
+        def lasting_id(mailbox: str) -> str:
+            """Fixed, so that mail queued for one process reaches the next."""
+            return lasting_client_id(f"{name}-{escape(mailbox)}" if mailbox else name, url)
+
+        return MailboxBus(url, own_id, subscriptions, lasting_id)
     # The rest rebuild from the store, and a session left behind would only queue stale mail.
-    bus = ThreadedBus(
-        url, f"wattherd-{name}-{socket.gethostname()}-{os.getpid()}", persistent=False
-    )
+    bus = ThreadedBus(url, own_id, persistent=False)
     bus.connect(subscriptions)
     return bus
 

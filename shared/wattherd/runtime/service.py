@@ -1,7 +1,7 @@
 """What a service is: one `step` from mail and the time to messages."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from typing import NamedTuple
@@ -21,6 +21,17 @@ class Message(NamedTuple):
     topic: str
     payload: bytes
     retain: bool = False
+
+
+class Mailbox(NamedTuple):
+    """A persistent session at the broker, which passes from one replica to the next."""
+
+    subscriptions: Sequence[str]
+    """With none, the session is ended and its mail dropped."""
+    epoch: int
+    """Under a new one, mail that was not yet acknowledged is delivered again."""
+    wants: Callable[[Message], bool] | None = None
+    """Other mail is acknowledged unread."""
 
 
 def message(group: topics.Group, id: str, kind: str, payload: BaseModel) -> Message:
@@ -62,6 +73,16 @@ class Service(ABC):
         It runs on no event loop, so it may block. If the store cannot be reached, it is
         called again with the same mail.
         """
+
+    def mailboxes(self) -> Mapping[str, Mailbox]:
+        """What it listens to besides `subscriptions`, if it acknowledges after its step.
+
+        Asked at the start, and between each step and its acknowledgements.
+        """
+        return {}
+
+    def keep_leases(self) -> None:  # noqa: B027
+        """Called each second, on another thread, while a long step is under way."""
 
     async def start_background(self) -> dict[str, str]:
         """Start servers on the broker client's event loop. Returns their URLs by name."""

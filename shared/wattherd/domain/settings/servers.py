@@ -10,6 +10,17 @@ from wattherd.domain.model import Instant, Positive, Strict
 Port = Annotated[int, Field(ge=0, le=65535)]
 
 
+class ServerTls(Strict):
+    """The `[servers.tls]` table, for the broker and the store that `wattherd up` starts."""
+
+    certificate: Path
+    key: Path
+    ca: Path | None = None
+    """Who signed the certificate. Default: the authorities that this machine trusts."""
+    name: str = "localhost"
+    """A name in the certificate by which this machine reaches its own loopback address."""
+
+
 class ServerSettings(Strict):
     """The `[servers]` table."""
 
@@ -23,10 +34,14 @@ class ServerSettings(Strict):
     redis_port: Port = 0
     state_dir: Path = Path("state")
     """Relative to the config file."""
+    secrets_dir: Path = Path("secrets")
+    tls: ServerTls | None = None
     metrics_host: str = "127.0.0.1"
     metrics_ports: dict[str, Port] = Field(default_factory=dict)
     admit_any_charger: bool = False
     """Put unknown chargers on the first area as they appear. For trials only."""
+    ingest_by_area: bool = False
+    """Let several replicas of ingest share the areas. Without it, run exactly one."""
 
 
 class ClockSettings(Strict):

@@ -1,10 +1,11 @@
 """Connections to the broker: MQTT 3.1.1, QoS 1, persistent sessions, reconnecting for ever."""
 
+import hashlib
 import socket
 import ssl
 from dataclasses import dataclass, field
 from typing import Protocol
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qs, unquote, urlsplit
 
 from wattherd.domain.errors import InputError
 from wattherd.runtime.service import Message
@@ -41,8 +42,25 @@ class Broker:
             port,
             parts.username and unquote(parts.username),
             parts.password and unquote(parts.password),
-            ssl.create_default_context() if secure else None,
+            _trusting(parse_qs(parts.query).get("ca", [None])[0]) if secure else None,
         )
+
+
+def _trusting(ca: str | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca)
+    except OSError as error:
+        raise InputError(f"cannot be used as a CA certificate: {error.strerror}", file=ca) from None
+
+
+def lasting_client_id(name: str, url: str) -> str:
+    """The same for each process of a service, and not to be guessed without its password.
+
+    Whoever connects under a client id ends that id's session, and the mail queued in it.
+    """
+    password = Broker.at(url).password
+    mark = f"-{hashlib.sha256(password.encode()).hexdigest()[:16]}" if password else ""
+    return f"wattherd-{name}{mark}"
 
 
 class Bus(Protocol):

@@ -24,6 +24,10 @@ redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - ARGV[2])
 local joined = redis.call('ZADD', KEYS[1], now, ARGV[1])
 return {joined, redis.call('ZRANGE', KEYS[1], 0, -1)}
 """
+_STAY = """
+local time = redis.call('TIME')
+redis.call('ZADD', KEYS[1], 'XX', time[1] + time[2] / 1e6, ARGV[1])
+"""
 # At least the Unix time in ms, so that chargers take our commands even after the store was lost.
 _CLAIM = """
 local time = redis.call('TIME')
@@ -50,7 +54,9 @@ class Leases:
         self._replicas: list[bytes] = []
         self._beat_at = -BEAT_S
         self._epochs: dict[str, int] = {}
+        self._ours: dict[str, bool] = {}
         self._beat = redis.register_script(_BEAT)
+        self._stay = redis.register_script(_STAY)
         self._claim = redis.register_script(_CLAIM)
         self._fenced_write = redis.register_script(_FENCED_WRITE)
 
@@ -60,15 +66,20 @@ class Leases:
         When a name's epoch changes, another may have acted meanwhile: read its state anew.
         """
         if time.monotonic() - self._beat_at >= BEAT_S:
-            joined, self._replicas = self._beat([self._replicas_key], [self._me, DEAD_AFTER_S])
-            self._beat_at = time.monotonic()
-            if joined:
+            joined, replicas = self._beat([self._replicas_key], [self._me, DEAD_AFTER_S])
+            if joined or sorted(replicas) != self._replicas:
                 self._drop_lost()
+                self._replicas, self._ours = sorted(replicas), {}
+            self._beat_at = time.monotonic()
         epochs = {}
         for name in filter(self._is_ours, names):
             epochs[name] = self._epochs.get(name) or int(self._claim([self._epoch_key(name)]))
         self._epochs = epochs
         return dict(epochs)
+
+    def stay(self) -> None:
+        """Keep our place through long work. Any thread may call it; it regains nothing."""
+        self._stay([self._replicas_key], [self._me])
 
     def write(
         self, name: str, key: str, fields: Mapping[str, bytes | str], remove: Sequence[str] = ()
@@ -98,7 +109,7 @@ class Leases:
                 del self._epochs[name]
 
     def _is_ours(self, name: str) -> bool:
-        if len(self._replicas) == 1:
-            return True
-        winner = max(self._replicas, key=lambda r: hashlib.blake2b(r + name.encode()).digest())
-        return winner == self._me
+        if name not in self._ours:
+            winner = max(self._replicas, key=lambda r: hashlib.blake2b(r + name.encode()).digest())
+            self._ours[name] = winner == self._me
+        return self._ours[name]

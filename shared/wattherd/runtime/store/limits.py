@@ -11,16 +11,20 @@ def event_limits_key(area: str) -> str:
     return area_key(area, "limits", "events")
 
 
+def limits_key(area: str) -> str:
+    return area_key(area, "limits")
+
+
 class LimitStore:
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
 
     def put(self, area: str, limit: TemporaryLimit) -> None:
         """Add a limit, or replace the one with its id."""
-        self._redis.hset(area_key(area, "limits"), limit.id, limit.model_dump_json())
+        self._redis.hset(limits_key(area), limit.id, limit.model_dump_json())
 
     def remove(self, area: str, *ids: str) -> bool:
-        return bool(ids and self._redis.hdel(area_key(area, "limits"), *ids))
+        return bool(ids and self._redis.hdel(limits_key(area), *ids))
 
     def get(self, area: str, now: float, *, firm_only: bool = False) -> list[TemporaryLimit]:
         """The limits that have not ended, with those of grid operators' events.
@@ -29,7 +33,7 @@ class LimitStore:
         ahead does not lower the fallbacks for days. Limits that have ended are dropped.
         """
         with self._redis.pipeline(transaction=False) as reads:
-            reads.hvals(area_key(area, "limits"))
+            reads.hvals(limits_key(area))
             reads.zrangebyscore(event_limits_key(area), "-inf", now if firm_only else "+inf")
             own, of_events = reads.execute()
         stored = {

@@ -1,0 +1,113 @@
+"""Which areas this replica of ingest listens to, and through which of the broker's sessions."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from wattherd.domain.grid import Area, TemporaryLimit
+from wattherd.runtime import topics
+from wattherd.runtime.service import Context, Mailbox, Message
+from wattherd.runtime.store.connection import area_key, fleet_key
+from wattherd.runtime.store.fleet import Fleet
+from wattherd.runtime.store.leases import Leases
+from wattherd.runtime.store.limits import LimitStore, limits_key
+from wattherd_ingest.validation import CHARGER_KINDS
+
+EVERYTHING = ""
+"""The one mailbox of an ingest that does not share."""
+STRAYS = "\x00strays"
+"""The mailbox for chargers and areas that are not in the fleet. No area can have this name."""
+_OPENED = fleet_key("ingest-mailboxes")
+
+
+class Share:
+    def __init__(self, context: Context) -> None:
+        self._redis, self._settings = context.redis, context.settings
+        # A stepped clock orders all mail through one connection.
+        self.by_area = (
+            self._settings.servers.ingest_by_area and self._settings.clock.kind != "stepped"
+        )
+        self.leases = Leases(context.redis, "ingest", area_key)
+        self._mailboxes: Mapping[str, Mailbox] = {}
+        self._listened: Mapping[str, int] = {}
+        self._fleet = Fleet({})
+        self._names: list[str] = []
+        self._epochs: Mapping[str, int] = {}
+
+    def refresh(self, fleet: Fleet) -> None:
+        if fleet is not self._fleet:
+            self._names = [*fleet.areas, STRAYS]
+        epochs = self.leases.hold(self._names) if self.by_area else {EVERYTHING: 0}
+        if fleet is not self._fleet or epochs != self._epochs:
+            self._mailboxes = self._disused(epochs) | self._held(fleet, epochs)
+            self._fleet, self._epochs = fleet, epochs
+
+    def mailboxes(self) -> Mapping[str, Mailbox]:
+        """The mail of the next step comes through these."""
+        self._listened = self._epochs
+        return self._mailboxes
+
+    def holds(self, area: str) -> bool:
+        """Whether it has been ours since the mail in hand was received.
+
+        If not, another replica may have stored newer mail, and ours is delivered again.
+        """
+        return not self.by_area or self._epochs.get(area, -1) == self._listened.get(area)
+
+    def put_limit(self, area: str, limit: TemporaryLimit) -> None:
+        """Fenced, so that a replica that was paused cannot bring an old limit back."""
+        if not self.by_area:
+            LimitStore(self._redis).put(area, limit)
+        elif self.holds(area) and not self.leases.write(
+            area, limits_key(area), {limit.id: limit.model_dump_json()}
+        ):
+            self.refresh(self._fleet)
+
+    def close(self) -> None:
+        if self.by_area:
+            self.leases.release()
+
+    def _held(self, fleet: Fleet, epochs: Mapping[str, int]) -> dict[str, Mailbox]:
+        # A retired charger may still report on a session that it had.
+        retired = defaultdict(list)
+        for charger, area in fleet.former_area.items():
+            if charger not in fleet.area_of:
+                retired[area].append(charger)
+        held = {
+            id: Mailbox(self._filters(fleet.areas[id], retired[id]), epoch)
+            for id, epoch in epochs.items()
+            if id in fleet.areas
+        }
+        if STRAYS in epochs:
+            filters = (topics.every("chargers", "event"), topics.every("areas", "limit"))
+            held[STRAYS] = Mailbox(filters, epochs[STRAYS], self._is_stray)
+        return held
+
+    def _filters(self, area: Area, retired: list[str]) -> tuple[str, ...]:
+        meters = [meter for meter in self._settings.meters if meter.node in area.nodes]
+        return (
+            topics.topic("areas", area.id, "limit"),
+            *(topics.topic("meters", meter.id, "reading") for meter in meters),
+            *sorted({meter.mqtt.topic for meter in meters if meter.mqtt}),
+            *(
+                topics.topic("chargers", charger, kind)
+                for charger in (*area.chargers, *retired)
+                for kind in CHARGER_KINDS
+            ),
+        )
+
+    def _is_stray(self, mail: Message) -> bool:
+        group, id, _ = topics.parse(mail.topic)
+        fleet = self._fleet
+        if group == "areas":
+            return id not in fleet.areas
+        return id not in fleet.area_of and id not in fleet.former_area
+
+    def _disused(self, epochs: Mapping[str, int]) -> dict[str, Mailbox]:
+        """Sessions to end, since the broker would queue mail in them for ever."""
+        if epochs:
+            self._redis.sadd(_OPENED, *epochs)
+        if self.by_area and STRAYS not in epochs:
+            return {}
+        in_use = set(self._names if self.by_area else epochs)
+        opened = {name.decode() for name in self._redis.smembers(_OPENED)}
+        return dict.fromkeys(opened - in_use, Mailbox((), epoch=-1))

@@ -1,0 +1,226 @@
+"""Replicas share the areas, and take over a dead one's."""
+
+import json
+import threading
+import time
+
+import pytest
+
+from tests.support import Peer, metric, wait_for
+from wattherd.domain.grid import Charger
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import to_iso
+from wattherd.runtime import runner, topics
+from wattherd.runtime.bus.mailboxes import MailboxBus
+from wattherd.runtime.config import write_settings
+from wattherd.runtime.launcher import launch
+from wattherd.runtime.service import Mailbox, Message, Service
+from wattherd.runtime.store import leases
+from wattherd.runtime.store.connection import area_key, connect
+from wattherd.runtime.store.dead_letters import DeadLetters
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.limits import LimitStore
+from wattherd.runtime.store.meters import MeterStore
+from wattherd.runtime.store.sessions import SessionStore
+from wattherd_ingest.service import Ingest
+
+# So many that each of two replicas wins some, in all but one run in eight million.
+AREAS = [f"area/{n}" for n in range(24)]
+
+
+def fleet(by_area=True, **meter):
+    return Settings(
+        servers={"ingest_by_area": by_area},
+        nodes=[{"id": area, "limit_kw": 30} for area in AREAS],
+        chargers=[{"id": f"box {area}", "node": area} for area in AREAS],
+        meters=[{"id": f"meter {area}", "node": area, **meter} for area in AREAS],
+    )
+
+
+def limit(area, kw):
+    times = {"start": to_iso(time.time()), "end": to_iso(time.time() + 3600)}
+    return {"id": "cut", "node": area, "limit_kw": kw, **times}
+
+
+def say(peer, charger, kind, at, **payload):
+    peer.send(topics.topic("chargers", charger, kind), {"session": "s", "at": at, **payload})
+
+
+def expect_every_charger_told(peer, kw):
+    waiting = {topics.topic("chargers", f"box {area}", "command") for area in AREAS}
+    while waiting:
+        topic, command = peer.next_on("command", lambda command: command["session"])
+        if command["schedule"][0]["limit_kw"] == kw:
+            waiting.discard(topic)
+
+
+def test_a_killed_replicas_areas_are_taken_over_and_nothing_is_lost(tmp_path):
+    settings, began = fleet(), time.time() - 100
+    write_settings(settings, tmp_path / "wattherd.toml")
+    answers = [topics.every("chargers", kind) for kind in ("receipt", "command")]
+    with (
+        launch(tmp_path / "wattherd.toml", throwaway=True) as stack,
+        connect(stack.redis_url) as redis,
+        Peer(stack.mqtt_url, *answers) as peer,
+    ):
+        stack.start(["ingest", "ingest#2", "dispatcher", "dispatcher#2"])
+
+        def both(service, name):
+            return [metric(stack.urls[n]["metrics_url"], name) for n in (service, f"{service}#2")]
+
+        def are_shared(service, name):
+            counts = both(service, name)
+            return min(counts) > 0 and sum(counts) == len(AREAS)
+
+        wait_for(lambda: are_shared("ingest", "wattherd_ingest_areas"))
+        for area in AREAS:
+            say(peer, f"box {area}", "event", to_iso(began), id="e", type="started", meter_kwh=0)
+        for _ in AREAS:
+            peer.expect("receipt")
+        expect_every_charger_told(peer, 11.04)
+        wait_for(lambda: are_shared("dispatcher", "wattherd_area_sessions"))
+
+        for reading in range(1, 11):
+            if reading == 4:
+                stack.children["ingest"].process.kill()
+                stack.children["dispatcher"].process.kill()
+            for area in AREAS:
+                say(peer, f"box {area}", "telemetry", to_iso(began + reading), meter_kwh=0.001)
+        for area in AREAS:
+            peer.send(topics.topic("meters", f"meter {area}", "reading"), {"power_kw": 1})
+            peer.send(topics.topic("areas", area, "limit"), limit(area, 0))
+        expect_every_charger_told(peer, 0)
+        sessions = SessionStore(redis)
+        for area in AREAS:
+            [readings] = sessions.readings(area, sessions.open_ids(area))
+            assert len(readings.at) == 11
+            assert list(MeterStore(redis).newest(area)) == [f"meter {area}"]
+
+        # Strangers are still noticed, and heard from the moment that they are admitted.
+        say(peer, "new", "event", to_iso(began), id="n", type="started")
+        store = FleetStore(redis, settings)
+        assert list(wait_for(store.waiting)) == ["new"]
+        assert len(wait_for(DeadLetters(redis).newest)) == 1
+        store.put_charger(Charger(id="new", node=AREAS[0]))
+
+        def is_heard():
+            say(peer, "new", "telemetry", to_iso(began), meter_kwh=0)
+            return "new:s" in sessions.open_ids(AREAS[0])
+
+        wait_for(is_heard)
+
+
+@pytest.fixture
+def two_ingests(make_context, monkeypatch):
+    """The first has heard nothing yet of the second, which has taken some of its areas."""
+
+    def start(settings):
+        first, second = (Ingest(make_context(settings, now=time.time())) for _ in range(2))
+        monkeypatch.setattr(leases, "BEAT_S", 1e-9)
+        assert first.mailboxes().keys() > set(AREAS)
+        first.step(time.time(), [])
+        taken = second.mailboxes().keys() & set(AREAS)
+        second.step(time.time(), [])
+        return first, second, taken
+
+    return start
+
+
+@pytest.mark.parametrize("beat_s", [1e-9, 1e9], ids=["it notices", "it does not"])
+def test_a_former_holder_cannot_bring_an_old_limit_back(two_ingests, redis, monkeypatch, beat_s):
+    first, second, taken = two_ingests(fleet())
+    monkeypatch.setattr(leases, "BEAT_S", beat_s)
+    area = min(taken)
+    for ingest, kw in ((second, 5), (first, 25)):
+        mail = Message(topics.topic("areas", area, "limit"), json.dumps(limit(area, kw)).encode())
+        ingest.step(time.time(), [mail])
+    assert [each.limit_kw for each in LimitStore(redis).get(area, time.time())] == [5]
+    assert area not in first.mailboxes()
+
+
+def test_each_modbus_meter_is_polled_by_one_replica(two_ingests, monkeypatch):
+    started = []
+    monkeypatch.setattr("wattherd_ingest.modbus.Poller.start", lambda self: started.append(self))
+    settings = fleet(modbus={"host": "127.0.0.1", "power": [0]})
+    servers = settings.servers.model_copy(update={"mqtt_url": "mqtt://127.0.0.1"})
+    first, _, taken = two_ingests(settings.model_copy(update={"servers": servers}))
+    first.step(time.time(), [])
+    assert len(started) == len(AREAS) + len(taken)
+    polled = [poller._id for poller in started if not poller.stopping.is_set()]
+    assert sorted(polled) == sorted(meter.id for meter in settings.meters)
+
+
+def test_sessions_that_nobody_reads_any_more_are_ended(make_context):
+    def ended(by_area):
+        ingest = Ingest(make_context(fleet(by_area)))
+        mailboxes = ingest.mailboxes()
+        ingest.close()
+        return {name for name, mailbox in mailboxes.items() if not mailbox.subscriptions}
+
+    assert ended(by_area=False) == set()
+    assert ended(by_area=True) == {""}
+    assert ended(by_area=False) > set(AREAS)
+
+
+def test_a_mailbox_keeps_its_mail_until_it_is_acknowledged_or_ended(mqtt_url):
+    bus, mail = MailboxBus(mqtt_url, "own", (), lambda name: f"box-{name}"), []
+
+    def hold(mailbox):
+        bus.follow({"a": mailbox} if mailbox else {})
+        mail.clear()
+        wait_for(lambda: mail.extend(bus.receive(0.01)) or bus.connected)
+
+    def heard_up_to(topic):
+        peer.send(topic, b"")
+        wait_for(lambda: mail.extend(bus.receive(0.01)) or topic in dict(m[:2] for m in mail))
+        return [each.topic for each in mail]
+
+    with Peer(mqtt_url) as peer:
+        hold(Mailbox(["x", "y"], epoch=1))
+        assert heard_up_to("x") == ["x"]
+        hold(Mailbox(["x", "y"], epoch=2))
+        assert heard_up_to("y") == ["x", "y"]
+        bus.acknowledge()
+        hold(Mailbox(["y"], epoch=2))
+        assert heard_up_to("y") == ["y"]
+        peer.send("x", b"")
+        mail.clear()
+        assert heard_up_to("y") == ["y"]
+        hold(None)
+        hold(Mailbox((), epoch=3))
+        hold(Mailbox(["z"], epoch=4))
+        assert heard_up_to("z") == ["z"]
+    bus.close()
+
+
+def test_a_replica_keeps_its_areas_through_a_long_step(make_context, redis, mqtt_url, monkeypatch):
+    for module in (leases, runner):
+        monkeypatch.setattr(module, "BEAT_S", 0.02)
+    monkeypatch.setattr(leases, "DEAD_AFTER_S", 1.0)
+    solving, solved = threading.Event(), threading.Event()
+    slow, other = (leases.Leases(redis, "role", area_key) for _ in range(2))
+
+    class Slow(Service):
+        def step(self, now, inbox):
+            slow.hold(AREAS)
+            solving.set()
+            solved.wait(30)
+            return []
+
+        def keep_leases(self):
+            slow.stay()
+
+    bus = MailboxBus(mqtt_url, "slow", (), str)
+    running = runner.Runner(Slow(make_context()), bus)
+    thread = threading.Thread(target=running.follow_clock, args=([],))
+    thread.start()
+    try:
+        assert solving.wait(30)
+        time.sleep(1.2)
+        assert len(other.hold(AREAS)) < len(AREAS)
+    finally:
+        running.stop()
+        solved.set()
+        thread.join()
+        bus.close()
+    wait_for(lambda: len(other.hold(AREAS)) == len(AREAS))
