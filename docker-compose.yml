@@ -15,6 +15,7 @@ x-service: &service
   volumes:
     - ${WATTHERD_CONFIG:-./infra/wattherd.toml}:/etc/wattherd/wattherd.toml:ro
     - state:/var/lib/wattherd
+    - secrets:/run/wattherd:ro
   depends_on:
     mosquitto: { condition: service_healthy }
     redis: { condition: service_healthy }
@@ -30,31 +31,50 @@ services:
   optimizer: { <<: *service, command: [run, optimizer] }
   dispatcher: { <<: *service, command: [run, dispatcher] }
   ledger: { <<: *service, command: [run, ledger] }
-  gateway: { <<: *service, command: [run, gateway], ports: ["${WATTHERD_BIND:-127.0.0.1}:${WATTHERD_OCPP_PORT:-9000}:9000"] }
+  gateway: { <<: *service, command: [run, gateway], ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_OCPP_PORT:-9000}:9000"] }
   # Synthetic cars and prices: docker compose --profile simulator up
   simulator: { <<: *service, command: [run, simulator], profiles: [simulator] }
+
+  # Makes the passwords at each start. Also: docker compose run --rm secrets add charger ID
+  secrets:
+    build: { context: ., dockerfile: infra/Dockerfile }
+    image: wattherd:local
+    user: root
+    network_mode: none
+    entrypoint: [/secrets.sh]
+    command: [make]
+    volumes:
+      - ${WATTHERD_CONFIG:-./infra/wattherd.toml}:/etc/wattherd/wattherd.toml:ro
+      - ./infra/secrets.sh:/secrets.sh:ro
+      - secrets:/run/wattherd
 
   mosquitto:
     image: eclipse-mosquitto:2.0.20
     restart: unless-stopped
-    ports: ["${WATTHERD_BIND:-127.0.0.1}:${WATTHERD_MQTT_PORT:-1883}:1883"]
+    depends_on:
+      secrets: { condition: service_completed_successfully }
+    ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_MQTT_PORT:-1883}:1883"]
     volumes:
       - ./infra/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
       - mosquitto:/mosquitto/data
+      - secrets:/run/wattherd:ro
     healthcheck:
-      test: [CMD, mosquitto_sub, -t, health, -E, -W, "3"]
+      test: [CMD, nc, -z, 127.0.0.1, "1883"]
       interval: 5s
       timeout: 5s
 
   redis:
     image: redis:8.2-alpine
     restart: unless-stopped
+    depends_on:
+      secrets: { condition: service_completed_successfully }
     command: [redis-server, /etc/redis.conf]
     volumes:
       - ./infra/redis.conf:/etc/redis.conf:ro
       - redis:/data
+      - secrets:/run/wattherd:ro
     healthcheck:
-      test: [CMD-SHELL, "redis-cli ping | grep -q PONG"]
+      test: [CMD-SHELL, "redis-cli ping | grep -qE 'PONG|NOAUTH'"]
       interval: 5s
       timeout: 5s
 
@@ -72,6 +92,7 @@ services:
 
 volumes:
   state:
+  secrets:
   mosquitto:
   redis:
   prometheus:

@@ -6,6 +6,7 @@ import time
 import urllib.request
 import uuid
 from pathlib import Path
+from urllib.parse import quote, urlsplit
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -35,6 +36,13 @@ def metric(url, name, **labels):
         families = text_string_to_metric_families(reply.read().decode())
     samples = [s for family in families for s in family.samples if s.name == name]
     return sum(s.value for s in samples if labels.items() <= s.labels.items())
+
+
+def logged_in(url, account):
+    """The broker's URL for an account that `wattherd secrets add` printed."""
+    parts = urlsplit(url)
+    login = f"{quote(account['username'], safe='')}:{account['password']}"
+    return parts._replace(netloc=f"{login}@{parts.netloc.rpartition('@')[2]}").geturl()
 
 
 class Peer:

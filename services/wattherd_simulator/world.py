@@ -105,6 +105,11 @@ class World:
             cars_here = [(bays[i].charger, bays[i].phases_in_use) for i in here]
             witness.see(times, self._tick_s, cars_here, kw[:, here])
 
+    def close(self, now: float) -> None:
+        """Everyone leaves, and nobody else comes."""
+        self._coming.clear()
+        self.unplug(now, everyone=True)
+
     def forget_past(self) -> None:
         """Keep an endless run's memory flat."""
         self.delivered_kwh.clear()

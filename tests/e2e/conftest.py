@@ -9,7 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import logged_in
+
 ROOT = Path(__file__).parents[2]
+OPERATOR_PASSWORD = "/run/wattherd/mqtt-operator"
 WATTHERD = [sys.executable, "-m", "wattherd"]
 
 
@@ -51,7 +54,10 @@ def system(request, tmp_path_factory):
         text = (ROOT / "infra" / "wattherd.toml").read_text()
         (folder / "wattherd.toml").write_text(text[text.index("[[nodes]]") :])
         with _up("--config", folder / "wattherd.toml", log=folder / "log") as running:
-            yield running
+            config = ("--config", folder / "wattherd.toml")
+            yield _with_accounts(
+                running["mqtt_url"], lambda *args: _json(*WATTHERD, *args, *config)
+            )
         return
     if not _docker_runs():
         pytest.skip("no Docker engine runs here")
@@ -64,4 +70,25 @@ def system(request, tmp_path_factory):
         ).items():
             patch.setenv(name, value)
         with DockerCompose(ROOT, build=True, wait=True) as compose:
-            yield {"mqtt_url": f"mqtt://127.0.0.1:{compose.get_service_port('mosquitto', 1883)}"}
+            run = (*compose.docker_compose_command(), "run", "--rm", "--no-deps", "-T")
+            password = _output(*run, "--entrypoint", "cat", "secrets", OPERATOR_PASSWORD).strip()
+            port = compose.get_service_port("mosquitto", 1883)
+            url = f"mqtt://%40operator:{password}@127.0.0.1:{port}"
+            urls = _with_accounts(url, lambda *args: _json(*run, *args))
+            _output(*compose.docker_compose_command(), "kill", "-s", "HUP", "mosquitto")
+            yield urls
+
+
+def _output(*argv):
+    return subprocess.run(argv, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+
+
+def _json(*argv):
+    return json.loads(_output(*argv, "--json"))
+
+
+def _with_accounts(operator_url, wattherd):
+    """The broker's URL for the operator, and for each of the three chargers."""
+    bays = ("bay-1", "bay-2", "bay-3")
+    accounts = {bay: wattherd("secrets", "add", "charger", bay) for bay in bays}
+    return {"operator": operator_url} | {b: logged_in(operator_url, a) for b, a in accounts.items()}

@@ -19,12 +19,18 @@ def at(offset_s=0):
 class Depot(Peer):
     """Plays the three chargers, which acknowledge every command."""
 
-    def __init__(self, url):
+    def __init__(self, urls):
         self.commands = {}
-        super().__init__(url, "wattherd/v1/chargers/+/command", "wattherd/v1/chargers/+/receipt")
+        self._chargers = {bay: Peer(urls[bay]) for bay in BAYS}
+        listens = ("wattherd/v1/chargers/+/command", "wattherd/v1/chargers/+/receipt")
+        super().__init__(urls["operator"], *listens)
+
+    def __exit__(self, *_):
+        for peer in (super(), *self._chargers.values()):
+            peer.__exit__()
 
     def say(self, charger, kind, **payload):
-        self.send(f"wattherd/v1/chargers/{charger}/{kind}", payload)
+        self._chargers[charger].send(f"wattherd/v1/chargers/{charger}/{kind}", payload)
 
     def until(self, settled):
         """Obey until `settled` holds for the kW that each bay will have a minute from now."""
@@ -42,7 +48,7 @@ class Depot(Peer):
 
 
 def test_cars_share_the_fuse_follow_a_cut_and_take_over_from_one_that_leaves(system):
-    with Depot(system["mqtt_url"]) as depot:
+    with Depot(system) as depot:
         depot.say("bay-1", "event", nonsense=True)
         for bay in BAYS:
             need = {"energy_kwh": 40, "charge_now": True}

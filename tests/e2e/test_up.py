@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.support import Peer, metric, wait_for
+from tests.support import Peer, logged_in, metric, wait_for
 from wattherd.domain.time import to_iso
 from wattherd.runtime.programs import find_program
 from wattherd.runtime.store.connection import connect
@@ -77,10 +77,11 @@ def test_refused_messages_are_listed_with_their_reason(sandbox, cli_json):
 
 def test_state_survives_kills_and_a_restart_and_nothing_is_left_running(up, tmp_path, cli_json):
     config = cli_json("init", tmp_path)["config"]
+    account = cli_json("secrets", "add", "charger", "bay-1", "--config", config)
 
     def say(system, number, type):
         event = {"id": f"{type}{number}", "type": type, "session": f"s{number}", "meter_kwh": 5}
-        with Peer(system["mqtt_url"], "wattherd/v1/chargers/bay-1/#") as peer:
+        with Peer(logged_in(system["mqtt_url"], account), "wattherd/v1/chargers/bay-1/#") as peer:
             peer.send("wattherd/v1/chargers/bay-1/event", event | {"at": to_iso(time.time())})
             peer.expect("receipt")
             wanted = f"s{number}" if type == "started" else None

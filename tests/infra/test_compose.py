@@ -34,13 +34,26 @@ def services():
 
 def test_compose_runs_every_service_with_a_health_check(services):
     assert {"mosquitto", "redis", "prometheus"} <= services.keys()
-    assert all("healthcheck" in service for service in services.values())
+    assert {name for name, service in services.items() if "healthcheck" not in service} == {
+        "secrets"
+    }
     ports = load_settings(ROOT / "infra" / "wattherd.toml").servers.metrics_ports
     scraped = (ROOT / "infra" / "prometheus" / "prometheus.yml").read_text()
     for name in service_names():
         assert services[name]["command"] == ["run", name]
         assert f":{ports[name]}/health" in services[name]["healthcheck"]["test"][-1]
         assert f"{name}:{ports[name]}" in scraped or name == "simulator"
+
+
+def test_compose_publishes_only_what_chargers_and_operators_need(services):
+    public = {
+        name
+        for name, service in services.items()
+        for port in service.get("ports", ())
+        if port.get("host_ip") != "127.0.0.1"
+    }
+    assert {"mosquitto", "gateway"} <= public <= {"mosquitto", "gateway", "console"}
+    assert "ports" not in services["redis"]
 
 
 def test_prometheus_accepts_its_config():

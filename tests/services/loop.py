@@ -1,9 +1,13 @@
 """Steps services in one process, with a list in place of the broker. The store is real."""
 
+from functools import partial
+
 from paho.mqtt.client import topic_matches_sub
 
+from wattherd.runtime.access import ROLES
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, load_service
+from wattherd.runtime.topics import PREFIX
 
 
 class Loop:
@@ -17,8 +21,17 @@ class Loop:
     def start(self, name):
         if name in self.services:
             self.services[name].close()
-        context = Context(self._settings, self._redis, self.clock, self.publish)
+        context = Context(self._settings, self._redis, self.clock, partial(self._sent_by, name))
         self.services[name], self._inboxes[name] = load_service(name)(context), []
+
+    def _sent_by(self, name, message):
+        # A real broker would drop it without a word.
+        allowed = (PREFIX + each for each in ROLES[name].write.split())
+        assert any(topic_matches_sub(each, message.topic) for each in allowed), (
+            name,
+            message.topic,
+        )
+        self.publish(message)
 
     def stop(self, name):
         self.services.pop(name).close()
@@ -37,7 +50,7 @@ class Loop:
         while due:
             inbox, self._inboxes[due[0]] = self._inboxes[due[0]], []
             for message in self.services[due[0]].step(self.clock.now(), inbox):
-                self.publish(message)
+                self._sent_by(due[0], message)
             due = [name for name in self.services if name in due[1:] or self._inboxes[name]]
 
     def run(self, seconds, step_s=300.0):

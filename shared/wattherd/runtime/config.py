@@ -14,22 +14,26 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.grid import build_areas
 from wattherd.domain.model import explain
 from wattherd.domain.settings import Settings
+from wattherd.runtime.access import OPERATOR
+from wattherd.runtime.secrets import Secrets
 
 FORMAT = 1
 MAX_BYTES = 64 * 2**20
 URL_VARIABLES = {"mqtt_url": "WATTHERD_MQTT_URL", "redis_url": "WATTHERD_REDIS_URL"}
 
 
-def load_settings(path: Path) -> Settings:
-    """The file's settings, with its paths made absolute and the environment's URLs on top."""
+def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
+    """The file's settings, with its paths made absolute and the environment's URLs on top.
+
+    URLs with no password get those that the secrets folder has for `role`.
+    """
     table = _read_toml(path)
     if isinstance(version := table.get("format"), int) and version > FORMAT:
         raise InputError(
             f"this is config format {version}; this Wattherd reads up to {FORMAT}", file=path
         )
-    servers = table.setdefault("servers", {})
-    if isinstance(servers, dict):
-        servers.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
+    if isinstance(stated := table.setdefault("servers", {}), dict):
+        stated.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
     try:
         settings = Settings.model_validate(table)
     except ValidationError as error:
@@ -41,7 +45,15 @@ def load_settings(path: Path) -> Settings:
     except InputError as error:
         raise InputError(error.cause, file=path) from None
     anchored: Settings = _anchor(settings, path.resolve().parent)
-    return anchored
+    if role is None:
+        return anchored
+    servers, secrets = anchored.servers, Secrets(anchored.servers.secrets_dir)
+    signed = {
+        "mqtt_url": servers.mqtt_url and secrets.mqtt_url(servers.mqtt_url, role),
+        "redis_url": servers.redis_url and secrets.redis_url(servers.redis_url),
+    }
+    signed = {name: url for name, url in signed.items() if url}
+    return anchored.model_copy(update={"servers": servers.model_copy(update=signed)})
 
 
 def write_settings(settings: Settings, path: Path) -> None:

@@ -12,42 +12,61 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from wattherd.domain.errors import SetupError
+from wattherd.domain.settings.servers import ServerSettings
 from wattherd.runtime import servers
+from wattherd.runtime.access import OPERATOR
 from wattherd.runtime.config import URL_VARIABLES, load_settings
 from wattherd.runtime.processes import Child
+from wattherd.runtime.secrets import Secrets
 
 READY_TIMEOUT_S = 180.0
+SERVERS = ("mosquitto", "redis")
+RUNNING_FILE = "running.json"
 
 
 @dataclass
 class Stack:
     config: Path
-    mqtt_url: str
-    redis_url: str
+    bare_urls: dict[str, str]
+    """`mqtt_url` and `redis_url`, to which each service adds its own password."""
+    secrets: Secrets
     logs: Path | None
     children: dict[str, Child] = field(default_factory=dict)
     """The servers that we started, then the services."""
     urls: dict[str, dict[str, str]] = field(default_factory=dict)
     """What each service serves: `metrics_url`, and any more."""
+    modules: dict[str, str] = field(default_factory=dict)
+    """For a service that is to run under another module than `wattherd`."""
+
+    @property
+    def mqtt_url(self) -> str:
+        """With the operator's password."""
+        return self.secrets.mqtt_url(self.bare_urls["mqtt_url"], OPERATOR)
+
+    @property
+    def redis_url(self) -> str:
+        return self.secrets.redis_url(self.bare_urls["redis_url"])
 
     def start(self, services: Sequence[str]) -> None:
-        """Start services, or start them again, and wait until each is ready."""
+        """Start services, or start them again, and wait until each is ready.
+
+        Further replicas are named like `dispatcher#2`.
+        """
         environment = {
             # Several small processes share the cores better than their thread pools do.
             "OMP_NUM_THREADS": "1",
             "OPENBLAS_NUM_THREADS": "1",
             **os.environ,
-            URL_VARIABLES["mqtt_url"]: self.mqtt_url,
-            URL_VARIABLES["redis_url"]: self.redis_url,
+            **{variable: self.bare_urls[name] for name, variable in URL_VARIABLES.items()},
         }
         for name in services:
-            argv = [sys.executable, "-P", "-m", "wattherd", "run", name, "--config", self.config]
+            service = name.partition("#")[0]
+            argv = [sys.executable, "-P", "-m", self.modules.get(service, "wattherd")]
+            argv += ["run", service, "--config", str(self.config), "--json"]
             log = self.logs / f"{name}.log" if self.logs else None
             if name in self.children:
                 self.children[name].stop()
-            self.children[name] = Child(
-                name, [*map(str, argv), "--json"], log, environment=environment, read_stdout=True
-            )
+            self.children[name] = Child(name, argv, log, environment=environment, read_stdout=True)
         deadline = time.monotonic() + READY_TIMEOUT_S
         for name in services:
             self.urls[name] = _await_ready(self.children[name], deadline)
@@ -56,8 +75,8 @@ class Stack:
         for child in self.children.values():
             child.check()
 
-    def _stop_services(self) -> None:
-        services = [c for name, c in self.children.items() if name not in ("mosquitto", "redis")]
+    def stop_services(self) -> None:
+        services = [child for name, child in self.children.items() if name not in SERVERS]
         for child in services:
             child.process.terminate()
         for child in services:
@@ -76,60 +95,74 @@ def _await_ready(child: Child, deadline: float) -> dict[str, str]:
     return urls
 
 
+class AlreadyRunningError(SetupError):
+    """Another launcher holds the state folder."""
+
+
 @contextmanager
 def launch(config: Path, *, throwaway: bool = False, quiet: bool | None = None) -> Iterator[Stack]:
     """The configured servers, or local ones, ready for `Stack.start`.
 
-    A `throwaway` run always gets servers of its own, which keep nothing. A `quiet` one, as it is
-    by default, logs to files in the state folder and not to standard error.
+    A `throwaway` run always gets servers of its own, which keep nothing, and ask for no passwords
+    unless there are secrets already. A `quiet` one, as it is by default, logs to files in the
+    state folder and not to standard error.
     """
-    durable, log_to_files = not throwaway, throwaway if quiet is None else quiet
-    settings = load_settings(config).servers
-    folder = settings.state_dir
-    (folder / "logs" if log_to_files else folder).mkdir(parents=True, exist_ok=True)
+    settings = load_settings(config, role=None)
+    folder, secrets = settings.servers.state_dir, Secrets(settings.servers.secrets_dir)
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    logs = folder / "logs" if (throwaway if quiet is None else quiet) else None
+    if logs:
+        logs.mkdir(exist_ok=True)
     with ExitStack() as exits:
         try:
-            fcntl.flock(exits.enter_context((folder / "lock").open("w")), _EXCLUSIVE_OR_FAIL)
+            lock = exits.enter_context((folder / "lock").open("w"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise SetupError(f"another Wattherd is running on {folder}") from None
-        children = {}
-        mqtt_url, redis_url = (None, None) if throwaway else (settings.mqtt_url, settings.redis_url)
-        if mqtt_url is None:
-            broker = exits.enter_context(
-                servers.mosquitto(
-                    folder / "mosquitto",
-                    durable=durable,
-                    host=settings.mqtt_host,
-                    port=settings.mqtt_port,
-                )
-            )
-            mqtt_url, children["mosquitto"] = broker.url, broker.child
-        if redis_url is None:
-            store = exits.enter_context(
-                servers.redis(folder / "redis", durable=durable, port=settings.redis_port)
-            )
-            redis_url, children["redis"] = store.url, store.child
-        logs = folder / "logs" if log_to_files else None
-        stack = Stack(config.resolve(), mqtt_url, redis_url, logs, children)
-        exits.callback(stack._stop_services)
-        _record(folder, stack, exits)
+            raise AlreadyRunningError(f"another Wattherd is running on {folder}") from None
+        given = {} if throwaway else settings.servers.model_dump(include=set(URL_VARIABLES))
+        stack = Stack(config.resolve(), {k: url for k, url in given.items() if url}, secrets, logs)
+        starts_servers = stack.bare_urls.keys() != URL_VARIABLES.keys()
+        if starts_servers and (secrets.exist or not throwaway):
+            secrets.make(settings)
+        _start_servers(stack, settings.servers, exits, durable=not throwaway)
+        exits.callback(stack.stop_services)
+        running = folder / RUNNING_FILE
+        running.touch(mode=0o600)
+        running.write_text(json.dumps(stack.bare_urls))
+        exits.callback(running.unlink, missing_ok=True)
         yield stack
 
 
-_EXCLUSIVE_OR_FAIL = fcntl.LOCK_EX | fcntl.LOCK_NB
-RUNNING_FILE = "running.json"
-
-
-def _record(folder: Path, stack: Stack, exits: ExitStack) -> None:
-    """Leave the URLs where other commands on this config find them."""
-    path = folder / RUNNING_FILE
-    path.touch(mode=0o600)
-    path.write_text(json.dumps({"mqtt_url": stack.mqtt_url, "redis_url": stack.redis_url}))
-    exits.callback(path.unlink, missing_ok=True)
+def _start_servers(stack: Stack, settings: ServerSettings, exits: ExitStack, durable: bool) -> None:
+    folder, tls = settings.state_dir, settings.tls
+    secrets = stack.secrets if stack.secrets.exist else None
+    if "mqtt_url" not in stack.bare_urls:
+        broker = exits.enter_context(
+            servers.mosquitto(
+                folder / "mosquitto",
+                durable=durable,
+                host=settings.mqtt_host,
+                port=settings.mqtt_port,
+                secrets=secrets,
+                tls=tls,
+            )
+        )
+        stack.bare_urls["mqtt_url"], stack.children["mosquitto"] = broker.url, broker.child
+    if "redis_url" not in stack.bare_urls:
+        store = exits.enter_context(
+            servers.redis(
+                folder / "redis",
+                durable=durable,
+                port=settings.redis_port,
+                secrets=secrets,
+                tls=tls,
+            )
+        )
+        stack.bare_urls["redis_url"], stack.children["redis"] = store.url, store.child
 
 
 def running_urls(config: Path) -> tuple[str, str]:
-    """The MQTT and Redis URLs of the system that `config` describes."""
+    """The MQTT and Redis URLs, with the operator's passwords, of the system that is running."""
     settings = load_settings(config).servers
     if settings.mqtt_url and settings.redis_url:
         return settings.mqtt_url, settings.redis_url
@@ -137,4 +170,5 @@ def running_urls(config: Path) -> tuple[str, str]:
         found = json.loads((settings.state_dir / RUNNING_FILE).read_text())
     except FileNotFoundError:
         raise SetupError(f"nothing is running; start it: wattherd up --config {config}") from None
-    return found["mqtt_url"], found["redis_url"]
+    secrets = Secrets(settings.secrets_dir)
+    return secrets.mqtt_url(found["mqtt_url"], OPERATOR), secrets.redis_url(found["redis_url"])

@@ -17,6 +17,7 @@ class SimulatedMeters(BaseModel):
     peak_kw: dict[str, float]
     """By area."""
     exceeded_kwh: float
+    breaches: int
     minute_kwh: dict[int, float]
     session_kwh: dict[str, float]
 
@@ -31,13 +32,16 @@ class SimulatedMeters(BaseModel):
         return cls(
             peak_kw={witness.area.id: witness.peak_kw for witness in witnesses},
             exceeded_kwh=sum(witness.exceeded_kwh for witness in witnesses),
+            breaches=sum(witness.breaches for witness in witnesses),
             minute_kwh=minute_kwh,
             session_kwh={session_id(*key): kwh for key, kwh in delivered_kwh.items()},
         )
 
     def write(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / FILE).write_text(self.model_dump_json())
+        draft = folder / f".{FILE}"
+        draft.write_text(self.model_dump_json())
+        draft.replace(folder / FILE)
 
     @classmethod
     def read(cls, folder: Path) -> "SimulatedMeters":

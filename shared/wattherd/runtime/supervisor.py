@@ -1,6 +1,7 @@
 """Keeps a launched system running."""
 
 import logging
+import signal
 import time
 from typing import Any, NoReturn
 
@@ -34,8 +35,11 @@ def supervise(stack: Stack) -> NoReturn:
     """Start again whatever ends. One part's failure must not stop the others."""
     log_as_json("up")
     started_at: dict[str, float] = {}
+    accounts = _accounts_changed_at(stack)
     while True:
         time.sleep(LOOK_S)
+        if accounts != (accounts := _accounts_changed_at(stack)) and "mosquitto" in stack.children:
+            stack.children["mosquitto"].process.send_signal(signal.SIGHUP)
         for name, child in stack.children.items():
             rested = time.monotonic() - started_at.get(name, -RESTART_EVERY_S) >= RESTART_EVERY_S
             if not child.running and rested:
@@ -44,3 +48,7 @@ def supervise(stack: Stack) -> NoReturn:
                 started_at[name] = time.monotonic()
                 child.stop()
                 child.start()
+
+
+def _accounts_changed_at(stack: Stack) -> int:
+    return stack.secrets.password_file.stat().st_mtime_ns if stack.secrets.exist else 0

@@ -6,7 +6,7 @@ from wattherd.domain.ids import escape, unescape
 
 PREFIX = "wattherd/v1/"
 
-Group = Literal["chargers", "meters", "areas", "portfolios", "clock"]
+Group = Literal["chargers", "meters", "areas", "portfolios", "clock", "drill"]
 
 
 class Address(NamedTuple):

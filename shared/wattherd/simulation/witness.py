@@ -22,6 +22,8 @@ class Witness:
     """Of the area's whole load, base load included."""
     exceeded_kwh: float = 0.0
     """Summed over nodes and phases."""
+    breaches: int = 0
+    """How often a node was found over a limit."""
     minute_kwh: dict[int, float] = field(default_factory=dict)
     """The chargers' energy by minute since 1970."""
 
@@ -49,6 +51,7 @@ class Witness:
             if node.limit_a is not None:
                 amps = np.abs(drawn_kw) @ amps_per_kw[under[node.id]]
                 excess_kw += _excess(amps, base_a, node.limit_a) * kw_per_amp
+            self.breaches += excess_kw > 0
             self.exceeded_kwh += excess_kw * tick_s / HOUR
 
         total_kw = kw.sum(axis=1)

@@ -23,4 +23,4 @@ def command(service: str, config: Path, as_json: bool) -> None:
             served = (url for name, url in urls.items() if name.endswith("_url"))
             click.echo(f"{service} is ready: {' '.join(served)}")
 
-    serve(service, load_settings(config), on_ready)
+    serve(service, load_settings(config, role=service), on_ready)

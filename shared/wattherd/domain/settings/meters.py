@@ -27,7 +27,7 @@ class _Fields(Strict):
 class MqttMeter(_Fields):
     """Any JSON on any topic. A field is named by its path, such as `ENERGY.Current.0`."""
 
-    topic: Annotated[str, Field(pattern=r"^[^#+\x00]+$", max_length=1024)]
+    topic: Annotated[str, Field(pattern=r"^[^#+\x00-\x1f]+$", max_length=1024)]
     current: tuple[str, ...] = ()
     power: tuple[str, ...] = ()
 

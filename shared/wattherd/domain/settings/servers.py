@@ -26,7 +26,9 @@ class ServerSettings(Strict):
 
     mqtt_url: Annotated[str, Field(pattern=r"^mqtts?://")] | None = Field(None, repr=False)
     """Without it, `wattherd up` starts a broker."""
-    redis_url: Annotated[str, Field(pattern=r"^rediss?://")] | None = Field(None, repr=False)
+    redis_url: Annotated[str, Field(pattern=r"^rediss?(\+cluster)?://")] | None = Field(
+        None, repr=False
+    )
     mqtt_host: str = "127.0.0.1"
     """Where a broker that `wattherd up` starts listens."""
     mqtt_port: Port = 0

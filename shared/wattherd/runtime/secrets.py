@@ -1,0 +1,115 @@
+"""The secrets folder: passwords for the store and the broker, readable by their owner alone.
+
+redis, mqtt-<role>               the passwords that services and commands use
+redis.conf, mosquitto.{passwd,acl}   the same, for the servers; a device's is kept only hashed
+"""
+
+import base64
+import fcntl
+import hashlib
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+
+from wattherd.domain.errors import SetupError
+from wattherd.domain.settings import Settings
+from wattherd.runtime.access import ROLES, access_list, role_account
+
+# Passwords are 192 random bits, so stretching adds nothing, and would slow each connection.
+_ROUNDS = 101
+
+
+class Secrets:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.redis_config = folder / "redis.conf"
+        self.password_file = folder / "mosquitto.passwd"
+        self.acl_file = folder / "mosquitto.acl"
+
+    @property
+    def exist(self) -> bool:
+        return self.password_file.exists()
+
+    def make(self, settings: Settings) -> None:
+        """Make what is missing, and bring the servers' files up to date."""
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._write(self.folder / ".gitignore", "*\n")
+        self._write(self.redis_config, f"requirepass {self._password('redis')}\n")
+        self._write(self.acl_file, access_list(settings))
+        with self._accounts() as accounts:
+            for role in ROLES:
+                accounts[role_account(role)] = _hashed(self._password(f"mqtt-{role}"))
+
+    def add_device(self, account: str) -> str:
+        """Returns its new password, which cannot be had again."""
+        password = secrets.token_urlsafe(24)
+        with self._accounts() as accounts:
+            accounts[account] = _hashed(password)
+        return password
+
+    def remove_device(self, account: str) -> bool:
+        with self._accounts() as accounts:
+            return accounts.pop(account, None) is not None
+
+    def devices(self) -> list[str]:
+        return [account for account in self._read_accounts() if not account.startswith("@")]
+
+    def mqtt_url(self, url: str, role: str) -> str:
+        return self._signed(url, role_account(role), f"mqtt-{role}")
+
+    def redis_url(self, url: str) -> str:
+        return self._signed(url, "default", "redis")
+
+    def _signed(self, url: str, user: str, file: str) -> str:
+        """With our password, unless it has one of its own or there is none."""
+        try:
+            parts = urlsplit(url)
+            password = (self.folder / file).read_text().strip()
+        except (FileNotFoundError, ValueError):
+            return url
+        except OSError as error:
+            raise SetupError(f"cannot read {self.folder / file}: {error.strerror}") from None
+        if "@" in parts.netloc:
+            return url
+        login = f"{quote(user, safe='')}:{quote(password, safe='')}"
+        return parts._replace(netloc=f"{login}@{parts.netloc}").geturl()
+
+    def _password(self, file: str) -> str:
+        path = self.folder / file
+        if not path.exists():
+            self._write(path, secrets.token_urlsafe(24) + "\n")
+        return path.read_text().strip()
+
+    def _read_accounts(self) -> dict[str, str]:
+        lines = self.password_file.read_text().splitlines() if self.exist else []
+        return {line.partition(":")[0]: line.partition(":")[2] for line in lines if line}
+
+    @contextmanager
+    def _accounts(self) -> Iterator[dict[str, str]]:
+        lock = os.open(self.folder, os.O_RDONLY)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            accounts = self._read_accounts()
+            yield accounts
+            self._write(self.password_file, "".join(f"{a}:{h}\n" for a, h in accounts.items()))
+        finally:
+            os.close(lock)
+
+    def _write(self, path: Path, text: str) -> None:
+        """Atomically, keeping the owner of the file that it replaces."""
+        draft = path.with_name(f".{path.name}.{os.getpid()}")
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+            file.write(text)
+        if path.exists() and os.geteuid() == 0:
+            os.chown(draft, path.stat().st_uid, path.stat().st_gid)
+        draft.replace(path)
+
+
+def _hashed(password: str) -> str:
+    """As `mosquitto_passwd` writes it."""
+    salt = secrets.token_bytes(12)
+    digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
+    return f"$7${_ROUNDS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}"
