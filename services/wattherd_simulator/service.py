@@ -15,6 +15,7 @@ from wattherd.domain.time import local_day
 from wattherd.files.prices import read_prices
 from wattherd.files.sessions import read_sessions
 from wattherd.runtime import topics
+from wattherd.runtime.drill.orders import ORDERS_TOPIC, Order
 from wattherd.runtime.service import Context, Message, Service
 from wattherd.runtime.simulated_meters import SimulatedMeters
 from wattherd.simulation import synthetic
@@ -22,6 +23,7 @@ from wattherd_simulator.bays import Bay
 from wattherd_simulator.buildings import meter_reading
 from wattherd_simulator.exchange import Exchange
 from wattherd_simulator.firmware import Firmware
+from wattherd_simulator.mischief import Mischief
 from wattherd_simulator.native import NativeCharger
 from wattherd_simulator.ocpp.fleet import OcppChargers
 from wattherd_simulator.world import World
@@ -30,7 +32,11 @@ METER_INTERVAL_S = 1.0
 
 
 class Simulator(Service):
-    subscriptions = (topics.every("chargers", "command"), topics.every("chargers", "receipt"))
+    subscriptions = (
+        topics.every("chargers", "command"),
+        topics.every("chargers", "receipt"),
+        ORDERS_TOPIC,
+    )
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -43,7 +49,8 @@ class Simulator(Service):
         }
         self._ocpp = OcppChargers(context, bays, played.protocol)
         native = {id: own for id, own in bays.items() if id not in self._ocpp.chargers}
-        self._native = {id: NativeCharger(own, context.publish) for id, own in native.items()}
+        self._mischief = Mischief(context.publish, played.seed)
+        self._native = {id: NativeCharger(own, self._mischief.send) for id, own in native.items()}
         self._firmware: dict[str, Firmware] = {**self._native, **self._ocpp.chargers}
         tick_s = 1.0 if settings.clock.kind == "wall" else settings.control.guard_s / 2
         self._meters = [
@@ -71,16 +78,20 @@ class Simulator(Service):
             self._invent_drivers(now)
         self._world.advance(now)
         for mail in inbox:
+            if mail.topic == ORDERS_TOPIC and self.context.settings.clock.kind == "fast":
+                self._obey(Order.model_validate_json(mail.payload), now)
+        for mail in self._mischief.deliver([m for m in inbox if m.topic != ORDERS_TOPIC], now):
             _, charger, kind = topics.parse(mail.topic)
             if charger in self._native:
                 self._native[charger].receive(kind, mail.payload, now)
         for firmware in self._firmware.values():
             firmware.report(now)
-        if now - self._metered_at >= METER_INTERVAL_S:
+        if now - self._metered_at >= METER_INTERVAL_S and not self._mischief.is_on("no-meter"):
             self._metered_at = now
             for meter, area in self._meters:
                 self.context.publish(meter_reading(meter, area, self._world.occupied, now))
-        return [message for exchange in self._exchanges for message in exchange.publish(now)]
+        exchanges = [] if self._mischief.is_on("no-prices") else self._exchanges
+        return [message for exchange in exchanges for message in exchange.publish(now)]
 
     async def start_background(self) -> dict[str, str]:
         self._ocpp.connect()
@@ -90,8 +101,15 @@ class Simulator(Service):
         return self._ocpp.frames()
 
     def close(self) -> None:
-        now = self.context.clock.now()
-        self._world.unplug(now, everyone=True)
+        self._send_everyone_home(self.context.clock.now())
+
+    def _obey(self, order: Order, now: float) -> None:
+        self._mischief.take(order)
+        if order.kind == "close":
+            self._send_everyone_home(now)
+
+    def _send_everyone_home(self, now: float) -> None:
+        self._world.close(now)
         for firmware in self._firmware.values():
             firmware.report(now)
         if self._played.sessions:

@@ -1,12 +1,11 @@
-from contextlib import nullcontext
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import click
 
 from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
 from wattherd.cli.output import json_option, print_json, print_table, progress
+from wattherd.cli.scratch import keep_option, scratch_folder
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import to_datetime
@@ -35,11 +34,7 @@ PROTOCOLS = ("mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed")
     show_default=True,
     help="Where to write the HTML report.",
 )
-@click.option(
-    "--keep",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="Keep the run's config and logs in this new folder.",
-)
+@keep_option
 @json_option
 def command(
     inputs: Inputs,
@@ -60,13 +55,11 @@ def command(
 
     if limit_kw != limit_kw:
         raise InputError("--limit-kw must be a number")
-    if keep and keep.exists() and any(keep.iterdir()):
-        raise InputError("--keep needs a new or empty folder", file=keep)
     refuse_overwriting(report, *inputs.session_paths, *inputs.price_paths, inputs.base_load_path)
     played = choose_day(inputs, limit_kw, cars)
     stop_on_signals()
     with (
-        nullcontext(keep) if keep else TemporaryDirectory(prefix="wattherd-") as folder,
+        scratch_folder(keep) as folder,
         progress("Playing") as show,
     ):
 
@@ -76,7 +69,7 @@ def command(
             show(moment.fraction, detail)
 
         show(0.0, "starting Mosquitto, Redis and the services")
-        outcome = Demo(played, Path(folder), protocol).run(watch)
+        outcome = Demo(played, folder, protocol).run(watch)
     write_demo_report(report, played, outcome)
 
     if as_json:

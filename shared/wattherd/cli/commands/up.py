@@ -1,12 +1,12 @@
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import click
 from click.core import ParameterSource
 
 from wattherd.cli.config_option import config_option
 from wattherd.cli.output import json_option, notice, print_json
+from wattherd.cli.scratch import scratch_folder
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.errors import InputError
 
@@ -34,7 +34,7 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
     stop_on_signals()
     with suppress(KeyboardInterrupt), ExitStack() as exits:
         if sandbox:
-            folder = Path(exits.enter_context(TemporaryDirectory(prefix="wattherd-")))
+            folder = exits.enter_context(scratch_folder())
             config = write_sandbox(folder, load_settings(config) if named else None)
         stack = exits.enter_context(launch(config, throwaway=sandbox, quiet=False))
         stack.start(services_of(load_settings(config)))

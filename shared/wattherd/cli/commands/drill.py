@@ -1,0 +1,83 @@
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from wattherd.cli.output import json_option, print_json, print_table, progress
+from wattherd.cli.scratch import keep_option, scratch_folder
+from wattherd.cli.stopping import stop_on_signals
+
+if TYPE_CHECKING:
+    from wattherd.runtime.drill.run import Night
+    from wattherd.runtime.drill.stage import Season
+
+
+@click.command()
+@click.option("--faults", type=click.IntRange(1, 2000), default=200, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option(
+    "--clock-change",
+    type=click.Choice(["both", "spring", "autumn"]),
+    default="both",
+    show_default=True,
+    help="The nights to run; they share the faults.",
+)
+@keep_option
+@json_option
+def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_json: bool) -> None:
+    """Break a running synthetic fleet in every way, and check its fuses and its books.
+
+    It starts its own servers and services, and touches no others. Exits 1 if a promise is broken.
+    """
+    from wattherd.runtime.drill.run import run_night
+
+    seasons: list[Season] = [s for s in ("spring", "autumn") if clock_change in ("both", s)]
+    stop_on_signals()
+    nights: list[Night] = []
+    with scratch_folder(keep) as folder, progress("Drilling") as show:
+        for index, season in enumerate(seasons[:faults]):
+            done = sum(len(night.recoveries_s) for night in nights)
+            share = (faults - done) // (len(seasons[:faults]) - index)
+
+            def tell(more: int, what: str, done: int = done) -> None:
+                show((done + more) / faults, what)
+
+            nights.append(run_night(folder / season, season, share, 2 * seed + index, tell))
+    result = _summary(nights)
+    if as_json:
+        print_json(result)
+    else:
+        shown = {name: value for name, value in result.items() if name != "by_fault"}
+        print_table(("Drill", ""), [(n.replace("_", " "), str(v)) for n, v in shown.items()])
+    if not result["passed"]:
+        raise SystemExit(1)
+
+
+def _summary(nights: "list[Night]") -> dict[str, Any]:
+    from wattherd.runtime.drill.verdict import RECOVERY_LIMIT_S, Books
+
+    books = sum((night.books for night in nights), Books())
+    recoveries_s = [recovery for night in nights for recovery in night.recoveries_s]
+    slowest, slowest_s = max(recoveries_s, key=lambda recovery: recovery[1])
+    breaches = sum(night.breaches for night in nights)
+    misnumbered = sum(night.bids_misnumbered for night in nights)
+    return {
+        "faults": len(recoveries_s),
+        "hard_limit_breaches": breaches,
+        "sessions": books.sessions,
+        "sessions_lost": books.sessions_lost,
+        "sessions_doubled": books.sessions_doubled,
+        "energy_kwh": round(books.metered_kwh, 1),
+        "energy_error": round(books.energy_error, 6),
+        "bids_resent": sum(night.bids_resent for night in nights),
+        "bids_misnumbered": misnumbered,
+        "clock_changes": sum(night.crossed_the_change for night in nights),
+        "slowest_recovery_s": round(slowest_s, 1),
+        "slowest_recovery_after": slowest,
+        "by_fault": dict(sorted(Counter(name for name, _ in recoveries_s).items())),
+        "passed": books.agree
+        and not breaches
+        and not misnumbered
+        and slowest_s <= RECOVERY_LIMIT_S,
+    }

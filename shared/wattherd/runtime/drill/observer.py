@@ -1,0 +1,127 @@
+"""The drill's own eyes and hands on the broker: probe chargers, orders, and the bids that go out."""
+
+import time
+from collections.abc import Callable
+from itertools import count
+
+from redis import Redis
+
+from wattherd.domain.grid import Charger
+from wattherd.domain.ids import session_id
+from wattherd.domain.needs import Request
+from wattherd.domain.positions import Bid
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import HOUR
+from wattherd.runtime import topics
+from wattherd.runtime.bus.threaded import ThreadedBus
+from wattherd.runtime.clock import make_clock
+from wattherd.runtime.drill.orders import ORDERS_TOPIC, Order
+from wattherd.runtime.drill.stage import AREAS, PORTFOLIO
+from wattherd.runtime.launcher import Stack
+from wattherd.runtime.messages import Command, Event, Receipt
+from wattherd.runtime.service import Message, message
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.plans import PlanStore
+
+RESEND_S = 0.5
+PROBES = {f"probe-{area}": area for area in AREAS}
+LATECOMER = "latecomer"
+"""A charger whose sessions arrive days late, and so go straight on to the archive."""
+
+
+class Observer:
+    def __init__(self, stack: Stack, settings: Settings, redis: Redis) -> None:
+        self.clock, self._plans = make_clock(settings.clock), PlanStore(redis)
+        fleet = FleetStore(redis, settings)
+        for charger, node in (PROBES | {LATECOMER: AREAS[0]}).items():
+            # They never acknowledge, and so count at their rating, which is next to nothing.
+            fleet.put_charger(Charger(id=charger, node=node, max_kw=0.1, min_a=0))
+        self._operator = ThreadedBus(stack.mqtt_url, "", persistent=False)
+        self._operator.connect([topics.PREFIX + "chargers/#", topics.every("portfolios", "bid")])
+        as_chargers = stack.secrets.mqtt_url(stack.bare_urls["mqtt_url"], "simulator")
+        self._chargers = ThreadedBus(as_chargers, "", persistent=False)
+        self._chargers.connect([])
+        self._numbers = count()
+        self._unanswered: dict[tuple[str, str], Message] = {}
+        self._resent_at = 0.0
+        self._commanded: dict[str, str | None] = {}
+        self._heard_at: dict[str, float] = {}
+        self.bids: list[Bid] = []
+        self.late_kwh: dict[str, float] = {}
+
+    def close(self) -> None:
+        self._operator.close()
+        self._chargers.close()
+
+    def order(self, order: Order) -> None:
+        self._operator.publish(Message(ORDERS_TOPIC, order.model_dump_json().encode()))
+
+    def ask_to_settle(self) -> None:
+        self._operator.publish(Message(topics.topic("portfolios", PORTFOLIO, "settle"), b"{}"))
+
+    def wait(self, seconds: float, until: Callable[[], object] = lambda: False) -> bool:
+        """Listen for that long in real time. True if `until` came to hold first."""
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            for mail in self._operator.receive(0.05):
+                self._hear(mail)
+            if time.monotonic() - self._resent_at > RESEND_S and self._chargers.connected:
+                self._resent_at = time.monotonic()
+                for event in self._unanswered.values():
+                    self._chargers.publish(event)
+            try:
+                if until():
+                    return True
+            except STORE_ERRORS:
+                pass
+        return False
+
+    def await_control(self, patience_s: float, ocpp_chargers: list[str]) -> float:
+        """Seconds until a new car in each area is commanded and planned, and OCPP is heard."""
+        began, name, now = time.monotonic(), f"probe-{next(self._numbers)}", self.clock.now()
+        need = Request(energy_kwh=0.01, departure=now + 6 * HOUR)
+        for probe in PROBES:
+            self._say(probe, Event(id=f"a-{name}", type="started", session=name, at=now, need=need))
+
+        def in_control() -> bool:
+            return (
+                all(self._commanded.get(probe) == name for probe in PROBES)
+                and all(self._heard_at.get(charger, 0.0) > began for charger in ocpp_chargers)
+                and all(self._is_planned(area, session_id(p, name)) for p, area in PROBES.items())
+            )
+
+        self.wait(patience_s, in_control)
+        took_s = time.monotonic() - began
+        for probe in PROBES:
+            self._say(probe, Event(id=f"z-{name}", type="ended", session=name, at=self.clock.now()))
+        return took_s
+
+    def deliver_old_session(self, start: float) -> None:
+        name = f"late-{len(self.late_kwh)}"
+        began = {"type": "started", "at": start, "meter_kwh": 0.0}
+        ended = {"type": "ended", "at": start + 2 * HOUR, "meter_kwh": 0.15}
+        for facts in (began, ended):
+            event = {"id": f"{facts['type']}-{name}", "session": name, **facts}
+            self._say(LATECOMER, Event.model_validate(event))
+        self.late_kwh[session_id(LATECOMER, name)] = 0.15
+
+    def _is_planned(self, area: str, session: str) -> bool:
+        in_force = self._plans.get(area)
+        return in_force is not None and session in in_force.basis
+
+    def _say(self, charger: str, event: Event) -> None:
+        self._unanswered[charger, event.id] = message("chargers", charger, "event", event)
+        self._resent_at = 0.0
+
+    def _hear(self, mail: Message) -> None:
+        _, id, kind = topics.parse(mail.topic)
+        if kind == "bid":
+            # A retained copy is the broker's, and no new sending.
+            self.bids += [] if mail.retain else [Bid.model_validate_json(mail.payload)]
+        elif kind == "receipt":
+            self._unanswered.pop((id, Receipt.model_validate_json(mail.payload).id), None)
+        elif kind == "command" and id in PROBES:
+            self._commanded[id] = Command.model_validate_json(mail.payload).session
+        elif kind in ("status", "telemetry", "ack"):
+            self._heard_at[id] = time.monotonic()

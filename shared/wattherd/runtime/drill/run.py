@@ -1,0 +1,138 @@
+"""Runs one night of faults, and judges it."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from redis import Redis
+
+from wattherd.domain.errors import SetupError
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import HOUR
+from wattherd.files.archive import Archive
+from wattherd.files.write import write_sessions
+from wattherd.market.statement import whole_sessions
+from wattherd.runtime import simulated_meters
+from wattherd.runtime.config import load_settings, write_settings
+from wattherd.runtime.drill import stalling
+from wattherd.runtime.drill.faults import Fault, Saboteur
+from wattherd.runtime.drill.observer import Observer
+from wattherd.runtime.drill.orders import Order
+from wattherd.runtime.drill.stage import AREAS, NODES, PORTFOLIO, SPEED, Season, Stage, chargers
+from wattherd.runtime.drill.verdict import Books, count_resendings
+from wattherd.runtime.launcher import Stack, launch
+from wattherd.runtime.simulated_meters import SimulatedMeters
+from wattherd.runtime.store.connection import connect
+from wattherd.runtime.store.history import HistoryStore
+from wattherd.runtime.store.ledger import LedgerStore
+from wattherd.runtime.supervisor import services_of
+
+REPLICATED = ("ingest", "optimizer", "dispatcher")
+USUAL_FAULT_S = 4.0
+START_UP_S = 20.0
+PATIENCE_S = 60.0
+EVERY_NTH_IS_DOUBLE = 5
+
+
+@dataclass(frozen=True)
+class Night:
+    recoveries_s: list[tuple[str, float]]
+    """Each fault, and how long after its end control was back."""
+    breaches: int
+    books: Books
+    bids_resent: int
+    bids_misnumbered: int
+    crossed_the_change: bool
+
+
+def run_night(
+    folder: Path, season: Season, faults: int, seed: int, tell: Callable[[int, str], None]
+) -> Night:
+    """`tell` gets the number of faults done, and what is happening."""
+    rng = np.random.default_rng(seed)
+    stage = Stage.set(season, START_UP_S + faults * USUAL_FAULT_S / 2)
+    write_sessions(folder / "sessions.csv", stage.sessions(rng))
+    config = folder / "wattherd.toml"
+    write_settings(Settings.model_validate(stage.config(time.time())), config)
+    settings = load_settings(config)
+    tell(0, f"starting the {season} night")
+    with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
+        history, area_of = stage.history(rng), {n["id"]: n.get("parent", n["id"]) for n in NODES}
+        for area in AREAS:
+            here = np.array([area_of[site] == area for site in history.site])
+            HistoryStore(redis).put(area, history.take(here))
+        with closing(Observer(stack, settings, redis)) as observer:
+            stack.modules["optimizer"] = stalling.__name__
+            stack.start([*services_of(settings), *(f"{name}#2" for name in REPLICATED)])
+            began = observer.clock.now()
+            recoveries_s = _suffer(stack, observer, faults, seed, tell)
+            tell(faults, "waiting for the books")
+            observer.wait((stage.change + HOUR / 4 - observer.clock.now()) / SPEED)
+            meters, books = _close_the_books(settings, redis, observer)
+            stack.check()
+            resent, misnumbered = count_resendings(observer.bids)
+    return Night(recoveries_s, meters.breaches, books, resent, misnumbered, began < stage.change)
+
+
+def _suffer(
+    stack: Stack, observer: Observer, faults: int, seed: int, tell: Callable[[int, str], None]
+) -> list[tuple[str, float]]:
+    ids = [charger.id for charger in chargers()]
+    # The simulator's `mixed` fleet has a native charger in every fourth place.
+    native = ids[3::4]
+    ocpp = [id for id in ids if id not in native]
+    saboteur = Saboteur(stack, observer, native, seed)
+    if observer.await_control(PATIENCE_S, ocpp) >= PATIENCE_S:
+        raise SetupError(f"the system never came under control; its logs are in {stack.logs}")
+    waiting = list(islice(saboteur.deck(), faults))
+    recoveries_s: list[tuple[str, float]] = []
+    while waiting:
+        now = _next_together(waiting, len(recoveries_s))
+        tell(len(recoveries_s), " and ".join(fault.name for fault in now))
+        seconds = saboteur.duration_s()
+        with ExitStack() as broken:
+            # Servers are entered last and so come back first, since services wait for them.
+            for fault in sorted(now, key=lambda f: bool(f.parts & {"redis", "mosquitto"})):
+                broken.enter_context(fault.during(seconds))
+            observer.wait(seconds)
+        took_s = observer.await_control(PATIENCE_S, ocpp)
+        recoveries_s += [(fault.name, took_s) for fault in now]
+        stack.check()
+    return recoveries_s
+
+
+def _next_together(waiting: list[Fault], done: int) -> list[Fault]:
+    together = [waiting.pop(0)]
+    due = done % EVERY_NTH_IS_DOUBLE == EVERY_NTH_IS_DOUBLE - 2
+    if due and waiting and not waiting[0].parts & together[0].parts:
+        together.append(waiting.pop(0))
+    return together
+
+
+def _close_the_books(
+    settings: Settings, redis: Redis, observer: Observer
+) -> tuple[SimulatedMeters, Books]:
+    """Sends every car home, and gives the ledger time to hear of it."""
+    state = settings.servers.state_dir
+    observer.order(Order(kind="close", until=observer.clock.now()))
+    if not observer.wait(PATIENCE_S, (state / simulated_meters.FILE).exists):
+        raise SetupError("the simulator did not hand in its meters")
+    meters = SimulatedMeters.read(state)
+    ledger, archive = LedgerStore(redis), Archive(state / "archive")
+    deadline = time.monotonic() + PATIENCE_S
+    while True:
+        observer.ask_to_settle()
+        observer.wait(1.0)
+        days = {day: ledger.statement(PORTFOLIO, day) for day in ledger.days(PORTFOLIO)}
+        for day in archive.days(PORTFOLIO):
+            if not days.get(day) and (stored := archive.read(PORTFOLIO, day)):
+                days[day] = stored[0]
+        booked = whole_sessions(list(filter(None, days.values())))
+        booked_kwh = {id: line.energy_kwh for id, line in booked.items()}
+        books = Books.compare(meters.session_kwh | observer.late_kwh, booked_kwh)
+        if books.agree or time.monotonic() > deadline:
+            return meters, books
