@@ -29,7 +29,7 @@ from websockets.exceptions import ConnectionClosed
 
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
-from wattherd.runtime.bus.manual import ManualBus
+from wattherd.runtime.bus.threaded import ThreadedBus
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.launcher import launch
 from wattherd.runtime.messages import Command, Period
@@ -120,9 +120,8 @@ async def reaches(url, name, label, count):
 
 
 def steer(mqtt_url, chargers):
-    bus, now = ManualBus(mqtt_url, "benchmark", [], persistent=False), time.time()
-    while not bus.connected:
-        bus.receive(0.05)
+    bus, now = ThreadedBus(mqtt_url, "benchmark", persistent=False), time.time()
+    bus.connect([])
     schedule = [Period(start=now + 600 * n, limit_kw=kw) for n, kw in enumerate((11, 9, 8))]
     usual = {"connector": 1, "epoch": 1, "seq": 1, "expires_at": now + 1800, "schedule": schedule}
     usual |= {"fallback_kw": 4.14, "start_wait_s": 600, "phases": 3, "voltage_v": 230}
@@ -144,6 +143,7 @@ async def rate(process, chargers, calls, finished=None):
 async def measure(stack, ids, bare, options):
     gateway = psutil.Process(stack.children["gateway"].process.pid)
     urls, ingest = stack.urls["gateway"], stack.urls["ingest"]["metrics_url"]
+    began_s = sum(gateway.cpu_times()[:2])
     empty_bytes, dialling = gateway.memory_info().rss, asyncio.Semaphore(DIALLING_AT_ONCE)
 
     async def join(id):
@@ -158,6 +158,7 @@ async def measure(stack, ids, bare, options):
     await reaches(urls["metrics_url"], "wattherd_ocpp_commands_total", "accepted", len(ids))
     await reaches(urls["metrics_url"], "wattherd_ocpp_connections", "ocpp1.6", len(ids))
     kib = (gateway.memory_info().rss - empty_bytes) / len(ids) / 1024
+    joining_ms = 1000 * (sum(gateway.cpu_times()[:2]) - began_s) / len(ids)
     await asyncio.sleep(5)  # The records of so many new connections take a moment to save.
 
     bare_url, calls = bare.stdout.readline().strip(), options.calls // SENDERS * SENDERS
@@ -172,6 +173,7 @@ async def measure(stack, ids, bare, options):
     result = {
         "connections": len(ids),
         "kib_per_connection": round(kib, 1),
+        "cpu_ms_to_boot_start_and_steer_one": round(joining_ms, 1),
         "process_mib": round(gateway.memory_info().rss / 2**20),
         "gateway_calls_per_cpu_s": round(statistics.median(ours)),
         "bare_ocpp_calls_per_cpu_s": round(statistics.median(theirs)),

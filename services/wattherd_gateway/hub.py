@@ -32,6 +32,7 @@ class Hub:
         # clock loses no message, and needs less margin.
         proofs = 3 if context.settings.clock.kind == "stepped" else 10
         self.proof_s = context.settings.control.start_wait_s / proofs
+        self.declared = frozenset(charger.id for charger in context.settings.chargers)
         self.now = context.clock.now
         self.publish = context.publish
         self.metrics = Metrics(context.registry)

@@ -28,17 +28,11 @@ def actions(version: Version) -> frozenset[str]:
     return frozenset(action.value for action in enums.Action)
 
 
-def _validator(version: Version, kind: int, action: str) -> Any:
-    # Binary floats would refuse legal multiples of 0.1.
-    return get_validator(kind, action, version, parse_float=Decimal)
-
-
 def call_fault(version: Version, action: str, payload: Json) -> str | None:
     """What is wrong with a call of ours, judged on its text as the charger will read it."""
     as_read = json.loads(json.dumps(payload, allow_nan=False), parse_float=Decimal)
-    for error in _validator(version, MessageType.Call, action).iter_errors(as_read):
-        return f"{error.json_path} fails {error.validator}"
-    return None
+    fault = checker(version, MessageType.Call, action)(as_read)
+    return fault and f"{action}{fault}"
 
 
 @cache
@@ -47,7 +41,8 @@ def checker(version: Version, kind: int, action: str) -> Check:
 
     It runs on every frame, where the library's validator would take most of the gateway's time.
     """
-    schema = _validator(version, kind, action).schema
+    # Binary floats would refuse legal multiples of 0.1.
+    schema = get_validator(kind, action, version, parse_float=Decimal).schema
     return _compile(schema, schema.get("definitions", {}))
 
 
@@ -97,7 +92,7 @@ def _array(schema: Json, definitions: Json) -> Check:
 
 def _scalar(schema: Json, kind: str) -> Check:
     types, allowed = _TYPES[kind], frozenset(schema.get("enum", ()))
-    longest, low, high = (schema.get(key) for key in ("maxLength", "minimum", "maximum"))
+    longest, low, high, step = map(schema.get, ("maxLength", "minimum", "maximum", "multipleOf"))
 
     def check(value: Any) -> str | None:
         if type(value) not in types:
@@ -108,6 +103,8 @@ def _scalar(schema: Json, kind: str) -> Check:
             return " is too long"
         if (low is not None and value < low) or (high is not None and value > high):
             return " is out of range"
+        if step is not None and not (abs(value) < 1e15 and Decimal(str(value)) % step == 0):
+            return f" is not a multiple of {step}"
         return None
 
     return check

@@ -34,6 +34,11 @@ class ChargerClock:
     """How far ahead of ours it is known to run."""
     _suspect: tuple[float, float] | None = None
 
+    @property
+    def usable(self) -> bool:
+        """Near enough for absolute profiles. A small lag may only be a slow sender."""
+        return abs(self.skew_s) <= 2 * LIVE_S
+
     def read(self, stamp: float | None, now: float) -> float:
         """When a message with this stamp was made: `now`, unless it was queued."""
         if stamp is None:

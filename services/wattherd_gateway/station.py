@@ -56,18 +56,23 @@ class Station:
     def connector(self, number: int) -> Connector:
         if number not in self.connectors:
             self.connectors[number] = Connector(number)
-            if number > self.charger.connectors and not self.hub.admits_any:
+            if not self._has(number):
                 self.flag("unknown_connector", f"it has a connector {number}; raise --connectors")
         return self.connectors[number]
 
+    def _has(self, connector: int) -> bool:
+        grows = self.hub.admits_any and self.id not in self.hub.declared
+        return grows or connector <= self.charger.connectors
+
     def when(self, stamp: object, now: float) -> float:
         """The instant, on our clock, of a message that the charger may have queued."""
-        stated, skew_s = stamps.parse(stamp, self.quirks), self.clock.skew_s
+        stated, was_usable = stamps.parse(stamp, self.quirks), self.clock.usable
         at = self.clock.read(stated, now)
         if self.clock.skew_s or stamps.impossible(stated, now):
             self.flag("wrong_clock", f"its clock read {str(stamp)[:40]} at {to_iso(now)}")
-        if self.clock.skew_s != skew_s:
+        if self.clock.skew_s != self.record.clock_skew_s:
             self.record.clock_skew_s, self.unsaved = self.clock.skew_s, True
+        if self.clock.usable != was_usable:
             for connector in self.connectors.values():
                 if connector.schedule:
                     connector.schedule, connector.schedule_known = None, False
@@ -132,5 +137,5 @@ class Station:
             self._publish(Status(connector=number, at=at, state="offline", session=session))
 
     def _publish(self, status: Status) -> None:
-        if status.connector <= self.charger.connectors or self.hub.admits_any:
+        if self._has(status.connector):
             self.hub.publish(message("chargers", self.id, "status", status))

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 POLL_S = 0.1
 REFRESH_S = 1.0
 ADOPT_S = 60.0
+SAVES_PER_REFRESH = 500
+"""So that a wave of reconnections does not keep starts and stops from the store."""
 
 
 class Upkeep:
@@ -88,7 +90,11 @@ class Upkeep:
                 connection.link.close()
             elif changed:
                 connection.station.charger = fleet.area_of[id].chargers[id]
-            if connection.station.unsaved and not await connection.save():
+        unsaved = [c for _, c in connections if c.station.unsaved]
+        unsaved = sorted(unsaved, key=lambda c: c.station.record.heard_at)[:SAVES_PER_REFRESH]
+        held = await asyncio.gather(*(connection.save() for connection in unsaved))
+        for connection, still_ours in zip(unsaved, held, strict=True):
+            if not still_ours:
                 connection.link.close()
 
     async def _heed(self, notice: Notice) -> None:

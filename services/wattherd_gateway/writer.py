@@ -277,7 +277,7 @@ class Writer:
 
     def _layers(self, transaction: Transaction, wanted: Timeline, style: Style) -> list[Profile]:
         station, number = self._station, self._connector.number
-        trust_clock = abs(station.clock.skew_s) <= profiles.BACKDATE_S
+        trust_clock = station.clock.usable
         origin = {
             "absolute": None if trust_clock else transaction.started_at,
             "relative": transaction.started_at,

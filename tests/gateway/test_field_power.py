@@ -192,7 +192,7 @@ def test_c6_every_tenth_of_an_ampere_is_written_exactly_and_passes_our_validator
             assert limits(body(as_read)) == [(0, Decimal(tenths) / 10)]
         assert schemas.call_fault("1.6", "SetChargingProfile", payload) is None
     schedule(body(payload))["chargingSchedulePeriod"][0]["limit"] = 10.144927536
-    assert "multipleOf" in schemas.call_fault("1.6", "SetChargingProfile", payload)
+    assert "multiple of 0.1" in schemas.call_fault("1.6", "SetChargingProfile", payload)
 
 
 def test_c6_whole_amperes_are_a_setting(make_bench):

@@ -25,7 +25,8 @@ def test_c17_repeats_get_the_same_answer_and_are_booked_once_across_restarts(ben
     assert bench.live() == []
 
 
-def test_c17_a_start_or_a_stop_is_answered_only_once_ingest_has_it(bench, version):
+def test_c17_a_start_or_a_stop_is_answered_only_once_ingest_has_it(make_bench, version):
+    bench = make_bench(charger={"connectors": 2})
     charger = bench.charging(version)
     for call in (charger.stop_call(5000), charger.start_call(connector=2)):
         bench.ingest_is_up = False
@@ -72,7 +73,8 @@ def test_c18_an_offline_session_is_booked_to_its_own_hours(bench, stop_id):
 
 
 @pytest.mark.parametrize("open_sessions", [0, 2])
-def test_c18_a_stop_that_fits_no_one_session_is_answered_and_kept(bench, open_sessions):
+def test_c18_a_stop_that_fits_no_one_session_is_answered_and_kept(make_bench, open_sessions):
+    bench = make_bench(charger={"connectors": 2})
     charger = bench.booted()
     for connector in range(1, open_sessions + 1):
         charger.start(5000, ago_s=4 * HOUR, connector=connector)

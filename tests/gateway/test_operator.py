@@ -61,6 +61,7 @@ def test_an_unknown_charger_is_refused_listed_admitted_and_removed(operate, cli,
     assert "ExampleCo Box1" in cli("chargers", "list").stdout
     assert "ocpp1.6" in cli("chargers", "show", id).stdout
 
+    charger.stop(5000)
     cli_json("chargers", "remove", id)
     assert charger.closed.wait(30)
     assert refusal(bench, id=id, password=added["password"]) == 404

@@ -82,9 +82,9 @@ def add(
         ):
             password, access["password_hash"] = generate_password()
         after = _valid(Access, access)
-        system.credentials.put(id, after)
         if not system.is_in_config_file(id):
             system.fleet.put_charger(charger)
+        system.credentials.put(id, after)
         system.announce_change(id)
         url = _url(system, id, secure=after.security_profile >= 2)
 
@@ -169,14 +169,14 @@ def remove(id: str, config: Path, as_json: bool) -> None:
     with running_system(config) as system:
         system.charger(id)
         declared = system.is_in_config_file(id)
-        system.credentials.remove(id)
         system.fleet.remove_charger(id)
+        system.credentials.remove(id)
         system.stations.forget(id)
         system.announce_change(id)
     if declared:
         notice("Its password is revoked. It keeps its place until it is out of the config file.")
     else:
-        notice("If it is still wired in, it keeps its fallback, which no limit now counts.")
+        notice("It keeps its last profiles. Switch it off, or it can still draw its fallback.")
     if as_json:
         print_json({"id": id, "removed": True, "in_config_file": declared})
     else:
