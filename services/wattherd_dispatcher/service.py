@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 ROUNDS_PER_RENEWAL = 9
 DECISION_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 2.5)
+LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 
 
 class Dispatcher(Service):
@@ -36,9 +37,15 @@ class Dispatcher(Service):
             "wattherd_dispatcher_commands", "Commands sent, repeats included", registry=registry
         )
         self._durations = Histogram(
-            "wattherd_dispatcher_decision_seconds",
+            "wattherd_dispatcher_decision_duration_seconds",
             "Time to decide and store one area's commands",
             buckets=DECISION_BUCKETS,
+            registry=registry,
+        )
+        self._latencies = Histogram(
+            "wattherd_dispatcher_command_latency_seconds",
+            "Time from deciding a command to hearing its acknowledgement",
+            buckets=LATENCY_BUCKETS,
             registry=registry,
         )
 
@@ -78,6 +85,8 @@ class Dispatcher(Service):
             self._commands.inc(len(commands))
             for command in commands:
                 self.context.publish(command)
+        while steering.latencies_s:
+            self._latencies.observe(steering.latencies_s.pop())
 
     def _take_areas(self, now: float) -> None:
         areas = self._fleet.load().areas

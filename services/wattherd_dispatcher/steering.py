@@ -36,6 +36,8 @@ class Steering:
         self.building = Building(context, area)
         self.decision = Decision({}, {}, [])
         self.decided_at = -inf
+        self.latencies_s: list[float] = []
+        """Of the commands that were acknowledged since the service last emptied it."""
         self._resent_at: dict[str, float] = {}
 
     def listen(self, now: float) -> bool:
@@ -81,6 +83,11 @@ class Steering:
             started = record.started.at if record and record.started else -inf
             self.controller.hear_presence(id, min(heard.presence[0], now), name, started)
         if ack := heard.ack:
+            self.latencies_s += [
+                now - sent.sent_at
+                for sent in self.controller.outlets[id].sent
+                if (sent.epoch, sent.seq, sent.acknowledged) == (ack.epoch, ack.seq, False)
+            ]
             self.controller.hear_ack(
                 id, ack.epoch, ack.seq, now, keeps_fallback=ack.keeps_fallback, waits=ack.waits
             )
