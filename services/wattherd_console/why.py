@@ -11,6 +11,7 @@ _WORDS = {
     "plan": "Charging as planned.",
     "discharge": "Giving energy back to the grid, as the driver has allowed.",
     "no-plan": "Charging at once, since no plan covers it yet.",
+    "probe": "Charging briefly, to learn its phases and its power.",
     "top-up": "It has the energy that we expected it to need, and gets what room is left.",
     "waiting": "Waiting for its planned time.",
     "never-pause": "Held at its least current, because this charger must not pause.",
