@@ -1,0 +1,22 @@
+from pathlib import Path
+
+import click
+
+from wattherd.cli.config_option import config_option
+from wattherd.cli.output import json_option, print_json
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@config_option
+@json_option
+def command(file: Path, config: Path, as_json: bool) -> None:
+    """Write the store, the archive, the config and the secrets into one new FILE."""
+    from wattherd.runtime.backup import back_up
+
+    counts = back_up(config, file)
+    if as_json:
+        print_json({"file": str(file), **counts})
+    else:
+        click.echo(f"Wrote {counts['keys']:,} keys and {counts['files']:,} files to {file}.")
+        click.echo("It holds passwords and drivers' data; keep it private.")

@@ -1,0 +1,22 @@
+from pathlib import Path
+
+import click
+
+from wattherd.cli.config_option import config_option
+from wattherd.cli.output import json_option, print_json
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@config_option
+@json_option
+def command(file: Path, config: Path, as_json: bool) -> None:
+    """Restore a backup into a new, stopped set-up. A missing config file is restored too."""
+    from wattherd.runtime.backup import restore
+
+    counts = restore(file, config)
+    if as_json:
+        print_json({"config": str(config), **counts})
+    else:
+        click.echo(f"Restored {counts['keys']:,} keys and {counts['files']:,} files.")
+        click.echo(f"Start it: wattherd up --config {config}")

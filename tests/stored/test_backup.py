@@ -1,0 +1,89 @@
+import json
+import stat
+import zipfile
+
+import pytest
+
+from wattherd.domain.errors import InputError
+from wattherd.runtime.launcher import launch
+from wattherd.runtime.store import snapshot
+from wattherd.runtime.store.connection import FORMAT_KEY, area_key, check_format, connect
+
+EVERY_BYTE = bytes(range(256))
+
+
+def fill(redis):
+    redis.set(area_key("a", "string"), EVERY_BYTE, ex=1000)
+    redis.hset(area_key("a", "hash"), mapping={EVERY_BYTE: 1, "ø": "ø"})
+    redis.zadd(area_key("b", "zset"), {"x": 1800000000.123, "y": -1})
+    redis.rpush(area_key("b", "list"), 2, 1, 2)
+    redis.sadd(area_key("b", "set"), "only")
+    redis.xadd(area_key("c", "stream"), {"k": EVERY_BYTE})
+    redis.hset(area_key("c", "outlets"), "c:1", "commands that a later one may have replaced")
+
+
+def content(config):
+    with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
+        assert not redis.exists(area_key("c", "outlets")) or config.parent.name == "old"
+        rows = snapshot.read_rows(redis)
+        return {row["key"]: (row["value"], row["ttl_ms"] > 0) for row in rows}
+
+
+@pytest.fixture
+def old(tmp_path, cli_json):
+    """A system's config file, and a backup that was taken while it ran."""
+    cli_json("init", tmp_path / "old")
+    config, file = tmp_path / "old" / "wattherd.toml", tmp_path / "backup.zip"
+    day = tmp_path / "old" / "state" / "archive" / "default" / "2026-01-01" / "sessions.parquet"
+    day.parent.mkdir(parents=True)
+    day.write_bytes(EVERY_BYTE)
+    cli_json("secrets", "add", "charger", "bay-1", "--config", config)
+    with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
+        fill(redis)
+        assert cli_json("backup", file, "--config", config)["keys"] == 6
+    return config, file
+
+
+def test_a_backup_restores_whole_into_a_new_folder(old, tmp_path, cli_json):
+    config, file = old
+    new = tmp_path / "new" / "wattherd.toml"
+    assert stat.S_IMODE(file.stat().st_mode) == 0o600
+    cli_json("restore", file, "--config", new)
+    assert content(new) == content(config)
+    assert content(new)[area_key("a", "string")] == (EVERY_BYTE.decode("latin-1"), True)
+    assert next(new.parent.rglob("sessions.parquet")).read_bytes() == EVERY_BYTE
+    assert cli_json("secrets", "list", "--config", new) == {"accounts": ["bay-1"]}
+    assert cli_json("backup", tmp_path / "stopped.zip", "--config", new)["keys"] == 6
+
+
+def test_nothing_is_overwritten(old, cli):
+    config, file = old
+    assert "already exists" in cli("backup", file, "--config", config).stderr
+    assert "is not empty" in cli("restore", file, "--config", config).stderr
+    next(config.parent.rglob("sessions.parquet")).unlink()
+    assert "the store is not empty" in cli("restore", file, "--config", config).stderr
+
+
+@pytest.mark.parametrize(
+    ("manifest", "extra", "cause"),
+    [
+        ({"format": 2, "store_format": 1}, "x", "backup format 2; this Wattherd reads up to 1"),
+        ({"format": 1, "store_format": 7}, "x", "store format 7; this Wattherd reads up to 1"),
+        ({"format": 1, "store_format": 1}, "state/../../x", "bad name"),
+        ({}, "x", "not a whole Wattherd backup"),
+    ],
+)
+def test_a_backup_that_cannot_be_used_is_refused_by_name(tmp_path, cli, manifest, extra, cause):
+    with zipfile.ZipFile(tmp_path / "b.zip", "w") as backup:
+        backup.writestr("manifest.json", json.dumps(manifest))
+        for name in ("store.jsonl", "wattherd.toml", extra):
+            backup.writestr(name, "")
+    result = cli("restore", tmp_path / "b.zip", "--config", tmp_path / "new" / "wattherd.toml")
+    assert (result.exit_code, cause in result.stderr) == (2, True)
+    assert not (tmp_path / "new").exists()
+
+
+def test_a_newer_store_is_refused_by_name(redis):
+    redis.set(FORMAT_KEY, 2)
+    with pytest.raises(InputError, match="the store has format 2; this Wattherd reads up to 1"):
+        check_format(redis)
