@@ -81,7 +81,7 @@ class Dispatcher(Service):
             return
         if steering.listen(now) or due or news - {"changed"}:
             with self._durations.time():
-                commands = steering.decide(now)
+                commands = steering.decide(max(now, self.context.clock.now()))
             self._commands.inc(len(commands))
             for command in commands:
                 self.context.publish(command)

@@ -27,7 +27,7 @@ class Steering:
         self, context: Context, leases: Leases, area: Area, epoch: int, now: float
     ) -> None:
         self.area, self.epoch = area, epoch
-        self._settings, self._leases = context.settings, leases
+        self._settings, self._leases, self._clock = context.settings, leases, context.clock
         self._limits, self._plans = LimitStore(context.redis), PlanStore(context.redis)
         self.live = LiveArea(context.redis, area.id, area.chargers)
         self._stored = OutletStore(context.redis).get(area.id)
@@ -44,7 +44,11 @@ class Steering:
         """Take in what the chargers have said. True if it cannot wait for the next round."""
         before = dict(self.live.connectors)
         pressing = False
-        for id in self.live.refresh():
+        changed = self.live.refresh()
+        # After a stall, an acknowledgement may be younger than the step. Its guard time runs from
+        # when it was read.
+        now = max(now, self._clock.now())
+        for id in changed:
             if id in self.area.connectors:
                 outlet, state = self.controller.outlets[id], self.live.connectors[id]
                 self._hear(id, state, now)

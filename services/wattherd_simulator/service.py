@@ -62,6 +62,7 @@ class Simulator(Service):
         self._metered_at = -inf
         buildings = {meter.node for meter, _ in self._meters}
         self._world = World(list(areas.values()), bays, self._firmware, tick_s, buildings)
+        self._world.opens_at = inf if played.waits_for_drill else -inf
         self._day: date | None = None
         if played.sessions:
             self._world.expect(self._replayed(read_sessions([played.sessions]).data))
@@ -105,6 +106,8 @@ class Simulator(Service):
 
     def _obey(self, order: Order, now: float) -> None:
         self._mischief.take(order)
+        if order.kind == "open":
+            self._world.opens_at = now
         if order.kind == "close":
             self._send_everyone_home(now)
 

@@ -31,6 +31,7 @@ class World:
         self._coming: deque[tuple[str, Stay]] = deque()
         self.occupied: list[Bay] = []
         self._tick: int | None = None
+        self.opens_at = -math.inf
         self.witnesses = [Witness(area, buildings) for area in areas]
         self.delivered_kwh: dict[tuple[str, str], float] = {}
         """Net energy by charger and session."""
@@ -63,7 +64,7 @@ class World:
             station, stay = self._coming.popleft()
             stay.arrival = max(stay.arrival, start)
             bay = next((bay for bay in self._bays[station] if bay.stay is None), None)
-            if stay.departure <= stay.arrival:
+            if stay.departure <= stay.arrival or stay.arrival < self.opens_at:
                 continue
             if bay is None:
                 blocked.append((station, stay))

@@ -138,6 +138,17 @@ def test_a_dispatcher_that_lost_its_lease_sends_nothing(play, redis):
     assert loop.published == []
 
 
+def test_an_acknowledgement_read_after_a_stall_counts_from_when_it_was_read(play):
+    loop, _ = play("simulator", "ingest", "dispatcher")
+    dispatcher, began = loop.services.pop("dispatcher"), loop.clock.now()
+    loop.step(300)
+    dispatcher.step(loop.clock.now(), [])
+    loop.step(60)
+    dispatcher.step(began + 330, [])
+    replaced = dispatcher._areas["site"].controller.outlets["a:1"].sent[-2]
+    assert replaced.replaced_at == began + 360
+
+
 def test_replicas_split_the_areas_and_fence_each_other(redis):
     names = [f"area-{n}" for n in range(40)]
     first, second = (Leases(redis, "role", area_key) for _ in range(2))

@@ -16,6 +16,7 @@ from wattherd.runtime.config import load_settings
 from wattherd.runtime.launcher import RUNNING_FILE, AlreadyRunningError, launch
 from wattherd.runtime.running import running_store
 from wattherd.runtime.store import connection, snapshot
+from wattherd.runtime.store.ledger import archive_folder
 
 FORMAT = 1
 MANIFEST, STORE, CONFIG = "manifest.json", "store.jsonl", "wattherd.toml"
@@ -90,7 +91,7 @@ def restore(file: Path, config: Path) -> dict[str, int]:
 def _folders(settings: Settings) -> dict[str, Path]:
     servers = settings.servers
     return {
-        "archive": settings.ledger.archive or servers.state_dir / "archive",
+        "archive": archive_folder(settings),
         "state": servers.state_dir,
         "secrets": servers.secrets_dir,
     }

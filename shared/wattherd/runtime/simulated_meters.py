@@ -18,6 +18,7 @@ class SimulatedMeters(BaseModel):
     """By area."""
     exceeded_kwh: float
     breaches: int
+    first_breaches: list[str]
     minute_kwh: dict[int, float]
     session_kwh: dict[str, float]
 
@@ -33,6 +34,7 @@ class SimulatedMeters(BaseModel):
             peak_kw={witness.area.id: witness.peak_kw for witness in witnesses},
             exceeded_kwh=sum(witness.exceeded_kwh for witness in witnesses),
             breaches=sum(witness.breaches for witness in witnesses),
+            first_breaches=[text for witness in witnesses for text in witness.first_breaches],
             minute_kwh=minute_kwh,
             session_kwh={session_id(*key): kwh for key, kwh in delivered_kwh.items()},
         )

@@ -7,10 +7,11 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area, Charger
-from wattherd.domain.time import HOUR, MINUTE
+from wattherd.domain.time import HOUR, MINUTE, to_iso
 from wattherd.simulation.synthetic import building_amps
 
 _ROUNDING = 1e-6
+_MOST_DESCRIBED = 20
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Witness:
     """Summed over nodes and phases."""
     breaches: int = 0
     """How often a node was found over a limit."""
+    first_breaches: list[str] = field(default_factory=list)
     minute_kwh: dict[int, float] = field(default_factory=dict)
     """The chargers' energy by minute since 1970."""
 
@@ -52,6 +54,9 @@ class Witness:
                 amps = np.abs(drawn_kw) @ amps_per_kw[under[node.id]]
                 excess_kw += _excess(amps, base_a, node.limit_a) * kw_per_amp
             self.breaches += excess_kw > 0
+            if excess_kw and len(self.first_breaches) < _MOST_DESCRIBED:
+                drawn = {cars[i][0].id: round(float(kw[:, i].max()), 2) for i in under[node.id]}
+                self.first_breaches.append(f"{node.id} at {to_iso(times[0])}, with kW: {drawn}")
             self.exceeded_kwh += excess_kw * tick_s / HOUR
 
         total_kw = kw.sum(axis=1)

@@ -1,3 +1,4 @@
+import logging
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,8 @@ def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_jso
 
     seasons: list[Season] = [s for s in ("spring", "autumn") if clock_change in ("both", s)]
     stop_on_signals()
+    # Its own connections are broken on purpose.
+    logging.getLogger("wattherd").setLevel(logging.ERROR)
     nights: list[Night] = []
     with scratch_folder(keep) as folder, progress("Drilling") as show:
         for index, season in enumerate(seasons[:faults]):
@@ -48,8 +51,14 @@ def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_jso
     if as_json:
         print_json(result)
     else:
-        shown = {name: value for name, value in result.items() if name != "by_fault"}
+        shown = {
+            name: value
+            for name, value in result.items()
+            if name not in ("by_fault", "first_breaches")
+        }
         print_table(("Drill", ""), [(n.replace("_", " "), str(v)) for n, v in shown.items()])
+        for text in result["first_breaches"]:
+            click.echo(f"Over the limit: {text}")
     if not result["passed"]:
         raise SystemExit(1)
 
@@ -60,11 +69,12 @@ def _summary(nights: "list[Night]") -> dict[str, Any]:
     books = sum((night.books for night in nights), Books())
     recoveries_s = [recovery for night in nights for recovery in night.recoveries_s]
     slowest, slowest_s = max(recoveries_s, key=lambda recovery: recovery[1])
-    breaches = sum(night.breaches for night in nights)
+    breaches = sum(night.meters.breaches for night in nights)
     misnumbered = sum(night.bids_misnumbered for night in nights)
     return {
         "faults": len(recoveries_s),
         "hard_limit_breaches": breaches,
+        "first_breaches": [text for night in nights for text in night.meters.first_breaches],
         "sessions": books.sessions,
         "sessions_lost": books.sessions_lost,
         "sessions_doubled": books.sessions_doubled,

@@ -16,3 +16,5 @@ class SimulatorSettings(Strict):
     """Prices to publish a day ahead. Without it, synthetic ones."""
     protocol: Literal["mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed"] = "mqtt"
     seed: int = 0
+    waits_for_drill: bool = False
+    """No car comes until a drill has seen every charger take its first command."""

@@ -1,4 +1,4 @@
-"""The drill's own eyes and hands on the broker: probe chargers, orders, and the bids that go out."""
+"""The drill on the broker: its probe chargers, its orders, and the bids that it sees go out."""
 
 import time
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from wattherd.runtime.clock import make_clock
 from wattherd.runtime.drill.orders import ORDERS_TOPIC, Order
 from wattherd.runtime.drill.stage import AREAS, PORTFOLIO
 from wattherd.runtime.launcher import Stack
-from wattherd.runtime.messages import Command, Event, Receipt
+from wattherd.runtime.messages import Ack, Command, Event, Receipt
 from wattherd.runtime.service import Message, message
 from wattherd.runtime.store.connection import STORE_ERRORS
 from wattherd.runtime.store.fleet import FleetStore
@@ -47,8 +47,13 @@ class Observer:
         self._resent_at = 0.0
         self._commanded: dict[str, str | None] = {}
         self._heard_at: dict[str, float] = {}
+        self.obedient: set[str] = set()
         self.bids: list[Bid] = []
         self.late_kwh: dict[str, float] = {}
+
+    @property
+    def connected(self) -> bool:
+        return self._operator.connected and self._chargers.connected
 
     def close(self) -> None:
         self._operator.close()
@@ -125,3 +130,5 @@ class Observer:
             self._commanded[id] = Command.model_validate_json(mail.payload).session
         elif kind in ("status", "telemetry", "ack"):
             self._heard_at[id] = time.monotonic()
+            if kind == "ack" and Ack.model_validate_json(mail.payload).accepted:
+                self.obedient.add(id)

@@ -8,7 +8,7 @@ from wattherd.runtime.messages import Payload
 
 ORDERS_TOPIC = topics.topic("drill", "simulator", "order")
 
-OrderKind = Literal["cut-off", "scramble", "no-prices", "no-meter", "close"]
+OrderKind = Literal["cut-off", "scramble", "no-prices", "no-meter", "open", "close"]
 
 
 class Order(Payload):

@@ -28,12 +28,13 @@ from wattherd.runtime.launcher import Stack, launch
 from wattherd.runtime.simulated_meters import SimulatedMeters
 from wattherd.runtime.store.connection import connect
 from wattherd.runtime.store.history import HistoryStore
-from wattherd.runtime.store.ledger import LedgerStore
+from wattherd.runtime.store.ledger import LedgerStore, archive_folder
 from wattherd.runtime.supervisor import services_of
 
 REPLICATED = ("ingest", "optimizer", "dispatcher")
 USUAL_FAULT_S = 4.0
 START_UP_S = 20.0
+FILLING_S = 5.0
 PATIENCE_S = 60.0
 EVERY_NTH_IS_DOUBLE = 5
 
@@ -42,7 +43,7 @@ EVERY_NTH_IS_DOUBLE = 5
 class Night:
     recoveries_s: list[tuple[str, float]]
     """Each fault, and how long after its end control was back."""
-    breaches: int
+    meters: SimulatedMeters
     books: Books
     bids_resent: int
     bids_misnumbered: int
@@ -66,6 +67,8 @@ def run_night(
             here = np.array([area_of[site] == area for site in history.site])
             HistoryStore(redis).put(area, history.take(here))
         with closing(Observer(stack, settings, redis)) as observer:
+            if not observer.wait(PATIENCE_S, lambda: observer.connected):
+                raise SetupError("the drill cannot reach its own broker")
             stack.modules["optimizer"] = stalling.__name__
             stack.start([*services_of(settings), *(f"{name}#2" for name in REPLICATED)])
             began = observer.clock.now()
@@ -75,7 +78,7 @@ def run_night(
             meters, books = _close_the_books(settings, redis, observer)
             stack.check()
             resent, misnumbered = count_resendings(observer.bids)
-    return Night(recoveries_s, meters.breaches, books, resent, misnumbered, began < stage.change)
+    return Night(recoveries_s, meters, books, resent, misnumbered, began < stage.change)
 
 
 def _suffer(
@@ -86,8 +89,12 @@ def _suffer(
     native = ids[3::4]
     ocpp = [id for id in ids if id not in native]
     saboteur = Saboteur(stack, observer, native, seed)
-    if observer.await_control(PATIENCE_S, ocpp) >= PATIENCE_S:
+    # No rule can bind a charger before its first command, so the cars wait for that.
+    if not observer.wait(PATIENCE_S, lambda: observer.obedient >= set(ids)):
         raise SetupError(f"the system never came under control; its logs are in {stack.logs}")
+    observer.order(Order(kind="open", until=observer.clock.now()))
+    observer.await_control(PATIENCE_S, ocpp)
+    observer.wait(FILLING_S)
     waiting = list(islice(saboteur.deck(), faults))
     recoveries_s: list[tuple[str, float]] = []
     while waiting:
@@ -122,7 +129,7 @@ def _close_the_books(
     if not observer.wait(PATIENCE_S, (state / simulated_meters.FILE).exists):
         raise SetupError("the simulator did not hand in its meters")
     meters = SimulatedMeters.read(state)
-    ledger, archive = LedgerStore(redis), Archive(state / "archive")
+    ledger, archive = LedgerStore(redis), Archive(archive_folder(settings))
     deadline = time.monotonic() + PATIENCE_S
     while True:
         observer.ask_to_settle()

@@ -49,11 +49,11 @@ def visits(start: float, end: float, rng: np.random.Generator) -> Sessions:
     """Short stays, one after another at each charger, so that every fault meets some."""
     rows = []
     for charger in chargers():
-        arrival = start + rng.uniform(0, 20) * MINUTE
+        arrival = start + rng.uniform(0, 60) * MINUTE
         while arrival < end:
-            stay_s = rng.uniform(30, 150) * MINUTE
-            rows.append((round(arrival), round(arrival + stay_s), rng.uniform(2, 12), charger))
-            arrival += stay_s + rng.uniform(2, 25) * MINUTE
+            stay_s = rng.uniform(20, 90) * MINUTE
+            rows.append((round(arrival), round(arrival + stay_s), rng.uniform(1, 8), charger))
+            arrival += stay_s + rng.uniform(2, 15) * MINUTE
     rows.sort(key=lambda row: row[0])
     arrivals, departures, energies, used = zip(*rows, strict=True)
     return Sessions.of(
@@ -101,7 +101,7 @@ class Stage:
                 "speed": SPEED,
                 "wall_start": wall_start,
             },
-            "simulator": {"sessions": "sessions.csv", "protocol": "mixed"},
+            "simulator": {"sessions": "sessions.csv", "protocol": "mixed", "waits_for_drill": True},
             "control": CONTROL,
             "ledger": {"refresh_minutes": 10, "keep_days": 1},
             "planning": {"horizon_hours": 6},
