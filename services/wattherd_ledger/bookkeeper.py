@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wattherd.domain.drivers import ERASED
 from wattherd.domain.errors import InputError
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
@@ -80,7 +81,7 @@ class Bookkeeper:
         changed = statement != before and (before is not None or totals.revision > archived)
         if changed:
             self._ledger.put(statement)
-            if totals.peak_kw and (before is None or before.totals.peak_kw != totals.peak_kw):
+            if totals.peak_kw and (before is None or _peaks(before) != _peaks(statement)):
                 self._due.update(_rest_of_month(day, today))
         if "day" not in totals.waiting_for:
             self._due.discard(day)
@@ -139,7 +140,7 @@ class Bookkeeper:
         """Add finished sessions to the history that the forecaster learns from."""
         rows = defaultdict(list)
         for record, log in finished:
-            kwh = log.imported.total_kwh - log.exported.total_kwh
+            kwh = log.energy_kwh
             if kwh > 0 and log.last > log.first:
                 asked = record.request
                 rows[log.area].append(
@@ -149,7 +150,7 @@ class Bookkeeper:
                         "departure": log.last,
                         "energy_kwh": kwh,
                         "max_kw": min(log.rated_kw, asked.max_kw or np.inf),
-                        "user": log.user,
+                        "user": "" if log.user.startswith(ERASED) else log.user,
                         "site": log.node,
                         "station": record.charger,
                         "product": asked.product or "",
@@ -160,6 +161,10 @@ class Bookkeeper:
         for area, each in rows.items():
             columns: dict[str, Any] = {name: [row[name] for row in each] for name in each[0]}
             self._history.put(area, Sessions.of(**columns))
+
+
+def _peaks(statement: Statement) -> object:
+    return statement.totals.peak_kw, statement.totals.base_peak_kw
 
 
 def _rest_of_month(day: date, today: date) -> Iterable[date]:

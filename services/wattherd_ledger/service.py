@@ -9,11 +9,12 @@ from pydantic import ValidationError
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Strict, explain
-from wattherd.domain.time import MINUTE, local_day
+from wattherd.domain.time import HOUR, MINUTE, local_day
 from wattherd.market.statement import COST_LINES, DayTotals
 from wattherd.runtime import topics
 from wattherd.runtime.service import Context, Message, Service, message
 from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
+from wattherd.runtime.store.drivers import DriverStore
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.market import KEEP_DAYS
 from wattherd_ledger.bookkeeper import Bookkeeper
@@ -37,7 +38,9 @@ class Ledger(Service):
         settings, registry = context.settings, context.registry
         fleet = FleetStore(context.redis, settings)
         self._keepers = {p.id: Bookkeeper(context, p, fleet) for p in settings.portfolios}
+        self._drivers = DriverStore(context.redis, settings)
         self._round: float | None = None
+        self._hour: float | None = None
         self._cost = Gauge(
             "wattherd_ledger_day_cost",
             "Today's cost so far, in the portfolio's currency",
@@ -74,6 +77,9 @@ class Ledger(Service):
             self._archive_failures.labels(id)
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
+        if now // HOUR != self._hour:
+            self._drivers.sync_tags(now)
+            self._hour = now // HOUR
         asked = {id for mail in inbox if (id := self._request(mail, now)) is not None}
         this_round = now // (self.context.settings.ledger.refresh_minutes * MINUTE)
         outbox = []

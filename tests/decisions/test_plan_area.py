@@ -159,15 +159,28 @@ PEAK_HOURS = [{"from_hour": 2, "to_hour": 3}]
     [
         ({"objective": "arrival"}, [10, 0, 0, 0, 0, 0]),
         ({"engine": "lp"}, [0, 0, 10, 0, 0, 0]),
-        ({"grid_fees": FEE}, [0, 10, 0, 0, 0, 0]),
-        ({"tariff": {"kind": "single"}, "objective": "total-peak"}, [10 / 6] * 6),
-        ({"tariff": {"kind": "critical-peak", "events": EVENT}}, [0, 0, 0, 0, 10, 0]),
-        ({"peak": {"per_kw": 10, "expected_kw": 4}}, [0, 2, 4, 4, 0, 0]),
         ({"contracts": {"default": "cpl", "peak_hours": PEAK_HOURS}}, [0, 0, 5, 5, 0, 0]),
     ],
 )
 def test_settings_take_effect(planning, expected):
     assert_kw(replan([car()], planning=planning), expected)
+
+
+def paying(**tariff):
+    return {"portfolios": [{"tariffs": [tariff]}]}
+
+
+@pytest.mark.parametrize(
+    ("tariff", "planning", "expected"),
+    [
+        ({"grid_fees": FEE}, {}, [0, 10, 0, 0, 0, 0]),
+        ({"kind": "single"}, {"objective": "total-peak"}, [10 / 6] * 6),
+        ({"kind": "critical-peak", "events": EVENT}, {}, [0, 0, 0, 0, 10, 0]),
+        ({"peak_per_kw_month": 10}, {"peak": {"expected_kw": 4}}, [0, 2, 4, 4, 0, 0]),
+    ],
+)
+def test_the_tariff_takes_effect(tariff, planning, expected):
+    assert_kw(replan([car()], planning=planning, settings=paying(**tariff)), expected)
 
 
 def test_the_operators_limit_follows_from_base_load():
@@ -179,14 +192,14 @@ def test_the_operators_limit_follows_from_base_load():
 def test_the_portfolios_peak_charge_starts_afresh_with_the_month():
     start = from_iso("2024-03-31T22:00:00Z")
     outlook = {"prices": hourly([50, 40, 10, 10], start), "peak_so_far_kw": 6}
-    portfolios = {"portfolios": [{"charges": {"peak_per_kw_month": 10}}]}
+    portfolios = paying(peak_per_kw_month=10)
     plan = replan([car(until=4, start=start)], start, outlook=outlook, settings=portfolios)
     assert_kw(plan, [4, 6, 0, 0])
 
 
 def test_solar_is_used_where_exporting_it_earns_less():
     root = {"solar_kw": [0] * 5 + [4] + [0] * 18}
-    assert_kw(replan([car()], planning={"export_per_mwh": 5}, root=root), [0, 0, 6, 0, 0, 4])
+    assert_kw(replan([car()], settings=paying(export_per_mwh=5), root=root), [0, 0, 6, 0, 0, 4])
 
 
 def test_a_contract_says_when_it_lacks_the_state_of_charge():

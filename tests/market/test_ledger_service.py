@@ -147,7 +147,7 @@ def test_a_late_quote_is_billed(build):
 
 
 def test_a_restated_peak_changes_what_later_days_add_to_it(build):
-    world = build({"charges": {"peak_per_kw_month": 1}})
+    world = build({"tariffs": [{"peak_per_kw_month": 1}]})
     world.charge("a", (1, 0), (2, 4))
     world.charge("b", (25, 4), (26, 14))
     world.step(50)
@@ -182,7 +182,7 @@ def test_readings_leave_redis_only_once_all_their_days_are_on_disk(build, tmp_pa
     world.step(26)
     settled = world.store.statement("default", DELIVERY)
     with monkeypatch.context() as patch:
-        patch.setattr(archive.os, "fsync", full)
+        patch.setattr("os.fsync", full)
         world.step(73)
     assert world.metric("wattherd_ledger_archive_failures_total") == 1
     assert world.holds_readings() == ["day", "night", "open"]

@@ -133,11 +133,10 @@ def test_settles_a_year_of_real_imbalance_prices(real_data):
 def test_fees_fines_peaks_and_the_operators_payment():
     portfolio = {
         "imbalance": {"spread": 0, "tolerance": 0.1, "fine_per_mwh": 50},
+        "tariffs": [{"tax_per_mwh": 10, "peak_per_kw_month": 3}],
         "charges": {
-            "import_fee_per_mwh": 10,
             "trade_fee_per_mwh": 1,
             "imbalance_fee_per_mwh": 2,
-            "peak_per_kw_month": 3,
             "limit_payments": [{"node": "default", "per_hour": 0.5}],
         },
     }
@@ -153,7 +152,8 @@ def test_fees_fines_peaks_and_the_operators_payment():
         "day_ahead_cost": "10.00",
         "imbalance_cost": "5.00",
         "fines": "10.00",  # 40 kWh beyond the tolerance at 50, and 40 above the limit at 200
-        "fees": "1.70",
+        "fees": "0.20",
+        "tax": "1.50",
         "peak_charge": "30.00",
         "limit_payment": "-11.50",
     }
@@ -197,7 +197,7 @@ def test_everything_adds_up_to_the_cent(seed, count):
         log(str(n), np.sort(rng.uniform(-3, 27, 6)), *np.cumsum(rng.uniform(0, 3, (2, 6)), axis=1))
         for n in range(count)
     ]
-    portfolio = {"charges": {"import_fee_per_mwh": 13.7, "peak_per_kw_month": 0.31}}
+    portfolio = {"tariffs": [{"tax_per_mwh": 13.7, "peak_per_kw_month": 0.31, "vat": 0.19}]}
     market = {"price": rng.uniform(-80, 300, 24), "position": rng.uniform(-3, 9, 24)}
     day = settled(logs, portfolio, **market)
     for costs in (day.totals, *day.intervals):

@@ -165,7 +165,7 @@ def test_tariffs_follow_the_local_clock():
 
 
 def test_fees_by_day_and_through_midnight():
-    fees = PlanningSettings(
+    fees = Tariff(
         grid_fees=[{"from_hour": 22, "to_hour": 6, "days": "weekdays", "price_per_mwh": 7}]
     )
     friday_night = from_iso("2024-07-05T21:00:00Z") + HOUR * np.arange(4.0)
@@ -173,16 +173,13 @@ def test_fees_by_day_and_through_midnight():
 
 
 @pytest.mark.parametrize(
-    ("table", "message"),
+    ("model", "table", "message"),
     [
-        (
-            {"tariff": {"kind": "single", "rates": [{"to_hour": 20, "price_per_mwh": 1}]}},
-            "without a price",
-        ),
-        ({"tariff": {"events": [{"start": 0, "end": 1}]}}, "critical-peak"),
-        ({"engine": "flow", "objective": "total-peak"}, "flow engine cannot"),
+        (Tariff, {"kind": "single", "rates": [{"to_hour": 20, "price_per_mwh": 1}]}, "without a"),
+        (Tariff, {"events": [{"start": 0, "end": 1}]}, "critical-peak"),
+        (PlanningSettings, {"engine": "flow", "objective": "total-peak"}, "flow engine cannot"),
     ],
 )
-def test_settings_that_contradict_themselves_are_refused(table, message):
+def test_settings_that_contradict_themselves_are_refused(model, table, message):
     with pytest.raises(ValueError, match=message):
-        PlanningSettings(**table)
+        model(**table)

@@ -12,7 +12,7 @@ from wattherd.domain.model import explain
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.planning import Aim, Contract
-from wattherd.domain.tariffs import TariffKind
+from wattherd.domain.tariffs import Tariff, TariffKind
 
 Table = dict[str, Any]
 
@@ -21,9 +21,9 @@ _SHORTHANDS: dict[str, tuple[str, Any, str]] = {
     "--objective": ("planning.objective", click.Choice(get_args(Aim)), "Default: cost."),
     "--engine": ("planning.engine", click.Choice(["auto", "flow", "lp"]), "Default: auto."),
     "--step": ("planning.step_minutes", click.Choice([5, 15, 30, 60]), "Minutes. Default: 15."),
-    "--tariff": ("planning.tariff.kind", click.Choice(get_args(TariffKind)), "Default: spot."),
+    "--tariff": ("tariff.kind", click.Choice(get_args(TariffKind)), "Default: spot."),
     "--contract": ("planning.contracts.default", click.Choice(get_args(Contract)), "For all."),
-    "--peak-charge": ("planning.peak.per_kw", float, "Per kW and month, on the whole load."),
+    "--peak-charge": ("tariff.peak_per_kw_month", float, "Per kW and month, on the whole load."),
     "--operator-limit": (
         "planning.operator_limit.factor",
         float,
@@ -34,7 +34,7 @@ _SHORTHANDS: dict[str, tuple[str, Any, str]] = {
     "--soft-limit-kw": ("area.soft_limit_kw", KW, "A limit that may be exceeded at a price."),
     "--export-limit-kw": ("area.export_limit_kw", KW, "0 lets discharge serve only local load."),
 }
-_TABLES = ("planning", "products", "area")
+_TABLES = ("planning", "tariff", "products", "area")
 _OFFLINE_TIME_LIMIT_S = 600.0
 
 
@@ -56,7 +56,7 @@ def planning_options(command: Callable[..., Any]) -> Callable[..., Any]:
             "changes",
             multiple=True,
             metavar="KEY=VALUE",
-            help="Any key of planning, products or area, such as planning.v2g.wear_per_mwh=20.",
+            help="Any key of planning, tariff, products or area, such as tariff.vat=0.25.",
         ),
     ]
     for option in reversed(options):
@@ -68,7 +68,7 @@ def with_flags(settings: Settings, sessions: Sessions, flags: Table) -> Settings
     """The settings with the flags on top. `area` is the one node that has no parent."""
     changes = [(key, flags[_name(flag)]) for flag, (key, _, _) in _SHORTHANDS.items()]
     if flags["peak_charge"] is not None:
-        changes.append(("planning.peak.whole_load", True))
+        changes.append(("tariff.peak_on", "whole-load"))
     changes = [change for change in changes if change[1] is not None]
     changes += map(_parse, flags["changes"])
 
@@ -79,8 +79,15 @@ def with_flags(settings: Settings, sessions: Sessions, flags: Table) -> Settings
     tables: Table = {"planning": planning, "products": settings.products.model_dump()}
     if len(roots) > 1 and any(key.startswith("area.") for key, _ in changes):
         raise InputError("the config has several areas; set their limits there")
+    tariff: Table = {}
     for key, value in changes:
-        _put({**tables, "area": roots[0]}, key, value)
+        _put({**tables, "area": roots[0], "tariff": tariff}, key, value)
+    tables["portfolios"] = [
+        {**dict(portfolio), "tariffs": [_changed(each, tariff) for each in portfolio.tariffs]}
+        if tariff
+        else portfolio
+        for portfolio in settings.portfolios
+    ]
 
     site_kw, station_kw = flags["site_limit_kw"], flags["station_limit_kw"]
     if site_kw is not None or station_kw is not None:
@@ -90,7 +97,18 @@ def with_flags(settings: Settings, sessions: Sessions, flags: Table) -> Settings
     try:
         return Settings.model_validate({**dict(settings), **tables, "nodes": nodes})
     except ValidationError as error:
-        raise InputError(explain(error).replace("nodes.0", "area")) from None
+        cause = explain(error).replace("nodes.0", "area")
+        raise InputError(cause.replace("portfolios.0.tariffs.0", "tariff")) from None
+
+
+def _changed(tariff: Tariff, changes: Table) -> Table:
+    """Another kind of tariff does not inherit this one's energy prices."""
+    own = (
+        {"spot_factor", "rates", "events"}
+        if changes.get("kind", tariff.kind) != tariff.kind
+        else set()
+    )
+    return tariff.model_dump(exclude=own) | changes
 
 
 def own_nodes(sessions: Sessions, flags: Table) -> list[str] | None:

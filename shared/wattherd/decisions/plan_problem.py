@@ -9,9 +9,10 @@ from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.grid import Area, TemporaryLimit, profile_at
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
+from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import PlanningSettings
-from wattherd.domain.tariffs import Hours, rates_at, within
-from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, utc_offsets
+from wattherd.domain.tariffs import Hours, Tariff, within
+from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_day, utc_offsets
 from wattherd.planning import Baseline, Batteries, Cars, Grid, PeakCharge, Problem, Restraint
 from wattherd.planning.contracts import contract_restraint
 from wattherd.planning.problem import operator_limit_kw
@@ -90,19 +91,20 @@ def area_problem(
     time = _Timeline(slots, settings.timezone, now)
     grid, baselines = _grid(planning, area, time, outlook)
     spot = outlook.prices.mean_on(time.fine)
-    tariff = time.mean(planning.tariff.price_at(time.instants, time.timezone, spot))
-    price = tariff + settings.portfolio_of(area).charges.import_fee_per_mwh
-    price += time.mean(rates_at(planning.grid_fees, time.instants, time.timezone))
+    portfolio = _portfolio(settings, area)
+    tariff = portfolio.prices_on(time.fine, time.timezone, spot)
+    price, export = time.mean(tariff.imported), time.mean(tariff.exported)
     if outlook.position_kw is not None:
-        baselines.append(_position(settings, area, slots, time.mean(spot), outlook))
+        with_vat = 1 + time.mean(tariff.vat)
+        baselines.append(_position(portfolio, slots, time.mean(spot), with_vat, outlook))
 
     notes: list[str] = []
     batteries = restraint = None
     if wishes is not None:
         batteries = _batteries(planning, cars, wishes, price, notes)
-        restraint = _restraint(planning, cars, wishes, time, notes)
+        in_force = portfolio.tariff_on(local_day(time.now, time.timezone))
+        restraint = _restraint(planning, in_force, cars, wishes, time, notes)
     discharges = batteries is not None and batteries.max_discharge_kw.any()
-    export = tariff if planning.export_per_mwh is None else planning.export_per_mwh
     if (export < price).any():
         sites = np.flatnonzero(grid.parent == 0).tolist() if planning.metered_at == "site" else []
         exports = (np.min(grid.other_kw, axis=1) < 0) | discharges
@@ -115,13 +117,23 @@ def area_problem(
         price,
         grid,
         tuple(baselines),
-        _peak_charges(settings, area, time, outlook),
+        _peak_charges(planning, portfolio, time, outlook),
         "cost" if aim == "v2g" or aim == "opportunity" else aim,
         batteries,
         restraint,
         now=now,
     )
     return problem, notes
+
+
+def _portfolio(settings: Settings, area: Area) -> Portfolio:
+    planning, portfolio = settings.planning, settings.portfolio_of(area)
+    if not planning.model_fields_set & {"tariff", "grid_fees", "export_per_mwh"}:
+        return portfolio
+    tariff = planning.tariff.model_copy(
+        update={"grid_fees": planning.grid_fees, "export_per_mwh": planning.export_per_mwh}
+    )
+    return portfolio.model_copy(update={"tariffs": (tariff,)})
 
 
 def _other_loads(area: Area, tree: Grid, time: _Timeline, outlook: Outlook) -> tuple[Floats, ...]:
@@ -208,41 +220,38 @@ def _grid(
 
 
 def _position(
-    settings: Settings, area: Area, slots: Slots, spot: Floats, outlook: Outlook
+    portfolio: Portfolio, slots: Slots, spot: Floats, with_vat: Floats, outlook: Outlook
 ) -> Baseline:
     def given_or(given: Series | None, otherwise: Floats) -> Floats:
         known = otherwise if given is None else given.mean_on(slots)
         return np.where(np.isnan(known), otherwise, known)
 
-    portfolio = settings.portfolio_of(area)
     spread, fee = portfolio.imbalance.spread * np.abs(spot), portfolio.charges.imbalance_fee_per_mwh
     return Baseline.position(
         given_or(outlook.position_kw, np.full(slots.count, np.nan)),
-        spot,
-        given_or(outlook.short_price, spot + spread) + fee,
-        given_or(outlook.long_price, spot - spread) - fee,
+        with_vat * spot,
+        with_vat * (given_or(outlook.short_price, spot + spread) + fee),
+        with_vat * (given_or(outlook.long_price, spot - spread) - fee),
     )
 
 
 def _peak_charges(
-    settings: Settings, area: Area, time: _Timeline, outlook: Outlook
+    planning: PlanningSettings, portfolio: Portfolio, time: _Timeline, outlook: Outlook
 ) -> tuple[PeakCharge, ...]:
     """One for each calendar month of the slots. Only the first has a peak so far."""
-    peak = settings.planning.peak
-    billed = settings.portfolio_of(area).charges.peak_per_kw_month
-    per_kw = billed if peak.per_kw is None else peak.per_kw
-    if not per_kw:
+    if not any(tariff.peak_per_kw_month for tariff in portfolio.tariffs):
         return ()
     starts = time.slots.starts
     month = (starts + utc_offsets(starts, time.timezone)).astype("datetime64[s]").astype("M8[M]")
     return tuple(
         PeakCharge(
-            per_kw,
-            max(peak.expected_kw, outlook.peak_so_far_kw if each == month[0] else 0.0),
+            tariff.peak_per_kw_month * (1 + tariff.vat),
+            max(planning.peak.expected_kw, outlook.peak_so_far_kw if each == month[0] else 0.0),
             slots=month == each,
-            whole_load=peak.whole_load,
+            whole_load=tariff.peak_on == "whole-load",
         )
         for each in np.unique(month)
+        if (tariff := portfolio.peak_tariff(each.item())).peak_per_kw_month
     )
 
 
@@ -289,13 +298,18 @@ def _batteries(
 
 
 def _restraint(
-    planning: PlanningSettings, cars: Cars, wishes: Wishes, time: _Timeline, notes: list[str]
+    planning: PlanningSettings,
+    tariff: Tariff,
+    cars: Cars,
+    wishes: Wishes,
+    time: _Timeline,
+    notes: list[str],
 ) -> Restraint | None:
     terms = planning.contracts
     contract = np.where(wishes.contract == "", terms.default or "", wishes.contract)
     if (contract == "").all():
         return None
-    peak = None if terms.peak_hours else planning.tariff.peak_at(time.instants, time.timezone)
+    peak = None if terms.peak_hours else tariff.peak_at(time.instants, time.timezone)
     if peak is None:
         hours = terms.peak_hours or (Hours(from_hour=17, to_hour=21),)
         peak = within(hours, time.instants, time.timezone)

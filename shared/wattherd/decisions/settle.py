@@ -27,6 +27,9 @@ class MarketDay:
     imbalance_prices: ImbalancePrices | None = None
     month_peak_kw: Mapping[str, float] = field(default_factory=dict)
     """Each area's peak on the month's earlier days."""
+    month_base_peak_kw: Mapping[str, float] = field(default_factory=dict)
+    base_load_kw: Mapping[str, Series] = field(default_factory=dict)
+    """By area, as metered."""
 
 
 def settle(
@@ -69,8 +72,26 @@ def settle(
         market.month_peak_kw,
         running=now < whole.end,
         readings_missing=any(not log.ended and log.last < whole.end for log in logs),
+        timezone=areas[0].timezone if areas else portfolio.timezone,
+        base_load_kw=_base_loads(portfolio, market, slots, areas),
+        month_base_peak_kw=market.month_base_peak_kw,
     )
     return settle_day(portfolio, record)
+
+
+def _base_loads(
+    portfolio: Portfolio, market: MarketDay, slots: Slots, areas: Sequence[Area]
+) -> dict[str, Floats]:
+    """What shares a peak charge with the chargers: as metered, or with no meter as declared."""
+    if portfolio.peak_tariff(market.day).peak_on != "whole-load" or not slots.count:
+        return {}
+    return {
+        # Across a gap nothing is known, and a declared worst case would set a false peak.
+        area.id: np.nan_to_num(metered.mean_on(slots))
+        if (metered := market.base_load_kw.get(area.id)) is not None
+        else area.base_load_kw(slots.starts)[area.id]
+        for area in areas
+    }
 
 
 def _operator_limits(

@@ -47,6 +47,10 @@ class Holding(Period):
     def _from_id(cls, given: Any) -> Any:
         return {"id": given} if isinstance(given, str) else given
 
+    @property
+    def label(self) -> str:
+        return self.id
+
 
 class HeldTag(Holding):
     """OCPP compares tags without regard to case, so they are kept in upper case."""

@@ -1,19 +1,23 @@
-"""Prices that follow the wall clock: tariffs and grid fees."""
+"""What a site pays for its energy: one statement that plans and the ledger both go by."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from wattherd.domain.arrays import Bools, Floats
-from wattherd.domain.model import Instant, Strict
-from wattherd.domain.time import DAY, HOUR, utc_offsets
+from wattherd.domain.model import Instant, NonNegative, Strict
+from wattherd.domain.time import DAY, HOUR, local_instant, utc_offsets
 
 Hour = Annotated[float, Field(ge=0, le=24, multiple_of=0.25)]
 TariffKind = Literal["spot", "single", "bi-hourly", "tri-hourly", "critical-peak", "real-time"]
 
 _WEEKDAY_OF_1970 = 3
+_REAL_TIME_FACTOR = 4.0
+"""Guzmán takes the spot price as a quarter of the retail price."""
 
 
 class Hours(Strict):
@@ -86,17 +90,30 @@ _PRESETS = {
 
 
 class Tariff(Strict):
-    """The `[planning.tariff]` table: the energy price that plans answer to."""
+    """One `[[portfolios.tariffs]]` table: what is paid from a local day on. All is before VAT."""
 
+    since: date = date(1970, 1, 1)
     kind: TariffKind = "spot"
+    spot_factor: Annotated[float, Field(gt=0, le=100)] | None = None
+    """Default: 1, or 4 for `real-time`."""
     rates: tuple[Rate, ...] = ()
-    """In place of the kind's own prices and hours."""
-    spot_share: Annotated[float, Field(gt=0, le=1)] = 0.25
-    """For `real-time`: the share of the retail price that the spot price makes up."""
+    """In place of a fixed kind's own prices and hours."""
     events: tuple[CriticalPeak, ...] = ()
+    markup_per_mwh: float = 0.0
+    grid_fees: tuple[Rate, ...] = ()
+    tax_per_mwh: float = 0.0
+    export_per_mwh: float | None = None
+    """What export earns. Default: the energy price, without markup, fees, tax or VAT."""
+    peak_per_kw_month: NonNegative = 0.0
+    """On each area's highest interval of a calendar month."""
+    peak_on: Literal["charging", "whole-load"] = "charging"
+    """With `whole-load`, the chargers pay for what they add to the base load's own peak."""
+    vat: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.vat >= 1:
+            raise ValueError("vat is a fraction: write 25% as 0.25")
         if self.rates and self.follows_spot:
             raise ValueError(f"a {self.kind} tariff has no rates; for fees, use grid_fees")
         if self.events and self.kind != "critical-peak":
@@ -117,9 +134,10 @@ class Tariff(Strict):
         )
 
     def price_at(self, instants: Floats, timezone: str, spot: Floats | float = np.nan) -> Floats:
+        """The energy price alone."""
         if self.follows_spot:
-            share = self.spot_share if self.kind == "real-time" else 1.0
-            return np.full(len(instants), spot / share, np.float64)
+            factor = self.spot_factor or (_REAL_TIME_FACTOR if self.kind == "real-time" else 1.0)
+            return np.full(len(instants), spot * factor, np.float64)
         price = rates_at(self._all_rates(), instants, timezone)
         for event in self.events:
             price[(instants >= event.start) & (instants < event.end)] = event.price_per_mwh
@@ -131,3 +149,41 @@ class Tariff(Strict):
         if len(prices) < 2:
             return None
         return self.price_at(instants, timezone) >= max(prices)
+
+
+@dataclass(frozen=True, eq=False)
+class TariffPrices:
+    """Per MWh, by instant or slot. A price that follows an unknown spot price is NaN."""
+
+    energy: Floats
+    """With the markup."""
+    grid_fee: Floats
+    tax: Floats
+    vat: Floats
+    """A fraction."""
+    exported: Floats
+
+    @property
+    def imported(self) -> Floats:
+        """Everything that a MWh costs but the peak charge."""
+        return (self.energy + self.grid_fee + self.tax) * (1 + self.vat)
+
+
+def tariff_prices(
+    tariffs: Sequence[Tariff], instants: Floats, timezone: str, spot: Floats | float = np.nan
+) -> TariffPrices:
+    """`tariffs` are in order of `since`. The first also holds before its day."""
+    starts = [local_instant(tariff.since, timezone) for tariff in tariffs[1:]]
+    in_force = np.searchsorted(starts, instants, "right")
+    spot, table = np.broadcast_to(spot, len(instants)), np.zeros((5, len(instants)))
+    for number, tariff in enumerate(tariffs):
+        if (rows := in_force == number).any():
+            energy = tariff.price_at(instants[rows], timezone, spot[rows])
+            table[:, rows] = np.broadcast_arrays(
+                energy + tariff.markup_per_mwh,
+                rates_at(tariff.grid_fees, instants[rows], timezone),
+                tariff.tax_per_mwh,
+                tariff.vat,
+                energy if tariff.export_per_mwh is None else tariff.export_per_mwh,
+            )
+    return TariffPrices(*table)

@@ -1,9 +1,8 @@
 """Settled days as Parquet: `<portfolio>/<day>/r<revision>/{intervals,sessions}.parquet`."""
 
 import io
-import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from datetime import date
 from decimal import Decimal
@@ -15,7 +14,8 @@ import polars as pl
 from pydantic import BaseModel
 
 from wattherd.domain.errors import InputError
-from wattherd.domain.ids import escape
+from wattherd.domain.ids import escape, unescape
+from wattherd.files.durable import sync_folder, write_durably
 from wattherd.market.metering import MeterLog
 from wattherd.market.statement import DayTotals, IntervalLine, SessionLine, Statement
 
@@ -29,15 +29,21 @@ _LOG_TYPES = {
     "first": pl.Float64,
     "last": pl.Float64,
     "ended": pl.Boolean,
+    "connector": pl.Int64,
+    "asked_kwh": pl.Float64,
+    "deadline": pl.Float64,
 }
 _READINGS = {"at": "read_at", "import_kwh": "import_register", "export_kwh": "export_register"}
 
 
 class Archive:
-    """A revision, once written, never changes."""
+    """A revision, once written, never changes, except that a driver may be erased from it."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+
+    def portfolios(self) -> list[str]:
+        return sorted(unescape(path.name) for path in self._folder.glob("*") if path.is_dir())
 
     def days(self, portfolio: str) -> list[date]:
         folders = (self._folder / escape(portfolio)).glob(
@@ -65,24 +71,18 @@ class Archive:
                 for n, column in _READINGS.items()
             ),
         )
-        metadata = {"wattherd_format": str(FORMAT), "wattherd_totals": totals.model_dump_json()}
         day = self._day(totals.portfolio, totals.day)
         partial = day / f".r{totals.revision}.partial"
         partial.mkdir(parents=True, exist_ok=True)
         try:
             for name, frame in (("intervals", intervals), ("sessions", sessions)):
-                content = io.BytesIO()
-                frame.write_parquet(content, metadata=metadata)
-                with (partial / f"{name}.parquet").open("wb") as file:
-                    file.write(content.getvalue())
-                    file.flush()
-                    os.fsync(file.fileno())
-            _sync(partial)
+                content = _parquet(frame, totals.model_dump_json())
+                write_durably(partial / f"{name}.parquet", content, replace=True)
             partial.rename(day / f"r{totals.revision}")
         finally:
             shutil.rmtree(partial, ignore_errors=True)
         for folder in (day, day.parent, self._folder):
-            _sync(folder)
+            sync_folder(folder)
 
     def read(self, portfolio: str, day: date) -> tuple[Statement, list[MeterLog]] | None:
         """The day's newest statement, and the readings that it was made from."""
@@ -92,15 +92,25 @@ class Archive:
         intervals, _ = _read(folder / "intervals.parquet")
         sessions, totals = _read(folder / "sessions.parquet")
         intervals = intervals.with_columns(pl.col("start", "end").dt.epoch("s").cast(pl.Float64))
-        rows = sessions.to_dicts()
         statement = Statement(
             totals=DayTotals.model_validate_json(totals),
             intervals=tuple(map(IntervalLine.model_validate, intervals.to_dicts())),
-            sessions=tuple(map(SessionLine.model_validate, rows)),
+            sessions=tuple(map(SessionLine.model_validate, sessions.to_dicts())),
         )
-        for row in rows:
-            row |= {name: np.array(row[column], np.float64) for name, column in _READINGS.items()}
-        return statement, [MeterLog(*(row[f.name] for f in fields(MeterLog))) for row in rows]
+        return statement, _logs(sessions)
+
+    def rename_users(self, portfolio: str, rename: Callable[[MeterLog], str]) -> dict[str, str]:
+        """Give each session, in every revision, the user from `rename`. Returns those changed."""
+        changed: dict[str, str] = {}
+        for path in sorted((self._folder / escape(portfolio)).glob("*/r*/sessions.parquet")):
+            sessions, totals = _read(path)
+            logs = _logs(sessions)
+            users = [rename(log) for log in logs]
+            if new := {g.session: u for g, u in zip(logs, users, strict=True) if u != g.user}:
+                renamed = sessions.with_columns(pl.Series("user", users, pl.String))
+                write_durably(path, _parquet(renamed, totals), replace=True)
+                changed |= new
+        return changed
 
     def _day(self, portfolio: str, day: date) -> Path:
         return self._folder / escape(portfolio) / day.isoformat()
@@ -125,11 +135,16 @@ def _read(path: Path) -> tuple[pl.DataFrame, str]:
     return frame, totals
 
 
-def _sync(folder: Path) -> None:
-    """Make a folder's entries outlast a power cut. Windows has no such call."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _logs(sessions: pl.DataFrame) -> list[MeterLog]:
+    rows = sessions.to_dicts()
+    for row in rows:
+        row |= {name: np.array(row[column], np.float64) for name, column in _READINGS.items()}
+    return [MeterLog(*(row[f.name] for f in fields(MeterLog))) for row in rows]
+
+
+def _parquet(frame: pl.DataFrame, totals: str) -> bytes:
+    content = io.BytesIO()
+    frame.write_parquet(
+        content, metadata={"wattherd_format": str(FORMAT), "wattherd_totals": totals}
+    )
+    return content.getvalue()

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wattherd.domain.arrays import Floats
+from wattherd.domain.ids import unescape
 from wattherd.domain.time import HOUR, Slots
 
 _OVER_RATING = 2.0
@@ -56,6 +57,18 @@ class MeterLog:
     import_kwh: Floats
     export_kwh: Floats
     quoted_per_mwh: float | None = None
+    connector: int = 1
+    asked_kwh: float | None = None
+    deadline: float | None = None
+    """What the driver last asked for, where that was said."""
+
+    @property
+    def charger(self) -> str:
+        return unescape(self.session.partition(":")[0])
+
+    @property
+    def energy_kwh(self) -> float:
+        return self.imported.total_kwh - self.exported.total_kwh
 
     @cached_property
     def imported(self) -> Booked:

@@ -11,6 +11,7 @@ from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.tariffs import TariffPrices
 from wattherd.domain.time import Slots
 from wattherd.market.imbalance import settlement_prices
 from wattherd.market.money import apportion, to_cents, to_money
@@ -60,6 +61,11 @@ class DayRecord:
     running: bool = False
     """The day is not over."""
     readings_missing: bool = False
+    timezone: str = "UTC"
+    """Of the tariff's hours."""
+    base_load_kw: Mapping[str, Floats] = field(default_factory=dict)
+    """By area and slot, where the peak charge is on the whole load."""
+    month_base_peak_kw: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +94,10 @@ def market_costs(
     export_kwh: Floats | float = 0.0,
     published: ImbalancePrices | None = None,
 ) -> MarketCosts:
-    """Settle a portfolio's summed energy, over any span. No position is a position of nothing."""
+    """The market's part of what a portfolio's summed energy costs, before its tariff.
+
+    The slots may have any span. No position is a position of nothing.
+    """
     rule, charges = portfolio.imbalance, portfolio.charges
     metered_kwh = import_kwh - export_kwh
     bids = portfolio.market == "day-ahead"
@@ -102,8 +111,7 @@ def market_costs(
         "imbalance_cost": imbalance_kwh * price,
         "penalty": imbalance_kwh * (imbalance_price - price),
         "fines": beyond_kwh * rule.fine_per_mwh,
-        "fees": import_kwh * charges.import_fee_per_mwh
-        + np.abs(position_kwh) * charges.trade_fee_per_mwh
+        "fees": np.abs(position_kwh) * charges.trade_fee_per_mwh
         + np.abs(imbalance_kwh) * charges.imbalance_fee_per_mwh,
     }
     money = {name: np.nan_to_num(amounts) / 1000 for name, amounts in lines.items()}
@@ -129,18 +137,21 @@ def settle_day(portfolio: Portfolio, record: DayRecord) -> Statement:
         record.imbalance_prices,
     )
     energy |= {"position_kwh": market.position_kwh, "imbalance_kwh": market.imbalance_kwh}
-    peak_charge, peak_kw = _peak_charge(portfolio, record, sessions)
+    peak_charge, peaks = _peak_charge(portfolio, record, sessions)
     fines, payments = _operator_money(record)
-    lines = market.lines | {"peak_charge": peak_charge, "limit_payment": -payments}
+    tariff = portfolio.prices_on(slots, record.timezone, np.nan_to_num(price))
+    lines = market.lines | {"peak_charge": peak_charge}
+    lines |= _tariff_lines(tariff, lines, energy["import_kwh"], energy["export_kwh"])
+    lines["limit_payment"] = -payments
     lines["fines"] = lines["fines"] + fines
     cents = {name: apportion(amounts) for name, amounts in lines.items()}
     cents["cost"] = np.sum(list(cents.values()), axis=0)
 
     cost_cents = int(cents["cost"].sum())
-    session_lines = _session_lines(portfolio, sessions, imports, exports, price, cost_cents)
+    session_lines = _session_lines(portfolio, sessions, imports, exports, tariff, cost_cents)
     waiting: dict[Open, bool] = {
         "day": record.running,
-        "prices": bool(np.isnan(price).any()),
+        "prices": bool(np.isnan(price).any()) and _needs_spot(portfolio, record.day),
         "imbalance-prices": market.estimated,
         "meter-readings": record.readings_missing,
     }
@@ -152,7 +163,7 @@ def settle_day(portfolio: Portfolio, record: DayRecord) -> Statement:
         short_kwh=_tidy(np.maximum(market.imbalance_kwh, 0).sum()),
         long_kwh=_tidy(np.maximum(-market.imbalance_kwh, 0).sum()),
         unallocated_cost=to_money(cost_cents) - sum(line.cost for line in session_lines),
-        peak_kw=peak_kw,
+        **peaks,
         **{name: _tidy(kwh.sum()) for name, kwh in energy.items()},
         **{name: to_money(amounts.sum()) for name, amounts in cents.items()},
     )
@@ -170,23 +181,54 @@ def settle_day(portfolio: Portfolio, record: DayRecord) -> Statement:
     return Statement(totals=totals, intervals=intervals, sessions=session_lines)
 
 
+def _needs_spot(portfolio: Portfolio, day: date) -> bool:
+    return portfolio.market == "day-ahead" or portfolio.tariff_on(day).follows_spot
+
+
+def _tariff_lines(
+    tariff: TariffPrices, lines: Mapping[str, Floats], import_kwh: Floats, export_kwh: Floats
+) -> dict[str, Floats]:
+    """What the tariff adds to `lines`. VAT is on all that is bought, and not on fines or export."""
+    energy, earned = import_kwh * tariff.energy / 1000, export_kwh * tariff.exported / 1000
+    grid_fees, tax = import_kwh * tariff.grid_fee / 1000, import_kwh * tariff.tax / 1000
+    bought = energy + grid_fees + tax + lines["penalty"] + lines["fees"] + lines["peak_charge"]
+    markup = energy - earned - lines["day_ahead_cost"] - lines["imbalance_cost"]
+    return {
+        "markup": np.round(markup, 9),
+        "grid_fees": grid_fees,
+        "tax": tax,
+        "vat": bought * tariff.vat,
+    }
+
+
 def _peak_charge(
     portfolio: Portfolio, record: DayRecord, sessions: Sequence[Metered]
-) -> tuple[Floats, dict[str, float]]:
-    """Each interval pays for what it adds to an area's peak of the month."""
-    charge = np.zeros(record.slots.count)
-    rate = portfolio.charges.peak_per_kw_month
-    if not rate:
-        return charge, {}
-    loads_kw: dict[str, Floats] = {}
+) -> tuple[Floats, dict[str, dict[str, float]]]:
+    """Each interval pays for what it adds to an area's peak of the month.
+
+    What the base load adds to its own peak is taken off, since it would be paid with no chargers.
+    """
+    slots, rate = record.slots, portfolio.peak_tariff(record.day).peak_per_kw_month
+    charge = np.zeros(slots.count)
+    peaks: dict[str, dict[str, float]] = {"peak_kw": {}, "peak_at": {}, "base_peak_kw": {}}
+    if not rate or not slots.count:
+        return charge, peaks
+
+    def rise_kw(so_far_kw: float, kw: Floats) -> Floats:
+        return np.diff(np.maximum.accumulate(np.r_[so_far_kw, kw]))
+
+    loads_kw = dict(record.base_load_kw)
+    for area, kw in record.base_load_kw.items():
+        charge -= rate * rise_kw(record.month_base_peak_kw.get(area, 0.0), kw)
+        peaks["base_peak_kw"][area] = _tidy(kw.max(initial=0))
     for metered in sessions:
-        kw = (metered.import_kwh - metered.export_kwh) / record.slots.hours
+        kw = (metered.import_kwh - metered.export_kwh) / slots.hours
         loads_kw[metered.area] = loads_kw.get(metered.area, 0.0) + kw
     for area, kw in loads_kw.items():
-        charge += rate * np.diff(
-            np.maximum.accumulate(np.r_[record.month_peak_kw.get(area, 0), kw])
-        )
-    return charge, {area: _tidy(kw.max(initial=0)) for area, kw in loads_kw.items()}
+        charge += rate * rise_kw(record.month_peak_kw.get(area, 0.0), kw)
+        peaks["peak_kw"][area] = _tidy(kw.max(initial=0))
+        peaks["peak_at"][area] = float(slots.starts[kw.round(6).argmax()])
+    return charge, peaks
 
 
 def _operator_money(record: DayRecord) -> tuple[Floats, Floats]:
@@ -203,11 +245,11 @@ def _session_lines(
     sessions: Sequence[Metered],
     imports: Floats,
     exports: Floats,
-    price: Floats,
+    tariff: TariffPrices,
     cost_cents: int,
 ) -> tuple[SessionLine, ...]:
     import_kwh, export_kwh = imports.sum(axis=1), exports.sum(axis=1)
-    energy_cents = apportion((imports - exports) @ np.nan_to_num(price) / 1000)
+    energy_cents = apportion((imports @ tariff.imported - exports @ tariff.exported) / 1000)
     shared_cents = _share(cost_cents - int(energy_cents.sum()), import_kwh, export_kwh)
     lines = []
     for row, metered in enumerate(sessions):

@@ -16,7 +16,11 @@ COST_LINES = (
     "penalty",
     "fines",
     "fees",
+    "markup",
+    "grid_fees",
+    "tax",
     "peak_charge",
+    "vat",
     "limit_payment",
 )
 
@@ -37,7 +41,13 @@ class Costs(_Line):
     fines: Decimal
     """For imbalance beyond the tolerance, and for energy above an operator's limit."""
     fees: Decimal
+    """For trading and for imbalance."""
+    markup: Decimal
+    """What the tariff's energy and export prices add to the day-ahead price."""
+    grid_fees: Decimal
+    tax: Decimal
     peak_charge: Decimal
+    vat: Decimal
     limit_payment: Decimal
     cost: Decimal
 
@@ -58,7 +68,7 @@ class IntervalLine(Costs, Energy):
     start: Instant
     end: Instant
     price: float | None
-    """None while it is unknown; the interval's energy then costs nothing."""
+    """Day-ahead. None while it is unknown, and taken as 0."""
     imbalance_price: float | None
 
 
@@ -71,7 +81,7 @@ class SessionLine(_Line):
     import_kwh: float
     export_kwh: float
     energy_cost: Decimal
-    """Its net energy at the day-ahead price."""
+    """Its energy at the tariff, with grid fees, tax and VAT."""
     shared_cost: Decimal
     """Its share, by imported energy, of the rest of the day's cost."""
     cost: Decimal
@@ -103,6 +113,10 @@ class DayTotals(Costs, Energy):
     """Cost that no session bears, because none drew energy."""
     peak_kw: dict[str, float]
     """Each area's highest mean load in an interval, where peaks are charged."""
+    peak_at: dict[str, Instant]
+    """When that interval starts."""
+    base_peak_kw: dict[str, float]
+    """The same without the chargers, where the charge is on the whole load."""
 
 
 class Statement(_Line):

@@ -64,7 +64,7 @@ def command(
     if (nodes := own_nodes(sessions, flags)) is not None:
         sessions = replace(sessions, site=np.array(nodes, object))
     outlook = replace(_outlook(inputs, settings, sessions, position), peak_so_far_kw=peak_so_far_kw)
-    priced = settings.planning.tariff.follows_spot
+    priced = any(portfolio.follows_spot for portfolio in settings.portfolios)
     currency = inputs.prices().currency if priced else settings.portfolios[0].currency
     fleet = plan_sessions(settings, sessions, outlook, trips=trips)
 
@@ -110,7 +110,7 @@ def _outlook(
     prices = Series.empty()
     if inputs.price_paths:
         prices = inputs.prices(*period) if inputs.fill_gaps else inputs.prices()
-    elif settings.planning.tariff.follows_spot or position:
+    elif position or any(portfolio.follows_spot for portfolio in settings.portfolios):
         raise InputError("name a file of prices with --prices, or a fixed tariff with --tariff")
     base_load, imbalance = inputs.base_load(*period), inputs.imbalance_prices(*period)
     has_base_load = base_load is not None or any(node.base_load_kw for node in settings.nodes)

@@ -3,13 +3,17 @@
 from datetime import date, time, timedelta
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from wattherd.domain.arrays import Floats
 from wattherd.domain.model import Fraction, Identifier, NonNegative, Positive, Strict, ZoneName
+from wattherd.domain.settings.billing import DriverTerms
 from wattherd.domain.settings.feeds import FeedSettings
-from wattherd.domain.time import MINUTE, Slots, local_instant
+from wattherd.domain.tariffs import Tariff, TariffPrices, tariff_prices
+from wattherd.domain.time import MINUTE, QUARTER_HOUR, Slots, local_instant
 
 Minutes = Literal[15, 30, 60]
 
@@ -94,16 +98,25 @@ class LimitPayment(Strict):
 
 
 class Charges(Strict):
-    """The `[portfolios.charges]` table: what is paid besides the energy."""
+    """The `[portfolios.charges]` table: what trading and flexibility cost and earn."""
 
-    import_fee_per_mwh: NonNegative = 0.0
     trade_fee_per_mwh: NonNegative = 0.0
     imbalance_fee_per_mwh: NonNegative = 0.0
-    peak_per_kw_month: NonNegative = 0.0
-    """On each area's highest charging load in a calendar month."""
     v2g_credit_per_mwh: NonNegative = 0.0
     """What a driver gets for discharged energy, on top of its market value."""
     limit_payments: tuple[LimitPayment, ...] = ()
+
+    @property
+    def import_fee_per_mwh(self) -> float:
+        """No setting: fees on import are in `Portfolio.prices_on`."""
+        return 0.0
+
+
+Dated = TypeVar("Dated", MarketRules, Tariff, DriverTerms)
+
+
+def _on(day: date, tables: tuple[Dated, ...]) -> Dated:
+    return next((table for table in reversed(tables) if table.since <= day), tables[0])
 
 
 class Portfolio(Strict):
@@ -111,7 +124,7 @@ class Portfolio(Strict):
 
     id: Identifier = "default"
     market: Literal["day-ahead", "spot"] = "day-ahead"
-    """`day-ahead` bids and pays imbalance; `spot` pays the day-ahead price for what is used."""
+    """`day-ahead` bids and pays imbalance; `spot` just pays its tariff for what is used."""
     timezone: ZoneName = "Europe/Berlin"
     """The zone of the market's days."""
     currency: str = "EUR"
@@ -120,11 +133,16 @@ class Portfolio(Strict):
     bidding: BidSettings = Field(default_factory=BidSettings)
     imbalance: ImbalanceSettings = Field(default_factory=ImbalanceSettings)
     charges: Charges = Field(default_factory=Charges)
+    tariffs: tuple[Tariff, ...] = Field(default_factory=lambda: (Tariff(),), min_length=1)
+    driver_terms: tuple[DriverTerms, ...] = Field(
+        default_factory=lambda: (DriverTerms(),), min_length=1
+    )
 
-    @field_validator("rules", mode="before")
+    @field_validator("rules", "tariffs", "driver_terms", mode="before")
     @classmethod
     def _inherit(cls, given: Any) -> Any:
         """A later table states only what changes."""
+        given = [given] if isinstance(given, dict) else given
         if not isinstance(given, list | tuple) or not all(isinstance(r, dict) for r in given):
             return given
         merged: list[dict[str, Any]] = []
@@ -132,15 +150,37 @@ class Portfolio(Strict):
             merged.append({**(merged[-1] if merged else {}), **rules})
         return merged
 
-    @field_validator("rules")
+    @field_validator("rules", "tariffs", "driver_terms")
     @classmethod
-    def _in_order(cls, rules: tuple[MarketRules, ...]) -> tuple[MarketRules, ...]:
-        if any(later.since <= earlier.since for earlier, later in pairwise(rules)):
-            raise ValueError("each table of rules needs a `since` later than the one before")
-        return rules
+    def _in_order(cls, tables: tuple[Dated, ...]) -> tuple[Dated, ...]:
+        if any(later.since <= earlier.since for earlier, later in pairwise(tables)):
+            raise ValueError("each table needs a `since` later than the one before")
+        return tables
 
     def rules_on(self, day: date) -> MarketRules:
-        return next((rules for rules in reversed(self.rules) if rules.since <= day), self.rules[0])
+        return _on(day, self.rules)
+
+    def tariff_on(self, day: date) -> Tariff:
+        return _on(day, self.tariffs)
+
+    def peak_tariff(self, day: date) -> Tariff:
+        """A month has one peak charge: that of its first day."""
+        return self.tariff_on(day.replace(day=1))
+
+    def driver_terms_on(self, day: date) -> DriverTerms:
+        return _on(day, self.driver_terms)
+
+    @property
+    def follows_spot(self) -> bool:
+        return any(tariff.follows_spot for tariff in self.tariffs)
+
+    def prices_on(self, slots: Slots, timezone: str, spot: Floats | float = np.nan) -> TariffPrices:
+        """The tariff's mean in each slot, on the wall clock of `timezone`. `spot` is by slot."""
+        parts = max(1, slots.step_s // QUARTER_HOUR)
+        instants = Slots(slots.start, slots.step_s // parts, slots.count * parts).starts
+        fine_spot = np.repeat(np.broadcast_to(spot, slots.count), parts)
+        fine = tariff_prices(self.tariffs, instants, timezone, fine_spot)
+        return TariffPrices(*(each.reshape(-1, parts).mean(axis=1) for each in vars(fine).values()))
 
     def gate_closure(self, day: date) -> float:
         """The last instant to bid for the delivery day `day`."""

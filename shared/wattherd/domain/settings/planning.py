@@ -43,12 +43,8 @@ class ContractSettings(Strict):
 
 
 class PeakSettings(Strict):
-    """The `[planning.peak]` table: a monthly charge on an area's highest slot."""
+    """The `[planning.peak]` table: how plans meet the tariff's peak charge."""
 
-    per_kw: NonNegative | None = None
-    """Default: what the area's portfolio is charged."""
-    whole_load: bool = False
-    """Base load counts too."""
     expected_kw: NonNegative = 0.0
     """A peak that the month will reach anyway, so that its first days are not held far below."""
 
@@ -70,12 +66,13 @@ class PlanningSettings(Strict):
     horizon_hours: Annotated[float, Field(ge=1, le=336)] = 48.0
     margin_minutes: Annotated[float, Field(ge=0, le=600)] = 10.0
     """Live plans finish this long before each deadline where they can, since cars taper."""
+    phase_reserve: Annotated[float, Field(ge=0, le=0.5)] = 0.15
+    """The share of later slots' room on each phase that live plans count on only as a last resort."""
     time_limit_s: Positive = 30.0
     tariff: Tariff = Field(default_factory=Tariff)
     grid_fees: tuple[Rate, ...] = ()
-    """On import, on top of the tariff."""
     export_per_mwh: float | None = None
-    """What export earns. Default: the tariff's price, without fees."""
+    """These three are on their way out: state `Portfolio.tariffs`, and read its `prices_on`."""
     metered_at: Literal["area", "site"] = "area"
     """Where solar and discharge are set against load before the rest counts as export."""
     strike_per_mwh: float | None = None

@@ -5,6 +5,7 @@ Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of
 
 from collections.abc import Sequence
 from datetime import date, timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from redis import Redis
 
 from wattherd.decisions.settle import MarketDay, settle
 from wattherd.domain.grid import Area
+from wattherd.domain.needs import resolve_need
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
@@ -21,6 +23,7 @@ from wattherd.market.statement import DayTotals, Statement, restate
 from wattherd.runtime.store.connection import portfolio_key
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.meters import BaseLoadStore
 from wattherd.runtime.store.prices import PriceStore
 from wattherd.runtime.store.sessions import Readings, SessionRecord, SessionStore
 
@@ -60,13 +63,14 @@ class LedgerStore:
         stored = self._redis.hvals(portfolio_key(portfolio, "totals"))
         return sorted(map(DayTotals.model_validate_json, stored), key=lambda totals: totals.day)
 
-    def month_peak_kw(self, portfolio: str, day: date) -> dict[str, float]:
-        """Each area's peak on the earlier days of the month."""
+    def month_peak_kw(self, portfolio: str, day: date, *, base: bool = False) -> dict[str, float]:
+        """Each area's peak on the earlier days of the month; with `base`, its base load's."""
         earlier = [str(day.replace(day=number)) for number in range(1, day.day)]
         stored = self._redis.hmget(portfolio_key(portfolio, "totals"), earlier) if earlier else []
         peaks: dict[str, float] = {}
         for totals in map(DayTotals.model_validate_json, filter(None, stored)):
-            peaks |= {area: max(kw, peaks.get(area, 0.0)) for area, kw in totals.peak_kw.items()}
+            by_area = totals.base_peak_kw if base else totals.peak_kw
+            peaks |= {area: max(kw, peaks.get(area, 0.0)) for area, kw in by_area.items()}
         return peaks
 
     def drop(self, portfolio: str, day: date) -> None:
@@ -77,7 +81,7 @@ class LedgerStore:
             self._redis.hdel(key, *old)
 
     def put_quote(self, portfolio: str, session: str, price_per_mwh: float) -> None:
-        """Bill this session at the price that its driver was quoted."""
+        """Bill this session at the price that its driver was quoted, VAT included."""
         self._redis.hset(portfolio_key(portfolio, "quotes"), session, repr(float(price_per_mwh)))
 
     def quotes(self, portfolio: str) -> dict[str, float]:
@@ -89,10 +93,14 @@ class LedgerStore:
             self._redis.hdel(portfolio_key(portfolio, "quotes"), *sessions)
 
 
+def archive_folder(settings: Settings) -> Path:
+    return settings.ledger.archive or settings.servers.state_dir / "archive"
+
+
 def open_archive(settings: Settings) -> "Archive":
     from wattherd.files.archive import Archive
 
-    return Archive(settings.ledger.archive or settings.servers.state_dir / "archive")
+    return Archive(archive_folder(settings))
 
 
 class Books:
@@ -112,6 +120,7 @@ class Books:
         self._fleet = fleet or FleetStore(redis, settings)
         self._sessions, self._prices = SessionStore(redis), PriceStore(redis)
         self._market, self._ledger = MarketStore(redis), LedgerStore(redis)
+        self._base_load = BaseLoadStore(redis)
         self.areas: list[Area] = []
         self.versions: dict[str, int] = {}
         """For each area, the version of its sessions that has been read."""
@@ -138,7 +147,7 @@ class Books:
                 records = self._sessions.records(area.id, ids)
                 readings = self._sessions.readings(area.id, [record.id for record in records])
                 changed += [
-                    (record, _log(area, record, read, quotes.get(record.id)))
+                    (record, _log(self._settings, area, record, read, quotes.get(record.id)))
                     for record, read in zip(records, readings, strict=True)
                 ]
         self.versions = versions
@@ -166,6 +175,8 @@ class Books:
             self._prices.get(portfolio.id, slots.start, slots.end, kind)
             for kind in ("day-ahead", "short", "long")
         )
+        whole_load = portfolio.peak_tariff(day).peak_on == "whole-load"
+        metered = [a.id for a in self.areas if whole_load and self._base_load.version(a.id, a.id)]
         market = MarketDay(
             day,
             day_ahead,
@@ -173,14 +184,19 @@ class Books:
             # Where only one of the two is published, it is a single price.
             ImbalancePrices(short=short or long, long=long or short),
             self._ledger.month_peak_kw(portfolio.id, day),
+            self._ledger.month_peak_kw(portfolio.id, day, base=True) if whole_load else {},
+            {id: self._base_load.get(id, id, slots.start, slots.end) for id in metered},
         )
         used = [log for log in logs.values() if log.touches(slots)]
         return restate(before, settle(portfolio, market, used, self.areas, now)), used
 
 
-def _log(area: Area, record: SessionRecord, read: Readings, quote: float | None) -> MeterLog:
+def _log(
+    settings: Settings, area: Area, record: SessionRecord, read: Readings, quote: float | None
+) -> MeterLog:
     charger = area.chargers.get(record.charger)
     heard = np.r_[record.arrival, read.at, record.ended.at if record.ended else record.arrival]
+    need = resolve_need(record.request, record.arrival, settings.products, settings.needs)
     return MeterLog(
         session=record.id,
         area=area.id,
@@ -194,4 +210,7 @@ def _log(area: Area, record: SessionRecord, read: Readings, quote: float | None)
         import_kwh=read.import_kwh,
         export_kwh=read.export_kwh,
         quoted_per_mwh=quote,
+        connector=record.connector,
+        asked_kwh=record.request.stated_kwh,
+        deadline=None if need.source == "default" else need.deadline,
     )
