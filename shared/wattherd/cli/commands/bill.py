@@ -1,0 +1,129 @@
+"""`wattherd bill`: a month's statements for the drivers, and its rows for the accounts."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from wattherd.cli.config_option import config_option
+from wattherd.cli.market_options import chosen_portfolio, portfolio_option, running_store
+from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.domain.ids import escape
+from wattherd.market.billing.months import month_name, parse_month, shifted
+from wattherd.market.billing.records import Bill, BilledMonth, total
+from wattherd.runtime.clock import make_clock
+from wattherd.runtime.config import load_settings
+
+_LONGEST_NAME = 100
+
+
+@click.command()
+@click.option("--month", required=True, metavar="YYYY-MM", help="The month to bill.")
+@click.option("--draft", is_flag=True, help="Only look: give no numbers and leave the month open.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path, file_okay=False),
+    help="The folder to write to. Default: bills/YYYY-MM, or bills/YYYY-MM-draft.",
+)
+@config_option
+@portfolio_option
+@json_option
+def command(
+    month: str, draft: bool, out: Path | None, config: Path, portfolio_id: str | None, as_json: bool
+) -> None:
+    """Close a month, and write its numbered statements and an accounting CSV.
+
+    A closed month is written again as it was. A month that is not over gives a draft.
+    """
+    from wattherd.runtime.store.bills import Billing, closed_months
+
+    first, settings = parse_month(month), load_settings(config)
+    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    billed = closed_months(settings).get(portfolio.id, first)
+    if billed is not None:
+        notice(f"{month_name(first)} was closed before; these are the same statements.")
+    else:
+        with running_store(config, settings) as redis:
+            billing = Billing(redis, settings, portfolio)
+            closes = not draft and billing.is_over(first, now)
+            billed = billing.close(first, now) if closes else billing.month(first)
+            if billing.months().get(before := shifted(first, -1)) is False:
+                notice(f"{month_name(before)} has not been billed.")
+        if not closes:
+            notice("This is a draft." if draft else "The month is not over, so this is a draft.")
+    if out is None:
+        several = [escape(portfolio.id)] if len(settings.portfolios) > 1 else []
+        out = Path("bills", *several, f"{first:%Y-%m}{'' if billed.closed else '-draft'}")
+    files = _write(out, billed)
+    if as_json:
+        print_json(_summary(billed, out, files))
+    else:
+        _show(billed)
+    if count := len(billed.unmatched):
+        notice(
+            f"{count:,} session{'s' * (count > 1)} had no account: `wattherd drivers unmatched`."
+            + " Once assigned, they go on the next statement." * billed.closed
+        )
+    notice(f"Wrote {len(files):,} statements, all.html and accounting.csv in {out}")
+
+
+def _write(folder: Path, billed: BilledMonth) -> list[Path]:
+    from wattherd.files.bills import accounting_csv
+    from wattherd.reports.bill import render_bills
+
+    folder.mkdir(parents=True, exist_ok=True)
+    files = []
+    for place, bill in enumerate(billed.bills, 1):
+        name = f"{bill.number or f'draft-{place}'}-{escape(bill.account)[:_LONGEST_NAME]}.html"
+        files.append(folder / name)
+        files[-1].write_text(render_bills(billed, [bill]), encoding="utf-8")
+    (folder / "all.html").write_text(render_bills(billed), encoding="utf-8")
+    (folder / "accounting.csv").write_text(accounting_csv(billed), encoding="utf-8", newline="")
+    return files
+
+
+def _summary(billed: BilledMonth, folder: Path, files: list[Path]) -> dict[str, Any]:
+    def brief(bill: Bill, file: Path) -> dict[str, Any]:
+        money = ("total", "vat", "arrival_cost", "saving")
+        return {
+            **bill.model_dump(include={"number", "account", "name"}),
+            "sessions": len(bill.sessions),
+            "energy_kwh": float(bill.energy_kwh),
+            **{name: str(getattr(bill, name)) for name in money},
+            "file": str(file),
+        }
+
+    return {
+        "portfolio": billed.portfolio,
+        "month": f"{billed.month:%Y-%m}",
+        "closed": billed.closed,
+        "currency": billed.currency,
+        **{n: str(getattr(billed, n)) for n in ("cost", "total", "corrections", "unbilled")},
+        "saving": str(total(bill.saving for bill in billed.bills)),
+        "statements": [brief(*pair) for pair in zip(billed.bills, files, strict=True)],
+        "unmatched": [session.session for session in billed.unmatched],
+        "waiting_for": list(billed.waiting_for),
+        "accounting_csv": str(folder / "accounting.csv"),
+    }
+
+
+def _show(billed: BilledMonth) -> None:
+    table = [
+        ([b.number or "draft", b.account, b.name], [b.energy_kwh, b.saving, b.vat, b.total])
+        for b in billed.bills
+    ]
+    table.append((["Total", "", ""], [total(row[1][n] for row in table) for n in range(4)]))
+    print_table(
+        ("Number", "Account", "Name", "kWh", "Saved", "VAT", billed.currency),
+        ([*texts, *(f"{figure:,.2f}" for figure in figures)] for texts, figures in table),
+        left=3,
+    )
+    rest = "bears" if billed.unbilled >= 0 else "gains"
+    click.echo(
+        f"\n{month_name(billed.month)} cost the site {billed.cost:,.2f} {billed.currency}; "
+        f"the operator {rest} {abs(billed.unbilled):,.2f}."
+        + f" Corrections to earlier months: {billed.corrections:,.2f}."
+        * bool(billed.corrections)
+    )
+    if billed.waiting_for and billed.waiting_for != ("day",):
+        notice(f"The ledger is still waiting for: {', '.join(billed.waiting_for)}.")

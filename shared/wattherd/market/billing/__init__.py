@@ -1,0 +1,1 @@
+"""Drivers' monthly statements, drawn up from the ledger's days."""
