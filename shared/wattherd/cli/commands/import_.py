@@ -1,0 +1,117 @@
+"""`wattherd import`: the past, for the live forecaster to learn from."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from wattherd.cli.config_option import config_option
+from wattherd.cli.inputs import Inputs, input_options
+from wattherd.cli.market_options import chosen_portfolio, portfolio_option, running_store
+from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.domain.errors import InputError
+from wattherd.domain.series import Series
+from wattherd.domain.time import DAY, to_iso
+from wattherd.files.gaps import fill_gaps
+from wattherd.runtime.clock import make_clock
+from wattherd.runtime.config import load_settings
+from wattherd.runtime.store import meters, prices
+from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.imports import import_sessions
+
+
+@click.command()
+@input_options(sessions="optional", prices="optional", base_load=True)
+@click.option(
+    "--node",
+    metavar="ID",
+    help="Where the base load is, and the sessions that name no known charger or node. "
+    "Default: the only area.",
+)
+@config_option
+@portfolio_option
+@json_option
+def command(
+    inputs: Inputs, node: str | None, config: Path, portfolio_id: str | None, as_json: bool
+) -> None:
+    """Give the forecaster past sessions, prices and base load. Nothing imported is billed.
+
+    Importing the same again changes nothing.
+    """
+    if not (inputs.session_paths or inputs.price_paths or inputs.base_load_path):
+        raise InputError("name something to import, with --sessions, --prices or --base-load")
+    settings = load_settings(config)
+    if inputs.price_paths and portfolio_id is None and len(settings.portfolios) > 1:
+        raise InputError("the config has several portfolios; say whose prices with --portfolio")
+    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    stated_zone = settings.timezone if "timezone" in settings.model_fields_set else None
+    inputs.options = replace(
+        inputs.options, timezone=inputs.options.timezone or stated_zone, currency=portfolio.currency
+    )
+    # Everything is read before anything is written.
+    sessions = inputs.sessions() if inputs.session_paths else None
+    spot = inputs.prices() if inputs.price_paths else None
+    load_kw = _base_load(inputs, now)
+
+    result: dict[str, Any] = {}
+    with running_store(config, settings) as redis:
+        areas = FleetStore(redis, settings).load().areas
+        area_of = {id: area.id for area in areas.values() for id in area.nodes}
+        node = node or (next(iter(areas)) if len(areas) == 1 else None)
+        if node is not None and node not in area_of:
+            raise InputError(f"there is no node {node!r}")
+        if load_kw is not None and node is None:
+            raise InputError("the fleet has several areas; say whose base load with --node")
+        if sessions is not None:
+            result["sessions"] = vars(import_sessions(redis, areas, sessions, node, now))
+        if spot is not None:
+            kept = spot.between(now - prices.KEEP_DAYS * DAY, float("inf"))
+            changed = prices.PriceStore(redis).put(portfolio.id, kept)
+            result["prices"] = _stored(spot, kept, changed, prices.KEEP_DAYS)
+        if load_kw is not None and node is not None:
+            recent = load_kw.between(now - meters.KEEP_DAYS * DAY, now)
+            changed = meters.BaseLoadStore(redis).put(area_of[node], node, recent)
+            result["base_load"] = _stored(load_kw, recent, changed, meters.KEEP_DAYS)
+    if as_json:
+        print_json(result)
+    else:
+        _show(result)
+
+
+def _base_load(inputs: Inputs, now: float) -> Series | None:
+    from wattherd.files.load import read_base_load
+
+    if inputs.base_load_path is None:
+        return None
+    today = now // DAY * DAY
+    period = today - meters.KEEP_DAYS * DAY, today
+    reading = read_base_load(inputs.base_load_path, inputs.options, period)
+    for text in (*reading.found.assumed, *map(str, reading.found.skipped_rows[:10])):
+        notice(text)
+    inputs.keep_skipped(reading.found)
+    return fill_gaps(reading.data, None, None) if inputs.fill_gaps else reading.data
+
+
+def _stored(read: Series, kept: Series, changed: bool, days: int) -> dict[str, Any]:
+    return {
+        "stored": len(kept),
+        "changed": changed,
+        "first": to_iso(kept.start[0]) if len(kept) else None,
+        "last": to_iso(kept.end[-1]) if len(kept) else None,
+        "skipped": {f"not_in_the_last_{days}_days": left}
+        if (left := len(read) - len(kept))
+        else {},
+    }
+
+
+def _show(result: dict[str, Any]) -> None:
+    rows = []
+    for kind, done in result.items():
+        if kind == "sessions":
+            text = ", ".join(f"{done[name]:,} {name}" for name in ("added", "changed", "unchanged"))
+        else:
+            text = f"{done['stored']:,} intervals" + ", none new" * (not done["changed"])
+        skipped = (f"{count:,} {why.replace('_', ' ')}" for why, count in done["skipped"].items())
+        rows.append([kind.replace("_", " ").capitalize(), text, ", ".join(skipped)])
+    print_table(("Imported", "Result", "Left out"), rows, left=3)
