@@ -4,10 +4,12 @@ from typing import Literal
 
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
+from wattherd.domain.time import HOUR
 from wattherd.forecasting.scores import Score
 
 Kind = Literal["price", "fleet", "departure", "energy"]
 KINDS: tuple[Kind, ...] = ("price", "fleet", "departure", "energy")
+_JOULES_PER_KWH = 3.6e6
 
 
 class Metrics:
@@ -21,7 +23,16 @@ class Metrics:
         by_kind = ("portfolio", "kind")
         self._scored = counter("forecast_scored", "Outcomes compared with a forecast", *by_kind)
         self._covered = counter("forecast_covered", "Outcomes inside the 80% interval", *by_kind)
-        self._error = counter("forecast_error", "Sum of absolute errors", *by_kind, "model")
+        price, energy, departure = (
+            counter(f"forecast_{name}", "Sum of absolute errors", *by_kind, "model")
+            for name in ("price_error_per_mwh", "energy_error_joules", "departure_error_seconds")
+        )
+        self._errors: dict[Kind, tuple[Counter, float]] = {
+            "price": (price, 1.0),
+            "fleet": (energy, _JOULES_PER_KWH),
+            "energy": (energy, _JOULES_PER_KWH),
+            "departure": (departure, HOUR),
+        }
         self.made = counter("forecasts_made", "Forecasts stored", "kind")
         self.refused = counter("prices_refused", "Price messages kept as dead letters")
         self.feed_failures = counter(
@@ -29,7 +40,8 @@ class Metrics:
         )
         self.late = gauge("prices_late", "1 while prices that are due have not come")
         self.published_until = gauge(
-            "prices_published_until_seconds", "The end of the day-ahead prices, as Unix time"
+            "prices_published_until_timestamp_seconds",
+            "The end of the day-ahead prices, as Unix time",
         )
         for portfolio in portfolios:
             for kind in KINDS:
@@ -38,5 +50,6 @@ class Metrics:
     def score(self, portfolio: str, kind: Kind, score: Score) -> None:
         self._scored.labels(portfolio, kind).inc(score.count)
         self._covered.labels(portfolio, kind).inc(score.covered)
-        self._error.labels(portfolio, kind, "wattherd").inc(score.error)
-        self._error.labels(portfolio, kind, "naive").inc(score.naive_error)
+        error, to_base_unit = self._errors[kind]
+        error.labels(portfolio, kind, "wattherd").inc(score.error * to_base_unit)
+        error.labels(portfolio, kind, "naive").inc(score.naive_error * to_base_unit)

@@ -132,9 +132,10 @@ def test_each_outcome_is_scored_once_beside_the_naive_forecast(service, redis):
     yesterday_missed_by = np.abs(
         np.diff(PRICES.between(at("2019-11-19"), at("2019-11-26")).value[::24])
     )
-    assert total("error", "price", model="naive") == pytest.approx(96 * yesterday_missed_by.sum())
-    for kind in ("departure", "energy"):
-        assert 0 < total("error", kind, model="wattherd") < total("error", kind, model="naive")
+    naive = total("price_error_per_mwh", "price", model="naive")
+    assert naive == pytest.approx(96 * yesterday_missed_by.sum())
+    for kind, name in (("departure", "departure_error_seconds"), ("energy", "energy_error_joules")):
+        assert 0 < total(name, kind, model="wattherd") < total(name, kind, model="naive")
 
 
 def listed(**changes):

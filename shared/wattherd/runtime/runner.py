@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from prometheus_client import Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
@@ -18,6 +18,7 @@ from wattherd.domain.settings import Settings
 from wattherd.runtime import stepping
 from wattherd.runtime.bus import RETRY_S, Bus, lasting_client_id
 from wattherd.runtime.bus.mailboxes import MailboxBus
+from wattherd.runtime.bus.manual import ManualBus
 from wattherd.runtime.bus.threaded import ThreadedBus
 from wattherd.runtime.clock import SteppedClock, make_clock
 from wattherd.runtime.logs import log_as_json
@@ -116,6 +117,8 @@ class Runner:
             self._follow_mailboxes()
             self._bus.acknowledge()
             mail = []
+            if self._service.has_work_left and not self._step_failed:
+                due = 0.0
 
     def follow_conductor(self, turns: stepping.Turns, mail: list[Message]) -> None:
         while not self._stopping:
@@ -189,6 +192,7 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
 
     context = Context(settings, connect(servers.redis_url), clock, publish)
     ProcessCollector(registry=context.registry)
+    disable_created_metrics()  # type: ignore[no-untyped-call]
     service = service_type(context)
     with ExitStack() as stack:
         subscriptions = [*service.subscriptions, *([turns.topic] if turns else [])]
@@ -229,6 +233,8 @@ def _open_bus(name: str, service: Service, url: str, subscriptions: Sequence[str
 
         return MailboxBus(url, own_id, subscriptions, lasting_id)
     # The rest rebuild from the store, and a session left behind would only queue stale mail.
+    if service.shares_a_thread_with_the_broker:
+        return ManualBus(url, own_id, subscriptions, persistent=False)
     bus = ThreadedBus(url, own_id, persistent=False)
     bus.connect(subscriptions)
     return bus
