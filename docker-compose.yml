@@ -31,6 +31,8 @@ services:
   optimizer: { <<: *service, command: [run, optimizer] }
   dispatcher: { <<: *service, command: [run, dispatcher] }
   ledger: { <<: *service, command: [run, ledger] }
+  grid: { <<: *service, command: [run, grid] }
+  console: { <<: *service, command: [run, console], ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_CONSOLE_PORT:-8000}:8000"] }
   gateway: { <<: *service, command: [run, gateway], ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_OCPP_PORT:-9000}:9000"] }
   # Synthetic cars and prices: docker compose --profile simulator up
   simulator: { <<: *service, command: [run, simulator], profiles: [simulator] }
@@ -90,9 +92,44 @@ services:
       interval: 10s
       timeout: 5s
 
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    restart: unless-stopped
+    command: [--config.file=/etc/alertmanager/alertmanager.yml, --storage.path=/alertmanager, --cluster.listen-address=]
+    ports: ["127.0.0.1:${WATTHERD_ALERTMANAGER_PORT:-9093}:9093"]
+    extra_hosts: ["host.docker.internal:host-gateway"]
+    volumes:
+      - ${WATTHERD_ALERTMANAGER_CONFIG:-./infra/alertmanager/alertmanager.yml}:/etc/alertmanager/alertmanager.yml:ro
+      - alertmanager:/alertmanager
+    healthcheck:
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:9093/-/healthy"]
+      interval: 10s
+      timeout: 5s
+
+  # For viewing only, on loopback: nobody can sign in.
+  grafana:
+    image: grafana/grafana:12.1.0
+    restart: unless-stopped
+    ports: ["127.0.0.1:${WATTHERD_GRAFANA_PORT:-3000}:3000"]
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/wattherd.json
+    volumes:
+      - ./infra/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./infra/grafana/dashboards:/etc/grafana/dashboards:ro
+    healthcheck:
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:3000/api/health"]
+      interval: 10s
+      timeout: 5s
+
 volumes:
   state:
   secrets:
   mosquitto:
   redis:
   prometheus:
+  alertmanager:

@@ -2,17 +2,22 @@ global:
   scrape_interval: 15s
   evaluation_interval: 15s
 
+rule_files:
+  - rules.yml
+
+alerting:
+  alertmanagers:
+    - static_configs:
+        - targets: [alertmanager:9093]
+
 scrape_configs:
   - job_name: wattherd
-    static_configs:
-      - targets:
-          - ingest:9100
-          - forecaster:9100
-          - optimizer:9100
-          - dispatcher:9100
-          - ledger:9100
-          - gateway:9100
+    # By DNS, so that every replica of a service is scraped.
+    dns_sd_configs:
+      - names: [console, dispatcher, forecaster, gateway, grid, ingest, ledger, optimizer]
+        type: A
+        port: 9100
+        refresh_interval: 10s
     relabel_configs:
-      - source_labels: [__address__]
-        regex: "([^:]+):.*"
+      - source_labels: [__meta_dns_name]
         target_label: service

@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.support import tool
 from wattherd.domain.errors import SetupError
@@ -38,7 +39,9 @@ def test_compose_runs_every_service_with_a_health_check(services):
         "secrets"
     }
     ports = load_settings(ROOT / "infra" / "wattherd.toml").servers.metrics_ports
-    scraped = (ROOT / "infra" / "prometheus" / "prometheus.yml").read_text()
+    config = yaml.safe_load((ROOT / "infra" / "prometheus" / "prometheus.yml").read_text())
+    [found] = config["scrape_configs"][0]["dns_sd_configs"]
+    scraped = [f"{name}:{found['port']}" for name in found["names"]]
     for name in service_names():
         assert services[name]["command"] == ["run", name]
         assert f":{ports[name]}/health" in services[name]["healthcheck"]["test"][-1]

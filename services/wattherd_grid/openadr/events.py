@@ -136,8 +136,9 @@ class Offered:
 
 
 def seconds(duration: str) -> float:
+    """OpenLEADR writes no time as a bare `P`."""
     parts = _DURATION.fullmatch(duration)
-    if parts is None or not any(parts.groups()):
+    if parts is None:
         raise ValueError(f"{duration[:40]!r} is not a duration")
     counts = (float(part or 0) for part in parts.groups())
     return sum(count * unit for count, unit in zip(counts, _DURATION_UNITS_S, strict=True))

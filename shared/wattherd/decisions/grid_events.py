@@ -128,7 +128,8 @@ def usual_kw(
     kw = np.where(weekend, mean(undisturbed & was_weekend), mean(undisturbed & ~was_weekend))
     for wider in (undisturbed, np.ones(past.count, bool)):
         kw = np.where(np.isnan(kw), mean(wider), kw)
-    return np.maximum(np.nan_to_num(kw), 0.0)
+    usual: Floats = np.maximum(np.nan_to_num(kw), 0.0)
+    return usual
 
 
 def _weekend(instants: Floats, timezone: str) -> Bools:

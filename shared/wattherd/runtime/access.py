@@ -34,7 +34,10 @@ ROLES = {
     "gateway": Topics(_TO_CHARGERS, _FROM_CHARGERS),
     "ledger": Topics("portfolios/#", "portfolios/+/settled"),
     "console": Topics("areas/# portfolios/#", "areas/# portfolios/+/settle"),
-    "grid": Topics("areas/#", "areas/#"),
+    "grid": Topics(
+        "areas/+/grid-event",
+        "areas/+/limits areas/+/grid-receipt areas/+/grid-report portfolios/+/settle",
+    ),
     "simulator": Topics(
         f"{_TO_CHARGERS} drill/#", f"{_FROM_CHARGERS} meters/+/reading portfolios/+/prices"
     ),
