@@ -16,6 +16,7 @@ from wattherd.domain.series import Prices, Series
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.forecasts import ForecastStore
+from wattherd.runtime.store.grid_events import GridEventStore
 from wattherd.runtime.store.ledger import LedgerStore
 from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import LiveArea
@@ -38,7 +39,7 @@ class Sources:
         self.forecasts, self.market = ForecastStore(redis), MarketStore(redis)
         self.ledger, self.limits = LedgerStore(redis), LimitStore(redis)
         self.outlets, self.plans = OutletStore(redis), PlanStore(redis)
-        self.base_load = BaseLoadStore(redis)
+        self.base_load, self.events = BaseLoadStore(redis), GridEventStore(redis)
         self._prices = PriceStore(redis)
         self._published: dict[str, tuple[int, Prices]] = {}
 
@@ -96,6 +97,7 @@ class AreaPlanner:
             limits=sources.limits.get(area.id, now),
             base_load_kw=self._base_load_kw(),
             peak_so_far_kw=sources.ledger.month_peak_kw(self.portfolio.id, today).get(area.id, 0),
+            node_prices=sources.events.prices(area.id, now),
         )
         seen = self._as_seen(cars)
         plan = plan_area(

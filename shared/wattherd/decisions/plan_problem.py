@@ -7,6 +7,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.grid import Area, TemporaryLimit, profile_at
+from wattherd.domain.grid_events import NodePrice, surcharges
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
@@ -34,6 +35,8 @@ class Outlook:
     """Forecasts by node, each for the node with all below it, before solar."""
     peak_so_far_kw: float = 0.0
     """This month's."""
+    node_prices: Sequence[NodePrice] = ()
+    """Of grid operators' events."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,10 @@ def area_problem(
     if outlook.position_kw is not None:
         with_vat = 1 + time.mean(tariff.vat)
         baselines.append(_position(portfolio, slots, time.mean(spot), with_vat, outlook))
+    for node, added in surcharges(outlook.node_prices, time.fine, tariff.energy).items():
+        if node in area.nodes:
+            slope = time.mean(added * (1 + tariff.vat))
+            baselines.append(Baseline("event", 0.0, slope, -slope, list(area.nodes).index(node)))
 
     notes: list[str] = []
     batteries = restraint = None
@@ -187,7 +194,8 @@ def _grid(
         if limit.node in number and limit.end > time.now:
             k = number[limit.node]
             during = (time.instants < limit.end) & (time.instants + time.fine.step_s > limit.start)
-            room_kw[k, during] = np.minimum(room_kw[k], limit.limit_kw - worst_kw[k])[during]
+            left_kw = limit.limit_kw - limit.whole_load * worst_kw[k]
+            room_kw[k, during] = np.minimum(room_kw[k], left_kw)[during]
 
     soft = [
         Baseline.soft_limit(

@@ -12,6 +12,7 @@ from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import Slots
+from wattherd.market.demand_response import ReportLine
 from wattherd.market.metering import MeterLog
 from wattherd.market.settlement import DayRecord, Metered, OperatorLimit, settle_day
 from wattherd.market.statement import Statement
@@ -30,6 +31,7 @@ class MarketDay:
     month_base_peak_kw: Mapping[str, float] = field(default_factory=dict)
     base_load_kw: Mapping[str, Series] = field(default_factory=dict)
     """By area, as metered."""
+    events: Sequence[ReportLine] = ()
 
 
 def settle(
@@ -75,6 +77,7 @@ def settle(
         timezone=areas[0].timezone if areas else portfolio.timezone,
         base_load_kw=_base_loads(portfolio, market, slots, areas),
         month_base_peak_kw=market.month_base_peak_kw,
+        events=market.events,
     )
     return settle_day(portfolio, record)
 

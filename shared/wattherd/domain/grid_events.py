@@ -1,5 +1,6 @@
 """What a grid operator asks of a node: a cap, a shed or a price, for one period or a profile."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
@@ -190,6 +191,21 @@ class NodePrice:
         if self.period.price_per_mwh is None:
             return np.full(len(energy_price), self.period.surcharge_per_mwh)
         return np.nan_to_num(self.period.price_per_mwh - energy_price)
+
+
+def surcharges(
+    prices: Iterable[NodePrice], slots: Slots, energy_price: Floats
+) -> dict[str, Floats]:
+    """By node, what the prices add to the mean price of each slot."""
+    added: dict[str, Floats] = {}
+    for price in prices:
+        if price.period.start < slots.end:
+            share = (
+                np.diff(np.clip(slots.edges, price.period.start, price.period.end)) / slots.step_s
+            )
+            own = share * price.surcharge_per_mwh(energy_price)
+            added[price.node] = added.get(price.node, 0.0) + own
+    return added
 
 
 def quarter_pieces(period: EventPeriod) -> list[EventPeriod]:

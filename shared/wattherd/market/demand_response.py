@@ -101,7 +101,7 @@ class Evidence:
     meters: NodeMeters
     base_load_kw: Series
     """The node's other loads."""
-    prices: Series
+    energy_prices: Series
     currency: str
     paid_already: Sequence[ReportLine] = ()
     """Of the events that go first, on this node or above or below it."""
@@ -201,7 +201,9 @@ def _line(
     elif piece.shed_kw or piece.shed_fraction:
         allowed_kw = shed_to_kw(piece, baseline_kw)
     elif piece.kind == "price":
-        price = NodePrice(event.node, piece).surcharge_per_mwh(evidence.prices.mean_on(quarter))
+        price = NodePrice(event.node, piece).surcharge_per_mwh(
+            evidence.energy_prices.mean_on(quarter)
+        )
         fee = kwh * float(price[0]) / 1000
     asked_kwh = excess_kwh = paid_kwh = payment = 0.0
     if allowed_kw is not None:
@@ -231,14 +233,10 @@ def _line(
     )
 
 
-def event_costs(lines: Sequence[ReportLine], slots: Slots) -> dict[str, Floats]:
-    """Money in each slot, by the name of the ledger's cost line. Income is negative."""
+def event_money(lines: Sequence[ReportLine], slots: Slots) -> list[Floats]:
+    """The payments, the fines and the fees in each slot."""
     start, end = slots.edges[:-1], slots.edges[1:]
-    return {
-        "limit_payment": -_spread(lines, "payment", start, end),
-        "fines": _spread(lines, "fine", start, end),
-        "fees": _spread(lines, "fee", start, end),
-    }
+    return [_spread(lines, figure, start, end) for figure in ("payment", "fine", "fee")]
 
 
 def _spread(lines: Sequence[ReportLine], figure: str, start: Floats, end: Floats) -> Floats:

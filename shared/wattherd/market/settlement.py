@@ -13,6 +13,7 @@ from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.tariffs import TariffPrices
 from wattherd.domain.time import Slots
+from wattherd.market.demand_response import ReportLine, event_money
 from wattherd.market.imbalance import settlement_prices
 from wattherd.market.money import apportion, to_cents, to_money
 from wattherd.market.statement import DayTotals, IntervalLine, Open, SessionLine, Statement
@@ -66,6 +67,8 @@ class DayRecord:
     base_load_kw: Mapping[str, Floats] = field(default_factory=dict)
     """By area and slot, where the peak charge is on the whole load."""
     month_base_peak_kw: Mapping[str, float] = field(default_factory=dict)
+    events: Sequence[ReportLine] = ()
+    """What the reports on grid operators' events say."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +143,11 @@ def settle_day(portfolio: Portfolio, record: DayRecord) -> Statement:
     peak_charge, peaks = _peak_charge(portfolio, record, sessions)
     fines, payments = _operator_money(record)
     tariff = portfolio.prices_on(slots, record.timezone, np.nan_to_num(price))
-    lines = market.lines | {"peak_charge": peak_charge}
+    event_payments, event_fines, event_fees = event_money(record.events, slots)
+    lines = market.lines | {"peak_charge": peak_charge, "fees": market.lines["fees"] + event_fees}
     lines |= _tariff_lines(tariff, lines, energy["import_kwh"], energy["export_kwh"])
-    lines["limit_payment"] = -payments
-    lines["fines"] = lines["fines"] + fines
+    lines["limit_payment"] = -payments - event_payments
+    lines["fines"] = lines["fines"] + fines + event_fines
     cents = {name: apportion(amounts) for name, amounts in lines.items()}
     cents["cost"] = np.sum(list(cents.values()), axis=0)
 

@@ -165,14 +165,15 @@ class GridDesk:
         self, area: Area, record: EventRecord, beside: list[EventRecord], since: float, now: float
     ) -> Evidence:
         node, portfolio = record.event.node, self._settings.portfolio_of(area)
-        slots = Slots.covering(since, max(since, min(record.end, now)))
+        slots = Slots.covering(since, max(since + 1, min(record.end, now)))
         metered = BaseLoadStore(self._redis).get(area.id, node, slots.start, slots.end)
         declared = Series.on(slots, area.base_load_kw(slots.starts)[node])
+        spot = PriceStore(self._redis).get(portfolio.id, slots.start, slots.end).mean_on(slots)
         first = (self.events.report(area.id, r.event.id) for r in beside if r.rank < record.rank)
         return Evidence(
             self._meters(area, node, self._records(area), since, record.end + REBOUND_S),
             declared.overlaid(metered),
-            PriceStore(self._redis).get(portfolio.id, slots.start, slots.end),
+            Series.on(slots, portfolio.prices_on(slots, area.timezone, spot).energy),
             portfolio.currency,
             [line for report in first if report for line in report.lines],
         )

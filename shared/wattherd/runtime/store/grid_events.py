@@ -102,11 +102,11 @@ class GridEventStore:
         stored = self._redis.hget(_key(area, "reports"), id)
         return None if stored is None else EventReport.model_validate_json(stored)
 
-    def lines(self, areas: Iterable[str], slots_start: float, slots_end: float) -> list[ReportLine]:
+    def lines(self, areas: Iterable[str], start: float, end: float) -> list[ReportLine]:
         """What all reports say about this time."""
-        reports = (self.report(a, id) for a in areas for id in self._ending_from(a, slots_start))
+        reports = (self.report(a, id) for a in areas for id in self._ending_from(a, start))
         every = (line for report in reports if report for line in report.lines)
-        return [line for line in every if line.start < slots_end and line.end > slots_start]
+        return [line for line in every if line.start < end and line.end > start]
 
     def trim(self, area: str, now: float) -> None:
         if old := self._redis.zrangebyscore(_key(area, "ends"), "-inf", now - KEEP_DAYS * DAY):

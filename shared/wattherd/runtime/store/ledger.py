@@ -22,6 +22,7 @@ from wattherd.market.metering import MeterLog
 from wattherd.market.statement import DayTotals, Statement, restate
 from wattherd.runtime.store.connection import portfolio_key
 from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.grid_events import GridEventStore
 from wattherd.runtime.store.market import MarketStore
 from wattherd.runtime.store.meters import BaseLoadStore
 from wattherd.runtime.store.prices import PriceStore
@@ -120,7 +121,7 @@ class Books:
         self._fleet = fleet or FleetStore(redis, settings)
         self._sessions, self._prices = SessionStore(redis), PriceStore(redis)
         self._market, self._ledger = MarketStore(redis), LedgerStore(redis)
-        self._base_load = BaseLoadStore(redis)
+        self._base_load, self._events = BaseLoadStore(redis), GridEventStore(redis)
         self.areas: list[Area] = []
         self.versions: dict[str, int] = {}
         """For each area, the version of its sessions that has been read."""
@@ -186,6 +187,7 @@ class Books:
             self._ledger.month_peak_kw(portfolio.id, day),
             self._ledger.month_peak_kw(portfolio.id, day, base=True) if whole_load else {},
             {id: self._base_load.get(id, id, slots.start, slots.end) for id in metered},
+            self._events.lines((area.id for area in self.areas), slots.start, slots.end),
         )
         used = [log for log in logs.values() if log.touches(slots)]
         return restate(before, settle(portfolio, market, used, self.areas, now)), used
