@@ -115,13 +115,13 @@ class Controller:
         held = self._held(outlet, ticks, near, unreachable) if nodes else None
         if wanted is None:
             return None if held is None else Claim(nodes, held, 0, 0, 0, Priority.SPARE, held=held)
-        firm_kw, most_kw = abs(wanted.firm_kw), abs(wanted.most_kw)
+        firm_kw, most_kw, offer_kw = abs(wanted.firm_kw), abs(wanted.most_kw), wanted.offer_kw
         if unreachable:
             # Renewing more for it would keep room from the others for ever.
             resting_kw = charger.max_kw if outlet.at_rating else self._fallbacks.kw[id]
-            most_kw = min(most_kw, resting_kw) if wanted.firm_kw > 0 else 0.0
+            most_kw, offer_kw = min(most_kw, resting_kw) if wanted.firm_kw > 0 else 0.0, 0.0
         # A car keeps its place, and then its power, until another is clearly more urgent.
-        share_in_use = abs(outlet.level_kw(now)) / charger.max_kw
+        share_in_use = abs(outlet.level_kw(now, self._settings.guard_s)) / charger.max_kw
         head_start_s = self._settings.rotation_s * (1 + share_in_use) if share_in_use else 0.0
         return Claim(
             nodes,
@@ -132,6 +132,7 @@ class Controller:
             wanted.priority,
             wanted.laxity_s - head_start_s,
             held,
+            offer_kw,
         )
 
     def _held(self, outlet: Outlet, ticks: Ticks, near: int, unreachable: bool) -> Floats | None:

@@ -88,9 +88,13 @@ class Outlet:
         """All about the charger that decides what its power loads."""
         return self.charger.node, self.charger.phases, self.charger.wiring, self.charger.voltage_v
 
-    def level_kw(self, now: float) -> float:
-        """What the newest command tells the present session to draw now."""
-        newest = self.newest
+    def level_kw(self, now: float, min_age_s: float = 0.0) -> float:
+        """What the newest command tells the present session to draw now.
+
+        Targets look only at commands of some age, or a command could set off its own reversal.
+        """
+        aged = (command for command in self.sent[::-1] if command.sent_at <= now - min_age_s)
+        newest = next(aged, self.sent[0]) if min_age_s else self.newest
         if newest.session != self.session:
             return 0.0
         return next((kw for _, end, kw in newest.periods() if now < end), newest.fallback_kw)

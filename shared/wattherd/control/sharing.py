@@ -10,13 +10,15 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 
 STEP_KW = 0.01
+_WORTH_STARTING_KW = 0.2
 
 
 class Priority(IntEnum):
     BOOST = 0
-    PLANNED = 1
-    UNPLANNED = 2
-    SPARE = 3
+    PROBE = 1
+    PLANNED = 2
+    UNPLANNED = 3
+    SPARE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,11 @@ class Claim:
     """Within a priority, the lowest goes first."""
     held: Floats | None = None
     """By channel: what it counts at whatever it is told, so using that costs the others nothing."""
+    offer_kw: float = 0.0
+    """More than it has been seen to take, for room that nobody else can use."""
+
+    def is_like(self, other: "Claim") -> bool:
+        return bool((self.loading == other.loading).all())
 
 
 def usable(kw: float, min_kw: float) -> float:
@@ -65,14 +72,35 @@ class Budget:
         before = self.granted_kw[index]
         if kw <= before:
             return
-        loads = self._loads[index]
-        for node, channel, per_kw, held in loads:
-            kw = min(kw, (self._left[node][channel] + max(held, before * per_kw)) / per_kw)
-        kw = usable(kw, self._claims[index].min_kw)
+        kw = usable(self._fitting_kw(index, kw), self._claims[index].min_kw)
         if kw > before:
-            self.granted_kw[index] = kw
-            for node, channel, per_kw, held in loads:
-                self._left[node][channel] -= max(held, kw * per_kw) - max(held, before * per_kw)
+            self._grant(index, kw)
+
+    def squeeze_in(self, index: int) -> None:
+        """Start a paused claim on room that is under its minimum, by slowing one that is alike."""
+        claim, free_kw = self._claims[index], self._fitting_kw(index, self._claims[index].min_kw)
+        if free_kw < _WORTH_STARTING_KW:
+            return
+        for other, before in enumerate(self.granted_kw):
+            giver = self._claims[other]
+            after = usable(before - (claim.min_kw - free_kw), giver.min_kw)
+            if before and after and giver.priority >= Priority.PLANNED and claim.is_like(giver):
+                self._grant(other, after)
+                self.raise_to(index, claim.min_kw)
+                if self.granted_kw[index]:
+                    return
+                self._grant(other, before)
+
+    def _fitting_kw(self, index: int, kw: float) -> float:
+        before = self.granted_kw[index]
+        for node, channel, per_kw, held in self._loads[index]:
+            kw = min(kw, (self._left[node][channel] + max(held, before * per_kw)) / per_kw)
+        return kw
+
+    def _grant(self, index: int, kw: float) -> None:
+        before, self.granted_kw[index] = self.granted_kw[index], kw
+        for node, channel, per_kw, held in self._loads[index]:
+            self._left[node][channel] -= max(held, kw * per_kw) - max(held, before * per_kw)
 
 
 def share(room: Floats, claims: Sequence[Claim]) -> list[float]:
@@ -86,7 +114,16 @@ def share(room: Floats, claims: Sequence[Claim]) -> list[float]:
             if priority in ((claim := claims[index]).priority, Priority.SPARE)
         ]
         for index, kw in asked:
-            budget.raise_to(index, min(kw, claims[index].min_kw))
+            if priority is Priority.SPARE and claims[index].priority is not priority:
+                # It has what it was due. Starting yet more cars on the rest would gain nothing.
+                budget.raise_to(index, kw if budget.granted_kw[index] else 0.0)
+            else:
+                budget.raise_to(index, min(kw, claims[index].min_kw))
         for index, kw in asked:
             budget.raise_to(index, kw)
+    for index in order:
+        if not budget.granted_kw[index] and claims[index].most_kw >= claims[index].min_kw > 0:
+            budget.squeeze_in(index)
+    for index in order:
+        budget.raise_to(index, claims[index].offer_kw)
     return budget.granted_kw

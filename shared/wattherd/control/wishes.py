@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from wattherd.control.observations import SETTLE_S
 from wattherd.control.outlet import Outlet
 from wattherd.control.sharing import Priority
 from wattherd.domain.needs import LiveSession, Need
@@ -15,6 +16,7 @@ Reason = Literal[
     "plan",
     "discharge",
     "no-plan",
+    "probe",
     "top-up",
     "waiting",
     "never-pause",
@@ -27,6 +29,9 @@ Reason = Literal[
 
 _DONE_KWH = 0.005
 _CATCH_UP_S = QUARTER_HOUR
+_PROBE_S = 2 * SETTLE_S
+_EVERY_CAR_TAKES_A = 16.0
+_RETRY_EVERY_S, _RETRY_FOR_S = HOUR, 3 * SETTLE_S
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,8 @@ class Wish:
     reason: Reason
     laxity_s: float
     """How long it could wait and still be done in time."""
+    offer_kw: float = 0.0
+    """Beyond what the car takes: offered if nobody else wants it, to see if it takes more again."""
 
 
 def wishes(
@@ -96,6 +103,10 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
     laxity_s = car.need.deadline - now - max(remaining_kwh, 0.0) / takes_kw * HOUR
     look_s = settings.renew_before_s - settings.guard_s
     kw, priority, reason = _asked(car, now, least_kw, offered_kw)
+    scarce = car.planned and car.planned.scarce and reason in ("plan", "waiting")
+    hungry = scarce and remaining_kwh > least_kw * look_s / HOUR and now >= car.need.earliest
+    if hungry and (probe_kw := _probe_kw(session, outlet, now)):
+        return Wish(probe_kw, probe_kw, Priority.PROBE, "probe", laxity_s)
 
     if kw < 0:
         kw = min(-kw, charger.max_discharge_kw)
@@ -106,19 +117,31 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
         kw = min(kw, max(least_kw, remaining_kwh / look_s * HOUR))
     elif not kw and charger.never_pause and reason == "waiting":
         kw, reason = least_kw, "never-pause"
-    level_kw = outlet.level_kw(now)
+    car_is_limit = outlet.car_kw is not None and kw >= 0.95 * takes_kw
+    level_kw = outlet.level_kw(now, settings.guard_s)
     if kw and level_kw >= least_kw and abs(kw - level_kw) < settings.deadband_kw:
         kw = level_kw
     kw = min(max(kw, least_kw), offered_kw) if kw else 0.0
-    if outlet.car_kw is None or kw < 0.95 * takes_kw:
-        hungry = car.planned and car.planned.scarce and reason in ("plan", "waiting")
-        more = hungry and remaining_kwh > least_kw * look_s / HOUR and now >= car.need.earliest
-        most_kw = min(max(takes_kw, least_kw), remaining_kwh / look_s * HOUR) if more else 0.0
+    if not car_is_limit:
+        most_kw = min(max(takes_kw, least_kw), remaining_kwh / look_s * HOUR) if hungry else 0.0
         return Wish(kw, max(kw, most_kw), priority, reason, laxity_s)
-    # It keeps a little more than it takes, and is offered the rest if nobody else wants it,
-    # so that we see it when it takes more again.
-    firm_kw = min(max(1.15 * takes_kw + 0.3, least_kw), offered_kw)
-    return Wish(firm_kw, offered_kw, priority, reason, laxity_s)
+    # It keeps a little more than it takes, so that we see it when it takes more again. Where that
+    # is energy that another car goes without, it does so only now and then.
+    watched = not scarce or (now - session.arrival) % _RETRY_EVERY_S < _RETRY_FOR_S
+    firm_kw = min(max(1.15 * takes_kw + 0.3 if watched else takes_kw, least_kw), offered_kw)
+    return Wish(firm_kw, firm_kw, priority, reason, laxity_s, offered_kw)
+
+
+def _probe_kw(session: LiveSession, outlet: Outlet, now: float) -> float:
+    """A new car shows its phases and its power only by drawing, and a tight plan must know them."""
+    charger = outlet.charger
+    if outlet.car_phases or outlet.car_kw or now > session.arrival + HOUR:
+        return 0.0
+    if charger.max_kw * max(charger.amps_per_kw()) > _EVERY_CAR_TAKES_A + 0.5:
+        kw = charger.max_kw
+    else:
+        kw = charger.min_kw if charger.phases > 1 else 0.0
+    return kw if session.delivered_kwh < charger.min_kw * _PROBE_S / HOUR else 0.0
 
 
 def _asked(

@@ -66,7 +66,7 @@ class PlanInForce:
 
     @cached_property
     def _scarce(self) -> bool:
-        return "limit" in self.plan.reasons
+        return self.plan.tight or "limit" in self.plan.reasons
 
     @cached_property
     def _courses(self) -> dict[str, tuple[Floats, Floats]]:

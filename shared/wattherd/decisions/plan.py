@@ -80,7 +80,8 @@ def plan_area(
     later_kw, was_short = np.zeros(slots.count), False
     if plan_phases.is_uneven(problem):
         problem, later_kw = plan_phases.without_later_cars(problem, count)
-        problem = plan_phases.with_reserve(problem, planning.phase_reserve)
+        drawing_kw = np.array([car.session.power_kw or 0.0 for car in connected])
+        problem = plan_phases.with_reserve(problem, planning.phase_reserve, drawing_kw)
         was_short = previous is not None and "limit" in previous.reasons
     # Finishing early is most likely still out of reach, and finding that out costs a second solve.
     best = (

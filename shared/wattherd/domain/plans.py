@@ -40,6 +40,8 @@ class AreaPlan:
     method: str = ""
     notes: tuple[str, ...] = ()
     """What the plan could not honour, or had to assume."""
+    tight: bool = False
+    """It counts on nearly all the room of some later slot."""
 
     @cached_property
     def _rows(self) -> dict[str, int]:

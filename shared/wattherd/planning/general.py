@@ -49,7 +49,8 @@ def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
         fair = None
     lack = np.zeros(layout.count) if fair is None else (layout.need - layout.by_car(fair)).clip(0)
     large_v2g = layout.discharge_cap is not None and layout.cells >= _DECOMPOSE_FROM_CELLS
-    if large_v2g and fair is not None and layout.problem.objective == "cost":
+    cost_alone = layout.problem.objective == "cost" and not layout.keeps_reserve
+    if large_v2g and fair is not None and cost_alone:
         start = solve_flow(layout, layout.hasty_cap) if layout.urgent.any() else fair
         as_fair = np.abs(layout.by_car(start - fair)).max() + lack[layout.urgent].sum()
         if as_fair <= TOLERANCE_KWH and (found := decompose(layout, start, deadline)):
@@ -95,7 +96,7 @@ def _only(layout: Layout, rows: Ints) -> Layout:
         nodes = grid.parent[nodes]
     number = np.r_[np.cumsum(used) - 1, -1]
     shape = (len(used), problem.slots.count)
-    tables = (*ROOMS, "other_kw")
+    tables = (*ROOMS, "other_kw", "reserve_a")
     cut = {name: np.broadcast_to(getattr(grid, name), shape)[used] for name in tables}
     return Layout(
         replace(

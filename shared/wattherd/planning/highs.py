@@ -15,6 +15,9 @@ Term = tuple[ArrayLike, ArrayLike, ArrayLike]
 """Rows, counted from the first of their block; columns; coefficients. They broadcast."""
 
 _Status = highspy.HighsModelStatus
+_NO_PLAN = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
+_TOLERANCES = (1e-7, 1e-6, 1e-5)
+_PRIMAL = 4
 
 
 class Highs:
@@ -23,8 +26,9 @@ class Highs:
         self._solver = highspy.Highs()
         self.option("output_flag", False)
         self.option("mip_rel_gap", MIP_GAP)
-        self.values = self.duals = np.empty(0)
+        self.values = self.duals = self._lower = self._upper = np.empty(0)
         self.optimum = np.nan
+        self._holds = False
         self.pinned = np.empty(0, np.int64)
         """The columns that `stay_optimal` has fixed."""
 
@@ -54,7 +58,9 @@ class Highs:
         if parts:
             row, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
             matrix = sparse.csr_array((value.astype(float), (row, column)), shape=matrix.shape)
-        self._solver.addRows(count, _full(lower, count), _full(upper, count), *_packed(matrix))
+        lower, upper = _full(lower, count), _full(upper, count)
+        self._solver.addRows(count, lower, upper, *_packed(matrix))
+        self._lower, self._upper = np.r_[self._lower, lower], np.r_[self._upper, upper]
         return np.arange(first, first + count)
 
     def bound(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
@@ -72,9 +78,16 @@ class Highs:
         columns = np.flatnonzero(np.abs(solution.col_dual) > NO_SHADOW_PRICE)
         self.bound(columns, self.values[columns], self.values[columns])
         self.pinned = np.union1d(self.pinned, columns)
-        activity = solution.row_value
-        for row in np.flatnonzero(np.abs(self.duals) > NO_SHADOW_PRICE).tolist():
-            self._solver.changeRowBounds(row, activity[row], activity[row])
+        rows = np.flatnonzero((np.abs(self.duals) > NO_SHADOW_PRICE) & (self._lower < self._upper))
+        # At the bound itself: what the solver reports for a row is off by its rounding.
+        activity, lower, upper = np.array(solution.row_value)[rows], self._lower, self._upper
+        at_upper = np.abs(activity - upper[rows]) < np.abs(activity - lower[rows])
+        lower[rows] = upper[rows] = np.where(at_upper, upper[rows], lower[rows])
+        for row in rows.tolist():
+            self._solver.changeRowBounds(row, lower[row], upper[row])
+        # The plan in hand stays feasible, and the primal method goes on from it.
+        self.option("simplex_strategy", _PRIMAL)
+        self._holds = True
 
     def aim_at(self, columns: Ints, costs: ArrayLike) -> None:
         cost = np.bincount(columns, _full(costs, len(columns)), self.width).astype(float)
@@ -84,9 +97,14 @@ class Highs:
         """False if nothing is feasible."""
         solver = self._solver
         self.option("time_limit", solver.getRunTime() + seconds_left(self._deadline))
-        solver.run()
-        status = solver.getModelStatus()
-        if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+        # Each optimum that is held was met only to a tolerance, and the errors add up. The plan in
+        # hand shows that there is one, so "infeasible" then calls for a wider tolerance.
+        for tolerance in _TOLERANCES if self._holds else _TOLERANCES[:1]:
+            self.option("primal_feasibility_tolerance", tolerance)
+            solver.run()
+            if (status := solver.getModelStatus()) not in _NO_PLAN:
+                break
+        else:
             return False
         if status == _Status.kTimeLimit:
             raise TimeLimitError

@@ -7,7 +7,7 @@ import numpy as np
 from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.planning.errors import SolverError
 from wattherd.planning.highs import Highs, Term
-from wattherd.planning.layout import Layout
+from wattherd.planning.layout import TOLERANCE_KWH, Layout
 from wattherd.planning.shared_rows import SharedRows
 from wattherd.planning.stages import Aim, slack
 
@@ -31,7 +31,7 @@ class MatrixProgramme:
         self._add_batteries()
         self.shared = shared = SharedRows(layout, solver)
         terms = self._terms(shared.charge, shared.discharge)
-        terms += shared.own_terms
+        terms += shared.own_terms + shared.reserve_terms
         self._shared_rows = solver.rows(len(shared.upper), -np.inf, shared.upper, *terms)
         self._aims: dict[Aim, tuple[Ints, Floats]] = {}
         self._binaries = 0
@@ -135,6 +135,8 @@ class MatrixProgramme:
                 (self._surplus, -layout.strike),
                 (shared.own_columns, shared.own_costs),
             ]
+        if aim == "reserve":
+            return [(cells[:0], 0.0), *((used, 1.0) for _, used, _ in shared.reserve_terms)]
         if aim in ("haste", "comfort"):
             wait = layout.wait * (layout.on_cells(layout.urgent) if aim == "haste" else 1.0)
             return [
@@ -161,9 +163,13 @@ class MatrixProgramme:
         before = np.zeros(layout.cells) if layout.previous is None else layout.previous
         cells = np.flatnonzero((before > 0) | ((before < 0) & (self._gives > 0)))
         kept = np.where(before[cells] > 0, self._charge[cells], self._discharge[cells])
-        dropped, rows = solver.columns(len(cells)), np.arange(len(cells))
-        solver.rows(len(cells), np.abs(before[cells]), np.inf, (rows, kept, 1), (rows, dropped, 1))
-        return [(dropped, 1.0)]
+        kwh = np.abs(before[cells])
+        # Where the whole cell was used, or it is settled by now, keeping it takes no row.
+        most = np.where(before[cells] > 0, layout.cap[cells], self._gives[cells])
+        whole = (kwh >= most - TOLERANCE_KWH) | np.isin(kept, solver.pinned)
+        part, rows = solver.columns((~whole).sum(), 0.0, kwh[~whole]), np.arange((~whole).sum())
+        solver.rows(len(rows), -np.inf, 0.0, (rows, part, 1.0), (rows, kept[~whole], -1.0))
+        return [(kept[whole], -1.0), (part, -1.0)]
 
     def outcome(self) -> tuple[float, Floats]:
         """The last optimum, and the shadow price of each shared row."""

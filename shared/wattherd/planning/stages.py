@@ -9,7 +9,7 @@ from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.planning.errors import SolverError, TimeLimitError
 from wattherd.planning.layout import TOLERANCE_KWH, Layout
 
-Aim = Literal["haste", "cost", "comfort", "car-peak", "total-peak", "steady", "tidy"]
+Aim = Literal["haste", "reserve", "cost", "comfort", "car-peak", "total-peak", "steady", "tidy"]
 
 MIP_GAP = 1e-6
 NO_SHADOW_PRICE = 1e-6
@@ -55,6 +55,7 @@ def aims_of(layout: Layout) -> list[Aim]:
     objective = layout.problem.objective
     aims: list[Aim] = ["haste"] if layout.urgent.any() else []
     if objective != "arrival":
+        aims += ["reserve"] if layout.keeps_reserve else []
         aims += ["cost"] if objective == "cost" else ["cost", objective]
     if layout.previous is not None:
         aims.append("steady")
@@ -65,7 +66,8 @@ def aims_of(layout: Layout) -> list[Aim]:
 def solve_in_order(programme: Programme, layout: Layout) -> Floats:
     """Each cell's net energy: drivers' energy first, then each aim at no loss to those before."""
     aims = aims_of(layout)
-    fits = programme.minimise(aims[0])
+    # A reserve is kept where room is short, and proving that no plan fits takes a whole solve.
+    fits = not layout.keeps_reserve and programme.minimise(aims[0])
     if not fits:
         _share_the_lack(programme, layout)
     for number, aim in enumerate(aims):
@@ -100,20 +102,17 @@ def _share_the_lack(programme: Programme, layout: Layout) -> None:
         ranking[layout.follows[row]] = min(ranking[row], ranking[layout.follows[row]])
 
     ranks = [(ranking == rank) & (most_kwh > 0) for rank in np.unique(ranking)]
+    # Each solve holds its own optimum. Capping shortfalls at what it found as well would add bounds
+    # within the solver's tolerance of that, which later stages can then find contradictory.
     for members in ranks:
         shortfall = programme.least_shortfall(np.where(members, weight, 0.0))
-        if shortfall[members].sum() <= TOLERANCE_KWH:
-            most_kwh[members] = shortfall[members]
-            members[:] = False
-            programme.cap_shortfall(most_kwh)
+        members &= shortfall[members].sum() > TOLERANCE_KWH
     for members in ranks:
-        for rounds_left in range(_MOST_FAIR_ROUNDS, 0, -1):
+        for _ in range(_MOST_FAIR_ROUNDS):
             if not members.any():
                 break
             share, shadow_price = programme.least_worst_share(members, whole_kwh)
             stuck = members & (shadow_price * whole_kwh > 1e-7)
-            if share <= 1e-9 or rounds_left == 1 or not stuck.any():
-                stuck = members.copy()
-            most_kwh[stuck] = np.minimum(most_kwh, share * whole_kwh + 1e-7)[stuck]
+            if share <= 1e-9 or not stuck.any():
+                break
             members &= ~stuck
-            programme.cap_shortfall(most_kwh)

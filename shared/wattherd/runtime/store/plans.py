@@ -26,6 +26,7 @@ class _Header:
     solve_seconds: float
     method: str
     notes: tuple[str, ...]
+    tight: bool = False
 
 
 _HEADER = TypeAdapter(_Header)
@@ -50,6 +51,7 @@ def encode_plan(in_force: PlanInForce) -> dict[str, bytes]:
         plan.solve_seconds,
         plan.method,
         plan.notes,
+        plan.tight,
     )
     fields = {
         "header": _HEADER.dump_json(header),
@@ -89,5 +91,6 @@ def _decode(area: str, header: _Header, kw: bytes) -> PlanInForce:
         solve_seconds=header.solve_seconds,
         method=header.method,
         notes=header.notes,
+        tight=header.tight,
     )
     return PlanInForce(plan, header.basis)
