@@ -144,7 +144,7 @@ def test_an_acknowledgement_read_after_a_stall_counts_from_when_it_was_read(play
     loop.step(300)
     dispatcher.step(loop.clock.now(), [])
     loop.step(60)
-    dispatcher.step(began + 330, [])
+    dispatcher.step(began + 340, [])
     replaced = dispatcher._areas["site"].controller.outlets["a:1"].sent[-2]
     assert replaced.replaced_at == began + 360
 
