@@ -1,12 +1,16 @@
 """Turns the plan and the live state into safe commands, with no solver."""
 
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Sequence
+from math import inf
 
 from prometheus_client import Counter, Histogram
 
+from wattherd.domain.grid import Area
 from wattherd.runtime import topics
+from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, Message, Service
 from wattherd.runtime.store.connection import STORE_ERRORS, area_key
 from wattherd.runtime.store.fleet import FleetStore
@@ -17,18 +21,25 @@ from wattherd_dispatcher.steering import LeaseLostError, Steering
 log = logging.getLogger(__name__)
 
 ROUNDS_PER_RENEWAL = 9
+GIVE_WAY_AFTER_S = 0.001
+"""Routine rounds then wait for the mail to be read, so that a plug-in never queues behind them."""
 DECISION_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 2.5)
 LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 
 
 class Dispatcher(Service):
     subscriptions = tuple(topics.every("areas", kind) for kind in ("changed", "plan", "limits"))
+    shares_a_thread_with_the_broker = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._fleet = FleetStore(context.redis, context.settings)
         self._leases = Leases(context.redis, "dispatcher", area_key)
         self._areas: dict[str, Steering] = {}
+        self._known: dict[str, Area] = {}
+        self._epochs: dict[str, int] = {}
+        self._replanned: set[str] = set()
+        self._give_way_s = inf if isinstance(context.clock, SteppedClock) else GIVE_WAY_AFTER_S
         self._round_s = context.settings.control.renew_before_s / ROUNDS_PER_RENEWAL
         self.period_s = min(self._round_s, context.clock.speed)
         registry = context.registry
@@ -55,17 +66,18 @@ class Dispatcher(Service):
             _, area, kind = topics.parse(mail.topic)
             news[area].add(kind)
         self._take_areas(now)
-        # Areas with news go first, and their commands leave before the next area is looked at.
-        for id in sorted(self._areas, key=lambda id: id not in news):
-            try:
-                self._steer(self._areas[id], news.get(id, set()), now)
-            except LeaseLostError:
-                log.warning("another dispatcher has taken over", extra={"area": id})
-                del self._areas[id]
-            except STORE_ERRORS:
-                # Commands that were not stored were not sent, so start again from the store.
-                del self._areas[id]
-                raise
+        self._replanned.update(id for id, kinds in news.items() if "plan" in kinds)
+        self._replanned.intersection_update(self._areas)
+        began = time.monotonic()
+        for id, kinds in news.items():
+            if id in self._areas and kinds != {"plan"}:
+                self._steer(id, now, decide="limits" in kinds or id in self._replanned)
+        # Rounds get as much time as the news took, so that a flood cannot hold up renewals.
+        give_way_at = time.monotonic() + max(self._give_way_s, time.monotonic() - began)
+        due = self._due(now)
+        while due and time.monotonic() <= give_way_at:
+            self._steer(due.pop(), now, decide=True)
+        self.has_work_left = bool(due)
         return []
 
     def keep_leases(self) -> None:
@@ -74,12 +86,29 @@ class Dispatcher(Service):
     def close(self) -> None:
         self._leases.release()
 
-    def _steer(self, steering: Steering, news: set[str], now: float) -> None:
-        # Announcements only save time: each round reads the store, whatever was announced.
-        due = now - steering.decided_at >= self._round_s
-        if not (due or news):
-            return
-        if steering.listen(now) or due or news - {"changed"}:
+    def _due(self, now: float) -> list[str]:
+        """The areas whose round has come, the longest overdue last.
+
+        Announcements only save time: each round reads the store, whatever was announced.
+        """
+        areas, since = self._areas, now - self._round_s
+        due = [id for id, s in areas.items() if s.decided_at <= since or id in self._replanned]
+        return sorted(due, key=lambda id: areas[id].decided_at)[::-1]
+
+    def _steer(self, id: str, now: float, *, decide: bool) -> None:
+        try:
+            self._listen_and_decide(self._areas[id], now, decide)
+        except LeaseLostError:
+            log.warning("another dispatcher has taken over", extra={"area": id})
+            del self._areas[id]
+        except STORE_ERRORS:
+            # Commands that were not stored were not sent, so start again from the store.
+            del self._areas[id]
+            raise
+
+    def _listen_and_decide(self, steering: Steering, now: float, decide: bool) -> None:
+        if steering.listen(now) or decide:
+            self._replanned.discard(steering.area.id)
             with self._durations.time():
                 commands = steering.decide(max(now, self.context.clock.now()))
             self._commands.inc(len(commands))
@@ -90,11 +119,15 @@ class Dispatcher(Service):
 
     def _take_areas(self, now: float) -> None:
         areas = self._fleet.load().areas
-        for id, steering in self._areas.items():
+        for id, steering in self._areas.items() if areas is not self._known else ():
             if steering.area is not areas.get(id):
                 # A charger that moves here may have seen a later epoch from its old area.
                 self._leases.start_over(id)
+        self._known = areas
         epochs = self._leases.hold(areas)
+        if epochs == self._epochs and len(epochs) == len(self._areas):
+            return
         self._areas = {id: s for id, s in self._areas.items() if s.epoch == epochs.get(id)}
         for id in sorted(epochs.keys() - self._areas.keys()):
             self._areas[id] = Steering(self.context, self._leases, areas[id], epochs[id], now)
+        self._epochs = epochs

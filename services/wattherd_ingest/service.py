@@ -2,7 +2,7 @@
 
 from collections import Counter as Tally
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ from prometheus_client import Counter, Gauge, Histogram
 
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.runtime import topics
+from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.messages import Event, MeterReading, Receipt, Telemetry
 from wattherd.runtime.service import Context, Mailbox, Message, Service, announcement, message
 from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from wattherd_ingest.modbus import Poller
 
 LAG_BUCKETS = (0.01, 0.1, 0.5, 1, 5, 30, 300, 3600)
+ANNOUNCEMENT_GAP_S = 1.0
 
 
 @dataclass
@@ -67,6 +69,10 @@ class Ingest(Service):
         self._pollers: dict[str, Poller] = {}
         self._polled = [meter for meter in context.settings.meters if meter.modbus]
         self._has_stepped = False
+        self._unannounced: set[str] = set()
+        self._announced_at: defaultdict[str, float] = defaultdict(float)
+        stands_still = isinstance(context.clock, SteppedClock)
+        self._announcement_gap_s = 0.0 if stands_still else ANNOUNCEMENT_GAP_S
         areas = Gauge("wattherd_ingest_areas", "Areas that it listens to", registry=registry)
         areas.set_function(lambda: sum(map(self._share.holds, self._routes.fleet.areas)))
         self._stored = Counter(
@@ -94,7 +100,7 @@ class Ingest(Service):
         self._refresh()
         self._place_pollers()
         if not inbox:
-            return []
+            return self._announce_changes(now)
         mail = _Sorted()
         for each in inbox:
             try:
@@ -103,9 +109,10 @@ class Ingest(Service):
                 mail.refused.append((each, refusal))
         self._write(mail, now)
         self._count(mail, now)
-        changed = {**mail.readings, **mail.batches}
+        self._unannounced |= mail.batches.keys()
+        pressing = (id for id, batch in mail.batches.items() if batch.readings < len(batch.writes))
         return [
-            *(announcement("areas", id, "changed", now) for id in changed),
+            *self._announce_changes(now, {*pressing, *mail.readings}),
             *(announcement("areas", id, "limits", now) for id, _ in mail.limits),
             *(
                 announcement("areas", id, "sessions", now)
@@ -127,6 +134,15 @@ class Ingest(Service):
         for poller in self._pollers.values():
             poller.stopping.set()
         self._share.close()
+
+    def _announce_changes(self, now: float, pressing: Set[str] = frozenset()) -> list[Message]:
+        """A busy area's charger readings are announced together, to spare the dispatcher."""
+        announced_at, gap_s = self._announced_at, self._announcement_gap_s
+        waited = {id for id in self._unannounced if not 0 <= now - announced_at[id] < gap_s}
+        due = [*sorted(pressing), *sorted(waited - pressing)]
+        self._unannounced.difference_update(due)
+        announced_at.update(dict.fromkeys(due, now))
+        return [announcement("areas", id, "changed", now) for id in due]
 
     def _refresh(self) -> None:
         self._routes.refresh()

@@ -62,6 +62,10 @@ class Service(ABC):
     """The longest that the service's clock runs between steps."""
     acknowledges_after_step: bool = False
     """For mail that must not be lost: the broker keeps it until `step` has returned."""
+    shares_a_thread_with_the_broker: bool = False
+    """For short steps that must answer fast. Only `step` may publish; there is no event loop."""
+    has_work_left: bool = False
+    """Set by a step that gives way to the mail, and is to be followed by another at once."""
 
     def __init__(self, context: Context) -> None:
         self.context = context

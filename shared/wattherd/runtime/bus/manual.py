@@ -2,6 +2,7 @@
 
 import logging
 import selectors
+import socket
 import ssl
 import time
 from collections.abc import Sequence
@@ -15,8 +16,9 @@ from wattherd.runtime.service import Message
 
 log = logging.getLogger(__name__)
 
-MAX_BATCH = 500
+MAX_BATCH = bus.MAX_IN_FLIGHT
 FILTERS_PER_PACKET = 500
+_CORK = getattr(socket, "TCP_CORK", None)
 
 
 def serve_sockets(selector: selectors.BaseSelector, timeout_s: float) -> "list[ManualBus]":
@@ -76,9 +78,11 @@ class ManualBus:
 
     def acknowledge(self) -> None:
         handed_over = max(0, len(self._unacknowledged) - len(self._mail))
+        self._cork(True)
         for mid in self._unacknowledged[:handed_over]:
             if mid:
                 self._client.ack(mid, bus.QOS)
+        self._cork(False)
         del self._unacknowledged[:handed_over]
         self._watch_writes()
 
@@ -130,6 +134,12 @@ class ManualBus:
         if client.want_write():
             client.loop_write()
         self._watch_writes()
+
+    def _cork(self, on: bool) -> None:
+        """paho sends each acknowledgement by itself; corked, they leave in one TCP segment."""
+        sock: Any = self._client.socket()
+        if sock and _CORK and len(self._unacknowledged) > 2:
+            sock.setsockopt(socket.IPPROTO_TCP, _CORK, on)
 
     def _holds_decrypted_bytes(self) -> bool:
         sock = self._client.socket()

@@ -1,7 +1,8 @@
 """Writes what chargers say. Each write is idempotent, and their order does not matter.
 
 Per area:
-  connector:<id>  hash: the newest `event`, `telemetry`, `status`, `ack` and `refusal`
+  connector:<id>  hash: the newest `event`, `telemetry`, `status`, `ack` and `refusal`; and
+                  the `session` named last, whose record a reader will probably need
   session:<id>    hash: `connector`, `seen`, `started`, `ended`, and one `need:<id>` a request
   readings:<id>   hash: instant → "import export" registers
   open            the sessions that have not ended, by first sight
@@ -9,11 +10,12 @@ Per area:
   archived        sessions that have left the store, so that a replay is not booked again
 """
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pydantic_core import to_json
-from redis import Redis
+from redis import Redis, exceptions
 
 from wattherd.domain.ids import connector_id, session_id
 from wattherd.runtime.messages import Ack, Event, Status, Telemetry
@@ -32,7 +34,11 @@ for _, w in ipairs(cjson.decode(ARGV[2])) do
   if not archived then
     local state = prefix .. 'connector:' .. connector
     if slot ~= '' and rank >= (redis.call('HGET', state, slot .. ':rank') or '') then
-      redis.call('HSET', state, slot, body, slot .. ':rank', rank)
+      if session == '' then
+        redis.call('HSET', state, slot, body, slot .. ':rank', rank)
+      else
+        redis.call('HSET', state, slot, body, slot .. ':rank', rank, 'session', session)
+      end
     end
     redis.call('ZADD', prefix .. 'changed:connectors', version, connector)
     if session ~= '' then
@@ -52,6 +58,7 @@ for _, w in ipairs(cjson.decode(ARGV[2])) do
   end
 end
 """
+_WRITE_SHA = hashlib.sha1(_WRITE.encode()).hexdigest()
 
 ChargerMessage = Event | Telemetry | Status | Ack
 Write = tuple[str, str, str, str, str, str, str, str]
@@ -63,6 +70,7 @@ class Batch:
 
     writes: list[Write] = field(default_factory=list)
     events: int = 0
+    readings: int = 0
 
     def add(
         self, charger: str, message: ChargerMessage, now: float, text: str | None = None
@@ -89,6 +97,8 @@ class Batch:
             slot, fact = ("", f"need:{message.id}") if is_need else ("event", message.type)
             # One session may start in the instant that another ends.
             rank += "1" if message.type == "started" else "0"
+        else:
+            self.readings += 1
         reading = "" if message.meter_kwh is None else f"{message.meter_kwh} {message.export_kwh}"
         session = session_id(charger, message.session)
         at = f"{message.at:.3f}"
@@ -97,12 +107,23 @@ class Batch:
 
 class Intake:
     def __init__(self, redis: Redis) -> None:
-        self._write = redis.register_script(_WRITE)
+        self._redis = redis
 
     def write(self, batches: Mapping[str, Batch]) -> None:
         """By area."""
-        for area, batch in batches.items():
-            self._write([area_key(area, "version")], [area_key(area, ""), to_json(batch.writes)])
+        try:
+            self._write(batches)
+        except exceptions.NoScriptError:
+            self._redis.script_load(_WRITE)
+            self._write(batches)
+
+    def _write(self, batches: Mapping[str, Batch]) -> None:
+        """In one round trip to each node, and so with one sync of its disk."""
+        with self._redis.pipeline(transaction=False) as writes:
+            for area, batch in batches.items():
+                prefix = area_key(area, "")
+                writes.evalsha(_WRITE_SHA, 1, prefix + "version", prefix, to_json(batch.writes))
+            writes.execute()
 
     def put(self, area: str, charger: str, messages: Sequence[ChargerMessage], now: float) -> None:
         batch = Batch()

@@ -54,7 +54,8 @@ class Leases:
         self._replicas: list[bytes] = []
         self._beat_at = -BEAT_S
         self._epochs: dict[str, int] = {}
-        self._ours: dict[str, bool] = {}
+        self._names: list[str] = []
+        self._ours: list[str] | None = None
         self._beat = redis.register_script(_BEAT)
         self._stay = redis.register_script(_STAY)
         self._claim = redis.register_script(_CLAIM)
@@ -69,13 +70,19 @@ class Leases:
             joined, replicas = self._beat([self._replicas_key], [self._me, DEAD_AFTER_S])
             if joined or sorted(replicas) != self._replicas:
                 self._drop_lost()
-                self._replicas, self._ours = sorted(replicas), {}
+                self._replicas, self._ours = sorted(replicas), None
             self._beat_at = time.monotonic()
-        epochs = {}
-        for name in filter(self._is_ours, names):
-            epochs[name] = self._epochs.get(name) or int(self._claim([self._epoch_key(name)]))
-        self._epochs = epochs
-        return dict(epochs)
+        if (listed := list(names)) != self._names:
+            self._names, self._ours = listed, None
+        if self._ours is None:
+            self._ours = list(filter(self._is_ours, listed))
+            self._epochs = {name: self._epochs[name] for name in self._ours if name in self._epochs}
+        if len(self._epochs) < len(self._ours):
+            self._epochs = {
+                name: self._epochs.get(name) or int(self._claim([self._epoch_key(name)]))
+                for name in self._ours
+            }
+        return dict(self._epochs)
 
     def stay(self) -> None:
         """Keep our place through long work. Any thread may call it; it regains nothing."""
@@ -109,7 +116,5 @@ class Leases:
                 del self._epochs[name]
 
     def _is_ours(self, name: str) -> bool:
-        if name not in self._ours:
-            winner = max(self._replicas, key=lambda r: hashlib.blake2b(r + name.encode()).digest())
-            self._ours[name] = winner == self._me
-        return self._ours[name]
+        winner = max(self._replicas, key=lambda r: hashlib.blake2b(r + name.encode()).digest())
+        return winner == self._me

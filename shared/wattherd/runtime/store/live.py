@@ -14,7 +14,7 @@ from wattherd.domain.time import HOUR
 from wattherd.market.metering import book
 from wattherd.runtime.messages import Ack, Event, Payload, Status, Telemetry
 from wattherd.runtime.store.connection import area_key
-from wattherd.runtime.store.sessions import SessionRecord, SessionStore
+from wattherd.runtime.store.sessions import SessionRecord, SessionStore, parse_record
 
 _SLOTS: dict[str, type[Payload]] = {
     "event": Event,
@@ -23,6 +23,19 @@ _SLOTS: dict[str, type[Payload]] = {
     "ack": Ack,
     "refusal": Ack,
 }
+# One round trip: each changed connector's messages, with the record that it probably needs.
+_READ_CHANGES = """
+local prefix = ARGV[1]
+local changed = redis.call('ZRANGEBYSCORE', KEYS[1], '(' .. ARGV[2], '+inf', 'WITHSCORES')
+local rows = {}
+for i = 1, #changed, 2 do
+  local fields = redis.call('HMGET', prefix .. 'connector:' .. changed[i], unpack(ARGV, 3))
+  local session = table.remove(fields) or ''
+  local record = redis.call('HGETALL', prefix .. 'session:' .. session)
+  rows[#rows + 1] = {changed[i], fields, session, record}
+end
+return {changed[#changed] or '', rows}
+"""
 _FASTEST_KW = 400.0
 _RESTING = ("paused", "suspended", "faulted")
 
@@ -73,7 +86,8 @@ class LiveArea:
     def __init__(self, redis: Redis, area: str, chargers: Mapping[str, Charger] = {}) -> None:
         """With `chargers`, their ratings tell a jump of the meter from energy."""
         self._chargers = chargers
-        self._redis, self._area = redis, area
+        self._area = area
+        self._read_changes = redis.register_script(_READ_CHANGES)
         self._sessions = SessionStore(redis)
         self._version = 0
         self.connectors: dict[str, ConnectorState] = {}
@@ -86,23 +100,26 @@ class LiveArea:
 
     def refresh(self) -> list[str]:
         """Returns the connectors that were heard from since the last call."""
-        key = area_key(self._area, "changed", "connectors")
-        changed = self._redis.zrangebyscore(key, f"({self._version}", "+inf", withscores=True)
-        if not changed:
-            return []
-        ids = [id.decode() for id, _ in changed]
-        with self._redis.pipeline(transaction=False) as reads:
-            for id in ids:
-                reads.hmget(area_key(self._area, "connector", id), list(_SLOTS))
-            heard = [self._parse(id, texts) for id, texts in zip(ids, reads.execute(), strict=True)]
-        wanted = [id for connector in heard if (id := connector.session_id)]
-        records = {record.id: record for record in self._sessions.records(self._area, wanted)}
-        for id, connector in zip(ids, heard, strict=True):
+        version, rows = self._read_changes(
+            [area_key(self._area, "changed", "connectors")],
+            [area_key(self._area, ""), self._version, *_SLOTS, "session"],
+        )
+        heard, records, missing = {}, {}, []
+        for name, texts, guess, record_fields in rows:
+            connector = heard[name.decode()] = self._parse(name.decode(), texts)
+            if (wanted := connector.session_id) == guess.decode() and record_fields:
+                pairs = zip(record_fields[::2], record_fields[1::2], strict=True)
+                records[wanted] = parse_record(wanted, frozenset(pairs))
+            elif wanted:
+                missing.append(wanted)
+        if missing:
+            records |= {each.id: each for each in self._sessions.records(self._area, missing)}
+        for id, connector in heard.items():
             record = records.get(connector.session_id or "")
             session = self._live(connector, record) if record and not record.ended else None
             self.connectors[id] = ConnectorState(connector, record, session)
-        self._version = int(changed[-1][1])
-        return ids
+        self._version = int(version or self._version)
+        return list(heard)
 
     def _parse(self, connector: str, texts: list[bytes | None]) -> Heard:
         """Parses only the messages that differ from last time."""

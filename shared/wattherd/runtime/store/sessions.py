@@ -70,7 +70,7 @@ class Readings:
 
 
 @lru_cache(maxsize=20_000)
-def _parse_record(id: str, stored: frozenset[tuple[bytes, bytes]]) -> SessionRecord:
+def parse_record(id: str, stored: frozenset[tuple[bytes, bytes]]) -> SessionRecord:
     """Cached, since each meter reading has its session's record read again."""
     fields = dict(stored)
     charger, _, connector = fields[b"connector"].decode().partition(":")
@@ -113,7 +113,7 @@ class SessionStore:
     def records(self, area: str, ids: Sequence[str]) -> list[SessionRecord]:
         """Ids that are not in the store are left out."""
         found = zip(ids, self._hashes(area, "session", ids), strict=True)
-        return [_parse_record(id, frozenset(fields.items())) for id, fields in found if fields]
+        return [parse_record(id, frozenset(fields.items())) for id, fields in found if fields]
 
     def readings(self, area: str, ids: Sequence[str]) -> list[Readings]:
         return [_parse_readings(fields) for fields in self._hashes(area, "readings", ids)]
