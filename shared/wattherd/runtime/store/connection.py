@@ -4,9 +4,11 @@ from redis import Redis, exceptions
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
+from wattherd.runtime.store.cluster import Cluster
 
 FORMAT = 1
 FORMAT_KEY = "wattherd:format"
+_CLUSTER = "+cluster"
 
 STORE_ERRORS = (
     exceptions.ConnectionError,
@@ -14,17 +16,24 @@ STORE_ERRORS = (
     exceptions.ReadOnlyError,
     exceptions.OutOfMemoryError,
     exceptions.ResponseError,
+    exceptions.ClusterError,
+    exceptions.RedisClusterException,
 )
 """The store is away, or refuses writes as it does when its disk is full. Try again later."""
 
 
 def connect(url: str) -> Redis:
-    """A client that returns bytes."""
+    """A client that returns bytes, and connects at first use."""
+    scheme, _, rest = url.partition("://")
+    client = Cluster if scheme.endswith(_CLUSTER) else Redis.from_url
     try:
-        client: Redis = Redis.from_url(url, socket_timeout=5, socket_connect_timeout=2)
+        url = f"{scheme.removesuffix(_CLUSTER)}://{rest}"
+        return client(url, socket_timeout=5, socket_connect_timeout=2)
     except ValueError:
-        raise InputError("the Redis URL is not of the form redis://host:port") from None
-    return client
+        raise InputError(
+            "the Redis URL is not of the form redis://host:port "
+            "or redis+cluster://host:port,host:port"
+        ) from None
 
 
 def check_format(redis: Redis) -> None:
