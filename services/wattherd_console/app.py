@@ -8,12 +8,13 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
 from pydantic import ValidationError
 
-from wattherd.domain.errors import InputError
+from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.model import explain
 from wattherd_console import pages
 from wattherd_console.api import ROUTERS
 from wattherd_console.desk import Desk
 from wattherd_console.guard import API, Guard, refusal
+from wattherd_console.offers import NotOnOfferError
 
 
 def make_app(desk: Desk) -> FastAPI:
@@ -33,8 +34,14 @@ def make_app(desk: Desk) -> FastAPI:
     app.include_router(pages.router)
     for error in (InputError, ValidationError, RequestValidationError):
         app.add_exception_handler(error, _bad_input)
+    app.add_exception_handler(NotOnOfferError, _not_now)
+    app.add_exception_handler(SetupError, _not_now)
     app.add_middleware(Guard, desk=desk, sign_in=pages.sign_in)
     return app
+
+
+def _not_now(_: Request, error: Exception) -> Response:
+    return refusal(HTTPStatus.CONFLICT, str(error))
 
 
 def _bad_input(_: Request, error: Exception) -> Response:

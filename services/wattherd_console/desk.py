@@ -4,28 +4,44 @@ import threading
 import time
 import uuid
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from wattherd.decisions.forecast import horizon_prices
+from wattherd.domain.drivers import Roster
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import Request
-from wattherd.domain.series import Prices
+from wattherd.domain.series import Prices, Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, Slots
 from wattherd.runtime.messages import Event
 from wattherd.runtime.service import Context, announcement
 from wattherd.runtime.store.audit import AuditStore
+from wattherd.runtime.store.choices import ChoiceStore
 from wattherd.runtime.store.connection import portfolio_key
+from wattherd.runtime.store.drivers import DriverStore
 from wattherd.runtime.store.fleet import Fleet, FleetStore
 from wattherd.runtime.store.forecasts import ForecastStore
 from wattherd.runtime.store.intake import Intake
 from wattherd.runtime.store.ledger import LedgerStore
 from wattherd.runtime.store.limits import LimitStore
+from wattherd.runtime.store.load_history import LoadHistory
 from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.meters import BaseLoadStore
 from wattherd.runtime.store.prices import PriceStore
 from wattherd.runtime.store.session_index import Entry, SessionIndex
 from wattherd.runtime.store.sessions import SessionStore
 from wattherd.runtime.store.tokens import TokenStore
 from wattherd_console.live import AreaNow, AreaReader, Shared
+
+
+@dataclass(frozen=True)
+class Saved:
+    since: float
+    sessions: int
+    energy_kwh: float
+    cost: float
+    """The sessions' energy at the site's tariff, and the imbalance penalties of these days."""
+    direct_cost: float
 
 
 class Desk:
@@ -38,7 +54,12 @@ class Desk:
         self.fleet_store, self.limits = FleetStore(redis, context.settings), LimitStore(redis)
         self.sessions, self.ledger = SessionStore(redis), LedgerStore(redis)
         self.market, self.forecasts = MarketStore(redis), ForecastStore(redis)
-        self.price_store = PriceStore(redis)
+        self.price_store, self.base_load = PriceStore(redis), BaseLoadStore(redis)
+        self.drivers, self.choices = DriverStore(redis, context.settings), ChoiceStore(redis)
+        self.load_history = LoadHistory(redis)
+        self.saved: dict[str, Saved] = {}
+        """By portfolio. The service's steps keep this and the next up to date."""
+        self.webhook_failing = False
         self._intake, self._index = Intake(redis), SessionIndex(redis)
         self._lock = threading.Lock()
         self._readers: dict[str, tuple[AreaReader, Shared[AreaNow]]] = {}
@@ -78,6 +99,27 @@ class Desk:
         with self._indexed.lock:
             self._indexed.get()
             return self._index.of(users, chargers)
+
+    def roster(self) -> Roster:
+        return self.drivers.roster()
+
+    def owner_of(self, entry: Entry, roster: Roster | None = None) -> str | None:
+        """The account that the session is billed to."""
+        place = entry.charger, entry.connector, entry.arrival
+        match = (roster or self.roster()).match(entry.id, entry.user, *place)
+        return match.account if match else None
+
+    def forget_former_drivers(self) -> None:
+        """A later account with the same id must inherit neither links nor preferences."""
+        grants, with_preferences = self.tokens.all(), self.choices.drivers()
+        accounts = self.roster().accounts
+        self.tokens.revoke(*(g.id for g in grants if g.driver and g.driver not in accounts))
+        self.choices.forget(*(id for id in with_preferences if id not in accounts))
+
+    def base_forecasts(self, area: Area) -> dict[str, Series]:
+        """By metered node."""
+        nodes = (meter.node for meter in self.settings.meters if meter.node in area.nodes)
+        return {id: kw for id in nodes if len(kw := self.base_load.forecast(area.id, id))}
 
     def prices(self, portfolio: str, slots: Slots) -> Prices | None:
         """Published, then forecast. None if there is neither."""

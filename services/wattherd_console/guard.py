@@ -129,8 +129,9 @@ class Guard:
             token_id=grant.id,
             role=grant.role,
             action=getattr(route, "name", request.method).replace("_", " "),
-            path=request.scope["path"],
-            body=asked,
+            path=f"{request.scope['path']}?{request.url.query}".removesuffix("?"),
+            # A route sets this in place of a body that holds personal details.
+            body=getattr(request.state, "recorded", asked),
         )
         # The log has it even if the store fails now.
         log.info("a change was made", extra=change.model_dump(exclude={"at", "body"}))

@@ -1,26 +1,40 @@
 """The HTTP API, the operator's page and the driver's page."""
 
 import asyncio
+import time
 from collections.abc import Sequence
 
+from wattherd.domain.drivers import Roster
 from wattherd.runtime.service import Context, Message, Service
 from wattherd_console.app import make_app
 from wattherd_console.desk import Desk
+from wattherd_console.habits import Habits
 from wattherd_console.server import Server
+from wattherd_console.tallies import LoadRecorder, Savings
+from wattherd_console.webhook import Webhook
+
+_REST_FACTOR = 19
+_LONGEST_REST_S = 60.0
 
 
 class Console(Service):
-    period_s = 5.0
+    period_s = 3.0
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.desk = Desk(context)
-        self.app = make_app(self.desk)
+        self.desk = desk = Desk(context)
+        self._load, self._savings = LoadRecorder(desk), Savings(desk)
+        self._habits, self._webhook = Habits(desk), Webhook(desk)
+        self.app = make_app(desk)
+        self._roster: Roster | None = None
+        self._rest_until = 0.0
 
     async def start_background(self) -> dict[str, str]:
         token = await asyncio.to_thread(self.first_token)
         self._server = Server(self.app, self.context.settings.console)
-        return {"api_url": await self._server.start()} | ({"token": token} if token else {})
+        url = await self._server.start()
+        await asyncio.to_thread(self.desk.tokens.note_console_url, url)
+        return {"api_url": url} | ({"token": token} if token else {})
 
     async def stop_background(self) -> None:
         await self._server.stop()
@@ -29,6 +43,25 @@ class Console(Service):
         return self.desk.tokens.first(self.context.settings.servers.state_dir, self.desk.now())
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
-        if not self.desk.tokens.has_first():
+        desk, started = self.desk, time.thread_time()
+        if not desk.tokens.has_first():
             self.first_token()
+        # A large fleet is looked at less often, so that this takes a twentieth of a core.
+        if time.monotonic() < self._rest_until:
+            return []
+        areas = desk.areas_now()
+        self._load.record(areas, now)
+        self._habits.apply(areas, now)
+        self._webhook.tell(areas, now)
+        self._savings.count(now)
+        desk.saved, desk.webhook_failing = self._savings.by_portfolio, self._webhook.failing
+        if (roster := desk.roster()) is not self._roster:
+            desk.forget_former_drivers()
+            self._roster = roster
+        if self.context.settings.clock.kind != "stepped":
+            rest_s = min((time.thread_time() - started) * _REST_FACTOR, _LONGEST_REST_S)
+            self._rest_until = time.monotonic() + rest_s
         return []
+
+    def close(self) -> None:
+        self._webhook.wait()

@@ -12,14 +12,14 @@ from wattherd.domain.model import Instant
 from wattherd.domain.needs import Request, Source
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, Slots
-from wattherd.market.metering import book
+from wattherd.market.metering import MeterLog
 from wattherd.runtime.store.session_index import Entry
 from wattherd_console import why
 from wattherd_console.api.common import Figure, View
 from wattherd_console.desk import Desk
 from wattherd_console.live import AreaNow, CarNow
 
-_UNKNOWN_RATING_KW = 400.0
+_UNKNOWN_KW = 400.0
 
 
 class NeedView(View):
@@ -73,7 +73,8 @@ def views(desk: Desk, entries: Sequence[Entry], areas: dict[str, AreaNow]) -> li
         return desk.prices(portfolio, Slots.covering(desk.now(), desk.now() + 2 * DAY))
 
     cars = {entry.id: car for entry in entries if (car := car_of(entry, areas))}
-    booked_kwh = _booked_kwh(desk, [entry for entry in entries if entry.id not in cars])
+    logs = meter_logs(desk, [entry for entry in entries if entry.id not in cars])
+    booked_kwh = {log.session: log.imported.total_kwh - log.exported.total_kwh for log in logs}
     found = []
     for entry in entries:
         known = entry._asdict() | {"state": "open" if entry.ended_at is None else "closed"}
@@ -142,17 +143,28 @@ def _steps(desk: Desk, car: CarNow, state: AreaNow) -> list[Step]:
     ]
 
 
-def _booked_kwh(desk: Desk, entries: Sequence[Entry]) -> dict[str, float]:
-    """From the readings, as the ledger books them."""
-    by_area, fleet = defaultdict(list), desk.fleet()
+def meter_logs(desk: Desk, entries: Sequence[Entry]) -> list[MeterLog]:
+    """The readings, to be booked as the ledger books them."""
+    by_area, area_of = defaultdict(list), desk.fleet().area_of
     for entry in entries:
         by_area[entry.area].append(entry)
-    booked = {}
+    logs = []
     for area, here in by_area.items():
         readings = desk.sessions.readings(area, [entry.id for entry in here])
         for entry, read in zip(here, readings, strict=True):
-            charger = fleet.areas[area].chargers.get(entry.charger) if area in fleet.areas else None
-            kw = max(charger.max_kw, charger.max_discharge_kw) if charger else _UNKNOWN_RATING_KW
-            imported, exported = (book(read.at, r, kw) for r in (read.import_kwh, read.export_kwh))
-            booked[entry.id] = imported.total_kwh - exported.total_kwh
-    return booked
+            place = area_of.get(entry.charger)
+            charger = place.chargers[entry.charger] if place else None
+            heard = np.r_[entry.arrival, read.at, entry.ended_at or entry.arrival]
+            log = MeterLog(
+                session=entry.id,
+                area=area,
+                node=charger.node if charger else area,
+                user=entry.user,
+                rated_kw=max(charger.max_kw, charger.max_discharge_kw) if charger else _UNKNOWN_KW,
+                first=float(heard.min()),
+                last=float(heard.max()),
+                ended=entry.ended_at is not None,
+                **vars(read),
+            )
+            logs.append(log)
+    return logs

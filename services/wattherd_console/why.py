@@ -45,8 +45,8 @@ def next_start(car: CarNow, state: AreaNow) -> float | None:
     if not (state.in_force and state.in_force.knows(car.session)):
         return None
     plan = state.in_force.plan
-    kw = plan.kw_of(car.session.id)
-    later = np.flatnonzero((kw > 0.01) & (plan.slots.starts > state.now)) if kw is not None else []
+    kw = plan.kw_on([car.session.id], plan.slots)[0]
+    later = np.flatnonzero((kw > 0.01) & (plan.slots.starts > state.now))
     return float(plan.slots.starts[later[0]]) if len(later) else None
 
 
@@ -58,7 +58,7 @@ def explain(reason: str, car: CarNow, state: AreaNow, prices: Prices | None) -> 
         return to_datetime(instant, state.area.timezone).strftime(form)
 
     def price(instant: float) -> float:
-        part = prices.between(instant, instant + 1).value if prices else ()
+        part = prices.between(instant, instant + 1).value if prices else np.empty(0)
         return float(part[0]) if len(part) else np.nan
 
     price_now, deadline = price(state.now), car.need.deadline

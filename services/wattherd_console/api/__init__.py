@@ -4,6 +4,26 @@ The guard has checked the token and its role before a route runs, and records ea
 the route's name. Routes are plain functions, so that they run off the event loop.
 """
 
-from wattherd_console.api import sessions
+from wattherd_console.api import (
+    access,
+    chargers,
+    drivers,
+    grid,
+    grid_events,
+    me,
+    money,
+    overview,
+    sessions,
+)
 
-ROUTERS = (sessions.router,)
+ROUTERS = (
+    overview.router,
+    sessions.router,
+    chargers.router,
+    grid.router,
+    grid_events.router,
+    money.router,
+    drivers.router,
+    access.router,
+    me.router,
+)

@@ -12,6 +12,7 @@ from wattherd.domain.grid import Area
 from wattherd.domain.settings.market import Portfolio
 from wattherd.runtime.store.tokens import Grant
 from wattherd_console.desk import Desk
+from wattherd_console.live import AreaNow
 
 T = TypeVar("T")
 Row = TypeVar("Row")
@@ -73,6 +74,16 @@ ThePortfolio = Annotated[Portfolio, Depends(_portfolio)]
 """The one named, or the named area's, or the first."""
 
 
+def _areas(desk: TheDesk, portfolio: ThePortfolio, area: str | None = None) -> list[AreaNow]:
+    if area is not None:
+        return [desk.area_now(find_area(desk, area))]
+    return [state for state in desk.areas_now().values() if state.portfolio.id == portfolio.id]
+
+
+TheAreas = Annotated[list[AreaNow], Depends(_areas)]
+"""The one named, or all of the portfolio's, as they are now."""
+
+
 def find_area(desk: Desk, id: str) -> Area:
     if (area := desk.fleet().areas.get(id)) is None:
         raise not_found("area", id)
@@ -80,10 +91,9 @@ def find_area(desk: Desk, id: str) -> Area:
 
 
 def area_of_node(desk: Desk, node: str) -> Area:
-    for area in desk.fleet().areas.values():
-        if node in area.nodes:
-            return area
-    raise not_found("node", node)
+    if (area := desk.fleet().area_of_node.get(node)) is None:
+        raise not_found("node", node)
+    return area
 
 
 def matches(search: str, *names: str | None) -> bool:

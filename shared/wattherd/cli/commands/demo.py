@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
-from wattherd.cli.output import json_option, print_json, print_table, progress
+from wattherd.cli.output import json_option, notice, print_json, print_table, progress
 from wattherd.cli.scratch import keep_option, scratch_folder
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.errors import InputError
@@ -34,6 +34,14 @@ PROTOCOLS = ("mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed")
     show_default=True,
     help="Where to write the HTML report.",
 )
+@click.option("--watch", "watched", is_flag=True, help="Pace the day, with the console open.")
+@click.option(
+    "--speed",
+    type=click.IntRange(1, 1_000_000),
+    default=300,
+    show_default=True,
+    help="With --watch: how many times faster than real time.",
+)
 @keep_option
 @json_option
 def command(
@@ -42,6 +50,8 @@ def command(
     cars: int,
     protocol: str,
     report: Path,
+    watched: bool,
+    speed: int,
     keep: Path | None,
     as_json: bool,
 ) -> None:
@@ -52,6 +62,7 @@ def command(
     from wattherd.cli.demo_inputs import choose_day
     from wattherd.reports.demo import write_demo_report
     from wattherd.runtime.demo import Demo, Moment
+    from wattherd.runtime.demo_watch import WatchedDemo
 
     if limit_kw != limit_kw:
         raise InputError("--limit-kw must be a number")
@@ -69,7 +80,8 @@ def command(
             show(moment.fraction, detail)
 
         show(0.0, "starting Mosquitto, Redis and the services")
-        outcome = Demo(played, folder, protocol).run(watch)
+        day = played, folder, protocol
+        outcome = (WatchedDemo(*day, speed, notice) if watched else Demo(*day)).run(watch)
     write_demo_report(report, played, outcome)
 
     if as_json:

@@ -9,13 +9,16 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field, model_validator
 from redis import Redis
 
-from wattherd.domain.errors import SetupError
+from wattherd.domain.drivers import Roster
+from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.model import Identifier, Instant
 from wattherd.runtime.messages import ConnectorNumber
 from wattherd.runtime.store.connection import fleet_key
+from wattherd.runtime.store.fleet import Fleet
 
 _GRANTS = fleet_key("console", "tokens")
 _FIRST_MADE = fleet_key("console", "first-token-made")
+_CONSOLE_URL = fleet_key("console", "url")
 FIRST_TOKEN_FILE = "console-token"
 
 Role = Literal["operator", "read-only", "driver"]
@@ -50,6 +53,19 @@ class Grant(Scope):
     created_at: Instant
     salt: str = Field(default_factory=lambda: secrets.token_hex(16), repr=False)
     """A secret that the holder never sees, to sign what this token is handed."""
+
+
+def check_scope(scope: Scope, fleet: Fleet, roster: Roster) -> None:
+    """Raises `InputError` if what it opens does not exist."""
+    if scope.driver is not None:
+        account = roster.accounts.get(scope.driver)
+        if account is None or account.erased:
+            raise InputError(f"there is no driver {scope.driver!r}")
+    if scope.charger is not None:
+        if (area := fleet.area_of.get(scope.charger)) is None:
+            raise InputError(f"there is no charger {scope.charger!r}")
+        if (scope.connector or 1) > area.chargers[scope.charger].connectors:
+            raise InputError(f"charger {scope.charger!r} has no connector {scope.connector}")
 
 
 def digest(token: str) -> str:
@@ -98,6 +114,14 @@ class TokenStore:
 
     def has_first(self) -> bool:
         return bool(self._redis.exists(_FIRST_MADE))
+
+    def note_console_url(self, url: str) -> None:
+        self._redis.set(_CONSOLE_URL, url)
+
+    def console_url(self) -> str | None:
+        """Where a console was last started, for links made elsewhere."""
+        url = self._redis.get(_CONSOLE_URL)
+        return url.decode() if url else None
 
     def _by_digest(self) -> dict[bytes, Grant]:
         stored = self._redis.hgetall(_GRANTS)

@@ -1,0 +1,71 @@
+"""Tokens, drivers' links, and the record of changes."""
+
+from fastapi import APIRouter, Request
+from pydantic import ConfigDict
+
+from wattherd.domain.model import Instant
+from wattherd.runtime.store.audit import Change
+from wattherd.runtime.store.tokens import Scope, check_scope, page_link
+from wattherd_console.api.common import (
+    Caller,
+    Page,
+    Paging,
+    Search,
+    TheDesk,
+    View,
+    conflict,
+    matches,
+    not_found,
+)
+
+router = APIRouter(tags=["access"])
+
+
+class NewToken(Scope):
+    model_config = ConfigDict(extra="forbid")
+
+
+class TokenView(Scope):
+    id: str
+    created_at: Instant
+
+
+class Issued(View):
+    id: str
+    token: str
+    """Shown only now."""
+    link: str
+    qr_code: str
+    """The link as an SVG image, in a data URL."""
+
+
+@router.get("/tokens")
+def list_tokens(desk: TheDesk, paging: Paging, q: Search = "") -> Page[TokenView]:
+    found = [g for g in desk.tokens.all() if matches(q, g.name, g.driver, g.charger, g.id)]
+    return paging.of(found, lambda page: [TokenView(**grant.model_dump()) for grant in page])
+
+
+@router.post("/tokens", status_code=201)
+def create_token(desk: TheDesk, request: Request, scope: NewToken) -> Issued:
+    import segno
+
+    check_scope(scope, desk.fleet(), desk.roster())
+    token, grant = desk.tokens.create(scope, desk.now())
+    link = page_link(desk.settings.console.public_url or str(request.base_url), grant.role, token)
+    qr_code = segno.make(link, error="m").svg_data_uri(scale=6, light="white")
+    request.state.recorded = scope.model_dump(exclude_none=True) | {"id": grant.id}
+    return Issued(id=grant.id, token=token, link=link, qr_code=qr_code)
+
+
+@router.delete("/tokens/{id}", status_code=204)
+def revoke_token(desk: TheDesk, grant: Caller, id: str) -> None:
+    if id == grant.id:
+        raise conflict("a token cannot revoke itself; use another, or `wattherd tokens revoke`")
+    if not desk.tokens.revoke(id):
+        raise not_found("token", id)
+
+
+@router.get("/changes")
+def list_changes(desk: TheDesk, paging: Paging) -> Page[Change]:
+    """Each change and who made it, the newest first."""
+    return paging.page(*desk.audit.newest(paging.offset, paging.limit))

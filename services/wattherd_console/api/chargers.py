@@ -1,0 +1,146 @@
+"""Chargers: their state, and admitting, placing and removing them."""
+
+from collections.abc import Sequence
+from typing import Literal
+from urllib.parse import quote
+
+from fastapi import APIRouter
+
+from wattherd.domain.grid import Charger
+from wattherd.domain.model import Instant, Strict
+from wattherd.runtime.store.credentials import Access, CredentialStore, generate_password
+from wattherd.runtime.store.fleet import Change, FleetStore
+from wattherd.runtime.store.gateways import GatewayStore, Notice
+from wattherd.runtime.store.stations import StationStore
+from wattherd_console.api.common import (
+    Page,
+    Paging,
+    Search,
+    TheDesk,
+    View,
+    area_of_node,
+    matches,
+    not_found,
+)
+from wattherd_console.charger_states import RANK, TROUBLES, Found, State
+from wattherd_console.desk import Desk
+from wattherd_console.survey import charger_list
+
+router = APIRouter(prefix="/chargers", tags=["chargers"])
+
+
+class ChargerView(View):
+    id: str
+    state: State
+    detail: str
+    heard_at: Instant | None
+    area: str | None
+    charger: Charger | None
+    """Its place and ratings; null while it waits to be admitted."""
+    in_config_file: bool
+    protocol: str
+    model: str
+
+
+class Admission(Strict):
+    charger: Charger
+    security_profile: Literal[0, 1, 2, 3] | None = None
+    """For an OCPP charger. Null leaves its credentials as they are."""
+    new_password: bool = False
+
+
+class Admitted(View):
+    warnings: list[str]
+    ocpp_url: str | None = None
+    password: str | None = None
+    """Shown only now."""
+
+
+@router.get("")
+def list_chargers(
+    desk: TheDesk,
+    paging: Paging,
+    state: State | Literal["trouble"] | None = None,
+    area: str | None = None,
+    q: Search = "",
+) -> Page[ChargerView]:
+    """Those that wait to be admitted or are in trouble come first."""
+    fleet, wanted = desk.fleet(), TROUBLES if state == "trouble" else (state,)
+
+    def placed(id: str) -> Charger | None:
+        return fleet.area_of[id].chargers[id] if id in fleet.area_of else None
+
+    rows = [
+        (id, found)
+        for id, found in charger_list(desk, None if area is None else [area]).items()
+        if (state is None or found[0] in wanted)
+        and (not q or matches(q, id, charger.node if (charger := placed(id)) else None))
+    ]
+    rows.sort(key=lambda row: (RANK[row[1][0]], row[0]))
+
+    def view(page: Sequence[tuple[str, Found]]) -> list[ChargerView]:
+        stations = StationStore(desk.redis).get([id for id, _ in page])
+        declared = {charger.id for charger in desk.settings.chargers}
+        return [
+            ChargerView(
+                id=id,
+                state=found,
+                detail=detail,
+                heard_at=heard_at,
+                area=fleet.area_of[id].id if id in fleet.area_of else None,
+                charger=placed(id),
+                in_config_file=id in declared,
+                protocol=station.record.protocol,
+                model=f"{station.record.vendor} {station.record.model}".strip(),
+            )
+            for (id, (found, detail, heard_at)), station in zip(page, stations, strict=True)
+        ]
+
+    return paging.of(rows, view)
+
+
+@router.post("")
+def admit_charger(desk: TheDesk, admission: Admission, dry_run: bool = False) -> Admitted:
+    """Admit a charger, or replace its place and ratings. Refused if the safety rule would break."""
+    charger, before = admission.charger, desk.fleet().area_of.get(admission.charger.id)
+    area = area_of_node(desk, charger.node)
+    change = Change(chargers=[] if before and before.chargers[charger.id] == charger else [charger])
+    reviews = FleetStore(desk.redis, desk.settings).change(change, dry_run=dry_run)
+    admitted = Admitted(warnings=[warning for review in reviews for warning in review.warnings])
+    if dry_run:
+        return admitted
+    if admission.security_profile is not None or admission.new_password:
+        admitted.password, admitted.ocpp_url = _let_in(desk, admission)
+    desk.announce(area.id, "changed")
+    return admitted
+
+
+@router.delete("/{id:path}", status_code=204)
+def remove_charger(desk: TheDesk, id: str) -> None:
+    """Disconnect it and refuse it from now on. Switch it off: it can still draw its fallback."""
+    if (area := desk.fleet().area_of.get(id)) is None:
+        raise not_found("charger", id)
+    FleetStore(desk.redis, desk.settings).change(Change(retired_chargers=[id]))
+    CredentialStore(desk.redis).remove(id)
+    StationStore(desk.redis).forget(id)
+    GatewayStore(desk.redis).tell(Notice(kind="disconnect", charger=id))
+    desk.tokens.revoke(*(grant.id for grant in desk.tokens.all() if grant.charger == id))
+    desk.announce(area.id, "changed")
+
+
+def _let_in(desk: Desk, admission: Admission) -> tuple[str | None, str | None]:
+    """Its new password, if it gets one, and the URL that it should dial."""
+    id, password = admission.charger.id, None
+    credentials, gateways = CredentialStore(desk.redis), GatewayStore(desk.redis)
+    before = credentials.get(id)
+    access = (before or Access()).model_copy()
+    if admission.security_profile is not None:
+        access.security_profile = admission.security_profile
+    if access.security_profile in (1, 2) and (admission.new_password or not access.password_hash):
+        password, access.password_hash = generate_password()
+    if access != before:
+        credentials.put(id, access)
+        gateways.tell(Notice(kind="disconnect", charger=id))
+    running = gateways.urls(secure=access.security_profile >= 2).values()
+    base = desk.settings.ocpp.public_url or next(iter(running), None)
+    return password, base and f"{base.rstrip('/')}/{quote(id, safe='')}"

@@ -1,0 +1,39 @@
+"""Drivers' accounts."""
+
+from fastapi import APIRouter, Request
+
+from wattherd.domain.drivers import Account
+from wattherd_console.api.common import Page, Paging, Search, TheDesk, matches, not_found
+
+router = APIRouter(prefix="/drivers", tags=["drivers"])
+
+
+@router.get("")
+def list_drivers(desk: TheDesk, paging: Paging, q: Search = "") -> Page[Account]:
+    found = [
+        account
+        for account in desk.roster().accounts.values()
+        if not account.erased
+        and matches(q, account.id, account.name, *(x.id for x in (*account.tags, *account.bays)))
+    ]
+    return paging.of(found, list)
+
+
+@router.post("")
+def save_driver(desk: TheDesk, request: Request, account: Account) -> Account:
+    """Add an account, or replace the one with its id. Its tags may then start sessions."""
+    for bay in account.bays:
+        if bay.until is None and bay.id not in desk.fleet().area_of:
+            raise not_found("charger", bay.id)
+    desk.drivers.put([account], desk.now())
+    request.state.recorded = {"id": account.id}
+    return account
+
+
+@router.delete("/{id:path}", status_code=204)
+def erase_driver(desk: TheDesk, id: str) -> None:
+    """Remove the person from the store, the archive and the statements. It cannot be undone."""
+    if (account := desk.drivers.get(id)) is None or account.erased:
+        raise not_found("driver", id)
+    desk.drivers.erase(id, desk.now())
+    desk.forget_former_drivers()

@@ -1,0 +1,202 @@
+"""The grid: load against limits over time, each node's headroom, and temporary limits."""
+
+import secrets
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from fastapi import APIRouter, Query
+
+from wattherd.domain.arrays import Floats
+from wattherd.domain.errors import InputError
+from wattherd.domain.grid import TemporaryLimit, profile_at
+from wattherd.domain.model import Identifier, Instant, NonNegative, Strict
+from wattherd.domain.series import Series
+from wattherd.domain.time import HOUR, Slots
+from wattherd.runtime.store.limits import limits_key
+from wattherd_console.api.common import (
+    Page,
+    Paging,
+    Search,
+    TheAreas,
+    TheDesk,
+    ThePortfolio,
+    View,
+    area_of_node,
+    matches,
+    not_found,
+)
+from wattherd_console.desk import Desk
+from wattherd_console.live import AreaNow
+from wattherd_console.loads import NodeView, base_load_kw
+from wattherd_console.survey import nodes_of
+
+router = APIRouter(tags=["grid"])
+
+Column = list[float | None]
+Hours = Annotated[int, Query(ge=0, le=72)]
+
+
+class Timeline(View):
+    """One value a quarter-hour from `start`; null where there is none."""
+
+    start: Instant
+    step_s: int
+    now: Instant
+    charging_kw: Column
+    """Measured."""
+    plan_kw: Column
+    """For the connected cars."""
+    expected_kw: Column
+    """For the cars that are forecast to come."""
+    base_kw: Column
+    limit_kw: Column
+    """On the whole load. A limit in amperes counts as if the phases were even."""
+    soft_limit_kw: Column
+    position_kw: Column
+    """What was bought for the cars."""
+    price_per_mwh: Column
+    forecast_per_mwh: Column
+    """Where no price is published yet."""
+
+
+class NewLimit(Strict):
+    id: Identifier | None = None
+    """The id of a limit in this area replaces that limit."""
+    node: Identifier
+    start: Instant | None = None
+    """Default: now."""
+    end: Instant
+    limit_kw: NonNegative
+    whole_load: bool = True
+
+
+class LimitView(TemporaryLimit):
+    area: str
+    from_event: bool
+    """A grid operator's event set it, and only that event lifts it."""
+
+
+@router.get("/timeline")
+def get_timeline(
+    desk: TheDesk,
+    portfolio: ThePortfolio,
+    areas: TheAreas,
+    area: str | None = None,
+    hours_back: Hours = 12,
+    hours_ahead: Hours = 24,
+) -> Timeline:
+    now = desk.now()
+    slots = Slots.covering(now - hours_back * HOUR, now + hours_ahead * HOUR + 1)
+    history = desk.load_history.get([state.area.id for state in areas], slots)
+    table = np.zeros((5, slots.count))
+    for state in areas:
+        table += _area_columns(desk, state, slots)
+    plan_kw, expected_kw, base_kw, limit_kw, soft_limit_kw = table
+    past = slots.edges[1:] <= now
+    if area is None:
+        position = desk.market.position(portfolio, slots.start, slots.end)
+    else:
+        position = desk.market.share(area)
+    published = desk.price_store.get(portfolio.id, slots.start, slots.end).mean_on(slots)
+    ahead = desk.prices(portfolio.id, slots) or Series.empty()
+    columns = {
+        "charging_kw": np.where(np.isnan(history).all(axis=0), np.nan, np.nansum(history, axis=0)),
+        "plan_kw": np.where(past, np.nan, plan_kw),
+        "expected_kw": np.where(past, np.nan, expected_kw),
+        "base_kw": base_kw,
+        "limit_kw": limit_kw,
+        "soft_limit_kw": soft_limit_kw,
+        "position_kw": position.mean_on(slots),
+        "price_per_mwh": published,
+        "forecast_per_mwh": np.where(np.isnan(published) & ~past, ahead.mean_on(slots), np.nan),
+    }
+    listed = {
+        name: np.where(np.isfinite(values), values.round(2), None).tolist()  # type: ignore[call-overload]
+        for name, values in columns.items()
+    }
+    return Timeline(start=slots.start, step_s=slots.step_s, now=now, **listed)
+
+
+def _area_columns(desk: Desk, state: AreaNow, slots: Slots) -> Floats:
+    area, root, starts = state.area, state.area.root, slots.starts
+    table = np.zeros((5, slots.count))
+    if state.in_force:
+        plan = state.in_force.plan
+        for row, kw in enumerate((plan.total_kw, plan.expected_kw)):
+            table[row] = np.interp(
+                starts + slots.step_s / 2, *_steps(plan.slots, kw), left=kw[0], right=0
+            )
+    metered = {
+        node: forecast.overlaid(desk.base_load.get(area.id, node, slots.start, slots.end))
+        for node in (meter.node for meter in desk.settings.meters if meter.node in area.nodes)
+        for forecast in [desk.base_load.forecast(area.id, node)]
+    }
+    table[2] = base_load_kw(area, starts, {n: kw.mean_on(slots) for n, kw in metered.items()})[
+        area.id
+    ]
+    by_amps = np.inf if root.limit_a is None else root.limit_a * 3 * area.voltage_v / 1000
+    table[3] = min(by_amps, np.inf if root.limit_kw is None else root.limit_kw)
+    for limit in desk.limits.get(area.id, state.now):
+        if limit.node == area.id:
+            during = (starts < limit.end) & (starts + slots.step_s > limit.start)
+            level_kw = limit.limit_kw + (0.0 if limit.whole_load else table[2])
+            table[3, during] = np.minimum(table[3], level_kw)[during]
+    soft = root.soft_limit_kw
+    table[4] = np.inf if soft is None else profile_at(soft, starts, area.timezone)
+    return table
+
+
+def _steps(slots: Slots, values: Floats) -> tuple[Floats, Floats]:
+    """Points between which interpolation holds each slot's value."""
+    return np.column_stack([slots.starts, slots.edges[1:] - 1]).ravel(), np.repeat(values, 2)
+
+
+@router.get("/nodes")
+def list_nodes(
+    desk: TheDesk, paging: Paging, areas: TheAreas, q: Search = "", tightest: bool = False
+) -> Page[NodeView]:
+    """The tree, each node before those below it; or with `tightest`, the fullest first."""
+    nodes = [node for state in areas for node in nodes_of(desk, state) if matches(q, node.id)]
+    if tightest:
+        nodes.sort(key=lambda node: -(node.used or 0.0))
+    return paging.of(nodes, list)
+
+
+@router.get("/limits")
+def list_limits(desk: TheDesk, paging: Paging, areas: TheAreas) -> Page[LimitView]:
+    """The temporary limits that have not ended, the earliest first."""
+    now = desk.now()
+    limits = [(s.area.id, limit) for s in areas for limit in desk.limits.get(s.area.id, now)]
+
+    def view(page: Sequence[tuple[str, TemporaryLimit]]) -> list[LimitView]:
+        own = (desk.redis.hexists(limits_key(area), limit.id) for area, limit in page)
+        return [
+            LimitView(**dict(limit), area=area, from_event=not is_own)
+            for (area, limit), is_own in zip(page, own, strict=True)
+        ]
+
+    return paging.of(sorted(limits, key=lambda row: (row[1].start, row[1].id)), view)
+
+
+@router.post("/limits", status_code=201)
+def set_limit(desk: TheDesk, asked: NewLimit) -> LimitView:
+    """A further hard limit on a node, for a time."""
+    area, now = area_of_node(desk, asked.node), desk.now()
+    if asked.end <= now:
+        raise InputError("the limit's end is in the past")
+    defaults = {"id": f"limit-{secrets.token_hex(4)}", "start": now}
+    limit = TemporaryLimit.model_validate(defaults | asked.model_dump(exclude_none=True))
+    desk.limits.put(area.id, limit)
+    desk.announce(area.id, "limits")
+    return LimitView(**dict(limit), area=area.id, from_event=False)
+
+
+@router.delete("/limits/{id:path}", status_code=204)
+def lift_limit(desk: TheDesk, id: str, area: str | None = None) -> None:
+    """In the named area, or wherever a limit has this id."""
+    areas = [each for each in desk.fleet().areas if area in (None, each)]
+    if not (lifted := [each for each in areas if desk.limits.remove(each, id)]):
+        raise not_found("limit", id)
+    for each in lifted:
+        desk.announce(each, "limits")

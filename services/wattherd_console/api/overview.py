@@ -1,0 +1,195 @@
+"""The state of a portfolio, or of one area, in a few figures."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import Literal
+
+from fastapi import APIRouter
+
+from wattherd.domain.flex import OFFER_MINUTES, AreaFlex
+from wattherd.domain.model import Instant
+from wattherd.domain.positions import kw_per_unit
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import HOUR, Slots, local_day
+from wattherd.runtime.store.flex import FlexStore
+from wattherd_console.api.common import (
+    Caller,
+    Figure,
+    Page,
+    Paging,
+    TheAreas,
+    TheDesk,
+    ThePortfolio,
+    View,
+)
+from wattherd_console.charger_states import State
+from wattherd_console.desk import Desk
+from wattherd_console.problems import Problem, problems
+from wattherd_console.survey import charger_list, nodes_of
+
+router = APIRouter(tags=["overview"])
+
+
+class BidSummary(View):
+    day: date
+    bid_at: Instant
+    gate_closure: Instant
+    state: Literal["due", "sent", "cleared", "missed"]
+    least_kwh: Figure | None = None
+    most_kwh: Figure | None = None
+    """What it buys at the highest price, and at the lowest."""
+    cleared_kwh: Figure | None = None
+    fallback: str | None = None
+    next_gate_closure: Instant
+
+
+class FlexOffer(View):
+    minutes: int
+    shed_kw: Figure
+    add_kw: Figure
+
+
+class FlexSummary(View):
+    charge_kwh: Figure
+    discharge_kwh: Figure
+    value_kwh: Figure | None
+    offers: list[FlexOffer]
+
+
+class SavingsView(View):
+    """For the whole portfolio."""
+
+    since: Instant
+    sessions: int
+    energy_kwh: Figure
+    cost: Figure
+    """The sessions' energy at the site's tariff, and the imbalance penalties of these days."""
+    direct_cost: Figure
+    """The same energy, drawn from plug-in at each car's own power with no limit."""
+
+
+class Overview(View):
+    now: Instant
+    timezone: str
+    currency: str
+    portfolio: str
+    caller: str
+    role: str
+    charging_kw: Figure
+    load_kw: Figure
+    headroom_kw: Figure | None
+    """Under the areas' own limits. Null if any has none."""
+    price_per_mwh: Figure | None
+    cars: int
+    cars_charging: int
+    cars_at_risk: int
+    chargers: dict[State, int]
+    bid: BidSummary | None
+    """Null for a portfolio that does not bid."""
+    flexibility: FlexSummary | None
+    savings: SavingsView | None
+    problems: list[Problem]
+
+
+class AreaView(View):
+    id: str
+    portfolio: str
+    chargers: int
+
+
+@router.get("/overview")
+def get_overview(
+    desk: TheDesk, grant: Caller, portfolio: ThePortfolio, areas: TheAreas
+) -> Overview:
+    now, ids = desk.now(), {state.area.id for state in areas}
+    cars = [car for state in areas for car in state.cars.values()]
+    roots = [nodes_of(desk, state)[0] for state in areas]
+    rooms = [root.headroom_kw for root in roots if root.headroom_kw is not None]
+    chargers = Counter(found[0] for found in charger_list(desk, ids).values())
+    prices = desk.prices(portfolio.id, Slots.covering(now, now + 1))
+    saved = desk.saved.get(portfolio.id)
+    return Overview(
+        now=now,
+        timezone=desk.settings.timezone,
+        currency=portfolio.currency,
+        portfolio=portfolio.id,
+        caller=grant.name,
+        role=grant.role,
+        charging_kw=sum(root.charging_kw for root in roots),
+        load_kw=sum(root.charging_kw + root.base_kw for root in roots),
+        headroom_kw=sum(rooms) if roots and len(rooms) == len(roots) else None,
+        price_per_mwh=prices.value[0] if prices else None,
+        cars=len(cars),
+        cars_charging=sum((car.session.power_kw or 0.0) > 0 for car in cars),
+        cars_at_risk=sum(car.risk is not None for car in cars),
+        chargers=chargers,
+        bid=_bid(desk, portfolio, now) if portfolio.market == "day-ahead" else None,
+        flexibility=_summed(_flexibility(desk, sorted(ids)), now),
+        savings=SavingsView(**vars(saved)) if saved and saved.sessions else None,
+        problems=problems(desk, portfolio, areas, chargers),
+    )
+
+
+@router.get("/areas")
+def list_areas(desk: TheDesk, paging: Paging) -> Page[AreaView]:
+    areas = [
+        AreaView(id=id, portfolio=desk.settings.portfolio_of(area).id, chargers=len(area.chargers))
+        for id, area in sorted(desk.fleet().areas.items())
+    ]
+    return paging.of(areas, list)
+
+
+@router.get("/flexibility")
+def list_flexibility(desk: TheDesk, paging: Paging, areas: TheAreas) -> Page[AreaFlex]:
+    """What each area's cars can shed or add, and their equivalent battery."""
+    return paging.of(_flexibility(desk, [state.area.id for state in areas]), list)
+
+
+def _flexibility(desk: Desk, areas: Sequence[str]) -> list[AreaFlex]:
+    return list(filter(None, map(FlexStore(desk.redis).get, areas)))
+
+
+def _summed(areas: Sequence[AreaFlex], now: float) -> FlexSummary | None:
+    if not (areas := [flex for flex in areas if now - flex.made_at < HOUR]):
+        return None
+    offers = [offer for flex in areas for offer in flex.offers if offer.end > now]
+    values = [flex.battery.value_kwh for flex in areas if flex.battery.value_kwh is not None]
+    return FlexSummary(
+        charge_kwh=sum(flex.battery.charge_kwh for flex in areas),
+        discharge_kwh=sum(flex.battery.discharge_kwh for flex in areas),
+        value_kwh=sum(values) if values else None,
+        offers=[
+            FlexOffer(
+                minutes=minutes,
+                shed_kw=sum(offer.shed_kw for offer in offers if offer.minutes == minutes),
+                add_kw=sum(offer.add_kw for offer in offers if offer.minutes == minutes),
+            )
+            for minutes in OFFER_MINUTES
+        ],
+    )
+
+
+def _bid(desk: Desk, portfolio: Portfolio, now: float) -> BidSummary:
+    day = local_day(now, portfolio.timezone) + timedelta(days=1)
+    gate = portfolio.gate_closure(day)
+    summary = BidSummary(
+        day=day,
+        bid_at=portfolio.bid_time(day),
+        gate_closure=gate,
+        state="due" if now < gate else "missed",
+        next_gate_closure=gate if now < gate else portfolio.gate_closure(day + timedelta(days=1)),
+    )
+    if bid := desk.market.bid(portfolio.id, day):
+        kwh = [
+            (kw_per_unit(bid.unit, c.end - c.start) * (c.end - c.start) / HOUR, c)
+            for c in bid.curves
+        ]
+        summary.least_kwh = sum(unit * curve.points[-1].volume for unit, curve in kwh)
+        summary.most_kwh = sum(unit * curve.points[0].volume for unit, curve in kwh)
+        summary.fallback = bid.fallback
+        summary.state = "missed" if bid.fallback == "missed-gate" else "sent"
+    if len(position := desk.market.day_position(portfolio.id, day)):
+        summary.cleared_kwh = float(position.value @ (position.end - position.start)) / HOUR
+        summary.state = "cleared"
+    return summary

@@ -1,0 +1,158 @@
+"""Anything that is degraded. Services never call each other, so it all comes from the store."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from typing import Literal
+
+from wattherd.decisions.allocate import STALE_AFTER_SLOTS
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import HOUR, MINUTE, local_day, local_instant
+from wattherd.runtime.store.connection import fleet_key
+from wattherd.runtime.store.dead_letters import DeadLetters
+from wattherd.runtime.store.gateways import GatewayStore
+from wattherd_console.api.common import View
+from wattherd_console.charger_states import State
+from wattherd_console.desk import Desk
+from wattherd_console.live import AreaNow
+from wattherd_console.survey import nodes_of
+
+_SILENT_AFTER_S = 15.0
+_GRACE_S = 5 * MINUTE
+_ROLES = {
+    "dispatcher": "No dispatcher is running. Chargers drop to their fallback as commands expire.",
+    "planning": "No optimizer is running. Cars follow the last plan, and then charge on arrival.",
+}
+_CHARGERS: dict[State, str] = {
+    "overdrawing": "drawing more than allowed",
+    "refusing": "refusing commands",
+    "turned-away": "turned away at login",
+    "faulted": "faulted",
+    "offline": "offline",
+    "waiting": "waiting to be admitted",
+}
+_FALLBACKS = {
+    "no-forecast": "there was no forecast",
+    "failed-solve": "the solver failed",
+    "missed-gate": "the gate was missed",
+}
+
+
+class Problem(View):
+    severity: Literal["critical", "warning", "note"]
+    code: str
+    text: str
+
+
+def problems(
+    desk: Desk, portfolio: Portfolio, areas: Sequence[AreaNow], chargers: Counter[State]
+) -> list[Problem]:
+    """The most severe first."""
+    found = [
+        *_services(desk, chargers),
+        *_grid(desk, areas),
+        *_plans(desk, areas),
+        *_market(desk, portfolio),
+    ]
+    for state, words in _CHARGERS.items():
+        if count := chargers[state]:
+            text = f"{count:,} {'charger is' if count == 1 else 'chargers are'} {words}."
+            found.append(_problem("note" if state == "waiting" else "warning", "chargers", text))
+    return sorted(found, key=lambda p: ("critical", "warning", "note").index(p.severity))
+
+
+def _problem(severity: Literal["critical", "warning", "note"], code: str, text: str) -> Problem:
+    return Problem(severity=severity, code=code, text=text)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def _services(desk: Desk, chargers: Counter[State]) -> Iterator[Problem]:
+    redis, settings = desk.redis, desk.settings
+    if settings.shadow:
+        yield _problem("note", "shadow", "Shadow mode: nothing is steered, and no bid is sent.")
+    if desk.context.registry.get_sample_value("wattherd_healthy", {"check": "broker"}) == 0:
+        text = "The broker cannot be reached. No reading comes in and no command goes out."
+        yield _problem("critical", "broker", text)
+    # On a stepped clock, services beat only when it is their turn.
+    if settings.clock.kind != "stepped":
+        since = redis.time()[0] - _SILENT_AFTER_S
+        for role, text in _ROLES.items():
+            if not redis.zcount(fleet_key("replicas", role), since, "+inf"):
+                yield _problem("critical", "service", text)
+        if redis.exists(fleet_key("ocpp", "access")) and not GatewayStore(redis).urls():
+            yield _problem("critical", "service", "No gateway is running for OCPP chargers.")
+    if (
+        chargers["offline"] > 1
+        and chargers["offline"] + chargers["never-heard"] == chargers.total()
+    ):
+        yield _problem("critical", "service", "No charger is heard. Check the broker and ingest.")
+    letters = DeadLetters(redis).newest(1)
+    if letters and desk.now() - letters[0].at < 2 * _GRACE_S:
+        text = (
+            f"Messages are being refused: {letters[0].reason[:120]}. See `wattherd dead-letters`."
+        )
+        yield _problem("note", "dead-letters", text)
+    if desk.webhook_failing:
+        yield _problem("warning", "webhook", "The webhook fails, so drivers are not being told.")
+
+
+def _grid(desk: Desk, areas: Sequence[AreaNow]) -> Iterator[Problem]:
+    nodes = [node for state in areas for node in nodes_of(desk, state)]
+    if over := [node.id for node in nodes if node.is_over]:
+        yield _problem("critical", "overload", f"Load is over a hard limit at {_some(over)}.")
+    if silent := [node.id for node in nodes if node.meter_silent]:
+        text = f"The meter is silent at {_some(silent)}, so the declared base load counts."
+        yield _problem("warning", "meter", text)
+
+
+def _plans(desk: Desk, areas: Sequence[AreaNow]) -> Iterator[Problem]:
+    stale, notes = [], dict[str, list[str]]()
+    longest_s = STALE_AFTER_SLOTS * desk.settings.planning.step_minutes * MINUTE
+    for state in areas:
+        plan = state.in_force.plan if state.in_force else None
+        waited = (
+            state.now - car.session.arrival > _GRACE_S and not car.session.request.stopped
+            for car in state.cars.values()
+        )
+        if (plan is None or state.now - plan.made_at > longest_s) and any(waited):
+            stale.append(state.area.id)
+        for note in plan.notes if plan and state.cars else ():
+            notes.setdefault(note, []).append(state.area.id)
+    if stale:
+        yield _problem("warning", "plan", f"There is no recent plan for {_some(stale)}.")
+    for note, where in list(notes.items())[:3]:
+        yield _problem("note", "plan", f"In {_some(where)}, {note}.")
+
+
+def _market(desk: Desk, portfolio: Portfolio) -> Iterator[Problem]:
+    now, id = desk.now(), portfolio.id
+    today = local_day(now, portfolio.timezone)
+    tomorrow = today + timedelta(days=1)
+    gate = portfolio.gate_closure(tomorrow)
+    if portfolio.follows_spot or portfolio.market == "day-ahead":
+        prices = desk.price_store.get(id, now)
+        if prices.gaps(now, now + 1):
+            yield _problem("warning", "prices", "Today's prices are missing, so plans guess them.")
+        elif now > gate + 4 * HOUR and prices.end[-1] <= local_instant(
+            tomorrow, portfolio.timezone
+        ):
+            yield _problem("warning", "prices", "Tomorrow's prices are late; plans use a forecast.")
+    if (made := desk.forecasts.prices_made(id)) and now - made.at > 30 * HOUR:
+        yield _problem("warning", "forecast", "The price forecast is more than a day old.")
+    if portfolio.market == "day-ahead" and not desk.settings.shadow:
+        bid = desk.market.bid(id, tomorrow)
+        if bid is None and now > portfolio.bid_time(tomorrow) + _GRACE_S:
+            text = "There is no bid for tomorrow" + (
+                " yet." if now < gate else ", and none can be sent."
+            )
+            yield _problem("critical" if now < gate else "warning", "bid", text)
+        elif bid and bid.fallback:
+            text = f"Tomorrow's bid is the safe one, because {_FALLBACKS[bid.fallback]}."
+            yield _problem("warning", "bid", text)
+    settled = desk.ledger.days(id)
+    due = local_day(now - 2 * desk.settings.ledger.refresh_minutes * MINUTE, portfolio.timezone)
+    if settled and settled[-1] < due:
+        yield _problem("warning", "ledger", f"The ledger has settled nothing since {settled[-1]}.")

@@ -1,0 +1,235 @@
+// What both pages share. All text reaches the page through text nodes, never as markup.
+
+export const session = { token: "", timezone: "UTC", currency: "EUR", now: Date.now() };
+
+export class ApiError extends Error {
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+export async function call(path, { method = "GET", query = {}, body } = {}) {
+  const given = Object.entries(query).filter(([, value]) => (value ?? "") !== "");
+  const reply = await fetch(`api/v1/${path}${given.length ? `?${new URLSearchParams(given)}` : ""}`, {
+    method,
+    headers: { Authorization: `Bearer ${session.token}`, "Content-Type": "application/json" },
+    body: body && JSON.stringify(body),
+    signal: AbortSignal.timeout(60_000),
+  }).catch(() => {
+    throw new ApiError(0, "Wattherd cannot be reached.");
+  });
+  if (reply.status === 401) location.replace("sign-in");
+  if (reply.ok) return reply;
+  const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
+  throw new ApiError(reply.status, sentence(detail));
+}
+
+export async function api(path, options) {
+  const reply = await call(path, options);
+  return reply.status === 204 ? null : reply.json();
+}
+
+/** Runs `work` now and then again and again, one at a time, while the page is in view. */
+export function poll(work, everyMs) {
+  let timer, running, again;
+  async function run() {
+    clearTimeout(timer);
+    if (running) return void (again = true);
+    running = true;
+    const started = performance.now();
+    try {
+      await work();
+    } finally {
+      const restMs = again ? 0 : Math.max(everyMs, 3 * (performance.now() - started));
+      running = again = false;
+      timer = setTimeout(() => document.hidden || run(), restMs);
+    }
+  }
+  document.addEventListener("visibilitychange", () => document.hidden || run());
+  queueMicrotask(run);
+  return run;
+}
+
+export const $ = (selector, root = document) => root.querySelector(selector);
+
+/** `h("td.num", {title}, child, …)`. Handlers and `style` are set as properties. */
+export function h(name, ...children) {
+  const [tag, ...classes] = name.split(".");
+  const element = document.createElement(tag || "div");
+  if (classes.length) element.className = classes.join(" ").trim();
+  for (const [key, value] of Object.entries(children[0]?.constructor === Object ? children.shift() : {})) {
+    if (key.startsWith("on")) element[key] = value;
+    else if (key === "style") Object.assign(element.style, value);
+    else if (value !== false && value != null) element.setAttribute(key, value === true ? "" : value);
+  }
+  element.append(...shown(children));
+  return element;
+}
+
+const shown = (children) => children.flat(9).filter((child) => child || child === 0);
+
+/** Makes `parent` hold `children`, keeping the nodes that are there, and so the focus. */
+export function show(parent, ...children) {
+  const focused = document.activeElement;
+  patch(parent, [...h("div", ...shown(children)).childNodes]);
+  if (focused !== document.activeElement && focused?.isConnected) focused.focus({ preventScroll: true });
+}
+
+function patch(parent, wanted) {
+  const keyOf = (node) => `${node.nodeName} ${node.dataset?.key ?? ""}`;
+  const old = new Map();
+  for (const node of parent.childNodes) old.set(keyOf(node), [...(old.get(keyOf(node)) ?? []), node]);
+  const nodes = wanted.map((node) => adopt(old.get(keyOf(node))?.shift(), node));
+  for (const node of [...old.values()].flat()) node.remove();
+  nodes.forEach((node, place) => {
+    if (parent.childNodes[place] !== node) parent.insertBefore(node, parent.childNodes[place] ?? null);
+  });
+}
+
+function adopt(node, like) {
+  if (!node) return like;
+  if (node.nodeType === Node.TEXT_NODE) {
+    if (node.data !== like.data) node.data = like.data;
+    return node;
+  }
+  for (const { name } of [...node.attributes]) if (!like.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of like.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+  node.onclick = like.onclick;
+  patch(node, [...like.childNodes]);
+  return node;
+}
+
+const ICONS = {
+  bolt: "M13 2 4 14h7l-1 8 9-12h-7z",
+  leaf: "M5 19C3 10 9 4 20 4c0 11-6 17-15 15zM4 20l9-9",
+  drop: "M12 3c4 5 7 8 7 11.5a7 7 0 0 1-14 0C5 11 8 8 12 3z",
+  clock: "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18zM12 7v5l3 2",
+  check: "m5 12 5 5 9-10",
+  pause: "M9 5v14M15 5v14",
+  alert: "M12 3 2 20h20zM12 10v4M12 17v.01",
+  info: "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18zM12 11v5M12 8v.01",
+  plug: "M9 3v5M15 3v5M6 8h12v4a6 6 0 0 1-12 0zM12 18v3",
+  back: "M9 6 4 11l5 5M4 11h11a5 5 0 0 1 5 5v2",
+};
+
+export function icon(name) {
+  const [svg, path] = ["svg", "path"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
+  for (const pair of [["class", "icon"], ["viewBox", "0 0 24 24"], ["aria-hidden", "true"]]) svg.setAttribute(...pair);
+  path.setAttribute("d", ICONS[name]);
+  svg.append(path);
+  return svg;
+}
+
+export const pill = (text, tone = "", mark) => h(`span.pill.${tone}`, mark && icon(mark), text);
+export const alertBox = (tone, ...text) => h(`.alert.${tone}`, icon(tone === "note" ? "info" : "alert"), h("p", ...text));
+export const big = (value, unit) => h("p.big", value, unit && h("small", unit));
+export const facts = (pairs) => h("dl.facts", shown(pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1])))));
+
+export function bar(share, tone = "good", baseShare = 0) {
+  const width = (part) => ({ style: { width: `${100 * Math.min(Math.max(part || 0, 0), 1)}%` } });
+  return h(`.bar.${tone}`, { "aria-hidden": "true" }, h("i.base", width(baseShare)), h("i", width(share - baseShare)));
+}
+
+let toastTimer;
+export function toast(text) {
+  $("#toast").textContent = text;
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => ($("#toast").textContent = ""), 5000);
+}
+
+export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}${/[.?!]$/.test(text) ? "" : "."}`;
+
+const formats = new Map();
+function format(Kind, locale, options) {
+  const key = JSON.stringify([locale, options]);
+  if (!formats.has(key)) formats.set(key, new Kind(locale, options));
+  return formats.get(key);
+}
+
+export function number(value, digits = Math.abs(value) >= 100 ? 0 : 1) {
+  const options = { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" };
+  return value == null ? "–" : format(Intl.NumberFormat, "en-GB", options).format(value);
+}
+
+export function money(amount, digits = 2) {
+  if (amount == null) return "–";
+  if (!/^[A-Z]{3}$/.test(session.currency)) return `${number(+amount, digits)} ${session.currency}`;
+  const options = { style: "currency", currency: session.currency, minimumFractionDigits: digits, signDisplay: "negative" };
+  return format(Intl.NumberFormat, "en-GB", options).format(amount);
+}
+
+export const perKwh = (perMwh) => `${money(perMwh / 1000, 3)}/kWh`;
+export const count = (n, noun) => `${number(n, 0)} ${noun}${n === 1 ? "" : "s"}`;
+
+/** `2026-01-15T17:02` on the fleet's wall clock, whatever zone the browser is in. */
+export function wallClock(instant) {
+  const options = { dateStyle: "short", timeStyle: "short", timeZone: session.timezone };
+  return format(Intl.DateTimeFormat, "sv-SE", options).format(new Date(instant)).replace(" ", "T");
+}
+
+export function fromWallClock(text) {
+  const asUtc = Date.parse(`${text}Z`);
+  const offset = (instant) => Date.parse(`${wallClock(instant)}Z`) - instant;
+  return new Date(asUtc - offset(asUtc - offset(asUtc)));
+}
+
+/** The time alone for today, with the weekday within a week, and else with the date. */
+export function when(instant) {
+  if (instant == null) return "–";
+  const text = wallClock(instant);
+  if (text.slice(0, 10) === wallClock(session.now).slice(0, 10)) return text.slice(11);
+  const near = Math.abs(new Date(instant) - session.now) < 6 * 86_400_000;
+  return `${day(text, near ? { weekday: "short" } : { day: "numeric", month: "short" })} ${text.slice(11)}`;
+}
+
+export const day = (text, options = { weekday: "short", day: "numeric", month: "short" }) =>
+  format(Intl.DateTimeFormat, "en-GB", { ...options, timeZone: "UTC" }).format(new Date(text.slice(0, 10)));
+
+export function duration(ms) {
+  const minutes = Math.max(0, Math.round(ms / 60_000));
+  return minutes < 60 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${String(minutes % 60).padStart(2, "0")} min`;
+}
+
+const REASONS = {
+  boost: ["Full power", "good", "bolt"],
+  discharge: ["Discharging", "note", "back"],
+  waiting: ["Waiting", "note", "clock"],
+  starting: ["Starting", "note", "plug"],
+  limit: ["Limited", "warning", "pause"],
+  done: ["Ready", "", "check"],
+  full: ["Full", "", "check"],
+  stopped: ["Stopped", "warning", "pause"],
+  "out-of-reach": ["Out of reach", "critical", "alert"],
+  shadow: ["Not steered", "", "plug"],
+  unheard: ["Unfinished", "warning", "info"],
+  ended: ["Ended", "", "check"],
+};
+export const statePill = ({ reason }) => pill(...(REASONS[reason] ?? ["Charging", "good", "bolt"]));
+
+export const PRODUCTS = {
+  green: { name: "Green", says: "Cheapest", mark: "leaf" },
+  blue: { name: "Blue", says: "Balanced", mark: "drop" },
+  red: { name: "Red", says: "Fastest", mark: "bolt" },
+};
+
+export const placeOf = ({ charger, connector }) => (connector > 1 ? `${charger} #${connector}` : charger);
+
+/** A session's plan as small bars: a phone should not have to load a plotting library for it. */
+export function planStrip(steps) {
+  const peak = Math.max(...steps.map((step) => Math.abs(step.kw)));
+  if (!(peak > 0)) return null;
+  const busy = steps.filter((step) => step.kw > 0);
+  const label = busy.length ? `Planned charging between ${when(busy[0].start)} and ${when(busy.at(-1).end)}` : "Planned discharge";
+  const bars = steps.map(({ start, end, kw }) =>
+    h(`i.${kw > 0 ? "on" : kw < 0 ? "out" : ""}`, {
+      title: `${when(start)}: ${number(kw)} kW`,
+      style: { flex: `${Date.parse(end) - Date.parse(start)} 1 0`, height: `${(100 * Math.abs(kw)) / peak}%` },
+    }),
+  );
+  return h(
+    "div",
+    h(".strip", { role: "img", "aria-label": label }, bars),
+    h(".row.apart", h("small", when(steps[0].start)), h("small", `Plan, up to ${number(peak)} kW`), h("small", when(steps.at(-1).end))),
+  );
+}
