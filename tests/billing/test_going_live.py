@@ -118,6 +118,16 @@ def test_reports_what_steering_would_have_saved(build, cli_json):
     assert best / 2 < result["saving"] <= best + 1e-6
 
 
+def test_a_day_is_credited_with_a_days_part_of_the_peak_charge(build, cli_json):
+    garage = build({"kind": "single", "peak_per_kw_month": 31}, shadow=True)
+    charge_on_arrival(garage, 30, leaves=22)
+    garage.settle(31)
+    result = cli_json("shadow", "--needs", "declared", *garage.config)
+    assert result["metered"]["peak_charge"] == pytest.approx(8)
+    assert result["saving"] == pytest.approx(8 - result["wattherd"]["peak_kw"])
+    assert result["saving"] > 3.5
+
+
 def test_the_replay_cannot_foresee_an_early_departure_and_claims_nothing_for_it(build, cli_json):
     garage = build(shadow=True)
     garage.now = at(21, 12)

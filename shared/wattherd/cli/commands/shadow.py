@@ -23,6 +23,7 @@ _USUAL_DAYS = 28
 _MOST_DAYS = 366
 _FIGURES = {
     "cost": "Cost",
+    "peak_charge": "Of which peak charge, for these days",
     "delivered_kwh": "Delivered kWh",
     "shortfall_kwh": "Short kWh",
     "short_sessions": "Sessions short",
@@ -135,6 +136,7 @@ def _summed(accounts: Sequence["Account"]) -> dict[str, float]:
     sums = ("cost", "delivered_kwh", "shortfall_kwh")
     return {
         **{name: sum(float(getattr(a, name).sum()) for a in accounts) for name in sums},
+        "peak_charge": sum(a.costs["peak"] for a in accounts),
         "short_sessions": sum(int((a.shortfall_kwh > 0.1).sum()) for a in accounts),
         "peak_kw": max(a.peak_kw for a in accounts),
         "limit_exceeded_kwh": sum(a.limit_exceeded_kwh for a in accounts),

@@ -230,7 +230,10 @@ def _from_console(redis: Redis, person: _Person) -> None:
         own = change["role"] == "driver" and (
             change["by"] == id or change["token_id"] in {grant.id for grant in grants}
         )
-        path = [person.blank if unquote(part) == id else part for part in change["path"].split("/")]
+        path = change["path"].split("/")
+        for place in range(1, len(path)):
+            if (path[place - 1], unquote(path[place])) == ("drivers", id):
+                path[place] = person.blank
         about = person.blank in path or json.dumps(id) in json.dumps(change["body"])
         if own or about:
             by = person.blank if own else change["by"]
