@@ -7,6 +7,7 @@ import numpy as np
 
 from wattherd.control.controller import Controller
 from wattherd.control.limits import Limits
+from wattherd.control.observations import Sample
 from wattherd.control.outlet import Sent
 from wattherd.control.wishes import Car
 from wattherd.domain.grid import Charger, Node, build_areas
@@ -19,6 +20,7 @@ FAST = ControlSettings(
     command_lifetime_s=300, start_wait_s=150, renew_before_s=40, ack_timeout_s=20, rotation_s=120
 )
 RAMP_S = 5
+MOST_ROUNDS = 10
 
 
 def area_of(nodes, chargers):
@@ -41,6 +43,8 @@ class Box:
     session: str | None = None
     started: float = 0.0
     delivered_kwh: float = 0.0
+    car_phases: int = 3
+    car_a: float = 32.0
 
     def take(self, command, now):
         held = self.command
@@ -67,6 +71,21 @@ class Box:
             kw[own >= start] = level
         return np.where(own >= command.expires_at, command.fallback_kw, kw)
 
+    def allowed_by_phase(self, times, *, worst_swap=False):
+        """By time, the kW in all and then on each own phase. Only a schedule can use fewer."""
+        command, every = self.command, self.charger.phases
+        phases = np.full(len(times), every)
+        if command and command.session == self.session and not worst_swap:
+            phases[times + self.skew_s < command.expires_at] = command.phases or every
+        kw = self.allowed_kw(times, worst_swap=worst_swap)
+        return np.vstack([kw, kw / phases * (np.arange(every)[:, None] < phases)])
+
+    def sample(self, now):
+        """What its meter shows of a car that may take less, on fewer phases."""
+        amps = self.allowed_by_phase(np.array([now]))[1:, 0] / 0.23
+        amps = np.minimum(amps, self.car_a) * (np.arange(len(amps)) < self.car_phases)
+        return self.session, Sample(now + self.skew_s, amps.sum() * 0.23, tuple(np.abs(amps)))
+
 
 @dataclass
 class Site:
@@ -80,7 +99,7 @@ class Site:
     def __post_init__(self):
         self.boxes = {id: Box(c.charger) for id, c in self.area.connectors.items()}
         self.limits = Limits(self.area)
-        self.stored, self.presence, self.acks = {}, {}, {}
+        self.stored, self.presence, self.acks, self.samples = {}, {}, {}, {}
         self.epoch, self.sessions, self.commands_sent = 0, 0, 0
         self.metered = None
         self.restart()
@@ -107,6 +126,9 @@ class Site:
         if proof[0] >= self.presence.get(id, (-math.inf,))[0]:
             self.presence[id] = proof
 
+    def store_sample(self, id, sample):
+        self.samples[id] = sample
+
     def store_ack(self, id, command):
         self.acks[id] = max(self.acks.get(id, (0, 0)), (command.epoch, command.seq))
 
@@ -122,19 +144,26 @@ class Site:
         for id, (epoch, seq) in self.acks.items():
             waits = self.boxes[id].waits
             controller.hear_ack(id, epoch, seq, self.now, keeps_fallback=True, waits=waits)
+        for id, (session, sample) in self.samples.items():
+            if session and session == controller.outlets[id].session:
+                controller.hear_sample(id, sample)
         self.decision = controller.decide(cars, self.now, self.epoch, self.metered)
         for id in self.decision.commands:
             self.stored[id] = StoredOutlet.of(controller.outlets[id], None).encode()
         self.commands_sent += len(self.decision.commands)
         return self.decision.commands
 
-    def run(self, seconds, silent=()):
+    def run(self, seconds, silent=(), metering=False):
         """A perfect network, except for the `silent` connectors."""
         for _ in range(round(seconds / 10)):
             heard = [id for id in self.boxes if id not in silent]
             for id in heard:
                 self.store_proof(id, self.proof(id))
+                if metering:
+                    self.store_sample(id, self.boxes[id].sample(self.now))
+            rounds = 0
             while commands := self.decide():
+                assert (rounds := rounds + 1) < MOST_ROUNDS, "the commands never come to rest"
                 for id in set(heard) & commands.keys():
                     if self.boxes[id].take(commands[id], self.now):
                         self.store_ack(id, commands[id])
@@ -147,25 +176,31 @@ class Site:
         return {id: float(box.allowed_kw(now)[0]) for id, box in self.boxes.items()}
 
 
-def breaches(area, kw_by_connector):
-    """The limits that these powers, each an array over time, would exceed."""
+def breaches(area, kw_by_connector, base_kw_of=None, limit_kw_of=None):
+    """The limits that these powers would exceed, each by time or as `allowed_by_phase` gives it.
+
+    A node's base load and its limit in kW can be given over time, in place of what it declares.
+    """
     found = []
     for node in area.nodes.values():
         below = [n for n in area.nodes.values() if node.id in area.path(n.id)]
-        base_kw = sum(n.base_load_kw for n in below)
+        base_kw = (base_kw_of or {}).get(node.id, sum(n.base_load_kw for n in below))
         kw, export_kw, amps = 0.0, 0.0, dict.fromkeys(("L1", "L2", "L3"), 0.0)
         for id, drawn in kw_by_connector.items():
             charger = area.connectors[id].charger
             if node.id in area.path(charger.node):
-                kw, export_kw = kw + np.maximum(drawn, 0), export_kw + np.maximum(-drawn, 0)
-                for phase in charger.wiring or amps:
-                    amps[phase] = amps[phase] + np.abs(drawn) * 1000 / 230 / charger.phases
+                total, *own = drawn if drawn.ndim == 2 else [drawn]
+                kw, export_kw = kw + np.maximum(total, 0), export_kw + np.maximum(-total, 0)
+                own_a = np.abs(own or [total / charger.phases] * charger.phases) / 0.23
+                wired = own_a if charger.wiring else [own_a.max(axis=0)] * 3
+                for phase, a in zip(charger.wiring or list(amps), wired, strict=True):
+                    amps[phase] = amps[phase] + a
         checks = [
-            ("kW", kw, node.limit_kw, base_kw),
+            ("kW", kw, (limit_kw_of or {}).get(node.id, node.limit_kw), base_kw),
             ("export", export_kw, node.export_limit_kw, 0),
         ]
         checks += [(phase, a, node.limit_a, base_kw / 0.69) for phase, a in amps.items()]
         for name, load, limit, base in checks:
-            if limit is not None and np.max(load) > max(limit - base, 0) + 1e-4:
-                found.append((node.id, name, float(np.max(load)), limit - base))
+            if limit is not None and (over := load - np.maximum(limit - base, 0)).max() > 1e-4:
+                found.append((node.id, name, float(over.max()), int(over.argmax())))
     return found

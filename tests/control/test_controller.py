@@ -204,3 +204,42 @@ def test_fallbacks_fit_beside_the_worst_base_load_and_go_to_the_neediest():
 def test_configured_fallbacks_that_do_not_fit_are_refused_by_node():
     with pytest.raises(InputError, match=r"node 'site' add up to 18\.0 A"):
         check_fallbacks(Limits(garage(3, limit_a=16, fallback_kw=4.14)))
+
+
+TIGHT = Planned(0.0, 0.0, 20.0, scarce=True)
+
+
+def test_under_a_tight_plan_a_new_car_is_probed_before_the_planned_ones():
+    site = busy(garage(2, limit_a=10), planned=replace(TIGHT, kw=6.9))
+    site.run(400)
+    site.plug_in("c1:1", hours=30, planned=TIGHT)
+    site.boxes["c1:1"].car_phases = 1
+    site.run(40)
+    assert (site.decision.verdicts["c1:1"].reason, site.power_kw()["c1:1"]) == ("probe", 4.14)
+    site.run(20, metering=True)
+    assert site.decision.verdicts["c1:1"].reason != "probe"
+    assert site.controller.outlets["c1:1"].car_phases == 1
+
+
+def test_with_room_to_spare_a_new_car_waits_for_its_plan():
+    site = busy(garage(1, limit_a=16), planned=replace(TIGHT, scarce=False))
+    assert site.boxes["c0:1"].delivered_kwh == 0
+
+
+def test_room_under_the_minimum_is_used_by_slowing_another_car():
+    site = busy(garage(2, limit_a=20, phases=1, max_kw=3.68, wiring=["L1"]), planned=TIGHT)
+    assert sorted(site.power_kw().values()) == pytest.approx([1.38, 3.22])
+
+
+def test_a_car_planned_near_its_own_limit_comes_to_rest():
+    site = Site(garage(2, **ONE_PHASE))
+    site.plug_in("c0:1")
+    site.boxes["c0:1"].car_a = 16
+    site.run(90, metering=True)
+    assert site.controller.outlets["c0:1"].car_kw == 3.7
+    site.plug_in("c1:1", planned=Planned(0.35, 0.0, 20.0))
+    site.cars["s1"] = replace(site.cars["s1"], planned=Planned(3.3, 0.0, 20.0))
+    site.run(30)
+    before = site.commands_sent
+    site.run(60)
+    assert site.commands_sent == before
