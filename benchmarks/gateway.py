@@ -27,6 +27,7 @@ from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed
 
+from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
 from wattherd.runtime.bus.threaded import ThreadedBus
@@ -37,7 +38,7 @@ from wattherd.runtime.service import message
 
 SENDERS = 20
 DIALLING_AT_ONCE = 100
-TIMEOUT_S = 300
+TIMEOUT_S = 600
 
 
 class Bare(ChargePoint):
@@ -195,6 +196,7 @@ def main():
     if options.bare:
         asyncio.run(serve_bare())
         return
+    stop_on_signals()
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(options.connections + 500, hard), hard))
     ids = [f"charger-{number}" for number in range(max(options.connections, SENDERS))]
