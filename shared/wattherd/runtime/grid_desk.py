@@ -32,6 +32,7 @@ from wattherd.market.demand_response import (
     prices_in_force,
     report_event,
     settled_until,
+    with_pauses,
 )
 from wattherd.market.metering import book
 from wattherd.runtime.service import Message, announcement
@@ -206,9 +207,9 @@ class GridDesk:
         for record, read in zip(there, readings, strict=True):
             charger = area.chargers[record.charger]
             rated_kw = max(charger.max_kw, charger.max_discharge_kw)
-            imported.append(book(read.at, read.import_kwh, rated_kw))
+            imported.append(with_pauses(book(read.at, read.import_kwh, rated_kw), rated_kw))
             if np.isfinite(read.export_kwh).any():
-                exported.append(book(read.at, read.export_kwh, rated_kw))
+                exported.append(with_pauses(book(read.at, read.export_kwh, rated_kw), rated_kw))
         return NodeMeters(imported, exported)
 
 
