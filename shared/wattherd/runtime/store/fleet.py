@@ -106,11 +106,6 @@ class FleetStore:
     def put_charger(self, charger: Charger) -> None:
         self.change(Change(chargers=[charger]))
 
-    def remove_charger(self, charger: str) -> bool:
-        if stored := self.is_stored(charger):
-            self.change(Change(retired_chargers=[charger]))
-        return stored
-
     def is_stored(self, charger: str) -> bool:
         """Whether it was added while running, and so can be changed while running."""
         declared = any(each.id == charger for each in self._settings.chargers)
