@@ -1,6 +1,5 @@
 """What we have told a connector, what it has confirmed, and so what it may still draw."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
@@ -33,9 +32,14 @@ class Sent:
     replaced_at: float | None = None
     """When we learned that a later command is in force."""
 
-    def periods(self) -> Iterator[tuple[float, float, float]]:
+    def periods(self) -> tuple[tuple[float, float, float], ...]:
+        """(start, end, kW)"""
+        return self._periods
+
+    @cached_property
+    def _periods(self) -> tuple[tuple[float, float, float], ...]:
         ends = [start for start, _ in self.schedule[1:]] + [self.expires_at]
-        return ((start, end, kw) for (start, kw), end in zip(self.schedule, ends, strict=False))
+        return tuple((at, end, kw) for (at, kw), end in zip(self.schedule, ends, strict=False))
 
 
 UNKNOWN = Sent(0, 0, 0.0, None, (), 0.0, 0.0, 0.0, None, True, keeps_fallback=False, waits=False)
@@ -79,7 +83,7 @@ class Outlet:
         """The last acknowledged command and all sent since: it may be following any of them."""
         return [command for command in self.sent if command.replaced_at is None]
 
-    @property
+    @cached_property
     def at_rating(self) -> bool:
         return not all(command.keeps_fallback for command in self.in_force)
 
@@ -93,15 +97,22 @@ class Outlet:
 
         Targets look only at commands of some age, or a command could set off its own reversal.
         """
-        aged = (command for command in self.sent[::-1] if command.sent_at <= now - min_age_s)
-        newest = next(aged, self.sent[0]) if min_age_s else self.newest
+        for newest in reversed(self.sent):
+            if not min_age_s or newest.sent_at <= now - min_age_s:
+                break
         if newest.session != self.session:
             return 0.0
-        return next((kw for _, end, kw in newest.periods() if now < end), newest.fallback_kw)
+        for _, end, kw in newest.periods():
+            if now < end:
+                return kw
+        return newest.fallback_kw
 
     def out_of_reach(self, now: float, ack_timeout_s: float) -> bool:
-        waiting = (command for command in self.in_force if not command.acknowledged)
-        return any(now - command.sent_at >= ack_timeout_s for command in waiting)
+        return now - self._waiting_since >= ack_timeout_s
+
+    @cached_property
+    def _waiting_since(self) -> float:
+        return min((c.sent_at for c in self.in_force if not c.acknowledged), default=inf)
 
     def resting_block(self, command: Sent) -> Block:
         """From when the fallback may apply under `command`, though we hear nothing more.
@@ -116,16 +127,22 @@ class Outlet:
         start = (self.session_start if uncommanded else self.proof_at) + command.start_wait_s
         return Block(start if command.session is None else min(start, command.expires_at), inf, kw)
 
-    def blocks(self, guard_s: float, commands: tuple[Sent, ...] | None = None) -> Iterator[Block]:
+    def blocks(self, guard_s: float, commands: tuple[Sent, ...] | None = None) -> list[Block]:
         """All that it may draw, widened by the guard time. Its ceiling is the highest of them."""
+        blocks = []
         for command in self.sent if commands is None else commands:
             until = inf if command.replaced_at is None else command.replaced_at
-            periods = (Block(*period, command.phases) for period in command.periods())
-            for start, end, kw, phases in (*periods, self.resting_block(command)):
+            for start, end, kw in command.periods():
                 if kw and start - guard_s < until:
-                    yield Block(start - guard_s, min(end, until) + guard_s, kw, phases)
+                    blocks.append(
+                        Block(start - guard_s, min(end, until) + guard_s, kw, command.phases)
+                    )
+            start, _, kw, _ = self.resting_block(command)
+            if kw and start - guard_s < until:
+                blocks.append(Block(start - guard_s, until + guard_s, kw))
         if self.overdraw_kw and commands is None:
-            yield Block(-inf, inf, self.overdraw_kw)
+            blocks.append(Block(-inf, inf, self.overdraw_kw))
+        return blocks
 
     def acknowledge(
         self, epoch: int, seq: int, now: float, *, keeps_fallback: bool = True, waits: bool = True

@@ -29,7 +29,7 @@ Reason = Literal[
 
 _DONE_KWH = 0.005
 _CATCH_UP_S = QUARTER_HOUR
-_PROBE_S = 2 * SETTLE_S
+_PROBE_S, _PROBE_BY_S = 2 * SETTLE_S, 5 * HOUR
 _EVERY_CAR_TAKES_A = 16.0
 _RETRY_EVERY_S, _RETRY_FOR_S = HOUR, 3 * SETTLE_S
 
@@ -105,7 +105,7 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
     kw, priority, reason = _asked(car, now, least_kw, offered_kw)
     scarce = car.planned and car.planned.scarce and reason in ("plan", "waiting")
     hungry = scarce and remaining_kwh > least_kw * look_s / HOUR and now >= car.need.earliest
-    if hungry and (probe_kw := _probe_kw(session, outlet, now)):
+    if hungry and not kw and (probe_kw := _probe_kw(car, outlet, now)):
         return Wish(probe_kw, probe_kw, Priority.PROBE, "probe", laxity_s)
 
     if kw < 0:
@@ -132,10 +132,15 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
     return Wish(firm_kw, firm_kw, priority, reason, laxity_s, offered_kw)
 
 
-def _probe_kw(session: LiveSession, outlet: Outlet, now: float) -> float:
-    """A new car shows its phases and its power only by drawing, and a tight plan must know them."""
-    charger = outlet.charger
-    if outlet.car_phases or outlet.car_kw or now > session.arrival + HOUR:
+def _probe_kw(car: Car, outlet: Outlet, now: float) -> float:
+    """A car shows its phases and its power only by drawing, and a tight plan must know them.
+
+    Each probe leaves room idle, so it waits until a slow car would soon have to start.
+    """
+    charger, session = outlet.charger, car.session
+    slowest_kw = _EVERY_CAR_TAKES_A * charger.voltage_v / 1000
+    spare_s = car.need.deadline - now - car.need.energy_kwh / slowest_kw * HOUR
+    if outlet.car_phases or outlet.car_kw or session.power_kw is None or spare_s > _PROBE_BY_S:
         return 0.0
     if charger.max_kw * max(charger.amps_per_kw()) > _EVERY_CAR_TAKES_A + 0.5:
         kw = charger.max_kw

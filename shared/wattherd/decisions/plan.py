@@ -77,12 +77,13 @@ def plan_area(
         previous_kw=None if previous is None else for_all_cars(previous.kw_on(ids, slots) * there),
         extra_per_mwh=None if extra_per_mwh is None else for_all_cars(extra_per_mwh(slots)),
     )
-    later_kw, was_short = np.zeros(slots.count), False
+    later_kw, tight = np.zeros(slots.count), False
     if plan_phases.is_uneven(problem):
         problem, later_kw = plan_phases.without_later_cars(problem, count)
-        drawing_kw = np.array([car.session.power_kw or 0.0 for car in connected])
-        problem = plan_phases.with_reserve(problem, planning.phase_reserve, drawing_kw)
-        was_short = previous is not None and "limit" in previous.reasons
+        if tight := plan_phases.is_tight(problem, planning.phase_reserve):
+            drawing_kw = np.array([car.session.power_kw or 0.0 for car in connected])
+            problem = plan_phases.in_haste(problem, drawing_kw)
+    was_short = tight and previous is not None and "limit" in previous.reasons
     # Finishing early is most likely still out of reach, and finding that out costs a second solve.
     best = (
         _solve(planning, problem, 0.0, notes)
@@ -108,7 +109,7 @@ def plan_area(
         solve_seconds=best.solve_seconds,
         method=best.method,
         notes=(*notes, *left_out),
-        tight=plan_phases.needs_reserve(best),
+        tight=tight,
     )
 
 

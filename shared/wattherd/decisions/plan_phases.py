@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.planning import Cars, Grid, Plan, Problem, plan
+from wattherd.planning import Cars, Grid, Problem, plan
 
-_NOTICEABLE_AH = 1.0
+_NOTICEABLE_SHARE = 0.01
 _STEADY_SLOTS = 2
 
 
@@ -19,33 +19,30 @@ def is_uneven(problem: Problem) -> bool:
     return amps is not None and bool(np.ptp(amps, axis=1).any())
 
 
-def with_reserve(problem: Problem, share: float, drawing_kw: Floats) -> Problem:
-    """Room that is here now is sure. Near scarcity, a share of later room is left for mishaps.
+def is_tight(problem: Problem, reserve: float) -> bool:
+    """Whether the cars would go short if `reserve`, a share of each phase's room, were lost."""
+    cars, room_a = problem.cars, problem.by_node(problem.grid.room_a)
+    grid = Grid(problem.grid.parent, room_kw=room_a * (1 - reserve))
+    assert cars.amps_per_kw is not None
+    # Each phase by itself is a flow, in amperes.
+    for amps in cars.amps_per_kw.T:
+        wanted_ah = cars.energy_kwh.clip(0) * amps
+        on_phase = Cars.of(cars.start, cars.end, wanted_ah, cars.max_kw * amps, node=cars.node)
+        best = plan(Problem(problem.slots, on_phase, 0.0, grid, now=problem.now))
+        if best.shortfall_kwh[best.reasons == "limit"].sum() > _NOTICEABLE_SHARE * wanted_ah.sum():
+            return True
+    return False
 
-    Room also lies idle while it passes from one car to another. So the plan then stays with what
-    the connected cars are drawing, and not with the plan before.
+
+def in_haste(problem: Problem, drawing_kw: Floats) -> Problem:
+    """Room that is here now is sure, and later room is not, so all of it is used at any price.
+
+    Room also lies idle while it passes from one car to another. So the plan stays with what the
+    connected cars are drawing, and not with the plan before.
     """
-    room_a = problem.by_node(problem.grid.room_a)
-    if not share or _fits_each_phase(problem, room_a * (1 - 2 * share)):
-        return problem
-    reserve_a = share * np.where(np.isfinite(room_a), room_a, 0.0).clip(0)
-    reserve_a[:, 0] = 0.0
     going_on_kw = np.zeros((len(problem.cars), problem.slots.count))
     going_on_kw[: len(drawing_kw), :_STEADY_SLOTS] = drawing_kw[:, None]
-    grid = replace(problem.grid, reserve_a=reserve_a)
-    return replace(problem, grid=grid, previous_kw=going_on_kw)
-
-
-def _fits_each_phase(problem: Problem, room_a: Floats) -> bool:
-    """Each phase by itself is a flow, in amperes."""
-    cars, grid = problem.cars, Grid(problem.grid.parent, room_kw=room_a)
-    assert cars.amps_per_kw is not None
-    for amps in cars.amps_per_kw.T:
-        needs = cars.energy_kwh.clip(0) * amps, cars.max_kw * amps
-        on_phase = Cars.of(cars.start, cars.end, *needs, node=cars.node)
-        if plan(Problem(problem.slots, on_phase, 0.0, grid, now=problem.now)).limited.any():
-            return False
-    return True
+    return replace(problem, objective="arrival", previous_kw=going_on_kw)
 
 
 def without_later_cars(problem: Problem, connected: int) -> tuple[Problem, Floats]:
@@ -69,7 +66,3 @@ def without_later_cars(problem: Problem, connected: int) -> tuple[Problem, Float
         extra_per_mwh=None,
     )
     return problem.take(np.flatnonzero(~later)), plan(by_themselves).total_kw
-
-
-def needs_reserve(best: Plan) -> bool:
-    return best.reserve_used_ah > _NOTICEABLE_AH

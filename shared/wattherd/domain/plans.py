@@ -41,7 +41,7 @@ class AreaPlan:
     notes: tuple[str, ...] = ()
     """What the plan could not honour, or had to assume."""
     tight: bool = False
-    """It counts on nearly all the room of some later slot."""
+    """The cars need nearly all the room on some phase, so it charges as early as it can."""
 
     @cached_property
     def _rows(self) -> dict[str, int]:

@@ -45,19 +45,20 @@ def solve_general(layout: Layout, deadline: float, *, reference: bool) -> tuple[
 def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
     # Discharge makes no room, so who goes short is a matter of charging alone, and of a flow.
     fair = None if layout.has_trips else solve_flow(layout, layout.cap)
+    surely_short = False
     if fair is not None and over_limit(layout, fair):
-        fair = None
+        # What does not fit under fewer limits cannot fit under all, which spares a solve.
+        fair, surely_short = None, (layout.need - layout.by_car(fair)).max() > TOLERANCE_KWH
     lack = np.zeros(layout.count) if fair is None else (layout.need - layout.by_car(fair)).clip(0)
     large_v2g = layout.discharge_cap is not None and layout.cells >= _DECOMPOSE_FROM_CELLS
-    cost_alone = layout.problem.objective == "cost" and not layout.keeps_reserve
-    if large_v2g and fair is not None and cost_alone:
+    if large_v2g and fair is not None and layout.problem.objective == "cost":
         start = solve_flow(layout, layout.hasty_cap) if layout.urgent.any() else fair
         as_fair = np.abs(layout.by_car(start - fair)).max() + lack[layout.urgent].sum()
         if as_fair <= TOLERANCE_KWH and (found := decompose(layout, start, deadline)):
             return found[0], f"decomposition, within {found[1]:.2%} of the optimum"
     programme = MatrixProgramme(layout, deadline)
     programme.cap_shortfall(lack)
-    kwh = solve_in_order(programme, layout)
+    kwh = solve_in_order(programme, layout, surely_short=surely_short)
     return kwh, "HiGHS" if programme.is_exact else "HiGHS, with V2G directions rounded"
 
 
@@ -96,7 +97,7 @@ def _only(layout: Layout, rows: Ints) -> Layout:
         nodes = grid.parent[nodes]
     number = np.r_[np.cumsum(used) - 1, -1]
     shape = (len(used), problem.slots.count)
-    tables = (*ROOMS, "other_kw", "reserve_a")
+    tables = (*ROOMS, "other_kw")
     cut = {name: np.broadcast_to(getattr(grid, name), shape)[used] for name in tables}
     return Layout(
         replace(

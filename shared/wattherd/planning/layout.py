@@ -200,25 +200,6 @@ class Layout:
         problem = self.problem
         return np.maximum(problem.by_node(getattr(problem.grid, name), name), 0.0) * problem.hours
 
-    @cached_property
-    def keeps_reserve(self) -> bool:
-        wanted = self.cars.amps_per_kw is not None and self.problem.objective != "arrival"
-        return wanted and bool(np.any(self.problem.grid.reserve_a))
-
-    @cached_property
-    def unreserved_a(self) -> Floats:
-        """Like `room("room_a")`, less the reserve."""
-        return np.maximum(self.room("room_a") - self.room("reserve_a"), 0.0)
-
-    def reserve_used(self, kwh: Floats) -> Floats:
-        """By node and slot, in ampere-hours summed over the phases."""
-        used = np.zeros(self.problem.other_kw.shape)
-        if self.keeps_reserve and self.cars.amps_per_kw is not None:
-            for amps in self.cars.amps_per_kw.T:
-                load = self.by_node(np.maximum(kwh, 0.0) * self.on_cells(amps))
-                used += np.maximum(load - self.unreserved_a, 0.0)
-        return used
-
     def billed(self, charge: PeakCharge) -> tuple[Ints, Floats]:
         """The slots that a peak charge covers, and the other load that counts in each."""
         every = np.arange(self.problem.slots.count)

@@ -31,7 +31,7 @@ class MatrixProgramme:
         self._add_batteries()
         self.shared = shared = SharedRows(layout, solver)
         terms = self._terms(shared.charge, shared.discharge)
-        terms += shared.own_terms + shared.reserve_terms
+        terms += shared.own_terms
         self._shared_rows = solver.rows(len(shared.upper), -np.inf, shared.upper, *terms)
         self._aims: dict[Aim, tuple[Ints, Floats]] = {}
         self._binaries = 0
@@ -135,8 +135,6 @@ class MatrixProgramme:
                 (self._surplus, -layout.strike),
                 (shared.own_columns, shared.own_costs),
             ]
-        if aim == "reserve":
-            return [(cells[:0], 0.0), *((used, 1.0) for _, used, _ in shared.reserve_terms)]
         if aim in ("haste", "comfort"):
             wait = layout.wait * (layout.on_cells(layout.urgent) if aim == "haste" else 1.0)
             return [

@@ -41,8 +41,6 @@ class Grid:
     names: tuple[str, ...] | None = None
     discharge_room_kw: Values = np.inf
     """For discharge, to which charging makes no difference."""
-    reserve_a: Values = 0.0
-    """The part of `room_a` that charging uses only where energy or haste needs it."""
 
     @classmethod
     def single(cls, limit_kw: Values | None = None, base_load_kw: Values = 0.0) -> "Grid":
@@ -173,7 +171,7 @@ class Problem:
             not (c.per_kw >= 0 and np.isfinite(c.per_kw + c.so_far_kw)) for c in self.peak_charges
         ):
             raise InputError("a peak charge needs a price from 0 up, and a peak so far")
-        for name in (*ROOMS, "other_kw", "reserve_a"):
+        for name in (*ROOMS, "other_kw"):
             if np.isnan(getattr(self.grid, name)).any():
                 raise InputError(f"the grid's {name} is not a number")
         if cars.amps_per_kw is None and np.isfinite(self.grid.room_a).any():

@@ -138,8 +138,6 @@ class PyomoProgramme:
         layout, hours = self._layout, self._layout.problem.hours.tolist()
         if aim == "cost":
             return self._cost()
-        if aim == "reserve":
-            return self._reserve_used()
         if aim in ("haste", "comfort"):
             counts = layout.urgent[layout.car] | (aim == "comfort")
             cells = np.flatnonzero(counts).tolist()
@@ -162,17 +160,6 @@ class PyomoProgramme:
                     self._require(peak_kw >= self._load(area, slot) / hours[slot] + kw)
             return pyo.quicksum(peaks)
         return self._dropped()
-
-    def _reserve_used(self) -> Any:
-        layout, used = self._layout, []
-        assert layout.cars.amps_per_kw is not None
-        for amps in layout.cars.amps_per_kw[layout.car].T.tolist():
-            for place, cells in self._below.items():
-                if np.isfinite(free := float(layout.unreserved_a[place])):
-                    used.append(self._variable())
-                    drawn = pyo.quicksum(amps[cell] * self._charge[cell] for cell in cells)
-                    self._require(drawn - used[-1] <= free)
-        return pyo.quicksum(used)
 
     def _dropped(self) -> Any:
         """How much of the previous plan is given up."""

@@ -106,11 +106,6 @@ class Plan:
         got = self.problem.cars.energy_kwh - self.shortfall_kwh
         return got < self._layout.need - _NOTICEABLE_KWH
 
-    @property
-    def reserve_used_ah(self) -> float:
-        """Of the grid's `reserve_a`, summed over nodes, slots and phases."""
-        return float(self._layout.reserve_used(self._kwh).sum())
-
     @cached_property
     def energy_cost(self) -> Floats:
         """By car: its net energy at the price."""

@@ -23,8 +23,6 @@ class SharedRows:
         self._costs: list[tuple[Ints, Floats]] = [(np.empty(0, np.int64), np.empty(0))]
         self.charge_price, self.discharge_price = layout.charge_price, layout.discharge_price
         """By cell, with the straight part of the baselines."""
-        self.reserve_terms: list[tuple[Ints, Ints, Floats | float]] = []
-        """Columns for the reserve that each row uses, which widen it to the whole room."""
         self._add_limits()
         if layout.problem.objective != "arrival":
             self._add_baselines()
@@ -41,22 +39,18 @@ class SharedRows:
 
     def _add_limits(self) -> None:
         layout, gives = self._layout, self._layout.discharge_cap
-        room = layout.room("room_kw").ravel()
-        limits = [(self.load, room, room, layout.room("discharge_room_kw").ravel())]
+        limits = [
+            (self.load, layout.room("room_kw").ravel(), layout.room("discharge_room_kw").ravel())
+        ]
         if layout.cars.amps_per_kw is not None:
             room = layout.room("room_a").ravel()
-            free = layout.unreserved_a.ravel() if layout.keeps_reserve else room
-            amps = layout.cars.amps_per_kw
-            # Phases that are alike need one row, unless each one's use of the reserve is counted.
-            for phase in (amps if layout.keeps_reserve else np.unique(amps, axis=1)).T:
-                on_phase = self.load @ sparse.diags_array(layout.on_cells(phase))
-                limits.append((on_phase, free, room, room))
-        for matrix, free, room, room_back in limits:
-            binds = matrix @ layout.cap > free
-            rows = self._add(matrix[binds], _nothing(binds, layout), free[binds])
-            if (reserve := room[binds] - free[binds]).any():
-                columns = self._solver.columns(len(rows), 0.0, reserve)
-                self.reserve_terms.append((rows, columns, -1.0))
+            phases = np.unique(layout.cars.amps_per_kw, axis=1).T
+            limits += [
+                (self.load @ sparse.diags_array(layout.on_cells(a)), room, room) for a in phases
+            ]
+        for matrix, room, room_back in limits:
+            binds = matrix @ layout.cap > room
+            self._add(matrix[binds], _nothing(binds, layout), room[binds])
             if gives is not None:
                 binds = matrix @ gives > room_back
                 self._add(_nothing(binds, layout), matrix[binds], room_back[binds])

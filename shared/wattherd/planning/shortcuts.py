@@ -90,8 +90,6 @@ def _over_phase_limit(layout: Layout, kwh: Floats) -> str | None:
 
 def _costs_more(layout: Layout, kwh: Floats, straightened: list[Kink]) -> str | None:
     problem = layout.problem
-    if layout.keeps_reserve and layout.reserve_used(kwh).max() > TOLERANCE_KWH:
-        return "a reserve per phase"
     if problem.objective == "arrival" or not (straightened or problem.peak_charges):
         return None
     load = layout.by_node(kwh)

@@ -9,7 +9,7 @@ from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.planning.errors import SolverError, TimeLimitError
 from wattherd.planning.layout import TOLERANCE_KWH, Layout
 
-Aim = Literal["haste", "reserve", "cost", "comfort", "car-peak", "total-peak", "steady", "tidy"]
+Aim = Literal["haste", "cost", "comfort", "car-peak", "total-peak", "steady", "tidy"]
 
 MIP_GAP = 1e-6
 NO_SHADOW_PRICE = 1e-6
@@ -55,7 +55,6 @@ def aims_of(layout: Layout) -> list[Aim]:
     objective = layout.problem.objective
     aims: list[Aim] = ["haste"] if layout.urgent.any() else []
     if objective != "arrival":
-        aims += ["reserve"] if layout.keeps_reserve else []
         aims += ["cost"] if objective == "cost" else ["cost", objective]
     if layout.previous is not None:
         aims.append("steady")
@@ -63,11 +62,10 @@ def aims_of(layout: Layout) -> list[Aim]:
     return [*aims, "tidy"] if objective == "cost" else aims
 
 
-def solve_in_order(programme: Programme, layout: Layout) -> Floats:
+def solve_in_order(programme: Programme, layout: Layout, *, surely_short: bool = False) -> Floats:
     """Each cell's net energy: drivers' energy first, then each aim at no loss to those before."""
     aims = aims_of(layout)
-    # A reserve is kept where room is short, and proving that no plan fits takes a whole solve.
-    fits = not layout.keeps_reserve and programme.minimise(aims[0])
+    fits = not surely_short and programme.minimise(aims[0])
     if not fits:
         _share_the_lack(programme, layout)
     for number, aim in enumerate(aims):

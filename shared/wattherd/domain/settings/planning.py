@@ -67,7 +67,7 @@ class PlanningSettings(Strict):
     margin_minutes: Annotated[float, Field(ge=0, le=600)] = 10.0
     """Live plans finish this long before each deadline where they can, since cars taper."""
     phase_reserve: Annotated[float, Field(ge=0, le=0.5)] = 0.15
-    """The share of later slots' room on each phase that live plans count on only as a last resort."""
+    """Live plans charge at once while the cars would not fit without this share of a phase's room."""
     time_limit_s: Positive = 30.0
     tariff: Tariff = Field(default_factory=Tariff)
     grid_fees: tuple[Rate, ...] = ()
