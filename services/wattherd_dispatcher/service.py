@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 ROUNDS_PER_RENEWAL = 9
 GIVE_WAY_AFTER_S = 0.001
 """Routine rounds then wait for the mail to be read, so that a plug-in never queues behind them."""
+GATHER_S = 0.5
+"""A new plan and the acknowledgements that follow a decision are taken in together."""
 DECISION_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 2.5)
 LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 
@@ -38,8 +40,8 @@ class Dispatcher(Service):
         self._areas: dict[str, Steering] = {}
         self._known: dict[str, Area] = {}
         self._epochs: dict[str, int] = {}
-        self._replanned: set[str] = set()
-        self._give_way_s = inf if isinstance(context.clock, SteppedClock) else GIVE_WAY_AFTER_S
+        stepped = isinstance(context.clock, SteppedClock)
+        self._give_way_s, self._gather_s = (inf, 0.0) if stepped else (GIVE_WAY_AFTER_S, GATHER_S)
         self._round_s = context.settings.control.renew_before_s / ROUNDS_PER_RENEWAL
         self.period_s = min(self._round_s, context.clock.speed)
         registry = context.registry
@@ -66,12 +68,12 @@ class Dispatcher(Service):
             _, area, kind = topics.parse(mail.topic)
             news[area].add(kind)
         self._take_areas(now)
-        self._replanned.update(id for id, kinds in news.items() if "plan" in kinds)
-        self._replanned.intersection_update(self._areas)
         began = time.monotonic()
         for id, kinds in news.items():
-            if id in self._areas and kinds != {"plan"}:
-                self._steer(id, now, decide="limits" in kinds or id in self._replanned)
+            if id in self._areas:
+                self._areas[id].wants_round |= "plan" in kinds
+                if kinds != {"plan"}:
+                    self._steer(id, now, decide="limits" in kinds)
         # Rounds get as much time as the news took, so that a flood cannot hold up renewals.
         give_way_at = time.monotonic() + max(self._give_way_s, time.monotonic() - began)
         due = self._due(now)
@@ -91,8 +93,10 @@ class Dispatcher(Service):
 
         Announcements only save time: each round reads the store, whatever was announced.
         """
-        areas, since = self._areas, now - self._round_s
-        due = [id for id, s in areas.items() if s.decided_at <= since or id in self._replanned]
+        areas, routine, early = self._areas, now - self._round_s, now - self._gather_s
+        due = [
+            id for id, s in areas.items() if s.decided_at <= (early if s.wants_round else routine)
+        ]
         return sorted(due, key=lambda id: areas[id].decided_at)[::-1]
 
     def _steer(self, id: str, now: float, *, decide: bool) -> None:
@@ -108,7 +112,6 @@ class Dispatcher(Service):
 
     def _listen_and_decide(self, steering: Steering, now: float, decide: bool) -> None:
         if steering.listen(now) or decide:
-            self._replanned.discard(steering.area.id)
             with self._durations.time():
                 commands = steering.decide(max(now, self.context.clock.now()))
             self._commands.inc(len(commands))

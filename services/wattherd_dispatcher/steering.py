@@ -36,13 +36,15 @@ class Steering:
         self.building = Building(context, area)
         self.decision = Decision({}, {}, [])
         self.decided_at = -inf
+        self.wants_round = False
+        """There is news that can wait a moment: a plan, or room freed by acknowledgements."""
         self.latencies_s: list[float] = []
         """Of the commands that were acknowledged since the service last emptied it."""
         self._resent_at: dict[str, float] = {}
+        self._wanted: dict[str, object] = {}
 
     def listen(self, now: float) -> bool:
         """Take in what the chargers have said. True if it cannot wait for the next round."""
-        before = dict(self.live.connectors)
         pressing = False
         changed = self.live.refresh()
         # After a stall, an acknowledgement may be younger than the step. Its guard time runs from
@@ -53,9 +55,11 @@ class Steering:
                 outlet, state = self.controller.outlets[id], self.live.connectors[id]
                 self._hear(id, state, now)
                 heard = self.controller.outlets[id]
-                pressing |= id not in before or _wants(before[id]) != _wants(state)
+                wants = _wants(state)
+                pressing |= id not in self._wanted or self._wanted[id] != wants
+                self._wanted[id] = wants
                 pressing |= self._counts_as(outlet, now) != self._counts_as(heard, now)
-                pressing |= outlet.sent is not heard.sent and not self.decision.settled
+                self.wants_round |= outlet.sent is not heard.sent and not self.decision.settled
         return self.building.listen(self.controller, now) or pressing
 
     def decide(self, now: float) -> list[Message]:
@@ -69,7 +73,7 @@ class Steering:
             for id in self.area.connectors
             if (state := self.live.connectors.get(id)) and state.session
         }
-        self.decided_at = now
+        self.decided_at, self.wants_round = now, False
         if self._settings.shadow:
             self.building.count(now)
             return []

@@ -90,6 +90,7 @@ class LiveArea:
         self._read_changes = redis.register_script(_READ_CHANGES)
         self._sessions = SessionStore(redis)
         self._version = 0
+        self._records: dict[str, tuple[list[bytes], SessionRecord]] = {}
         self.connectors: dict[str, ConnectorState] = {}
 
     @property
@@ -106,10 +107,10 @@ class LiveArea:
         )
         heard, records, missing = {}, {}, []
         for name, texts, guess, record_fields in rows:
-            connector = heard[name.decode()] = self._parse(name.decode(), texts)
+            id = name.decode()
+            connector = heard[id] = self._parse(id, texts)
             if (wanted := connector.session_id) == guess.decode() and record_fields:
-                pairs = zip(record_fields[::2], record_fields[1::2], strict=True)
-                records[wanted] = parse_record(wanted, frozenset(pairs))
+                records[wanted] = self._record(id, guess.decode(), record_fields)
             elif wanted:
                 missing.append(wanted)
         if missing:
@@ -131,6 +132,14 @@ class LiveArea:
             else:
                 messages.append(model.model_validate_json(text) if (text := texts[index]) else None)
         return Heard(unescape(connector.partition(":")[0]), texts, *messages)
+
+    def _record(self, connector: str, session: str, fields: list[bytes]) -> SessionRecord:
+        """Each meter reading has it read again, and it seldom differs."""
+        before = self._records.get(connector)
+        if before is None or (before[0], before[1].id) != (fields, session):
+            record = parse_record(session, dict(zip(fields[::2], fields[1::2], strict=True)))
+            before = self._records[connector] = fields, record
+        return before[1]
 
     def _live(self, heard: Heard, record: SessionRecord) -> LiveSession:
         sample = (

@@ -1,8 +1,7 @@
 """Reads the sessions that `intake` wrote."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from redis import Redis
@@ -69,10 +68,7 @@ class Readings:
     """NaN where the charger gave none."""
 
 
-@lru_cache(maxsize=20_000)
-def parse_record(id: str, stored: frozenset[tuple[bytes, bytes]]) -> SessionRecord:
-    """Cached, since each meter reading has its session's record read again."""
-    fields = dict(stored)
+def parse_record(id: str, fields: Mapping[bytes, bytes]) -> SessionRecord:
     charger, _, connector = fields[b"connector"].decode().partition(":")
     events = {
         name: Event.model_validate_json(text)
@@ -113,7 +109,7 @@ class SessionStore:
     def records(self, area: str, ids: Sequence[str]) -> list[SessionRecord]:
         """Ids that are not in the store are left out."""
         found = zip(ids, self._hashes(area, "session", ids), strict=True)
-        return [parse_record(id, frozenset(fields.items())) for id, fields in found if fields]
+        return [parse_record(id, fields) for id, fields in found if fields]
 
     def readings(self, area: str, ids: Sequence[str]) -> list[Readings]:
         return [_parse_readings(fields) for fields in self._hashes(area, "readings", ids)]
