@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import holidays
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from tests.forecasting.synthetic import OSLO, at, commuters
 from wattherd.decisions.forecast import forecast_fleet
 from wattherd.domain.grid import Charger, Node, build_areas
+from wattherd.domain.products import Products
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.forecast import ForecastSettings
 from wattherd.domain.time import DAY, HOUR, local_hours
@@ -19,6 +22,15 @@ STEADY = commuters("2019-10-01", 60)
 
 def medians(history, now=NOW):
     return forecast_fleet(history, now, OSLO, DEFAULT).quantile(0.5)
+
+
+def test_an_expected_car_on_a_product_is_due_at_the_products_deadline():
+    history = replace(STEADY, product=np.full(len(STEADY), "blue", object))
+    forecast = forecast_fleet(history, NOW, OSLO, DEFAULT, products=Products(blue_kw=4))
+    cars = Sessions.join(forecast.scenarios)
+    whole = cars.max_kw == cars.max_kw.max()
+    assert cars.stay_hours[whole] == pytest.approx(cars.energy_kwh[whole] / 4)
+    assert cars.stay_hours.max() < 3.3 < STEADY.stay_hours.min()
 
 
 def test_a_steady_fleet_is_expected_again():

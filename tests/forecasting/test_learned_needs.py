@@ -14,8 +14,7 @@ from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, Slots, local_hours
-from wattherd.forecasting.distribution import Distribution
-from wattherd.forecasting.habits import DriverForecast
+from wattherd.forecasting.distribution import Joint
 from wattherd.forecasting.waiting import UNDER_HALF_KWH, best_slots, stage_ends
 
 NOW = at("2019-11-19", 18)
@@ -95,9 +94,11 @@ def test_the_stay_and_the_energy_so_far_update_the_forecast():
 def test_a_commuter_waits_for_the_night_and_a_night_worker_does_not():
     first = stages(car())[0]
     assert first.source == "habit" and not first.energy_is_stated
-    assert at("2019-11-20", 1) < first.deadline <= at("2019-11-20", 5) and first.energy_kwh > 12
+    assert at("2019-11-20", 1) < first.deadline <= at("2019-11-20", 5)
+    # The first stage is about what the car will take, so that a fleet's load is not overstated.
+    assert first.energy_kwh == pytest.approx(10, abs=1) and stages(car())[-1].energy_kwh > 12
     hurried = stages(car("night-shift"))[0]
-    assert hurried.deadline <= at("2019-11-19", 20.5) and hurried.energy_kwh > 12
+    assert hurried.deadline <= at("2019-11-19", 20.5) and hurried.energy_kwh > 9
 
 
 def test_the_risk_setting_trades_saving_against_leaving_short():
@@ -105,6 +106,19 @@ def test_the_risk_setting_trades_saving_against_leaving_short():
     assert at_once.deadline == pytest.approx(NOW + at_once.energy_kwh / 7.2 * HOUR)
     waits = [stages(car("stranger"), risk=r)[0].deadline > NOW + 7 * HOUR for r in (0.1, 0.5, 0.95)]
     assert waits[0] is False and waits[-1] is True and waits == sorted(waits)
+
+
+def test_a_driver_whose_short_stays_need_little_gets_that_first_and_the_rest_at_night():
+    errands = replace(alone(), departure=alone().arrival + 3 * HOUR, energy_kwh=np.full(49, 3.0))
+    nights = replace(alone(), energy_kwh=np.full(49, 30.0))
+    habits = learn_habits(Sessions.join([errands, nights]), NOW, OSLO, SETTINGS.forecast)
+    expected, stakes = (
+        expect(car("driver-0"), habits, "", SETTINGS),
+        Stakes.of(PRICES, PRICES, NOW, SETTINGS),
+    )
+    early, *later = learned_stages(car("driver-0"), expected, NOW, 7.2, SETTINGS, stakes)
+    assert 3 <= early.energy_kwh < 8 and early.deadline < NOW + 3 * HOUR
+    assert later[-1].energy_kwh > 30 and later[-1].deadline > at("2019-11-20", 4)
 
 
 def test_the_currency_does_not_change_the_decision():
@@ -158,18 +172,21 @@ def test_stages_rise_and_can_be_met(hours, delivered_kwh, max_kw, risk, states_e
 @pytest.mark.parametrize("seed", range(8))
 def test_the_slots_are_the_best_of_all_and_deadlines_reproduce_them(seed):
     rng = np.random.default_rng(seed)
-    departure = Distribution.of(np.arange(10.0), np.append(rng.random(9) ** 4, 9), 1.0)
-    energy = Distribution.of(np.arange(8.0), rng.random(8), 1.0)
+    mass = rng.random((10, 10)) ** 4 + 9 * (np.arange(10) == 9)
+    table = (mass / mass.sum())[::-1, ::-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
     premium, middles = rng.normal(0, 20, 9), np.arange(9) + 0.5
-    slots = best_slots(
-        DriverForecast((departure,) * 3, energy), np.arange(5.0), middles, premium, 50
-    )
+    # In this table, row n needs between n and n + 1 kWh, and column n leaves in slot n.
+    joint = Joint(np.arange(10.0), np.arange(10.0), table)
+    slots = best_slots(joint, np.arange(5.0), 0.0, middles, premium, 50)
 
     def cost(chosen):
-        there, step = departure.above(middles[list(chosen)]), np.arange(4)
-        lost = energy.above(step + 0.5) * (there * premium[list(chosen)] + (1 - there) * 50)
-        under_half = (energy.above(2 * step) - energy.above(2 * step + 2)) * (1 - there)
-        return (lost + under_half * UNDER_HALF_KWH * 50).sum()
+        """Over every need and departure, with half of each where it falls within a step or slot."""
+        total, bins = 0.0, np.arange(10)
+        for step, slot in enumerate(chosen):
+            wanted, there = np.clip(bins - step + 0.5, 0, 1), np.clip(bins - slot + 0.5, 0, 1)
+            total += wanted @ mass @ (there * premium[slot] + (1 - there) * 50)
+            total += (bins // 2 == step) @ mass @ (1 - there) * UNDER_HALF_KWH * 50
+        return total
 
     assert tuple(slots) == min(combinations(range(9), 4), key=cost)
     planned = []

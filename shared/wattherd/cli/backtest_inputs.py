@@ -89,11 +89,9 @@ def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
     stays = float(case.cars.arrival[0]), float(case.cars.departure.max())
     imbalance = inputs.imbalance_prices(*stays)
     load_kw = inputs.base_load(*stays)
-    if settings.planning.operator_limit and load_kw is None:
-        if not any(node.base_load_kw for node in settings.nodes):
-            raise InputError(
-                "the operator's limit follows from base load; name it with --base-load"
-            )
+    declared = any(node.base_load_kw for node in settings.nodes)
+    if settings.planning.operator_limit and load_kw is None and not declared:
+        raise InputError("the operator's limit follows from base load; name it with --base-load")
     case = replace(
         case,
         base_load_kw=load_kw and load_kw.between(period[0] - _LOAD_HISTORY_S, period[1]),
@@ -210,7 +208,7 @@ def _with_grid(
 def _prices(inputs: Inputs, settings: Settings, chosen: Sessions, choices: Choices) -> Prices:
     portfolio = settings.portfolios[0]
     if not inputs.price_paths:
-        if settings.planning.tariff.follows_spot or portfolio.market != "spot" or choices.align:
+        if portfolio.follows_spot or portfolio.market != "spot" or choices.align:
             raise InputError(
                 "name a file of prices with --prices, or, for --market spot, a fixed --tariff"
             )

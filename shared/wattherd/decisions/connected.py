@@ -9,6 +9,7 @@ from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
+from wattherd.domain.time import MINUTE
 from wattherd.forecasting.habits import DriverForecast, Habits
 
 _MET_WITHIN_KWH = 0.01
@@ -56,10 +57,11 @@ class Drivers:
             if guessed and expected is None:
                 expected = expect(session, habits, charger.node, self.settings)
             if not (known and known.expected is expected and known.basis == basis) or (
-                guessed and _is_over(known.need, session, now)
+                guessed and self._is_over(known.need, session, now)
             ):
                 if expected and stakes is None:
-                    stakes = Stakes.of(prices_ahead, prices_past, now, self.settings)
+                    portfolio = self.settings.portfolio_of(area)
+                    stakes = Stakes.of(prices_ahead, prices_past, now, self.settings, portfolio)
                 max_kw = min(charger.max_kw, request.max_kw or charger.max_kw)
                 need = learned_need(session, expected, now, max_kw, self.settings, stakes)
                 known = _Known(expected, need, basis)
@@ -67,6 +69,6 @@ class Drivers:
             cars.append(ConnectedCar(session, known.need))
         return cars
 
-
-def _is_over(need: Need, session: LiveSession, now: float) -> bool:
-    return now >= need.deadline or session.delivered_kwh >= need.energy_kwh - _MET_WITHIN_KWH
+    def _is_over(self, need: Need, session: LiveSession, now: float) -> bool:
+        due = need.deadline - self.settings.planning.margin_minutes * MINUTE
+        return now >= due or session.delivered_kwh >= need.energy_kwh - _MET_WITHIN_KWH

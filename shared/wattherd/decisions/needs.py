@@ -14,16 +14,18 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.needs import LiveSession, Need, Request, resolve_need
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
-from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, Slots
-from wattherd.forecasting.distribution import Distribution
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import DAY, HOUR, MINUTE, QUARTER_HOUR, Slots
 from wattherd.forecasting.habits import DriverForecast, Habits, driver_key
 from wattherd.forecasting.waiting import best_slots, stage_ends
 
 _LOOK_AHEAD_S = 40 * HOUR
 _USUAL_PRICE_DAYS = 60
-_LOSS_IN_SWINGS = 7.0
-_LEAST_LOSS_IN_PRICES = 0.7
-_PLANNED_ENERGY_LEVEL = 0.95
+_LOSS_IN_SWINGS = 11.5
+_LEAST_LOSS_IN_PRICES = 1.15
+_PLANNED_ENERGY_LEVEL = 0.97
+_FIRST_STAGE_LEVEL = 0.6
+"""About the mean. Asking for all that a car might take would overstate the fleet's load."""
 _DEADLINE_ENERGY_LEVEL = 0.9
 _DEPARTURE_LEVEL_AT_FULL_RISK = 0.3
 
@@ -39,15 +41,27 @@ class Stakes:
     """The cost that is put on energy that a car leaves without."""
 
     @classmethod
-    def of(cls, ahead: Series, past: Series, now: float, settings: Settings) -> "Stakes":
-        """`ahead` prices the next 40 hours or so, and `past` the last 60 days, where known."""
+    def of(
+        cls,
+        ahead: Series,
+        past: Series,
+        now: float,
+        settings: Settings,
+        portfolio: Portfolio | None = None,
+    ) -> "Stakes":
+        """`ahead` has spot prices for 40 hours or so, and `past` for 60 days, where known.
+
+        What counts is what plans answer to: the tariff of `portfolio`, by default the first.
+        """
         slots = Slots.covering(now, now + _LOOK_AHEAD_S)
-        price = ahead.mean_on(slots)
+        spot, portfolio = ahead.mean_on(slots), portfolio or settings.portfolios[0]
+        price = portfolio.prices_on(slots, settings.timezone, spot).imported
         known = price[~np.isnan(price)]
         if not len(known):
             return cls(slots, np.zeros(slots.count), 1.0)
         seen = past.between(now - _USUAL_PRICE_DAYS * DAY, now)
-        if not len(seen) or seen.end[-1] - seen.start[0] < DAY:
+        plain = np.array_equal(price, spot, equal_nan=True)
+        if not plain or not len(seen) or seen.end[-1] - seen.start[0] < DAY:
             seen = Series.on(slots, price)
         risk = max(settings.forecast.shortfall_risk, 1e-9)
         premium = np.nan_to_num(price, nan=known.max()) - known[: DAY // QUARTER_HOUR].mean()
@@ -106,7 +120,7 @@ def learned_stages(
     if expected is None or (stated.energy_is_stated and stated.source != "default"):
         return [stated]
     if stated.energy_is_stated:
-        expected = replace(expected, energy_kwh=Distribution.exactly(stated.energy_kwh))
+        expected = expected.needing(stated.energy_kwh)
     expected = expected.given(now, delivered_kwh)
 
     def energy_kwh(level: float) -> float:
@@ -130,10 +144,13 @@ def learned_stages(
     if stakes is None or not risk or not now < at_once < now + _LOOK_AHEAD_S / 2:
         leaves = expected.departure.quantile(risk * _DEPARTURE_LEVEL_AT_FULL_RISK)
         return [need(total_kwh, max(leaves, at_once))]
-    stages = _stages(expected, now, delivered_kwh, total_kwh, max_kw, stakes)
+    likely_kwh = energy_kwh(_FIRST_STAGE_LEVEL)
+    stages = _stages(expected, now, (delivered_kwh, likely_kwh, total_kwh), max_kw, stakes)
+    # Plans finish this long before a deadline, and should finish with the slots chosen here.
+    margin_s = settings.planning.margin_minutes * MINUTE
     if stated.energy_is_stated:
-        return [need(total_kwh, max(stages[-1][1], at_once))]
-    return [need(*stage) for stage in stages]
+        return [need(total_kwh, max(stages[-1][1], at_once) + margin_s)]
+    return [need(kwh, done_at + margin_s) for kwh, done_at in stages]
 
 
 def left_chance(expected: DriverForecast, now: float, slots: Slots) -> Floats:
@@ -147,23 +164,27 @@ def left_chance(expected: DriverForecast, now: float, slots: Slots) -> Floats:
 def _stages(
     expected: DriverForecast,
     now: float,
-    delivered_kwh: float,
-    total_kwh: float,
+    energies_kwh: tuple[float, float, float],
     max_kw: float,
     stakes: Stakes,
 ) -> list[tuple[float, float]]:
-    """The energy since plug-in, and the deadline, of each stage."""
+    """The energy since plug-in, and the end, of each stage.
+
+    `energies_kwh` are what the car has, what it is likely to need, and the most that is planned.
+    """
+    delivered_kwh, likely_kwh, total_kwh = energies_kwh
     first = min(max(stakes.slots.index(now), 0), stakes.slots.count - 1)
     edges, premium = np.maximum(stakes.slots.edges[first:], now), stakes.premium_per_mwh[first:]
     slot_kwh = max_kw * stakes.slots.hours
     count = min(math.ceil((total_kwh - delivered_kwh) / slot_kwh), len(premium))
     steps_kwh = delivered_kwh + slot_kwh * np.arange(count + 1)
     middles = (edges[1:] + edges[:-1]) / 2
-    slots = best_slots(expected, steps_kwh, middles, premium, stakes.loss_per_mwh)
+    slots = best_slots(expected.joint, steps_kwh, now, middles, premium, stakes.loss_per_mwh)
     reached_kwh = delivered_kwh + np.cumsum(np.diff(edges)[slots]) / HOUR * max_kw
+    likely = min(int(np.searchsorted(reached_kwh, likely_kwh - slot_kwh / 2)) + 1, len(slots))
     return [
         (min(float(reached_kwh[done - 1]), total_kwh), float(edges[slots[done - 1] + 1]))
-        for done in stage_ends(slots, premium)
+        for done in sorted({likely, *stage_ends(slots, premium)})
     ]
 
 

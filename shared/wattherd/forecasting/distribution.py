@@ -1,9 +1,9 @@
-"""The distribution of one uncertain number, such as a departure or an energy."""
+"""The distribution of a departure or an energy, and of the two together."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wattherd.domain.arrays import Floats
 
@@ -47,3 +47,32 @@ class Distribution:
         later = np.searchsorted(self.points, value, "right")
         hazard = self.hazard[later:] - np.interp(value, self.points, self.hazard)
         return Distribution(np.append(value, self.points[later:]), np.append(0.0, hazard))
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """A session's need and departure together: short stays need little, and large needs stay."""
+
+    kwh: Floats
+    instants: Floats
+    table: NDArray[np.floating]
+    """The chance of needing more than each of `kwh` and staying past each of `instants`."""
+
+    def above(self, kwh: Floats, instants: Floats) -> Floats:
+        """The same at other points: energy × instant."""
+        return _between(_between(self.table, self.kwh, kwh).T, self.instants, instants).T
+
+    def needing(self, kwh: float) -> "Joint":
+        """Knowing the need. The departure is that of the sessions that need about as much."""
+        enough, far_more = self.above(np.array([kwh / 1.5, kwh * 1.5]), self.instants)
+        # The floor is for a need beyond any that was seen.
+        stays = enough - far_more + 1e-3 * self.table[0]
+        return Joint(np.array([kwh, kwh + 1e-3]), self.instants, np.outer([1, 0], stays / stays[0]))
+
+
+def _between(rows: NDArray[np.floating], points: Floats, wanted: Floats) -> Floats:
+    """Rows for `wanted`, linear between the rows for `points`."""
+    place = np.interp(wanted, points, np.arange(len(points)))
+    below = np.minimum(place.astype(np.int64), len(points) - 2)
+    part = (place - below)[:, None]
+    return np.asarray(rows[below] * (1 - part) + rows[below + 1] * part)

@@ -15,10 +15,9 @@ from wattherd.domain.needs import NeedDefaults
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR
 from wattherd.forecasting.calendar import Calendar, likeness, recency
-from wattherd.forecasting.distribution import Distribution
+from wattherd.forecasting.distribution import Distribution, Joint
 
 HISTORY_DAYS = 140
-NEEDING_KWH = (0.0, 5.0, 15.0)
 
 _DAY_STARTS_S = 4 * HOUR
 """A car that arrives after midnight belongs to the evening before."""
@@ -46,24 +45,31 @@ def _kernel(*widths_and_shares: tuple[float, float]) -> Floats:
 _STAY_KERNEL = _kernel((1.0, 0.65), (5.0, 0.35))
 _ENERGY_KERNEL = _kernel((1.0, 0.5), (4.0, 0.5))
 
+# The joint table is kept for every connected car, so it is coarser where it matters less.
+_JOINT_KWH = np.r_[0.0, 0.6 * np.exp(0.2 * np.arange(28)), 200.0, 400.0, 1000.0]
+_JOINT_STAY_BINS = np.r_[0:112, 112:192:4, 192:385:16]
+_JOINT_TAIL_S = np.array([1.0, 2, 4, 8, 16, 32]) * _STAY_TAIL_S
+
 
 @dataclass(frozen=True, eq=False)
 class DriverForecast:
     """What is expected of one session."""
 
-    departures: tuple[Distribution, ...]
-    """If the car needs more than each of `NEEDING_KWH`: cars that need much tend to stay long."""
+    departure: Distribution
     energy_kwh: Distribution
     """For the whole session."""
-
-    @property
-    def departure(self) -> Distribution:
-        return self.departures[0]
+    joint: Joint
 
     def given(self, now: float, delivered_kwh: float) -> "DriverForecast":
-        """Knowing that the car is still there at `now`, and still takes energy."""
-        departures = tuple(each.given_above(now) for each in self.departures)
-        return DriverForecast(departures, self.energy_kwh.given_above(delivered_kwh))
+        """Knowing that the car is still there at `now`, and still takes energy.
+
+        The joint chances stay as they are, since only their ratios matter.
+        """
+        departure = self.departure.given_above(now)
+        return DriverForecast(departure, self.energy_kwh.given_above(delivered_kwh), self.joint)
+
+    def needing(self, kwh: float) -> "DriverForecast":
+        return DriverForecast(self.departure, Distribution.exactly(kwh), self.joint.needing(kwh))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,24 +109,23 @@ class Habits:
         anywhere = np.arange(max(0, len(self) - _MOST_ROWS["area"]), len(self))
         rows = np.concatenate([own, near, anywhere])
         level = np.repeat(_LEVELS, (len(own), len(near), len(anywhere)))
-        past_clock_s, stay_s, clock_share, kind, energy_bin, fresh, *needing = self._features[
-            rows
-        ].T
+        past_clock_s, stay_s, clock_share, kind, fresh, energy_bin, need = self._features[rows].T
 
         later_s = clock_s - past_clock_s
         alike = 1 / (1 + (later_s / _ARRIVAL_BANDWIDTH_S) ** 2 / 3) ** 2
         alike *= _LIKENESS[self.calendar.kind_of(int(day))][kind.astype(int)]
         stay_s = stay_s - clock_share * later_s
-        stay_votes = np.where(stay_s > 0, alike * fresh, 0.0)
-        stay_bin = np.clip(stay_s / QUARTER_HOUR, 0, len(_STAY_EDGES_S) - 1)
+        stay_bin = np.clip(stay_s / QUARTER_HOUR, 0, len(_STAY_EDGES_S) - 1).astype(np.int64)
+        stay_votes, prior = _pooled(np.where(stay_s > 0, alike * fresh, 0.0), level)
+        energy_votes, energy_prior = _pooled((alike + _ENERGY_FLOOR) * fresh, level)
         default_stay, default_energy = _default_masses(defaults.stay_hours, defaults.energy_kwh)
-        stays = (_mix(stay_bin, stay_votes * n, level, _STAY_KERNEL, default_stay) for n in needing)
+        stay = _smoothed(stay_bin, stay_votes, _STAY_KERNEL, prior * default_stay)
+        energy = _smoothed(energy_bin, energy_votes, _ENERGY_KERNEL, energy_prior * default_energy)
         instants = self._stay_instants(arrival, wall)
-        energy_votes = (alike + _ENERGY_FLOOR) * fresh
-        energy = _mix(energy_bin, energy_votes, level, _ENERGY_KERNEL, default_energy)
         return DriverForecast(
-            tuple(Distribution.of(instants, stay, _STAY_TAIL_S) for stay in stays),
+            Distribution.of(instants, stay, _STAY_TAIL_S),
             Distribution.of(_ENERGY_EDGES_KWH, energy, _ENERGY_EDGES_KWH[-1] / 10),
+            _joint(need.astype(np.int64), stay_bin, stay_votes, prior, defaults, instants),
         )
 
     def last_session(self, driver: str) -> tuple[float, float] | None:
@@ -152,9 +157,9 @@ class Habits:
                 stay_s,
                 clock_share,
                 self.calendar.kind(day.astype(np.int64)),
-                np.searchsorted(_ENERGY_EDGES_KWH, self.energy_kwh, "right") - 1,
                 recency(age_days, _HALF_LIFE_DAYS),
-                *(0.1 + 0.9 / (1 + (kwh / self.energy_kwh) ** 4) for kwh in NEEDING_KWH),
+                np.searchsorted(_ENERGY_EDGES_KWH, self.energy_kwh, "right") - 1,
+                np.searchsorted(_JOINT_KWH[:-1], self.energy_kwh, "right") - 1,
             ]
         )
 
@@ -183,18 +188,64 @@ def _newest_rows(names: Texts, most: int) -> dict[str, Ints]:
     return {name: np.array(each[-most:]) for name, each in rows.items() if name}
 
 
-def _mix(bins: Floats, votes: Floats, level: Ints, kernel: Floats, default: Floats) -> Floats:
-    """The mass in each bin, from the driver's, the site's and the area's votes and the default."""
+def _pooled(votes: Floats, level: Ints) -> tuple[Floats, float]:
+    """The weights of the driver's, the site's and the area's votes, and that of the default."""
     _, site, area = np.bincount(level, votes, 3)
     per_site = _SITE_SESSIONS / (site + _AREA_SESSIONS)
     per_area = per_site * _AREA_SESSIONS / (area + _DEFAULT_SESSIONS)
-    weights = votes * np.array([1.0, per_site, per_area])[level]
-    mass = np.bincount(bins.astype(np.int64), weights, len(default))
+    return votes * np.array([1.0, per_site, per_area])[level], per_area * _DEFAULT_SESSIONS + 0.002
+
+
+def _smoothed(bins: Floats | Ints, weights: Floats, kernel: Floats, prior: Floats) -> Floats:
+    """The mass in each bin."""
+    mass = np.bincount(bins.astype(np.int64), weights, len(prior))
     # Mirrored at zero, so that smoothing loses none of the short stays.
     half = len(kernel) // 2
     padded = np.concatenate([mass[half - 1 :: -1], mass[:-1], mass[-2 : -2 - half : -1]])
     smooth = np.append(np.convolve(padded, kernel, "valid"), mass[-1])
-    return np.asarray(smooth + (per_area * _DEFAULT_SESSIONS + 0.002) * default)
+    return np.asarray(smooth + prior)
+
+
+def _joint(
+    need: Ints,
+    stay_bin: Ints,
+    votes: Floats,
+    prior: float,
+    defaults: NeedDefaults,
+    instants: Floats,
+) -> Joint:
+    """Each vote spreads over the needs and the stays near its own."""
+    needs_more, stays_longer = _joint_kernels()
+    shape = needs_more.shape[1], len(stays_longer)
+    mass = np.bincount(need * shape[1] + stay_bin, votes, shape[0] * shape[1]).reshape(shape)
+    used = np.flatnonzero(mass.any(axis=0))
+    table = needs_more @ mass[:, used] @ stays_longer[used]
+    table += prior * _default_joint(defaults.stay_hours, defaults.energy_kwh)
+    points = np.concatenate([instants[_JOINT_STAY_BINS], instants[-1] + _JOINT_TAIL_S])
+    return Joint(_JOINT_KWH, points, (table / table[0, 0]).astype(np.float32))
+
+
+@cache
+def _joint_kernels() -> tuple[Floats, Floats]:
+    """The chance that a vote exceeds each point: its need (point × bin), its stay (bin × point)."""
+
+    def beyond(mass: Floats) -> Floats:
+        return np.asarray(np.cumsum(mass[:, ::-1], axis=1)[:, ::-1] / mass.sum(axis=1)[:, None])
+
+    bins, none = np.arange(len(_JOINT_KWH) - 1), np.zeros(len(_STAY_EDGES_S))
+    offsets = np.clip(bins[:, None] - bins, -16, 16) + 16
+    needs = beyond(np.c_[_kernel((0.6, 0.5), (1.6, 0.5))[offsets], np.zeros(len(bins))])
+    alone = (_smoothed(np.array([k]), np.ones(1), _STAY_KERNEL, none) for k in range(len(none)))
+    stays = beyond(np.array(list(alone)))
+    tail = np.outer(stays[:, -1], np.exp(-_JOINT_TAIL_S / _STAY_TAIL_S))
+    return needs.T, np.c_[stays[:, _JOINT_STAY_BINS], tail]
+
+
+@cache
+def _default_joint(stay_hours: float, energy_kwh: float) -> Floats:
+    stay, energy = _default_masses(stay_hours, energy_kwh)
+    needs = np.interp(_JOINT_KWH, _ENERGY_EDGES_KWH, np.cumsum(energy[::-1])[::-1])
+    return np.outer(needs, stay @ _joint_kernels()[1])
 
 
 @cache

@@ -8,15 +8,16 @@ prices. Dynamic programming finds the slots with the least expected cost.
 import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints
-from wattherd.forecasting.habits import NEEDING_KWH, DriverForecast
+from wattherd.forecasting.distribution import Joint
 
-UNDER_HALF_KWH = 10.0
+UNDER_HALF_KWH = 4.0
 """Leaving with less than half the need weighs as much as losing this much more."""
 
 
 def best_slots(
-    expected: DriverForecast,
+    joint: Joint,
     steps_kwh: Floats,
+    now: float,
     middles: Floats,
     premium_per_mwh: Floats,
     loss_per_mwh: float,
@@ -25,14 +26,14 @@ def best_slots(
 
     `middles` are the slots' middle instants, and `premium_per_mwh` their prices less the usual.
     """
+    count = len(steps_kwh) - 1
     centres_kwh = (steps_kwh[1:] + steps_kwh[:-1]) / 2
-    wanted_kwh = expected.energy_kwh.above(centres_kwh) * np.diff(steps_kwh)
-    passes_half = -np.diff(expected.energy_kwh.above(2 * steps_kwh))
-    there = np.array([departure.above(middles) for departure in expected.departures])
-    grades = np.interp(centres_kwh, NEEDING_KWH, np.arange(len(NEEDING_KWH))).round().astype(int)
-    per_kwh = there * premium_per_mwh + (1 - there) * loss_per_mwh
-    cost = wanted_kwh[:, None] * per_kwh[grades]
-    cost += np.outer(passes_half * UNDER_HALF_KWH * loss_per_mwh, 1 - there[0])
+    there = joint.above(np.concatenate([centres_kwh, 2 * steps_kwh]), np.append(now, middles))
+    there, gone = there[:, 1:], there[:, :1] - there[:, 1:]
+    cost = there[:count] * premium_per_mwh + gone[:count] * loss_per_mwh
+    cost *= np.diff(steps_kwh)[:, None]
+    # A step also takes past its half any need between twice its start and twice its end.
+    cost -= np.diff(gone[count:], axis=0) * UNDER_HALF_KWH * loss_per_mwh
 
     cost[:-1, -1] = np.inf
     for step in range(len(cost) - 2, -1, -1):

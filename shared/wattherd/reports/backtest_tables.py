@@ -51,7 +51,7 @@ class Findings:
     @property
     def subtitle(self) -> str:
         case = self.result.case
-        tariff, limit_kw = case.settings.planning.tariff.kind, case.area.root.limit_kw
+        tariff, limit_kw = case.portfolio.tariff_on(case.first_day).kind, case.area.root.limit_kw
         parts = [
             f"{case.needs.capitalize()} needs",
             "bought day-ahead"

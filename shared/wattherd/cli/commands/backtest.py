@@ -65,7 +65,7 @@ def _site_limits(
 @click.option(
     "--timer-start",
     type=click.DateTime(["%H:%M"]),
-    default="00:00",
+    default="01:00",
     show_default=True,
     help="When the timer strategy starts.",
 )
@@ -98,7 +98,7 @@ def _site_limits(
 @click.option("--report", type=_FILE, help="Write the HTML report here.")
 @json_option
 def command(inputs: Inputs, timer_start: datetime, as_json: bool, **options: Any) -> None:
-    """Replay past sessions, and compare Wattherd with charging on arrival, a timer and an oracle."""
+    """Replay past sessions, and compare Wattherd with direct charging, a timer and an oracle."""
     from wattherd.cli.backtest_inputs import Choices, build_case
     from wattherd.planning import SolverError
     from wattherd.reports.backtest_tables import Findings

@@ -103,14 +103,10 @@ def _by_node_kw(case: Case, metered: Metered) -> Floats:
 def _market(case: Case, metered: Metered, kw: Floats) -> tuple[dict[str, Floats], float]:
     """The ledger's lines beyond the price of the energy, by slot; and the imbalance."""
     portfolio, slots = case.portfolio, case.slots
-    # The import fee is in the price already.
-    changes: dict[str, object] = {
-        "market": "spot" if metered.position_kw is None else "day-ahead",
-        "charges": portfolio.charges.model_copy(update={"import_fee_per_mwh": 0.0}),
-    }
+    market_kind = "spot" if metered.position_kw is None else "day-ahead"
     periods = Slots.covering(slots.start, slots.end, portfolio.imbalance.period_minutes * MINUTE)
     market = market_costs(
-        portfolio.model_copy(update=changes),
+        portfolio.model_copy(update={"market": market_kind}),
         periods,
         case.prices.mean_on(periods),
         metered.position_kw or Series.empty(),
@@ -119,7 +115,12 @@ def _market(case: Case, metered: Metered, kw: Floats) -> tuple[dict[str, Floats]
     )
     slot = np.maximum((periods.starts - slots.start) // slots.step_s, 0).astype(np.int64)
     names = {"imbalance": "penalty", "fines": "fines", "fees": "fees"}
-    lines = {name: np.bincount(slot, market.lines[k], slots.count) for name, k in names.items()}
+    with_vat = 1 + portfolio.prices_on(slots, case.settings.timezone).vat
+    lines = {
+        name: np.bincount(slot, market.lines[key], slots.count) * with_vat
+        for name, key in names.items()
+    }
+    lines["fines"] /= with_vat
     return lines, float(np.abs(market.imbalance_kwh).sum())
 
 

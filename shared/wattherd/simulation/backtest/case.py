@@ -41,7 +41,7 @@ class Case:
     needs: Needs = "declared"
     base_load_kw: Series | None = None
     imbalance_prices: ImbalancePrices | None = None
-    timer_start: time = time(0)
+    timer_start: time = time(1)
 
     @classmethod
     def of(

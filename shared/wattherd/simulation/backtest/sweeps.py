@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from wattherd.simulation.backtest import baselines
 from wattherd.simulation.backtest.accounts import Account, settle
-from wattherd.simulation.backtest.case import Case
 from wattherd.simulation.backtest.run import Backtest, Progress, play_wattherd
 
 RISKS = (0.0, 0.2, 0.35, 0.5, 0.6, 0.7)

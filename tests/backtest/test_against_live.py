@@ -1,0 +1,85 @@
+"""The backtest has no dispatcher, broker or store, and leaving them out changes little."""
+
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import pytest
+
+from tests.backtest.cases import FLEET, PRICES, case_of
+from tests.forecasting.synthetic import OSLO, at
+from tests.services.loop import Loop
+from wattherd.domain.sessions import Sessions
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import HOUR
+from wattherd.files.write import write_prices, write_sessions
+from wattherd.runtime.demo import STEPPED_CONTROL
+from wattherd.runtime.simulated_meters import SimulatedMeters
+from wattherd.runtime.store.history import HistoryStore
+from wattherd.runtime.store.ledger import Books
+from wattherd.runtime.store.prices import PriceStore
+from wattherd.simulation.backtest import baselines
+from wattherd.simulation.backtest.accounts import settle
+from wattherd.simulation.backtest.steering import steer
+
+DAY = date(2019, 11, 19)
+
+
+def test_one_day_agrees_with_the_live_services_to_one_percent(redis, tmp_path):
+    """Bids on two days, a limit that binds, and the ledger's bill with its imbalance."""
+    past = FLEET.take(FLEET.arrival < at("2019-11-19"))
+    past = replace(past, energy_kwh=past.energy_kwh * 2, site=np.full(len(past), "area", object))
+    cars = FLEET.arriving(DAY, DAY, OSLO)
+    cars = replace(
+        cars,
+        arrival=cars.arrival.round(),
+        departure=cars.departure.round(),
+        energy_kwh=cars.energy_kwh * 2,
+        station=np.array(list("abcdef"), object),
+        stated_departure=cars.departure.round(),
+        stated_energy_kwh=cars.energy_kwh * 2,
+    )
+    # In a small currency, or the ledger's rounding to cents would be 1% of this bill.
+    prices = replace(PRICES, value=10 * (PRICES.value + 4 * np.sin(PRICES.start / HOUR)))
+    case = case_of(
+        Sessions.join([past, cars]),
+        prices,
+        days=(DAY, DAY),
+        market="day-ahead",
+        limit_kw=25,
+        chargers=[{"id": id, "node": "area", "max_kw": 7.2, "phases": 1} for id in cars.station],
+    )
+    ours = settle(case, steer(case))
+    assert ours.peak_kw == pytest.approx(25) and ours.costs["imbalance"] > 0
+    assert ours.cost.sum() < 0.6 * settle(case, baselines.direct(case)).cost.sum()
+
+    write_sessions(tmp_path / "sessions.csv", cars)
+    write_prices(tmp_path / "prices.csv", prices)
+    HistoryStore(redis).put("area", past)
+    PriceStore(redis).put("default", prices.between(0, at("2019-11-19")))
+    live = {
+        "servers": {"state_dir": tmp_path},
+        "simulator": {"sessions": tmp_path / "sessions.csv", "prices": tmp_path / "prices.csv"},
+        "clock": {"kind": "stepped"},
+        "control": STEPPED_CONTROL,
+    }
+    settings = Settings.model_validate(dict(case.settings) | live)
+    services = "simulator", "ingest", "forecaster", "optimizer", "dispatcher"
+    loop = Loop(redis, settings, at("2019-11-18", 11), *services)
+    loop.step()
+    loop.run(2 * HOUR, step_s=HOUR / 2)
+    loop.run(22 * HOUR, step_s=2 * HOUR)
+    loop.run(13 * HOUR, step_s=HOUR / 2)
+    loop.run(6 * HOUR)
+    loop.run(3 * HOUR, step_s=HOUR / 2)
+    loop.run(16 * HOUR, step_s=4 * HOUR)
+    loop.stop("simulator")
+
+    meters, books = SimulatedMeters.read(tmp_path), Books(redis, settings, settings.portfolios[0])
+    books.refresh()
+    days = [books.statement(day, loop.clock.now()).totals for day in (DAY, date(2019, 11, 20))]
+    assert sum(meters.session_kwh.values()) == pytest.approx(ours.delivered_kwh.sum(), rel=0.01)
+    assert sum(float(day.cost) for day in days) == pytest.approx(ours.cost.sum(), rel=0.01)
+    bought_kwh = ours.position_kw.sum() * case.slots.hours
+    assert sum(day.position_kwh for day in days) == pytest.approx(bought_kwh, rel=0.01)
+    assert meters.peak_kw["area"] == pytest.approx(ours.peak_kw, rel=0.01)
