@@ -1,5 +1,6 @@
 """The application: the routers, behind the guard."""
 
+import warnings
 from http import HTTPStatus
 from importlib.metadata import version
 
@@ -18,6 +19,8 @@ from wattherd_console.offers import NotOnOfferError
 
 
 def make_app(desk: Desk) -> FastAPI:
+    # FastAPI hides this itself, except for models that pydantic builds on first use.
+    warnings.filterwarnings("ignore", "The 'alias' attribute with value", module="pydantic")
     app = FastAPI(
         title="Wattherd",
         version=version("wattherd"),

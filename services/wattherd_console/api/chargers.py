@@ -123,7 +123,7 @@ def remove_charger(desk: TheDesk, id: str) -> None:
     FleetStore(desk.redis, desk.settings).change(Change(retired_chargers=[id]))
     CredentialStore(desk.redis).remove(id)
     StationStore(desk.redis).forget(id)
-    GatewayStore(desk.redis).tell(Notice(kind="disconnect", charger=id))
+    GatewayStore(desk.redis).tell(Notice(kind="changed", charger=id))
     desk.tokens.revoke(*(grant.id for grant in desk.tokens.all() if grant.charger == id))
     desk.announce(area.id, "changed")
 
@@ -140,7 +140,7 @@ def _let_in(desk: Desk, admission: Admission) -> tuple[str | None, str | None]:
         password, access.password_hash = generate_password()
     if access != before:
         credentials.put(id, access)
-        gateways.tell(Notice(kind="disconnect", charger=id))
+        gateways.tell(Notice(kind="changed", charger=id))
     running = gateways.urls(secure=access.security_profile >= 2).values()
     base = desk.settings.ocpp.public_url or next(iter(running), None)
     return password, base and f"{base.rstrip('/')}/{quote(id, safe='')}"

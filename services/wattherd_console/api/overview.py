@@ -6,6 +6,7 @@ from datetime import date, timedelta
 from typing import Literal
 
 from fastapi import APIRouter
+from pydantic import Field
 
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex
 from wattherd.domain.model import Instant
@@ -40,6 +41,8 @@ class BidSummary(View):
     most_kwh: Figure | None = None
     """What it buys at the highest price, and at the lowest."""
     cleared_kwh: Figure | None = None
+    profile_kw: list[Figure] = Field(default_factory=list)
+    """Through the day: what has cleared, else the most that it buys."""
     fallback: str | None = None
     next_gate_closure: Instant
 
@@ -181,15 +184,14 @@ def _bid(desk: Desk, portfolio: Portfolio, now: float) -> BidSummary:
         next_gate_closure=gate if now < gate else portfolio.gate_closure(day + timedelta(days=1)),
     )
     if bid := desk.market.bid(portfolio.id, day):
-        kwh = [
-            (kw_per_unit(bid.unit, c.end - c.start) * (c.end - c.start) / HOUR, c)
-            for c in bid.curves
-        ]
-        summary.least_kwh = sum(unit * curve.points[-1].volume for unit, curve in kwh)
-        summary.most_kwh = sum(unit * curve.points[0].volume for unit, curve in kwh)
+        hours = (bid.curves[0].end - bid.curves[0].start) / HOUR if bid.curves else 1.0
+        unit_kw = kw_per_unit(bid.unit, hours * HOUR)
+        summary.profile_kw = [unit_kw * curve.points[0].volume for curve in bid.curves]
+        summary.most_kwh = hours * sum(summary.profile_kw)
+        summary.least_kwh = hours * unit_kw * sum(curve.points[-1].volume for curve in bid.curves)
         summary.fallback = bid.fallback
         summary.state = "missed" if bid.fallback == "missed-gate" else "sent"
     if len(position := desk.market.day_position(portfolio.id, day)):
         summary.cleared_kwh = float(position.value @ (position.end - position.start)) / HOUR
-        summary.state = "cleared"
+        summary.state, summary.profile_kw = "cleared", position.value.tolist()
     return summary

@@ -36,7 +36,7 @@ def list_sessions(
     at_risk: bool = False,
     q: Search = "",
 ) -> Page[SessionView]:
-    """Those at risk first, then the other open ones by deadline, then the closed, newest first."""
+    """Those at risk first, then the other open ones, then the closed; the newest on top."""
     entries, areas = desk.entries(), desk.areas_now()
     if state:
         entries = [e for e in entries if (e.ended_at is None) == (state == "open")]
@@ -55,7 +55,7 @@ def list_sessions(
         if car.risk:
             return 0, -car.risk.kwh, entry.id
         finished = car.verdict and car.verdict.reason in ("done", "full", "stopped")
-        return 2 if finished else 1, car.need.deadline, entry.id
+        return 2 if finished else 1, -entry.arrival, entry.id
 
     return paging.of(sorted(entries, key=urgency), lambda page: views(desk, page, areas))
 

@@ -77,7 +77,7 @@ function tracesOf(t) {
 
 function layoutOf(t, element) {
   const now = wallClock(t.now);
-  const axis = { gridcolor: colour("grid"), zerolinecolor: colour("grid"), fixedrange: true, automargin: true };
+  const axis = { gridcolor: colour("grid"), zerolinecolor: colour("grid"), fixedrange: true, automargin: true, ticklabelstandoff: 5 };
   const title = (text) => ({ text, standoff: 6, font: { size: 11 } });
   const currency = session.currency.replace(/[<>&]/g, "");
   return {

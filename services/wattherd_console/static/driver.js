@@ -60,7 +60,7 @@ function render(open, ended) {
   show($("#which"), open.map((s) => h("option", { value: s.id, "data-key": s.id }, placeOf(s))));
   $("#which").hidden = open.length < 2;
   car = open.find((s) => s.id === $("#which").value);
-  $("#name").textContent = me.name;
+  $("#name").textContent = car && me.kind !== "driver" ? "" : me.name;
   show($("#alerts"), car?.risk && missed(car));
   show($("#status"), car ? progress(car) : h(".vacant", icon("plug"), h("h2", "No car is plugged in"), h("p.quiet", "Plug in, and your choices appear here.")));
   $("#receipts").hidden = !ended.length;
@@ -120,7 +120,7 @@ const option = (kind, mark, ...title) =>
   h(`label.offer.${kind}`, h("input", { type: "radio", name: "kind", value: kind, onchange: showOffers }), h("span.mark", icon(mark), icon("check")), h("span", title, h("span.ready")), h("span.price"));
 $("#offers").append(
   ...Object.entries(PRODUCTS).map(([kind, { name, says, mark }]) => option(kind, mark, h("b", name), " ", h("small", says))),
-  option("departure", "clock", h("b", "Leave at"), leavesAt),
+  option("departure", "clock", h("b", "When I leave"), leavesAt),
 );
 const radios = $("#choice").elements.kind;
 

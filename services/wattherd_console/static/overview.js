@@ -47,10 +47,10 @@ function tilesOf(o) {
     tile("Charging now", big(number(o.charging_kw), "kW"), `${number(o.cars_charging, 0)} of ${count(o.cars, "car")} plugged in`),
     tile("Headroom", o.headroom_kw == null ? big("No limit") : big(number(o.headroom_kw), "kW"), `Whole load ${number(o.load_kw)} kW`),
     tile("At risk", h(o.cars_at_risk ? ".toned.critical" : "div", big(number(o.cars_at_risk, 0), o.cars_at_risk === 1 ? "car" : "cars")), o.cars_at_risk ? "Will not be ready in time" : "Every need is on track"),
-    tile("Price now", big(money(o.price_per_mwh, 0), "/MWh"), o.price_per_mwh == null ? "No prices yet" : "Day-ahead"),
+    tile("Price now", big(money(o.price_per_mwh), "/MWh"), o.price_per_mwh == null ? "No prices yet" : "Day-ahead"),
     o.savings
-      ? tile("Saved, last days", h(saved > 0 ? ".toned.good" : "div", big(money(saved))), share, `${saved < 0 ? "above" : "below"} charging on arrival`)
-      : tile("Saved, last days", big("–"), "Against charging on arrival"),
+      ? tile("Saved in recent days", h(saved > 0 ? ".toned.good" : "div", big(money(saved))), share, `${saved < 0 ? "above" : "below"} charging on arrival`)
+      : tile("Saved in recent days", big("–"), "Against charging on arrival"),
   ];
 }
 
@@ -59,11 +59,13 @@ const BIDS = { due: ["Due", "note", "clock"], sent: ["Sent", "good", "check"], c
 function bidCard(bid) {
   const range = bid.most_kwh - bid.least_kwh > 0.5 ? `${number(bid.least_kwh, 0)}–` : "";
   const kwh = bid.cleared_kwh != null ? number(bid.cleared_kwh, 0) : bid.most_kwh != null && `${range}${number(bid.most_kwh, 0)}`;
+  const peak = Math.max(...bid.profile_kw.map(Math.abs));
   const left = Date.parse(bid.next_gate_closure) - session.now;
   return h(
     "section.card.stack",
     h(".row.apart", h("h2", "Tomorrow’s bid"), pill(...BIDS[bid.state])),
     kwh ? big(kwh, `kWh for ${day(bid.day)}`) : h("p.quiet", bid.state === "due" ? `The bid for ${day(bid.day)} goes out at ${when(bid.bid_at)}.` : `No bid went out for ${day(bid.day)}.`),
+    peak > 0 && h(".strip.dense", { role: "img", "aria-label": `Its profile, which peaks at ${number(peak)} kW` }, bid.profile_kw.map((kw) => h(kw < 0 ? "i.out" : "i.on", { style: { height: `${(100 * Math.abs(kw)) / peak}%` } }))),
     facts([[bid.next_gate_closure === bid.gate_closure ? "Gate closes" : "Next gate", when(bid.next_gate_closure)], ["Time left", duration(left)]]),
   );
 }
@@ -83,7 +85,7 @@ function flexCard(flex) {
 
 function gridCard({ items, total }) {
   const node = (n) =>
-    h(".node", h(".row.apart", h("span.name", n.id), h("small", n.used == null ? `${number(n.base_kw + n.charging_kw)} kW` : `${number(n.headroom_kw)} kW free`)), n.used != null && nodeBar(n));
+    h(".node", h(".row.apart", h("span.name", n.id), h("small", n.used == null ? `${number(n.base_kw + n.charging_kw)} kW` : `${number(n.headroom_kw)} kW free`)), n.used != null && [nodeBar(n), total < 3 && h("small", `Cars ${number(n.charging_kw)} kW, other load ${number(n.base_kw)} kW`)]);
   return h("section.card.stack", heading("Grid", total > items.length ? `All ${number(total, 0)}` : "Limits"), items.map(node));
 }
 
