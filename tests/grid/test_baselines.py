@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from wattherd.domain.errors import InputError
 from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, from_iso
@@ -101,3 +102,12 @@ def test_energy_in_an_hour_without_readings(minutes, kwh, within):
     register = with_pauses(book(60 * np.array(minutes), kwh, 12), 12)
     found = NodeMeters([register], []).kwh_between(np.array([600, 0]), np.array([4200, 4800]))
     assert found == pytest.approx([within, kwh[-1]])
+
+
+def test_an_area_takes_only_so_many_periods(redis):
+    desk = GridDesk(redis, SETTINGS)
+    months = [desk.submit(shed(id, at(1), at(31)), "api", at(0)).record for id in "abc"]
+    with pytest.raises(InputError, match="at most 10,000 periods"):
+        desk.submit(shed("d", at(1), at(31)), "api", at(0))
+    desk.cancel(months[0], "api", at(0))
+    assert desk.submit(shed("d", at(1), at(31)), "api", at(0)).changed

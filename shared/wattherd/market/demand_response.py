@@ -1,5 +1,6 @@
 """What a grid operator's event asked for, what was delivered, and what that pays."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -134,19 +135,25 @@ class Evidence:
 
 def prices_in_force(records: Iterable[EventRecord]) -> dict[str, list[NodePrice]]:
     """By event. Where prices for one node overlap, the event that ranks first sets the price."""
-    taken: dict[str, list[tuple[float, float]]] = {}
+    taken: dict[str, list[EventPeriod]] = {}
     found = {}
     for record in sorted(records, key=lambda record: record.rank):
-        own = [period for period in record.periods if period.kind == "price"]
-        spans, left = taken.setdefault(record.event.node, []), own
-        for start, end in spans:
-            cut = ((p.within(-np.inf, start), p.within(end, np.inf)) for p in left)
-            left = [part for parts in cut for part in parts if part]
-        found[record.event.id] = [NodePrice(record.event.node, period) for period in left]
-        for period in own:
-            joined = spans and spans[-1][1] == period.start
-            spans.append((spans.pop()[0] if joined else period.start, period.end))
+        node, own = record.event.node, [p for p in record.periods if p.kind == "price"]
+        left = [part for period in own for part in _outside(period, taken.get(node, []))]
+        found[record.event.id] = [NodePrice(node, period) for period in left]
+        taken[node] = sorted((*taken.get(node, []), *left), key=lambda period: period.start)
     return found
+
+
+def _outside(period: EventPeriod, taken: list[EventPeriod]) -> list[EventPeriod]:
+    """The parts of it that `taken`, which is in order, leaves free."""
+    first = bisect_right(taken, period.start, key=lambda other: other.end)
+    last = bisect_left(taken, period.end, key=lambda other: other.start)
+    if first == last:
+        return [period]
+    starts = (period.start, *(other.end for other in taken[first:last]))
+    ends = (*(other.start for other in taken[first:last]), period.end)
+    return [part for gap in zip(starts, ends, strict=True) if (part := period.within(*gap))]
 
 
 def settled_until(before: EventReport | None) -> float:

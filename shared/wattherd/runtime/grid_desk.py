@@ -46,6 +46,7 @@ from wattherd.runtime.store.sessions import SessionRecord, SessionStore
 
 HISTORY_DAYS = 7
 MAX_OPEN_EVENTS = 200
+MAX_OPEN_PERIODS = 10_000
 _REPORTS_AFTER_END_S = (0, QUARTER_HOUR, REBOUND_S + QUARTER_HOUR, 6 * HOUR, OPEN_S)
 
 
@@ -85,8 +86,8 @@ class GridDesk:
             if revised is None:
                 assert held is not None
                 return Submitted(held, changed=False)
-            if held is None and not revised.cancelled:
-                self._refuse_too_many(area, now)
+            if not revised.cancelled:
+                self._refuse_too_many(area, revised, now)
             record = EventRecord(
                 area=area.id,
                 event=revised,
@@ -124,9 +125,20 @@ class GridDesk:
         self.events.trim(area.id, now)
         return report
 
-    def _refuse_too_many(self, area: Area, now: float) -> None:
-        if sum(end > now for end in self.events.ends(area.id).values()) >= MAX_OPEN_EVENTS:
+    def _refuse_too_many(self, area: Area, event: GridEvent, now: float) -> None:
+        """Every plan reads them all."""
+        others = [r for r in self.events.between(area.id, now) if r.event.id != event.id]
+        if sum(record.end > now for record in others) >= MAX_OPEN_EVENTS:
             raise InputError(f"an area has at most {MAX_OPEN_EVENTS} events that are still to end")
+        periods = (*event.periods, *(period for record in others for period in record.periods))
+        # A shed is a limit for each quarter-hour.
+        count = sum(
+            Slots.covering(max(p.start, now), p.end).count if p.kind == "shed" else 1
+            for p in periods
+            if p.end > now
+        )
+        if count > MAX_OPEN_PERIODS:
+            raise InputError(f"an area's events have at most {MAX_OPEN_PERIODS:,} periods to come")
 
     def _baseline(
         self, area: Area, held: EventRecord | None, event: GridEvent, now: float

@@ -71,11 +71,6 @@ class GridEventStore:
         records = self._records(area, self._ending_from(area, start))
         return [record for record in records if record.start < end]
 
-    def ends(self, area: str) -> dict[str, float]:
-        """Each event's end, by its id."""
-        stored = self._redis.zrange(_key(area, "ends"), 0, -1, withscores=True)
-        return {id.decode(): end for id, end in stored}
-
     def prices(self, area: str, now: float) -> list[NodePrice]:
         """What events make energy cost from now on."""
         by_event = prices_in_force(self.between(area, now)).values()
