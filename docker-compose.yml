@@ -32,7 +32,7 @@ services:
   dispatcher: { <<: *service, command: [run, dispatcher] }
   ledger: { <<: *service, command: [run, ledger] }
   grid: { <<: *service, command: [run, grid] }
-  console: { <<: *service, command: [run, console], ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_CONSOLE_PORT:-8000}:8000"] }
+  console: { <<: *service, command: [run, console], ports: ["${WATTHERD_CONSOLE_BIND:-127.0.0.1}:${WATTHERD_CONSOLE_PORT:-8000}:8000"] }
   gateway: { <<: *service, command: [run, gateway], ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_OCPP_PORT:-9000}:9000"] }
   # Synthetic cars and prices: docker compose --profile simulator up
   simulator: { <<: *service, command: [run, simulator], profiles: [simulator] }
