@@ -191,7 +191,7 @@ def _fleet(
 
     # A file says nothing of consent, so the objective stands for it.
     able_kw = np.fmin(max_kw, [c.max_discharge_kw if c else np.nan for c in chargers])
-    before = _stay_before(sessions)
+    before = stay_before(sessions)
     stored_kwh = sessions.arrival_soc * sessions.battery_kwh
     left_with_kwh = stored_kwh + energy_kwh * settings.planning.v2g.charge_efficiency
     trip_kwh = np.where(before >= 0, np.maximum(left_with_kwh[before] - stored_kwh, 0.0), np.nan)
@@ -209,7 +209,7 @@ def _fleet(
     )
 
 
-def _stay_before(sessions: Sessions) -> Ints:
+def stay_before(sessions: Sessions) -> Ints:
     """The row of the same car's last stay, or −1: the same user with the same, known battery."""
     before, last = np.full(len(sessions), -1), dict[tuple[str, float], int]()
     known = (sessions.user != "") & ~np.isnan(sessions.battery_kwh + sessions.arrival_soc)

@@ -1,0 +1,61 @@
+"""The report of `wattherd flex`."""
+
+from pathlib import Path
+
+import numpy as np
+import plotly.graph_objects as go
+
+from wattherd.decisions.flex_sessions import FleetFlex
+from wattherd.domain.arrays import Floats
+from wattherd.domain.time import local_hours
+from wattherd.reports.page import BLUE, GREY, TEAL, Block, Headlines, wall_clock, write_report
+from wattherd.reports.studies.page import line, plot, second_axis
+
+_LAST_SLOTS = 14 * 96
+
+
+def write_flex_report(
+    path: Path, flex: FleetFlex, headlines: list[tuple[str, str]], timezone: str, currency: str
+) -> None:
+    quarter = (local_hours(flex.slots.starts, timezone) * 4).round().astype(int) % 96
+
+    def typical(values: Floats) -> Floats:
+        known = ~np.isnan(values)
+        counts = np.bincount(quarter[known], minlength=96)
+        sums = np.bincount(quarter[known], values[known], 96)
+        return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+
+    def battery(title: str, x_title: str, x: object, series: list[Floats], note: str) -> Block:
+        charge_kwh, discharge_kwh, price = series
+        traces = [
+            line(x, kwh, name, colour).update(stackgroup="battery")
+            for kwh, name, colour in (
+                (charge_kwh, "Room to charge", TEAL),
+                (discharge_kwh, "Room to discharge", BLUE),
+            )
+        ]
+        if np.isfinite(price).any():
+            traces.append(line(x, price, "Price", GREY, axis="y2", dash="dot", shape="hv"))
+        return plot(title, x_title, "kWh", traces, note, yaxis2=second_axis(f"{currency}/MWh"))
+
+    series = [flex.battery.charge_kwh, flex.battery.discharge_kwh, flex.price]
+    times = wall_clock(flex.slots.starts[-_LAST_SLOTS:], timezone)
+    note = (
+        "Each car counts half of what it could charge beyond its need, each way, as far as its "
+        "battery allows. This is a metric, and not power that can be dispatched."
+    )
+    dates = [day.day for day in flex.days]
+    by_day = [line(dates, [day.mean_kwh for day in flex.days], "Mean battery", GREY)]
+    if flex.value_kwh is not None:
+        values = [day.value_kwh for day in flex.days]
+        by_day.append(go.Bar(x=dates, y=values, name="Value", marker_color=TEAL))
+    meaning = (
+        "The value, VoDEB, weighs the battery by how far each price is above the day's lowest."
+    )
+    blocks = [
+        Headlines(headlines),
+        battery("The mean day", "Hour", np.arange(96) / 4, [*map(typical, series)], note),
+        battery("The last days", timezone, times, [each[-_LAST_SLOTS:] for each in series], ""),
+        plot("Day by day", "", "kWh", by_day, meaning),
+    ]
+    write_report(path, "The fleet as one battery", f"{dates[0]} to {dates[-1]}", blocks)

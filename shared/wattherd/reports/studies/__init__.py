@@ -1,0 +1,1 @@
+"""The reports of the studies: one module of plots for each paper."""

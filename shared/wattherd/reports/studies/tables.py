@@ -1,0 +1,42 @@
+"""A study's tables in words and rounded figures, as the terminal and the report both show them."""
+
+from collections.abc import Sequence
+
+from wattherd.studies.result import Cell, Table
+
+_UNITS = {"kwh": "kWh", "kw": "kW", "mwh": "MWh", "h": "h", "hours": "h", "percent": "%"}
+
+
+def heading(key: str) -> str:
+    *words, last = key.split("_")
+    if last in ("paper", "difference"):
+        return last.capitalize()
+    if last in _UNITS and words:
+        return f"{' '.join(words).capitalize()}, {_UNITS[last]}"
+    return " ".join([*words, last]).capitalize()
+
+
+def formatted(table: Table) -> tuple[list[str], list[list[str]]]:
+    by_column = dict(zip(table.header, zip(*table.cells(), strict=True), strict=True))
+    columns = []
+    for key, cells in by_column.items():
+        # The paper's figure and the difference are rounded like ours.
+        ours = by_column[key.removesuffix("_paper").removesuffix("_difference")]
+        sign = "+" if key.endswith("_difference") else ""
+        columns.append([_text(cell, f"{sign}z,.{_decimals(key, ours)}f") for cell in cells])
+    return [heading(key) for key in by_column], [list(row) for row in zip(*columns, strict=True)]
+
+
+def _decimals(key: str, cells: Sequence[Cell]) -> int:
+    if all(isinstance(cell, int) for cell in cells):
+        return 0
+    if key in ("square", "linear", "constant"):
+        return 4
+    if key.startswith(("ratio", "probability")):
+        return 3
+    largest = max((abs(cell) for cell in cells if isinstance(cell, int | float)), default=0)
+    return 1 if largest >= 100 else 2
+
+
+def _text(cell: Cell, form: str) -> str:
+    return "" if cell is None else cell if isinstance(cell, str) else format(cell, form)

@@ -1,0 +1,1 @@
+"""Clairand, Rodríguez-García and Álvarez-Bel: smart charging with three customer products."""

@@ -1,0 +1,1 @@
+"""Gomes, Melicio and Mendes: stochastic day-ahead bids for a fleet as one battery."""

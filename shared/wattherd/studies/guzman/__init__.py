@@ -1,0 +1,1 @@
+"""Guzmán, Lekidis, Padiaditis, Carvalho and Morais: objectives under demand response."""

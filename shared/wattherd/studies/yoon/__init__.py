@@ -1,0 +1,1 @@
+"""Yoon, Jin and Yoon: the dynamic equivalent battery as a metric of demand response."""
