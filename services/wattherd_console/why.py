@@ -17,6 +17,7 @@ _WORDS = {
     "never-pause": "Held at its least current, because this charger must not pause.",
     "done": "It has the energy that was asked for.",
     "full": "The car takes no more: it is full, or on a timer of its own.",
+    "asleep": "The car has taken nothing since a pause. Wake it, or plug it in again.",
     "stopped": "Stopped on request.",
     "limit": "Held back by a grid limit. The most urgent cars go first.",
     "out-of-reach": "The charger is faulted or does not answer, so it cannot be steered.",

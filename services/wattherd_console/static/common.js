@@ -199,6 +199,7 @@ const REASONS = {
   limit: ["Limited", "warning", "pause"],
   done: ["Ready", "", "check"],
   full: ["Full", "", "check"],
+  asleep: ["Asleep", "warning", "alert"],
   stopped: ["Stopped", "warning", "pause"],
   "out-of-reach": ["Out of reach", "critical", "alert"],
   shadow: ["Not steered", "", "plug"],

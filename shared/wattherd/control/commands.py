@@ -137,7 +137,7 @@ class _Writer:
             return replace(draft, schedule=((self._now, 0.0),))
         charger, discharge = outlet.charger, target_kw < 0
         per_kw = loading(charger, draft.phases, discharge=discharge)
-        min_kw = charger.least_kw(draft.phases)
+        min_kw = outlet.least_kw
         permitted = self._ceilings.permitted_kw(id, charger, per_kw)
         if not discharge and permitted.min() < target_kw:
             # Keeping what it surely has is no raise. Near at hand an overload is shed by the

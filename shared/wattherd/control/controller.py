@@ -77,6 +77,9 @@ class Controller:
         """`cars` are by connector."""
         settings = self._settings
         self._drop_gone(now)
+        for id, car in cars.items():
+            if (min_a := car.session.request.min_a or 0.0) != self.outlets[id].car_min_a:
+                self.outlets[id] = replace(self.outlets[id], car_min_a=min_a)
         wished = wishes(cars, self.outlets, now, settings)
         needy = (id for id, w in wished.items() if w.reason not in ("done", "full", "stopped"))
         self._fallbacks.review(
@@ -126,7 +129,7 @@ class Controller:
         return Claim(
             nodes,
             loading(charger, outlet.car_phases, discharge=wanted.firm_kw < 0),
-            charger.least_kw(outlet.car_phases),
+            outlet.least_kw,
             min(firm_kw, most_kw),
             most_kw,
             wanted.priority,
@@ -155,7 +158,7 @@ class Controller:
         reason = wanted.reason
         if self.outlets[id].out_of_reach(now, self._settings.ack_timeout_s):
             reason = "out-of-reach"
-        elif kw < abs(wanted.firm_kw) - 0.05 and reason != "full":
+        elif kw < abs(wanted.firm_kw) - 0.05 and reason not in ("full", "asleep"):
             reason = "limit"
         elif kw and reason == "waiting":
             reason = "top-up"

@@ -73,6 +73,12 @@ class Outlet:
     """Set once the car is seen to take less than it is offered."""
     sampled_at: float = -inf
     power_kw: float | None = None
+    car_min_a: float = 0.0
+
+    @property
+    def least_kw(self) -> float:
+        """The least above 0 that the present car can use."""
+        return self.charger.least_kw(self.car_phases, self.car_min_a)
 
     @property
     def newest(self) -> Sent:

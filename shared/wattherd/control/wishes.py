@@ -22,6 +22,7 @@ Reason = Literal[
     "never-pause",
     "done",
     "full",
+    "asleep",
     "stopped",
     "limit",
     "out-of-reach",
@@ -96,7 +97,7 @@ def wishes(
 
 def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wish:
     charger, session = outlet.charger, car.session
-    least_kw = charger.least_kw(outlet.car_phases)
+    least_kw = outlet.least_kw
     offered_kw = charger.most_kw(outlet.car_phases)
     takes_kw = min(offered_kw, session.request.max_kw or offered_kw, outlet.car_kw or offered_kw)
     remaining_kwh = car.need.energy_kwh - session.delivered_kwh
@@ -145,7 +146,7 @@ def _probe_kw(car: Car, outlet: Outlet, now: float) -> float:
     if charger.max_kw * max(charger.amps_per_kw()) > _EVERY_CAR_TAKES_A + 0.5:
         kw = charger.max_kw
     else:
-        kw = charger.min_kw if charger.phases > 1 else 0.0
+        kw = outlet.least_kw if charger.phases > 1 else 0.0
     return kw if session.delivered_kwh < charger.min_kw * _PROBE_S / HOUR else 0.0
 
 
@@ -164,7 +165,7 @@ def _asked(
         return 0.0, Priority.SPARE, "done"
     if session.full:
         # Keep the least on offer, so that a car that wakes up can show it.
-        return least_kw or 1.0, Priority.SPARE, "full"
+        return least_kw or 1.0, Priority.SPARE, "asleep" if session.asleep else "full"
     if session.request.charge_now:
         return offered_kw, Priority.BOOST, "boost"
     if met and not need.energy_is_stated and not (planned and planned.to_come_kwh > _DONE_KWH):

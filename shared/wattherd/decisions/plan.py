@@ -93,6 +93,10 @@ def plan_area(
 
     after_horizon_kwh = np.maximum(cars.end - slots.end, 0.0) / HOUR * cars.max_kw
     shortfall_kwh = best.shortfall_kwh[:count] - after_horizon_kwh[:count]
+    # Nothing is planned for a sleeping car, and it still lacks what its driver asked for.
+    asleep = np.array([c.session.asleep and c.need.energy_is_stated for c in connected], bool)
+    lacking_kwh = [car.need.energy_kwh - car.session.delivered_kwh for car in connected]
+    shortfall_kwh = np.where(asleep, lacking_kwh, shortfall_kwh)
     short = shortfall_kwh > _NOTICEABLE_KWH
     mean_kw = best.kw[:count]
     return AreaPlan(
@@ -102,7 +106,7 @@ def plan_area(
         sessions=ids,
         kw=np.divide(mean_kw, there, out=np.zeros_like(there), where=there > 0),
         shortfall_kwh=np.where(short, shortfall_kwh, 0.0),
-        reasons=tuple(np.where(short, best.reasons[:count], "")),
+        reasons=tuple(np.where(short, np.where(asleep, "asleep", best.reasons[:count]), "")),
         total_kw=mean_kw.sum(axis=0),
         expected_kw=best.kw[count:].sum(axis=0) + later_kw,
         engine=best.engine,

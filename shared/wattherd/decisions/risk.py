@@ -36,8 +36,10 @@ def risk_of(
 ) -> Risk | None:
     """`planned` is what the plan leaves short. Without a plan, the car's own power still tells."""
     remaining_kwh = need.energy_kwh - session.delivered_kwh
-    if session.full or session.request.stopped or remaining_kwh < NOTICEABLE_KWH:
+    if session.request.stopped or remaining_kwh < NOTICEABLE_KWH:
         return None
+    if session.full:
+        return Risk(remaining_kwh, "asleep") if session.asleep and need.energy_is_stated else None
     if not reachable:
         return Risk(remaining_kwh, "charger")
     if planned and planned.kwh >= NOTICEABLE_KWH and (is_stated(need) or planned.cause == "limit"):

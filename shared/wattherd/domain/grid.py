@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil, floor
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -119,9 +120,19 @@ class Charger(Strict):
         """The current on L1, L2 and L3 for each kW drawn on the charger's first `phases`."""
         return amps_per_kw(self.wiring, self.voltage_v, phases or self.phases)
 
-    def least_kw(self, phases: int | None) -> float:
+    @property
+    def max_a(self) -> float:
+        return self.max_kw * 1000 / (self.voltage_v * self.phases)
+
+    def least_a(self, car_min_a: float = 0.0) -> float:
+        """The minimum, raised for a car that needs more as far as the rating allows."""
+        if not self.min_a or car_min_a <= self.min_a:
+            return self.min_a
+        return max(self.min_a, min(ceil(car_min_a), floor(self.max_a + 1e-6)))
+
+    def least_kw(self, phases: int | None, car_min_a: float = 0.0) -> float:
         """The minimum for a car that uses only `phases`; None for all."""
-        return round(self.min_a * self.voltage_v * (phases or self.phases) / 1000, 6)
+        return round(self.least_a(car_min_a) * self.voltage_v * (phases or self.phases) / 1000, 6)
 
     def most_kw(self, phases: int | None) -> float:
         return self.max_kw * (phases or self.phases) / self.phases

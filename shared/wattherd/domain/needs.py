@@ -29,6 +29,8 @@ class Request(BaseModel):
     """Take no more, though the car stays plugged in."""
     max_kw: Annotated[float, Field(gt=0, le=5000)] | None = None
     """The most that the car takes."""
+    min_a: Annotated[float, Field(ge=0, le=80)] | None = None
+    """The least current on each phase at which the car charges, where 6 A is too little."""
     battery_kwh: Annotated[float, Field(gt=0, le=5000)] | None = None
     arrival_soc: Fraction | None = None
     target_soc: Fraction | None = None
@@ -110,3 +112,5 @@ class LiveSession:
     soc: float | None = None
     full: bool = False
     """The car takes nothing though power is on offer."""
+    asleep: bool = False
+    """It has taken nothing since a pause, so it may well lack energy. Only with `full`."""

@@ -14,6 +14,7 @@ REASONS = {
     "battery": "the battery has no room for it",
     "contract": "the driver's contract holds it back in peak hours",
     "limit": "a grid limit leaves too little",
+    "asleep": "the car has not woken since a pause; wake it, or plug it in again",
 }
 """Why a car is short, in words."""
 

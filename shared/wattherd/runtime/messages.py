@@ -64,6 +64,8 @@ class Status(Payload):
     state: Literal["idle", "charging", "paused", "suspended", "faulted", "offline"]
     """`paused` is the charger's doing; `suspended` means that the car takes nothing."""
     session: Identifier | None = None
+    asleep: bool = False
+    """With `suspended`: the car has taken nothing since a pause, so it is not known to be full."""
 
 
 class Period(Payload):

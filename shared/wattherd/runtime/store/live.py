@@ -153,6 +153,7 @@ class LiveArea:
         if status and status.state in _RESTING and (sample is None or sample.at < status.at):
             power_at, power_kw, current_a = status.at, 0.0, None
         measured_at, delivered_kwh = self._delivered(record, sample)
+        full = status is not None and status.state == "suspended" and not power_kw
         return LiveSession(
             id=record.id,
             charger=record.charger,
@@ -166,7 +167,8 @@ class LiveArea:
             power_at=power_at,
             current_a=current_a,
             soc=sample.soc if sample else None,
-            full=status is not None and status.state == "suspended" and not power_kw,
+            full=full,
+            asleep=full and status is not None and status.asleep,
         )
 
     def _delivered(self, record: SessionRecord, sample: Telemetry | None) -> tuple[float, float]:
