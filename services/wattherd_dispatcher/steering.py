@@ -31,7 +31,9 @@ class Steering:
         self._limits, self._plans = LimitStore(context.redis), PlanStore(context.redis)
         self.live = LiveArea(context.redis, area.id, area.chargers)
         self._stored = OutletStore(context.redis).get(area.id)
-        outlets = {id: stored.outlet() for id, stored in self._stored.items()}
+        # In shadow mode the gateway clears our profiles, so what was acknowledged holds no more.
+        kept = {} if self._settings.shadow else self._stored
+        outlets = {id: stored.outlet() for id, stored in kept.items()}
         self.controller = Controller(Limits(area), self._settings.control, outlets, now)
         self.building = Building(context, area)
         self.decision = Decision({}, {}, [])
@@ -76,6 +78,7 @@ class Steering:
         self.decided_at, self.wants_round = now, False
         if self._settings.shadow:
             self.building.count(now)
+            self._store()
             return []
         self.decision = controller.decide(cars, now, self.epoch, self.building.count(now))
         self._store()
