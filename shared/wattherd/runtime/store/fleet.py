@@ -1,7 +1,7 @@
 """The fleet: what the config file declares, plus what was added while running."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from redis import Redis
@@ -113,16 +113,20 @@ class FleetStore:
 
     def admit_unplaced(self, charger: str, connectors: int = 1) -> None:
         """Put a charger of unknown rating on the first area, as a sandbox does."""
-        fleet = self.load()
-        if any(each.id == charger for each in self._settings.chargers):
-            return
-        if area := fleet.area_of.get(charger):
-            admitted = area.chargers[charger].model_copy(update={"connectors": connectors})
-        else:
-            node = next(iter(fleet.areas))
-            admitted = Charger(id=charger, node=node, connectors=connectors, max_kw=22.08)
-        while not self._write(Change(chargers=[admitted]), {}, self._redis.get(_VERSION)):
-            pass
+        while not any(each.id == charger for each in self._settings.chargers):
+            version, fleet = self._redis.get(_VERSION), self.load()
+            area = fleet.area_of.get(charger) or next(iter(fleet.areas.values()))
+            known = area.chargers.get(charger)
+            if known and known.connectors >= connectors:
+                return
+            admitted = known or Charger(id=charger, node=area.id, max_kw=22.08)
+            admitted = admitted.model_copy(update={"connectors": connectors})
+            if self._write(Change(chargers=[admitted]), {}, version):
+                # Ours is the only change since `version`, so the fleet need not be read again.
+                grown = replace(area, chargers=area.chargers | {charger: admitted})
+                after = replace(fleet, areas=fleet.areas | {area.id: grown})
+                self._loaded = b"%d" % (int(version or 0) + 1), after
+                return
 
     def note_waiting(self, charger: str, now: float) -> None:
         """List an unknown charger for the operator to admit."""
