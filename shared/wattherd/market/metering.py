@@ -72,22 +72,23 @@ class MeterLog:
 
     @cached_property
     def imported(self) -> Booked:
-        return book(self.at, self.import_kwh, self.rated_kw)
+        return book(self.at, self.import_kwh, self.rated_kw, ended=self.ended)
 
     @cached_property
     def exported(self) -> Booked:
-        return book(self.at, self.export_kwh, self.rated_kw)
+        return book(self.at, self.export_kwh, self.rated_kw, ended=self.ended)
 
     def touches(self, slots: Slots) -> bool:
         return self.first < slots.end and (self.last > slots.start or self.first >= slots.start)
 
 
-def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float) -> Booked:
+def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float, *, ended: bool = False) -> Booked:
     """Book one register, import or export. Order and repeats make no difference; NaN is skipped.
 
     A fall, or a rise beyond what `max_kw` allows, is held back. If the register comes back, the
     held readings were a glitch. If it goes on from the new value it was reset, and the step
-    itself books nothing.
+    itself books nothing. Once the session has `ended`, nothing will confirm its last reading, so
+    a rise there counts if a clock that is an hour off would explain it.
     """
     rows = np.column_stack([np.asarray(at, np.float64), np.asarray(register_kwh, np.float64)])
     rows = rows[np.isfinite(rows).all(axis=1)]
@@ -97,14 +98,14 @@ def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float) -> Booked:
     rise, most = np.diff(values), _most_kwh(np.diff(times), max_kw)
     if ((rise >= 0) & (rise <= most)).all():
         return Booked(times, values - values[:1])
-    return _book_doubtful(list(zip(times.tolist(), values.tolist(), strict=True)), max_kw)
+    return _book_doubtful(list(zip(times.tolist(), values.tolist(), strict=True)), max_kw, ended)
 
 
 def _most_kwh(seconds: Floats | float, max_kw: float) -> Floats | float:
     return max_kw * _OVER_RATING * seconds / HOUR + _RESOLUTION_KWH
 
 
-def _book_doubtful(readings: list[tuple[float, float]], max_kw: float) -> Booked:
+def _book_doubtful(readings: list[tuple[float, float]], max_kw: float, ended: bool) -> Booked:
     def follows(earlier: tuple[float, float], later: tuple[float, float]) -> bool:
         return bool(0 <= later[1] - earlier[1] <= _most_kwh(later[0] - earlier[0], max_kw))
 
@@ -124,5 +125,9 @@ def _book_doubtful(readings: list[tuple[float, float]], max_kw: float) -> Booked
             offset = booked[-1][1] - held[0][1]
             booked += [(instant, value + offset) for instant, value in held]
             good, held, resets = reading, [], resets + 1
+    if ended and held:
+        (instant, value), seconds = held[-1], held[-1][0] - good[0]
+        if 0 < value - good[1] <= max_kw * (1 + seconds / HOUR):
+            booked, held = [*booked, (instant, booked[-1][1] + value - good[1])], []
     times, kwh = np.array(booked).T
     return Booked(times, kwh, resets, len(held))
