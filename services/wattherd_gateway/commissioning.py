@@ -6,6 +6,8 @@ from wattherd.domain.settings.ocpp import RateUnit
 from wattherd.domain.time import HOUR
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError, integer
+from wattherd_gateway.profiles import DEFAULT_IDS, DISCHARGE_IDS, SCHEDULE_IDS
+from wattherd_gateway.writer import clear
 
 _ENERGY, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
 _EXPORT = "Energy.Active.Export.Register", "Power.Active.Export"
@@ -87,11 +89,23 @@ async def configure(dialect: Dialect) -> None:
     await _write(dialect, "smart_charging", "true")
 
 
+async def release(dialect: Dialect) -> None:
+    """Take our profiles off it. On one that we never steered, the ids may be somebody else's."""
+    station, record = dialect.station, dialect.station.record
+    kinds = DEFAULT_IDS, SCHEDULE_IDS, *((DISCHARGE_IDS,) if dialect.link.version == "2.1" else ())
+    numbers = sorted({*station.connectors, *record.default_kw})
+    reasons = [await clear(dialect, ids + number) for number in numbers for ids in kinds]
+    if any(reasons):
+        station.flag("not_released", f"it kept a profile of ours: {max(reasons)}", always=True)
+    else:
+        record.holds_profiles, record.default_kw, station.unsaved = False, {}, True
+
+
 def tags_are_due(dialect: Dialect) -> bool:
-    station = dialect.station
-    return (
-        station.quirks.configure and dialect.hub.tag_list[0] != station.record.learned.tags_version
-    )
+    """In shadow mode it keeps the list that it has, with the tags that we do not know yet."""
+    station, hub = dialect.station, dialect.hub
+    outdated = hub.tag_list[0] != station.record.learned.tags_version
+    return outdated and station.quirks.configure and not hub.shadow
 
 
 async def send_tags(dialect: Dialect) -> None:

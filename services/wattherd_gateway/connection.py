@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 from contextlib import suppress
 
 from websockets.asyncio.server import ServerConnection
@@ -14,7 +15,8 @@ from wattherd_gateway import commissioning
 from wattherd_gateway.admission import Admitted
 from wattherd_gateway.fields import CallError
 from wattherd_gateway.hub import Hub
-from wattherd_gateway.link import Link, NoAnswerError
+from wattherd_gateway.link import GIVE_WAY_S, Link, NoAnswerError
+from wattherd_gateway.metering import starves
 from wattherd_gateway.sessions import Sessions
 from wattherd_gateway.station import Station
 from wattherd_gateway.steering import Steering
@@ -22,6 +24,7 @@ from wattherd_gateway.v2 import V2
 from wattherd_gateway.v16 import V16
 
 MISSED_HEARTBEATS = 3
+RELEASE_RETRY_S = 300.0
 _serials = itertools.count()
 
 
@@ -36,8 +39,10 @@ class Connection:
         self.dialect = dialect(self.link, self.station, self.sessions, self._booted)
         self.steering = Steering(self.dialect)
         self.station.steer = self.steering.review
+        self.station.save = self.save
         self._restored = self._greeted = self._pinging = False
         self._setting_up = self._boot_unhandled = False
+        self._release_at = math.inf
 
     async def serve(self) -> None:
         stored, transactions, commands = await self._hub.stored(self._claim)
@@ -117,11 +122,13 @@ class Connection:
 
     async def _commission(self, *, booted: bool) -> None:
         unknown = not self.station.record.learned.asked
-        if booted or unknown:
-            with suppress(NoAnswerError):
-                await commissioning.read_capabilities(self.dialect)
+        if self._hub.shadow and self.station.record.holds_profiles:
+            await self._release()
+        answered = not (booted or unknown) or await self._ask_capabilities(GIVE_WAY_S)
         self.steering.resume()
         await asyncio.sleep(0)  # Limits go out ahead of the rest.
+        if not answered and await self._ask_capabilities(None):
+            self.steering.resume()
         with suppress(NoAnswerError):
             if booted or unknown:
                 await commissioning.configure(self.dialect)
@@ -130,13 +137,34 @@ class Connection:
                     with suppress(CallError):
                         await self.dialect.trigger("StatusNotification", connector.number)
 
+    async def _ask_capabilities(self, patience_s: float | None) -> bool:
+        try:
+            async with asyncio.timeout(patience_s):
+                await commissioning.read_capabilities(self.dialect)
+        except (NoAnswerError, TimeoutError):
+            return False
+        return True
+
+    async def _release(self) -> None:
+        self._release_at = math.inf
+        with suppress(NoAnswerError):
+            await commissioning.release(self.dialect)
+        if self.station.record.holds_profiles:
+            self._release_at = self._hub.now() + RELEASE_RETRY_S
+
     def tick(self, now: float) -> None:
         if not self._greeted:
             return
         self.steering.tick(now)
+        if now >= self._release_at:
+            self._release_at = math.inf
+            self.link.spawn(self._release())
         for connector in self.station.connectors.values():
             if connector.transaction:
                 self.station.tell(connector)
+                # Many chargers send no readings while nothing flows.
+                if connector.asleep and starves(self.station, connector.transaction, 0.0, now):
+                    self.link.spawn(self.sessions.raise_minimum(connector.transaction))
         if now - self.station.alive_at >= self._hub.proof_s and not self._pinging:
             self._pinging = True
             self.link.spawn(self._ping(now))

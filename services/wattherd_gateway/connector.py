@@ -24,8 +24,8 @@ class Connector:
     reported: Reported | None = None
     transaction: Transaction | None = None
     start_answered: bool = True
-    early_need: tuple[Request, float] | None = None
-    """What the car said, with its least current, before its transaction began."""
+    early_need: Request | None = None
+    """What the car said before its transaction began."""
     check: CrossCheck = field(default_factory=CrossCheck)
 
     default: Default | None = None
@@ -33,6 +33,7 @@ class Connector:
     schedule: Timeline | None = None
     schedule_known: bool = False
     written_at: float = 0.0
+    starving_since: float | None = None
 
     told: tuple[State, str | None] | None = None
     told_at: float = 0.0
@@ -48,7 +49,8 @@ class Connector:
         self.transaction, self.schedule, self.schedule_known = transaction, None, fresh
         self.check = CrossCheck()
         self.start_answered = True
-        self._flowing = self._resumed_at = None
+        self._flowing = self.starving_since = None
+        self._resumed_at = -math.inf if transaction and transaction.asleep else None
         self._held = self._refusing = False
 
     def report(self, reported: Reported) -> None:
@@ -75,9 +77,13 @@ class Connector:
         return power_kw > 1.1 * allowed_kw + 0.5
 
     @property
-    def asleep(self) -> bool:
+    def waking(self) -> bool:
         """The car has taken nothing since our pause ended."""
-        return self._refusing and self._resumed_at is not None
+        return self._resumed_at is not None
+
+    @property
+    def asleep(self) -> bool:
+        return self._refusing and self.waking
 
     def assess(self, now: float, *, caught_up: bool) -> tuple[State, str | None] | None:
         """Its state and session, or None if not known.
@@ -106,11 +112,11 @@ class Connector:
     def _follow_car(self, now: float) -> None:
         """Some chargers blame the car for our pause, and some cars take a while to wake."""
         held = self.allowed_kw(now) == 0
-        if self._held and not held:
+        # A car that had stopped by itself before the pause is full.
+        if self._held and not held and not self._refusing:
             self._resumed_at, self._flowing = now, None
         self._held = held
-        waking = self._resumed_at is not None
-        still = self.reported == "charging" and self._flowing is False and waking
+        still = self.reported == "charging" and self._flowing is False and self.waking
         if self._flowing or not (still or self.reported == "suspended"):
             self._refusing = False
         elif not held and (self._resumed_at is None or now - self._resumed_at >= WAKE_S):

@@ -27,6 +27,7 @@ class Hub:
     def __init__(self, context: Context) -> None:
         self.id = uuid.uuid4().hex[:12]
         self.settings = context.settings.ocpp
+        self.shadow = context.settings.shadow
         self.admits_any = context.settings.servers.admit_any_charger
         # An idle connector counts as 0 only for the start wait after its last proof. A stepped
         # clock loses no message, and needs less margin.
@@ -70,7 +71,9 @@ class Hub:
     async def authorize(self, tag: str) -> Verdict:
         if not self.checks_tags:
             return "Accepted"
-        return await self.stored(self.tags.authorize, tag, self.now()) if tag else "Invalid"
+        verdict = await self.stored(self.tags.authorize, tag, self.now()) if tag else "Invalid"
+        # In shadow mode an unknown tag is listed for the operator, and charges.
+        return "Accepted" if self.shadow and verdict == "Invalid" else verdict
 
     def close(self) -> None:
         self._store_thread.shutdown()

@@ -27,6 +27,9 @@ BURST_S = 10.0
 """A charger may send this many seconds' worth of frames at once, as after an outage."""
 BYTES_PER_FRAME = 4096
 MAX_TASKS = 100
+GIVE_WAY_S = 4.0
+"""The longest that a limit waits for the answer to any other call."""
+_LIMITS = ("SetChargingProfile", "ClearChargingProfile")
 
 
 class NoAnswerError(Exception):
@@ -60,6 +63,8 @@ class Link:
         self.frames_sent = self.frames_handled = 0
         self._socket, self._charger, self._hub = socket, charger, hub
         self._turn = asyncio.Lock()
+        self._limits_due = 0
+        self._gives_way: tuple[asyncio.Timeout, float] | None = None
         self._awaited: tuple[str, str, asyncio.Future[Json]] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._closed = False
@@ -101,19 +106,38 @@ class Link:
         """The charger's result. Raises `CallError` or `NoAnswerError`."""
         if fault := schemas.call_fault(self.version, action, payload):
             raise CallError("NotSent", f"not valid in OCPP {self.version}: {fault}")
-        async with self._turn:
-            id, answer = uuid.uuid4().hex, asyncio.get_running_loop().create_future()
-            self._awaited = id, action, answer
-            try:
-                async with asyncio.timeout(self._hub.settings.call_timeout_s):
-                    await self._send([CALL, id, action, payload])
-                    result: Json = await answer
-                    return result
-            except (TimeoutError, ConnectionClosed):
-                raise NoAnswerError(f"no answer to {action}") from None
-            finally:
-                self._awaited = None
-                answer.cancel()
+        if action not in _LIMITS:
+            while True:
+                async with self._turn:
+                    if not self._limits_due:
+                        return await self._exchange(action, payload)
+        if self._gives_way:
+            (timeout, at), self._gives_way = self._gives_way, None
+            if not timeout.expired():
+                timeout.reschedule(at)
+        self._limits_due += 1
+        try:
+            async with self._turn:
+                return await self._exchange(action, payload)
+        finally:
+            self._limits_due -= 1
+
+    async def _exchange(self, action: str, payload: Json) -> Json:
+        loop, timeout_s = asyncio.get_running_loop(), self._hub.settings.call_timeout_s
+        id, answer = uuid.uuid4().hex, loop.create_future()
+        self._awaited = id, action, answer
+        try:
+            async with asyncio.timeout(timeout_s) as timeout:
+                if action not in _LIMITS:
+                    self._gives_way = timeout, loop.time() + min(GIVE_WAY_S, timeout_s)
+                await self._send([CALL, id, action, payload])
+                result: Json = await answer
+                return result
+        except (TimeoutError, ConnectionClosed):
+            raise NoAnswerError(f"no answer to {action}") from None
+        finally:
+            self._awaited = self._gives_way = None
+            answer.cancel()
 
     async def serve(self, handlers: Mapping[str, Handler], listener: Listener) -> None:
         """Handle frames in order until the socket closes."""

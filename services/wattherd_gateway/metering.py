@@ -4,13 +4,15 @@ from wattherd.runtime.messages import Telemetry
 from wattherd.runtime.service import message
 from wattherd.runtime.store.transactions import Register, Transaction
 from wattherd_gateway import stamps
-from wattherd_gateway.connector import Connector
+from wattherd_gateway.connector import FLOWING_KW, WAKE_S, Connector
 from wattherd_gateway.fields import record, records, text
 from wattherd_gateway.registers import believe, gained_kwh
 from wattherd_gateway.samples import MAX_KW, Sample, read_sample
 from wattherd_gateway.station import Station
 
-TRICKLE_BELOW_A = 8.0
+FUSSY_CAR_A = 8.0
+"""Some cars do not start below this, or draw almost no real power there."""
+TRICKLE_KW = 0.5
 
 
 class Reading(Telemetry):
@@ -116,15 +118,33 @@ def _publish(
 
 
 def _watch(station: Station, connector: Connector, power_kw: float, now: float) -> None:
-    allowed_kw, charger = connector.allowed_kw(now), station.charger
     if connector.overdraws(power_kw, now):
+        allowed_kw = connector.allowed_kw(now)
         detail = f"connector {connector.number} draws {power_kw:.1f} kW of {allowed_kw:.1f} allowed"
         station.flag("overdraws", detail)
         _distrust(station, connector, power_kw, now)
-    elif 0.1 < power_kw < 0.5 and now - connector.written_at > 120 and charger.min_a:
-        amps = allowed_kw * 1000 / (charger.phases * charger.voltage_v)
-        if 0 < amps < TRICKLE_BELOW_A:
-            station.flag("car_trickles", f"it takes {power_kw:.2f} kW at {amps:.1f} A; raise min_a")
+
+
+def starves(station: Station, transaction: Transaction, power_kw: float | None, now: float) -> bool:
+    """Whether the car has long taken next to nothing of a current that may be too low for it."""
+    connector, charger = station.connector(transaction.connector), station.charger
+    if power_kw is None or connector.transaction is not transaction:
+        return False
+    starving = 0 <= power_kw < TRICKLE_KW and charger.min_a and transaction.min_a < FUSSY_CAR_A
+    # One that takes nothing at all and has not slept through a pause is full.
+    if starving and (power_kw >= FLOWING_KW or connector.waking):
+        phases = connector.schedule.phases if connector.schedule else charger.phases
+        amps = connector.allowed_kw(now) * 1000 / (phases * charger.voltage_v)
+        if 0 < amps < min(FUSSY_CAR_A, charger.max_a) - 0.05:
+            if connector.starving_since is None:
+                connector.starving_since = now
+            elif now - connector.starving_since >= WAKE_S:
+                detail = f"it takes {power_kw:.2f} kW at {amps:.1f} A, so it gets 8 A or nothing"
+                station.flag("car_trickles", detail)
+                return True
+            return False
+    connector.starving_since = None
+    return False
 
 
 def _distrust(station: Station, connector: Connector, power_kw: float, now: float) -> None:

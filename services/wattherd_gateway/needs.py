@@ -12,11 +12,8 @@ _PHASES = {"AC_single_phase": 1, "AC_two_phase": 2}
 
 def read_needs(
     needs: Json, departure: float | None, delivered_kwh: float, charger: Charger, now: float
-) -> tuple[Request, float]:
-    """The request, and the least current that the car takes.
-
-    A car states what it still wants; a request counts from plug-in.
-    """
+) -> Request:
+    """A car states what it still wants; a request counts from plug-in."""
     ac, dc, v2x = (record(needs.get(f"{kind}ChargingParameters")) for kind in ("ac", "dc", "v2x"))
     transfer = text(needs.get("requestedEnergyTransfer"))
     battery_kwh = _kilo(dc.get("evEnergyCapacity")) or None
@@ -39,13 +36,13 @@ def read_needs(
         "energy_kwh": None if wanted_kwh is None else within(wanted_kwh + delivered_kwh, 0, 5000),
         "departure": departure if departure and 0 < departure - now < LONGEST_STAY_S else None,
         "max_kw": within(max_kw, 0.001, MAX_KILO),
+        "min_a": within(ac.get("evMinCurrent"), 0, 32) or None,
         "battery_kwh": battery_kwh,
         "arrival_soc": soc,
         "target_soc": _fraction(v2x.get("targetSoC", dc.get("fullSoC"))) or None,
         "v2g": "BPT" in transfer or None,
     }
-    request = Request.model_validate({k: v for k, v in stated.items() if v is not None})
-    return request, within(ac.get("evMinCurrent"), 0, 32) or 0.0
+    return Request.model_validate({k: v for k, v in stated.items() if v is not None})
 
 
 def _kilo(value: object) -> float | None:

@@ -19,6 +19,10 @@ log = logging.getLogger(__name__)
 TICK_S = 2.0
 
 
+def _is_usable(command: Command) -> bool:
+    return 1 <= command.voltage_v <= 1e5 and abs(command.start_wait_s) < 2**31
+
+
 class Gateway(Service):
     subscriptions = (topics.every("chargers", "command"), topics.every("chargers", "receipt"))
 
@@ -53,7 +57,7 @@ class Gateway(Service):
             try:
                 if kind == "receipt":
                     receipts.append((charger, Receipt.model_validate_json(mail.payload).id))
-                elif (command := Command.model_validate_json(mail.payload)).voltage_v > 0:
+                elif _is_usable(command := Command.model_validate_json(mail.payload)):
                     commands.append((charger, command))
             except ValidationError:
                 log.warning("ignored a malformed message", extra={"topic": mail.topic})

@@ -2,15 +2,19 @@
 
 import asyncio
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 from wattherd.domain.needs import Request
 from wattherd.domain.time import to_iso
 from wattherd.runtime.messages import Event
+from wattherd.runtime.store.connection import STORE_ERRORS
 from wattherd.runtime.store.transactions import Register, Transaction, digest
+from wattherd_gateway import drift
 from wattherd_gateway.fields import Json
 from wattherd_gateway.link import Reply
-from wattherd_gateway.metering import meter, registers
+from wattherd_gateway.metering import FUSSY_CAR_A, meter, registers, starves
 from wattherd_gateway.registers import believe, believed_kwh, gained_kwh
 from wattherd_gateway.samples import Sample
 from wattherd_gateway.station import Station
@@ -39,14 +43,17 @@ def new_transaction(
 
 def _event(transaction: Transaction, type: Literal["started", "ended"]) -> Event:
     started = type == "started"
+    registers_kwh = transaction.end_kwh, transaction.end_export_kwh
+    if started and not transaction.drift:
+        registers_kwh = transaction.start_kwh, transaction.start_export_kwh
     return Event(
         id=digest(transaction.session, type),
         type=type,
         session=transaction.session,
         connector=transaction.connector,
         at=transaction.started_at if started else transaction.ended_at or 0.0,
-        meter_kwh=transaction.start_kwh if started else transaction.end_kwh,
-        export_kwh=transaction.start_export_kwh if started else transaction.end_export_kwh,
+        meter_kwh=registers_kwh[0],
+        export_kwh=registers_kwh[1],
         user=transaction.user,
     )
 
@@ -84,6 +91,7 @@ class Sessions:
             await self.stop(next(iter(self.open.values())), Sample(at=now), now)
         if not transaction.connector:
             return await self.save([transaction])
+        drift.begin(self._station, transaction, now)
         connector = self._station.connector(transaction.connector)
         before = connector.transaction
         if before and before.started_at > transaction.started_at:
@@ -99,7 +107,7 @@ class Sessions:
             connector.report("plugged")
         if early := connector.early_need:
             connector.early_need = None
-            await self.need(transaction, *early)
+            await self.need(transaction, early)
         if not fresh:
             self._station.steer(connector)
         return receipts
@@ -124,6 +132,11 @@ class Sessions:
     async def stop(self, transaction: Transaction, last: Sample, now: float) -> Receipts:
         if transaction.ended_at is not None:
             return self.repeat(transaction, "ended")
+        dating: Receipts = []
+        if held := transaction.drift:
+            if last.import_kwh is None:
+                last = replace(last, import_kwh=held.import_kwh, export_kwh=held.export_kwh)
+            dating = await self._date(transaction, last)
         ended = transaction.model_copy(deep=True)
         registers(self._station, ended, last, final=True)
         ended.ended_at = max(last.at, ended.started_at, ended.imported.at)
@@ -138,7 +151,26 @@ class Sessions:
             if last.at == now and connector.reported not in ("free", "faulted"):
                 connector.report("plugged")
             self._station.steer(connector)
-        return receipts
+        return dating + receipts
+
+    async def _date(self, transaction: Transaction, sample: Sample) -> Receipts:
+        """Book the start's registers. A need that asks for nothing carries them, with a receipt."""
+        event = Event(
+            id=digest(transaction.session, "dated"),
+            type="need",
+            session=transaction.session,
+            connector=transaction.connector,
+            at=drift.dated(self._station, transaction, sample),
+            meter_kwh=transaction.start_kwh,
+            export_kwh=transaction.start_export_kwh,
+        )
+        held, transaction.drift = transaction.drift, None
+        transaction.imported.at = transaction.exported.at = event.at
+        try:
+            return await self.save([transaction], [event])
+        except BaseException:
+            transaction.drift = held
+            raise
 
     async def stop_unnamed(self, content: Json, last: Sample, user: str, now: float) -> Receipts:
         """A stop whose id we never gave. It ends an open session only if exactly one fits."""
@@ -169,17 +201,25 @@ class Sessions:
         if not transaction.connector or transaction.ended_at is not None:
             return
         for sample in samples:
+            if transaction.drift and not drift.holds_back(self._station, transaction, sample, now):
+                await self._date(transaction, sample)
             meter(self._station, transaction, sample, now)
+            if sample.at == now and starves(self._station, transaction, sample.power_kw, now):
+                await self.raise_minimum(transaction)
             # Many AC chargers send 0 for a state of charge that they cannot know.
             if sample.soc and not transaction.soc_known:
                 transaction.soc_known = True
                 if self.delivered_kwh(transaction) < 0.5:
                     await self.need(transaction, Request(arrival_soc=sample.soc))
 
+    async def raise_minimum(self, transaction: Transaction) -> None:
+        with suppress(*STORE_ERRORS):  # It is tried again while the car takes nothing.
+            await self.need(transaction, Request(min_a=FUSSY_CAR_A))
+
     def delivered_kwh(self, transaction: Transaction) -> float:
         return gained_kwh(transaction.imported) - gained_kwh(transaction.exported)
 
-    async def need(self, transaction: Transaction, request: Request, min_a: float = 0.0) -> None:
+    async def need(self, transaction: Transaction, request: Request) -> None:
         now = self._hub.now()
         event = Event(
             id=digest(transaction.session, request, now),
@@ -190,5 +230,9 @@ class Sessions:
             need=request,
         )
         transaction.soc_known |= request.arrival_soc is not None
-        transaction.min_a = min_a or transaction.min_a
-        await self.save([transaction], [event])
+        before_a, transaction.min_a = transaction.min_a, request.min_a or transaction.min_a
+        try:
+            await self.save([transaction], [event])
+        except BaseException:
+            transaction.min_a = before_a
+            raise

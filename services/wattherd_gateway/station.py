@@ -1,7 +1,8 @@
 """One connected charger: who it is, its connectors, and what we tell the fleet about them."""
 
+import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from wattherd.domain.grid import Charger
@@ -33,6 +34,8 @@ class Station:
         self.unsaved = False
         self.steer: Callable[[Connector], None] = lambda _: None
         """Has what is in force on a connector looked at again."""
+        self.save: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
+        """Stores its record now, and not with the next round."""
         self._caught_up_at = self.alive_at + CATCH_UP_S
 
     def restore(self, record: StationRecord) -> None:
@@ -119,13 +122,15 @@ class Station:
         found = connector.assess(self.hub.now(), caught_up=caught_up)
         if found is None or (found == connector.told and not again):
             return
-        if connector.asleep and found != connector.told:
-            self.flag("car_asleep", f"connector {connector.number} took nothing after a pause")
+        transaction = connector.transaction
+        if transaction and transaction.asleep != connector.asleep:
+            transaction.asleep, self.unsaved = connector.asleep, True
+            if connector.asleep:
+                self.flag("car_asleep", f"connector {connector.number} took nothing after a pause")
         connector.told, connector.told_at = found, self.alive_at
         state, session = found
-        self._publish(
-            Status(connector=connector.number, at=self.alive_at, state=state, session=session)
-        )
+        status = Status(connector=connector.number, at=self.alive_at, state=state, session=session)
+        self._publish(status.model_copy(update={"asleep": True}) if connector.asleep else status)
 
     def tell_all_again(self) -> None:
         for connector in self.connectors.values():

@@ -37,6 +37,8 @@ class Steering:
 
     def offer(self, command: Command, *, stored: bool = False) -> None:
         """A stored command may have expired, and still says what the default is."""
+        if self._hub.shadow:
+            return
         slot = self._slots.get(command.connector)
         if slot and _rank(command) <= _rank(slot.command):
             if stored:

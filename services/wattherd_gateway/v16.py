@@ -7,7 +7,15 @@ from wattherd.runtime.store.tags import Tag
 from wattherd.runtime.store.transactions import Transaction
 from wattherd_gateway.connector import Reported
 from wattherd_gateway.dialect import Dialect, always
-from wattherd_gateway.fields import Json, connector_number, integer, records, text, unusable
+from wattherd_gateway.fields import (
+    CallError,
+    Json,
+    connector_number,
+    integer,
+    records,
+    text,
+    unusable,
+)
 from wattherd_gateway.link import Handler, Reply
 from wattherd_gateway.metering import read_samples
 from wattherd_gateway.profiles import Profile
@@ -40,6 +48,12 @@ _ROUTINE = {
     ),
 }
 MAX_TAG = 20
+
+
+def _numbered(transaction: str) -> int:
+    if (number := integer(transaction)) is None:
+        raise CallError("NotSent", "its transaction began under OCPP 2")
+    return number
 
 
 class V16(Dialect):
@@ -161,7 +175,7 @@ class V16(Dialect):
     async def set_profile(self, connector: int, profile: Profile) -> str:
         body = {"chargingProfileId": profile.id, **profile.shared_fields()}
         if profile.transaction:
-            body["transactionId"] = int(profile.transaction)
+            body["transactionId"] = _numbered(profile.transaction)
         body["chargingSchedule"] = profile.schedule
         payload = {"connectorId": connector, "csChargingProfiles": body}
         return await self.ask("SetChargingProfile", payload)
@@ -186,7 +200,7 @@ class V16(Dialect):
         return await self.ask("RemoteStartTransaction", {"connectorId": connector, "idTag": tag.id})
 
     async def stop(self, transaction: str) -> str:
-        return await self.ask("RemoteStopTransaction", {"transactionId": int(transaction)})
+        return await self.ask("RemoteStopTransaction", {"transactionId": _numbered(transaction)})
 
     async def trigger(self, message: str, connector: int | None) -> str:
         where = {"connectorId": connector} if connector else {}

@@ -139,9 +139,8 @@ class V2(Dialect):
         self.station.report(number, state, fault)
 
     async def _verdict(self, token: Json) -> Verdict:
-        if token.get("type") == "NoAuthorization":
-            return "Invalid" if self.hub.checks_tags else "Accepted"
-        return await self.hub.authorize(text(token.get("idToken")))
+        untagged = token.get("type") == "NoAuthorization"
+        return await self.hub.authorize("" if untagged else text(token.get("idToken")))
 
     async def _authorize(self, payload: Json) -> Json:
         return {"idTokenInfo": {"status": await self._verdict(record(payload.get("idToken")))}}
@@ -238,7 +237,7 @@ class V2(Dialect):
         connector = station.connector(connector_number(payload, "evseId"))
         transaction = connector.transaction
         departure = stamps.parse(needs.get("departureTime"), station.quirks)
-        request, min_a = read_needs(
+        request = read_needs(
             needs,
             departure and departure - station.clock.skew_s,
             self.sessions.delivered_kwh(transaction) if transaction else 0.0,
@@ -246,9 +245,9 @@ class V2(Dialect):
             self.hub.now(),
         )
         if transaction:
-            await self.sessions.need(transaction, request, min_a)
+            await self.sessions.need(transaction, request)
         else:
-            connector.early_need = request, min_a
+            connector.early_need = request
         # "Accepted" would promise a schedule at once; ours follows when the plan has changed.
         return Reply({"status": "Processing"}, then=lambda: station.steer(connector))
 

@@ -3,17 +3,20 @@
 import asyncio
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from wattherd.domain.settings.ocpp import DefaultProfile, RateUnit
 from wattherd.runtime.messages import Command
+from wattherd.runtime.store.connection import STORE_ERRORS
 from wattherd.runtime.store.transactions import Transaction
 from wattherd_gateway import limits, profiles
 from wattherd_gateway.connector import Connector
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError
 from wattherd_gateway.limits import Default, Scale, Timeline
+from wattherd_gateway.link import NoAnswerError
 from wattherd_gateway.profiles import DISCHARGE_IDS, SCHEDULE_IDS, Profile, Style
 
 RAISE_BURST = 4
@@ -53,13 +56,19 @@ class Writer:
         A lower default goes first and a higher one last, so that if the link dies in between,
         what holds is under the old command or the new one at every instant.
         """
-        held, wanted = self._connector.default, self._default(command, self._style(command))
-        raises = held is not None and wanted.kw > held.kw
-        if not raises:
+        before_kw = self._station.record.default_kw.get(self._connector.number, math.inf)
+        if self._default(command, self._style(command)).kw > before_kw:
+            unfinished = await self._write_schedule(command)
             await self._write_default(command)
-        unfinished = await self._write_schedule(command)
-        if raises:
-            await self._write_default(command)
+        else:
+            try:
+                await self._write_default(command)
+            except NoAnswerError:
+                # The car that is there must be limited all the same.
+                with suppress(RefusedError):
+                    await self._write_schedule(command)
+                raise
+            unfinished = await self._write_schedule(command)
         held = self._connector.default
         if held is None or not self._protected(command):
             return Outcome(False, False, unfinished)
@@ -116,6 +125,8 @@ class Writer:
 
     async def _set(self, profile: Profile) -> str:
         """Empty if accepted, else the charger's reason."""
+        if not self._station.record.holds_profiles:
+            self._station.record.holds_profiles = self._station.unsaved = True
         try:
             status = await self._dialect.set_profile(self._connector.number, profile)
         except CallError as error:
@@ -165,9 +176,18 @@ class Writer:
                 if not (reason := await self._set(profile)):
                     self._worked(style)
                     connector.default, learned.relative_default = wanted, relative
+                    await self._remember(wanted)
                     return
         connector.default, self._default_refused_at = held, now
         self._station.flag("default_refused", f"connector {connector.number}: {reason}")
+
+    async def _remember(self, default: Default) -> None:
+        """Whichever gateway is reached next must know whether its own default is a raise."""
+        known = self._station.record.default_kw
+        if known.get(self._connector.number) != default.kw:
+            known[self._connector.number] = default.kw
+            with suppress(*STORE_ERRORS):
+                await self._station.save()
 
     async def _write_schedule(self, command: Command) -> bool:
         connector, transaction = self._connector, self._connector.transaction
@@ -202,7 +222,7 @@ class Writer:
     ) -> Timeline | None:
         """What the transaction's own profile must say, if it needs one."""
         now, expires = self._hub.now(), self._protected(command)
-        scale = replace(style.scale, min_a=max(style.scale.min_a, transaction.min_a))
+        scale = replace(style.scale, min_a=self._station.charger.least_a(transaction.min_a))
         named = command.session == transaction.session
         if named and command.schedule and now < command.expires_at:
             return limits.commanded(
@@ -314,10 +334,17 @@ class Writer:
         self._now_holds(transaction, None)
 
     async def _clear_id(self, ids: int) -> None:
-        """Only ever by id: any wider clear could take an installer's protective limit with it."""
-        try:
-            status = await self._dialect.clear_profile(ids + self._connector.number)
-        except CallError as error:
-            status = str(error)
-        if status not in ("Accepted", "Unknown"):
-            raise RefusedError(f"the charger did not clear the last schedule: {status}")
+        if reason := await clear(self._dialect, ids + self._connector.number):
+            raise RefusedError(f"the charger did not clear the last schedule: {reason}")
+
+
+async def clear(dialect: Dialect, id: int) -> str:
+    """Empty if the profile is gone, else the charger's reason.
+
+    Only ever by id: any wider clear could take an installer's protective limit with it.
+    """
+    try:
+        status = await dialect.clear_profile(id)
+    except CallError as error:
+        return str(error)
+    return "" if status in ("Accepted", "Unknown") else status or "no status"

@@ -219,10 +219,10 @@ def test_c7_a_car_can_raise_its_session_s_minimum_and_power_is_never_inferred(be
     bench.wait(300)
     charger.sample(watts=350)
     assert bench.live()[0].power_kw == 0.35
-    assert bench.flagged("car_trickles")
     car = {"energyAmount": 9000, "evMinCurrent": 8, "evMaxCurrent": 16, "evMaxVoltage": 400}
     needs = {"requestedEnergyTransfer": "AC_three_phase", "acChargingParameters": car}
     charger.call("NotifyEVChargingNeeds", {"evseId": 1, "chargingNeeds": needs})
+    assert bench.live()[0].request.min_a == 8
     bench.command(charger.session, 4.83, 5.52)
     assert charger.allows_kw(0, 600) == [0, 5.52]
 

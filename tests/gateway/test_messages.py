@@ -104,7 +104,7 @@ def test_frames_that_2_1_never_answers_are_not_answered(bench):
                     "evMaxVoltage": 230,
                 },
             },
-            {"energy_kwh": 20, "max_kw": 3.68},
+            {"energy_kwh": 20, "max_kw": 3.68, "min_a": 6},
         ),
         (
             "2.0.1",

@@ -61,6 +61,22 @@ def test_a_call_that_gets_no_answer_gets_no_acknowledgement(make_bench):
     assert bench.metric("command_latency_seconds_count") == 1
 
 
+def test_after_a_reconnection_a_higher_fallback_cannot_apply_early(bench, version):
+    old = bench.charging(version)
+    bench.command(old.session, 0, lasts_s=300, fallback_kw=0)
+    bench.restart()
+    bench.send(old.session, 0, lasts_s=1800, fallback_kw=11.04)
+    charger, before_each_frame = bench.dial(version), []
+    charger.stack, charger.session, charger.started_at = old.stack, old.session, old.started_at
+    charger.script = {
+        "SetChargingProfile": lambda _: before_each_frame.append(charger.allows_kw(0, 900, 1799))
+    }
+    charger.call("Heartbeat", {})
+    assert bench.last("ack")["keeps_fallback"]
+    assert before_each_frame == [[0, 0, 0]] * 2
+    assert charger.allows_kw(1799, 1800) == [0, 11.04]
+
+
 def test_a_schedule_for_a_transaction_that_we_cannot_name_is_refused(bench):
     charger = bench.booted()
     charger.state("Charging")
@@ -145,6 +161,7 @@ commands = st.fixed_dictionaries(
         "lasts_s": st.floats(2, 1800),
         "session": st.sampled_from(["t", "t", "t", None]),
         "periods": st.lists(st.tuples(st.floats(0, 1800), levels_kw), min_size=1, max_size=5),
+        "reconnects": st.booleans(),
         "fallback_kw": st.sampled_from([0, 4.14, 7.0, 11.04]),
     }
 )
@@ -196,6 +213,8 @@ def test_after_every_frame_the_charger_is_under_the_ceiling(drawn, unit, periods
             schedule=steps, fallback_kw=c["fallback_kw"], start_wait_s=600, phases=3, voltage_v=230,
         )  # fmt: skip
         times = now + np.arange(0, 2500, 0.7)
+        if c["reconnects"]:
+            writer.forget()
         before, accepted = len(stacks), True
         try:
             asyncio.run(writer.apply(command))

@@ -67,6 +67,10 @@ class StationRecord(BaseModel):
     heard_at: float = 0.0
     clock_skew_s: float = 0.0
     profile_writes: int = 0
+    holds_profiles: bool = False
+    """Some of ours may be on it."""
+    default_kw: dict[int, float] = Field(default_factory=dict)
+    """By connector, the fallback in the last default profile that it accepted."""
     schema_deviations: int = 0
     flags: dict[str, float] = Field(default_factory=dict)
     """When each kind of trouble was last seen."""

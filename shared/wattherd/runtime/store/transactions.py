@@ -42,6 +42,15 @@ class Register(BaseModel):
     """The instant and value of a reading that later ones must settle."""
 
 
+class Drift(BaseModel):
+    """The newest reading of a transaction whose start cannot be dated yet."""
+
+    stamp: str
+    heard_at: float
+    import_kwh: float
+    export_kwh: float | None
+
+
 class Transaction(BaseModel):
     id: str
     """What the charger calls it."""
@@ -58,7 +67,10 @@ class Transaction(BaseModel):
     imported: Register = Field(default_factory=Register)
     exported: Register = Field(default_factory=Register)
     min_a: float = 0.0
-    """The least current that this car takes, if it has said."""
+    """The least current that this car takes, if it has said or shown it."""
+    asleep: bool = False
+    """The car has taken nothing since our pause ended."""
+    drift: Drift | None = None
     soc_known: bool = False
     ended_at: float | None = None
     end_kwh: float | None = None
