@@ -13,6 +13,7 @@ throughout the same run.
 
 import argparse
 import json
+import logging
 import math
 import os
 import random
@@ -72,6 +73,14 @@ class Field:
             filters = [topics.topic("chargers", box.id, kind) for kind in ("command", "receipt")]
             self._links[box.id] = link = self._dial(url, box.id, filters)
             self._box_of[link] = box
+            serve_sockets(self._selector, 0)
+        deadline = time.monotonic() + 30
+        while not all(link.connected for link in self._links.values()):
+            assert time.monotonic() < deadline, "the chargers could not all connect"
+            serve_sockets(self._selector, 0.1)
+        # Or the first to connect would be silent for longer than their keep-alive time.
+        for link in self._links.values():
+            link.publish(Message("hello", b""))
         self._area_kw, self._counts = Counter(), Counter()
         self._plugged_at, self._cut_at, self._cut_to = {}, {}, {}
         self.seconds = defaultdict(list)
@@ -109,11 +118,7 @@ class Field:
 
     def _dial(self, url, id, filters):
         link = ManualBus(url, id, filters, persistent=False, selector=self._selector)
-        deadline = time.monotonic() + 30
-        while not link.connected:
-            assert time.monotonic() < deadline, f"{id} could not connect"
-            link.tend()
-            serve_sockets(self._selector, 0.1)
+        link.tend()
         return link
 
     def _ping(self):
@@ -162,6 +167,7 @@ class Field:
 
 def run(areas, size, seconds, *, by_area=False):
     """Latencies, and each process's CPU time and memory."""
+    logging.disable(logging.WARNING)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     with TemporaryDirectory() as name, ExitStack() as exits:

@@ -27,10 +27,12 @@ GATHER_S = 0.5
 """A new plan and the acknowledgements that follow a decision are taken in together."""
 DECISION_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 2.5)
 LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
+_NEWS = ("changed", "plan", "limits")
+_ALL_NEWS = tuple(topics.every("areas", kind) for kind in _NEWS)
 
 
 class Dispatcher(Service):
-    subscriptions = tuple(topics.every("areas", kind) for kind in ("changed", "plan", "limits"))
+    subscriptions = _ALL_NEWS
     shares_a_thread_with_the_broker = True
 
     def __init__(self, context: Context) -> None:
@@ -134,3 +136,6 @@ class Dispatcher(Service):
         for id in sorted(epochs.keys() - self._areas.keys()):
             self._areas[id] = Steering(self.context, self._leases, areas[id], epochs[id], now)
         self._epochs = epochs
+        # A replica that heard the whole fleet's news would soon have time for nothing else.
+        own_news = (topics.topic("areas", id, kind) for id in epochs for kind in _NEWS)
+        self.subscriptions = _ALL_NEWS if len(epochs) == len(areas) else tuple(own_news)

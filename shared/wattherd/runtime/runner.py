@@ -45,6 +45,7 @@ class Runner:
         self._step_failed = False
         self._looped_at = time.monotonic()
         self._pinged_at = 0.0
+        self._subscribed = service.subscriptions
         self._stepping_since: float | None = None
         registry = service.context.registry
         self._durations = Histogram(
@@ -82,7 +83,7 @@ class Runner:
         while not self._stopping:
             try:
                 if self._reach_store():
-                    self._follow_mailboxes()
+                    self._follow_subscriptions()
             except STORE_ERRORS as error:
                 self._lost_store(error)
             if self._store_up and self._bus.connected:
@@ -114,7 +115,7 @@ class Runner:
                 log.exception("a step failed")
                 self._failures.inc()
                 self._step_failed = True
-            self._follow_mailboxes()
+            self._follow_subscriptions()
             self._bus.acknowledge()
             mail = []
             if self._service.has_work_left and not self._step_failed:
@@ -137,9 +138,14 @@ class Runner:
         self._step_failed = False
         return outbox
 
-    def _follow_mailboxes(self) -> None:
+    def _follow_subscriptions(self) -> None:
         if isinstance(self._bus, MailboxBus):
             self._bus.follow(self._service.mailboxes())
+        elif (
+            isinstance(self._bus, ManualBus) and self._subscribed is not self._service.subscriptions
+        ):
+            self._subscribed = self._service.subscriptions
+            self._bus.resubscribe(self._subscribed)
 
     def _keep_leases(self) -> None:
         """Or two replicas would take an area from each other in the middle of each long solve."""

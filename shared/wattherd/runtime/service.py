@@ -63,7 +63,8 @@ class Service(ABC):
     acknowledges_after_step: bool = False
     """For mail that must not be lost: the broker keeps it until `step` has returned."""
     shares_a_thread_with_the_broker: bool = False
-    """For short steps that must answer fast. Only `step` may publish; there is no event loop."""
+    """For short steps that must answer fast. Only `step` may publish; there is no event loop.
+    A step may change `subscriptions`."""
     has_work_left: bool = False
     """Set by a step that gives way to the mail, and is to be followed by another at once."""
 
