@@ -1,4 +1,4 @@
-"""A synthetic winter night in the example garage, and the most that any controller could deliver."""
+"""A synthetic winter night in the example garage, and the most that could be delivered."""
 
 from dataclasses import replace
 from datetime import date, timedelta

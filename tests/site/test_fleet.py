@@ -59,7 +59,8 @@ def test_an_import_places_rates_wires_owns_and_admits(cli_json, chargers, table,
     cli_json("drivers", "add", "flat-1")
     file = table(
         "Wallboxes, May\n\nCharger;Site;Rating (A);Wiring;Owner;Quirks;Colour\n"
-        "a;deck;16;L2-L3-L1;flat-1;whole_amps = true, rate_unit=W;red\nb;main;32 A;l3;;;\nfixed\n"
+        "a;deck;1.600E+01;L2-L3-L1;flat-1;whole_amps = true, rate_unit=W;red\n"
+        "b;main;32 A;l3;;;\nfixed\n"
     )
     done = cli_json("chargers", "import", file)
     assert (done["added"], done["changed"]) == (2, 1)
@@ -79,6 +80,7 @@ def test_an_import_places_rates_wires_owns_and_admits(cli_json, chargers, table,
     [
         ("b,attic,11,,,", "line 3: the node must be one of: main, deck"),
         ("a,main,11,,,", "line 3: 'a' is also on line 2"),
+        ("Total,main,22,,,", "line 3: this looks like a row of totals"),
         ("b,main,,,,", "line 3: the new charger 'b' needs a rating"),
         ("b,main,16 A,,,", "line 3: max_kw: '16 A' is not a power in kW"),
         ("b,main,11.040,,,", "line 3: max_kw: '11.040' can be read two ways"),

@@ -89,7 +89,8 @@ class ChargerChanges:
             facts["wiring"] = _wiring(facts["wiring"])
             facts.setdefault("phases", len(facts["wiring"]))
         nodes, known = list(self._fleet.area_of_node), like or self.before.get(id)
-        table = (known.model_dump(exclude_unset=True) if known else {}) | facts | {"id": id}
+        table: dict[str, Any] = known.model_dump(exclude_unset=True) if known else {}
+        table |= facts | {"id": id}
         if "max_a" in facts and "max_kw" in facts:
             raise InputError("state the rating in kW or in A, not both")
         if "max_a" in facts or not (known or "max_kw" in facts):

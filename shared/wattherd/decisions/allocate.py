@@ -57,9 +57,11 @@ class PlanInForce:
         since = max(start, plan.slots.start + slot * plan.slots.step_s)
         running_s = max(min(session.measured_at, end, plan.slots.end) - since, 0.0)
         delivered_kwh = session.delivered_kwh - basis.delivered_kwh
+        behind_kwh = float(until_kwh[slot] + kw[slot] * running_s / HOUR) - delivered_kwh
         return Planned(
             kw=(plan.kw_at(session.id, now) or 0.0) if start <= now < end else 0.0,
-            behind_kwh=float(until_kwh[slot] + kw[slot] * running_s / HOUR) - delivered_kwh,
+            # With all room in use, catching up only passes it from car to car, and some is lost.
+            behind_kwh=0.0 if plan.tight else behind_kwh,
             to_come_kwh=float(until_kwh[-1]) - delivered_kwh,
             scarce=self._scarce and session.request.contract is None,
         )

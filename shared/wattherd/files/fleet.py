@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -70,6 +71,8 @@ def read_fleet_table(path: Path, columns: Mapping[str, tuple[str, ...]]) -> Flee
             }
             if "id" not in row:
                 raise InputError("the id is empty")
+            if key(row["id"]) in ("total", "sum", "grandtotal"):
+                raise InputError("this looks like a row of totals; take it out")
             if seen.setdefault(row["id"], line) != line:
                 raise InputError(f"{row['id']!r} is also on line {seen[row['id']]}")
     except InputError as error:
@@ -116,14 +119,14 @@ def _unit_in(heading: str) -> str:
     return found[1] if found else ""
 
 
-def _value(field: str, cell: str, heading: str) -> object:
+def _value(field: str, cell: str, heading: str) -> Any:
     unit = field.rpartition("_")[2]
     if field == "never_pause":
         if cell.lower() not in _TRUTHS:
             raise InputError(f"{field}: write yes or no, not {cell[:40]!r}")
         return _TRUTHS[cell.lower()]
     if unit not in _IN_UNITS and field not in ("connectors", "phases"):
-        return cell
+        return unicodedata.normalize("NFC", cell)
     text = tidy(cell[:80]).lower()
     digits = text.rstrip("akmvw")
     stated = text[len(digits) :] or _unit_in(heading)
@@ -132,6 +135,6 @@ def _value(field: str, cell: str, heading: str) -> object:
     if scale is None or not math.isfinite(number):
         wanted = {"kw": "a power in kW", "a": "a current in A", "v": "a voltage in V"}
         raise InputError(f"{heading}: {cell[:40]!r} is not {wanted.get(unit, 'a number')}")
-    if is_ambiguous(digits):
+    if "e" not in digits and is_ambiguous(digits):
         raise InputError(f"{heading}: {cell!r} can be read two ways; write two decimals or none")
     return number * scale if unit in _IN_UNITS or not number.is_integer() else int(number)

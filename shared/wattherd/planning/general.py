@@ -48,7 +48,8 @@ def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
     surely_short = False
     if fair is not None and over_limit(layout, fair):
         # What does not fit under fewer limits cannot fit under all, which spares a solve.
-        fair, surely_short = None, (layout.need - layout.by_car(fair)).max() > TOLERANCE_KWH
+        surely_short = (layout.need - layout.by_car(fair)).max() > TOLERANCE_KWH
+        fair = None
     lack = np.zeros(layout.count) if fair is None else (layout.need - layout.by_car(fair)).clip(0)
     large_v2g = layout.discharge_cap is not None and layout.cells >= _DECOMPOSE_FROM_CELLS
     if large_v2g and fair is not None and layout.problem.objective == "cost":

@@ -56,7 +56,8 @@ def _without_server(reviews: "list[Review]", settings: "Settings") -> str:
     names = ", ".join(charging[:MOST_NAMES]) + (", …" if len(charging) > MOST_NAMES else "")
     text = (
         f"Within {settings.control.command_lifetime_s / 60:g} minutes every connector is on its "
-        f"fallback. {len(charging)} of {len(fallback_kw)} still charge{': ' if names else ''}{names}."
+        f"fallback. {len(charging)} of {len(fallback_kw)} still charge"
+        f"{': ' if names else ''}{names}."
     )
     if len(charging) < len(fallback_kw):
         text += "\nThe rest get nothing. Live, the fallbacks go to the neediest connected cars."
