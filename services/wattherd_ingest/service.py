@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     from wattherd_ingest.modbus import Poller
 
 LAG_BUCKETS = (0.01, 0.1, 0.5, 1, 5, 30, 300, 3600)
-ANNOUNCEMENT_GAP_S = 1.0
+ANNOUNCEMENT_GAP_S = 3.0
+GATHER_S = 0.025
+_ROUTINE = ("/telemetry", "/status", "/ack")
 
 
 @dataclass
@@ -121,6 +123,9 @@ class Ingest(Service):
             ),
             *mail.receipts,
         ]
+
+    def patience_s(self, mail: Message) -> float:
+        return GATHER_S if mail.topic.endswith(_ROUTINE) else 0.0
 
     def mailboxes(self) -> Mapping[str, Mailbox]:
         if not self._has_stepped:

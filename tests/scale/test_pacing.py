@@ -52,7 +52,7 @@ def addressees(mail, kind):
     return [topics.parse(each.topic).id for each in mail if each.topic.endswith(kind)]
 
 
-def test_readings_are_announced_once_a_second_and_events_at_once(context):
+def test_readings_are_announced_together_and_events_at_once(context):
     ingest = Ingest(context[0])
 
     def announced(after_s, *mail):
@@ -60,10 +60,10 @@ def test_readings_are_announced_once_a_second_and_events_at_once(context):
 
     assert announced(0, says("telemetry", NOW)) == ["area-7"]
     assert announced(0.2, says("telemetry", NOW + 0.2)) == []
-    assert announced(0.9) == []
-    assert announced(1.0) == ["area-7"]
-    assert announced(1.1, says("event", NOW + 1, id="e", type="ended")) == ["area-7"]
-    assert announced(5) == []
+    assert announced(2.9) == []
+    assert announced(3.0) == ["area-7"]
+    assert announced(3.1, says("event", NOW + 1, id="e", type="ended")) == ["area-7"]
+    assert announced(9) == []
 
 
 def test_news_overtakes_the_routine_rounds_and_every_round_is_still_made(context, monkeypatch):

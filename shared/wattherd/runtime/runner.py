@@ -96,9 +96,11 @@ class Runner:
         due = time.monotonic()
         threading.Thread(target=self._keep_leases, daemon=True).start()
         while not self._stopping:
-            mail += self._bus.receive(0 if mail else min(POLL_S, max(0, due - time.monotonic())))
+            if new := self._bus.receive(min(POLL_S, max(0, due - time.monotonic()))):
+                due = min(due, time.monotonic() + min(map(self._service.patience_s, new)))
+                mail += new
             self._reach_store()
-            if not mail and time.monotonic() < due:
+            if time.monotonic() < due:
                 continue
             period_s = self._service.period_s
             # On a fast clock, idle steps must not eat the machine.

@@ -79,6 +79,10 @@ class Service(ABC):
         called again with the same mail.
         """
 
+    def patience_s(self, mail: Message) -> float:
+        """How long this may wait for more mail, so that one step handles it all."""
+        return 0.0
+
     def mailboxes(self) -> Mapping[str, Mailbox]:
         """What it listens to besides `subscriptions`, if it acknowledges after its step.
 
