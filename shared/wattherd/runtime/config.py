@@ -42,9 +42,9 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
         for area in build_areas(settings.nodes, settings.chargers, settings.timezone).values():
             if any(charger.fallback_kw for charger in area.chargers.values()):
                 check_fallbacks(Limits(area))
+        anchored: Settings = _anchor(settings, path.resolve().parent)
     except InputError as error:
         raise InputError(error.cause, file=path) from None
-    anchored: Settings = _anchor(settings, path.resolve().parent)
     if role is None:
         return anchored
     servers, secrets = anchored.servers, Secrets(anchored.servers.secrets_dir)
@@ -89,7 +89,12 @@ def _decode(data: bytes) -> str:
 
 def _anchor(value: Any, folder: Path) -> Any:
     if isinstance(value, Path):
-        return folder / value.expanduser()
+        if "\0" in str(value):
+            raise InputError(f"the path {str(value)!r} has a null character")
+        try:
+            return folder / value.expanduser()
+        except RuntimeError:
+            raise InputError(f"the path {str(value)!r} names no user's home folder") from None
     if isinstance(value, tuple):
         items = tuple(_anchor(item, folder) for item in value)
         return value if items == value else items
