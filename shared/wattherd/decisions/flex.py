@@ -110,7 +110,8 @@ class _Fleet:
 
         day = Slots(self._now // HOUR * HOUR, HOUR, _VALUED_HOURS)
         spot = _priced(planning, self._planned.outlook.prices, day)[0].mean_on(day)
-        price = planning.tariff.price_at(day.starts, self._settings.timezone, spot)
+        portfolio = self._settings.portfolio_of(self._area)
+        price = portfolio.prices_on(day, self._settings.timezone, spot).imported
         value_kwh = flex_battery.value_kwh(fleet.total_kwh, price)
         return EquivalentBattery(
             charge_kwh=round(fleet.charge_kwh[0], 3),

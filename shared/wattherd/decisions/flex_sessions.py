@@ -55,7 +55,7 @@ def sessions_flex(
 
     def day_of(instant: float) -> date:
         day = local_day(instant, timezone)
-        return day - timedelta(days=instant < local_instant(day, timezone, day_starts))
+        return day - timedelta(days=int(instant < local_instant(day, timezone, day_starts)))
 
     first, last = day_of(sessions.arrival.min()), day_of(sessions.departure.max() - 1e-3)
     if (last - first).days >= MOST_DAYS:

@@ -1,15 +1,19 @@
 """The paper's MILP, and the same with one bid for all scenarios. Steps are hours: MW equal MWh."""
 
-import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.errors import InputError
 from wattherd.domain.settings.market import ImbalanceSettings
 from wattherd.market.imbalance import spread_prices
+from wattherd.planning import TimeLimitError
 from wattherd.planning.highs import Highs
+
+TIME_LIMIT_S = 300
 
 
 @dataclass(frozen=True)
@@ -71,20 +75,27 @@ def solve(
     With a `spread`, a day may depart from the bid at imbalance prices. With `bid_mw`, that bid is
     scored, and none is chosen.
     """
-    model, hours = Highs(math.inf), np.arange(len(days[0].price))
+    model, hours = Highs(time.monotonic() + TIME_LIMIT_S), np.arange(len(days[0].price))
     weights = np.full(len(days), 1 / len(days)) if weights is None else weights
-    buy, sell = _one_way(model, battery.max_mw, 0.0, np.ones(len(hours)))
+    if spread is None:
+        always = np.min([day.available for day in days], axis=0)
+        buy, sell = _one_way(model, battery.max_mw, battery.min_mw, always)
+    else:
+        buy, sell = _one_way(model, battery.max_mw, 0.0, np.ones(len(hours)))
     if bid_mw is not None:
         for columns, mw in ((buy, np.maximum(bid_mw, 0)), (sell, np.maximum(-bid_mw, 0))):
             model.bound(columns, mw, mw)
     parts, earnings = [], []
     for day in days:
-        charge, discharge, stored = _operate(model, battery, day)
         most_mw = 0.0 if spread is None else np.inf
         short, long = (model.columns(len(hours), 0.0, most_mw) for _ in range(2))
-        supplies = [(hours, columns, 1) for columns in (buy, short, discharge)]
-        uses = [(hours, columns, -1) for columns in (sell, long, charge)]
-        model.rows(len(hours), 0.0, 0.0, *supplies, *uses)
+        charge, discharge = buy, sell
+        if spread is not None:
+            charge, discharge = _one_way(model, battery.max_mw, battery.min_mw, day.available)
+            supplies = [(hours, columns, 1) for columns in (buy, short, discharge)]
+            uses = [(hours, columns, -1) for columns in (sell, long, charge)]
+            model.rows(len(hours), 0.0, 0.0, *supplies, *uses)
+        stored = _stored(model, battery, day, charge, discharge)
 
         # Imbalance is never better than either market price, so it cannot be aimed at.
         rule, paid = ImbalanceSettings(spread=spread or 0.0), battery.purchase_price(day.price)
@@ -102,8 +113,11 @@ def solve(
         np.concatenate([columns for columns, _ in earnings]),
         np.concatenate([-w * per_mwh for w, (_, per_mwh) in zip(weights, earnings, strict=True)]),
     )
-    if not model.solve():
-        return None
+    try:
+        if not model.solve():
+            return None
+    except TimeLimitError:
+        raise InputError(f"no bid was found in {TIME_LIMIT_S} s; use fewer --scenarios") from None
     values = model.values
     charge_mw, discharge_mw, stored_mwh = values[np.array(parts)].transpose(1, 0, 2)
     per_driven_mwh = battery.driving_tariff_per_mwh + battery.wear_per_mwh
@@ -131,10 +145,9 @@ def _one_way(model: Highs, max_mw: float, min_mw: float, available: Floats) -> t
     return powers[0], powers[1]
 
 
-def _operate(model: Highs, battery: Battery, day: Day) -> tuple[Ints, Ints, Ints]:
-    """Charge, discharge and stored energy (6)."""
+def _stored(model: Highs, battery: Battery, day: Day, charge: Ints, discharge: Ints) -> Ints:
+    """The energy in the battery at the end of each hour (6)."""
     count, hours, size = len(day.price), np.arange(len(day.price)), battery.capacity_mwh
-    charge, discharge = _one_way(model, battery.max_mw, battery.min_mw, day.available)
     lowest = np.full(count, battery.min_soc * size)
     lowest[-1] = lowest[-1] if battery.end_anywhere else battery.initial_soc * size
     stored = model.columns(count, lowest, battery.max_soc * size)
@@ -148,4 +161,4 @@ def _operate(model: Highs, battery: Battery, day: Day) -> tuple[Ints, Ints, Ints
         (hours, charge, -battery.efficiency),
         (hours, discharge, 1 / battery.efficiency),
     )
-    return charge, discharge, stored
+    return stored

@@ -1,0 +1,77 @@
+"""Guzmán's golden values. Those for one car are in tests/planning/test_papers.py."""
+
+import numpy as np
+import pytest
+
+from wattherd.domain.tariffs import Tariff
+from wattherd.studies.guzman import printed
+from wattherd.studies.guzman.study import run
+from wattherd.studies.own import Own
+from wattherd.studies.parameters import Guzman
+from wattherd.studies.workers import Workers
+
+
+@pytest.fixture(scope="module")
+def study():
+    return run(Guzman(**Guzman.quick), Own(), Workers())
+
+
+def cases(study, programme, tariff, target=100):
+    return study["cases"].where(programme=programme, tariff=tariff, target_percent=target)
+
+
+def test_the_energy_that_the_printed_baseline_implies(study):
+    single = Tariff(kind="single").price_at(np.zeros(1), "UTC")[0] / 1000
+    assert printed.NON_PARTICIPANT_COST / single == pytest.approx(16_837.1, abs=0.1)
+    baseline = study["baseline"].rows[0]
+    assert baseline["cost"] / single == pytest.approx(baseline["energy_kwh"])
+
+
+@pytest.mark.parametrize(
+    ("tariff", "floor", "paper"), [("bi-hourly", 0.6828, 0.6944), ("tri-hourly", 0.6621, 0.6765)]
+)
+def test_least_cost_lies_between_the_tariffs_floor_and_the_paper(study, tariff, floor, paper):
+    row = study["table_ii"].where(programme="ToU", tariff=tariff, objective="2 cost").rows[0]
+    assert row["ratio_paper"] == pytest.approx(paper, abs=5e-5)
+    assert round(row["ratio"], 4) >= floor
+    assert abs(row["ratio_difference"]) <= 0.015
+    assert row["shortfall_kwh"] == 0
+
+
+def test_tri_hourly_over_bi_hourly(study):
+    bi, tri = (cases(study, "ToU", tariff)["cost"][1] for tariff in ("bi-hourly", "tri-hourly"))
+    assert tri / bi == pytest.approx(0.9742, abs=0.006)
+
+
+def test_every_objective_programme_and_target(study):
+    table = study["cases"]
+    assert len(table.rows) == 7 * 9 * 2
+    cost, peak_kw = (table[figure].reshape(-1, 7) for figure in ("cost", "peak_kw"))
+    assert np.ptp(cost[:, 1:5], axis=1).max() <= 0.01
+    assert (cost[:, 0] >= cost[:, 1]).all()
+    assert (cost[:, 5] < cost[:, 1]).all()
+    assert (peak_kw[:, 4] <= peak_kw[:, 1:4].min(axis=1) + 1e-6).all()
+    assert (cost[9:, :5] < cost[:9, :5]).all()
+
+
+def test_contracts_move_charging_on_arrival_out_of_the_peak(study):
+    dear = {
+        name: cases(study, name, "bi-hourly")["outside_off_peak_percent"][0]
+        for name in ("ToU", "CPL", "PSC", "MSL")
+    }
+    assert sorted(dear, key=dear.get) == ["MSL", "PSC", "CPL", "ToU"]
+
+
+def test_a_lower_target_saves_the_same_energy_on_both_tariffs(study):
+    def saved_kwh(tariff):
+        full, less = (cases(study, "ToU", tariff, soc)["energy_kwh"][0] for soc in (100, 80))
+        return full - less
+
+    assert saved_kwh("bi-hourly") == pytest.approx(saved_kwh("tri-hourly"))
+    assert saved_kwh("bi-hourly") > 0
+
+
+def test_opportunity_cost_reports_what_is_left_in_the_batteries(study):
+    least, opportunity = study["opportunity"].rows
+    assert opportunity["cost"] > least["cost"]
+    assert opportunity["left_over_kwh"] > least["left_over_kwh"] == 0
