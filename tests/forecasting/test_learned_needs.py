@@ -112,10 +112,9 @@ def test_a_driver_whose_short_stays_need_little_gets_that_first_and_the_rest_at_
     errands = replace(alone(), departure=alone().arrival + 3 * HOUR, energy_kwh=np.full(49, 3.0))
     nights = replace(alone(), energy_kwh=np.full(49, 30.0))
     habits = learn_habits(Sessions.join([errands, nights]), NOW, OSLO, SETTINGS.forecast)
-    expected, stakes = (
-        expect(car("driver-0"), habits, "", SETTINGS),
-        Stakes.of(PRICES, PRICES, NOW, SETTINGS),
-    )
+    falling = replace(PRICES, value=PRICES.value - (PRICES.start - NOW) / (100 * HOUR))
+    expected = expect(car("driver-0"), habits, "", SETTINGS)
+    stakes = Stakes.of(falling, falling, NOW, SETTINGS)
     early, *later = learned_stages(car("driver-0"), expected, NOW, 7.2, SETTINGS, stakes)
     assert 3 <= early.energy_kwh < 8 and early.deadline < NOW + 3 * HOUR
     assert later[-1].energy_kwh > 30 and later[-1].deadline > at("2019-11-20", 4)

@@ -95,7 +95,7 @@ def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
     case = replace(
         case,
         base_load_kw=load_kw and load_kw.between(period[0] - _LOAD_HISTORY_S, period[1]),
-        imbalance_prices=imbalance and ImbalancePrices(imbalance.short, imbalance.long),
+        imbalance_prices=ImbalancePrices(imbalance.short, imbalance.long) if imbalance else None,
         timer_start=choices.timer_start,
     )
     return case, len(rows) - len(played)

@@ -32,7 +32,7 @@ def _site_limits(
     limits = {}
     for pair in given:
         name, _, kw = pair.rpartition("=")
-        if not name or math.isnan(limit_kw := KW.convert(kw, _p, _c)):
+        if not name or math.isnan(limit_kw := KW(kw, _p, _c)):
             raise click.BadParameter(f"write {pair!r} as SITE=KW, such as north=40")
         limits[name] = limit_kw
     return limits

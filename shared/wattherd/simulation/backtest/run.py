@@ -111,6 +111,7 @@ def run_backtest(
 def play_wattherd(case: Case, workers: int, show: Progress) -> Metered:
     """Cars that do not interact are played in parts, which gives the same as playing them all."""
     slots, arrival, timezone = case.slots, case.cars.arrival, case.settings.timezone
+    shown_at = slots.start
 
     def watch(now: float) -> None:
         nonlocal shown_at
@@ -118,7 +119,6 @@ def play_wattherd(case: Case, workers: int, show: Progress) -> Metered:
             shown_at = now
             show((now - slots.start) / (slots.end - slots.start), str(local_day(now, timezone)))
 
-    shown_at = slots.start
     if case.cars_interact:
         return steer(case, watch=watch)
     cuts = np.flatnonzero(np.diff((arrival - slots.start) // (_DAYS_A_PART * DAY))) + 1
