@@ -4,7 +4,7 @@
 
 Synthetic drivers and prices, on a clock that steps an hour at a time. The baseline is the
 second week, by when the ledger has begun to archive. Then the clock jumps past the longest time
-for which anything is kept, and whatever grew in Redis must be gone, or the script fails.
+for which anything is kept, and whatever grew in Redis must have halved, or the script fails.
 
 By default all but the gateway share this process, and each one's objects are weighed, which shows
 a leak of a few kilobytes. With --processes each is a process, chargers speak OCPP too, and
@@ -22,6 +22,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import FunctionType, ModuleType
 
+import numpy as np
 import psutil
 
 from tests.services.loop import Loop
@@ -42,11 +43,10 @@ GROWTH, NOISE_BYTES = 1.25, 4096
 
 def month_settings(folder, chargers, protocol):
     return Settings(
-        servers={"state_dir": folder / "state"},
+        servers={"state_dir": folder / "state", "admit_any_charger": True},
         simulator={"protocol": protocol},
         clock={"kind": "stepped", "start": START},
         control={"renew_before_s": 3610, "start_wait_s": 7500, "command_lifetime_s": 7500},
-        ocpp={"authorize": "open"},
         nodes=[{"id": area, "limit_kw": 3 * chargers} for area in ("north", "south")],
         chargers=[{"id": f"box-{n}", "node": ("north", "south")[n % 2]} for n in range(chargers)],
     )
@@ -60,17 +60,25 @@ def weight(root, *shared):
         if id(each) not in seen and not isinstance(each, type | ModuleType | FunctionType):
             seen.add(id(each))
             total += sys.getsizeof(each)
-            waiting += gc.get_referents(each)
+            waiting += [each.base] if isinstance(each, np.ndarray) else gc.get_referents(each)
     return total
 
 
-def stored_bytes(redis):
-    """By kind of key. Keys that expire by themselves, in real time, are a kind apart."""
+def entries(redis, key):
+    counts = {b"hash": redis.hlen, b"zset": redis.zcard, b"list": redis.llen, b"set": redis.scard}
+    return counts.get(redis.type(key), redis.exists)(key)
+
+
+def bytes_of(redis, key):
+    return redis.memory_usage(key, samples=0) or 0
+
+
+def by_kind(redis, measure):
+    """Keys that expire by themselves, in real time, are a kind apart."""
     sizes = Counter()
     for key in redis.scan_iter(count=1000):
         kind = re.sub(r":?box-\d+.*", "", key.decode().partition("}:")[2] or key.decode())
-        size = redis.memory_usage(key, samples=0) or 0
-        sizes["expiring" if redis.ttl(key) > 0 else kind] += size
+        sizes["expiring" if redis.ttl(key) > 0 else kind] += measure(redis, key)
     return sizes
 
 
@@ -113,24 +121,31 @@ def play_week(system, redis, start):
     for day in range(7):
         for hour in range(24):
             system.advance(start + day * DAY + hour * HOUR)
-        stored |= stored_bytes(redis)
+        stored |= by_kind(redis, bytes_of)
         memory |= Counter(system.memory())
     return stored, memory
 
 
 def much_later(system, redis, start):
+    """By kind of key: its entries and its bytes, as shares of what they were before the jump."""
+    before = [by_kind(redis, measure) for measure in (entries, bytes_of)]
     system.pause("simulator")
     system.advance(start)
     system.resume("simulator")
-    for hour in range(48):
+    # Some things are trimmed only when a day is archived, a week after it.
+    for hour in range(0, 9 * 24, 6):
         system.advance(start + hour * HOUR)
-    return stored_bytes(redis)
+    after = [by_kind(redis, measure) for measure in (entries, bytes_of)]
+    return {
+        kind: [round(new[kind] / old[kind], 2) for old, new in zip(before, after, strict=True)]
+        for kind in before[0]
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--chargers", type=int, default=8)
-    parser.add_argument("--weeks", type=int, default=5, choices=range(3, 200), metavar="N")
+    parser.add_argument("--weeks", type=int, default=5, choices=range(4, 200), metavar="N")
     parser.add_argument("--processes", action="store_true")
     options = parser.parse_args()
     with TemporaryDirectory() as folder, ExitStack() as exits:
@@ -153,8 +168,8 @@ def main():
         }
         if not options.processes:
             later = much_later(system, redis, START + (7 * week + 9 + prices.KEEP_DAYS) * DAY)
-            result["redis_kib_much_later"] = {kind: later[kind] >> 10 for kind in grown}
-            result["unbounded"] = [kind for kind in grown if later[kind] > stored[-1][kind] / 2]
+            result["entries_and_bytes_left_later"] = {kind: later[kind] for kind in grown}
+            result["unbounded"] = [kind for kind in grown if min(later[kind]) > 0.5]
     print(json.dumps(result))
     sys.exit(bool(result.get("unbounded")))
 

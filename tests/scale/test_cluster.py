@@ -93,6 +93,15 @@ def test_a_pipeline_is_a_transaction_unless_it_says_otherwise(store):
         assert writes.set(first, 1).set(area_key("south", "a"), 1).execute() == [True, True]
 
 
+def test_commands_for_the_whole_store_reach_every_node(running, store):
+    keys = [area_key(area, "a").encode() for area in AREAS]
+    for key in keys:
+        store.set(key, 1)
+    assert sorted(store.keys()) == sorted(store.scan_iter()) == sorted(keys)
+    store.bgrewriteaof()
+    wait_for(lambda: all(node.info("persistence")["aof_rewrites"] for node in running.nodes))
+
+
 def test_a_cluster_that_is_away_or_refuses_us_is_an_outage_like_any_other(running):
     away, untrusted = f"redis+cluster://{LOOPBACK}:{free_port()}", running.url.partition("?")[0]
     for url in (away, untrusted, running.url.replace(PASSWORD, "mistyped")):

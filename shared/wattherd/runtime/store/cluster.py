@@ -43,6 +43,13 @@ class Cluster:
     def register_script(self, script: str) -> Script:
         return Script(self, script.encode())
 
+    def keys(self, pattern: str = "*") -> Any:
+        return self._client().keys(pattern, target_nodes=RedisCluster.PRIMARIES)
+
+    def bgrewriteaof(self) -> Any:
+        """On replicas too, since their logs also hold what was erased."""
+        return self._client().bgrewriteaof(target_nodes=RedisCluster.ALL_NODES)
+
     def close(self) -> None:
         if self._connected:
             self._connected.close()
