@@ -90,6 +90,7 @@ class _Fleet:
             planning, area, now, horizon, connected, Sessions.join([])
         )
         self._need_kwh = np.maximum(self._cars.energy_kwh, 0.0)
+        self._grants: dict[tuple[bytes, bytes, bool], Floats] = {}
         self._chargers = [area.chargers[car.session.charger] for car in connected]
         self._least_kw = np.array(
             [c.least_kw(car.phases) for c, car in zip(self._chargers, connected, strict=True)]
@@ -220,6 +221,11 @@ class _Fleet:
         wanted_kw = self._wanted_kw * able
         if not limits.nodes:
             return np.asarray(np.minimum(wanted_kw, cars.max_kw))
+        room = limits.room(np.linspace(self._now, end, 13)).min(axis=2)
+        # Sharing is the costly part, and both offers usually have the same room.
+        key = room.tobytes(), able.tobytes(), in_full
+        if key in self._grants:
+            return self._grants[key]
         laxity_s = cars.end - self._need_kwh / np.maximum(cars.max_kw, 1e-9) * HOUR
         least_kw = np.floor(wanted_kw * 100 + 1e-6) / 100 if in_full else self._least_kw
         claims = [
@@ -233,8 +239,8 @@ class _Fleet:
                 strict=True,
             )
         ]
-        room = limits.room(np.linspace(self._now, end, 13)).min(axis=2)
-        return np.asarray(np.minimum(share(room, claims), cars.max_kw))
+        self._grants[key] = np.minimum(share(room, claims), cars.max_kw)
+        return self._grants[key]
 
     def _recovers(self, end: float, kw: Floats) -> bool:
         """Whether the needs can still be met if the cars get only `kw` until `end`."""

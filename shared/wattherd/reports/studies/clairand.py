@@ -17,11 +17,11 @@ def blocks(study: Study) -> Iterator[Block]:
     room = line(hours, day["room_kw"], "The operator's limit", RED, dash="dash", shape="hvh")
     yield from (shown(study[name]) for name in ("table_i", "reference"))
     loads = [
-        line(hours, day[f"limit_{limit}_kw"], name, colour, shape="hvh")
-        for limit, name, colour in (
-            ("none", "Limit ignored", BLUE),
-            ("hard", "Hard limit", AMBER),
-            ("soft", "Soft limit", TEAL),
+        line(hours, day[f"limit_{limit}_kw"], name, colour, shape="hvh", width=width)
+        for limit, name, colour, width in (
+            ("hard", "Hard limit", AMBER, 6),
+            ("none", "Limit ignored", BLUE, 2),
+            ("soft", "Soft limit", TEAL, 2),
         )
     ]
     price = line(hours, day["price"], "Price", GREY, axis="y2", dash="dot", shape="hvh")

@@ -222,10 +222,9 @@ def _profits(expected: dict[str, float | None], learned: int, tested: int, compa
         theirs = {"profit": None if number else PRINTED_PROFIT} if compare else {}
         ours = {"profit": profit, "below_foresight": gap}
         rows.append({"case": name, **beside(ours, theirs, "profit")})
-    note = (
-        f"Learned from {learned} days, and tested on the {tested} after them. A bid that is "
-        "followed exactly has no profit where no one schedule suits every scenario."
-    )
+    note = f"Learned from {learned} days, and tested on the {tested} after them."
+    if rows[1]["profit"] is None:
+        note += " No one schedule can be followed exactly in every scenario."
     return Table("profit", "Expected profit a day", rows, note)
 
 

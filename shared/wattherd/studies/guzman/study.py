@@ -192,6 +192,6 @@ def _opportunity(rows: dict[Case, Row], compare: bool) -> Table:
         table.append(beside(ours, {"ratio": theirs} if compare else {}, "ratio"))
     note = (
         "On RTP at an 80% target, where both may charge ahead. The strike price is the period's "
-        "mean. Objective 7 pays more, and ends with more in the batteries."
+        "mean. Objective 7 also buys what is left over in the batteries."
     )
     return Table("opportunity", "Opportunity cost against least cost", table, note)
