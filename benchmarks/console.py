@@ -64,8 +64,7 @@ def report(redis, chargers, at, plug_in=False):
             start = Event(id="e", type="started", session="s", at=at - 60, meter_kwh=0, need=need)
             batch.add(f"c{n}", start, at)
         batch.add(f"c{n}", Telemetry(session="s", at=at, meter_kwh=0, power_kw=0), at)
-    for area, batch in batches.items():
-        Intake(redis).write(area, batch)
+    Intake(redis).write(batches)
 
 
 async def measure(redis, chargers, folder):
@@ -99,7 +98,9 @@ async def measure(redis, chargers, folder):
     await ask("The overview, after a reading from every charger", *PAGE)
     await ask("A search among the sessions", "sessions?q=c12&limit=25")
     scope = {"name": "c0", "role": "driver", "charger": "c0"}
-    api.headers["Authorization"] = f"Bearer {(await api.post('tokens', json=scope)).json()['token']}"
+    api.headers["Authorization"] = (
+        f"Bearer {(await api.post('tokens', json=scope)).json()['token']}"
+    )
     await ask("A driver's page", "me", "me/sessions")
     offers = "me/sessions/c0:s/offers?energy_kwh=20&departure=2025-11-20T06:00Z"
     await ask("A driver's five offers", offers)
@@ -116,7 +117,10 @@ def main():
         rows = asyncio.run(measure(redis, chargers, Path(folder)))
     print_table(
         [f"{chargers:,} chargers", "CPU s", "÷ baseline", "kB"],
-        ([title, f"{s:.2f}", f"{s / rows[0][1]:.2f}", f"{size / 1000:.0f}"] for title, s, size in rows),
+        (
+            [title, f"{s:.2f}", f"{s / rows[0][1]:.2f}", f"{size / 1000:.0f}"]
+            for title, s, size in rows
+        ),
     )
 
 

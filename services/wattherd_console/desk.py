@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from wattherd.decisions.forecast import horizon_prices
 from wattherd.domain.drivers import Roster
-from wattherd.domain.grid import Area
+from wattherd.domain.grid import Area, profile_at
 from wattherd.domain.needs import Request
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.settings.market import Portfolio
@@ -63,7 +63,7 @@ class Desk:
         self._intake, self._index = Intake(redis), SessionIndex(redis)
         self._lock = threading.Lock()
         self._readers: dict[str, tuple[AreaReader, Shared[AreaNow]]] = {}
-        self._areas = Shared(self._read_areas)
+        self._areas, self._touched = Shared(self._read_areas), set[str]()
         self._indexed = Shared(lambda: self._index.refresh(self.fleet().areas))
 
     def now(self) -> float:
@@ -82,7 +82,14 @@ class Desk:
         return shared.get(fresh=fresh)
 
     def areas_now(self) -> dict[str, AreaNow]:
-        return self._areas.get()
+        with self._areas.lock:
+            states = self._areas.get()
+            # Reading only these again keeps a stream of drivers' choices cheap in a large fleet.
+            while self._touched:
+                id = self._touched.pop()
+                if id in states and (area := self.fleet().areas.get(id)):
+                    states[id] = self.area_now(area)
+            return states
 
     def entries(self) -> list[Entry]:
         """Every session in the store, closed ones included."""
@@ -117,9 +124,14 @@ class Desk:
         self.choices.forget(*(id for id in with_preferences if id not in accounts))
 
     def base_forecasts(self, area: Area) -> dict[str, Series]:
-        """By metered node."""
-        nodes = (meter.node for meter in self.settings.meters if meter.node in area.nodes)
-        return {id: kw for id in nodes if len(kw := self.base_load.forecast(area.id, id))}
+        """By metered node, before solar, as the planner takes them."""
+        forecasts = {}
+        for node in (meter.node for meter in self.settings.meters if meter.node in area.nodes):
+            if len(net := self.base_load.forecast(area.id, node)):
+                below = (each for each in area.nodes.values() if node in area.path(each.id))
+                solar_kw = sum(profile_at(n.solar_kw, net.start, area.timezone) for n in below)
+                forecasts[node] = Series(net.start, net.end, net.value + solar_kw)
+        return forecasts
 
     def prices(self, portfolio: str, slots: Slots) -> Prices | None:
         """Published, then forecast. None if there is neither."""
@@ -142,7 +154,7 @@ class Desk:
             self.context.publish(announcement("areas", area, kind, self.now()))
         if area in self._readers:
             self._readers[area][1].expire()
-        self._areas.expire()
+        self._touched.add(area)
 
     def wish(self, entry: Entry, request: Request) -> None:
         """Lay the stated parts of `request` over what the session has asked so far."""

@@ -27,8 +27,8 @@ _REST_FACTOR = 9
 class Shared(Generic[T]):
     """A value that is worked out anew for each reader, unless that is costly.
 
-    A costly one is kept for nine times as long as it took, so that however many pages are open,
-    it takes a tenth of a core. A small fleet is therefore always current.
+    A costly one is kept for nine times as long as it took, up to a bound, so that more open pages
+    cost little more. A small fleet is therefore always current.
     """
 
     def __init__(self, compute: Callable[[], T], longest_s: float = 10.0) -> None:

@@ -13,6 +13,7 @@ from wattherd.domain.needs import Request
 from wattherd.domain.products import PRODUCTS
 from wattherd.domain.time import HOUR, Slots
 from wattherd.runtime.store.connection import area_key
+from wattherd.runtime.store.grid_events import GridEventStore
 from wattherd.runtime.store.session_index import Entry
 from wattherd_console.desk import Desk
 from wattherd_console.live import AreaNow, CarNow
@@ -96,7 +97,8 @@ def _quoter(desk: Desk, state: AreaNow, car: CarNow) -> Quoter:
         if other is not car and not other.session.request.stopped
     ]
     limits, base_kw = desk.limits.get(state.area.id, now), desk.base_forecasts(state.area)
-    outlook = Outlook(prices, limits=limits, base_load_kw=base_kw)
+    events = GridEventStore(desk.redis).prices(state.area.id, now)
+    outlook = Outlook(prices, limits=limits, base_load_kw=base_kw, node_prices=events)
     quoted_per_mwh = quotes.get(car.session.id)
     return Quoter(settings, state.area, now, to_plan(car), others, outlook, quoted_per_mwh)
 

@@ -8,7 +8,7 @@ from wattherd.domain.drivers import Roster
 from wattherd.runtime.service import Context, Message, Service
 from wattherd_console.app import make_app
 from wattherd_console.desk import Desk
-from wattherd_console.habits import Habits
+from wattherd_console.preferences import PreferenceApplier
 from wattherd_console.server import Server
 from wattherd_console.tallies import LoadRecorder, Savings
 from wattherd_console.webhook import Webhook
@@ -24,7 +24,7 @@ class Console(Service):
         super().__init__(context)
         self.desk = desk = Desk(context)
         self._load, self._savings = LoadRecorder(desk), Savings(desk)
-        self._habits, self._webhook = Habits(desk), Webhook(desk)
+        self._preferences, self._webhook = PreferenceApplier(desk), Webhook(desk)
         self.app = make_app(desk)
         self._roster: Roster | None = None
         self._rest_until = 0.0
@@ -51,7 +51,7 @@ class Console(Service):
             return []
         areas = desk.areas_now()
         self._load.record(areas, now)
-        self._habits.apply(areas, now)
+        self._preferences.apply(areas, now)
         self._webhook.tell(areas, now)
         self._savings.count(now)
         desk.saved, desk.webhook_failing = self._savings.by_portfolio, self._webhook.failing

@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+from wattherd.domain.flex import AreaFlex
+from wattherd.runtime.store.flex import FlexStore
 from wattherd.runtime.store.stations import StationStore
 from wattherd_console.charger_states import Found, charger_states
 from wattherd_console.desk import Desk
@@ -32,6 +34,10 @@ def nodes_of(desk: Desk, state: AreaNow) -> list[NodeView]:
 
 def chargers_of(desk: Desk, state: AreaNow) -> dict[str, Found]:
     return _once(state, "chargers", lambda: charger_states(state, desk.settings.control))
+
+
+def flex_of(desk: Desk, state: AreaNow) -> AreaFlex | None:
+    return _once(state, "flex", lambda: FlexStore(desk.redis).get(state.area.id))
 
 
 def charger_list(desk: Desk, areas: Collection[str] | None = None) -> dict[str, Found]:

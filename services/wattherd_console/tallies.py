@@ -24,16 +24,16 @@ _RECOUNT_S = 15 * MINUTE
 
 
 class LoadRecorder:
-    """Takes each sample as holding until the next."""
+    """Takes the power last reported as having held since the look before."""
 
     def __init__(self, desk: Desk) -> None:
         self._history = desk.load_history
-        self._last: tuple[float, dict[str, float]] = -np.inf, {}
+        self._looked_at = -np.inf
         self._quarter, self._seconds = 0.0, 0.0
         self._kws: defaultdict[str, float] = defaultdict(float)
 
     def record(self, areas: dict[str, AreaNow], now: float) -> None:
-        (since, kw), self._last = self._last, (now, {id: a.charging_kw for id, a in areas.items()})
+        since, self._looked_at = self._looked_at, now
         if not 0 < now - since <= _LONGEST_GAP_S:
             return
         for start in Slots.covering(since, now).starts.tolist():
@@ -41,8 +41,8 @@ class LoadRecorder:
                 self._quarter, self._seconds, self._kws = start, 0.0, defaultdict(float)
             seconds = min(now, start + QUARTER_HOUR) - max(since, start)
             self._seconds += seconds
-            for area, power_kw in kw.items():
-                self._kws[area] += power_kw * seconds
+            for id, state in areas.items():
+                self._kws[id] += state.charging_kw * seconds
             self._history.put(start, {id: kws / self._seconds for id, kws in self._kws.items()})
 
 

@@ -66,6 +66,15 @@ def test_the_same_room_is_not_promised_twice(site):
     assert site.get("me/sessions", other)["items"][0]["risk"]["cause"] == "limit"
 
 
+def test_a_grid_operators_surcharge_is_in_the_price(site):
+    site.loop.run(600)  # To a whole quarter-hour, by which prices go.
+    driver = site.driver(charger="a")
+    before = offers(site, driver, "a", 5)["red"]["price_per_mwh"]
+    period = {"start": to_iso(START), "end": to_iso(LEAVES), "surcharge_per_mwh": 100}
+    site.post("grid-events", id="peak", node="site", periods=[period])
+    assert offers(site, driver, "a", 5)["red"]["price_per_mwh"] == before + 100
+
+
 def test_a_link_opens_no_one_elses_session(site):
     site.post("drivers", id="flat-1", bays=["a", MARKUP])
     site.post("drivers", id="guest", tags=["TAG-B"])

@@ -6,7 +6,9 @@ import pytest
 
 from tests.console.garage import LEAVES, MARKUP, START
 from wattherd.domain.time import HOUR, to_iso
+from wattherd.runtime.messages import MeterReading
 from wattherd.runtime.store.credentials import CredentialStore
+from wattherd.runtime.store.meters import MeterStore
 
 
 def codes(site):
@@ -151,3 +153,15 @@ def test_a_finished_day_shows_its_sessions_savings_and_exports(site):
     assert site.get("statements/2026-01")["items"][0]["account"] == "flat-1"
     assert table("statements/2026-01.csv")[0]["name"] == "'=Formula"
     assert "=Formula" in site.api.get("statements/2026-01.html").text
+
+
+def test_a_live_meter_stands_in_for_the_declared_load_until_it_goes_silent(make_site):
+    site = make_site(
+        meters=[{"id": "main", "node": "site", "mqtt": {"topic": "m", "power": ["w"]}}]
+    )
+    reading = MeterReading(at=site.loop.clock.now(), power_kw=31)
+    MeterStore(site.redis).put("site", {"main": reading})
+    top = site.get("nodes")["items"][0]
+    assert (top["metered"], top["base_kw"], top["headroom_kw"]) == (True, 31, 9)
+    site.loop.step(300)
+    assert site.get("nodes")["items"][0]["base_kw"] == 10 and "meter" in codes(site)

@@ -123,6 +123,8 @@ def test_the_operator_works_by_keyboard_and_on_a_phone_and_names_stay_text(site,
         expect(page.locator(".legend")).to_contain_text("PlannedLimitPrice")
         assert site.token not in page.url
         assert page.evaluate("chart.data.find(trace => trace.name === 'Limit').y[0]") == 40
+        page.locator("#chart").hover()
+        expect(page.locator("#chart .hoverlayer")).to_contain_text("Limit: 40 kW")
         tab_to(page, page.get_by_role("button", name=MARKUP))
         page.keyboard.press("Enter")
         expect(page.get_by_role("dialog")).to_contain_text("Waiting until")

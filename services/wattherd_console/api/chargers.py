@@ -76,7 +76,8 @@ def list_chargers(
         if (state is None or found[0] in wanted)
         and (not q or matches(q, id, charger.node if (charger := placed(id)) else None))
     ]
-    rows.sort(key=lambda row: (RANK[row[1][0]], row[0]))
+    # The healthy ones keep their places as they start and pause.
+    rows.sort(key=lambda row: (min(RANK[row[1][0]], len(TROUBLES)), row[0]))
 
     def view(page: Sequence[tuple[str, Found]]) -> list[ChargerView]:
         stations = StationStore(desk.redis).get([id for id, _ in page])

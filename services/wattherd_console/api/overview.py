@@ -13,7 +13,6 @@ from wattherd.domain.model import Instant
 from wattherd.domain.positions import kw_per_unit
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, Slots, local_day
-from wattherd.runtime.store.flex import FlexStore
 from wattherd_console.api.common import (
     Caller,
     Figure,
@@ -26,8 +25,9 @@ from wattherd_console.api.common import (
 )
 from wattherd_console.charger_states import State
 from wattherd_console.desk import Desk
+from wattherd_console.live import AreaNow
 from wattherd_console.problems import Problem, problems
-from wattherd_console.survey import charger_list, nodes_of
+from wattherd_console.survey import charger_list, flex_of, nodes_of
 
 router = APIRouter(tags=["overview"])
 
@@ -128,7 +128,7 @@ def get_overview(
         cars_at_risk=sum(car.risk is not None for car in cars),
         chargers=chargers,
         bid=_bid(desk, portfolio, now) if portfolio.market == "day-ahead" else None,
-        flexibility=_summed(_flexibility(desk, sorted(ids)), now),
+        flexibility=_summed(_flexibility(desk, areas), now),
         savings=SavingsView(**vars(saved)) if saved and saved.sessions else None,
         problems=problems(desk, portfolio, areas, chargers),
     )
@@ -146,11 +146,11 @@ def list_areas(desk: TheDesk, paging: Paging) -> Page[AreaView]:
 @router.get("/flexibility")
 def list_flexibility(desk: TheDesk, paging: Paging, areas: TheAreas) -> Page[AreaFlex]:
     """What each area's cars can shed or add, and their equivalent battery."""
-    return paging.of(_flexibility(desk, [state.area.id for state in areas]), list)
+    return paging.of(_flexibility(desk, areas), list)
 
 
-def _flexibility(desk: Desk, areas: Sequence[str]) -> list[AreaFlex]:
-    return list(filter(None, map(FlexStore(desk.redis).get, areas)))
+def _flexibility(desk: Desk, areas: Sequence[AreaNow]) -> list[AreaFlex]:
+    return [flex for state in areas if (flex := flex_of(desk, state))]
 
 
 def _summed(areas: Sequence[AreaFlex], now: float) -> FlexSummary | None:

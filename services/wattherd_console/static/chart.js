@@ -23,13 +23,17 @@ let library;
 const plotly = () =>
   (library ??= new Promise((resolve, reject) => {
     const onerror = () => ((library = null), reject(new Error("The chart could not be loaded.")));
-    document.head.append(h("script", { src: "static/plotly.min.js", onload: () => resolve(window.Plotly), onerror }));
+    document.head.append(
+      h("script", { src: "static/plotly.min.js", onload: () => resolve(window.Plotly), onerror }),
+    );
   }));
 
 /** Draws the timeline, and returns its legend. */
 export async function drawTimeline(element, timeline) {
   const traces = tracesOf(timeline);
-  await (await plotly()).react(element, traces, layoutOf(timeline, element), { displayModeBar: false, responsive: true });
+  await (
+    await plotly()
+  ).react(element, traces, layoutOf(timeline, element), { displayModeBar: false, responsive: true });
   const mark = ({ line, fillcolor, fill, yaxis }) =>
     fill && !yaxis
       ? h("i", { style: { background: fillcolor } })
@@ -42,21 +46,37 @@ function tracesOf(t) {
   // When the clocks go back, the repeated hour is drawn once.
   let latest = "";
   const kept = edges.map((edge) => edge > latest && Boolean((latest = edge)));
-  const closed = (values) => [...values, null].map((value, n) => value ?? values[n - 1] ?? null).filter((_, n) => kept[n]);
+  const closed = (values) =>
+    [...values, null].map((value, n) => value ?? values[n - 1] ?? null).filter((_, n) => kept[n]);
   const x = edges.filter((_, n) => kept[n]);
-  const sum = (...columns) => columns[0].map((_, n) => columns.reduce((total, column) => total + (column[n] ?? 0), 0));
+  const sum = (...columns) =>
+    columns[0].map((_, n) => columns.reduce((total, column) => total + (column[n] ?? 0), 0));
 
-  const trace = (name, values, own, unit, more) => ({
-    name, x, y: closed(values), mode: "lines",
-    hovertemplate: [...own, null].filter((_, n) => kept[n]).map((value) => (value == null ? "" : `${name}: <b>${value.toLocaleString("en-GB", { maximumFractionDigits: 1 })}</b>${unit}<extra></extra>`)),
-    hoverinfo: "none",
-    ...more,
-  });
+  const trace = (name, values, own, unit, more) => {
+    const said = [...own, null].filter((_, n) => kept[n]);
+    const hovertext = said.map(
+      (value) =>
+        `${name}: <b>${value?.toLocaleString("en-GB", { maximumFractionDigits: 1 }) ?? "–"}</b>${value == null ? "" : unit}`,
+    );
+    return { name, x, y: closed(values), mode: "lines", hovertext, hoverinfo: "x+text", ...more };
+  };
   const used = (values) => values.some((value) => value);
-  const area = (name, top, own, key) => used(own) && trace(name, top, own, " kW", { fill: "tonexty", fillcolor: colour(key), line: { shape: "hv", width: 0, color: colour(key) } });
-  const line = (name, top, own, key, dash) => own.some((value) => value != null) && trace(name, top, own, " kW", { line: { shape: "hv", width: 1.75, dash, color: colour(key) } });
+  const area = (name, top, own, key) =>
+    used(own) &&
+    trace(name, top, own, " kW", {
+      fill: "tonexty",
+      fillcolor: colour(key),
+      line: { shape: "hv", width: 0, color: colour(key) },
+    });
+  const line = (name, top, own, key, dash) =>
+    own.some((value) => value != null) &&
+    trace(name, top, own, " kW", { line: { shape: "hv", width: 1.75, dash, color: colour(key) } });
   const price = (name, values, dash) =>
-    values.some((value) => value != null) && trace(name, values, values, " /MWh", { yaxis: "y2", line: { shape: "hv", width: 1.75, dash, color: colour("price") } });
+    values.some((value) => value != null) &&
+    trace(name, values, values, " /MWh", {
+      yaxis: "y2",
+      line: { shape: "hv", width: 1.75, dash, color: colour("price") },
+    });
 
   // The present quarter-hour has both a measurement and a plan; the measurement is drawn.
   const ahead = (values) => values.map((value, n) => (t.charging_kw[n] == null ? value : null));
@@ -77,7 +97,13 @@ function tracesOf(t) {
 
 function layoutOf(t, element) {
   const now = wallClock(t.now);
-  const axis = { gridcolor: colour("grid"), zerolinecolor: colour("grid"), fixedrange: true, automargin: true, ticklabelstandoff: 5 };
+  const axis = {
+    gridcolor: colour("grid"),
+    zerolinecolor: colour("grid"),
+    fixedrange: true,
+    automargin: true,
+    ticklabelstandoff: 5,
+  };
   const title = (text) => ({ text, standoff: 6, font: { size: 11 } });
   const currency = session.currency.replace(/[<>&]/g, "");
   return {
@@ -90,10 +116,39 @@ function layoutOf(t, element) {
     hovermode: "x unified",
     hoversubplots: "axis",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("grid"), font: { color: colour("ink") } },
-    xaxis: { ...axis, type: "date", anchor: "y2", showgrid: false, tickformat: t.base_kw.length > 200 ? "%a %H:%M" : "%H:%M", hoverformat: "%a %H:%M", tickangle: 0, nticks: element.clientWidth / 85 },
+    xaxis: {
+      ...axis,
+      type: "date",
+      anchor: "y2",
+      showgrid: false,
+      tickformat: t.base_kw.length > 200 ? "%a %H:%M" : "%H:%M",
+      hoverformat: "%a %H:%M",
+      tickangle: 0,
+      nticks: element.clientWidth / 85,
+    },
     yaxis: { ...axis, domain: [0.28, 1], rangemode: "tozero", tickformat: ",~f", title: title("kW") },
     yaxis2: { ...axis, domain: [0, 0.21], nticks: 4, title: title(`${currency}/MWh`) },
-    shapes: [{ type: "line", x0: now, x1: now, yref: "paper", y0: 0, y1: 1, line: { width: 1.25, color: colour("ink") } }],
-    annotations: [{ x: now, yref: "paper", y: 1, yanchor: "bottom", text: "<b>now</b>", showarrow: false, font: { color: colour("ink") } }],
+    shapes: [
+      {
+        type: "line",
+        x0: now,
+        x1: now,
+        yref: "paper",
+        y0: 0,
+        y1: 1,
+        line: { width: 1.25, color: colour("ink") },
+      },
+    ],
+    annotations: [
+      {
+        x: now,
+        yref: "paper",
+        y: 1,
+        yanchor: "bottom",
+        text: "<b>now</b>",
+        showarrow: false,
+        font: { color: colour("ink") },
+      },
+    ],
   };
 }

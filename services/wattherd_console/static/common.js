@@ -94,7 +94,8 @@ function adopt(node, like) {
     return node;
   }
   for (const { name } of [...node.attributes]) if (!like.hasAttribute(name)) node.removeAttribute(name);
-  for (const { name, value } of like.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+  for (const { name, value } of like.attributes)
+    if (node.getAttribute(name) !== value) node.setAttribute(name, value);
   node.onclick = like.onclick;
   patch(node, [...like.childNodes]);
   return node;
@@ -114,21 +115,35 @@ const ICONS = {
 };
 
 export function icon(name) {
-  const [svg, path] = ["svg", "path"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
-  for (const pair of [["class", "icon"], ["viewBox", "0 0 24 24"], ["aria-hidden", "true"]]) svg.setAttribute(...pair);
+  const [svg, path] = ["svg", "path"].map((tag) =>
+    document.createElementNS("http://www.w3.org/2000/svg", tag),
+  );
+  for (const pair of [
+    ["class", "icon"],
+    ["viewBox", "0 0 24 24"],
+    ["aria-hidden", "true"],
+  ])
+    svg.setAttribute(...pair);
   path.setAttribute("d", ICONS[name]);
   svg.append(path);
   return svg;
 }
 
 export const pill = (text, tone = "", mark) => h(`span.pill.${tone}`, mark && icon(mark), text);
-export const alertBox = (tone, ...text) => h(`.alert.${tone}`, icon(tone === "note" ? "info" : "alert"), h("p", ...text));
+export const alertBox = (tone, ...text) =>
+  h(`.alert.${tone}`, icon(tone === "note" ? "info" : "alert"), h("p", ...text));
 export const big = (value, unit) => h("p.big", value, unit && h("small", unit));
-export const facts = (pairs) => h("dl.facts", shown(pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1])))));
+export const facts = (pairs) =>
+  h("dl.facts", shown(pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1])))));
 
 export function bar(share, tone = "good", baseShare = 0) {
   const width = (part) => ({ style: { width: `${100 * Math.min(Math.max(part || 0, 0), 1)}%` } });
-  return h(`.bar.${tone}`, { "aria-hidden": "true" }, h("i.base", width(baseShare)), h("i", width(share - baseShare)));
+  return h(
+    `.bar.${tone}`,
+    { "aria-hidden": "true" },
+    h("i.base", width(baseShare)),
+    h("i", width(share - baseShare)),
+  );
 }
 
 let toastTimer;
@@ -155,7 +170,12 @@ export function number(value, digits = Math.abs(value) >= 100 ? 0 : 1) {
 export function money(amount, digits = 2) {
   if (amount == null) return "–";
   if (!/^[A-Z]{3}$/.test(session.currency)) return `${number(+amount, digits)} ${session.currency}`;
-  const options = { style: "currency", currency: session.currency, minimumFractionDigits: digits, signDisplay: "negative" };
+  const options = {
+    style: "currency",
+    currency: session.currency,
+    minimumFractionDigits: digits,
+    signDisplay: "negative",
+  };
   return format(Intl.NumberFormat, "en-GB", options).format(amount);
 }
 
@@ -188,7 +208,9 @@ export const day = (text, options = { weekday: "short", day: "numeric", month: "
 
 export function duration(ms) {
   const minutes = Math.max(0, Math.round(ms / 60_000));
-  return minutes < 60 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${String(minutes % 60).padStart(2, "0")} min`;
+  return minutes < 60
+    ? `${minutes} min`
+    : `${Math.floor(minutes / 60)} h ${String(minutes % 60).padStart(2, "0")} min`;
 }
 
 const REASONS = {
@@ -221,16 +243,26 @@ export function planStrip(steps) {
   const peak = Math.max(...steps.map((step) => Math.abs(step.kw)));
   if (!(peak > 0)) return null;
   const busy = steps.filter((step) => step.kw > 0);
-  const label = busy.length ? `Planned charging between ${when(busy[0].start)} and ${when(busy.at(-1).end)}` : "Planned discharge";
+  const label = busy.length
+    ? `Planned charging between ${when(busy[0].start)} and ${when(busy.at(-1).end)}`
+    : "Planned discharge";
   const bars = steps.map(({ start, end, kw }) =>
     h(`i.${kw > 0 ? "on" : kw < 0 ? "out" : ""}`, {
       title: `${when(start)}: ${number(kw)} kW`,
-      style: { flex: `${Date.parse(end) - Date.parse(start)} 1 0`, height: `${(100 * Math.abs(kw)) / peak}%` },
+      style: {
+        flex: `${Date.parse(end) - Date.parse(start)} 1 0`,
+        height: `${(100 * Math.abs(kw)) / peak}%`,
+      },
     }),
   );
   return h(
     "div",
     h(".strip", { role: "img", "aria-label": label }, bars),
-    h(".row.apart", h("small", when(steps[0].start)), h("small", `Plan, up to ${number(peak)} kW`), h("small", when(steps.at(-1).end))),
+    h(
+      ".row.apart",
+      h("small", when(steps[0].start)),
+      h("small", `Plan, up to ${number(peak)} kW`),
+      h("small", when(steps.at(-1).end)),
+    ),
   );
 }

@@ -1,7 +1,20 @@
 // The views of drivers, money and access.
 
 import { api, day, h, money, number, pill, placeOf, session, toast, wallClock, when } from "./common.js";
-import { change, closeButton, confirmDialog, dialog, download, field, formDialog, link, list, primary, save, secret } from "./widgets.js";
+import {
+  change,
+  closeButton,
+  confirmDialog,
+  dialog,
+  download,
+  field,
+  formDialog,
+  link,
+  list,
+  primary,
+  save,
+  secret,
+} from "./widgets.js";
 
 /** Makes a token, and returns what shows it. */
 export async function issueToken(scope) {
@@ -22,11 +35,16 @@ const today = () => wallClock(session.now).slice(0, 10);
 const held = (holdings) => holdings.filter(({ until }) => !until || until >= today());
 const labelOf = ({ id, connector }) => (connector ? `${id}#${connector}` : id);
 const labels = (holdings) => held(holdings).map(labelOf).join(", ");
-const ERASURE = "Their name, tags and links are removed from the store, the archive and the statements. This cannot be undone.";
+const ERASURE =
+  "Their name, tags and links are removed from the store, the archive and the statements. This cannot be undone.";
 
 export const drivers = () => [
   list({
-    title: "Drivers", path: "drivers", keyOf: (d) => d.id, empty: "There are no drivers yet.", search: "Name, tag or bay",
+    title: "Drivers",
+    path: "drivers",
+    keyOf: (d) => d.id,
+    empty: "There are no drivers yet.",
+    search: "Name, tag or bay",
     actions: [primary("Add a driver", () => driverDialog())],
     columns: [
       ["Driver", (d) => h("span.name", d.name || d.id)],
@@ -34,53 +52,100 @@ export const drivers = () => [
       ["Email", (d) => d.email || "–", "words.optional"],
       ["Tags", (d) => labels(d.tags) || "–", "words.optional"],
       ["Bays", (d) => labels(d.bays) || "–", "words.optional"],
-      ["", (d) => h(".row",
-        change("New link", async () => (await issueToken({ name: d.id, role: "driver", driver: d.id }))()),
-        change("Edit", () => driverDialog(d)),
-        change("Erase", () => confirmDialog(`Erase ${d.name || d.id}?`, ERASURE, "Erase", `drivers/${encodeURIComponent(d.id)}`), "danger"),
-      )],
+      [
+        "",
+        (d) =>
+          h(
+            ".row",
+            change("New link", async () =>
+              (await issueToken({ name: d.id, role: "driver", driver: d.id }))(),
+            ),
+            change("Edit", () => driverDialog(d)),
+            change(
+              "Erase",
+              () =>
+                confirmDialog(
+                  `Erase ${d.name || d.id}?`,
+                  ERASURE,
+                  "Erase",
+                  `drivers/${encodeURIComponent(d.id)}`,
+                ),
+              "danger",
+            ),
+          ),
+      ],
     ],
   }),
 ];
 
 /** What is taken away ends yesterday and what is added starts today, so that past sessions keep their owner. */
 function changed(before, text, parse) {
-  const wanted = text.split(",").map((part) => part.trim()).filter(Boolean).map(parse);
+  const wanted = text
+    .split(",")
+    .map((part) => part.trim())
+    .filter(Boolean)
+    .map(parse);
   const among = (holdings, one) => holdings.some((other) => labelOf(other) === labelOf(one));
   const yesterday = new Date(Date.parse(today()) - 86_400_000).toISOString().slice(0, 10);
-  const kept = before.map((old) => (among(wanted, old) || !held([old]).length ? old : { ...old, until: yesterday }));
+  const kept = before.map((old) =>
+    among(wanted, old) || !held([old]).length ? old : { ...old, until: yesterday },
+  );
   const added = wanted.filter((one) => !among(held(before), one)).map((one) => ({ ...one, since: today() }));
   return [...kept.filter(({ since, until }) => !(since && until && until < since)), ...added];
 }
 
 function driverDialog(driver) {
   const fields = [
-    field("Account", "id", { value: driver?.id, required: true, maxlength: 64, readonly: Boolean(driver), hint: "Such as a flat’s or a staff number" }),
+    field("Account", "id", {
+      value: driver?.id,
+      required: true,
+      maxlength: 64,
+      readonly: Boolean(driver),
+      hint: "Such as a flat’s or a staff number",
+    }),
     field("Name", "name", { value: driver?.name }),
     field("Email", "email", { value: driver?.email, type: "email", wide: true }),
     field("Tags", "tags", { value: driver && labels(driver.tags), hint: "With commas between" }),
     field("Bays", "bays", { value: driver && labels(driver.bays), hint: "Chargers, or charger#connector" }),
   ];
   async function submit({ id, name, email, tags, bays }) {
-    if (!driver && (await api("drivers", { query: { q: id, limit: 1000 } })).items.some((other) => other.id === id)) {
+    if (
+      !driver &&
+      (await api("drivers", { query: { q: id, limit: 1000 } })).items.some((other) => other.id === id)
+    ) {
       throw new Error("That account exists already.");
     }
-    const bay = (text) => (([, charger, connector]) => ({ id: charger, connector: connector ? +connector : null }))(/^(.*?)(?:#(\d+))?$/.exec(text));
-    const holdings = { tags: changed(driver?.tags ?? [], tags, (tag) => ({ id: tag.toUpperCase() })), bays: changed(driver?.bays ?? [], bays, bay) };
+    const bay = (text) =>
+      (([, charger, connector]) => ({ id: charger, connector: connector ? +connector : null }))(
+        /^(.*?)(?:#(\d+))?$/.exec(text),
+      );
+    const holdings = {
+      tags: changed(driver?.tags ?? [], tags, (tag) => ({ id: tag.toUpperCase() })),
+      bays: changed(driver?.bays ?? [], bays, bay),
+    };
     await api("drivers", { method: "POST", body: { ...driver, id, name, email, ...holdings } });
     return () => toast(`${name || id} is saved.`);
   }
-  formDialog(driver ? `Edit ${driver.name || driver.id}` : "Add a driver", fields, "Save", submit, { intro: "Changes to tags and bays count from today." });
+  formDialog(driver ? `Edit ${driver.name || driver.id}` : "Add a driver", fields, "Save", submit, {
+    intro: "Changes to tags and bays count from today.",
+  });
 }
 
 function dayState({ waiting_for: [waiting], revision }) {
-  if (waiting) return waiting === "day" ? pill("Running", "note", "clock") : pill(`Needs ${waiting.replace("-", " ")}`, "warning", "alert");
+  if (waiting)
+    return waiting === "day"
+      ? pill("Running", "note", "clock")
+      : pill(`Needs ${waiting.replace("-", " ")}`, "warning", "alert");
   return pill(revision > 1 ? "Restated" : "Settled", "good", "check");
 }
 
 export const books = () => [
   list({
-    title: "Settlement", path: "settlement", keyOf: (d) => d.day, empty: "The ledger has settled nothing yet.", size: 14,
+    title: "Settlement",
+    path: "settlement",
+    keyOf: (d) => d.day,
+    empty: "The ledger has settled nothing yet.",
+    size: 14,
     actions: [h("button", { onclick: exportDialog }, "Export")],
     columns: [
       ["Day", (d) => h("b", day(d.day)), "tight"],
@@ -94,39 +159,96 @@ export const books = () => [
     ],
   }),
   list({
-    title: "Drivers’ statements", path: "statements", keyOf: (m) => m.month, empty: "There is no month to bill yet.", size: 12,
+    title: "Drivers’ statements",
+    path: "statements",
+    keyOf: (m) => m.month,
+    empty: "There is no month to bill yet.",
+    size: 12,
     columns: [
       ["Month", (m) => h("b", day(`${m.month}-01`, { month: "long", year: "numeric" }))],
       ["State", (m) => (m.closed ? pill("Closed", "good", "check") : pill("Draft", "note", "clock"))],
-      ["", (m) => h(".row", link("To print", () => download(`statements/${m.month}.html`)), link("CSV", () => download(`statements/${m.month}.csv`)))],
+      [
+        "",
+        (m) =>
+          h(
+            ".row",
+            link("To print", () => download(`statements/${m.month}.html`)),
+            link("CSV", () => download(`statements/${m.month}.csv`)),
+          ),
+      ],
     ],
   }),
 ];
 
 function exportDialog() {
   const date = (label, name, value) => field(label, name, { type: "date", required: true, value });
-  const table = field("One row for each", "table", { options: { days: "Day", intervals: "Interval", sessions: "Session" }, wide: true });
+  const table = field("One row for each", "table", {
+    options: { days: "Day", intervals: "Interval", sessions: "Session" },
+    wide: true,
+  });
   const fields = [date("From", "from", `${today().slice(0, 8)}01`), date("To", "to", today()), table];
-  formDialog("Export the settlement", fields, "Download CSV", ({ table, ...days }) => download(`settlement/${table}.csv`, days));
+  formDialog("Export the settlement", fields, "Download CSV", ({ table, ...days }) =>
+    download(`settlement/${table}.csv`, days),
+  );
 }
 
-const opens = (t) => (t.charger ? `The car at ${placeOf(t)}` : t.driver ? `The sessions of ${t.driver}` : t.role === "operator" ? "Everything" : "Everything, to read");
-const detailsOf = ({ path, body }) => [path.replace("/api/v1/", ""), body && JSON.stringify(body)].filter(Boolean).join(" ").slice(0, 200);
+const opens = (t) =>
+  t.charger
+    ? `The car at ${placeOf(t)}`
+    : t.driver
+      ? `The sessions of ${t.driver}`
+      : t.role === "operator"
+        ? "Everything"
+        : "Everything, to read";
+const inWords = (value) =>
+  typeof value !== "object"
+    ? String(value)
+    : Object.entries(value ?? {})
+        .filter(([, part]) => part != null)
+        .map(([key, part]) => `${Array.isArray(value) ? "" : `${key} `}${inWords(part)}`)
+        .join(", ");
+const detailsOf = ({ path, body }) =>
+  [path.replace(/^\/api\/v1\/(me\/)?[^/?]*\/?/, ""), inWords(body)].filter(Boolean).join(": ").slice(0, 200);
 
 export const access = () => [
   list({
-    title: "Tokens and links", path: "tokens", keyOf: (t) => t.id, empty: "There are none.", search: "Name", size: 10,
+    title: "Tokens and links",
+    path: "tokens",
+    keyOf: (t) => t.id,
+    empty: "There are none.",
+    search: "Name",
+    size: 10,
     actions: [primary("New token", tokenDialog)],
     columns: [
       ["Name", (t) => h("span.name", t.name)],
       ["Role", (t) => pill(t.role, t.role === "operator" ? "warning" : "")],
       ["Opens", opens, "words.optional"],
       ["Made", (t) => when(t.created_at), "num.optional"],
-      ["", (t) => h(".row", change("Revoke", () => confirmDialog(`Revoke the token of ${t.name}?`, "It stops working at once.", "Revoke", `tokens/${t.id}`), "danger"))],
+      [
+        "",
+        (t) =>
+          h(
+            ".row",
+            change(
+              "Revoke",
+              () =>
+                confirmDialog(
+                  `Revoke the token of ${t.name}?`,
+                  "It stops working at once.",
+                  "Revoke",
+                  `tokens/${t.id}`,
+                ),
+              "danger",
+            ),
+          ),
+      ],
     ],
   }),
   list({
-    title: "Changes", path: "changes", keyOf: () => "", empty: "Nothing has been changed yet.",
+    title: "Changes",
+    path: "changes",
+    keyOf: () => "",
+    empty: "Nothing has been changed yet.",
     columns: [
       ["When", (c) => when(c.at), "tight"],
       ["Who", (c) => h("span.name", c.by)],
@@ -137,6 +259,11 @@ export const access = () => [
 ];
 
 function tokenDialog() {
-  const fields = [field("Whose", "name", { required: true, maxlength: 64 }), field("Role", "role", { options: { "read-only": "Read-only", operator: "Operator" } })];
-  formDialog("New token", fields, "Make it", issueToken, { intro: "Give each person their own, so that changes bear their name." });
+  const fields = [
+    field("Whose", "name", { required: true, maxlength: 64 }),
+    field("Role", "role", { options: { "read-only": "Read-only", operator: "Operator" } }),
+  ];
+  formDialog("New token", fields, "Make it", issueToken, {
+    intro: "Give each person their own, so that changes bear their name.",
+  });
 }

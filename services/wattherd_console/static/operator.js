@@ -1,7 +1,9 @@
 // The operator page's frame: the token, the views, and keeping the one in view up to date.
 
 import { $, alertBox, api, day, h, poll, session, show, wallClock, when } from "./common.js";
-import { chargers, grid, sessions } from "./fleet.js";
+import { chargers } from "./chargers.js";
+import { grid } from "./grid.js";
+import { sessions } from "./sessions.js";
 import { access, books, drivers } from "./office.js";
 import { overview } from "./overview.js";
 import { page } from "./widgets.js";
@@ -9,9 +11,20 @@ import { page } from "./widgets.js";
 const KEPT = "wattherd-token";
 const ofLists = (make) => () => {
   const lists = make();
-  return { cards: lists.map((list) => list.card), update: () => Promise.all(lists.map((list) => list.update())) };
+  return {
+    cards: lists.map((list) => list.card),
+    update: () => Promise.all(lists.map((list) => list.update())),
+  };
 };
-const VIEWS = { overview, ...Object.fromEntries(Object.entries({ sessions, chargers, grid, drivers, money: books, access }).map(([name, make]) => [name, ofLists(make)])) };
+const VIEWS = {
+  overview,
+  ...Object.fromEntries(
+    Object.entries({ sessions, chargers, grid, drivers, money: books, access }).map(([name, make]) => [
+      name,
+      ofLists(make),
+    ]),
+  ),
+};
 
 // The token leaves the address bar, so that it is in no screenshot or bookmark.
 const given = location.hash.startsWith("#wh_") && location.hash.slice(1);
@@ -48,7 +61,11 @@ function mount() {
   const current = Object.hasOwn(VIEWS, asked) ? asked : "overview";
   const tab = (name) => {
     const onclick = (event) => event.ctrlKey || event.metaKey || (event.preventDefault(), page.go(name));
-    return h("a", { href: address({ view: name }), "aria-current": name === current && "page", onclick }, name[0].toUpperCase() + name.slice(1));
+    return h(
+      "a",
+      { href: address({ view: name }), "aria-current": name === current && "page", onclick },
+      name[0].toUpperCase() + name.slice(1),
+    );
   };
   show($("nav"), Object.keys(VIEWS).map(tab));
   view = VIEWS[current]();
@@ -57,14 +74,25 @@ function mount() {
 
 async function offerScopes() {
   const areas = [];
-  for (let offset = 0; offset != null; ) {
+  for (let offset = 0; offset != null;) {
     const found = await api("areas", { query: { offset, limit: 1000 } });
     areas.push(...found.items);
     offset = found.next_offset;
   }
   const portfolios = [...new Set(areas.map((area) => area.portfolio))];
-  const option = (text, scope) => h("option", { value: JSON.stringify(scope), selected: scope.area ? scope.area === page.scope.area : scope.portfolio === page.overview.portfolio }, text);
-  const group = (id) => [option(portfolios.length > 1 ? `All of ${id}` : "All areas", { portfolio: id, area: "" }), areas.filter((a) => a.portfolio === id).map((a) => option(a.id, { portfolio: "", area: a.id }))];
+  const option = (text, scope) =>
+    h(
+      "option",
+      {
+        value: JSON.stringify(scope),
+        selected: scope.area ? scope.area === page.scope.area : scope.portfolio === page.overview.portfolio,
+      },
+      text,
+    );
+  const group = (id) => [
+    option(portfolios.length > 1 ? `All of ${id}` : "All areas", { portfolio: id, area: "" }),
+    areas.filter((a) => a.portfolio === id).map((a) => option(a.id, { portfolio: "", area: a.id })),
+  ];
   show($("#scope"), portfolios.map(group));
   $("#scope").hidden = areas.length < 2;
 }
@@ -81,7 +109,10 @@ async function update() {
     $("#clock").textContent = `${day(wallClock(o.now))} ${when(o.now)}`;
     $("#clock").title = o.timezone;
     $("#sign-out").title = `Signed in as ${o.caller} (${o.role})`;
-    show($("#problems"), o.problems.map((problem) => alertBox(problem.severity, problem.text)));
+    show(
+      $("#problems"),
+      o.problems.map((problem) => alertBox(problem.severity, problem.text)),
+    );
     if (!view) mount();
     await view.update();
     document.body.classList.remove("stale");
@@ -89,7 +120,10 @@ async function update() {
     if (error.status === 403) return location.replace(`driver#${session.token}`);
     if (error.status === 404 && location.search) return location.replace(".");
     document.body.classList.add("stale");
-    show($("#problems"), alertBox("critical", error.message, page.overview && ` What you see is from ${when(session.now)}.`));
+    show(
+      $("#problems"),
+      alertBox("critical", error.message, page.overview && ` What you see is from ${when(session.now)}.`),
+    );
     if (error.status === undefined) throw error;
   }
 }

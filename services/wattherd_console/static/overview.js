@@ -1,18 +1,58 @@
 // The first view: the figures of the moment, the timeline, and what needs attention.
 
-import { api, bar, big, count, day, duration, facts, h, money, number, pill, session, show, when } from "./common.js";
+import {
+  api,
+  bar,
+  big,
+  count,
+  day,
+  duration,
+  facts,
+  h,
+  money,
+  number,
+  pill,
+  session,
+  show,
+  wallClock,
+  when,
+} from "./common.js";
 import { drawTimeline } from "./chart.js";
-import { chargerPill, nodeBar, sessionColumns } from "./fleet.js";
+import { chargerPill } from "./chargers.js";
+import { nodeBar } from "./grid.js";
+import { sessionColumns } from "./sessions.js";
 import { link, page, table } from "./widgets.js";
 
+const ROWS = 6;
 const REDRAW_MS = 30_000;
-const SPANS = { "A day": { hours_back: 10, hours_ahead: 15 }, "Four days": { hours_back: 60, hours_ahead: 36 } };
+const SPANS = {
+  "A day": { hours_back: 10, hours_ahead: 15 },
+  "Four days": { hours_back: 60, hours_ahead: 36 },
+};
 
 export function overview() {
-  const [tiles, legend, market, sessions, side] = [".tiles", ".row.legend", ".stack", "section.card.stack", ".stack"].map((name) => h(name));
-  const chart = h("div", { id: "chart", role: "img", "aria-label": "Load against its limit, and the price, past and ahead" });
-  const span = h("select", { "aria-label": "Time span", onchange: () => page.refresh() }, Object.keys(SPANS).map((name) => h("option", name)));
-  const chartCard = h("section.card.stack", h(".row.apart", h(".row", h("h2", "Load and price"), span), legend), chart);
+  const [tiles, legend, market, sessions, side] = [
+    ".tiles",
+    ".row.legend",
+    ".stack",
+    "section.card.stack",
+    ".stack",
+  ].map((name) => h(name));
+  const chart = h("div", {
+    id: "chart",
+    role: "img",
+    "aria-label": "Load against its limit, and the price, past and ahead",
+  });
+  const span = h(
+    "select",
+    { "aria-label": "Time span", onchange: () => page.refresh() },
+    Object.keys(SPANS).map((name) => h("option", name)),
+  );
+  const chartCard = h(
+    "section.card.stack",
+    h(".row.apart", h(".row", h("h2", "Load and price"), span), legend),
+    chart,
+  );
   let drawn = { at: 0 };
 
   async function update() {
@@ -20,12 +60,16 @@ export function overview() {
     show(tiles, tilesOf(o));
     show(market, o.bid && bidCard(o.bid), flexCard(o.flexibility));
     const [cars, nodes, chargers] = await Promise.all([
-      api("sessions", { query: { ...query, state: "open", limit: 7 } }),
+      api("sessions", { query: { ...query, state: "open", limit: ROWS } }),
       api("nodes", { query: { ...query, tightest: true, limit: 4 } }),
       api("chargers", { query: { ...query, state: "trouble", limit: 4 } }),
     ]);
     const columns = sessionColumns.filter(([heading]) => heading !== "Driver");
-    show(sessions, heading("Sessions", cars.total > 7 && `All ${number(cars.total, 0)}`), table(columns, cars.items, (s) => s.id, "No car is plugged in."));
+    show(
+      sessions,
+      heading("Sessions", cars.total > ROWS && `All ${number(cars.total, 0)}`),
+      table(columns, cars.items, (s) => s.id, "No car is plugged in."),
+    );
     show(side, gridCard(nodes), chargersCard(o.chargers, chargers));
     const stamp = `${span.value} ${o.cars} ${o.cars_charging} ${Math.round(Math.log1p(Math.abs(o.headroom_kw)) * 10)}`;
     if (stamp !== drawn.stamp || Math.abs(session.now - drawn.at) > REDRAW_MS) {
@@ -34,59 +78,140 @@ export function overview() {
       drawn = { stamp, at: session.now };
     }
   }
-  return { cards: [tiles, h(".split", chartCard, market), h(".split", sessions, side)], update, close: () => window.Plotly?.purge(chart) };
+  return {
+    cards: [tiles, h(".split", chartCard, market), h(".split", sessions, side)],
+    update,
+    close: () => window.Plotly?.purge(chart),
+  };
 }
 
-const heading = (title, more, view = title.toLowerCase()) => h(".row.apart", h("h2", title), more && link(more, () => page.go(view)));
+const heading = (title, more, view = title.toLowerCase()) =>
+  h(".row.apart", h("h2", title), more && link(more, () => page.go(view)));
 const tile = (title, value, ...note) => h("section.card.tile", h("h2", title), value, h("small", ...note));
 
 function tilesOf(o) {
   const saved = o.savings && o.savings.direct_cost - o.savings.cost;
-  const share = o.savings?.direct_cost > 0 && `${number((100 * Math.abs(saved)) / o.savings.direct_cost, 0)}% `;
+  const share =
+    o.savings?.direct_cost > 0 && `${number((100 * Math.abs(saved)) / o.savings.direct_cost, 0)}% `;
   return [
-    tile("Charging now", big(number(o.charging_kw), "kW"), `${number(o.cars_charging, 0)} of ${count(o.cars, "car")} plugged in`),
-    tile("Headroom", o.headroom_kw == null ? big("No limit") : big(number(o.headroom_kw), "kW"), `Whole load ${number(o.load_kw)} kW`),
-    tile("At risk", h(o.cars_at_risk ? ".toned.critical" : "div", big(number(o.cars_at_risk, 0), o.cars_at_risk === 1 ? "car" : "cars")), o.cars_at_risk ? "Will not be ready in time" : "Every need is on track"),
-    tile("Price now", big(money(o.price_per_mwh), "/MWh"), o.price_per_mwh == null ? "No prices yet" : "Day-ahead"),
+    tile(
+      "Charging now",
+      big(number(o.charging_kw), "kW"),
+      `${number(o.cars_charging, 0)} of ${count(o.cars, "car")}`,
+    ),
+    tile(
+      "Headroom",
+      o.headroom_kw == null ? big("No limit") : big(number(o.headroom_kw), "kW"),
+      `Whole load ${number(o.load_kw)} kW`,
+    ),
+    tile(
+      "At risk",
+      h(
+        o.cars_at_risk ? ".toned.critical" : "div",
+        big(number(o.cars_at_risk, 0), o.cars_at_risk === 1 ? "car" : "cars"),
+      ),
+      o.cars_at_risk ? "Will not be ready in time" : "Every need is on track",
+    ),
+    tile(
+      "Price now",
+      big(money(o.price_per_mwh), "/MWh"),
+      o.price_per_mwh == null ? "No prices yet" : "Day-ahead",
+    ),
     o.savings
-      ? tile("Saved in recent days", h(saved > 0 ? ".toned.good" : "div", big(money(saved))), share, `${saved < 0 ? "above" : "below"} charging on arrival`)
-      : tile("Saved in recent days", big("–"), "Against charging on arrival"),
+      ? tile(
+          `Saved since ${day(wallClock(o.savings.since), { day: "numeric", month: "short" })}`,
+          h(saved > 0 ? ".toned.good" : "div", big(money(saved))),
+          share,
+          `${saved < 0 ? "more" : "less"} than on arrival`,
+        )
+      : tile("Saved", big("–"), "Against charging on arrival"),
   ];
 }
 
-const BIDS = { due: ["Due", "note", "clock"], sent: ["Sent", "good", "check"], cleared: ["Cleared", "good", "check"], missed: ["Missed", "critical", "alert"] };
+const BIDS = {
+  due: ["Due", "note", "clock"],
+  sent: ["Sent", "good", "check"],
+  cleared: ["Cleared", "good", "check"],
+  missed: ["Missed", "critical", "alert"],
+};
 
 function bidCard(bid) {
   const range = bid.most_kwh - bid.least_kwh > 0.5 ? `${number(bid.least_kwh, 0)}–` : "";
-  const kwh = bid.cleared_kwh != null ? number(bid.cleared_kwh, 0) : bid.most_kwh != null && `${range}${number(bid.most_kwh, 0)}`;
+  const kwh =
+    bid.cleared_kwh != null
+      ? number(bid.cleared_kwh, 0)
+      : bid.most_kwh != null && `${range}${number(bid.most_kwh, 0)}`;
   const peak = Math.max(...bid.profile_kw.map(Math.abs));
   const left = Date.parse(bid.next_gate_closure) - session.now;
   return h(
     "section.card.stack",
     h(".row.apart", h("h2", "Tomorrow’s bid"), pill(...BIDS[bid.state])),
-    kwh ? big(kwh, `kWh for ${day(bid.day)}`) : h("p.quiet", bid.state === "due" ? `The bid for ${day(bid.day)} goes out at ${when(bid.bid_at)}.` : `No bid went out for ${day(bid.day)}.`),
-    peak > 0 && h(".strip.dense", { role: "img", "aria-label": `Its profile, which peaks at ${number(peak)} kW` }, bid.profile_kw.map((kw) => h(kw < 0 ? "i.out" : "i.on", { style: { height: `${(100 * Math.abs(kw)) / peak}%` } }))),
-    facts([[bid.next_gate_closure === bid.gate_closure ? "Gate closes" : "Next gate", when(bid.next_gate_closure)], ["Time left", duration(left)]]),
+    kwh
+      ? big(kwh, `kWh for ${day(bid.day)}`)
+      : h(
+          "p.quiet",
+          bid.state === "due"
+            ? `The bid for ${day(bid.day)} goes out at ${when(bid.bid_at)}.`
+            : `No bid went out for ${day(bid.day)}.`,
+        ),
+    peak > 0 &&
+      h(
+        ".strip.dense",
+        { role: "img", "aria-label": `Its profile, which peaks at ${number(peak)} kW` },
+        bid.profile_kw.map((kw) =>
+          h(kw < 0 ? "i.out" : "i.on", { style: { height: `${(100 * Math.abs(kw)) / peak}%` } }),
+        ),
+      ),
+    facts([
+      [bid.next_gate_closure === bid.gate_closure ? "Gate closes" : "Next gate", when(bid.next_gate_closure)],
+      ["Time left", duration(left)],
+    ]),
   );
 }
 
 function flexCard(flex) {
   const title = h("h2", "Flexibility");
-  if (!flex) return h("section.card.stack", title, h("p.quiet", "Shown once cars are plugged in and planned."));
-  const columns = [["For", (o) => `${o.minutes} min`], ["Can shed", (o) => `${number(o.shed_kw)} kW`, "num"], ["Can add", (o) => `${number(o.add_kw)} kW`, "num"]];
+  if (!flex)
+    return h("section.card.stack", title, h("p.quiet", "Shown once cars are plugged in and planned."));
+  const columns = [
+    ["For", (o) => `${o.minutes} min`],
+    ["Can shed", (o) => `${number(o.shed_kw)} kW`, "num"],
+    ["Can add", (o) => `${number(o.add_kw)} kW`, "num"],
+  ];
   const battery = flex.charge_kwh + flex.discharge_kwh;
   return h(
     "section.card.stack",
     title,
     table(columns, flex.offers, (offer) => offer.minutes),
-    facts([["As a battery", `${number(battery, 0)} kWh`], ["Price-weighted", flex.value_kwh == null ? "–" : `${number(flex.value_kwh, 0)} kWh`]]),
+    facts([
+      ["As a battery", `${number(battery, 0)} kWh`],
+      ["Price-weighted", flex.value_kwh == null ? "–" : `${number(flex.value_kwh, 0)} kWh`],
+    ]),
   );
 }
 
 function gridCard({ items, total }) {
   const node = (n) =>
-    h(".node", h(".row.apart", h("span.name", n.id), h("small", n.used == null ? `${number(n.base_kw + n.charging_kw)} kW` : `${number(n.headroom_kw)} kW free`)), n.used != null && [nodeBar(n), total < 3 && h("small", `Cars ${number(n.charging_kw)} kW, other load ${number(n.base_kw)} kW`)]);
-  return h("section.card.stack", heading("Grid", total > items.length ? `All ${number(total, 0)}` : "Limits"), items.map(node));
+    h(
+      ".node",
+      h(
+        ".row.apart",
+        h("span.name", n.id),
+        h(
+          "small",
+          n.used == null ? `${number(n.base_kw + n.charging_kw)} kW` : `${number(n.headroom_kw)} kW free`,
+        ),
+      ),
+      n.used != null && [
+        nodeBar(n),
+        total < 3 && h("small", `Cars ${number(n.charging_kw)} kW, other load ${number(n.base_kw)} kW`),
+      ],
+    );
+  return h(
+    "section.card.stack",
+    heading("Grid", total > items.length ? `All ${number(total, 0)}` : "Limits"),
+    items.map(node),
+  );
 }
 
 function chargersCard(counts, { items, total }) {
@@ -96,7 +221,11 @@ function chargersCard(counts, { items, total }) {
     "section.card.stack",
     heading("Chargers", `All ${number(all, 0)}`),
     bar((charging + plugged) / all, "good", plugged / all),
-    facts([["Paused", number(plugged, 0)], ["Charging", number(charging, 0)], ["Idle", number(counts.idle ?? 0, 0)]]),
+    facts([
+      ["Paused", number(plugged, 0)],
+      ["Charging", number(charging, 0)],
+      ["Idle", number(counts.idle ?? 0, 0)],
+    ]),
     items.map((charger) => h(".row.apart", h("span.name", charger.id), chargerPill(charger))),
     total > items.length && h("small", `And ${number(total - items.length, 0)} more that need attention.`),
   );

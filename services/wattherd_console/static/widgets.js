@@ -9,7 +9,13 @@ export function table(columns, items, keyOf, empty) {
   if (!items.length) return h("p.empty", empty);
   const cell = (tag, column, content) => h(`${tag}.${column[2] ?? ""}`, content);
   const head = columns.map((column) => cell("th", column, column[0] || h("span.unseen", "Actions")));
-  const rows = items.map((item) => h("tr", { "data-key": keyOf(item) }, columns.map((c) => cell("td", c, c[1](item)))));
+  const rows = items.map((item) =>
+    h(
+      "tr",
+      { "data-key": keyOf(item) },
+      columns.map((c) => cell("td", c, c[1](item))),
+    ),
+  );
   return h(".scroll", h("table", h("thead", h("tr", head)), h("tbody", rows)));
 }
 
@@ -21,26 +27,50 @@ export function list({ title, path, columns, keyOf, empty, search, filters, acti
     offset = 0;
     page.refresh();
   };
-  const box = search && h("input", { type: "search", placeholder: search, "aria-label": search, maxlength: 100, oninput: restart });
+  const box =
+    search &&
+    h("input", {
+      type: "search",
+      placeholder: search,
+      "aria-label": search,
+      maxlength: 100,
+      oninput: restart,
+    });
   const options = Object.keys(filters ?? {}).map((name) => h("option", name));
   const filter = filters && h("select", { "aria-label": "Show", onchange: restart }, options);
-  const card = h("section.card.stack", { "aria-label": title }, h(".row.apart", h("h2", title), h(".row", box, filter, actions)), body);
+  const card = h(
+    "section.card.stack",
+    { "aria-label": title },
+    h(".row.apart", h("h2", title), h(".row", box, filter, actions)),
+    body,
+  );
 
   async function update() {
     const query = { ...page.scope, ...filters?.[filter.value], q: box?.value, offset, limit: size };
     const { items, total, next_offset } = await api(path, { query });
     if (!items.length && offset) return restart();
-    const turn = (label, to) => h("button", { disabled: to == null, onclick: () => ((offset = to), page.refresh()) }, label);
+    const turn = (label, to) =>
+      h("button", { disabled: to == null, onclick: () => ((offset = to), page.refresh()) }, label);
     const range = `${number(query.offset + 1, 0)}–${number(query.offset + items.length, 0)} of ${number(total, 0)}`;
-    const pager = h(".row", turn("Previous", offset ? Math.max(0, offset - size) : null), turn("Next", next_offset));
-    show(body, table(columns, items, keyOf, box?.value ? "Nothing matches." : empty), total > size && h(".row.apart", h("small", range), pager));
+    const pager = h(
+      ".row",
+      turn("Previous", offset ? Math.max(0, offset - size) : null),
+      turn("Next", next_offset),
+    );
+    show(
+      body,
+      table(columns, items, keyOf, box?.value ? "Nothing matches." : empty),
+      total > size && h(".row.apart", h("small", range), pager),
+    );
   }
   return { card, update };
 }
 
-export const link = (label, onclick, classes = "") => h(`button.link.${classes}`, { type: "button", onclick: guarded(onclick) }, label);
+export const link = (label, onclick, classes = "") =>
+  h(`button.link.${classes}`, { type: "button", onclick: guarded(onclick) }, label);
 export const change = (label, onclick, classes = "") => page.canChange && link(label, onclick, classes);
-export const primary = (label, onclick) => page.canChange && h("button.primary", { onclick: guarded(onclick) }, label);
+export const primary = (label, onclick) =>
+  page.canChange && h("button.primary", { onclick: guarded(onclick) }, label);
 
 export const guarded = (action) => async () => {
   try {
@@ -51,13 +81,18 @@ export const guarded = (action) => async () => {
 };
 
 export function dialog(title, ...content) {
-  const box = h("dialog", { "aria-label": title, onclose: () => box.remove() }, h(".stack", h("h2", title), content));
+  const box = h(
+    "dialog",
+    { "aria-label": title, onclose: () => box.remove() },
+    h(".stack", h("h2", title), content),
+  );
   document.body.append(box);
   box.showModal();
   return box;
 }
 
-export const closeButton = (label = "Close") => h("button", { type: "button", onclick: (event) => event.target.closest("dialog").close() }, label);
+export const closeButton = (label = "Close") =>
+  h("button", { type: "button", onclick: (event) => event.target.closest("dialog").close() }, label);
 
 /** `submit` gets the fields' values. If it throws, the dialog stays open and says why. */
 export function formDialog(title, fields, label, submit, { intro, danger } = {}) {
@@ -76,17 +111,31 @@ export function formDialog(title, fields, label, submit, { intro, danger } = {})
     }
     send.disabled = false;
   }
-  const form = h("form.stack", { onsubmit }, intro && h("p.quiet", intro), fields.length > 0 && h(".fields", fields), problem, h("footer.row", closeButton("Cancel"), send));
+  const form = h(
+    "form.stack",
+    { onsubmit },
+    intro && h("p.quiet", intro),
+    fields.length > 0 && h(".fields", fields),
+    problem,
+    h("footer.row", closeButton("Cancel"), send),
+  );
   const box = dialog(title, form);
 }
 
 export function confirmDialog(title, intro, label, path) {
-  formDialog(title, [], label, async () => void (await api(path, { method: "DELETE" })), { intro, danger: true });
+  formDialog(title, [], label, async () => void (await api(path, { method: "DELETE" })), {
+    intro,
+    danger: true,
+  });
 }
 
 export function field(label, name, { options, hint, wide, ...attributes } = {}) {
-  const choices = Object.entries(options ?? {}).map(([value, text]) => h("option", { value, selected: value === String(attributes.value) }, text));
-  const input = options ? h("select", { name }, choices) : h("input", { name, autocomplete: "off", ...attributes });
+  const choices = Object.entries(options ?? {}).map(([value, text]) =>
+    h("option", { value, selected: value === String(attributes.value) }, text),
+  );
+  const input = options
+    ? h("select", { name }, choices)
+    : h("input", { name, autocomplete: "off", ...attributes });
   return h(`label.field.${wide ? "wide" : ""}`, label, input, hint && h("small", hint));
 }
 
@@ -97,7 +146,10 @@ export function nodeField(value) {
   const input = $("input", label);
   const suggest = guarded(async () => {
     const { items } = await api("nodes", { query: { ...page.scope, q: input.value, limit: 50 } });
-    show(suggestions, items.map((node) => h("option", { value: node.id })));
+    show(
+      suggestions,
+      items.map((node) => h("option", { value: node.id })),
+    );
   });
   input.oninput = suggest;
   suggest().then(() => {
@@ -107,7 +159,8 @@ export function nodeField(value) {
   return label;
 }
 
-export const secret = (label, value) => field(label, label, { value, readonly: true, wide: true, onfocus: (event) => event.target.select() });
+export const secret = (label, value) =>
+  field(label, label, { value, readonly: true, wide: true, onfocus: (event) => event.target.select() });
 
 export function save(href, name) {
   h("a", { href, download: name }).click();

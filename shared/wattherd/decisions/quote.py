@@ -16,6 +16,7 @@ from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.decisions.risk import is_stated
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area
+from wattherd.domain.grid_events import surcharges
 from wattherd.domain.needs import Need
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.products import PRODUCTS, Product
@@ -211,10 +212,13 @@ class Quoter:
         return float((kw * hours) @ self._prices(plan.slots)) / 1000
 
     def _prices(self, slots: Slots) -> Floats:
-        """What the site pays for a MWh, with fees and taxes."""
+        """What the site pays for a MWh, with fees, taxes and grid operators' surcharges."""
         portfolio = self._settings.portfolio_of(self._area)
         spot = self._outlook.prices.mean_on(slots)
-        return portfolio.prices_on(slots, self._settings.timezone, spot).imported
+        tariff = portfolio.prices_on(slots, self._settings.timezone, spot)
+        above = self._area.path(self._area.chargers[self._car.session.charger].node)
+        events = surcharges(self._outlook.node_prices, slots, tariff.energy)
+        return tariff.imported + (1 + tariff.vat) * sum(events.get(node, 0.0) for node in above)
 
 
 def _rounded_up(instant: float) -> float:

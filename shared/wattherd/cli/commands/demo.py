@@ -37,7 +37,7 @@ PROTOCOLS = ("mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed")
 @click.option("--watch", "watched", is_flag=True, help="Pace the day, with the console open.")
 @click.option(
     "--speed",
-    type=click.IntRange(1, 1_000_000),
+    type=click.IntRange(30, 1_000_000),
     default=300,
     show_default=True,
     help="With --watch: how many times faster than real time.",

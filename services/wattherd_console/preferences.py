@@ -17,7 +17,7 @@ _NEW_FOR_S = HOUR
 MOST_A_STEP = 20
 
 
-class Habits:
+class PreferenceApplier:
     def __init__(self, desk: Desk) -> None:
         self._desk = desk
         self._seen: set[str] = set()

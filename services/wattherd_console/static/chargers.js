@@ -1,0 +1,191 @@
+// The view of chargers, and admitting one.
+
+import { alertBox, api, h, number, pill, placeOf, toast, when } from "./common.js";
+import { issueToken } from "./office.js";
+import {
+  change,
+  closeButton,
+  confirmDialog,
+  dialog,
+  field,
+  formDialog,
+  list,
+  nodeField,
+  primary,
+  secret,
+} from "./widgets.js";
+
+const CHARGER_STATES = {
+  waiting: ["Wants in", "note", "plug"],
+  "turned-away": ["Turned away", "critical", "alert"],
+  overdrawing: ["Overdrawing", "critical", "alert"],
+  refusing: ["Refusing", "critical", "alert"],
+  faulted: ["Faulted", "critical", "alert"],
+  offline: ["Offline", "warning", "alert"],
+  "never-heard": ["Never heard", ""],
+  charging: ["Charging", "good", "bolt"],
+  "plugged-in": ["Paused", "note", "pause"],
+  idle: ["Idle", ""],
+};
+export const chargerPill = ({ state }) => pill(...CHARGER_STATES[state]);
+
+function chargerActions(c) {
+  if (!c.charger) return change("Admit", () => admitDialog(c));
+  const removal =
+    "It is disconnected, and refused from now on. Switch it off too: it can still draw its fallback.";
+  return [
+    change("QR code", () => linkDialog(c.charger)),
+    !c.in_config_file && change("Edit", () => admitDialog(c)),
+    !c.in_config_file &&
+      change(
+        "Remove",
+        () => confirmDialog(`Remove ${c.id}?`, removal, "Remove", `chargers/${encodeURIComponent(c.id)}`),
+        "danger.optional",
+      ),
+  ];
+}
+
+export const chargers = () => [
+  list({
+    title: "Chargers",
+    path: "chargers",
+    keyOf: (c) => c.id,
+    empty: "There are no such chargers.",
+    search: "Charger or node",
+    filters: {
+      All: {},
+      "Needing attention": { state: "trouble" },
+      ...Object.fromEntries(Object.entries(CHARGER_STATES).map(([state, [name]]) => [name, { state }])),
+    },
+    actions: [primary("Add a charger", () => admitDialog({}))],
+    columns: [
+      ["Charger", (c) => h("span.name", c.id)],
+      ["State", chargerPill],
+      ["Node", (c) => h("span.name.quiet", c.charger?.node ?? "–"), "optional"],
+      [
+        "Rating",
+        ({ charger: c }) => (c ? `${c.connectors} × ${number(c.max_kw)} kW` : "–"),
+        "tight.optional",
+      ],
+      ["Last heard", (c) => when(c.heard_at), "num.optional"],
+      ["Notes", (c) => [c.detail, c.model, c.protocol].filter(Boolean).join(" · "), "words.optional"],
+      ["", (c) => h(".row", chargerActions(c))],
+    ],
+  }),
+];
+
+function linkDialog({ id, connectors }) {
+  const options = Object.fromEntries(Array.from({ length: connectors }, (_, n) => [n + 1, n + 1]));
+  const submit = ({ connector }) =>
+    issueToken({
+      name: placeOf({ charger: id, connector }).slice(0, 64),
+      role: "driver",
+      charger: id,
+      connector: +connector,
+    });
+  const intro =
+    "Whoever scans it can see and steer the car that is plugged in at this connector, and nothing else.";
+  formDialog(`QR code for ${id}`, [field("Connector", "connector", { options })], "Make the code", submit, {
+    intro,
+  });
+}
+
+const WIRINGS = [
+  "L1,L2,L3",
+  "L2,L3,L1",
+  "L3,L1,L2",
+  "L1,L3,L2",
+  "L2,L1,L3",
+  "L3,L2,L1",
+  "L1,L2",
+  "L2,L3",
+  "L3,L1",
+  "L2,L1",
+  "L3,L2",
+  "L1,L3",
+  "L1",
+  "L2",
+  "L3",
+];
+
+function admitDialog({ id, charger }) {
+  const wirings = {
+    "?3": "3 phases, order unknown",
+    "?2": "2 phases, unknown which",
+    "?1": "1 phase, unknown which",
+    ...Object.fromEntries(WIRINGS.map((w) => [w, w.replaceAll(",", ", ")])),
+  };
+  const logins = {
+    ...(charger && { keep: "As it is", renew: "OCPP, a new password" }),
+    p1: "OCPP, password",
+    p2: "OCPP, password and TLS",
+    p3: "OCPP, client certificate",
+    p0: "OCPP, no proof",
+    ...(!charger && { keep: "None: it speaks MQTT" }),
+  };
+  const fields = [
+    field("Id", "id", { value: id, required: true, maxlength: 64, readonly: Boolean(id) }),
+    nodeField(charger?.node),
+    field("Rating of a connector, kW", "max_kw", {
+      type: "number",
+      step: "any",
+      min: 0.1,
+      required: true,
+      value: charger?.max_kw ?? 11.04,
+    }),
+    field("Connectors", "connectors", {
+      type: "number",
+      min: 1,
+      max: 64,
+      required: true,
+      value: charger?.connectors ?? 1,
+    }),
+    field("Wiring", "wiring", {
+      options: wirings,
+      value: charger?.wiring?.join() ?? `?${charger?.phases ?? 3}`,
+    }),
+    field("Least current, A", "min_a", {
+      type: "number",
+      step: "any",
+      min: 0,
+      required: true,
+      value: charger?.min_a ?? 6,
+      hint: "0 for DC",
+    }),
+    field("Login", "login", { options: logins, wide: true }),
+  ];
+  async function submit(form) {
+    const wiring = form.wiring[0] === "?" ? null : form.wiring.split(",");
+    const placed = {
+      ...charger,
+      id: id ?? form.id,
+      node: form.node,
+      max_kw: +form.max_kw,
+      connectors: +form.connectors,
+      min_a: +form.min_a,
+      wiring,
+      phases: wiring?.length ?? +form.wiring[1],
+    };
+    const body = {
+      charger: placed,
+      security_profile: form.login[0] === "p" ? +form.login[1] : null,
+      new_password: form.login === "renew",
+    };
+    const { password, ocpp_url, warnings } = await api("chargers", { method: "POST", body });
+    if (!password && !warnings.length) return () => toast(`${placed.id} is on ${placed.node}.`);
+    const login = password && [
+      h("p.quiet", "Enter these in the charger. The password is shown only now."),
+      ocpp_url && secret("URL", ocpp_url),
+      secret("User name", placed.id),
+      secret("Password", password),
+    ];
+    return () =>
+      dialog(
+        `${placed.id} is admitted`,
+        warnings.map((text) => alertBox("warning", text)),
+        login,
+        h("footer.row", closeButton()),
+      );
+  }
+  formDialog(charger ? `Edit ${id}` : "Admit a charger", fields, charger ? "Save" : "Admit", submit);
+}

@@ -1,0 +1,116 @@
+// The view of sessions, and one session's dialog.
+
+import {
+  alertBox,
+  api,
+  bar,
+  facts,
+  h,
+  number,
+  perKwh,
+  pill,
+  placeOf,
+  planStrip,
+  PRODUCTS,
+  show,
+  statePill,
+  when,
+} from "./common.js";
+import { closeButton, dialog, link, list, page } from "./widgets.js";
+
+const SOURCES = { driver: "Stated", product: "By product", habit: "Learned", default: "Assumed" };
+
+function energy({ energy_kwh, need, risk }) {
+  if (!need) return `${number(energy_kwh)} kWh`;
+  const target = h("span.quiet", ` / ${need.energy_is_stated ? "" : "≈"}${number(need.energy_kwh)} kWh`);
+  return [number(energy_kwh), target, bar(energy_kwh / need.energy_kwh, risk ? "critical" : "good")];
+}
+
+const shortfall = (risk) => `${number(risk.shortfall_kwh)} kWh short: ${risk.why}.`;
+
+export const sessionColumns = [
+  ["Charger", (s) => link(placeOf(s), () => sessionDialog(s), "name")],
+  ["Driver", (s) => h("span.name.quiet", s.user || "–"), "optional"],
+  ["State", (s) => (s.risk ? pill("At risk", "critical", "alert") : statePill(s))],
+  ["Energy", energy, "gauge"],
+  ["Power", (s) => (s.power_kw ? `${number(s.power_kw)} kW` : "–"), "num.optional"],
+  ["Due", (s) => when(s.need?.deadline ?? s.ended_at), "num.optional"],
+  ["Why", (s) => (s.risk ? shortfall(s.risk) : s.why), "words.optional"],
+];
+
+export const sessions = () => [
+  list({
+    title: "Sessions",
+    path: "sessions",
+    columns: sessionColumns,
+    keyOf: (s) => s.id,
+    empty: "There are no such sessions.",
+    search: "Charger or tag",
+    filters: { Open: { state: "open" }, "At risk": { at_risk: true }, Closed: { state: "closed" }, All: {} },
+  }),
+];
+
+function sessionDialog(first) {
+  const [body, problem, path] = [
+    h(".stack"),
+    h("p.toned.critical", { role: "alert" }),
+    `sessions/${encodeURIComponent(first.id)}`,
+  ];
+  const act = (label, verb, classes = "") => {
+    const onclick = () =>
+      api(`${path}/${verb}`, { method: "POST" })
+        .then(
+          () => "",
+          (error) => error.message,
+        )
+        .then((text) => ((problem.textContent = text), update()));
+    return h(`button.${classes}`, { onclick }, label);
+  };
+  const footer = h("footer.row", closeButton());
+  const box = dialog(placeOf(first), body, problem, footer);
+
+  function render(s) {
+    const { need, request } = s;
+    show(
+      body,
+      h(
+        ".row",
+        statePill(s),
+        request?.product &&
+          pill(PRODUCTS[request.product].name, request.product, PRODUCTS[request.product].mark),
+      ),
+      h("p", s.why),
+      s.risk && alertBox("critical", shortfall(s.risk)),
+      h("div", energy(s)),
+      facts([
+        ["Plugged in", when(s.arrival)],
+        need
+          ? [`Due (${SOURCES[need.source].toLowerCase()})`, when(need.deadline)]
+          : ["Ended", when(s.ended_at)],
+        need && ["Drawing", `${number(s.power_kw)} kW`],
+        need && ["Allowed", `${number(s.allowed_kw)} kW`],
+        s.soc != null && ["Battery", `${number(100 * s.soc, 0)}%`],
+        s.quoted_per_mwh != null && ["Quoted", perKwh(s.quoted_per_mwh)],
+        s.user && ["Tag", s.user],
+      ]),
+      planStrip(s.plan ?? []),
+    );
+    const steerable = page.canChange && request;
+    const resume = act("Follow the plan", "resume");
+    show(
+      footer,
+      closeButton(),
+      steerable && [
+        request.stopped ? resume : act("Stop", "stop", "danger"),
+        request.charge_now && !request.stopped ? resume : act("Boost", "boost", "primary"),
+      ],
+    );
+  }
+  async function update() {
+    if (box.open) render(await api(path));
+  }
+  render(first);
+  const timer = setInterval(() => update().catch(() => {}), 2000);
+  box.addEventListener("close", () => (clearInterval(timer), page.refresh()));
+  return update();
+}
