@@ -15,6 +15,7 @@ from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex, EquivalentBattery, Offer
 from wattherd.domain.grid import Area
 from wattherd.domain.plans import AreaPlan
+from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, MINUTE, Slots
@@ -110,8 +111,8 @@ class _Fleet:
         fleet = flex_battery.fleet_capacity(cars.start, cars.end, each, instants)
 
         day = Slots(self._now // HOUR * HOUR, HOUR, _VALUED_HOURS)
-        spot = _priced(planning, self._planned.outlook.prices, day)[0].mean_on(day)
         portfolio = self._settings.portfolio_of(self._area)
+        spot = _priced(portfolio, self._planned.outlook.prices, day)[0].mean_on(day)
         price = portfolio.prices_on(day, self._settings.timezone, spot).imported
         value_kwh = flex_battery.value_kwh(fleet.total_kwh, price)
         return EquivalentBattery(
@@ -136,7 +137,7 @@ class _Fleet:
         """Needs and hard limits alone. It keeps the margin, and room for the expected cars."""
         cars, in_force, outlook = self._cars, self._planned.plan, self._planned.outlook
         planning, slots = self._settings.planning, in_force.slots
-        outlook = replace(outlook, prices=_priced(planning, outlook.prices, slots)[0])
+        outlook = replace(outlook, prices=Series.on(slots, 0.0))
         whole, _ = area_problem(
             self._settings, self._area, slots, cars, self._wishes, outlook, self._now
         )
