@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from wattherd.decisions.forecast import horizon_prices
 from wattherd.domain.drivers import Roster
-from wattherd.domain.grid import Area, profile_at
+from wattherd.domain.grid import Area
 from wattherd.domain.needs import Request
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.settings.market import Portfolio
@@ -124,14 +124,7 @@ class Desk:
         self.choices.forget(*(id for id in with_preferences if id not in accounts))
 
     def base_forecasts(self, area: Area) -> dict[str, Series]:
-        """By metered node, before solar, as the planner takes them."""
-        forecasts = {}
-        for node in (meter.node for meter in self.settings.meters if meter.node in area.nodes):
-            if len(net := self.base_load.forecast(area.id, node)):
-                below = (each for each in area.nodes.values() if node in area.path(each.id))
-                solar_kw = sum(profile_at(n.solar_kw, net.start, area.timezone) for n in below)
-                forecasts[node] = Series(net.start, net.end, net.value + solar_kw)
-        return forecasts
+        return self.base_load.forecasts_before_solar(area, self.settings.meters)
 
     def prices(self, portfolio: str, slots: Slots) -> Prices | None:
         """Published, then forecast. None if there is neither."""

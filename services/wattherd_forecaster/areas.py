@@ -84,7 +84,7 @@ class AreaWatch:
         now, timezone, settings = made.at, self._settings.timezone, self._settings.forecast
         self._history.trim(area.id, now)
         history = _with_stations(self._history.get(area.id, now - SESSION_HISTORY_S), area)
-        forecast = forecast_fleet(history, now, timezone, settings, area)
+        forecast = forecast_fleet(history, now, timezone, settings, area, self._settings.products)
         if before is not None and len(history):
             self._score(area, store, history, before.at, now)
         store.put_fleet(area.id, forecast, learn_habits(history, now, timezone, settings), made)

@@ -9,10 +9,10 @@ from wattherd.decisions.connected import Drivers
 from wattherd.decisions.flex import Planned
 from wattherd.decisions.forecast import horizon_prices
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
-from wattherd.domain.grid import Area, profile_at
+from wattherd.domain.grid import Area
 from wattherd.domain.ids import connector_id
 from wattherd.domain.needs import LiveSession
-from wattherd.domain.series import Prices, Series
+from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.forecasts import ForecastStore
@@ -95,7 +95,7 @@ class AreaPlanner:
             prices,
             sources.market.share(area.id) if self.portfolio.market == "day-ahead" else None,
             limits=sources.limits.get(area.id, now),
-            base_load_kw=self._base_load_kw(),
+            base_load_kw=sources.base_load.forecasts_before_solar(area, settings.meters),
             peak_so_far_kw=sources.ledger.month_peak_kw(self.portfolio.id, today).get(area.id, 0),
             node_prices=sources.events.prices(area.id, now),
         )
@@ -116,17 +116,6 @@ class AreaPlanner:
         )
         self._due_at = min(self._due_at, max(min(stages, default=inf), now + MINUTE))
         return PlanInForce(plan, {car.session.id: Basis.of(car.session, car.need) for car in cars})
-
-    def _base_load_kw(self) -> dict[str, Series]:
-        """Meters see load net of solar, and the planner takes the declared solar off by itself."""
-        area, forecasts = self.area, {}
-        for node in (meter.node for meter in self._settings.meters if meter.node in area.nodes):
-            net = self._sources.base_load.forecast(area.id, node)
-            if len(net):
-                solar = (n.solar_kw for n in area.nodes.values() if node in area.path(n.id))
-                solar_kw = sum(profile_at(kw, net.start, area.timezone) for kw in solar)
-                forecasts[node] = replace(net, value=net.value + solar_kw)
-        return forecasts
 
     def _sessions(self) -> list[LiveSession]:
         return [

@@ -259,7 +259,7 @@ def test_a_soft_limit_gives_way_only_to_drivers(kwh, peak_kw):
 def test_follows_the_grid_fees_that_plans_answer_to():
     fees = {"grid_fees": [{"from_hour": 1, "to_hour": 2, "price_per_mwh": 100}]}
     prices, forecast = price_forecast(hourly(h1=10, h2=20)), fleet_forecast(cars(0, 4, 7))
-    assert bought(decide(configured(planning=fees), prices, forecast)) == pytest.approx(
+    assert bought(decide(configured({"tariffs": [fees]}), prices, forecast)) == pytest.approx(
         hourly(0, h2=7)
     )
 

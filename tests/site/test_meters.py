@@ -112,7 +112,7 @@ def test_a_modbus_meter_is_polled_once_it_answers(make_context, mqtt_url):
 class Building:
     """Six cars on a 125 A fuse that lends, and a meter that the test plays."""
 
-    def __init__(self, redis, tmp_path, *services, node=(), planning=(), stated_kwh=80):
+    def __init__(self, redis, tmp_path, *services, node=(), tariff=(), stated_kwh=80):
         names = [f"c{n}" for n in range(6)]
         told = {"stated_departure": NOW + 9 * HOUR, "stated_energy_kwh": stated_kwh}
         cars = Sessions.of([NOW + 20] * 6, NOW + 9 * HOUR, 80, station=names, **told)
@@ -123,8 +123,7 @@ class Building:
         settings = Settings(
             servers={"state_dir": tmp_path},
             simulator={"sessions": tmp_path / "sessions.csv", "prices": tmp_path / "prices.csv"},
-            portfolios=[{"market": "spot"}],
-            planning=dict(planning),
+            portfolios=[{"market": "spot", "tariffs": [dict(tariff)]}],
             nodes=[{"id": "main", "limit_a": 125, "base_load_a": 100, "lends": True, **dict(node)}],
             chargers=[{"id": name, "node": "main"} for name in names],
             meters=[{"id": "main", "node": "main", "mqtt": TASMOTA}],
@@ -177,7 +176,7 @@ def test_plans_use_the_forecast_solar_surplus_where_it_is_cheaper(redis, tmp_pat
     sunny = np.isin(week.starts % DAY // HOUR, (11, 12))
     BaseLoadStore(redis).put("main", "main", Series.on(week, np.where(sunny, -15.0, 10.0)))
     building = Building(
-        redis, tmp_path, "forecaster", "optimizer", planning={"export_per_mwh": 20}, stated_kwh=10
+        redis, tmp_path, "forecaster", "optimizer", tariff={"export_per_mwh": 20}, stated_kwh=10
     )
     building.run(30, base_a=14)
     plan = PlanStore(redis).get("main").plan

@@ -11,8 +11,7 @@ from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
 from wattherd.runtime.config import load_settings
-from wattherd.runtime.launcher import running_urls
-from wattherd.runtime.store.connection import STORE_ERRORS, connect
+from wattherd.runtime.running import running_store
 from wattherd.runtime.store.credentials import CredentialStore
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.gateways import Action, GatewayStore, Notice
@@ -65,9 +64,5 @@ class System:
 
 @contextmanager
 def running_system(config: Path) -> Iterator[System]:
-    settings = load_settings(config)
-    try:
-        with connect(settings.servers.redis_url or running_urls(config)[1]) as redis:
-            yield System(settings, redis)
-    except STORE_ERRORS as error:
-        raise SetupError(f"the store cannot be reached: {error}") from None
+    with running_store(config) as redis:
+        yield System(load_settings(config), redis)

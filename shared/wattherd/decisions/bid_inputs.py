@@ -16,7 +16,6 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import V2gSettings
-from wattherd.domain.tariffs import rates_at
 from wattherd.domain.time import DAY, HOUR, Slots
 from wattherd.forecasting.habits import Habits
 from wattherd.market.fleet import Cycling, Limits, Stays
@@ -80,16 +79,10 @@ def surcharges(
     settings: Settings, portfolio: Portfolio, slots: Slots, spot: Floats
 ) -> tuple[Floats, Cycling]:
     """What plans answer to beyond the spot price, and what discharging costs."""
-    planning, starts = settings.planning, slots.starts
-    fees = (
-        rates_at(planning.grid_fees, starts, settings.timezone)
-        + portfolio.charges.import_fee_per_mwh
-    )
-    tariff = planning.tariff.price_at(starts, settings.timezone, spot)
-    v2g = planning.v2g
+    tariff, v2g = portfolio.prices_on(slots, settings.timezone, spot), settings.planning.v2g
     # Export earns no fee back, so the fee counts as part of the wear.
-    wear_per_mwh = v2g.wear_per_mwh + float(fees.max())
-    return tariff + fees - spot, Cycling(
+    wear_per_mwh = v2g.wear_per_mwh + max(0.0, float((tariff.imported - tariff.exported).max()))
+    return tariff.imported - spot, Cycling(
         wear_per_mwh, v2g.charge_efficiency * v2g.discharge_efficiency
     )
 

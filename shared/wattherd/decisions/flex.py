@@ -9,7 +9,7 @@ import numpy as np
 
 from wattherd.control.limits import Limits, loading
 from wattherd.control.sharing import Claim, Priority, share
-from wattherd.decisions.plan import ConnectedCar, _fleet, _priced, _soc
+from wattherd.decisions.plan import ConnectedCar, as_cars, present_soc, with_every_price
 from wattherd.decisions.plan_problem import Outlook, area_problem, counted_base_kw
 from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex, EquivalentBattery, Offer
@@ -87,7 +87,7 @@ class _Fleet:
         self._settings, self._area, self._now, self._planned = settings, area, now, planned
         planning, connected = settings.planning, planned.connected
         horizon = now + planning.horizon_hours * HOUR
-        self._cars, self._wishes = _fleet(
+        self._cars, self._wishes = as_cars(
             planning, area, now, horizon, connected, Sessions.join([])
         )
         self._need_kwh = np.maximum(self._cars.energy_kwh, 0.0)
@@ -101,7 +101,9 @@ class _Fleet:
         """Of what is left of each stay and each need."""
         cars, planning = self._cars, self._settings.planning
         sessions = [car.session for car in self._planned.connected]
-        known = np.array([(s.request.battery_kwh, _soc(planning, s)) for s in sessions], float)
+        known = np.array(
+            [(s.request.battery_kwh, present_soc(planning, s)) for s in sessions], float
+        )
         size_kwh, stored_kwh, assumed = flex_battery.with_assumed_batteries(
             known[:, 0], known[:, 1], self._need_kwh
         )
@@ -112,7 +114,7 @@ class _Fleet:
 
         day = Slots(self._now // HOUR * HOUR, HOUR, _VALUED_HOURS)
         portfolio = self._settings.portfolio_of(self._area)
-        spot = _priced(portfolio, self._planned.outlook.prices, day)[0].mean_on(day)
+        spot = with_every_price(portfolio, self._planned.outlook.prices, day)[0].mean_on(day)
         price = portfolio.prices_on(day, self._settings.timezone, spot).imported
         value_kwh = flex_battery.value_kwh(fleet.total_kwh, price)
         return EquivalentBattery(

@@ -14,6 +14,7 @@ from wattherd.domain.plans import AreaPlan
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import DEFAULT_MAX_KW, Sessions
 from wattherd.domain.settings import Settings
+from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.planning import Cars, NeedsGeneralModelError, Plan, Problem, plan
@@ -54,10 +55,10 @@ def plan_area(
     """
     planning, count = settings.planning, len(connected)
     horizon = now + planning.horizon_hours * HOUR
-    cars, wishes = _fleet(planning, area, now, horizon, connected, expected or _NO_CARS)
+    cars, wishes = as_cars(planning, area, now, horizon, connected, expected or _NO_CARS)
     last = min(horizon, cars.end.max(initial=now + 1))
     slots = Slots.covering(now, last, planning.step_minutes * MINUTE)
-    prices, notes = _priced(planning, outlook.prices, slots)
+    prices, notes = with_every_price(settings.portfolio_of(area), outlook.prices, slots)
     problem, left_out = area_problem(
         settings, area, slots, cars, wishes, replace(outlook, prices=prices), now
     )
@@ -147,9 +148,11 @@ def _solve(planning: PlanningSettings, problem: Problem, spent_s: float, notes: 
         return plan(problem, "auto", left_s)
 
 
-def _priced(planning: PlanningSettings, prices: Series, slots: Slots) -> tuple[Series, list[str]]:
+def with_every_price(
+    portfolio: Portfolio, prices: Series, slots: Slots
+) -> tuple[Series, list[str]]:
     """Prices for every slot: where there are none, the day before's, else the mean, else flat."""
-    if not planning.tariff.follows_spot or not prices.gaps(slots.start, slots.end):
+    if not portfolio.follows_spot or not prices.gaps(slots.start, slots.end):
         return prices, []
     price = prices.mean_on(slots)
     for days in range(1, 8):
@@ -160,7 +163,7 @@ def _priced(planning: PlanningSettings, prices: Series, slots: Slots) -> tuple[S
     return Series.on(slots, price), ["prices are missing for part of the plan, and were assumed"]
 
 
-def _fleet(
+def as_cars(
     planning: PlanningSettings,
     area: Area,
     now: float,
@@ -221,7 +224,7 @@ def _fleet(
     return cars, _wishes(planning, connected, discharge_kw, len(arrival))
 
 
-def _soc(planning: PlanningSettings, session: LiveSession) -> float | None:
+def present_soc(planning: PlanningSettings, session: LiveSession) -> float | None:
     request = session.request
     if session.soc is not None or request.arrival_soc is None or request.battery_kwh is None:
         return session.soc
@@ -232,7 +235,7 @@ def _soc(planning: PlanningSettings, session: LiveSession) -> float | None:
 def _remaining_kwh(planning: PlanningSettings, car: ConnectedCar, discharges: bool) -> float:
     session, request = car.session, car.session.request
     remaining_kwh = car.need.energy_kwh - session.delivered_kwh
-    soc = _soc(planning, session) if discharges else None
+    soc = present_soc(planning, session) if discharges else None
     if soc is None or request.battery_kwh is None:
         return 0.0 if session.full else max(remaining_kwh, 0.0)
     if session.soc is not None and request.arrival_soc is not None:
@@ -259,7 +262,7 @@ def _wishes(
     rows = [
         (
             r.battery_kwh,
-            _soc(planning, car.session),
+            present_soc(planning, car.session),
             r.reserve_soc,
             r.strike_price_per_mwh,
             r.last_trip_kwh,

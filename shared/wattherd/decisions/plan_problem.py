@@ -94,7 +94,7 @@ def area_problem(
     time = _Timeline(slots, settings.timezone, now)
     grid, baselines = _grid(planning, area, time, outlook)
     spot = outlook.prices.mean_on(time.fine)
-    portfolio = _portfolio(settings, area)
+    portfolio = settings.portfolio_of(area)
     tariff = portfolio.prices_on(time.fine, time.timezone, spot)
     price, export = time.mean(tariff.imported), time.mean(tariff.exported)
     if outlook.position_kw is not None:
@@ -131,16 +131,6 @@ def area_problem(
         now=now,
     )
     return problem, notes
-
-
-def _portfolio(settings: Settings, area: Area) -> Portfolio:
-    planning, portfolio = settings.planning, settings.portfolio_of(area)
-    if not planning.model_fields_set & {"tariff", "grid_fees", "export_per_mwh"}:
-        return portfolio
-    tariff = planning.tariff.model_copy(
-        update={"grid_fees": planning.grid_fees, "export_per_mwh": planning.export_per_mwh}
-    )
-    return portfolio.model_copy(update={"tariffs": (tariff,)})
 
 
 def _other_loads(area: Area, tree: Grid, time: _Timeline, outlook: Outlook) -> tuple[Floats, ...]:

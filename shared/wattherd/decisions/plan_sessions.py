@@ -118,7 +118,7 @@ def plan_sessions(
             f"the sessions run from {to_iso(slots.start)} to {to_iso(slots.end)}, which is too "
             "long to plan at once; choose days with --from and --to, or a longer step"
         )
-    if settings.planning.tariff.follows_spot and any(p.follows_spot for p in settings.portfolios):
+    if any(portfolio.follows_spot for portfolio in settings.portfolios):
         _refuse_unpriced(sessions, outlook)
     areas = list(build_areas(settings.nodes, settings.chargers, settings.timezone).values())
     place = {node: (a, k) for a, area in enumerate(areas) for k, node in enumerate(area.nodes)}

@@ -11,7 +11,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape, unescape
 from wattherd.domain.time import local_day
 from wattherd.files.durable import write_durably
-from wattherd.files.write import _line
+from wattherd.files.write import csv_line
 from wattherd.market.billing.records import FORMAT, BilledMonth
 
 _NAME = "[0-9][0-9][0-9][0-9]-[01][0-9].json"
@@ -83,4 +83,4 @@ def accounting_csv(month: BilledMonth) -> str:
         for bill in month.bills
         for item in bill.items
     )
-    return "".join(map(_line, (ACCOUNTING_COLUMNS, *rows)))
+    return "".join(map(csv_line, (ACCOUNTING_COLUMNS, *rows)))

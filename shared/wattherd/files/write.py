@@ -33,15 +33,15 @@ def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[o
     """Write any table as UTF-8, making its folder if need be."""
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     with Path(path).open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        file.write(_line(header))
-        file.writelines(map(_line, rows))
+        file.write(csv_line(header))
+        file.writelines(map(csv_line, rows))
 
 
 # Semicolons and tabs are quoted too: a spreadsheet may split on them and find a formula behind.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
-def _line(row: Iterable[object]) -> str:
+def csv_line(row: Iterable[object]) -> str:
     cells = map(safe_cell, row)
     quoted = ('"' + c.replace('"', '""') + '"' if _NEEDS_QUOTES.search(c) else c for c in cells)
     return ",".join(quoted) + "\n"

@@ -7,6 +7,7 @@ from pathlib import Path
 from redis import Redis
 
 from wattherd.domain.errors import SetupError
+from wattherd.runtime.config import load_settings
 from wattherd.runtime.launcher import running_urls
 from wattherd.runtime.store.connection import STORE_ERRORS, check_format, connect
 
@@ -14,7 +15,7 @@ from wattherd.runtime.store.connection import STORE_ERRORS, check_format, connec
 @contextmanager
 def running_store(config: Path) -> Iterator[Redis]:
     try:
-        with connect(running_urls(config)[1]) as redis:
+        with connect(load_settings(config).servers.redis_url or running_urls(config)[1]) as redis:
             check_format(redis)
             yield redis
     except STORE_ERRORS as error:

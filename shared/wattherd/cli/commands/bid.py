@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option, running_store
+from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.grid import Area, Node, build_areas
@@ -97,7 +97,9 @@ def _from_store(
     from wattherd.runtime.store.market import MarketStore
 
     day = day or local_day(make_clock(settings.clock).now(), portfolio.timezone) + timedelta(days=1)
-    with running_store(config, settings) as redis:
+    from wattherd.runtime.running import running_store
+
+    with running_store(config) as redis:
         store = MarketStore(redis)
         if (bid := store.bid(portfolio.id, day)) is None:
             due = f"its bid time is {to_iso(portfolio.bid_time(day))}"
@@ -192,7 +194,9 @@ def _outlook(
     to_go = (cars.departure - now) / (cars.departure - cars.arrival)
     return AreaOutlook(
         area,
-        forecast_fleet(finished, now, settings.timezone, settings.forecast, area),
+        forecast_fleet(
+            finished, now, settings.timezone, settings.forecast, area, settings.products
+        ),
         connected=replace(cars, energy_kwh=cars.energy_kwh * to_go),
         base_load_kw={} if base_load is None else {area.id: base_load},
     )

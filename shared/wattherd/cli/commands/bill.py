@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option, running_store
+from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.ids import escape
 from wattherd.market.billing.months import month_name, parse_month, shifted
@@ -43,7 +43,9 @@ def command(
     if billed is not None:
         notice(f"{month_name(first)} was closed before; these are the same statements.")
     else:
-        with running_store(config, settings) as redis:
+        from wattherd.runtime.running import running_store
+
+        with running_store(config) as redis:
             billing = Billing(redis, settings, portfolio)
             closes = not draft and billing.is_over(first, now)
             billed = billing.close(first, now) if closes else billing.month(first)

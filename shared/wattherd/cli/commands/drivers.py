@@ -12,7 +12,6 @@ from pydantic import ValidationError
 from redis import Redis
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.market_options import running_store
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.drivers import Account, Bay, HeldTag, Period
 from wattherd.domain.errors import InputError
@@ -57,7 +56,9 @@ class _Site:
 @contextmanager
 def _site(config: Path) -> Iterator[_Site]:
     settings = load_settings(config)
-    with running_store(config, settings) as redis:
+    from wattherd.runtime.running import running_store
+
+    with running_store(config) as redis:
         now = make_clock(settings.clock).now()
         try:
             yield _Site(redis, settings, DriverStore(redis, settings), now)

@@ -8,7 +8,7 @@ import click
 
 from wattherd.cli.config_option import config_option
 from wattherd.cli.inputs import Inputs, input_options
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option, running_store
+from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
@@ -55,7 +55,9 @@ def command(
     load_kw = _base_load(inputs, now)
 
     result: dict[str, Any] = {}
-    with running_store(config, settings) as redis:
+    from wattherd.runtime.running import running_store
+
+    with running_store(config) as redis:
         areas = FleetStore(redis, settings).load().areas
         area_of = {id: area.id for area in areas.values() for id in area.nodes}
         node = node or (next(iter(areas)) if len(areas) == 1 else None)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option, running_store
+from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.settings import Settings
@@ -93,7 +93,9 @@ def _statements(
     archive, today = open_archive(settings), local_day(now, portfolio.timezone)
     archived = [day for day in archive.days(portfolio.id) if start <= day <= end]
     try:
-        with running_store(config, settings) as redis:
+        from wattherd.runtime.running import running_store
+
+        with running_store(config) as redis:
             ledger = LedgerStore(redis)
             for day in ledger.days(portfolio.id):
                 if start <= day <= end and (stored := ledger.statement(portfolio.id, day)):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option, running_store
+from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day
@@ -66,7 +66,9 @@ def command(
     settings = load_settings(config)
     portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
     start, end = _period(first, last, local_day(now, settings.timezone))
-    with running_store(config, settings) as redis:
+    from wattherd.runtime.running import running_store
+
+    with running_store(config) as redis:
         # The market's days may begin before the fleet's, or end after them.
         days = [start + timedelta(days=n) for n in range(-1, (end - start).days + 2)]
         logs = [

@@ -106,11 +106,6 @@ class Charges(Strict):
     """What a driver gets for discharged energy, on top of its market value."""
     limit_payments: tuple[LimitPayment, ...] = ()
 
-    @property
-    def import_fee_per_mwh(self) -> float:
-        """No setting: fees on import are in `Portfolio.prices_on`."""
-        return 0.0
-
 
 Dated = TypeVar("Dated", MarketRules, Tariff, DriverTerms)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from wattherd.domain.model import Fraction, NonNegative, Positive, Strict
-from wattherd.domain.tariffs import Hours, Rate, Tariff
+from wattherd.domain.tariffs import Hours
 
 Aim = Literal["arrival", "cost", "comfort", "car-peak", "total-peak", "v2g", "opportunity"]
 Contract = Literal["cpl", "msl", "psc"]
@@ -67,12 +67,8 @@ class PlanningSettings(Strict):
     margin_minutes: Annotated[float, Field(ge=0, le=600)] = 10.0
     """Live plans finish this long before each deadline where they can, since cars taper."""
     phase_reserve: Annotated[float, Field(ge=0, le=0.5)] = 0.15
-    """Live plans charge at once while the cars would not fit without this share of a phase's room."""
+    """Live plans charge at once while the cars need even this last share of a phase's room."""
     time_limit_s: Positive = 30.0
-    tariff: Tariff = Field(default_factory=Tariff)
-    grid_fees: tuple[Rate, ...] = ()
-    export_per_mwh: float | None = None
-    """These three are on their way out: state `Portfolio.tariffs`, and read its `prices_on`."""
     metered_at: Literal["area", "site"] = "area"
     """Where solar and discharge are set against load before the rest counts as export."""
     strike_per_mwh: float | None = None
