@@ -114,7 +114,9 @@ class Site:
         self.sessions += 1
         box.session, box.started = f"s{self.sessions}", self.now + box.skew_s
         box.delivered_kwh = 0.0
-        session = LiveSession(box.session, box.charger.id, 1, self.now, Request(**request))
+        session = LiveSession(
+            box.session, box.charger.id, 1, self.now, Request(**request), power_kw=0.0
+        )
         need = Need(energy_kwh, self.now, self.now + hours * 3600, "driver", True)
         self.cars[box.session] = Car(session, need, planned)
 

@@ -209,10 +209,13 @@ def test_configured_fallbacks_that_do_not_fit_are_refused_by_node():
 TIGHT = Planned(0.0, 0.0, 20.0, scarce=True)
 
 
-def test_under_a_tight_plan_a_new_car_is_probed_before_the_planned_ones():
+def test_under_a_tight_plan_a_car_is_probed_once_a_slow_one_would_have_to_start():
     site = busy(garage(2, limit_a=10), planned=replace(TIGHT, kw=6.9))
     site.run(400)
     site.plug_in("c1:1", hours=30, planned=TIGHT)
+    site.run(40)
+    assert site.power_kw()["c1:1"] == 0
+    site.plug_in("c1:1", hours=18, planned=TIGHT)
     site.boxes["c1:1"].car_phases = 1
     site.run(40)
     assert (site.decision.verdicts["c1:1"].reason, site.power_kw()["c1:1"]) == ("probe", 4.14)
