@@ -1,0 +1,47 @@
+"""What each release stored must open whole in this one. These files are never rewritten."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.services.loop import Loop
+from tests.stored.make_fixture import END, SERVICES, answers, wattherd
+from wattherd.runtime.config import load_settings
+from wattherd.runtime.store.forecasts import ForecastStore
+from wattherd.runtime.store.history import HistoryStore
+from wattherd.runtime.store.plans import PlanStore
+
+
+def includes(found, expected):
+    """Later releases may add keys."""
+    if isinstance(expected, dict):
+        return all(includes(found[key], value) for key, value in expected.items())
+    if isinstance(expected, list):
+        return len(found) == len(expected) and all(map(includes, found, expected))
+    return found == expected
+
+
+@pytest.mark.parametrize("name", ["format-1"])
+def test_a_released_backup_opens_and_the_services_go_on_from_it(
+    name, redis, redis_url, tmp_path, monkeypatch, caplog
+):
+    stored = Path(__file__).with_name(name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WATTHERD_REDIS_URL", redis_url)
+    monkeypatch.setenv("WATTHERD_MQTT_URL", "mqtt://127.0.0.1:1")
+    config = Path("wattherd.toml")
+    wattherd(config, "restore", stored.with_suffix(".zip"))
+    expected = json.loads(stored.with_suffix(".json").read_text())
+    assert list(tmp_path.rglob("*.parquet"))
+    assert includes(answers(config), expected)
+    assert len(HistoryStore(redis).get("site")) >= 4
+    assert ForecastStore(redis).fleet("site").expected_kwh() > 0
+    assert PlanStore(redis).get("site").plan.sessions
+
+    loop = Loop(redis, load_settings(config), END, *SERVICES[1:])
+    loop.step(900)
+    assert PlanStore(redis).get("site").plan.made_at == END + 900
+    assert sum(message.topic.endswith("/command") for message in loop.published) == 3
+    assert [record for record in caplog.records if record.levelname == "ERROR"] == []
+    assert includes(answers(config), expected)
