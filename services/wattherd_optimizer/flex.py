@@ -40,7 +40,7 @@ class Flexibility:
         """Call it right after planning. It does nothing for a slot's later plans."""
         settings = self._context.settings
         slot = now // (settings.planning.step_minutes * MINUTE)
-        if self._slots.get(area.id) == slot:
+        if self._slots.get(area.id) == slot or not settings.planning.flexibility:
             return
         try:
             flex = area_flex(settings, area, now, planned)

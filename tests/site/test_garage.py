@@ -27,7 +27,7 @@ def simulated(config, now):
         garage.CONFIG.read_text().replace("port = 9000", "port = 0")
         + f'[clock]\nkind = "stepped"\nstart = {to_iso(now)}\n[control]\n{timing}\n'
         + '[simulator]\nsessions = "night.csv"\nprotocol = "mixed"\n'
-        + "[servers]\nadmit_any_charger = true\n"
+        + "[servers]\nadmit_any_charger = true\n[planning]\nflexibility = false\n"
     )
 
 

@@ -95,6 +95,8 @@ class Outcome:
 class Demo:
     """`folder` takes the config, the input files and the logs."""
 
+    shows_flexibility = False
+
     def __init__(self, played: DemoDay, folder: Path, protocol: str = "mqtt") -> None:
         self.played, self._folder = played, folder
         self.config = folder / "wattherd.toml"
@@ -135,6 +137,7 @@ class Demo:
             "servers": {"admit_any_charger": True},
             "simulator": {"sessions": "sessions.csv", "prices": "prices.csv", "protocol": protocol},
             "control": STEPPED_CONTROL,
+            "planning": {"flexibility": self.shows_flexibility},
             "forecast": {"arrivals_from": day.start, "arrivals_until": day.end},
             "portfolios": [
                 {"timezone": played.market_timezone, "currency": played.prices.currency}

@@ -16,6 +16,8 @@ from wattherd.simulation.demo_day import DemoDay
 class WatchedDemo(Demo):
     """`run` returns when the day is over and the user has interrupted it."""
 
+    shows_flexibility = True
+
     def __init__(
         self, played: DemoDay, folder: Path, protocol: str, speed: float, say: Callable[[str], None]
     ) -> None:

@@ -68,6 +68,8 @@ class PlanningSettings(Strict):
     """Live plans finish this long before each deadline where they can, since cars taper."""
     phase_reserve: Annotated[float, Field(ge=0, le=0.5)] = 0.15
     """Live plans charge at once while the cars need even this last share of a phase's room."""
+    flexibility: bool = True
+    """Work out what each area could shed or add, which costs about four plans a slot."""
     time_limit_s: Positive = 30.0
     metered_at: Literal["area", "site"] = "area"
     """Where solar and discharge are set against load before the rest counts as export."""
