@@ -146,6 +146,7 @@ def test_prometheus_scrapes_the_demo_and_knows_all_that_rules_and_dashboard_name
     area = demo_day.operator_area(10).model_copy(update={"limit_a": 1000})
     chargers = demo_day.chargers_for(cars)
     played = demo_day.DemoDay(day, zone, zone, cars, chargers, history, prices, area, ())
+    monkeypatch.setattr(Demo, "shows_flexibility", True)
     demo = Demo(played, tmp_path)
     monkeypatch.setattr(Stack, "start", lambda s, names: (stacks.append(s), start(s, names)))
 
