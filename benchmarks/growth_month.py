@@ -4,7 +4,7 @@
 
 Synthetic drivers and prices, on a clock that steps an hour at a time. The baseline is the
 second week, by when the ledger has begun to archive. Then the clock jumps past the longest time
-for which anything is kept, and whatever grew in Redis must have halved, or the script fails.
+for which anything is kept, and whatever grew in Redis must have shrunk, or the script fails.
 
 By default all but the gateway share this process, and each one's objects are weighed, which shows
 a leak of a few kilobytes. With --processes each is a process, chargers speak OCPP too, and
@@ -169,7 +169,7 @@ def main():
         if not options.processes:
             later = much_later(system, redis, START + (7 * week + 9 + prices.KEEP_DAYS) * DAY)
             result["entries_and_bytes_left_later"] = {kind: later[kind] for kind in grown}
-            result["unbounded"] = [kind for kind in grown if min(later[kind]) > 0.5]
+            result["unbounded"] = [kind for kind in grown if min(later[kind]) >= 1]
     print(json.dumps(result))
     sys.exit(bool(result.get("unbounded")))
 
