@@ -56,6 +56,7 @@ class Budget:
         self._claims = claims
         self._left: list[list[float]] = room.tolist()
         self.granted_kw = [0.0] * len(claims)
+        self._found_no_giver: set[object] = set()
         limited = np.isfinite(room).tolist()
         # For each claim: (node, channel, load of one kW, load held) wherever a limit applies.
         self._loads: list[list[tuple[int, int, float, float]]] = []
@@ -79,7 +80,9 @@ class Budget:
     def squeeze_in(self, index: int) -> None:
         """Start a paused claim on room that is under its minimum, by slowing one that is alike."""
         claim, free_kw = self._claims[index], self._fitting_kw(index, self._claims[index].min_kw)
-        if free_kw < _WORTH_STARTING_KW:
+        # Asking every car again for each claim of a kind would take quadratic time.
+        kind = (*self._loads[index], claim.min_kw, claim.loading.tobytes())
+        if free_kw < _WORTH_STARTING_KW or kind in self._found_no_giver:
             return
         for other, before in enumerate(self.granted_kw):
             giver = self._claims[other]
@@ -88,8 +91,10 @@ class Budget:
                 self._grant(other, after)
                 self.raise_to(index, claim.min_kw)
                 if self.granted_kw[index]:
+                    self._found_no_giver.clear()
                     return
                 self._grant(other, before)
+        self._found_no_giver.add(kind)
 
     def _fitting_kw(self, index: int, kw: float) -> float:
         before = self.granted_kw[index]
