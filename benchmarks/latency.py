@@ -19,7 +19,6 @@ import os
 import random
 import resource
 import selectors
-import subprocess
 import sys
 import time
 from collections import Counter, defaultdict
@@ -36,6 +35,7 @@ from wattherd.runtime import bus, servers, topics
 from wattherd.runtime.bus.manual import ManualBus, serve_sockets
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.launcher import launch
+from wattherd.runtime.processes import Child
 from wattherd.runtime.service import Message
 from wattherd.runtime.store.connection import connect
 from wattherd.runtime.store.prices import PriceStore
@@ -181,10 +181,7 @@ def run(areas, size, seconds, *, by_area=False):
         PriceStore(redis).put("default", prices_around(time.time()))
         stack = exits.enter_context(launch(folder / "wattherd.toml", quiet=True))
         stack.start(SERVICES)
-        echoing = exits.enter_context(
-            subprocess.Popen([sys.executable, __file__, "--echo", broker.url])
-        )
-        exits.callback(echoing.kill)
+        exits.callback(Child("echo", [sys.executable, __file__, "--echo", broker.url], None).stop)
         children = stack.children | {"redis": store.child, "mosquitto": broker.child}
         processes = {name: psutil.Process(child.process.pid) for name, child in children.items()}
         field = Field(broker.url, settings)
