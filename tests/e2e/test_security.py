@@ -28,10 +28,6 @@ certificate = "server.pem"
 key = "server.pem"
 ca = "ca.pem"
 
-[console]
-certificate = "server.pem"
-key = "server.pem"
-
 [[meters]]
 id = "bay-1"
 node = "depot"
@@ -51,7 +47,8 @@ def site(up, tmp_path_factory):
     authority.cert_pem.write_to_path(folder / "ca.pem")
     issued = authority.issue_cert("localhost", "127.0.0.1")
     issued.private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
-    config.write_text(config.read_text() + TLS)
+    console = '\n[console]\ncertificate = "server.pem"\nkey = "server.pem"\n'
+    config.write_text(config.read_text().replace("\n[console]\n", console) + TLS)
     with up("--config", config, log=folder / "log") as system:
         yield system | {
             "folder": folder,

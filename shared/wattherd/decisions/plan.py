@@ -23,6 +23,7 @@ __all__ = ["ConnectedCar", "Outlook", "plan_area"]
 
 _QUOTED, _CONNECTED, _EXPECTED = range(3)
 _NOTICEABLE_KWH = 1e-3
+_MARGINS_WITH_DISCHARGE = 3
 _NO_CARS = Sessions.join([])
 
 
@@ -124,7 +125,10 @@ def _with_margin(
     """Finish early where the stay allows, but never at the price of a connected car's energy."""
     cars, spent_s = problem.cars, 0.0
     at_full_power = cars.start + cars.energy_kwh.clip(0) / np.maximum(cars.max_kw, 1e-9) * HOUR
-    early = np.maximum(cars.end - planning.margin_minutes * MINUTE, at_full_power)
+    # Discharge is planned up to all that can be put back, which real chargers never quite manage.
+    gives = problem.batteries is not None and problem.batteries.max_discharge_kw > 0
+    margin_s = planning.margin_minutes * MINUTE * np.where(gives, _MARGINS_WITH_DISCHARGE, 1)
+    early = np.maximum(cars.end - margin_s, at_full_power)
     keeps_end = (cars.rank == _EXPECTED) | cars.urgent
     end = np.where(keeps_end, cars.end, np.minimum(early, cars.end))
     if (end < cars.end).any():

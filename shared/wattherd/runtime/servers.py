@@ -66,6 +66,7 @@ def mosquitto(
         f"allow_anonymous {str(secrets is None).lower()}",
         f"persistence {str(durable).lower()}",
         f"persistence_location {folder.resolve()}/",
+        "persistent_client_expiration 90d",
         "log_type error",
         "log_type warning",
     ]
