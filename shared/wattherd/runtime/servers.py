@@ -1,10 +1,11 @@
 """Starts a local Mosquitto and a local Redis."""
 
 import os
+import random
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlencode
@@ -17,6 +18,8 @@ from wattherd.runtime.secrets import Secrets
 
 LOOPBACK = "127.0.0.1"
 START_TIMEOUT_S = 60.0
+# Below those that the system hands out, so that no connection takes ours before the server does.
+_QUIET_PORTS = range(15_000, 32_000)
 
 # infra/mosquitto.conf has the same settings, and says why.
 MOSQUITTO_TUNING = """\
@@ -41,6 +44,10 @@ def free_port() -> int:
 
 
 def _claim(host: str, port: int) -> int:
+    """The port if it is free, or for 0 any free one."""
+    for _ in range(0 if port else 50):
+        with suppress(SetupError):
+            return _claim(host, random.SystemRandom().choice(_QUIET_PORTS))
     try:
         with socket.create_server((host, port)) as probe:
             return int(probe.getsockname()[1])
