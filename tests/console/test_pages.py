@@ -147,7 +147,8 @@ def test_the_operator_works_by_keyboard_and_on_a_phone_and_names_stay_text(site,
             page.get_by_role("dialog").get_by_role("button", name=send).click()
 
         fill_in("Chargers", "Admit", "Admit", node="site")
-        expect(page.get_by_label("Password")).not_to_be_empty()
+        admitted = page.get_by_role("dialog", name="is admitted")
+        expect(admitted.get_by_label("Password")).not_to_be_empty()
         page.keyboard.press("Escape")
         expect(page.get_by_role("row", name="<b>new</b>")).to_contain_text("Never heard")
         assert fits(page)
