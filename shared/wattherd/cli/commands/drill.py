@@ -36,7 +36,8 @@ def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_jso
     seasons: list[Season] = [s for s in ("spring", "autumn") if clock_change in ("both", s)]
     stop_on_signals()
     # Its own connections are broken on purpose.
-    logging.getLogger("wattherd").setLevel(logging.ERROR)
+    for name in ("wattherd", "mqtt"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     nights: list[Night] = []
     with scratch_folder(keep) as folder, progress("Drilling") as show:
         for index, season in enumerate(seasons[:faults]):
