@@ -14,9 +14,9 @@ from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, Message, Service
 from wattherd.runtime.store.connection import STORE_ERRORS, area_key
 from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.leases import Leases
+from wattherd.runtime.store.leases import LeaseLostError, Leases
 from wattherd_dispatcher.metrics import AreaMetrics
-from wattherd_dispatcher.steering import LeaseLostError, Steering
+from wattherd_dispatcher.steering import Steering
 
 log = logging.getLogger(__name__)
 

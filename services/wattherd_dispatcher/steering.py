@@ -10,16 +10,12 @@ from wattherd.decisions.allocate import car_to_steer
 from wattherd.domain.grid import Area, Connector
 from wattherd.runtime.messages import Command, Period
 from wattherd.runtime.service import Context, Message, message
-from wattherd.runtime.store.leases import Leases
+from wattherd.runtime.store.leases import LeaseLostError, Leases
 from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import ConnectorState, LiveArea
 from wattherd.runtime.store.outlets import OutletStore, StoredOutlet, outlets_key
 from wattherd.runtime.store.plans import PlanStore
 from wattherd_dispatcher.building import Building
-
-
-class LeaseLostError(Exception):
-    """Another dispatcher has taken the area."""
 
 
 class Steering:

@@ -6,10 +6,10 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from wattherd.domain.time import HOUR
 from wattherd.forecasting.scores import Score
+from wattherd.runtime.units import JOULES_PER_KWH
 
 Kind = Literal["price", "fleet", "departure", "energy"]
 KINDS: tuple[Kind, ...] = ("price", "fleet", "departure", "energy")
-_JOULES_PER_KWH = 3.6e6
 
 
 class Metrics:
@@ -29,8 +29,8 @@ class Metrics:
         )
         self._errors: dict[Kind, tuple[Counter, float]] = {
             "price": (price, 1.0),
-            "fleet": (energy, _JOULES_PER_KWH),
-            "energy": (energy, _JOULES_PER_KWH),
+            "fleet": (energy, JOULES_PER_KWH),
+            "energy": (energy, JOULES_PER_KWH),
             "departure": (departure, HOUR),
         }
         self.made = counter("forecasts_made", "Forecasts stored", "kind")

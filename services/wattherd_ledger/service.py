@@ -17,11 +17,10 @@ from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
 from wattherd.runtime.store.drivers import DriverStore
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.market import KEEP_DAYS
+from wattherd.runtime.units import JOULES_PER_KWH
 from wattherd_ledger.bookkeeper import Bookkeeper
 
 log = logging.getLogger(__name__)
-
-_JOULES_PER_KWH = 3.6e6
 
 
 class SettleRequest(Strict):
@@ -142,4 +141,4 @@ class Ledger(Service):
                 self._cost.labels(totals.portfolio, line).set(getattr(totals, line))
             for kind in ("position", "import", "export", "short", "long"):
                 kwh = getattr(totals, f"{kind}_kwh")
-                self._energy.labels(totals.portfolio, kind).set(kwh * _JOULES_PER_KWH)
+                self._energy.labels(totals.portfolio, kind).set(kwh * JOULES_PER_KWH)

@@ -13,8 +13,8 @@ from wattherd.runtime.service import Context, Message
 from wattherd.runtime.store.connection import portfolio_key
 from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
 from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.leases import Leases
-from wattherd_optimizer.bidding_desk import Desk, LeaseLostError
+from wattherd.runtime.store.leases import LeaseLostError, Leases
+from wattherd_optimizer.bidding_desk import Desk
 from wattherd_optimizer.bidding_metrics import BiddingMetrics
 
 log = logging.getLogger(__name__)

@@ -19,7 +19,7 @@ from wattherd.market.orders import clear, revise
 from wattherd.runtime import topics
 from wattherd.runtime.service import Context, Message, announcement
 from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.leases import Leases
+from wattherd.runtime.store.leases import LeaseLostError, Leases
 from wattherd.runtime.store.market import (
     KEEP_DAYS,
     MarketStore,
@@ -36,10 +36,6 @@ log = logging.getLogger(__name__)
 
 _RETRY_S = 2 * MINUTE
 _LOOK_IN_FOLDER_S = 30.0
-
-
-class LeaseLostError(Exception):
-    """Another replica acts for the portfolio now."""
 
 
 class Desk:

@@ -11,10 +11,10 @@ from wattherd.domain.time import MINUTE
 from wattherd.runtime.service import Context, message
 from wattherd.runtime.store.flex import encode_flex, flex_key
 from wattherd.runtime.store.leases import Leases
+from wattherd.runtime.units import JOULES_PER_KWH
 
 log = logging.getLogger(__name__)
 
-_JOULES_PER_KWH = 3.6e6
 _GAUGES = {
     "battery_joules": ("The equivalent battery of the connected cars", "direction"),
     "value_joules": ("The equivalent battery's value (VoDEB) over the next 24 hours",),
@@ -63,9 +63,9 @@ class Flexibility:
     def _measure(self, flex: AreaFlex) -> None:
         gauges, battery, id = self._gauges, flex.battery, flex.area
         for way, kwh in (("charge", battery.charge_kwh), ("discharge", battery.discharge_kwh)):
-            gauges["battery_joules"].labels(id, way).set(kwh * _JOULES_PER_KWH)
+            gauges["battery_joules"].labels(id, way).set(kwh * JOULES_PER_KWH)
         value_kwh = float("nan") if battery.value_kwh is None else battery.value_kwh
-        gauges["value_joules"].labels(id).set(value_kwh * _JOULES_PER_KWH)
+        gauges["value_joules"].labels(id).set(value_kwh * JOULES_PER_KWH)
         gauges["timestamp_seconds"].labels(id).set(flex.made_at)
         for offer in flex.offers:
             gauges["shed_watts"].labels(id, offer.minutes).set(offer.shed_kw * 1000)

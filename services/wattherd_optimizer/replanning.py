@@ -14,6 +14,7 @@ from wattherd.runtime.store.connection import STORE_ERRORS, area_key
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.leases import Leases
 from wattherd.runtime.store.plans import encode_plan, plan_key
+from wattherd.runtime.units import JOULES_PER_KWH
 from wattherd_optimizer.area_planner import AreaPlanner, Sources
 from wattherd_optimizer.flex import Flexibility
 
@@ -22,7 +23,6 @@ log = logging.getLogger(__name__)
 SOLVE_BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 30, 120)
 STEP_BUDGET_S = 2.0
 """Areas that are still due after this wait for the next step, so that leases and bids go on."""
-_JOULES_PER_KWH = 3.6e6
 
 
 class Replanning:
@@ -101,7 +101,7 @@ class Replanning:
         plan = in_force.plan
         self._durations.labels(plan.engine).observe(plan.solve_seconds)
         self._made.labels(plan.area).set(plan.made_at)
-        self._shortfall.labels(plan.area).set(plan.shortfall_kwh.sum() * _JOULES_PER_KWH)
+        self._shortfall.labels(plan.area).set(plan.shortfall_kwh.sum() * JOULES_PER_KWH)
 
     def _take_areas(self) -> None:
         areas, before = self._fleet.load().areas, self._planners

@@ -69,15 +69,6 @@ class Limits:
         """The limited nodes that a charger's power passes."""
         return self._above[charger.node]
 
-    def import_room_kw(
-        self, node: str, now: float, metered: Mapping[str, MeteredBase] | None = None
-    ) -> float:
-        """What a node's own limits leave for chargers now, if they load all phases."""
-        if node not in self._index:
-            return np.inf
-        room = self.room(np.array([now, now + 1]), metered)[self._index[node], :EXPORT, 0]
-        return float(min(room[IMPORT], room[1:].sum() * self.area.voltage_v / 1000))
-
     def room(self, edges: Floats, metered: Mapping[str, MeteredBase] | None = None) -> Floats:
         """[node, channel, interval]: the least room between each two edges, under 15 minutes apart.
 

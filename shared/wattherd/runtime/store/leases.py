@@ -44,6 +44,10 @@ return 1
 """
 
 
+class LeaseLostError(Exception):
+    """Another replica acts for the area or the portfolio now."""
+
+
 class Leases:
     """One replica's leases. `key` is `area_key` or `portfolio_key`."""
 

@@ -1,0 +1,3 @@
+"""Prometheus takes base units."""
+
+JOULES_PER_KWH = 3.6e6
