@@ -16,7 +16,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from wattherd.cli.inputs import input_options
+from wattherd.cli.input_options import input_options
 from wattherd.cli.output import print_table
 from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings

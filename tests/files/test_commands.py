@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import wattherd.files
 from tests.files.samples import SESSIONS, hourly, save
 from wattherd.cli.commands.inspect import command as inspect
-from wattherd.cli.inputs import input_options
+from wattherd.cli.input_options import input_options
 from wattherd.domain.errors import InputError
 
 BACKWARDS = "=c,2024-03-20T18:00:00Z,2024-03-20T17:00:00Z,3,11,Oslo"

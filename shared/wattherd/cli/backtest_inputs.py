@@ -14,7 +14,6 @@ from wattherd.cli.planning_options import own_nodes, with_flags
 from wattherd.domain.arrays import Bools, Ints, Texts
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import build_areas
-from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
@@ -95,7 +94,7 @@ def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
     case = replace(
         case,
         base_load_kw=load_kw and load_kw.between(period[0] - _LOAD_HISTORY_S, period[1]),
-        imbalance_prices=ImbalancePrices(imbalance.short, imbalance.long) if imbalance else None,
+        imbalance_prices=imbalance,
         timer_start=choices.timer_start,
     )
     return case, len(rows) - len(played)

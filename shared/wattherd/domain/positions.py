@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from wattherd.domain.model import Identifier, Instant, Strict
-from wattherd.domain.series import Series
+from wattherd.domain.series import Prices, Series
 from wattherd.domain.time import HOUR
 
 Unit = Literal["MW", "kWh"]
@@ -100,7 +100,7 @@ class Cleared(Strict):
 class ImbalancePrices:
     """Per MWh. Under a single price the two are the same."""
 
-    short: Series
+    short: Prices
     """Paid for energy used beyond the position."""
-    long: Series
+    long: Prices
     """Earned for energy bought and not used."""

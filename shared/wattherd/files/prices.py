@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 from wattherd.domain.errors import InputError
+from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Prices
 from wattherd.files.a44 import read_a44
 from wattherd.files.joining import Piece, join_pieces
 from wattherd.files.omie import is_omie, latest_versions, read_omie
 from wattherd.files.price_table import Side, read_price_table
-from wattherd.files.reading import OWN_PRICES, ImbalancePrices, Reading, ReadOptions
+from wattherd.files.reading import OWN_PRICES, Reading, ReadOptions
 from wattherd.files.source import Paths, Source, open_sources
 from wattherd.files.tables import read_table
 from wattherd.files.zones import zone_code
@@ -32,7 +33,7 @@ def read_imbalance_prices(
         join_prices([read_piece(s, options, side) for s in sources], options) for side in sides
     )
     found = replace(short.found, columns=long.found.columns | short.found.columns)
-    return Reading(ImbalancePrices(long.data, short.data), found)
+    return Reading(ImbalancePrices(short=short.data, long=long.data), found)
 
 
 def read_piece(source: Source, options: ReadOptions, side: Side = "price") -> Piece:

@@ -7,7 +7,6 @@ from difflib import get_close_matches
 from typing import Generic, Literal, TypeVar
 
 from wattherd.domain.errors import InputError
-from wattherd.domain.series import Prices
 from wattherd.domain.time import zone
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -28,7 +27,7 @@ SERIES_COLUMNS = ("start", "end", "date", "price", "long", "short", "load")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a file cannot say about itself. Each field has a flag in `wattherd.cli.inputs`."""
+    """What a file cannot say about itself. Its flags are in `wattherd.cli.input_options`."""
 
     timezone: str | None = None
     """The fleet's wall clock. It never moves a time whose zone the file or its publisher gives."""
@@ -147,11 +146,3 @@ class Findings:
 class Reading(Generic[T_co]):
     data: T_co
     found: Findings
-
-
-@dataclass(frozen=True)
-class ImbalancePrices:
-    long: Prices
-    """Received for energy that was bought and not used."""
-    short: Prices
-    """Paid for energy that was used and not bought."""

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
+from wattherd.cli.input_options import input_options
+from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.market_options import portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, progress
 from wattherd.cli.planning_options import KW, planning_options
@@ -108,9 +109,8 @@ def command(inputs: Inputs, timer_start: datetime, as_json: bool, **options: Any
     _refuse_nonsense(options)
     out, report = options["out"], options["report"]
     report = report or (out and out / "report.html")
-    read = (*inputs.session_paths, *inputs.price_paths, *inputs.imbalance_paths)
     for path in (report, *(out and out / name for name in _TABLES.values())):
-        refuse_overwriting(path, *read, inputs.base_load_path, options["config"])
+        refuse_overwriting(path, *inputs.paths, options["config"])
         _refuse_unwritable(path)
     chosen = {f.name: options[f.name] for f in fields(Choices) if f.name in options}
     choices = Choices(**chosen, timer_start=timer_start.time(), flags=options)

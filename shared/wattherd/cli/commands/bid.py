@@ -9,7 +9,8 @@ import click
 import numpy as np
 from pydantic import ValidationError
 
-from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
+from wattherd.cli.input_options import input_options
+from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.errors import InputError, SetupError

@@ -3,7 +3,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
+from wattherd.cli.input_options import input_options
+from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.output import json_option, notice, print_json, print_table, progress
 from wattherd.cli.scratch import keep_option, scratch_folder
 from wattherd.cli.stopping import stop_on_signals
@@ -66,7 +67,7 @@ def command(
 
     if limit_kw != limit_kw:
         raise InputError("--limit-kw must be a number")
-    refuse_overwriting(report, *inputs.session_paths, *inputs.price_paths, inputs.base_load_path)
+    refuse_overwriting(report, *inputs.paths)
     played = choose_day(inputs, limit_kw, cars)
     stop_on_signals()
     with (

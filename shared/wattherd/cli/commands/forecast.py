@@ -9,7 +9,8 @@ import click
 import numpy as np
 from pydantic import ValidationError
 
-from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
+from wattherd.cli.input_options import input_options
+from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable, progress
 from wattherd.domain.errors import InputError
@@ -76,7 +77,7 @@ def command(
     if not inputs.session_paths and not inputs.price_paths:
         raise InputError("name the history to forecast from, with --prices, --sessions or both")
     for path in (report, *(out / name for name in _FILES if out)):
-        refuse_overwriting(path, config, *inputs.session_paths, *inputs.price_paths)
+        refuse_overwriting(path, config, *inputs.paths)
     replay = _replay(inputs, config, portfolio_id, wanted)
     if inputs.first_day == inputs.last_day:
         sheets = _one_day(replay, inputs.first_day, report, as_json)

@@ -7,7 +7,8 @@ from typing import Any
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.inputs import Inputs, input_options
+from wattherd.cli.input_options import input_options
+from wattherd.cli.inputs import Inputs
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError

@@ -6,7 +6,8 @@ from typing import Any
 import click
 import numpy as np
 
-from wattherd.cli.inputs import Inputs, reading_options, refuse_overwriting
+from wattherd.cli.input_options import reading_options
+from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.output import json_option, notice, print_json, printable
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions

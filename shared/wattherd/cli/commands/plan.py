@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
-from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
+from wattherd.cli.input_options import input_options
+from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.cli.planning_options import KW, own_nodes, planning_options, with_flags
 from wattherd.domain.errors import InputError

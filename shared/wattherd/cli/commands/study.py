@@ -10,7 +10,8 @@ import click
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from wattherd.cli.inputs import Inputs, input_options, refuse_overwriting
+from wattherd.cli.input_options import input_options
+from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.output import json_option, notice, print_json, print_table, progress
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
