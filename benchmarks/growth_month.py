@@ -1,31 +1,37 @@
-"""Five simulated weeks with every service: what grows, and whether it ever stops.
+"""Does a simulated month leave Redis and every process flat? Exits 1 if not.
 
-    python -m benchmarks.growth_month [--chargers 8] [--weeks 5] [--processes]
+    python -m benchmarks.growth_month [--chargers 8] [--real-retentions] [--leak BYTES]
 
-Synthetic drivers and prices, on a clock that steps an hour at a time. The baseline is the
-second week, by when the ledger has begun to archive. Then the clock jumps past the longest time
-for which anything is kept, and whatever grew in Redis must have shrunk, or the script fails.
+Every service is a process, on a clock that steps an hour at a time. The synthetic drivers repeat
+one week, and whatever is kept for longer than a month is kept for at most nine days here. After
+two weeks of filling up, the third week is the baseline for the seventh, 28 days later. Each is
+read at its seven midnights. Flat means that the week's mean has grown by no more than:
 
-By default all but the gateway share this process, and each one's objects are weighed, which shows
-a leak of a few kilobytes. With --processes each is a process, chargers speak OCPP too, and
-resident memory is read.
+- for each kind of Redis key, 10% and 2 entries, and 10% and 1 KiB. What is never dropped grows 130%;
+- for each service's live heap, 128 KiB, or under 200 bytes an hour. That is all that malloc has
+  handed out, to Python, NumPy and the solvers alike, so it needs glibc;
+- for each process's resident memory, the servers' too, 4 MiB.
+
+Both options are controls that must fail: one leaves the retentions as they are, and the other
+makes every service lose so many bytes in each step.
 """
 
 import argparse
-import gc
 import json
+import os
 import re
+import signal
 import sys
+import time
 from collections import Counter
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import FunctionType, ModuleType
+from urllib.request import ProxyHandler, Request, build_opener
 
-import numpy as np
 import psutil
 
-from tests.services.loop import Loop
+from benchmarks import growth_month_service as service
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, from_iso
 from wattherd.runtime.config import write_settings
@@ -33,145 +39,137 @@ from wattherd.runtime.demo import IN_TURN
 from wattherd.runtime.launcher import launch
 from wattherd.runtime.service import service_names
 from wattherd.runtime.stepping import Conductor
-from wattherd.runtime.store import prices
 from wattherd.runtime.store.connection import connect
 
 START = from_iso("2026-01-05T00:00:00Z")
 SERVICES = [*IN_TURN, *(name for name in service_names() if name not in IN_TURN)]
-GROWTH, NOISE_BYTES = 1.25, 4096
+WEEKS, BASELINE_WEEK = 7, 3
+# The share and the amount by which each may grow.
+ALLOWED = {
+    "redis_entries": (0.1, 2),
+    "redis_bytes": (0.1, 1024),
+    "heap_bytes": (0.0, 128 * 2**10),
+    "resident_bytes": (0.0, 4 * 2**20),
+}
+PAGES = ("overview", "timeline", "sessions", "chargers", "settlement")
 
 
-def month_settings(folder, chargers, protocol):
+def month_settings(chargers):
     return Settings(
-        servers={"state_dir": folder / "state", "admit_any_charger": True},
-        simulator={"protocol": protocol},
+        servers={"admit_any_charger": True},
+        simulator={"protocol": "mixed"},
         clock={"kind": "stepped", "start": START},
         control={"renew_before_s": 3610, "start_wait_s": 7500, "command_lifetime_s": 7500},
-        nodes=[{"id": area, "limit_kw": 3 * chargers} for area in ("north", "south")],
+        ledger={"keep_days": 2},
+        ocpp={"port": 0},
+        console={"port": 0},
+        nodes=[
+            {"id": "north", "limit_kw": 3 * chargers + 10, "base_load_kw": 10},
+            {"id": "south", "limit_kw": 3 * chargers},
+        ],
         chargers=[{"id": f"box-{n}", "node": ("north", "south")[n % 2]} for n in range(chargers)],
+        meters=[{"id": "main", "node": "north", "stale_after_s": 3600}],
     )
 
 
-def weight(root, *shared):
-    """The bytes of every object that `root` holds, code aside."""
-    seen, waiting, total = set(map(id, shared)), [root], 0
-    while waiting:
-        each = waiting.pop()
-        if id(each) not in seen and not isinstance(each, type | ModuleType | FunctionType):
-            seen.add(id(each))
-            total += sys.getsizeof(each)
-            waiting += [each.base] if isinstance(each, np.ndarray) else gc.get_referents(each)
-    return total
+def look_at_pages(stack):
+    """As an operator and Prometheus would, so that whatever they leave behind is weighed."""
+    console, fetch = stack.urls["console"], build_opener(ProxyHandler({})).open
+    signed = {"Authorization": f"Bearer {console['token']}"}
+    for page in PAGES:
+        fetch(Request(f"{console['api_url']}/api/v1/{page}", headers=signed)).close()
+    for urls in stack.urls.values():
+        fetch(urls["metrics_url"]).close()
 
 
-def entries(redis, key):
-    counts = {b"hash": redis.hlen, b"zset": redis.zcard, b"list": redis.llen, b"set": redis.scard}
-    return counts.get(redis.type(key), redis.exists)(key)
-
-
-def bytes_of(redis, key):
-    return redis.memory_usage(key, samples=0) or 0
-
-
-def by_kind(redis, measure):
-    """Keys that expire by themselves, in real time, are a kind apart."""
-    sizes = Counter()
+def age_keys(redis):
+    """Redis expires keys in real time, so take the simulated day off the long-lived ones."""
     for key in redis.scan_iter(count=1000):
-        kind = re.sub(r":?box-\d+.*", "", key.decode().partition("}:")[2] or key.decode())
-        sizes["expiring" if redis.ttl(key) > 0 else kind] += measure(redis, key)
-    return sizes
+        if (left_s := redis.ttl(key)) > HOUR:
+            redis.expire(key, int(left_s - DAY))
 
 
-class InOneProcess:
-    def __init__(self, redis, settings):
-        names = (name for name in SERVICES if name != "gateway")
-        self._redis, self._loop = redis, Loop(redis, settings, START, *names)
-
-    def advance(self, instant):
-        self._loop.step(instant - self._loop.clock.now())
-        self._loop.published.clear()
-
-    def pause(self, name):
-        self._loop.stop(name)
-
-    def resume(self, name):
-        self._loop.start(name)
-
-    def memory(self):
-        loop = self._loop
-        sizes = {name: weight(each, loop, self._redis) for name, each in loop.services.items()}
-        return sizes | {"all, resident": psutil.Process().memory_info().rss}
+def weigh_redis(redis):
+    counts = {
+        b"hash": redis.hlen,
+        b"zset": redis.zcard,
+        b"list": redis.llen,
+        b"set": redis.scard,
+        b"stream": redis.xlen,
+    }
+    entries, size = Counter(), Counter()
+    for key in redis.scan_iter(count=1000):
+        kind = re.sub(r":?(box-)?\d+.*", "", key.decode().partition("}:")[2] or key.decode())
+        entries[kind] += counts.get(redis.type(key), redis.exists)(key)
+        size[kind] += redis.memory_usage(key, samples=0) or 0
+    return {"redis_entries": entries, "redis_bytes": size}
 
 
-class InProcesses:
-    def __init__(self, stack, exits):
-        stack.start(SERVICES)
-        self._stack = stack
-        conductor = Conductor(stack.mqtt_url, SERVICES, stack.check)
-        self.advance = exits.enter_context(closing(conductor)).advance
+def weigh_processes(stack):
+    pids, heap = {name: child.process.pid for name, child in stack.children.items()}, {}
+    for name in SERVICES:
+        os.kill(pids[name], signal.SIGUSR1)
+    for name in SERVICES:
+        answer = stack.config.with_name(f"heap-{pids[name]}")
+        while not answer.exists():
+            stack.check()
+            time.sleep(0.02)
+        heap[name] = int(answer.read_text())
+        answer.unlink()
+    resident = {name: psutil.Process(pid).memory_info().rss for name, pid in pids.items()}
+    return {"heap_bytes": heap, "resident_bytes": resident}
 
-    def memory(self):
-        children = self._stack.children.items()
-        return {name: psutil.Process(c.process.pid).memory_info().rss for name, c in children}
 
-
-def play_week(system, redis, start):
-    """The most bytes at any midnight: in Redis by kind of key, and in memory by service."""
-    stored, memory = Counter(), Counter()
+def play_week(stack, conductor, redis, start):
+    """By measure and by name, the mean of seven midnights."""
+    sums = {measure: Counter() for measure in ALLOWED}
     for day in range(7):
         for hour in range(24):
-            system.advance(start + day * DAY + hour * HOUR)
-        stored |= by_kind(redis, bytes_of)
-        memory |= Counter(system.memory())
-    return stored, memory
+            conductor.advance(start + day * DAY + hour * HOUR)
+        look_at_pages(stack)
+        age_keys(redis)
+        for measure, sizes in (weigh_redis(redis) | weigh_processes(stack)).items():
+            sums[measure].update(sizes)
+    return {measure: {n: round(v / 7) for n, v in sums[measure].items()} for measure in sums}
 
 
-def much_later(system, redis, start):
-    """By kind of key: its entries and its bytes, as shares of what they were before the jump."""
-    before = [by_kind(redis, measure) for measure in (entries, bytes_of)]
-    system.pause("simulator")
-    system.advance(start)
-    system.resume("simulator")
-    # Some things are trimmed only when a day is archived, a week after it.
-    for hour in range(0, 9 * 24, 6):
-        system.advance(start + hour * HOUR)
-    after = [by_kind(redis, measure) for measure in (entries, bytes_of)]
-    return {
-        kind: [round(new[kind] / old[kind], 2) for old, new in zip(before, after, strict=True)]
-        for kind in before[0]
-    }
+def grown(baseline, last):
+    return [
+        f"{measure} of {name}"
+        for measure, (share, amount) in ALLOWED.items()
+        for name, size in sorted(last[measure].items())
+        if size > baseline[measure].get(name, 0) * (1 + share) + amount
+    ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--chargers", type=int, default=8)
-    parser.add_argument("--weeks", type=int, default=5, choices=range(4, 200), metavar="N")
-    parser.add_argument("--processes", action="store_true")
+    parser.add_argument("--real-retentions", action="store_true")
+    parser.add_argument("--leak", type=int, default=0, metavar="BYTES")
     options = parser.parse_args()
-    with TemporaryDirectory() as folder, ExitStack() as exits:
-        protocol = "mixed" if options.processes else "mqtt"
-        settings = month_settings(Path(folder), options.chargers, protocol)
-        write_settings(settings, config := Path(folder) / "wattherd.toml")
-        stack = exits.enter_context(launch(config, throwaway=True))
-        redis = exits.enter_context(connect(stack.redis_url))
-        system = InProcesses(stack, exits) if options.processes else InOneProcess(redis, settings)
-        weeks = []
-        for week in range(options.weeks):
-            weeks.append(play_week(system, redis, START + 7 * week * DAY))
-            print(f"week {week + 1}: {weeks[-1][0].total() >> 10} KiB stored", file=sys.stderr)
-        stored, memory = zip(*weeks, strict=True)
-        grown = [k for k, size in stored[-1].items() if size > GROWTH * stored[1][k] + NOISE_BYTES]
-        result = {
-            "memory_kib_by_week": {name: [w[name] >> 10 for w in memory] for name in memory[0]},
-            "redis_kib_by_week": {kind: [w[kind] >> 10 for w in stored] for kind in grown}
-            | {"the rest": [sum(w[k] for k in w if k not in grown) >> 10 for w in stored]},
-        }
-        if not options.processes:
-            later = much_later(system, redis, START + (7 * week + 9 + prices.KEEP_DAYS) * DAY)
-            result["entries_and_bytes_left_later"] = {kind: later[kind] for kind in grown}
-            result["unbounded"] = [kind for kind in grown if min(later[kind]) >= 1]
-    print(json.dumps(result))
-    sys.exit(bool(result.get("unbounded")))
+    root = str(Path(__file__).parent.parent)
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [root, os.getenv("PYTHONPATH")]))
+    os.environ |= {"PYTHONMALLOC": "malloc", service.LEAK_BYTES: str(options.leak)}
+    if options.real_retentions:
+        os.environ[service.REAL_RETENTIONS] = "1"
+    weeks = []
+    with TemporaryDirectory() as folder:
+        write_settings(month_settings(options.chargers), config := Path(folder) / "wattherd.toml")
+        with launch(config, throwaway=True) as stack, connect(stack.redis_url) as redis:
+            stack.modules = dict.fromkeys(SERVICES, service.__name__)
+            stack.start(SERVICES)
+            with closing(Conductor(stack.mqtt_url, SERVICES, stack.check)) as conductor:
+                for week in range(WEEKS):
+                    weeks.append(play_week(stack, conductor, redis, START + 7 * week * DAY))
+                    print(f"week {week + 1}: {json.dumps(weeks[-1])}", file=sys.stderr)
+    by_week = {
+        measure: {name: [week[measure].get(name, 0) for week in weeks] for name in sorted(names)}
+        for measure, names in weeks[-1].items()
+    }
+    failed = grown(weeks[BASELINE_WEEK - 1], weeks[-1])
+    print(json.dumps({"grown": failed, **by_week}))
+    sys.exit(bool(failed))
 
 
 if __name__ == "__main__":
