@@ -7,7 +7,7 @@ one week, and whatever is kept for longer than a month is kept for at most nine 
 two weeks of filling up, the third week is the baseline for the seventh, 28 days later. Each is
 read at its seven midnights. Flat means that the week's mean has grown by no more than:
 
-- for each kind of Redis key, 10% and 2 entries, and 10% and 1 KiB. What is never dropped grows 130%;
+- for each kind of Redis key, 10% and 2 entries, and 10% and 1 KiB. Keeping all would add 130%;
 - for each service's live heap, 128 KiB, or under 200 bytes an hour. That is all that malloc has
   handed out, to Python, NumPy and the solvers alike, so it needs glibc;
 - for each process's resident memory, the servers' too, 4 MiB.
