@@ -1,8 +1,9 @@
 """Replicas share the areas, and take over a dead one's."""
 
 import json
-import threading
 import time
+from contextlib import closing, contextmanager
+from threading import Event, Thread
 
 import pytest
 
@@ -10,8 +11,9 @@ from tests.support import Peer, metric, wait_for
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
-from wattherd.runtime import runner, topics
+from wattherd.runtime import runner, servers, topics
 from wattherd.runtime.bus.mailboxes import MailboxBus
+from wattherd.runtime.bus.threaded import ThreadedBus
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.launcher import launch
 from wattherd.runtime.service import Mailbox, Message, Service
@@ -193,34 +195,77 @@ def test_a_mailbox_keeps_its_mail_until_it_is_acknowledged_or_ended(mqtt_url):
     bus.close()
 
 
-def test_a_replica_keeps_its_areas_through_a_long_step(make_context, redis, mqtt_url, monkeypatch):
+class Holder(Service):
+    """Holds what areas it can, in steps that last until `may_finish` is set."""
+
+    period_s = 0.01
+
+    def __init__(self, context):
+        super().__init__(context)
+        self.leases, self.areas = leases.Leases(context.redis, "role", area_key), {}
+        self.may_finish = Event()
+
+    def step(self, now, inbox):
+        self.areas = self.leases.hold(AREAS)
+        self.may_finish.wait(30)
+        return []
+
+    def keep_leases(self):
+        self.leases.stay()
+
+
+@pytest.fixture
+def other(redis, monkeypatch):
+    """The leases of a replica in another process, with all timing made short."""
     for module in (leases, runner):
         monkeypatch.setattr(module, "BEAT_S", 0.02)
     monkeypatch.setattr(leases, "DEAD_AFTER_S", 1.0)
-    solving, solved = threading.Event(), threading.Event()
-    slow, other = (leases.Leases(redis, "role", area_key) for _ in range(2))
+    monkeypatch.setattr(runner, "STAND_ASIDE_AFTER_S", 0.1)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(leases, "_PROCESS", "another")
+        return leases.Leases(redis, "role", area_key)
 
-    class Slow(Service):
-        def step(self, now, inbox):
-            slow.hold(AREAS)
-            solving.set()
-            solved.wait(30)
-            return []
 
-        def keep_leases(self):
-            slow.stay()
+@contextmanager
+def running(holder, mqtt_url):
+    with closing(ThreadedBus(mqtt_url, "holder", persistent=False)) as bus:
+        bus.connect([])
+        wait_for(lambda: bus.connected)
+        run = runner.Runner(holder, bus)
+        threads = [Thread(target=run.follow_clock, args=([],)), Thread(target=run.tend_leases)]
+        for thread in threads:
+            thread.start()
+        try:
+            wait_for(lambda: holder.areas)
+            yield
+        finally:
+            run.stop()
+            holder.may_finish.set()
+            for thread in threads:
+                thread.join()
 
-    bus = MailboxBus(mqtt_url, "slow", (), str)
-    running = runner.Runner(Slow(make_context()), bus)
-    thread = threading.Thread(target=running.follow_clock, args=([],))
-    thread.start()
-    try:
-        assert solving.wait(30)
-        time.sleep(1.2)
+
+def test_a_replica_keeps_its_areas_through_a_long_step(make_context, other, mqtt_url):
+    with running(Holder(make_context()), mqtt_url):
+        time.sleep(1.2 * leases.DEAD_AFTER_S)
         assert len(other.hold(AREAS)) < len(AREAS)
-    finally:
-        running.stop()
-        solved.set()
-        thread.join()
-        bus.close()
     wait_for(lambda: len(other.hold(AREAS)) == len(AREAS))
+
+
+def test_a_replica_without_the_broker_acts_only_if_no_other_can(make_context, other, tmp_path):
+    holder = Holder(make_context())
+    holder.may_finish.set()
+
+    def split():
+        return len(other.hold(AREAS)), len(holder.areas)
+
+    with servers.mosquitto(tmp_path, durable=False) as broker, running(holder, broker.url):
+        wait_for(lambda: min(split()) > 0)
+        broker.child.stop()
+        wait_for(lambda: split() == (len(AREAS), 0), 10)
+        # Alone, an optimizer can still write its bid to a folder.
+        other.release()
+        wait_for(lambda: len(holder.areas) == len(AREAS))
+        wait_for(lambda: split() == (len(AREAS), 0))
+        broker.child.start()
+        wait_for(lambda: min(split()) > 0)

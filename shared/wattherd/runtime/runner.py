@@ -25,12 +25,14 @@ from wattherd.runtime.logs import log_as_json
 from wattherd.runtime.monitor import monitor
 from wattherd.runtime.service import Context, Message, Service, load_service
 from wattherd.runtime.store.connection import STORE_ERRORS, check_format, connect
-from wattherd.runtime.store.leases import BEAT_S
+from wattherd.runtime.store.leases import BEAT_S, stand_aside
 
 log = logging.getLogger(__name__)
 
 POLL_S = 0.2
 STUCK_AFTER_S = 600.0
+STAND_ASIDE_AFTER_S = 10.0
+"""Without the broker. Long enough that its restart moves no areas."""
 STEP_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 5, 30, 120)
 
 
@@ -94,7 +96,6 @@ class Runner:
     def follow_clock(self, mail: list[Message]) -> None:
         clock = self._service.context.clock
         due = time.monotonic()
-        threading.Thread(target=self._keep_leases, daemon=True).start()
         while not self._stopping:
             if new := self._bus.receive(min(POLL_S, max(0, due - time.monotonic()))):
                 due = min(due, time.monotonic() + min(map(self._service.patience_s, new)))
@@ -130,6 +131,20 @@ class Runner:
             # A turn queues behind unacknowledged mail, so a stepped run acknowledges at once.
             self._bus.acknowledge()
 
+    def tend_leases(self) -> None:
+        """Runs on a thread of its own. Keeps them through a long step, but not without a broker."""
+        connected_at = time.monotonic()
+        while not self._stopping:
+            time.sleep(BEAT_S)
+            now, began = time.monotonic(), self._stepping_since
+            if self._bus.connected:
+                connected_at = now
+            with suppress(*STORE_ERRORS):
+                if now - connected_at > STAND_ASIDE_AFTER_S:
+                    stand_aside(self._service.context.redis)
+                if began is not None and now - began < STUCK_AFTER_S:
+                    self._service.keep_leases()
+
     def _step(self, now: float, mail: Sequence[Message]) -> list[Message]:
         self._stepping_since = began = time.monotonic()
         try:
@@ -148,15 +163,6 @@ class Runner:
         ):
             self._subscribed = self._service.subscriptions
             self._bus.resubscribe(self._subscribed)
-
-    def _keep_leases(self) -> None:
-        """Or two replicas would take an area from each other in the middle of each long solve."""
-        while not self._stopping:
-            time.sleep(BEAT_S)
-            began = self._stepping_since
-            if began is not None and time.monotonic() - began < STUCK_AFTER_S:
-                with suppress(*STORE_ERRORS):
-                    self._service.keep_leases()
 
     def _publish(self, outbox: Iterable[Message]) -> None:
         for message in outbox:
@@ -216,6 +222,7 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
         port = servers.metrics_ports.get(name, 0)
         served = monitor(servers.metrics_host, port, context.registry, runner.checks)
         urls = {"metrics_url": stack.enter_context(served)}
+        threading.Thread(target=runner.tend_leases, daemon=True).start()
         if (mail := runner.wait_until_connected()) is None:
             return
         if isinstance(bus, ThreadedBus):

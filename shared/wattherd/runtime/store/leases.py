@@ -2,7 +2,7 @@
 
 Replicas beat in one list, and each claims the names that it wins by rendezvous hashing. A claim
 raises the name's epoch, and every write checks the epoch, so a former holder cannot act even if
-it was paused and does not know.
+it was paused and does not know. A replica that has lost the broker wins nothing, unless all have.
 """
 
 import hashlib
@@ -16,6 +16,7 @@ from wattherd.runtime.store.connection import fleet_key
 
 BEAT_S = 1.0
 DEAD_AFTER_S = 4.0
+_PROCESS = uuid.uuid4().hex
 
 _BEAT = """
 local time = redis.call('TIME')
@@ -48,12 +49,21 @@ class LeaseLostError(Exception):
     """Another replica acts for the area or the portfolio now."""
 
 
+def stand_aside(redis: Redis) -> None:
+    """For the next few seconds, leave all this process's leases to any replica that can act."""
+    redis.set(_aside_key(_PROCESS), 1, px=int(DEAD_AFTER_S * 1000))
+
+
+def _aside_key(replica: str) -> str:
+    return fleet_key("replicas", "aside", replica.partition(":")[0])
+
+
 class Leases:
     """One replica's leases. `key` is `area_key` or `portfolio_key`."""
 
     def __init__(self, redis: Redis, role: str, key: Callable[..., str]) -> None:
         self._redis, self._role, self._key = redis, role, key
-        self._me = uuid.uuid4().hex.encode()
+        self._me = f"{_PROCESS}:{uuid.uuid4().hex}".encode()
         self._replicas_key = fleet_key("replicas", role)
         self._replicas: list[bytes] = []
         self._beat_at = -BEAT_S
@@ -71,10 +81,11 @@ class Leases:
         When a name's epoch changes, another may have acted meanwhile: read its state anew.
         """
         if time.monotonic() - self._beat_at >= BEAT_S:
-            joined, replicas = self._beat([self._replicas_key], [self._me, DEAD_AFTER_S])
-            if joined or sorted(replicas) != self._replicas:
+            joined, alive = self._beat([self._replicas_key], [self._me, DEAD_AFTER_S])
+            replicas = sorted(self._willing(alive) or alive)
+            if joined or replicas != self._replicas:
                 self._drop_lost()
-                self._replicas, self._ours = sorted(replicas), None
+                self._replicas, self._ours = replicas, None
             self._beat_at = time.monotonic()
         if (listed := list(names)) != self._names:
             self._names, self._ours = listed, None
@@ -113,6 +124,10 @@ class Leases:
 
     def _epoch_key(self, name: str) -> str:
         return self._key(name, "epoch", self._role)
+
+    def _willing(self, replicas: list[bytes]) -> list[bytes]:
+        marks = self._redis.mget([_aside_key(replica.decode()) for replica in replicas])
+        return [replica for replica, aside in zip(replicas, marks, strict=True) if not aside]
 
     def _drop_lost(self) -> None:
         for name, epoch in list(self._epochs.items()):
