@@ -123,15 +123,16 @@ class Guard:
             json.dumps(asked, ensure_ascii=False, allow_nan=False).encode()
         except (ValueError, RecursionError):
             asked = None
+        path = f"{request.scope['path']}?{request.url.query}".removesuffix("?")
         change = Change(
             at=self._desk.now(),
             by=grant.name,
             token_id=grant.id,
             role=grant.role,
             action=getattr(route, "name", request.method).replace("_", " "),
-            path=f"{request.scope['path']}?{request.url.query}".removesuffix("?"),
-            # A route sets this in place of a body that holds personal details.
-            body=getattr(request.state, "recorded", asked),
+            # A route sets these in place of a path or a body that holds personal details.
+            path=getattr(request.state, "recorded_path", path),
+            body=getattr(request.state, "recorded_body", asked),
         )
         # The log has it even if the store fails now.
         log.info("a change was made", extra=change.model_dump(exclude={"at", "body"}))

@@ -19,6 +19,8 @@ class Server:
             app,
             ssl_certfile=settings.certificate,
             ssl_keyfile=settings.key,
+            # With no password, an encrypted key would make it ask for one on the terminal.
+            ssl_keyfile_password="none",
             ws="none",
             lifespan="off",
             log_config=None,
@@ -29,7 +31,7 @@ class Server:
         try:
             config.load()
         except OSError as error:
-            cause = f"the certificate and its key cannot be used: {error.strerror}"
+            cause = f"[console] needs a PEM certificate and its key, unencrypted: {error.strerror}"
             raise InputError(cause, file=settings.certificate) from None
         self._server = uvicorn.Server(config)
 

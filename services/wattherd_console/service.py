@@ -44,8 +44,7 @@ class Console(Service):
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         desk, started = self.desk, time.thread_time()
-        if not desk.tokens.has_first():
-            self.first_token()
+        self.first_token()  # It may have been revoked, or lost with the store.
         # A large fleet is looked at less often, so that this takes a twentieth of a core.
         if time.monotonic() < self._rest_until:
             return []

@@ -121,8 +121,12 @@ class Webhook:
 
 
 def _read_secret(desk: Desk) -> bytes:
-    path = desk.settings.console.webhook_secret_file
+    if (path := desk.settings.console.webhook_secret_file) is None:
+        return b""
     try:
-        return path.read_bytes().strip() if path else b""
+        secret = path.read_bytes().strip()
     except OSError as error:
         raise InputError(error.strerror or "cannot be read", file=path) from None
+    if not secret:
+        raise InputError("it is empty, so the webhook's calls could not be signed", file=path)
+    return secret

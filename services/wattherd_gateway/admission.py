@@ -2,7 +2,6 @@
 
 import asyncio
 import base64
-import binascii
 import logging
 import ssl
 from concurrent.futures import ThreadPoolExecutor
@@ -175,7 +174,7 @@ def _basic_password(id: str, request: Request) -> bytes | None:
     scheme, _, encoded = next(iter(request.headers.get_all("Authorization")), "").partition(" ")
     try:
         given = base64.b64decode(encoded.strip() + "==")
-    except (binascii.Error, ValueError):
+    except ValueError:
         return None
     user = id.encode() + b":"
     return given[len(user) :] if scheme.lower() == "basic" and given.startswith(user) else None

@@ -5,7 +5,7 @@ from wattherd.runtime.service import message
 from wattherd.runtime.store.transactions import Register, Transaction
 from wattherd_gateway import stamps
 from wattherd_gateway.connector import FLOWING_KW, WAKE_S, Connector
-from wattherd_gateway.fields import record, records, text
+from wattherd_gateway.fields import records, text
 from wattherd_gateway.registers import believe, gained_kwh
 from wattherd_gateway.samples import MAX_KW, Sample, read_sample
 from wattherd_gateway.station import Station
@@ -27,7 +27,7 @@ def read_samples(station: Station, meter_values: object, now: float) -> list[Sam
     for entry in records(meter_values):
         stamp = text(entry.get("timestamp"), 40)
         for value in records(entry.get("sampledValue")):
-            begins = record(value).get("context") == "Transaction.Begin"
+            begins = value.get("context") == "Transaction.Begin"
             by_stamp.setdefault((stamp, not begins), []).append(value)
     found: list[tuple[float, bool, Sample]] = []
     for (stamp, later), values in by_stamp.items():
@@ -68,9 +68,8 @@ def registers(
             )
         return kwh
 
-    return one(transaction.imported, sample.import_kwh), one(
-        transaction.exported, sample.export_kwh
-    )
+    import_kwh = one(transaction.imported, sample.import_kwh)
+    return import_kwh, one(transaction.exported, sample.export_kwh)
 
 
 def meter(station: Station, transaction: Transaction, sample: Sample, now: float) -> None:

@@ -53,9 +53,7 @@ class Upkeep:
     async def _round(self) -> None:
         hub = self._hub
         hub.outbox.resend(hub.now())
-        self._cursor, notices = await hub.stored(hub.gateways.notices, self._cursor)
-        for notice in notices:
-            await self._heed(notice)
+        await self._heed_notices()
         await self._flush()
         if time.monotonic() >= self._refresh_at:
             self._refresh_at = time.monotonic() + REFRESH_S
@@ -96,6 +94,17 @@ class Upkeep:
         for connection, still_ours in zip(unsaved, held, strict=True):
             if not still_ours:
                 connection.link.close()
+
+    async def _heed_notices(self) -> None:
+        before = self._cursor
+        self._cursor, notices = await self._hub.stored(self._hub.gateways.notices, before)
+        try:
+            for notice in notices:
+                await self._heed(notice)
+        except STORE_ERRORS:
+            # One may say that a password is withdrawn. Heeding any twice does no harm.
+            self._cursor = before
+            raise
 
     async def _heed(self, notice: Notice) -> None:
         hub, connection = self._hub, self._connections.get(notice.charger)

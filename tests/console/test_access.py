@@ -84,6 +84,18 @@ def test_changes_bear_their_makers_name_and_no_token_is_stored_or_logged(site, c
     assert shift.get("sessions").status_code == 401
 
 
+def test_a_replaced_first_token_does_not_come_back_with_an_empty_store(site):
+    [first] = site.get("tokens")["items"]
+    successor = site.client(site.issue("operator")["token"])
+    assert successor.delete(f"tokens/{first['id']}").status_code == 204
+    site.console.step(site.loop.clock.now(), [])
+    site.redis.flushall()
+    site.console.step(site.loop.clock.now(), [])
+    assert site.api.get("sessions").status_code == 401
+    kept = (site.settings.servers.state_dir / "console-token").read_text().strip()
+    assert site.get("tokens", site.client(kept))["total"] == 1
+
+
 def test_the_first_token_is_private_outlives_the_store_and_stays_revoked(redis, tmp_path):
     tokens = TokenStore(redis)
     first = tokens.first(tmp_path, 0)
@@ -147,6 +159,12 @@ def test_it_serves_https_and_says_when_its_store_is_away(make_context, tmp_path,
         monkeypatch.undo()
     with pytest.raises(InputError, match="certificate"), serving(console(tmp_path / "none.pem")):
         pass
+
+
+def test_an_empty_webhook_secret_is_refused(make_context, tmp_path):
+    (tmp_path / "secret").write_text("\n")
+    with pytest.raises(InputError, match="secret: it is empty"):
+        Console(make_context(Settings(console={"webhook_secret_file": tmp_path / "secret"})))
 
 
 def test_the_tokens_command(redis, redis_url, tmp_path, cli, cli_json):

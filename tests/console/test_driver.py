@@ -96,6 +96,7 @@ def test_a_link_opens_no_one_elses_session(site):
     assert guest.put("me/preferences", json={"choice": "red"}).status_code == 204
     site.says(MARKUP, "event", id="end", type="ended", session="s2")
     assert site.api.delete("drivers/guest").status_code == 204
+    assert "guest" not in str(site.get("changes")), "not even in the record of the erasure"
     site.post("drivers", id="guest")
     assert guest.get("me").status_code == 401
     assert site.get("me", site.driver(driver="guest"))["preferences"] is None

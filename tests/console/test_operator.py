@@ -61,7 +61,8 @@ def test_a_charger_is_admitted_and_its_troubles_are_shown(site):
     charger = {"id": "new/1", "node": "garage"}
     unsafe = [charger | {"fallback_kw": 11, "connectors": 2}, charger | {"id": "a", "max_kw": 9}]
     assert {site.api.post("chargers", json={"charger": c}).status_code for c in unsafe} == {422}
-    site.post("chargers?dry_run=true", charger=charger)
+    tried = site.post("chargers?dry_run=true", charger=charger, security_profile=2)
+    assert "needs TLS" in tried["warnings"][-1] and not tried["password"]
     assert state() == "waiting"
     password = site.post("chargers", charger=charger, security_profile=1)["password"]
     assert CredentialStore(site.redis).get("new/1").accepts(password.encode())

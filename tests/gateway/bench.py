@@ -96,6 +96,10 @@ class Bench:
         self._stop_gateways()
         self.add_gateway()
 
+    def drop(self, id):
+        """Cut a charger off, without reading what it has yet to say."""
+        self._loop.call_soon_threadsafe(self.gateways[0]._server.connections[id].link.close)
+
     def _stop_gateways(self):
         while self.gateways:
             gateway, _ = self.gateways.pop(), self.urls.pop()

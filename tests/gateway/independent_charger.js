@@ -12,7 +12,8 @@ const stamp = (agoS = 0) => new Date(Date.now() - 1000 * agoS).toISOString();
 const accepted = () => ({ status: "Accepted" });
 const pick = ({ component, variable }) => ({ component, variable });
 
-let steered;
+let steered, listed;
+const hasTags = new Promise((resolve) => (listed = resolve));
 const mayCharge = new Promise((resolve) => (steered = resolve));
 const answers = {
   GetConfiguration: () => ({
@@ -26,7 +27,7 @@ const answers = {
   }),
   ChangeConfiguration: accepted,
   ClearChargingProfile: accepted,
-  SendLocalList: accepted,
+  SendLocalList: () => (setImmediate(listed), accepted()),
   SetChargingProfile: (params) => {
     const profile = params.csChargingProfiles || params.chargingProfile;
     seen.profiles.push(profile);
@@ -87,6 +88,7 @@ setTimeout(() => {
 (async () => {
   await client.connect();
   await (old ? session16() : session2());
+  await hasTags;
   await client.call("Heartbeat", {});
   await client.close();
   console.log(JSON.stringify(seen));

@@ -1,10 +1,14 @@
 """How real chargers start and stop, connect and boot."""
 
+import time
+from types import SimpleNamespace
+
 import pytest
 from websockets.exceptions import InvalidStatus
 
 from tests.gateway.bench import REJECTED, T0, ChargePoint, soon
 from wattherd.runtime.store.stations import StationStore
+from wattherd_gateway import outbox
 
 HOUR = 3600
 
@@ -40,7 +44,6 @@ def test_c17_a_start_or_a_stop_is_answered_only_once_ingest_has_it(make_bench, v
 
 
 def test_c17_an_event_is_resent_and_outlives_its_gateway(bench, monkeypatch):
-    monkeypatch.setattr("wattherd_gateway.outbox.LAST_RETRY_S", 0.01)
     charger = bench.booted()
     bench.ingest_is_up = False
     charger.post(*charger.start_call())
@@ -50,6 +53,8 @@ def test_c17_an_event_is_resent_and_outlives_its_gateway(bench, monkeypatch):
     soon(lambda: len(bench.said("event")) == 2)
     bench.settle()
     bench.ingest_is_up = True
+    later = SimpleNamespace(monotonic=lambda: time.monotonic() + outbox.FIRST_RETRY_S)
+    monkeypatch.setattr(outbox, "time", later)
     assert soon(bench.books)[0][0].arrival == T0
     soon(lambda: bench.metric("unreceipted_events") == 0)
 

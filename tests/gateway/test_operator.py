@@ -1,14 +1,17 @@
 """Admission, tags, limits and the operator's commands."""
 
 import json
+import logging
 import ssl
 import threading
 import time
 
 import pytest
+import redis
 import trustme
 from click.testing import CliRunner
-from websockets.exceptions import InvalidStatus
+from prometheus_client import generate_latest
+from websockets.exceptions import ConnectionClosed, InvalidMessage, InvalidStatus
 
 from tests.gateway.bench import REJECTED, VERSIONS, soon
 from wattherd.cli.main import main
@@ -62,13 +65,16 @@ def test_an_unknown_charger_is_refused_listed_admitted_and_removed(operate, cli,
     assert "ocpp1.6" in cli("chargers", "show", id).stdout
 
     charger.stop(5000)
+    cli_json("tokens", "create", "Hall", "--charger", id)
     cli_json("chargers", "remove", id)
+    assert cli_json("tokens", "list")["tokens"] == [], "its QR code would open its successor"
     assert charger.closed.wait(30)
     assert refusal(bench, id=id, password=added["password"]) == 404
     assert bench.metric("refusals_total", reason="unknown") == 2
 
 
-def test_a_charger_needs_its_own_password_which_is_stored_only_as_a_hash(operate, cli_json):
+def test_a_charger_needs_its_own_password_which_is_kept_only_as_a_hash(operate, cli_json, caplog):
+    caplog.set_level(logging.INFO)
     bench = operate()
     assert refusal(bench) == 401
     assert "no password" in cli_json("chargers", "show", "CP-1")["refused"]
@@ -81,7 +87,9 @@ def test_a_charger_needs_its_own_password_which_is_stored_only_as_a_hash(operate
     assert charger.call("Heartbeat", {}), "a failed attempt leaves the real connection alone"
     stored = b"".join(bench.redis.hvals("wattherd:v1:{fleet}:ocpp:access"))
     assert b"pbkdf2" in stored
-    assert own.encode() not in stored
+    metrics = generate_latest(bench.gateways[0].context.registry)
+    seen = str([stored, metrics, [vars(record) for record in caplog.records]])
+    assert ("refused a charger" in seen, own in seen, other in seen) == (True, False, False)
 
     assert cli_json("chargers", "add", "CP-1", "--quirk", "whole_amps=true")["password"] is None
     assert cli_json("chargers", "show", "CP-1")["quirks"] == {"whole_amps": True}
@@ -91,6 +99,35 @@ def test_a_charger_needs_its_own_password_which_is_stored_only_as_a_hash(operate
     assert typed.exit_code == 0
     assert charger.closed.wait(30)
     assert bench.booted(password="my own words")
+
+
+def test_a_withdrawn_password_counts_though_the_store_fails_meanwhile(operate, cli_json):
+    bench = operate()
+    charger = bench.booted(password=cli_json("chargers", "add", "CP-1")["password"])
+    credentials = bench.gateways[0]._hub.credentials
+
+    def fail_once(_):
+        del credentials.get
+        raise redis.ConnectionError
+
+    credentials.get = fail_once
+    cli_json("chargers", "add", "CP-1", "--new-password")
+    assert charger.closed.wait(30)
+
+
+def test_an_id_stays_inside_its_keys_and_topics(operate):
+    bench = operate(admit_any=True)
+    for bad in ("x" * 65, "a\nb", "\x00"):
+        assert refusal(bench, id=bad) == 404
+    for id in ("../{a}:*", "CP-1/command", "+", "#"):
+        charger = bench.charging("2.0.1", id=id)
+        charger.session = "*:{b}/#"
+        charger.call(*charger.event("Started", wh=6000, evse={"id": 1}))
+        charger.stop(6000)
+        assert {event["session"] for event in bench.said("event", id)} >= {"*:{b}/#"}
+    assert not bench.said("event", "CP-1")
+    keys = [key.decode().partition("}")[2] for key in bench.redis.scan_iter()]
+    assert [key for key in keys if set(key) & set("{}*/#+")] == []
 
 
 def test_one_charger_cannot_end_or_meter_another_s_session(bench):
@@ -107,17 +144,18 @@ def test_security_profiles_2_and_3_and_no_way_back_down(operate, cli_json, tmp_p
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     pem = tmp_path / "server.pem"
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
-    bench = operate(tls={"certificate": pem, "key": pem, "client_ca": tmp_path / "ca.pem"})
+    files = {"certificate": pem, "key": pem, "client_ca": tmp_path / "ca.pem"}
+    bench = operate(tls=files, public_url="ws://ev.example/ocpp")
 
-    def tls(name=None):
+    def tls(name=None, signer=authority):
         context = ssl.create_default_context()
         authority.configure_trust(context)
         if name:
-            authority.issue_cert("charger.example", common_name=name).configure_cert(context)
+            signer.issue_cert("charger.example", common_name=name).configure_cert(context)
         return context
 
     added = cli_json("chargers", "add", "CP-2", "--security-profile", 2)
-    assert added["url"].startswith("wss://")
+    assert added["url"].startswith("wss://"), "the plain URL would give its password away"
     assert refusal(bench, id="CP-2", password=added["password"]) == 403
     assert refusal(bench, id="CP-2", ssl=tls()) == 401
 
@@ -126,10 +164,13 @@ def test_security_profiles_2_and_3_and_no_way_back_down(operate, cli_json, tmp_p
     bench.booted(password=password, ssl=tls())
     assert refusal(bench, password=password) == 403
     assert refusal(bench, ssl=tls("CP-2")) == 403
+    with pytest.raises((OSError, InvalidMessage, ConnectionClosed)):
+        bench.dial(ssl=tls("CP-1", trustme.CA()))
     bench.booted(ssl=tls("CP-1"))
     assert refusal(bench, password=password, ssl=tls()) == 403
     assert cli_json("chargers", "show", "CP-1")["security_profile"] == 3
 
+    assert operate(tls=files | {"only": True}).urls[0]["ocpp_url"].startswith("wss://")
     with pytest.raises(InputError, match="matching key"):
         server_context(TlsSettings(certificate=pem, key=tmp_path / "ca.pem"))
 
@@ -172,7 +213,7 @@ def test_too_large_or_too_many_frames_hurt_only_their_sender(make_bench):
     soon(lambda: bench.metric("throttled_frames_total"))
     assert calm.call("Heartbeat", {})
     assert answers[-1]() is None
-    flooding.socket.socket.shutdown(2)
+    bench.drop("flooding")
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -207,6 +248,7 @@ def test_remote_actions_reach_the_charger_on_whichever_gateway(operate, cli, cli
     charger.script = {"Reset": lambda _: REJECTED}
     assert cli("chargers", "reset", "CP-1").exit_code == 1
     assert "not valid in OCPP" in cli("chargers", "set", "CP-1", "x" * 51, "1").stderr
+    assert "A1" not in str(bench.redis.xrange("wattherd:v1:{fleet}:ocpp:notices"))
 
 
 @pytest.mark.parametrize(

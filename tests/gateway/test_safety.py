@@ -97,8 +97,7 @@ def test_connectors_are_steered_apart(make_bench, version):
     ]
 
 
-def test_presence_is_proved_each_minute_and_only_while_the_charger_answers(make_bench):
-    bench = make_bench(heartbeat_s=1)
+def test_presence_is_proved_each_minute_and_only_while_the_charger_answers(bench, monkeypatch):
     charger = bench.booted()
     charger.state("Available")
     for _ in range(4):
@@ -106,6 +105,7 @@ def test_presence_is_proved_each_minute_and_only_while_the_charger_answers(make_
     minutes = [status["at"][14:19] for status in bench.said("status")]
     assert minutes == ["00:00", "01:00", "02:00"]
     charger.socket.protocol.send_frame = lambda frame: None  # Its network is gone.
+    monkeypatch.setattr("wattherd_gateway.connection.MISSED_HEARTBEATS", 0.001)
     bench.clock.instant += 60
     bench.deliver([])
     soon(lambda: len(bench.said("status")) == 4)

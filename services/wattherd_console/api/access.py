@@ -53,7 +53,7 @@ def create_token(desk: TheDesk, request: Request, scope: NewToken) -> Issued:
     token, grant = desk.tokens.create(scope, desk.now())
     link = page_link(desk.settings.console.public_url or str(request.base_url), grant.role, token)
     qr_code = segno.make(link, error="m").svg_data_uri(scale=6, light="white")
-    request.state.recorded = scope.model_dump(exclude_none=True) | {"id": grant.id}
+    request.state.recorded_body = scope.model_dump(exclude_none=True) | {"id": grant.id}
     return Issued(id=grant.id, token=token, link=link, qr_code=qr_code)
 
 

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from typing import Literal
-from urllib.parse import quote
 
 from fastapi import APIRouter
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import Instant, Strict
-from wattherd.runtime.store.credentials import Access, CredentialStore, generate_password
+from wattherd.runtime.store.charger_access import ChargerAccess
+from wattherd.runtime.store.credentials import Access, CredentialStore
 from wattherd.runtime.store.fleet import Change, FleetStore
-from wattherd.runtime.store.gateways import GatewayStore, Notice
 from wattherd.runtime.store.stations import StationStore
 from wattherd_console.api.common import (
     Page,
@@ -23,7 +22,6 @@ from wattherd_console.api.common import (
     not_found,
 )
 from wattherd_console.charger_states import RANK, TROUBLES, Found, State
-from wattherd_console.desk import Desk
 from wattherd_console.survey import charger_list
 
 router = APIRouter(prefix="/chargers", tags=["chargers"])
@@ -108,11 +106,18 @@ def admit_charger(desk: TheDesk, admission: Admission, dry_run: bool = False) ->
     change = Change(chargers=[] if before and before.chargers[charger.id] == charger else [charger])
     reviews = FleetStore(desk.redis, desk.settings).change(change, dry_run=dry_run)
     admitted = Admitted(warnings=[warning for review in reviews for warning in review.warnings])
-    if dry_run:
-        return admitted
     if admission.security_profile is not None or admission.new_password:
-        admitted.password, admitted.ocpp_url = _let_in(desk, admission)
-    desk.announce(area.id, "changed")
+        gate = ChargerAccess(desk.redis, desk.settings.ocpp)
+        access = CredentialStore(desk.redis).get(charger.id) or Access()
+        if admission.security_profile is not None:
+            access.security_profile = admission.security_profile
+        admitted.warnings += gate.warnings(access)
+        admitted.ocpp_url = gate.url(charger.id, access)
+        if not dry_run:
+            admitted.password = access.ensure_password(renew=admission.new_password)
+            gate.grant(charger.id, access)
+    if not dry_run:
+        desk.announce(area.id, "changed")
     return admitted
 
 
@@ -122,26 +127,5 @@ def remove_charger(desk: TheDesk, id: str) -> None:
     if (area := desk.fleet().area_of.get(id)) is None:
         raise not_found("charger", id)
     FleetStore(desk.redis, desk.settings).change(Change(retired_chargers=[id]))
-    CredentialStore(desk.redis).remove(id)
-    StationStore(desk.redis).forget(id)
-    GatewayStore(desk.redis).tell(Notice(kind="changed", charger=id))
-    desk.tokens.revoke(*(grant.id for grant in desk.tokens.all() if grant.charger == id))
+    ChargerAccess(desk.redis, desk.settings.ocpp).revoke(id)
     desk.announce(area.id, "changed")
-
-
-def _let_in(desk: Desk, admission: Admission) -> tuple[str | None, str | None]:
-    """Its new password, if it gets one, and the URL that it should dial."""
-    id, password = admission.charger.id, None
-    credentials, gateways = CredentialStore(desk.redis), GatewayStore(desk.redis)
-    before = credentials.get(id)
-    access = (before or Access()).model_copy()
-    if admission.security_profile is not None:
-        access.security_profile = admission.security_profile
-    if access.security_profile in (1, 2) and (admission.new_password or not access.password_hash):
-        password, access.password_hash = generate_password()
-    if access != before:
-        credentials.put(id, access)
-        gateways.tell(Notice(kind="changed", charger=id))
-    running = gateways.urls(secure=access.security_profile >= 2).values()
-    base = desk.settings.ocpp.public_url or next(iter(running), None)
-    return password, base and f"{base.rstrip('/')}/{quote(id, safe='')}"

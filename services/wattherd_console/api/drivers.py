@@ -26,14 +26,14 @@ def save_driver(desk: TheDesk, request: Request, account: Account) -> Account:
         if bay.until is None and bay.id not in desk.fleet().area_of:
             raise not_found("charger", bay.id)
     desk.drivers.put([account], desk.now())
-    request.state.recorded = {"id": account.id}
+    request.state.recorded_body = {"id": account.id}
     return account
 
 
 @router.delete("/{id:path}", status_code=204)
-def erase_driver(desk: TheDesk, id: str) -> None:
+def erase_driver(desk: TheDesk, request: Request, id: str) -> None:
     """Remove the person from the store, the archive and the statements. It cannot be undone."""
     if (account := desk.drivers.get(id)) is None or account.erased:
         raise not_found("driver", id)
-    desk.drivers.erase(id, desk.now())
-    desk.forget_former_drivers()
+    blank = desk.drivers.erase(id, desk.now())
+    request.state.recorded_path = request.scope["path"].removesuffix(id) + blank

@@ -127,14 +127,11 @@ def _area_columns(desk: Desk, state: AreaNow, slots: Slots) -> Floats:
             table[row] = np.interp(
                 starts + slots.step_s / 2, *_steps(plan.slots, kw), left=kw[0], right=0
             )
-    metered = {
-        node: forecast.overlaid(desk.base_load.get(area.id, node, slots.start, slots.end))
-        for node in (meter.node for meter in desk.settings.meters if meter.node in area.nodes)
-        for forecast in [desk.base_load.forecast(area.id, node)]
-    }
-    table[2] = base_load_kw(area, starts, {n: kw.mean_on(slots) for n, kw in metered.items()})[
-        area.id
-    ]
+    metered = {}
+    for node in {meter.node for meter in desk.settings.meters} & area.nodes.keys():
+        measured = desk.base_load.get(area.id, node, slots.start, slots.end)
+        metered[node] = desk.base_load.forecast(area.id, node).overlaid(measured).mean_on(slots)
+    table[2] = base_load_kw(area, starts, metered)[area.id]
     by_amps = np.inf if root.limit_a is None else root.limit_a * 3 * area.voltage_v / 1000
     table[3] = min(by_amps, np.inf if root.limit_kw is None else root.limit_kw)
     for limit in desk.limits.get(area.id, state.now):

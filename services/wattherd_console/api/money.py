@@ -13,7 +13,7 @@ from wattherd.domain.positions import Bid
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
 from wattherd.files.bills import accounting_csv
-from wattherd.files.write import csv_line as csv_line
+from wattherd.files.write import csv_line
 from wattherd.market.billing.months import parse_month
 from wattherd.market.billing.records import BilledMonth
 from wattherd.market.statement import DayTotals, Statement, whole_sessions

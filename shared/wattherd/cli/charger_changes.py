@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import click
 
@@ -16,7 +15,6 @@ from wattherd.cli.fleet_changes import (
     dry_run_option,
     explained,
     print_change,
-    revoke,
     table_rows,
 )
 from wattherd.cli.ocpp_system import System, running_system
@@ -129,11 +127,13 @@ def _make_and_show(
     system: System, changes: ChargerChanges, id: str, *, dry_run: bool, as_json: bool
 ) -> None:
     reviews = changes.make(dry_run=dry_run)
-    charger, profile = changes.chargers[id], changes.access[id].security_profile
-    url, password = _url(system, id, secure=profile >= 2), changes.passwords.get(id)
+    charger, access, password = changes.chargers[id], changes.access[id], changes.passwords.get(id)
+    url, profile = system.access.url(id, access), access.security_profile
+    for warning in system.access.warnings(access):
+        notice(warning)
     lines = [
         f"{id} is admitted on {charger.node}: {rating(charger)}.",
-        f"  URL               {url or '(no gateway is running)'}",
+        f"  URL               {url or '(no running gateway serves it)'}",
         f"  Security profile  {profile}",
     ]
     if password and not dry_run:
@@ -142,14 +142,6 @@ def _make_and_show(
     print_change(
         facts(charger) | result, "\n".join(lines), reviews, dry_run=dry_run, as_json=as_json
     )
-
-
-def _url(system: System, id: str, *, secure: bool) -> str | None:
-    ocpp = system.settings.ocpp
-    if secure and not ocpp.tls:
-        notice("This profile needs TLS, and the config file has no [ocpp.tls].")
-    base = ocpp.public_url or next(iter(system.gateways.urls(secure=secure).values()), None)
-    return base and f"{base.rstrip('/')}/{quote(id, safe='')}"
 
 
 def _read_password() -> str:
@@ -234,7 +226,7 @@ def remove(id: str, dry_run: bool, config: Path, as_json: bool) -> None:
             changes.retire(id)
         reviews = changes.make(dry_run=dry_run)
         if declared and not dry_run:
-            revoke(system, id)
+            system.access.revoke(id)
     if declared:
         notice("It loses its password, and keeps its place until it is out of the config file.")
     else:

@@ -22,9 +22,7 @@ from wattherd.domain.ids import is_identifier
 from wattherd.domain.model import explain
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import local_day
-from wattherd.runtime.clock import make_clock
-from wattherd.runtime.store.credentials import Access, generate_password
-from wattherd.runtime.store.drivers import DriverStore
+from wattherd.runtime.store.credentials import Access
 from wattherd.runtime.store.fleet import Change
 
 USUAL_A = 16
@@ -69,8 +67,7 @@ def print_change(
 class ChargerChanges:
     def __init__(self, system: System) -> None:
         self._system, self._fleet = system, system.fleet.load()
-        self._drivers = DriverStore(system.redis, system.settings)
-        self._now = make_clock(system.settings.clock).now()
+        self._drivers, self._now = system.drivers, system.now
         self._today = local_day(self._now, system.settings.timezone)
         self.before = system.chargers()
         self.chargers: dict[str, Charger] = {}
@@ -110,12 +107,10 @@ class ChargerChanges:
         access = (self._system.credentials.get(id) or Access()).model_dump(exclude_unset=True)
         access |= {name: value for name, value in stated.items() if value is not None}
         access["quirks"] = _with_quirks(access.get("quirks", {}), quirks)
-        wanted = not access.get("password_hash") or (
-            new_password and not stated.get("password_hash")
-        )
-        if wanted and access.get("security_profile", 1) in (1, 2):
-            self.passwords[id], access["password_hash"] = generate_password()
         self.access[id] = Access.model_validate(access)
+        renew = new_password and not stated.get("password_hash")
+        if password := self.access[id].ensure_password(renew=renew):
+            self.passwords[id] = password
 
     def give(self, id: str, owner: str) -> None:
         """From today. Earlier sessions stay with whoever had the bay then."""
@@ -164,13 +159,11 @@ class ChargerChanges:
         if dry_run:
             return reviews
         for id, access in self.access.items():
-            system.credentials.put(id, access)
+            system.access.grant(id, access)
         if accounts:
             self._drivers.put(accounts, self._now)
         for id in self._retired:
-            revoke(system, id)
-        for id in self.chargers:
-            system.announce_change(id)
+            system.access.revoke(id)
         return reviews
 
     def _account(self, id: str) -> Account:
@@ -187,12 +180,6 @@ class ChargerChanges:
     def _add_bays(self, owner: str, bays: list[Bay]) -> None:
         account = self._account(owner)
         self._accounts[owner] = Account(**dict(account) | {"bays": (*account.bays, *bays)})
-
-
-def revoke(system: System, id: str) -> None:
-    system.credentials.remove(id)
-    system.stations.forget(id)
-    system.announce_change(id)
 
 
 def _wiring(text: str) -> list[str]:

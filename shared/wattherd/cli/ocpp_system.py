@@ -1,4 +1,4 @@
-"""The running system, as the commands for chargers and tags reach it."""
+"""The running system, as the commands for its fleet, drivers and tokens reach it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +10,12 @@ from redis import Redis
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
+from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.runtime.running import running_store
+from wattherd.runtime.store.charger_access import ChargerAccess
 from wattherd.runtime.store.credentials import CredentialStore
+from wattherd.runtime.store.drivers import DriverStore
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.gateways import Action, GatewayStore, Notice
 from wattherd.runtime.store.stations import StationStore, Stored
@@ -24,9 +27,12 @@ class System:
         self.settings, self.redis = settings, redis
         self.fleet = FleetStore(redis, settings)
         self.credentials = CredentialStore(redis)
+        self.access = ChargerAccess(redis, settings.ocpp)
         self.stations = StationStore(redis)
         self.gateways = GatewayStore(redis)
         self.tags = TagStore(redis)
+        self.drivers = DriverStore(redis, settings)
+        self.now = make_clock(settings.clock).now()
 
     def chargers(self) -> dict[str, Charger]:
         return {id: area.chargers[id] for id, area in sorted(self.fleet.load().area_of.items())}
@@ -42,10 +48,6 @@ class System:
     def online(self, stations: list[Stored]) -> list[bool]:
         running = self.gateways.urls()
         return [(stored.holder or "").partition(":")[0] in running for stored in stations]
-
-    def announce_change(self, id: str) -> None:
-        """A connection that was admitted on other terms is closed, and the charger dials again."""
-        self.gateways.tell(Notice(kind="changed", charger=id))
 
     def ask(self, id: str, action: Action, **arguments: Any) -> dict[str, Any]:
         """What the charger answered."""

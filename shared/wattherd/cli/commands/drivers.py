@@ -1,69 +1,26 @@
 """`wattherd drivers`: accounts, their tags and bays, and the sessions that match none."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import click
-from pydantic import ValidationError
-from redis import Redis
 
 from wattherd.cli.config_option import config_option
+from wattherd.cli.fleet_changes import explained
+from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.drivers import Account, Bay, HeldTag, Period
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import explain
-from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_datetime, to_iso
 from wattherd.market.metering import MeterLog
-from wattherd.runtime.clock import make_clock
-from wattherd.runtime.config import load_settings
-from wattherd.runtime.store.drivers import DriverStore
-from wattherd.runtime.store.fleet import FleetStore
 
 _DAY = click.DateTime(["%Y-%m-%d"])
 _tags_option = click.option("--tag", "tags", multiple=True, help="Repeatable.")
 _bays_option = click.option(
     "--bay", "bays", multiple=True, help="A charger, or CHARGER#2 for a connector. Repeatable."
 )
-
-
-@dataclass(frozen=True)
-class _Site:
-    redis: Redis
-    settings: Settings
-    drivers: DriverStore
-    now: float
-
-    def put(self, accounts: Sequence[Account], *, dry_run: bool = False) -> None:
-        self.drivers.check(accounts)
-        known = FleetStore(self.redis, self.settings).load().area_of
-        if unknown := sorted({bay.id for each in accounts for bay in each.bays} - known.keys()):
-            notice(f"These bays are no charger of the fleet today: {', '.join(unknown[:20])}")
-        if not dry_run:
-            self.drivers.put(accounts, self.now)
-
-    def sessions(self) -> list[tuple[MeterLog, str | None]]:
-        from wattherd.runtime.store.bills import Billing
-
-        each = (Billing(self.redis, self.settings, p) for p in self.settings.portfolios)
-        return [session for billing in each for session in billing.sessions(self.now)]
-
-
-@contextmanager
-def _site(config: Path) -> Iterator[_Site]:
-    settings = load_settings(config)
-    from wattherd.runtime.running import running_store
-
-    with running_store(config) as redis:
-        now = make_clock(settings.clock).now()
-        try:
-            yield _Site(redis, settings, DriverStore(redis, settings), now)
-        except ValidationError as error:
-            raise InputError(explain(error)) from None
 
 
 @click.group()
@@ -96,8 +53,8 @@ def add(
     from wattherd.files.drivers import bay_fields
 
     dates = {name: day.date() for name, day in (("since", since), ("until", until)) if day}
-    with _site(config) as site:
-        before = site.drivers.get(id)
+    with running_system(config) as system, explained():
+        before = system.drivers.get(id)
         fields: dict[str, Any] = dict(before or Account(id=id, **dates))
         fields |= {name: text for name, text in details.items() if text is not None}
         if not tags and not bays:
@@ -107,7 +64,7 @@ def add(
         fields["tags"] = tuple(dict.fromkeys([*fields["tags"], *new_tags]))
         fields["bays"] = tuple(dict.fromkeys([*fields["bays"], *new_bays]))
         account = Account(**fields)
-        site.put([account])
+        _put(system, [account])
     _print_one(account, as_json)
 
 
@@ -140,13 +97,13 @@ def end(
             if each.label not in names or (each.since or day) <= day
         ]
 
-    with _site(config) as site:
-        before = site.drivers.require(id)
+    with running_system(config) as system, explained():
+        before = system.drivers.require(id)
         changes = {"tags": ended(before.tags, upper), "bays": ended(before.bays, set(bays))}
         account = Account.model_validate(
             dict(before) | (changes if tags or bays else {"until": day})
         )
-        site.put([account])
+        _put(system, [account])
     _print_one(account, as_json)
 
 
@@ -162,12 +119,9 @@ def import_accounts(file: Path, dry_run: bool, config: Path, as_json: bool) -> N
     accounts, unused = read_accounts(file)
     if unused:
         notice(f"{file}: these columns are not used: {', '.join(unused)}")
-    with _site(config) as site:
-        held = site.drivers.roster().accounts
-        try:
-            site.put(accounts, dry_run=dry_run)
-        except InputError as error:
-            raise InputError(error.cause, file=file) from None
+    with running_system(config) as system, explained(file):
+        held = system.drivers.roster().accounts
+        _put(system, accounts, dry_run=dry_run)
     added = sum(account.id not in held for account in accounts)
     same = sum(held.get(account.id) == account for account in accounts)
     counts = {"added": added, "changed": len(accounts) - added - same, "unchanged": same}
@@ -183,8 +137,8 @@ def import_accounts(file: Path, dry_run: bool, config: Path, as_json: bool) -> N
 @json_option
 def list_accounts(config: Path, as_json: bool) -> None:
     """List the accounts."""
-    with _site(config) as site:
-        accounts = [each for each in site.drivers.roster().accounts.values() if not each.erased]
+    with running_system(config) as system:
+        accounts = [each for each in system.drivers.roster().accounts.values() if not each.erased]
     if as_json:
         print_json({"accounts": [account.model_dump(mode="json") for account in accounts]})
     else:
@@ -196,8 +150,8 @@ def list_accounts(config: Path, as_json: bool) -> None:
 @json_option
 def unmatched(config: Path, as_json: bool) -> None:
     """List the sessions that belong to no account and can still be billed."""
-    with _site(config) as site:
-        logs = [log for log, account in site.sessions() if account is None and log.energy_kwh]
+    with running_system(config) as system:
+        logs = [log for log, account in _sessions(system) if account is None and log.energy_kwh]
     items = [
         {
             "session": log.session,
@@ -212,7 +166,7 @@ def unmatched(config: Path, as_json: bool) -> None:
     if as_json:
         print_json({"sessions": items})
         return
-    zone = site.settings.timezone
+    zone = system.settings.timezone
     rows = (
         [log.session, log.user, f"{to_datetime(log.first, zone):%F %R}", f"{log.energy_kwh:,.2f}"]
         for log in logs
@@ -227,15 +181,15 @@ def unmatched(config: Path, as_json: bool) -> None:
 @json_option
 def assign(id: str, sessions: tuple[str, ...], config: Path, as_json: bool) -> None:
     """Bill sessions to an account. In a closed month, the next statement corrects it."""
-    with _site(config) as site:
-        site.drivers.require(id)
-        if unknown := sorted(set(sessions) - {log.session for log, _ in site.sessions()}):
+    with running_system(config) as system:
+        system.drivers.require(id)
+        if unknown := sorted(set(sessions) - {log.session for log, _ in _sessions(system)}):
             raise InputError(
                 f"there is no session {unknown[0]!r} that can still be billed; "
                 "see `wattherd drivers unmatched`"
             )
         for session in sessions:
-            site.drivers.assign(session, id)
+            system.drivers.assign(session, id)
     if as_json:
         print_json({"account": id, "sessions": list(sessions)})
     else:
@@ -249,18 +203,35 @@ def assign(id: str, sessions: tuple[str, ...], config: Path, as_json: bool) -> N
 @json_option
 def erase(id: str, yes: bool, config: Path, as_json: bool) -> None:
     """Remove a person from the store, the archive and the bills. The sums stay."""
-    with _site(config) as site:
-        site.drivers.require(id)
+    with running_system(config) as system:
+        system.drivers.require(id)
         if not yes:
             raise InputError(
                 "an erasure cannot be undone, and what is not yet billed will bear no name; "
                 "confirm with --yes"
             )
-        blank = site.drivers.erase(id, site.now)
+        blank = system.drivers.erase(id, system.now)
     if as_json:
         print_json({"erased": True, "account": blank})
     else:
         click.echo(f"Erased. The books now call this account {blank}.")
+
+
+def _put(system: System, accounts: Sequence[Account], *, dry_run: bool = False) -> None:
+    system.drivers.check(accounts)
+    known = system.fleet.load().area_of
+    if unknown := sorted({bay.id for each in accounts for bay in each.bays} - known.keys()):
+        notice(f"These bays are no charger of the fleet today: {', '.join(unknown[:20])}")
+    if not dry_run:
+        system.drivers.put(accounts, system.now)
+
+
+def _sessions(system: System) -> list[tuple[MeterLog, str | None]]:
+    """Those that can still be billed, each with its account."""
+    from wattherd.runtime.store.bills import Billing
+
+    each = (Billing(system.redis, system.settings, p) for p in system.settings.portfolios)
+    return [session for billing in each for session in billing.sessions(system.now)]
 
 
 def _print_one(account: Account, as_json: bool) -> None:

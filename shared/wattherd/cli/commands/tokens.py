@@ -1,22 +1,17 @@
-from collections.abc import Iterator
-from contextlib import contextmanager
 from getpass import getuser
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, get_args
 
 import click
-from pydantic import ValidationError
 
 from wattherd.cli.config_option import config_option
+from wattherd.cli.fleet_changes import explained
+from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import explain
 from wattherd.domain.time import to_iso
-
-if TYPE_CHECKING:
-    from redis import Redis
-
-    from wattherd.domain.settings import Settings
+from wattherd.runtime.store.audit import AuditStore, Change
+from wattherd.runtime.store.tokens import Role, Scope, TokenStore, check_scope, page_link
 
 
 @click.group()
@@ -28,7 +23,7 @@ def command() -> None:
 @click.argument("name")
 @click.option(
     "--role",
-    type=click.Choice(["operator", "read-only", "driver"]),
+    type=click.Choice(get_args(Role)),
     help="Default: driver with --driver or --charger, else read-only.",
 )
 @click.option("--driver", metavar="ACCOUNT", help="Open only this driver's sessions.")
@@ -43,26 +38,17 @@ def command() -> None:
 @json_option
 def create(role: str | None, qr: Path | None, config: Path, as_json: bool, **named: Any) -> None:
     """Make a token for NAME. It is shown once."""
-    from wattherd.runtime.clock import make_clock
-    from wattherd.runtime.store.drivers import DriverStore
-    from wattherd.runtime.store.fleet import FleetStore
-    from wattherd.runtime.store.tokens import Scope, TokenStore, check_scope, page_link
-
     role = role or ("driver" if named["driver"] or named["charger"] else "read-only")
-    try:
+    with explained():
         scope = Scope.model_validate(named | {"role": role})
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
-    with _system(config) as (settings, redis):
-        tokens = TokenStore(redis)
-        base_url = settings.console.public_url or tokens.console_url()
+    with running_system(config) as system:
+        tokens = TokenStore(system.redis)
+        base_url = system.settings.console.public_url or tokens.console_url()
         if qr and (qr.suffix not in (".svg", ".png", ".pdf") or qr.exists() or not base_url):
             cause = "name a new .svg, .png or .pdf file" if base_url else "set console.public_url"
             raise InputError(f"for a QR code, {cause}", file=qr)
-        check_scope(
-            scope, FleetStore(redis, settings).load(), DriverStore(redis, settings).roster()
-        )
-        token, grant = tokens.create(scope, make_clock(settings.clock).now())
+        check_scope(scope, system.fleet.load(), system.drivers.roster())
+        token, grant = tokens.create(scope, system.now)
         link = base_url and page_link(base_url, grant.role, token)
         if qr and link:
             try:
@@ -71,7 +57,7 @@ def create(role: str | None, qr: Path | None, config: Path, as_json: bool, **nam
                 tokens.revoke(grant.id)
                 raise InputError(error.strerror or "cannot be written", file=qr) from None
         asked = scope.model_dump(exclude_none=True) | {"id": grant.id}
-        _record(settings, redis, "create token", asked)
+        _record(system, "create token", asked)
     if as_json:
         print_json(asked | {"token": token, "link": link})
         return
@@ -86,10 +72,8 @@ def create(role: str | None, qr: Path | None, config: Path, as_json: bool, **nam
 @json_option
 def list_tokens(config: Path, as_json: bool) -> None:
     """List the tokens, without their secrets."""
-    from wattherd.runtime.store.tokens import TokenStore
-
-    with _system(config) as (_, redis):
-        grants = TokenStore(redis).all()
+    with running_system(config) as system:
+        grants = TokenStore(system.redis).all()
     if as_json:
         print_json({"tokens": [g.model_dump(mode="json", exclude={"salt"}) for g in grants]})
         return
@@ -107,24 +91,14 @@ def list_tokens(config: Path, as_json: bool) -> None:
 @json_option
 def revoke(id: str, config: Path, as_json: bool) -> None:
     """Refuse a token from now on."""
-    from wattherd.runtime.store.tokens import TokenStore
-
-    with _system(config) as (settings, redis):
-        if not TokenStore(redis).revoke(id):
+    with running_system(config) as system:
+        if not TokenStore(system.redis).revoke(id):
             raise InputError("there is no token with this id; see `wattherd tokens list`")
-        _record(settings, redis, "revoke token", {"id": id})
+        _record(system, "revoke token", {"id": id})
     if as_json:
         print_json({"id": id, "revoked": True})
     else:
         click.echo(f"Revoked: {id}")
-
-
-@contextmanager
-def _system(config: Path) -> Iterator[tuple["Settings", "Redis"]]:
-    from wattherd.cli.ocpp_system import running_system
-
-    with running_system(config) as system:
-        yield system.settings, system.redis
 
 
 def _write_qr(path: Path, link: str) -> None:
@@ -134,13 +108,10 @@ def _write_qr(path: Path, link: str) -> None:
     segno.make(link, error="m").save(str(path), scale=8, light="white")
 
 
-def _record(settings: "Settings", redis: "Redis", action: str, body: dict[str, Any]) -> None:
-    from wattherd.runtime.clock import make_clock
-    from wattherd.runtime.store.audit import AuditStore, Change
-
+def _record(system: System, action: str, body: dict[str, Any]) -> None:
     try:
         user = getuser()
     except (KeyError, OSError):
         user = "unknown"
-    now = make_clock(settings.clock).now()
-    AuditStore(redis).put(Change(at=now, by=user, role="command line", action=action, body=body))
+    change = Change(at=system.now, by=user, role="command line", action=action, body=body)
+    AuditStore(system.redis).put(change)

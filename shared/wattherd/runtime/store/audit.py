@@ -8,7 +8,7 @@ from redis import Redis
 from wattherd.domain.model import Instant
 from wattherd.runtime.store.connection import fleet_key
 
-_KEY = fleet_key("console", "changes")
+KEY = fleet_key("console", "changes")
 MAX_CHANGES = 100_000
 
 
@@ -30,11 +30,11 @@ class AuditStore:
 
     def put(self, change: Change) -> None:
         with self._redis.pipeline() as transaction:
-            transaction.lpush(_KEY, change.model_dump_json())
-            transaction.ltrim(_KEY, 0, MAX_CHANGES - 1).execute()
+            transaction.lpush(KEY, change.model_dump_json())
+            transaction.ltrim(KEY, 0, MAX_CHANGES - 1).execute()
 
     def newest(self, offset: int, count: int) -> tuple[list[Change], int]:
         """Some of them, and how many there are."""
         with self._redis.pipeline() as transaction:
-            texts, total = transaction.lrange(_KEY, offset, offset + count - 1).llen(_KEY).execute()
+            texts, total = transaction.lrange(KEY, offset, offset + count - 1).llen(KEY).execute()
         return [Change.model_validate_json(text) for text in texts], total

@@ -25,17 +25,23 @@ def hash_password(password: str, rounds: int = CHOSEN_ROUNDS) -> str:
     return f"pbkdf2-sha256${rounds}${salt.hex()}${digest.hex()}"
 
 
-def generate_password() -> tuple[str, str]:
-    """A password that fits every OCPP version, and its hash."""
-    password = secrets.token_hex(16)
-    return password, hash_password(password, GENERATED_ROUNDS)
-
-
 class Access(BaseModel):
     security_profile: Literal[0, 1, 2, 3] = 1
     """The least that is accepted. 0 asks for no proof."""
     password_hash: str = Field("", repr=False)
     quirks: Quirks = Field(default_factory=Quirks)
+
+    @property
+    def needs_tls(self) -> bool:
+        return self.security_profile >= 2
+
+    def ensure_password(self, *, renew: bool = False) -> str | None:
+        """Make one if its profile takes one, and it has none or must `renew` it. Returns it."""
+        if self.security_profile not in (1, 2) or (self.password_hash and not renew):
+            return None
+        password = secrets.token_hex(16)  # It fits every OCPP version.
+        self.password_hash = hash_password(password, GENERATED_ROUNDS)
+        return password
 
     @property
     def slow_to_check(self) -> bool:

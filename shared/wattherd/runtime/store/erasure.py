@@ -24,7 +24,7 @@ from wattherd.market.billing.bills import billed_owners, owner_of
 from wattherd.market.billing.records import Bill, BilledMonth, BilledSession
 from wattherd.market.metering import MeterLog
 from wattherd.market.statement import SessionLine
-from wattherd.runtime.store import dead_letters
+from wattherd.runtime.store import audit, dead_letters
 from wattherd.runtime.store.bills import bills_locked, closed_months
 from wattherd.runtime.store.choices import ChoiceStore
 from wattherd.runtime.store.connection import area_key, fleet_key
@@ -37,7 +37,6 @@ from wattherd.runtime.store.tags import TagStore
 from wattherd.runtime.store.tokens import TokenStore
 
 _UNDER_WAY = fleet_key("drivers", "erasing")
-_CHANGES = fleet_key("console", "changes")
 
 # Only if the field still holds what was read, since ingest goes on writing.
 _SWAP = """
@@ -214,7 +213,7 @@ def _from_gateway(redis: Redis, users: Mapping[str, str], person: _Person, now: 
     for tag in person.account.tags:
         if person.is_named(tag.id, now):
             tags.remove(tag.id)
-            redis.zrem(fleet_key("ocpp", "tags-refused"), tag.id)
+            tags.forget_refusal(tag.id)
     quoted = [json.dumps(name).encode() for name in person.names]
     for id, letter in redis.xrange(dead_letters.KEY):
         if any(name in letter[b"payload"].upper() for name in quoted):
@@ -225,7 +224,7 @@ def _from_console(redis: Redis, person: _Person) -> None:
     """Their links and preferences go, and the record of changes keeps only what was done, when."""
     id, tokens = person.account.id, TokenStore(redis)
     grants = [grant for grant in tokens.all() if grant.driver == id]
-    for text in redis.lrange(_CHANGES, 0, -1):
+    for text in redis.lrange(audit.KEY, 0, -1):
         change = json.loads(text)
         own = change["role"] == "driver" and (
             change["by"] == id or change["token_id"] in {grant.id for grant in grants}
@@ -238,6 +237,6 @@ def _from_console(redis: Redis, person: _Person) -> None:
         if own or about:
             by = person.blank if own else change["by"]
             without = json.dumps(change | {"by": by, "path": "/".join(path), "body": None})
-            redis.eval(_SWAP_IN_LIST, 1, _CHANGES, text, without)
+            redis.eval(_SWAP_IN_LIST, 1, audit.KEY, text, without)
     ChoiceStore(redis).forget(id)
     tokens.revoke(*(grant.id for grant in grants))

@@ -50,8 +50,10 @@ class GatewayStore:
         members = (member.decode().split() for member in alive)
         return {gateway: urls[-1 if secure else 0] for gateway, *urls in members}
 
-    def tell(self, notice: Notice) -> None:
-        self._redis.xadd(_NOTICES, {"json": notice.model_dump_json()}, maxlen=MAX_STREAM)
+    def tell(self, notice: Notice) -> bytes:
+        """Returns its place in the stream."""
+        entry = {"json": notice.model_dump_json()}
+        return bytes(self._redis.xadd(_NOTICES, entry, maxlen=MAX_STREAM))
 
     def cursor(self) -> bytes:
         """From where to read, so as to see only what is told from now on."""
@@ -66,11 +68,15 @@ class GatewayStore:
     def ask(self, notice: Notice, timeout_s: float) -> dict[str, Any] | None:
         """Have a gateway act, and wait for its answer."""
         self._redis.set(_key("asked", notice.id), 1, px=int(timeout_s * 1000))
-        self.tell(notice)
-        while self._redis.exists(_key("asked", notice.id), _key("answer", notice.id)):
-            if popped := self._redis.blpop([_key("answer", notice.id)], 0.5):
-                return dict(json.loads(popped[1]))
-        return None
+        place = self.tell(notice)
+        try:
+            while self._redis.exists(_key("asked", notice.id), _key("answer", notice.id)):
+                if popped := self._redis.blpop([_key("answer", notice.id)], 0.5):
+                    return dict(json.loads(popped[1]))
+            return None
+        finally:
+            # Its arguments may hold a tag, or a password for one of the charger's settings.
+            self._redis.xdel(_NOTICES, place)
 
     def take(self, notice: Notice) -> bool:
         """True for one gateway only, and only while the asker waits."""

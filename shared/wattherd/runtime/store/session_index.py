@@ -21,13 +21,12 @@ class Entry(NamedTuple):
     user: str
     arrival: float
     ended_at: float | None
-    max_kw: float | None
 
     @classmethod
     def of(cls, area: str, record: SessionRecord) -> "Entry":
         ended_at = record.ended.at if record.ended else None
         place = record.id, area, record.charger, record.connector
-        return cls(*place, record.user, record.arrival, ended_at, record.request.max_kw)
+        return cls(*place, record.user, record.arrival, ended_at)
 
 
 class SessionIndex:

@@ -60,5 +60,8 @@ class TagStore:
             transaction.zremrangebyrank(_REFUSED, 0, -MAX_REFUSED - 1).execute()
         return "Invalid"
 
+    def forget_refusal(self, id: str) -> None:
+        self._redis.zrem(_REFUSED, id.upper())
+
     def refused(self) -> dict[str, float]:
         return {id.decode(): at for id, at in self._redis.zrange(_REFUSED, 0, -1, withscores=True)}

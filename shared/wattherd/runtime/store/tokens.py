@@ -3,6 +3,7 @@
 import hashlib
 import os
 import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Self
 
@@ -102,18 +103,21 @@ class TokenStore:
     def first(self, folder: Path, now: float) -> str | None:
         """The first operator token, kept in `folder`. None once it has been revoked.
 
-        A store that has lost everything is given it again.
+        A store that has lost everything is given it again, so a revoked one's file is deleted.
         """
-        token = _kept_token(folder / FIRST_TOKEN_FILE, make=not self.has_first())
-        if token and not self.has_first():
+        path, made = folder / FIRST_TOKEN_FILE, self._redis.exists(_FIRST_MADE)
+        if (token := _kept_token(path, make=not made)) is None:
+            return None
+        if not made:
             grant = Grant(name="first operator", role="operator", created_at=now)
             with self._redis.pipeline() as transaction:
                 transaction.hsetnx(_GRANTS, digest(token), grant.model_dump_json())
                 transaction.set(_FIRST_MADE, 1).execute()
-        return token if token and self.find(digest(token)) else None
-
-    def has_first(self) -> bool:
-        return bool(self._redis.exists(_FIRST_MADE))
+        if self.find(digest(token)):
+            return token
+        with suppress(OSError):
+            path.unlink()
+        return None
 
     def note_console_url(self, url: str) -> None:
         self._redis.set(_CONSOLE_URL, url)
