@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY
+from wattherd.files.limits import PRICE_PER_MWH
 from wattherd.runtime import topics
 from wattherd.runtime.messages import PriceList
 from wattherd.runtime.service import Context, Message, Service, announcement
@@ -22,7 +23,6 @@ from wattherd_forecaster.portfolios import PriceWatch
 log = logging.getLogger(__name__)
 
 MAX_PRICE_MESSAGE_BYTES = 8 * 2**20
-MAX_PRICE_PER_MWH = 1e9
 MAX_DAYS_AHEAD = 400
 
 
@@ -71,8 +71,8 @@ class Forecaster(Service):
         if "currency" in listed.model_fields_set and listed.currency != portfolio.currency:
             raise InputError(f"these prices are in {listed.currency}, not {portfolio.currency}")
         prices = replace(listed.to_prices(), currency=portfolio.currency)
-        if abs(prices.value).max() > MAX_PRICE_PER_MWH:
-            raise InputError(f"a price is at most {MAX_PRICE_PER_MWH:,.0f} per MWh, of either sign")
+        if abs(prices.value).max() > PRICE_PER_MWH:
+            raise InputError(f"a price is at most {PRICE_PER_MWH:,.0f} per MWh, of either sign")
         if prices.end[-1] > now + MAX_DAYS_AHEAD * DAY:
             raise InputError(f"prices may reach at most {MAX_DAYS_AHEAD} days ahead")
         self._prices.put(portfolio.id, prices, listed.kind)

@@ -291,3 +291,33 @@ def test_load_comes_out_in_kw(name, values, options, read):
 def test_a_load_that_cannot_be_told_names_its_flag(text, flag, read):
     with pytest.raises(InputError, match=flag):
         read(text, reader=read_base_load, timezone=BERLIN)
+
+
+READINGS = [f"2024-02-01T0{hour}:00Z,{5000 + hour**2}\n" for hour in range(8)]
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows"),
+    [("Time", READINGS[::-1]), ("Time", READINGS[:4] + READINGS[3:]), ("End time", READINGS)],
+    ids=["newest first", "a row twice", "named as ends"],
+)
+def test_a_meters_readings_are_paired_by_their_times(heading, rows, read):
+    load = read(f"{heading},Meter reading (kWh)\n" + "".join(rows), reader=read_base_load).data
+    assert load.start[0] == from_iso("2024-02-01T00:00Z")
+    assert load.value.tolist() == [1, 3, 5, 7, 9, 11, 13]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [("2024-02-01T08:00Z,2", "reading falls"), ("2024-02-01T07:00Z,5050", "at the same time")],
+)
+def test_a_meter_that_contradicts_itself_is_refused(row, cause, read):
+    with pytest.raises(InputError, match=f"line 10: .*{cause}"):
+        read("Time,Meter reading (kWh)\n" + "".join(READINGS) + row, reader=read_base_load)
+
+
+def test_a44_is_held_to_a_currency_code_and_to_possible_prices(read):
+    text = a44(time_series("2024-03-03T23:00Z", "2024-03-04T01:00Z", {1: 50, 2: 1e300}))
+    assert read(text).found.skipped == {"no_price": 1}
+    with pytest.raises(InputError, match="'<B>EURO' is not a currency"):
+        read(text.replace(">EUR<", ">&lt;b>euro<"))

@@ -193,3 +193,17 @@ def test_no_written_text_is_a_formula(separator, tmp_path):
     with (tmp_path / "t.csv").open(encoding="utf-8", newline="") as file:
         cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
     assert [cell for cell in cells if cell.lstrip()[:1] in tuple("=+-@")] == ["-5", "-2.5"]
+
+
+def test_each_cell_is_read_in_the_unit_that_it_carries(read):
+    rows = (f"2024-03-14 17:00,2024-03-15 06:00,{e}\n" for e in ("900 Wh", "500 Wh", "5 kWh"))
+    sessions = read("Start,End,Energy (kWh)\n" + "".join(rows)).data
+    assert sessions.energy_kwh.tolist() == [0.9, 0.5, 5]
+
+
+def test_a_meters_register_is_not_taken_for_a_spreadsheets_date(read):
+    sessions = read(
+        "Meter start,Meter stop,Start time,Stop time,kWh\n"
+        "45000.5,45012.5,2024-03-14 17:00,2024-03-15 06:00,12\n"
+    ).data
+    assert (sessions.arrival[0], sessions.stay_hours[0]) == (from_iso("2024-03-14T16:00Z"), 13)

@@ -214,6 +214,7 @@ ROWS = [line.split(",") for line in SESSIONS.splitlines()]
         (workbook(ROWS, ROWS), "have the same columns"),
         (SESSIONS + "c,2104-03-14T18:30Z,2104-03-15T06:00Z,1,11,", "line 4: .*limit of 50 years"),
         ("," * 2_000_000, "line 1: the line is longer than"),
+        (SESSIONS + f"{SECOND}\n" * 99 + "9" * 2_000_000, "line 103: the line is longer than"),
         ("a," * 2000 + "\n" + "1," * 2000, "more than 1,000 columns"),
     ],
     ids=lambda value: value if isinstance(value, str) and 0 < len(value) < 50 else "",

@@ -79,7 +79,7 @@ def read_a44(source: Source, options: ReadOptions) -> Piece:
     lines = np.concatenate([period.lines for period in chosen])
     found.rows = sum(int(np.count_nonzero(period.lines)) for period in periods)
     found.other_rows = found.rows - int(np.count_nonzero(lines))
-    known = np.isfinite(prices)
+    known = np.abs(prices) < limits.PRICE_PER_MWH
     if (bad := ~known & (lines > 0)).any():
         texts = [to_iso(instant) for instant in start[bad]]
         found.skipped_rows.append(Skipped(source.name, "no_price", lines[bad].tolist(), texts))
@@ -126,6 +126,9 @@ def _periods(source: Source, root: Element) -> Iterator[_Period]:
         factor = price_factor(_text(series, "price_Measure_Unit.name") or "MWh")
         if factor is None or not re.fullmatch(r"\d{0,3}", sequence):
             raise _error(source, series, "the series has an unknown unit or sequence")
+        currency = _text(series, "currency_Unit.name").upper() or "EUR"
+        if not re.fullmatch("[A-Z]{3}", currency):
+            raise _error(source, series, f"{currency[:20]!r} is not a currency's three-letter code")
         for period in series.iterfind("Period"):
             start, step_s, count = _grid(source, period)
             if (room := room - count) < 0:
@@ -133,16 +136,8 @@ def _periods(source: Source, root: Element) -> Iterator[_Period]:
             prices, lines = _points(source, period, count, _text(series, "curveType") == _BLOCKS)
             coupled_step = QUARTER_HOUR if start >= _QUARTER_HOURS_SINCE else HOUR
             auction = intraday, int(sequence or 1), step_s != coupled_step
-            currency = _text(series, "currency_Unit.name").upper() or "EUR"
-            yield _Period(
-                zone_code(domain) or domain,
-                currency,
-                auction,
-                start,
-                step_s,
-                prices * factor,
-                lines,
-            )
+            zone = zone_code(domain) or domain
+            yield _Period(zone, currency, auction, start, step_s, prices * factor, lines)
 
 
 def _grid(source: Source, period: Element) -> tuple[float, int, int]:

@@ -10,11 +10,14 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.positions import Bid, Cleared, Unit, Volume
 from wattherd.domain.time import to_iso
+from wattherd.files.names import key, listed, squash
 from wattherd.files.reading import ReadOptions
 from wattherd.files.source import Source, open_sources
+from wattherd.files.units import KW_PER, KWH_PER
 from wattherd.files.write import write_csv
 
-_VOLUME_COLUMNS: dict[str, Unit] = {"volume_mw": "MW", "volume_kwh": "kWh"}
+_VOLUME_COLUMNS: dict[str, Unit] = {"volumemw": "MW", "volumekwh": "kWh"}
+_MOST_ROWS = 10_000
 
 
 def write_bid(path: Path, bid: Bid) -> None:
@@ -56,15 +59,22 @@ def _from_table(source: Source) -> Cleared:
     from wattherd.files.tables import read_table
 
     table = read_table(source, ReadOptions())
-    names = [name.lower() for name in table.names]
+    names = [squash(name) if key(name) == "volume" else key(name) for name in table.names]
     given = [name for name in _VOLUME_COLUMNS if name in names]
     if len(given) != 1 or not {"start", "end"} <= set(names):
-        raise table.error("the columns must be start, end, and either volume_mw or volume_kwh")
+        wanted = "start, end, and either volume_mw or volume_kwh"
+        raise table.error(f"the columns must be {wanted}, not {listed(table.names)}")
+    if len(table.lines) > _MOST_ROWS:
+        raise table.error(f"there are more than {_MOST_ROWS:,} rows", _MOST_ROWS)
     if not table.kept.all():
         raise table.error("there are more cells than in the header", int(np.argmin(table.kept)))
     starts, ends = (table.cells[names.index(name)].fill_null("") for name in ("start", "end"))
-    volumes = []
-    for row, volume in enumerate(table.numbers(names.index(given[0])).tolist()):
+    column, unit, volumes = names.index(given[0]), _VOLUME_COLUMNS[given[0]], []
+    amounts = table.amounts(column, unit.lower(), KW_PER if unit == "MW" else KWH_PER)
+    for row, volume in enumerate(amounts.tolist()):
+        if np.isnan(volume):
+            written = (table.cells[column][row] or "")[:40]
+            raise table.error(f"volume: {written!r} is not a number of {unit}", row)
         try:
             volumes.append(Volume(start=starts[row].strip(), end=ends[row].strip(), volume=volume))
         except ValidationError as error:
@@ -73,4 +83,4 @@ def _from_table(source: Source) -> Cleared:
     for earlier, row in pairwise(order):
         if volumes[row].start < volumes[earlier].end:
             raise table.error(f"the interval overlaps that of line {table.lines[earlier]}", row)
-    return Cleared(unit=_VOLUME_COLUMNS[given[0]], volumes=tuple(volumes[row] for row in order))
+    return Cleared(unit=unit, volumes=tuple(volumes[row] for row in order))

@@ -1,19 +1,18 @@
 """Accounts from a table with a row for each account, or for each period of its tags and bays."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from wattherd.domain.drivers import Account, Bay, HeldTag, Period
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import explain
-from wattherd.files.names import key, listed
-from wattherd.files.source import open_sources
-from wattherd.files.tables import read_rows
+from wattherd.domain.time import DAY, to_datetime
+from wattherd.files.listing import at_line, read_listing
+from wattherd.files.names import key
+from wattherd.files.numbers import tidy
+from wattherd.files.spelling import match_stamp, to_stamp
 
 MAX_ROWS = 100_000
 _COLUMNS = {
@@ -26,6 +25,8 @@ _COLUMNS = {
     "since": ("since", "from", "start", "startdate"),
     "until": ("until", "to", "end", "enddate"),
 }
+_FIELDS = {name: field for field, names in _COLUMNS.items() for name in names}
+_ORDERS = ("dmy", "mdy")
 _DETAILS = ("name", "email", "address")
 
 
@@ -34,30 +35,16 @@ def read_accounts(path: Path) -> tuple[list[Account], list[str]]:
 
     A row's dates are those of its tags and bays. The account runs for as long as any of its rows.
     """
-    rows = _rows(path)
-    line, header = next(rows, (1, []))
-    ours = [next((o for o, names in _COLUMNS.items() if key(n) in names), None) for n in header]
-    if "id" not in ours:
-        cause = f"the first row must name the columns, with `id` among them, not {listed(header)}"
-        raise InputError(cause, file=path, line=line)
-    if twice := [name for name in _COLUMNS if ours.count(name) > 1]:
-        raise InputError(f"two columns stand for `{twice[0]}`", file=path, line=line)
+    listing = read_listing(path, lambda heading: _FIELDS.get(key(heading)), MAX_ROWS)
+    dates = {row[edge] for row in listing.rows.values() for edge in row.keys() & {"since", "until"}}
+    orders = _possible_orders(dates)
     accounts: dict[str, Account] = {}
-    for count, (line, cells) in enumerate(rows, 1):
-        try:
-            if count > MAX_ROWS:
-                raise InputError(f"there are more than {MAX_ROWS:,} rows")
-            if any(cells[len(header) :]):
-                raise InputError("the row has more cells than the header; quote a cell with commas")
-            row = {name: cell for name, cell in zip(ours, cells, strict=False) if name and cell}
-            accounts[row.get("id", "")] = _with_row(accounts.get(row.get("id", "")), row)
-        except (ValidationError, InputError) as error:
-            cause = explain(error) if isinstance(error, ValidationError) else error.cause
-            raise InputError(cause, file=path, line=line) from None
-    if not accounts:
-        raise InputError("there are no rows of data", file=path)
-    unused = [name for name, used in zip(header, ours, strict=True) if name and not used]
-    return list(accounts.values()), unused
+    for line, row in listing.rows.items():
+        with at_line(path, line):
+            since, until = (_day(row.get(edge), orders) for edge in ("since", "until"))
+            period = Period(since=since, until=until)
+            accounts[row["id"]] = _with_row(accounts.get(row["id"]), row, period)
+    return list(accounts.values()), listing.unused
 
 
 def bay_fields(text: str) -> dict[str, Any]:
@@ -66,22 +53,7 @@ def bay_fields(text: str) -> dict[str, Any]:
     return {"id": found[1], "connector": int(found[2])} if found else {"id": text}
 
 
-def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    source, *more = open_sources(path)
-    if more or source.syntax not in ("text", "workbook"):
-        raise InputError("name one CSV file or workbook", file=path)
-    # The rows are all text, so only the header shows what separates them.
-    first = source.data[:4096].lstrip().partition(b"\n")[0].decode(errors="ignore")
-    for line, cells in read_rows(source, max(",;\t", key=first.count)):
-        tidy = [cell.strip() for cell in cells]
-        if any(tidy) and not re.fullmatch("sep=", tidy[0], re.I):
-            yield line, tidy
-
-
-def _with_row(before: Account | None, row: dict[str, str]) -> Account:
-    if "id" not in row:
-        raise InputError("the id is empty")
-    period = Period(since=_day(row.get("since")), until=_day(row.get("until")))
+def _with_row(before: Account | None, row: dict[str, str], period: Period) -> Account:
     tags = [HeldTag(id=id, **dict(period)) for id in _several(row.get("tags", ""))]
     bays = [Bay(**bay_fields(id), **dict(period)) for id in _several(row.get("bays", ""))]
     before = before or Account(id=row["id"], **dict(period))
@@ -103,15 +75,33 @@ def _several(cell: str) -> list[str]:
     return [part.strip() for part in re.split(r"[;,|\n]", cell) if part.strip()]
 
 
-def _day(text: str | None) -> date | None:
+def _readings(text: str) -> dict[str, date]:
+    """The day that `text` is under each order of day and month that can explain it."""
+    match = match_stamp(tidy(text))
+    # 26-03-31 may start with its year.
+    if match is None or (len(match["Y"]) == 2 and re.match(r"\d+-\d", text)):
+        return {}
+    orders = ("dmy",) if re.match(r"\d\d?\.", text) else _ORDERS
+    stamps = {order: to_stamp(match, order) for order in orders}
+    return {
+        order: to_datetime(stamp.wall).date()
+        for order, stamp in stamps.items()
+        if stamp and stamp.wall % DAY == 0
+    }
+
+
+def _possible_orders(texts: Iterable[str]) -> set[str]:
+    """One 31/03/2026 settles how a file's 01/02/2026 is meant."""
+    readings = (_readings(text) for text in texts if "." not in text)
+    return set(_ORDERS).intersection(*filter(None, readings)) or set(_ORDERS)
+
+
+def _day(text: str | None, orders: set[str]) -> date | None:
     if text is None:
         return None
-    iso = re.fullmatch(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[ T]00:00(?::00)?)?", text)
-    dotted = re.fullmatch(r"([0-9]{1,2})\.([0-9]{1,2})\.([0-9]{4})", text)
-    try:
-        year, month, day = map(
-            int, iso.groups() if iso else dotted.groups()[::-1] if dotted else ()
-        )
-        return date(year, month, day)
-    except ValueError:
-        raise InputError(f"{text[:40]!r} is not a date; write 2026-03-31 or 31.03.2026") from None
+    readings = _readings(text)
+    days = {readings[order] for order in orders & readings.keys()} or set(readings.values())
+    if len(days) != 1:
+        doubt = " whose day and month can be told apart" if days else ""
+        raise InputError(f"{text[:40]!r} is not a date{doubt}; write 2026-03-31 or 31.03.2026")
+    return days.pop()

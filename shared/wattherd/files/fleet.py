@@ -3,21 +3,18 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from wattherd.domain.errors import InputError
-from wattherd.files.header import HEAD_ROWS
-from wattherd.files.names import key, listed
+from wattherd.files.listing import at_line, read_listing
+from wattherd.files.names import key
 from wattherd.files.numbers import is_ambiguous, tidy, to_number
-from wattherd.files.source import open_sources
-from wattherd.files.tables import read_rows
 
 MAX_ROWS = 20_000
-_SEPARATORS = ",;\t|"
 _IN_UNITS = {"kw": {"kw": 1.0, "w": 0.001, "mw": 1000.0}, "a": {"a": 1.0}, "v": {"v": 1.0}}
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -50,68 +47,25 @@ class FleetTable:
 def read_fleet_table(path: Path, columns: Mapping[str, tuple[str, ...]]) -> FleetTable:
     """`columns` gives each field's other names."""
     names = {key(name): field for field, others in columns.items() for name in (field, *others)}
-    line, header, body = _table(path, lambda cell: names.get(key(cell)))
+
+    def field_of(heading: str) -> str | None:
+        field = names.get(key(heading))
+        return "max_a" if field == "max_kw" and _unit_in(heading) == "a" else field
+
+    listing = read_listing(path, field_of, MAX_ROWS)
+    for heading in listing.unused:
+        # A limit under a misspelt heading must not pass as no limit.
+        if near := get_close_matches(key(heading), names, 1, cutoff=0.75):
+            cause = f"unknown column {heading!r}; did you mean {names[near[0]]!r}?"
+            raise InputError(cause, file=path, line=listing.header_line)
     rows: dict[int, dict[str, Any]] = {}
     seen: dict[str, int] = {}
-    try:
-        fields = [_field(name, names) for name in header]
-        if twice := [field for field in columns if fields.count(field) > 1]:
-            raise InputError(f"two columns stand for `{twice[0]}`")
-        for line, cells in body:
-            if cells[: len(header)] == header:
-                continue
-            if len(rows) == MAX_ROWS:
-                raise InputError(f"there are more than {MAX_ROWS:,} rows")
-            if any(cells[len(header) :]):
-                raise InputError("the row has more cells than the header; quote a cell with commas")
-            rows[line] = row = {
-                field: _value(field, cell, name)
-                for field, cell, name in zip(fields, cells, header, strict=False)
-                if field and cell
-            }
-            if "id" not in row:
-                raise InputError("the id is empty")
-            if key(row["id"]) in ("total", "sum", "grandtotal"):
-                raise InputError("this looks like a row of totals; take it out")
+    for line, cells in listing.rows.items():
+        with at_line(path, line):
+            rows[line] = row = {f: _value(f, c, listing.headings[f]) for f, c in cells.items()}
             if seen.setdefault(row["id"], line) != line:
                 raise InputError(f"{row['id']!r} is also on line {seen[row['id']]}")
-    except InputError as error:
-        raise InputError(error.cause, file=path, line=line) from None
-    if not rows:
-        raise InputError("there are no rows of data", file=path)
-    return FleetTable(rows, [n for n, field in zip(header, fields, strict=True) if n and not field])
-
-
-def _table(
-    path: Path, field_of: Callable[[str], str | None]
-) -> tuple[int, list[str], Iterator[tuple[int, list[str]]]]:
-    """The header's line and cells, and the rows below. Only the header shows the separator."""
-    source, *more = open_sources(path)
-    if more or source.syntax not in ("text", "workbook", "html"):
-        raise InputError("name one CSV file or workbook", file=path)
-    head = source.data[: 1 << 16].decode(errors="ignore").splitlines()[:HEAD_ROWS]
-
-    def known(mark: str) -> int:
-        counts = (sum(bool(field_of(c[:100])) for c in line.split(mark)[:100]) for line in head)
-        return max(counts, default=0)
-
-    every = read_rows(source, max(_SEPARATORS, key=known) if source.syntax == "text" else None)
-    rows = ((n, tidied) for n, cells in every if any(tidied := [c.strip() for c in cells]))
-    first: list[str] = []
-    for _, (line, cells) in zip(range(HEAD_ROWS), rows, strict=False):
-        fields, first = set(map(field_of, cells)), first or cells
-        if "id" in fields and (len(fields - {None}) > 1 or len(cells) == 1):
-            return line, cells, rows
-    cause = f"no row names the columns, with `id` among them; the first has {listed(first)}"
-    raise InputError(cause if first else "the file is empty", file=path)
-
-
-def _field(name: str, names: Mapping[str, str]) -> str | None:
-    """A limit under a misspelt heading must not pass as no limit."""
-    field = names.get(key(name))
-    if field is None and (near := get_close_matches(key(name), names, 1, cutoff=0.75)):
-        raise InputError(f"unknown column {name!r}; did you mean {names[near[0]]!r}?")
-    return "max_a" if field == "max_kw" and _unit_in(name) == "a" else field
+    return FleetTable(rows, listing.unused)
 
 
 def _unit_in(heading: str) -> str:

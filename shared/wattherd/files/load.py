@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wattherd.domain.arrays import Floats
+from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
@@ -16,7 +16,7 @@ from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import Piece, join_pieces
 from wattherd.files.names import listed, plain
 from wattherd.files.price_table import names_a_price, value_columns
-from wattherd.files.reading import Findings, Reading, ReadOptions
+from wattherd.files.reading import REPEAT, Findings, Reading, ReadOptions
 from wattherd.files.source import Paths, Source, open_sources
 from wattherd.files.table import Table
 from wattherd.files.tables import read_table
@@ -29,6 +29,7 @@ _E_REDES = "E-REDES profile"
 _UNITS = KW_PER | KWH_PER
 _LOAD_WORD = re.compile(r"load|power|demand|consum|usage|last|leistung|verbr|forbruk|effekt|potenc")
 _METER_WORD = re.compile(r"reading|cumul|register|stand\b|index|total")
+_RISES_A_FALL = 5
 _HOURS_A_YEAR = 8760
 _LARGEST_KW = 1e9
 
@@ -93,29 +94,52 @@ def _read_piece(table: Table) -> Piece:
     column = _load_column(table, axis)
     table.use("load", column)
     unit = "kwh" if standard else _unit(table, column)
-    values = table.numbers(column, unit)
+    values = table.amounts(column, unit, KWH_PER if unit in KWH_PER else KW_PER)
     start, end = read_intervals(table, axis, _settle_zone(table, axis), values, "load")
     table.skip("no_load", ~(np.abs(values) < _LARGEST_KW))
-    rows = table.kept
-    start, end, values = start[rows], end[rows], values[rows]
-    if unit in KWH_PER and _is_running_total(table, column, values):
-        start, end, values = start[:-1], start[1:], np.diff(values)
-        table.skip("last_meter_reading", np.arange(len(rows)) == np.flatnonzero(rows)[-1])
+    rows = np.flatnonzero(table.kept)
+    rows = rows[np.argsort(start[rows], kind="stable")]
+    if unit in KWH_PER and _is_running_total(table, column, values[rows]):
+        read_at = end if axis.labels_end else start
+        rows, following = _pairs_of_readings(table, rows, read_at, values)
+        start, end, values = read_at[rows], read_at[following], values[following] - values[rows]
+    else:
+        start, end, values = start[rows], end[rows], values[rows]
     load_kw = values * _UNITS[unit] / ((end - start) / HOUR if unit in KWH_PER else 1)
-    return Piece(table.file, start, end, load_kw, table.lines[table.kept], found)
+    return Piece(table.file, start, end, load_kw, table.lines[rows], found)
 
 
 def _is_running_total(table: Table, column: int, values: Floats) -> bool:
-    if len(values) < 4 or (np.diff(values) < 0).any() or values[-1] == values[0]:
+    """`values` are in order of time."""
+    rises, falls = (np.diff(values) > 0).sum(), (np.diff(values) < 0).sum()
+    # A meter that was replaced or misread falls now and then; a load does about as often as not.
+    if len(values) < 4 or rises <= _RISES_A_FALL * falls:
         return False
     if _METER_WORD.search(plain(table.names[column])):
         table.found.assume("the energy only ever rises, so it is read as a meter's running total")
         return True
-    table.found.assume(
-        "the energy only ever rises, yet is read as each interval's own; if it is a running "
-        "total, put `meter reading` in the column's name"
-    )
+    if not falls:
+        table.found.assume(
+            "the energy only ever rises, yet is read as each interval's own; if it is a running "
+            "total, put `meter reading` in the column's name"
+        )
     return False
+
+
+def _pairs_of_readings(table: Table, rows: Ints, read_at: Floats, kwh: Floats) -> tuple[Ints, Ints]:
+    """The rows that open an interval, and those that close it."""
+    again, step = np.diff(read_at[rows]) == 0, np.diff(kwh[rows])
+    for wrong, cause in (
+        (again & (step != 0), "the meter has another reading at the same time; remove one"),
+        (step < 0, "the meter's reading falls here; correct it, or give each meter its own file"),
+    ):
+        if wrong.any():
+            raise table.error(cause, int(rows[1:][wrong][0]))
+    every = np.arange(len(table.lines))
+    table.skip(REPEAT, np.isin(every, rows[1:][again]))
+    rows = rows[np.r_[True, ~again]]
+    table.skip("last_meter_reading", every == rows[-1])
+    return rows[:-1], rows[1:]
 
 
 def _load_column(table: Table, axis: Axis) -> int:

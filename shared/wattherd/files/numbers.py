@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import polars as pl
@@ -69,8 +69,8 @@ def to_number(text: str, mark: str) -> float:
     return readings.get(mark, next(iter(readings.values()), math.nan))
 
 
-def to_numbers(cells: pl.Series, mark: str, units: str) -> Floats:
-    """A column as finite numbers or NaN. A cell may carry a unit only if `units` has that unit."""
+def to_numbers(cells: pl.Series, mark: str, units: Mapping[str, float]) -> Floats:
+    """A column as finite numbers or NaN. A cell may carry one of `units`, which scales it."""
     plain = cells
     if mark == "," and len(cells) > _FIRST_ROWS > 5 * cells.head(_FIRST_ROWS).n_unique():
         distinct, codes = encode(cells)
@@ -82,10 +82,10 @@ def to_numbers(cells: pl.Series, mark: str, units: str) -> Floats:
             plain = plain.set(pointed.fill_null(False), None)
     values = plain.cast(pl.Float64, strict=False).to_numpy(writable=True)
     left = np.flatnonzero(np.isnan(values) & cells.is_not_null().to_numpy())
-    allowed = {"", *re.findall(r"[^\s_()\[\]]+", units.lower())}
+    factors = {"": 1.0, **units}
 
     def read(text: str) -> float:
-        return to_number(text, mark) if unit_of(text).lower() in allowed else math.nan
+        return to_number(text, mark) * factors.get(unit_of(text).lower(), math.nan)
 
     if len(left):
         values[left] = map_distinct(cells.gather(left), read)

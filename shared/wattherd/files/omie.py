@@ -1,6 +1,5 @@
 """OMIE's `marginalpdbc` files and its daily price report."""
 
-import math
 import re
 from collections import defaultdict
 from dataclasses import replace
@@ -10,6 +9,7 @@ import numpy as np
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import HOUR, QUARTER_HOUR, Slots
+from wattherd.files import limits
 from wattherd.files.joining import Piece
 from wattherd.files.names import plain
 from wattherd.files.numbers import to_number
@@ -50,7 +50,7 @@ def read_omie(source: Source, options: ReadOptions) -> Piece:
         slots = _slots(source, day, points)
         for line, period, price, text in points:
             start = slots.start + (period - 1) * slots.step_s
-            if math.isfinite(price):
+            if abs(price) < limits.PRICE_PER_MWH:
                 columns.append((start, start + slots.step_s, price, line))
             else:
                 unpriced.append((line, text))

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from wattherd.domain.arrays import Floats
+from wattherd.files import limits
 from wattherd.files.axis import Axis, read_axis, unfold_hours
 from wattherd.files.clocks import CENTRAL_EUROPE, zone_in_name
 from wattherd.files.intervals import read_intervals
@@ -21,8 +22,6 @@ from wattherd.files.units import currency_in, price_factor
 from wattherd.files.zones import choose_series, find_series, label, zone_code
 
 Side = Literal["price", "long", "short"]
-
-LARGEST_PRICE = 1e9
 
 _PRICE_WORD = re.compile(r"pri[csx]|prec[io]|preis|prijs|prezz|lmp|lbmp|hinta|cena|spot|tarif|rrp")
 _NOT_A_VALUE = re.compile(
@@ -104,7 +103,7 @@ def read_price_table(table: Table, side: Side = "price") -> Piece:
     values, currency = _per_mwh(table, column, publisher, zone)
     start, end = read_intervals(table, axis, _settle_zone(table, axis, publisher), values, "price")
     table.skip("no_price (n/e)", table.cells[column].eq_missing("n/e").to_numpy())
-    table.skip("no_price", ~(np.abs(values) < LARGEST_PRICE))
+    table.skip("no_price", ~(np.abs(values) < limits.PRICE_PER_MWH))
     rows = table.kept
     return Piece(
         table.file, start[rows], end[rows], values[rows], table.lines[rows], found, currency, zone
@@ -223,7 +222,6 @@ def _per_mwh(
     if factor and price_factor(given) not in (None, factor):
         table.found.assume(f"the file's own unit holds, not {given}")
     factor = factor or price_factor(given) or _unstated_factor(table, name, values)
-
     return values if factor == 1 else np.round(values * factor, 9), currency or None
 
 

@@ -41,7 +41,11 @@ _LONG = r"(?:h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?)?"
 
 
 def _times(words: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(f"(?:utc)?{_OF}{_WHEN}(?:{word}){_OF}{_WHEN}" for word in words)
+    # OCPP's `meterStart` is a register, and 45000.5 kWh would pass for a spreadsheet's date.
+    return tuple(
+        f"(?!meter(?:{word})$|(?:{word})meter$)(?:utc)?{_OF}{_WHEN}(?:{word}){_OF}{_WHEN}"
+        for word in words
+    )
 
 
 PATTERNS: dict[str, tuple[str, ...]] = {

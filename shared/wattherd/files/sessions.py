@@ -152,7 +152,7 @@ def _energy_kwh(table: Table) -> Floats:
     name = table.names[column]
     given = table.options.energy_unit or ""
     unit = unit_in(KWH_PER, given, table.unit_in_cells(column), name)
-    values = table.numbers(column, unit or "kwh")
+    values = table.amounts(column, unit or "kwh", KWH_PER)
     if unit is None and table.found.format != "Norway residential":
         positive = values[values > 0]
         if len(positive) and np.median(positive) > _LARGEST_LIKELY_KWH:
@@ -164,27 +164,26 @@ def _energy_kwh(table: Table) -> Floats:
     return values / 1000 if unit == "wh" else values * KWH_PER[unit or "kwh"]
 
 
-def _scaled(table: Table, column: int, units: dict[str, float]) -> Floats:
-    unit = unit_in(units, table.unit_in_cells(column), table.names[column])
-    return table.numbers(column) * (units[unit] if unit else 1.0)
+def _scaled(table: Table, column: int, units: dict[str, float], ours: str) -> Floats:
+    unit = unit_in(units, table.unit_in_cells(column), table.names[column]) or ours
+    return table.amounts(column, unit, units) * units[unit]
 
 
 def _car_columns(table: Table) -> dict[str, Floats]:
     columns = {}
     if (column := _column(table, "max_kw")) is not None:
-        max_kw = _scaled(table, column, KW_PER)
+        max_kw = _scaled(table, column, KW_PER, "kw")
         if table.found.format == OWN_SESSIONS:
             written = table.cells[column].str.contains(r"\S").fill_null(False).to_numpy()
             table.skip("max_kw_not_positive", written & ~(max_kw > 0))
         columns["max_kw"] = np.where(max_kw > 0, max_kw, np.nan)
     if (column := _column(table, "battery_kwh")) is not None:
-        battery_kwh = _scaled(table, column, KWH_PER)
+        battery_kwh = _scaled(table, column, KWH_PER, "kwh")
         columns["battery_kwh"] = np.where(battery_kwh > 0, battery_kwh, np.nan)
     if (column := _column(table, "arrival_soc")) is not None:
         soc = table.numbers(column, "%")
-        if (soc > 1).sum() > (soc <= 1).sum() or "%" in table.names[column] + table.unit_in_cells(
-            column
-        ):
+        in_percent = "%" in table.names[column] + table.unit_in_cells(column)
+        if in_percent or (soc > 1).sum() > (soc <= 1).sum():
             soc = soc / 100
         columns["arrival_soc"] = np.where((soc >= 0) & (soc <= 1), soc, np.nan)
     return columns
@@ -198,7 +197,7 @@ def _driver_input(
     if stated_departure is not None:
         said["stated_departure"] = stated_departure
     if (column := _column(table, "stated_energy_kwh")) is not None:
-        said["stated_energy_kwh"] = _scaled(table, column, KWH_PER)
+        said["stated_energy_kwh"] = _scaled(table, column, KWH_PER, "kwh")
     copied = np.zeros(len(table.lines), dtype=bool)
     for column in table.find(*PATTERNS["claimed"]):
         claimed = table.cells[column].str.strip_chars().str.to_lowercase()

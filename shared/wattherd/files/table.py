@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -123,7 +123,13 @@ class Table:
 
     def numbers(self, column: int, unit: str = "") -> Floats:
         """A column as finite numbers or NaN. Cells may carry `unit`, or the column's own."""
-        units = f"{unit} {self.names[column]} {self.unit_in_cells(column)}"
+        named = f"{unit} {self.names[column]} {self.unit_in_cells(column)}".lower()
+        units = dict.fromkeys(re.findall(r"[^\s_()\[\]]+", named), 1.0)
+        return numbers.to_numbers(self.cells[column], self._decimal_mark(column), units)
+
+    def amounts(self, column: int, unit: str, sizes: Mapping[str, float]) -> Floats:
+        """A column of numbers in `unit`. A cell that carries another of `sizes` is converted."""
+        units = {name: size / sizes[unit] for name, size in sizes.items()}
         return numbers.to_numbers(self.cells[column], self._decimal_mark(column), units)
 
     def _decimal_mark(self, column: int) -> str:

@@ -4,7 +4,6 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -19,6 +18,8 @@ from wattherd.files.records import json_records
 from wattherd.files.sheets import HtmlRows, Row, sheet_rows
 from wattherd.files.source import Source
 from wattherd.files.table import Table, numbered
+
+SEPARATORS = ",;\t|"
 
 _HEAD_BYTES = 1 << 18
 _BATCH_ROWS = 20_000
@@ -96,7 +97,7 @@ def _separator(source: Source) -> str:
     if stated := re.match(r'"?sep=([,;\t|])', head, re.I):
         return stated[1]
     lines = [line[:2000] for line in head.split("\n", HEAD_ROWS)[:HEAD_ROWS]]
-    present = [mark for mark in ",;\t|" if any(mark in line for line in lines)]
+    present = [mark for mark in SEPARATORS if any(mark in line for line in lines)]
     if len(present) < 2:
         return present[0] if present else ","
 
@@ -107,19 +108,21 @@ def _separator(source: Source) -> str:
     return max(present, key=score)
 
 
-def _lines(source: Source) -> Iterator[str]:
-    read_line = partial(io.BytesIO(source.data).readline, limits.LINE_BYTES)
-    for number, line in enumerate(iter(read_line, b""), 1):
-        if len(line) == limits.LINE_BYTES:
+def _check_lines(source: Source) -> None:
+    if source.line_count > limits.ROWS:
+        raise InputError(f"there are more than {limits.ROWS:,} lines", file=source.name)
+    data, start = source.data, 0
+    while start + limits.LINE_BYTES < len(data):
+        if (end := data.rfind(b"\n", start, start + limits.LINE_BYTES + 1)) < 0:
             cause = f"the line is longer than the limit of {limits.LINE_BYTES:,} bytes"
-            raise InputError(cause, file=source.name, line=number)
-        yield line.decode()
+            raise InputError(cause, file=source.name, line=data.count(b"\n", 0, start) + 1)
+        start = end + 1
 
 
 def _text_rows(source: Source, separator: str) -> Iterator[Row]:
-    if source.line_count > limits.ROWS:
-        raise InputError(f"there are more than {limits.ROWS:,} lines", file=source.name)
-    reader = csv.reader(chain(_lines(source), ["\n"]), delimiter=separator, skipinitialspace=True)
+    _check_lines(source)
+    lines = map(bytes.decode, io.BytesIO(source.data))
+    reader = csv.reader(chain(lines, ["\n"]), delimiter=separator, skipinitialspace=True)
     line, last = 1, None
     try:
         for cells in reader:
