@@ -23,9 +23,9 @@ from wattherd.domain.needs import LiveSession, Request
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, Slots
-from wattherd.market import programme
 from wattherd.market.fleet import Cycling, Fleet, Limits, Stays
 from wattherd.market.orders import volumes_kw
+from wattherd.market.solver import SolveError, Solver
 
 V2G = {
     "chargers": [{"id": "c", "node": "default", "max_kw": 10, "max_discharge_kw": 10}],
@@ -111,15 +111,15 @@ def test_a_quarter_hourly_bid_follows_the_prices_and_the_stays_inside_an_hour():
 
 
 def test_a_round_that_fails_leaves_the_last_whole_solution(monkeypatch):
-    run, calls = programme._Master.run, []
+    run, calls = Solver.run, []
 
-    def run_once(master):
-        calls.append(master)
+    def run_once(solver):
+        calls.append(solver)
         if len(calls) > 1:
-            raise programme.SolveError("out of time")
-        run(master)
+            raise SolveError("out of time")
+        run(solver)
 
-    monkeypatch.setattr(programme._Master, "run", run_once)
+    monkeypatch.setattr(Solver, "run", run_once)
     prices = price_forecast(hourly(h1=48), hourly(h2=48))
     assert bought(
         decide(configured(), prices, fleet_forecast(cars(1, 3, 7)))

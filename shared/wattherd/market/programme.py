@@ -1,34 +1,32 @@
 """The two-stage stochastic programme behind a bid.
 
 First stage: one bid for all scenarios. Second stage: in each scenario the cars charge, and what
-differs from the cleared volume is imbalance. The cars enter by column generation (Dantzig and
-Wolfe): the programme mixes loads that groups of cars offer, and its dual prices ask them for better
-ones. Its size therefore does not depend on the size of the fleet.
+differs from the cleared volume is imbalance. With one scenario, that is perfect foresight.
+
+A `Fleet` enters by column generation (Dantzig and Wolfe): the programme mixes loads that groups of
+cars offer, and its dual prices ask them for better ones. Its size therefore does not depend on the
+size of the fleet. A `OneBattery` enters whole, with binaries.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
-import highspy
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
-from scipy import sparse
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.market.fleet import Fleet
+from wattherd.market.one_battery import OneBattery
 from wattherd.market.orders import curve_weights
+from wattherd.market.solver import InfeasibleError, SolveError, Solver
+
+__all__ = ["InfeasibleError", "Programme", "Scenario", "Solution", "SolveError", "solve"]
 
 _MOST_ROUNDS = 60
 _GAP = 0.005
 """Stop once better loads could save no more than this share of the energy's value."""
-_PRIMAL_SIMPLEX = 4
-
-
-class SolveError(RuntimeError):
-    """The solver found no bid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,8 @@ class Scenario:
     """One future. Prices are per MWh, for each of the fleet's slots."""
 
     weight: float
-    fleet: Fleet
+    fleet: Fleet | OneBattery
+    """Of the same kind in every scenario."""
     price: Floats
     short_price: Floats
     long_price: Floats
@@ -61,6 +60,8 @@ class Programme:
     interpolation: Literal["steps", "linear"] = "linear"
     risk_weight: float = 0.0
     risk_level: float = 0.9
+    firm: bool = False
+    """For a `OneBattery`: one schedule serves every scenario, which leaves no imbalance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,23 +72,38 @@ class Solution:
     """Scenario × slot."""
     cost: Floats
     """In each scenario, over all slots, without what was paid for `held_kwh`."""
-    rounds: int
 
 
 def solve(programme: Programme) -> Solution:
-    """Every round ends in a whole solution, so one that fails leaves the last to be used."""
-    master = _Master(programme)
-    master.run()
-    rounds = 1
+    """Raises `SolveError` if there is no solution at all.
+
+    Every round ends in a whole solution, so one that fails leaves the last to be used.
+    """
+    cars = [scenario.fleet for scenario in programme.scenarios]
+    if batteries := [each for each in cars if isinstance(each, OneBattery)]:
+        return _solve_whole(programme, batteries)
+    master = _Master(programme, [each for each in cars if isinstance(each, Fleet)])
+    master.solver.run()
     with suppress(SolveError):
-        while rounds < _MOST_ROUNDS and master.ask_for_better_loads():
-            master.run()
-            rounds += 1
-    return master.solution(rounds)
+        for _ in range(1, _MOST_ROUNDS):
+            if not master.ask_for_better_loads():
+                break
+            master.solver.run()
+    return master.solution()
 
 
-def _model(programme: Programme, first_kwh: Floats, first_cost: Floats, owner: Ints) -> Any:
-    """The programme with one load for each group. `owner` is the group's scenario."""
+class _Cars(NamedTuple):
+    """The second stage, as Pyomo expressions."""
+
+    load: Callable[[int, int], Any]
+    """By scenario and settled interval."""
+    cost: Callable[[int], Any]
+    """By scenario: what is paid beyond the settled intervals' mean prices."""
+    rules: Sequence[Any]
+
+
+def _add_market(m: Any, programme: Programme, cars: _Cars, unit_kwh: float) -> None:
+    """Add the bid, the imbalance and the objective to a model that has the cars' variables."""
     scenarios, held = programme.scenarios, len(programme.held_kwh)
     futures, intervals = range(len(scenarios)), range(held + len(programme.knots))
     points = [(t, k) for t, knots in enumerate(programme.knots, held) for k in range(len(knots))]
@@ -95,40 +111,33 @@ def _model(programme: Programme, first_kwh: Floats, first_cost: Floats, owner: I
         np.array([_mean(getattr(s, name), programme.interval) for s in scenarios]).tolist()
         for name in ("price", "short_price", "long_price")
     )
-    groups = [np.flatnonzero(owner == s).tolist() for s in futures]
-    kwh, own_cost = first_kwh.tolist(), first_cost.tolist()
 
-    m = pyo.ConcreteModel()
     m.bid = pyo.Var(points)
     m.short = pyo.Var(futures, intervals, domain=pyo.NonNegativeReals)
     m.long = pyo.Var(futures, intervals, domain=pyo.NonNegativeReals)
-    m.mix = pyo.Var(range(len(owner)), domain=pyo.NonNegativeReals)
     m.cost = pyo.Var(futures)
 
     def position(s: int, t: int) -> Any:
         if t < held:
-            return float(programme.held_kwh[t])
+            return float(programme.held_kwh[t]) / unit_kwh
         weights = curve_weights(programme.knots[t - held], price[s][t], programme.interpolation)
         return sum(weight * m.bid[t, k] for k, weight in weights)
 
     bought = {(s, t): position(s, t) for s in futures for t in intervals}
 
     def balance(m: Any, s: int, t: int) -> Any:
-        load = sum(kwh[g][t] * m.mix[g] for g in groups[s] if kwh[g][t])
-        return load - bought[s, t] - m.short[s, t] + m.long[s, t] == 0
+        return cars.load(s, t) - bought[s, t] - m.short[s, t] + m.long[s, t] == 0
 
     def spending(m: Any, s: int) -> Any:
         day_ahead = sum(price[s][t] * bought[s, t] for t in intervals[held:])
         imbalance = sum(
             short_price[s][t] * m.short[s, t] - long_price[s][t] * m.long[s, t] for t in intervals
         )
-        return (
-            day_ahead + imbalance + sum(own_cost[g] * m.mix[g] for g in groups[s]) - m.cost[s] == 0
-        )
+        return day_ahead + imbalance + cars.cost(s) - m.cost[s] == 0
 
     m.balance = pyo.Constraint(futures, intervals, rule=balance)
     m.spending = pyo.Constraint(futures, rule=spending)
-    m.whole = pyo.Constraint(range(len(owner)), rule=lambda m, g: m.mix[g] == 1)
+    m.cars = pyo.Constraint(range(len(cars.rules)), rule=lambda m, n: cars.rules[n])
     m.monotone = pyo.Constraint(
         [(t, k) for t, k in points if k], rule=lambda m, t, k: m.bid[t, k] <= m.bid[t, k - 1]
     )
@@ -150,7 +159,6 @@ def _model(programme: Programme, first_kwh: Floats, first_cost: Floats, owner: I
         risk = min(programme.risk_weight, 0.99)
         objective = (1 - risk) * objective + risk * (m.value_at_risk + tail)
     m.objective = pyo.Objective(expr=objective)
-    return m
 
 
 def _mean(values: Floats, interval: Ints) -> Floats:
@@ -158,63 +166,100 @@ def _mean(values: Floats, interval: Ints) -> Floats:
     return np.bincount(interval[settled], values[settled]) / np.bincount(interval[settled])
 
 
-class _Master:
-    """The Pyomo model inside HiGHS, which keeps its basis while loads are added."""
+def _by_interval(programme: Programme) -> tuple[Floats, Floats, Floats]:
+    """What sums slots into settled intervals, each scenario's mean prices in those, and what a
+    kWh in each slot costs beyond that mean."""
+    interval, scenarios = programme.interval, programme.scenarios
+    to_intervals = (interval[:, None] == np.arange(interval.max() + 1)).astype(np.float64)
+    means = np.array([_mean(s.price, interval) for s in scenarios])
+    return to_intervals, means, [s.price + s.surcharge for s in scenarios] - means @ to_intervals.T
 
-    def __init__(self, programme: Programme) -> None:
-        self.programme = programme
-        interval, scenarios = programme.interval, programme.scenarios
-        self.to_intervals = (interval[:, None] == np.arange(interval.max() + 1)).astype(np.float64)
-        self.owner = np.repeat(np.arange(len(scenarios)), [s.fleet.groups for s in scenarios])
-        means = np.array([_mean(s.price, interval) for s in scenarios])
-        # What a kWh in each slot costs beyond its settled interval's mean price.
-        self.besides = [s.price + s.surcharge for s in scenarios] - means @ self.to_intervals.T
+
+def _unit_kwh(typical_kwh: float) -> float:
+    """Solver tolerances are absolute, so energy is counted in a unit that grows with the fleet."""
+    return max(1.0, typical_kwh / 1000)
+
+
+def _solution(
+    programme: Programme, m: Any, solver: Solver, unit_kwh: float, load_kwh: Floats
+) -> Solution:
+    bid_kwh = [
+        solver.read(m.bid[t, k] for k in range(len(knots))) * unit_kwh
+        for t, knots in enumerate(programme.knots, len(programme.held_kwh))
+    ]
+    return Solution(bid_kwh, load_kwh, solver.read(m.cost.values()) * unit_kwh / 1000)
+
+
+def _solve_whole(programme: Programme, batteries: Sequence[OneBattery]) -> Solution:
+    unit_kwh = _unit_kwh(max(each.battery.capacity_kwh for each in batteries))
+    besides = _by_interval(programme)[2].tolist()
+    m = pyo.ConcreteModel()
+    m.battery = pyo.Block(range(len(batteries)))
+    own_cost = [each.add_to(m.battery[s], unit_kwh) for s, each in enumerate(batteries)]
+    drawn = [list(block.drawn.values()) for block in m.battery.values()]
+    cars = _Cars(
+        lambda s, t: sum(drawn[s][slot] for slot in np.flatnonzero(programme.interval == t)),
+        lambda s: own_cost[s] + sum(p * kwh for p, kwh in zip(besides[s], drawn[s], strict=True)),
+        OneBattery.in_step(list(m.battery.values())) if programme.firm else (),
+    )
+    _add_market(m, programme, cars, unit_kwh)
+    solver = Solver(m)
+    solver.run()
+    load_kwh = np.array([solver.read(row) for row in drawn]) * unit_kwh
+    return _solution(programme, m, solver, unit_kwh, load_kwh)
+
+
+class _Master:
+    """The programme over the loads that the groups of cars have offered so far."""
+
+    def __init__(self, programme: Programme, fleets: Sequence[Fleet]) -> None:
+        self.programme, self.fleets, scenarios = programme, fleets, programme.scenarios
+        self.to_intervals, means, self.besides = _by_interval(programme)
+        self.owner = np.repeat(np.arange(len(scenarios)), [fleet.groups for fleet in fleets])
         kwh, cost = self._offers(means)
-        # Solver tolerances are absolute, so energy is counted in a unit that grows with the fleet.
-        self.unit_kwh = max(1.0, float(np.abs(kwh).sum()) / len(scenarios) / 1000)
+        self.unit_kwh = _unit_kwh(float(np.abs(kwh).sum()) / len(scenarios))
         weights = np.array([s.weight for s in scenarios])
         sizes = np.abs([s.price for s in scenarios]).mean(axis=1) + 1
         self.value = float(np.abs(kwh).sum(axis=1) @ (weights * sizes)[self.owner]) / self.unit_kwh
-        scaled = replace(programme, held_kwh=programme.held_kwh / self.unit_kwh)
-        first_kwh = kwh @ self.to_intervals / self.unit_kwh
-        self.model = m = _model(scaled, first_kwh, cost / self.unit_kwh, self.owner)
 
-        form = LinearStandardFormCompiler().write(m, format=StandardFormFormat.MIXED_STANDARD_FORM)
-        self.highs = _loaded(form)
-        row = {id(entry.constraint): index for index, entry in enumerate(form.rows)}
-        self.column = {id(variable): index for index, variable in enumerate(form.columns)}
-        self.balance, self.spending, self.whole = (
-            np.array([row[id(constraint)] for constraint in rows.values()], np.int64)
-            for rows in (m.balance, m.spending, m.whole)
+        self.model = m = self._model(kwh, cost)
+        self.solver = solver = Solver(m)
+        self.balance = solver.rows(m.balance.values()).reshape(len(scenarios), -1)
+        self.spending, self.whole = solver.rows(m.spending.values()), solver.rows(m.cars.values())
+        self.offered = [(solver.columns(m.mix.values()), self.owner, kwh)]
+
+    def _model(self, first_kwh: Floats, first_cost: Floats) -> Any:
+        """With one load for each group. A group's mix of loads sums to 1."""
+        kwh = (first_kwh @ self.to_intervals / self.unit_kwh).tolist()
+        cost = (first_cost / self.unit_kwh).tolist()
+        groups = [np.flatnonzero(self.owner == s).tolist() for s in range(len(self.fleets))]
+        m = pyo.ConcreteModel()
+        m.mix = pyo.Var(range(len(self.owner)), domain=pyo.NonNegativeReals)
+        cars = _Cars(
+            lambda s, t: sum(kwh[g][t] * m.mix[g] for g in groups[s] if kwh[g][t]),
+            lambda s: sum(cost[g] * m.mix[g] for g in groups[s]),
+            [mix == 1 for mix in m.mix.values()],
         )
-        self.balance = self.balance.reshape(len(scenarios), -1)
-        mixes = np.array([self.column[id(mix)] for mix in m.mix.values()], np.int64)
-        self.offered = [(mixes, self.owner, kwh)]
+        _add_market(m, self.programme, cars, self.unit_kwh)
+        return m
 
     def _offers(self, worth: Floats) -> tuple[Floats, Floats]:
         """Every group's cheapest load if energy has this worth (scenario × settled interval),
         and what that load costs besides."""
         loads, costs = [], []
         by_slot = worth @ self.to_intervals.T
-        for scenario, price, besides in zip(
-            self.programme.scenarios, by_slot, self.besides, strict=True
+        for scenario, fleet, price, besides in zip(
+            self.programme.scenarios, self.fleets, by_slot, self.besides, strict=True
         ):
             # The hint of the real price settles ties.
-            kwh, fed_kwh = scenario.fleet.cheapest(price + besides + 1e-6 * scenario.price)
+            kwh, fed_kwh = fleet.cheapest(price + besides + 1e-6 * scenario.price)
             loads.append(kwh)
-            costs.append(kwh @ besides + fed_kwh * scenario.fleet.cycling.wear_per_mwh)
+            costs.append(kwh @ besides + fed_kwh * fleet.cycling.wear_per_mwh)
         return np.concatenate(loads), np.concatenate(costs)
-
-    def run(self) -> None:
-        self.highs.run()
-        if (status := self.highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            raise SolveError(f"HiGHS ended with: {self.highs.modelStatusToString(status)}")
-        self.values = np.array(self.highs.getSolution().col_value)
-        self.highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
 
     def ask_for_better_loads(self) -> bool:
         """Add the loads that are cheaper at the dual prices. False if too little is to gain."""
-        dual = np.array(self.highs.getSolution().row_dual)
+        dual = self.solver.duals()
         weight, worth = -dual[self.spending], -dual[self.balance]
         kwh, cost = self._offers(worth / weight[:, None])
         entries = np.c_[kwh @ self.to_intervals, cost] / self.unit_kwh
@@ -223,53 +268,14 @@ class _Master:
         better = gain > 1e-7 * self.value
         if gain[better].sum() <= _GAP * self.value:
             return False
-        count, start = int(better.sum()), self.highs.getNumCol()
-        entries = np.c_[entries[better], np.ones(count)]
-        rows = np.c_[rows[better], self.whole[better]]
-        used = np.abs(entries) > 1e-9
-        starts = np.r_[0, np.cumsum(used.sum(axis=1))[:-1]]
-        zeros, no_bound = np.zeros(count), np.full(count, np.inf)
-        self.highs.addCols(
-            count, zeros, zeros, no_bound, used.sum(), starts, rows[used], entries[used]
+        columns = self.solver.add_columns(
+            np.c_[rows, self.whole][better], np.c_[entries, np.ones(len(entries))][better]
         )
-        self.offered.append((start + np.arange(count), self.owner[better], kwh[better]))
+        self.offered.append((columns, self.owner[better], kwh[better]))
         return True
 
-    def solution(self, rounds: int) -> Solution:
-        unsolved = self.highs.getNumCol() - len(self.values)
-        values, m = np.r_[self.values, np.zeros(unsolved)], self.model
-        load_kwh = np.zeros((len(self.programme.scenarios), len(self.programme.interval)))
+    def solution(self) -> Solution:
+        load_kwh = np.zeros((len(self.fleets), len(self.programme.interval)))
         for columns, owner, kwh in self.offered:
-            np.add.at(load_kwh, owner, values[columns, None] * kwh)
-
-        def read(variable: Any) -> float:
-            return float(values[self.column[id(variable)]]) * self.unit_kwh
-
-        bid_kwh = [
-            np.array([read(m.bid[t, k]) for k in range(len(knots))])
-            for t, knots in enumerate(self.programme.knots, len(self.programme.held_kwh))
-        ]
-        cost = np.array([read(variable) for variable in m.cost.values()]) / 1000
-        return Solution(bid_kwh, load_kwh, cost, rounds)
-
-
-def _loaded(form: Any) -> Any:
-    """A HiGHS instance that holds Pyomo's compiled model."""
-    matrix = sparse.csc_array(form.A)
-    sense, bound = np.array([row.bound_type for row in form.rows]), np.asarray(form.rhs, np.float64)
-    lp = highspy.HighsLp()
-    lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_ = form.c.toarray()[0]
-    lp.col_lower_ = np.array([-np.inf if v.lb is None else v.lb for v in form.columns], np.float64)
-    lp.col_upper_ = np.full(len(form.columns), np.inf)
-    lp.row_lower_ = np.where(sense <= 0, bound, -np.inf)
-    lp.row_upper_ = np.where(sense >= 0, bound, np.inf)
-    lp.a_matrix_.start_ = matrix.indptr
-    lp.a_matrix_.index_ = matrix.indices
-    lp.a_matrix_.value_ = matrix.data
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("solver", "simplex")
-    highs.setOptionValue("time_limit", 60.0)
-    highs.passModel(lp)
-    return highs
+            np.add.at(load_kwh, owner, self.solver.values[columns, None] * kwh)
+        return _solution(self.programme, self.model, self.solver, self.unit_kwh, load_kwh)

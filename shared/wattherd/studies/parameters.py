@@ -16,21 +16,21 @@ Count = Annotated[int, Field(ge=1, le=10_000)]
 class Parameters(Strict):
     quick: ClassVar[dict[str, int]]
     """What `--quick` changes."""
-    sampling: ClassVar[frozenset[str]] = frozenset({"seed"})
+    open_choices: ClassVar[frozenset[str]] = frozenset({"seed"})
     """The fields that leave the question as the paper put it."""
 
     seed: int = Field(0, ge=0, description="Of the random draws.")
 
     @property
     def as_printed(self) -> bool:
-        return self.model_dump(exclude_defaults=True).keys() <= self.sampling
+        return self.model_dump(exclude_defaults=True).keys() <= self.open_choices
 
 
 class Clairand(Parameters):
     """Three customer products, and five sweeps of how drivers use them."""
 
     quick = {"runs": 5}  # noqa: RUF012
-    sampling = frozenset({"seed", "runs", "drop_outliers"})
+    open_choices = frozenset({"seed", "runs", "drop_outliers"})
 
     runs: Count = Field(100, description="Monte Carlo runs at each point.")
     cars: Count | None = Field(None, description="Default: 500, or your sessions a day.")
@@ -54,6 +54,10 @@ class Gomes(Parameters):
     """Day-ahead bids for a fleet as one battery, under scenarios."""
 
     quick = {"draws": 200, "scenarios": 4, "test_days": 5}  # noqa: RUF012
+    open_choices = frozenset(
+        {"seed", "draws", "scenarios", "equal_weights", "history_days", "test_days", "end_anywhere"}
+        | {"least_kw", "driving_tariff_per_mwh", "purchase_share", "efficiency", "imbalance_spread"}
+    )
 
     draws: int = Field(1000, ge=2, le=100_000, description="From the kernel density.")
     scenarios: int = Field(10, ge=1, le=100, description="After k-means.")
@@ -90,7 +94,7 @@ class Guzman(Parameters):
     """Seven objectives under tariffs and demand-response contracts."""
 
     quick = {"cars": 20, "days": 2}  # noqa: RUF012
-    sampling = frozenset({"seed", "cars", "days"})
+    open_choices = frozenset({"seed", "cars", "days"})
 
     cars: int = Field(200, ge=1, le=2000, description="In the synthetic fleet.")
     days: int = Field(4, ge=1, le=31, description="Its nights.")
@@ -111,7 +115,7 @@ class Yoon(Parameters):
     """The dynamic equivalent battery, its value, and what demand response saves."""
 
     quick = {"scenarios": 5}  # noqa: RUF012
-    sampling = frozenset({"seed", "scenarios"})
+    open_choices = frozenset({"seed", "scenarios"})
 
     scenarios: Count = Field(100, description="Sampled days.")
     battery_kwh: Size = Field(50.0, description="Where a session gives none.")

@@ -9,11 +9,20 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, utc_offsets
 from wattherd.forecasting.scenarios import centroids, cluster, draw_kde
 from wattherd.planning.flex_battery import while_connected
-from wattherd.studies.gomes.model import Day
 
 _TRIPS = ((1.0, (7, 8, 9), 16.0), (0.3, (12, 13, 14), 8.0), (1.0, (17, 18, 19, 20), 18.0))
 """For the synthetic fleet: each trip's chance, its possible hours, and its mean km."""
 _LOOKS_AN_HOUR = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    """By hour."""
+
+    price: Floats
+    driving_mwh: Floats
+    available: Floats
+    """The share of the fleet that is plugged in: in the paper, 0 or 1 (8)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +45,10 @@ class Driving:
 
     @classmethod
     def observed(cls, sessions: Sessions, timezone: str) -> tuple["Driving", int]:
-        """A session's energy leaves with its car. Also gives the most cars plugged in at once."""
+        """From the day of the first arrival. A session's energy leaves with its car.
+
+        Also gives the most cars plugged in at once.
+        """
         start, end = (t + utc_offsets(t, timezone) for t in (sessions.arrival, sessions.departure))
         first = start.min() // DAY * DAY
         days = int((start.max() - first) // DAY) + 1

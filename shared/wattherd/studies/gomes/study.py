@@ -1,17 +1,19 @@
 """Profit with foresight, as printed, beside that of one bid, in and out of sample."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
+from wattherd.domain.time import local_day
 from wattherd.forecasting.scenarios import draw_kde, quantiles_of
+from wattherd.market.one_battery import Battery
 from wattherd.simulation import synthetic
-from wattherd.studies.gomes.model import Battery, Day, Schedule, solve
-from wattherd.studies.gomes.scenarios import Driving, reduce
+from wattherd.studies.gomes.bids import Aggregator, Schedule, battery_of
+from wattherd.studies.gomes.scenarios import Day, Driving, reduce
 from wattherd.studies.own import Own, by_day_and_hour
 from wattherd.studies.parameters import Gomes
 from wattherd.studies.result import Row, Source, Study, Table, beside, by_row
@@ -31,29 +33,19 @@ CAVEATS = (
     "tariff, purchase price, efficiencies and least powers are not given. The driving tariff alone "
     "can move the profit to any value, so matching €338 would prove nothing.",
     "The printed model gives each scenario a schedule of its own, which is perfect foresight. A "
-    "market takes one bid. Settling what differs from it as imbalance is our extension.",
+    "market takes one bid. Ours is for the expected load, as in `wattherd bid`, and settling what "
+    "differs from it as imbalance is our extension.",
     "On a held-out day the bid is fixed, and the battery is then run knowing that day's prices "
     "and driving.",
 )
 
 
-@dataclass(frozen=True, eq=False)
-class _Scorer:
-    battery: Battery
-    spread: float
-    bid_mw: Floats
-
-    def __call__(self, day: Day) -> tuple[Schedule | None, Schedule | None]:
-        """With foresight, and with the bid."""
-        battery = self.battery
-        return solve(battery, [day]), solve(battery, [day], spread=self.spread, bid_mw=self.bid_mw)
-
-
 def run(given: Gomes, own: Own, workers: Workers) -> Study:
     rng = np.random.default_rng(given.seed)
-    dates, prices, price_source = _prices(given, own)
+    dates, prices = _prices(given, own)
     driving, battery, driving_source = _fleet(given, own, rng)
-    tested = min(given.test_days, len(prices) // 3, len(driving.mwh) // 3)
+    dates, prices, driving = _on_the_same_days(own, dates, prices, driving)
+    tested = min(given.test_days, len(dates) // 3)
     if not tested:
         raise InputError("this study needs at least three days of prices and of sessions")
     learn, test = slice(-tested - given.history_days, -tested), slice(-tested, None)
@@ -61,85 +53,93 @@ def run(given: Gomes, own: Own, workers: Workers) -> Study:
     draws = draw_kde(prices[learn], np.ones(len(prices[learn])), given.draws, rng)
     days, weights = reduce(draws, driving.take(learn).drawn(given.draws, rng), given.scenarios, rng)
     weights = np.full(len(days), 1 / len(days)) if given.equal_weights else weights
-    foresight = [_feasible(battery, day, number) for number, day in enumerate(days, 1)]
-    shared = solve(battery, days, weights, spread=given.imbalance_spread)
-    assert shared is not None  # Imbalance makes up for any bid.
-    strict = solve(battery, days, weights)
+    aggregator = Aggregator(given, battery)
+    foresight = [_feasible(aggregator, day, number) for number, day in enumerate(days, 1)]
+    shared, firm = (aggregator.bid(days, weights, firm=firm) for firm in (False, True))
+    assert shared is not None  # Each day is feasible, and imbalance makes up for any bid.
 
     real = zip(prices[test], driving.mwh[test], driving.available[test], strict=True)
-    scorer = _Scorer(battery, given.imbalance_spread, shared.bid_mw)
-    scores = workers.map(scorer, [Day(*day) for day in real])
-    held_out = [
-        {"day": str(day), "foresight": best.profit[0], "one_bid": bid.profit[0]}
-        for day, (best, bid) in zip(dates[test], scores, strict=True)
-        if best and bid
-    ]
-    left_out = f"{tested - len(held_out)} days on which the driving is infeasible are left out."
-    held = Table.of_plot("held_out", "Profit on each held-out day", held_out)
-
+    scores = workers.map(partial(_score, aggregator, shared.bid_mw), [Day(*day) for day in real])
+    held = Table.of_plot(
+        "held_out",
+        "Profit on each held-out day",
+        ({"day": str(day), **row} for day, row in zip(dates[test], scores, strict=True) if row),
+    )
     best_profit = np.array([schedule.profit[0] for schedule in foresight])
     expected = {
         "Perfect foresight, as printed": weights @ best_profit,
-        "One bid, followed exactly": weights @ strict.profit if strict else None,
+        "One bid, followed exactly": weights @ firm.profit if firm else None,
         "One bid, with imbalance": weights @ shared.profit,
-        "Held out: perfect foresight": held["foresight"].mean() if held_out else None,
-        "Held out: the one bid": held["one_bid"].mean() if held_out else None,
+        "Held out: perfect foresight": held["foresight"].mean() if held.rows else None,
+        "Held out: the one bid": held["one_bid"].mean() if held.rows else None,
     }
     scenarios = by_row(
         scenario=np.arange(1, len(days) + 1),
         probability=weights,
         mean_price=[day.price.mean() for day in days],
         driving_mwh=[day.driving_mwh.sum() for day in days],
-        degradation=[_wear(battery, *pair) for pair in zip(days, foresight, strict=True)],
-        foresight=best_profit,
-        one_bid=shared.profit,
+        degradation=[schedule.degradation.sum() for schedule in foresight],
+        foresight_profit=best_profit,
+        one_bid_profit=shared.profit,
     )
-    low, median, high = quantiles_of(draws, (0.05, 0.5, 0.95))
-    bids = by_row(
-        hour=_HOURS,
-        bid_mw=shared.bid_mw,
-        soc=weights @ shared.soc,
-        foresight_mw=weights @ np.array([schedule.bid_mw for schedule in foresight]),
-        foresight_soc=weights @ np.array([schedule.soc[0] for schedule in foresight]),
-        price_p5=low,
-        price_median=median,
-        price_p95=high,
-    )
-    currency = own.currency("EUR")
-    shown = [(name, profit) for name, profit in expected.items() if "exactly" not in name]
+    currency, learned = own.currency("EUR"), dates[learn]
+    as_printed = given.as_printed and own.sessions is None
+    left_out = f"{tested - len(held.rows)} held-out days have infeasible driving, and are left out."
     return Study(
         "Day-ahead bids for a fleet as one battery",
         CITATION,
         currency,
         [
             (f"{name}, {currency}", f"{profit:z,.0f}")
-            for name, profit in shown
-            if profit is not None
+            for name, profit in expected.items()
+            if profit is not None and "exactly" not in name
         ],
-        [*_sources(given, battery), price_source, driving_source],
-        [*CAVEATS, *([left_out] if len(held_out) < tested else [])],
         [
-            _profits(expected, len(prices[learn]), tested, compare=own.sessions is None),
+            *_sources(given, battery, as_printed),
+            _price_source(own, learned[0], dates[-1]),
+            driving_source,
+        ],
+        [*CAVEATS, *([left_out] if len(held.rows) < tested else [])],
+        [
+            _profits(expected, len(learned), tested, as_printed),
             Table("scenarios", f"{given.draws:,} draws, reduced by k-means", scenarios),
-            Table.of_plot("bids", "The bid and the expected state of charge", bids),
+            _bids(draws, weights, foresight, shared),
             Table.of_plot("scenario_hours", "Each scenario", _by_hour(days, foresight, shared)),
             held,
         ],
     )
 
 
-def _prices(given: Gomes, own: Own) -> tuple[list[date], Floats, Source]:
+def _score(aggregator: Aggregator, bid_mw: Floats, day: Day) -> Row:
+    best, bid = aggregator.foresee(day), aggregator.follow(day, bid_mw)
+    return {"foresight": best.profit[0], "one_bid": bid.profit[0]} if best and bid else {}
+
+
+def _prices(given: Gomes, own: Own) -> tuple[list[date], Floats]:
+    if own.prices is not None:
+        return by_day_and_hour(own.prices, own.timezone, "prices")
+    last = _FIRST_SYNTHETIC_DAY + timedelta(days=_days_needed(given) - 1)
+    series = synthetic.prices(_FIRST_SYNTHETIC_DAY, last, "UTC", given.seed)
+    return by_day_and_hour(series, "UTC", "prices")
+
+
+def _price_source(own: Own, first: date, last: date) -> Source:
     if own.prices is None:
-        last = _FIRST_SYNTHETIC_DAY + timedelta(days=_days_needed(given) - 1)
-        series = synthetic.prices(_FIRST_SYNTHETIC_DAY, last, "UTC", given.seed)
-        source = Source("Prices", "synthetic", "Cheap nights and dear evenings.")
-        return *by_day_and_hour(series, "UTC", "prices"), source
-    dates, prices = by_day_and_hour(own.prices, own.timezone, "prices")
-    return (
-        dates,
-        prices,
-        Source("Prices", "yours", f"The last days up to {dates[-1]}, by the hour."),
-    )
+        return Source("Prices", "synthetic", "Cheap nights and dear evenings.")
+    return Source("Prices", "yours", f"From {first} to {last}, by the hour.")
+
+
+def _on_the_same_days(
+    own: Own, dates: list[date], prices: Floats, driving: Driving
+) -> tuple[list[date], Floats, Driving]:
+    """The days that have both prices and sessions. If there are none, the last days of each."""
+    if own.sessions is not None and own.prices is not None:
+        first = local_day(own.sessions.arrival.min(), own.timezone)
+        place = np.array([(day - first).days for day in dates])
+        if len(both := np.flatnonzero((place >= 0) & (place < len(driving.mwh)))):
+            return [dates[n] for n in both], prices[both], driving.take(place[both])
+    last = slice(-min(len(dates), len(driving.mwh)), None)
+    return dates[last], prices[last], driving.take(last)
 
 
 def _days_needed(given: Gomes) -> int:
@@ -160,26 +160,13 @@ def _fleet(given: Gomes, own: Own, rng: np.random.Generator) -> tuple[Driving, B
             "Power follows the share that is plugged in, and energy leaves with each car. As one "
             "battery, they are more flexible than they are one by one."
         )
-    battery = Battery(
-        capacity_mwh=cars * given.battery_kwh / 1000,
-        max_mw=cars * (given.car_kw or car_kw) / 1000,
-        min_mw=given.least_kw / 1000,
-        min_soc=given.min_soc,
-        max_soc=given.max_soc,
-        initial_soc=soc if given.initial_soc is None else given.initial_soc,
-        end_anywhere=given.end_anywhere,
-        efficiency=given.efficiency,
-        cost_per_kwh=given.battery_cost_per_kwh,
-        life_slope=given.life_slope,
-        driving_tariff_per_mwh=given.driving_tariff_per_mwh,
-        purchase_share=given.purchase_share,
-    )
-    return driving, battery, source
+    soc = soc if given.initial_soc is None else given.initial_soc
+    return driving, battery_of(given, cars, given.car_kw or car_kw, soc), source
 
 
-def _sources(given: Gomes, battery: Battery) -> list[Source]:
+def _sources(given: Gomes, battery: Battery, as_printed: bool) -> list[Source]:
     size = (
-        f"{battery.capacity_mwh:,.4g} MWh and {battery.max_mw:,.4g} MW, from {battery.min_soc:.0%} "
+        f"{battery.capacity_kwh:,.0f} kWh and {battery.max_kw:,.0f} kW, from {battery.min_soc:.0%} "
         f"to {battery.max_soc:.0%}, starting at {battery.initial_soc:.0%}. "
         f"Wear is {battery.wear_per_mwh:.2f} a MWh each way."
     )
@@ -188,19 +175,14 @@ def _sources(given: Gomes, battery: Battery) -> list[Source]:
         f"{given.purchase_share:.0%} of the price. Efficiency is {given.efficiency:.0%} each way. "
         f"Imbalance costs {given.imbalance_spread:.0%} of the price."
     )
-    printed = Battery(
-        efficiency=given.efficiency,
-        driving_tariff_per_mwh=given.driving_tariff_per_mwh,
-        purchase_share=given.purchase_share,
-    )
     return [
-        Source("Battery", "printed" if battery == printed else "yours", size),
+        Source("Battery", "printed" if as_printed else "yours", size),
         Source("Terms", "assumed", terms),
     ]
 
 
-def _feasible(battery: Battery, day: Day, number: int) -> Schedule:
-    if (schedule := solve(battery, [day])) is None:
+def _feasible(aggregator: Aggregator, day: Day, number: int) -> Schedule:
+    if (schedule := aggregator.foresee(day)) is None:
         raise InputError(
             f"scenario {number} is infeasible: the battery cannot supply its "
             f"{day.driving_mwh.sum():,.3g} MWh of driving in time. Raise --initial-soc, "
@@ -209,9 +191,19 @@ def _feasible(battery: Battery, day: Day, number: int) -> Schedule:
     return schedule
 
 
-def _wear(battery: Battery, day: Day, schedule: Schedule) -> float:
-    charge_mw, discharge_mw = np.maximum(schedule.bid_mw, 0), np.maximum(-schedule.bid_mw, 0)
-    return float(battery.degradation(charge_mw, discharge_mw, day.driving_mwh).sum())
+def _bids(draws: Floats, weights: Floats, foresight: list[Schedule], shared: Schedule) -> Table:
+    low, median, high = quantiles_of(draws, (0.05, 0.5, 0.95))
+    rows = by_row(
+        hour=_HOURS,
+        bid_mw=shared.bid_mw,
+        soc=weights @ shared.soc,
+        foresight_mw=weights @ np.array([schedule.bid_mw for schedule in foresight]),
+        foresight_soc=weights @ np.array([schedule.soc[0] for schedule in foresight]),
+        price_p5=low,
+        price_median=median,
+        price_p95=high,
+    )
+    return Table.of_plot("bids", "The bid and the expected state of charge", rows)
 
 
 def _profits(expected: dict[str, float | None], learned: int, tested: int, compare: bool) -> Table:
