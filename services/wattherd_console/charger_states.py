@@ -45,7 +45,7 @@ def _rank(found: Found) -> int:
 
 def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found:
     if (connector := state.connectors.get(id)) is None or not (at := heard_at(connector)):
-        return "never-heard", "", None
+        return "never-heard", "Its full rating is kept free until it answers.", None
     heard, session, outlet = connector.heard, connector.session, state.outlets.get(id)
     said = heard.status.state if heard.status and heard.status.at >= at else None
     if said == "offline" or state.now - at > control.start_wait_s:

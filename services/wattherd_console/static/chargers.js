@@ -29,6 +29,9 @@ const CHARGER_STATES = {
 };
 export const chargerPill = ({ state }) => pill(...CHARGER_STATES[state]);
 
+const notesOf = (c) =>
+  [c.detail, c.model, c.protocol, c.in_config_file && "Set in the config file"].filter(Boolean).join(" · ");
+
 function chargerActions(c) {
   if (!c.charger) return change("Admit", () => admitDialog(c));
   const removal =
@@ -40,7 +43,7 @@ function chargerActions(c) {
       change(
         "Remove",
         () => confirmDialog(`Remove ${c.id}?`, removal, "Remove", `chargers/${encodeURIComponent(c.id)}`),
-        "danger.optional",
+        "danger",
       ),
   ];
 }
@@ -68,7 +71,7 @@ export const chargers = () => [
         "tight.optional",
       ],
       ["Last heard", (c) => when(c.heard_at), "num.optional"],
-      ["Notes", (c) => [c.detail, c.model, c.protocol].filter(Boolean).join(" · "), "words.optional"],
+      ["Notes", notesOf, "words.optional"],
       ["", (c) => h(".row", chargerActions(c))],
     ],
   }),
@@ -110,9 +113,9 @@ const WIRINGS = [
 
 function admitDialog({ id, charger }) {
   const wirings = {
-    "?3": "3 phases, order unknown",
-    "?2": "2 phases, unknown which",
-    "?1": "1 phase, unknown which",
+    "?3": "3 phases",
+    "?2": "2 phases",
+    "?1": "1 phase",
     ...Object.fromEntries(WIRINGS.map((w) => [w, w.replaceAll(",", ", ")])),
   };
   const logins = {
@@ -143,6 +146,7 @@ function admitDialog({ id, charger }) {
     field("Wiring", "wiring", {
       options: wirings,
       value: charger?.wiring?.join() ?? `?${charger?.phases ?? 3}`,
+      hint: "Name the phases if you know them",
     }),
     field("Least current, A", "min_a", {
       type: "number",
@@ -172,12 +176,11 @@ function admitDialog({ id, charger }) {
       new_password: form.login === "renew",
     };
     const { password, ocpp_url, warnings } = await api("chargers", { method: "POST", body });
-    if (!password && !warnings.length) return () => toast(`${placed.id} is on ${placed.node}.`);
-    const login = password && [
-      h("p.quiet", "Enter these in the charger. The password is shown only now."),
+    if (!password && !ocpp_url && !warnings.length) return () => toast(`${placed.id} is on ${placed.node}.`);
+    const login = (password || ocpp_url) && [
+      h("p.quiet", "Enter this in the charger.", password && " The password is shown only now."),
       ocpp_url && secret("URL", ocpp_url),
-      secret("User name", placed.id),
-      secret("Password", password),
+      password && [secret("User name", placed.id), secret("Password", password)],
     ];
     return () =>
       dialog(

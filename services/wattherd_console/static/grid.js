@@ -119,7 +119,7 @@ export const grid = () => [
     size: 10,
     columns: [
       ["Event", (e) => h("span.name", e.event.id)],
-      ["State", (e) => pill(e.state, { active: "warning", scheduled: "note" }[e.state])],
+      ["State", (e) => pill(e.state[0].toUpperCase() + e.state.slice(1), { active: "warning", scheduled: "note" }[e.state])],
       ["Node", (e) => h("span.name.quiet", e.event.node), "optional"],
       ["Asks", (e) => askOf(e.event.periods)],
       [

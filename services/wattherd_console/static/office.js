@@ -1,6 +1,19 @@
 // The views of drivers, money and access.
 
-import { api, day, h, money, number, pill, placeOf, session, toast, wallClock, when } from "./common.js";
+import {
+  alertBox,
+  api,
+  day,
+  h,
+  money,
+  number,
+  pill,
+  placeOf,
+  session,
+  toast,
+  wallClock,
+  when,
+} from "./common.js";
 import {
   change,
   closeButton,
@@ -16,6 +29,8 @@ import {
   secret,
 } from "./widgets.js";
 
+const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
+
 /** Makes a token, and returns what shows it. */
 export async function issueToken(scope) {
   const { token, link: address, qr_code } = await api("tokens", { method: "POST", body: scope });
@@ -24,7 +39,10 @@ export async function issueToken(scope) {
   return () =>
     dialog(
       `${forDriver ? "Link" : "Token"} for ${scope.name}`,
-      h("p.quiet", "It is shown only now. Revoke it under Access."),
+      h("p.quiet", "It is shown only now. It works, like any earlier one, until you revoke it under Access."),
+      forDriver &&
+        LOOPBACK.test(new URL(address).hostname) &&
+        alertBox("warning", "This link works only on the console’s own machine. Set console.public_url."),
       forDriver ? h("img", { src: qr_code, alt: "The link as a QR code" }) : secret("Token", token),
       secret("Link", address),
       h("footer.row", closeButton(), forDriver && keep),
@@ -223,6 +241,7 @@ export const access = () => [
       ["Name", (t) => h("span.name", t.name)],
       ["Role", (t) => pill(t.role, t.role === "operator" ? "warning" : "")],
       ["Opens", opens, "words.optional"],
+      ["Id", (t) => t.id, "words.optional"],
       ["Made", (t) => when(t.created_at), "num.optional"],
       [
         "",

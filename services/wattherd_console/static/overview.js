@@ -64,7 +64,7 @@ export function overview() {
       api("nodes", { query: { ...query, tightest: true, limit: 4 } }),
       api("chargers", { query: { ...query, state: "trouble", limit: 4 } }),
     ]);
-    const columns = sessionColumns.filter(([heading]) => heading !== "Driver");
+    const columns = sessionColumns.filter(([heading]) => heading !== "Tag");
     show(
       sessions,
       heading("Sessions", cars.total > ROWS && `All ${number(cars.total, 0)}`),
@@ -119,8 +119,8 @@ function tilesOf(o) {
     ),
     o.savings
       ? tile(
-          `Saved since ${day(wallClock(o.savings.since), { day: "numeric", month: "short" })}`,
-          h(saved > 0 ? ".toned.good" : "div", big(money(saved))),
+          `${saved < 0 ? "Extra cost" : "Saved"} since ${day(wallClock(o.savings.since), { day: "numeric", month: "short" })}`,
+          h(saved > 0 ? ".toned.good" : "div", big(money(Math.abs(saved)))),
           share,
           `${saved < 0 ? "more" : "less"} than on arrival`,
         )

@@ -30,7 +30,7 @@ const shortfall = (risk) => `${number(risk.shortfall_kwh)} kWh short: ${risk.why
 
 export const sessionColumns = [
   ["Charger", (s) => link(placeOf(s), () => sessionDialog(s), "name")],
-  ["Driver", (s) => h("span.name.quiet", s.user || "–"), "optional"],
+  ["Tag", (s) => h("span.name.quiet", s.user || "–"), "optional"],
   ["State", (s) => (s.risk ? pill("At risk", "critical", "alert") : statePill(s))],
   ["Energy", energy, "gauge"],
   ["Power", (s) => (s.power_kw ? `${number(s.power_kw)} kW` : "–"), "num.optional"],
