@@ -1,3 +1,4 @@
+import json
 import logging
 import re
 import ssl
@@ -8,9 +9,11 @@ import pytest
 import trustme
 from prometheus_client import generate_latest
 
-from tests.console.garage import serving
+from tests.console.garage import LEAVES, START, serving
+from tests.fuzz.mutation import mutated, seeds
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings import Settings
+from wattherd.domain.time import to_iso
 from wattherd.runtime.store.connection import connect
 from wattherd.runtime.store.tokens import TokenStore, digest
 from wattherd_console.service import Console
@@ -126,6 +129,31 @@ def test_bad_requests_are_refused_with_their_cause(site):
     assert refused("GET", "overview?area=x")[0] == refused("GET", "nodes?portfolio=x")[0] == 404
     assert "names one driver" in refused("POST", "tokens", json={"name": "x", "role": "driver"})[1]
     assert not site.get("changes")["items"]
+
+
+def test_damaged_bodies_are_taken_or_refused_and_fail_nothing(site):
+    site.post("drivers", id="flat-1", tags=["tag-a"])
+    driver, mine = site.driver(driver="flat-1"), f"me/{site.path('a')}"
+    span = {"start": to_iso(START), "end": to_iso(LEAVES)}
+    calls = [
+        (site.api.post, "limits", span | {"id": "l", "node": "garage", "limit_kw": 5}),
+        (site.api.post, "chargers", {"charger": {"id": "n", "node": "site", "max_kw": 11}}),
+        (site.api.post, "drivers", {"id": "d", "since": "2026-01-01", "tags": ["T"]}),
+        (site.api.post, "tokens", {"name": "n", "role": "driver", "charger": "a", "connector": 1}),
+        (driver.put, "me/preferences", {"choice": "red", "energy_kwh": 5, "leaves_at": "07:00"}),
+        (driver.post, f"{mine}/need", {"energy_kwh": 5, "departure": span["end"]}),
+        (driver.patch, f"{mine}/car", {"battery_kwh": 60, "soc": 0.5, "strike_price_per_mwh": 3}),
+    ]
+    statuses = set()
+    for random in seeds(4):
+        for send, path, body in calls:
+            text = json.dumps(mutated(random, body))
+            reply = send(path, content=text, headers={"Content-Type": "application/json"})
+            assert reply.status_code < 500, (path, text)
+            statuses.add(reply.status_code // 100)
+    assert statuses == {2, 4}
+    site.loop.step(300)
+    assert site.get("overview")["cars"] == 2
 
 
 def test_it_serves_https_and_says_when_its_store_is_away(make_context, tmp_path, monkeypatch):

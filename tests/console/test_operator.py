@@ -130,7 +130,7 @@ def test_tomorrows_bid_and_its_gate(make_site):
 def test_a_finished_day_shows_its_sessions_savings_and_exports(site):
     site.post("drivers", id="flat-1", name="=Formula", tags=["tag-a"])
     site.post(f"{site.path(MARKUP)}/stop")
-    site.loop.run(LEAVES - START + HOUR, 900)
+    site.loop.run(LEAVES - START + HOUR, 1800)
     closed = site.session("a")
     assert closed["state"] == "closed" and closed["energy_kwh"] > 14
     assert site.api.post(f"{site.path('a')}/boost").status_code == 409

@@ -42,7 +42,9 @@ def visit(browser, site):
 
 
 def fits(page):
-    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    """Nothing has to be scrolled sideways: not the page, its tabs, a table or a dialog."""
+    boxes = page.locator("html, nav, .scroll, dialog")
+    return boxes.evaluate_all("all => all.every(box => box.scrollWidth <= box.clientWidth)")
 
 
 def tab_to(page, target):
@@ -53,10 +55,9 @@ def tab_to(page, target):
     pytest.fail("the keyboard does not reach it")
 
 
-@pytest.mark.parametrize("size", [PHONE, DESKTOP], ids=["phone", "desktop"])
-def test_choosing_red_by_keyboard_raises_that_chargers_power(site, visit, size):
+def test_choosing_red_by_keyboard_raises_that_chargers_power(site, visit):
     token = site.issue(charger=MARKUP, name=MARKUP)["token"]
-    with visit(f"driver#{token}", size) as page:
+    with visit(f"driver#{token}", PHONE) as page:
         expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
         tab_to(page, page.get_by_role("spinbutton", name="Energy"))
         page.keyboard.type("12")
@@ -66,20 +67,14 @@ def test_choosing_red_by_keyboard_raises_that_chargers_power(site, visit, size):
             ("Red Fastest", "16:45"),
         ):
             expect(page.get_by_role("radio", name=f"{name} Ready by {ready} €")).to_be_enabled()
-        assert (
-            len(
-                set(
-                    page.locator(".mark .icon:first-child").evaluate_all(
-                        "all => all.map(e => e.innerHTML)"
-                    )
-                )
-            )
-            == 4
-        )
+        marks = page.locator(".mark .icon:first-child")
+        assert len(set(marks.evaluate_all("all => all.map(e => e.innerHTML)"))) == 4
         tab_to(page, page.get_by_role("radio", name="Green"))
         page.keyboard.press("ArrowDown")
         page.keyboard.press("ArrowDown")
         tab_to(page, page.get_by_role("button", name="Choose red for €4.32"))
+        assert fits(page)
+        page.set_viewport_size(DESKTOP)
         assert fits(page) and not site.session(MARKUP)["power_kw"]
         page.keyboard.press("Enter")
         expect(page.get_by_text("Your price is fixed at €0.360/kWh.")).to_be_visible()
@@ -144,6 +139,7 @@ def test_the_operator_works_by_keyboard_and_on_a_phone_and_names_stay_text(site,
             page.get_by_role("button", name=action).first.click()
             for name, value in fields.items():
                 page.locator(f"dialog [name={name}]").fill(value)
+            assert fits(page)
             page.get_by_role("dialog").get_by_role("button", name=send).click()
 
         fill_in("Chargers", "Admit", "Admit", node="site")

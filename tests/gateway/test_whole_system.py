@@ -9,10 +9,11 @@ from pathlib import Path
 import pytest
 
 from tests.gateway.bench import T0, limits
+from tests.services.loop import Loop
 from tests.support import metric
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
-from wattherd.runtime.config import write_settings
+from wattherd.runtime.config import load_settings, write_settings
 from wattherd.runtime.demo import STEP_S, STEPPED_CONTROL
 from wattherd.runtime.launcher import launch
 from wattherd.runtime.simulated_meters import SimulatedMeters
@@ -40,9 +41,9 @@ def config_file(folder, **table):
     return folder / "wattherd.toml"
 
 
-def booked(stack):
+def booked(redis_url):
     """Each ended session's charger and kWh, by its two events."""
-    with connect(stack.redis_url) as redis:
+    with connect(redis_url) as redis:
         store = SessionStore(redis)
         records = store.records("site", store.changed_since("site", 0)[1])
     return sorted((r.charger, r.ended.meter_kwh - r.started.meter_kwh) for r in records if r.ended)
@@ -69,12 +70,12 @@ def test_an_independent_strict_client_is_admitted_steered_and_metered(
             assert seen["profiles"][0]["chargingProfilePurpose"] == "TxDefaultProfile"
             highest_a = max(amps for profile in seen["profiles"] for _, amps in limits(profile))
             assert 6 <= highest_a <= 7000 / 690
-        assert booked(stack) == [("new", pytest.approx(0.1)), ("old", pytest.approx(0.1))]
+        assert booked(stack.redis_url) == [("new", pytest.approx(0.1)), ("old", pytest.approx(0.1))]
         assert metric(gateway["metrics_url"], "wattherd_ocpp_command_latency_seconds_count") >= 2
         assert metric(gateway["metrics_url"], "wattherd_ocpp_schema_deviations_total") == 0
 
 
-def play(folder, protocol):
+def garage(folder, protocol):
     """Eight cars share a fuse that is too small for them, on the demo's stepped clock."""
     ids = [f"bay-{number}" for number in range(8)]
     config = config_file(
@@ -93,24 +94,28 @@ def play(folder, protocol):
     ]
     header = "id,arrival,departure,energy_kwh,max_kw,station"
     (folder / "sessions.csv").write_text("\n".join([header, *rows]))
-    services = ["simulator", *(["gateway"] if protocol != "mqtt" else []), "ingest", "dispatcher"]
-    with launch(config, throwaway=True) as stack:
+    return config
+
+
+def test_simulated_ocpp_chargers_charge_as_native_ones_do(redis, redis_url, tmp_path):
+    settings = load_settings(garage(tmp_path / "mqtt", "mqtt"))
+    loop = Loop(redis, settings, T0, "simulator", "ingest", "dispatcher")
+    loop.step()
+    loop.run(39 * STEP_S, STEP_S)
+    native = booked(redis_url)
+
+    services = ["simulator", "gateway", "ingest", "dispatcher"]
+    with launch(garage(tmp_path / "mixed", "mixed"), throwaway=True) as stack:
         stack.start(services)
         with closing(Conductor(stack.mqtt_url, services, stack.check)) as conductor:
             for step in range(40):
                 conductor.advance(T0 + STEP_S * step)
-        sessions = booked(stack)
-        if protocol != "mqtt":
-            url = stack.urls["gateway"]["metrics_url"]
-            spoken = ("ocpp1.6", "ocpp2.0.1", "ocpp2.1")
-            assert [metric(url, "wattherd_ocpp_connections", protocol=p) for p in spoken] == [2] * 3
-            assert metric(url, "wattherd_ocpp_schema_deviations_total") == 0
-            assert metric(url, "wattherd_ocpp_flags_total", flag="overdraws") == 0
-    return sessions, SimulatedMeters.read(folder / "state")
-
-
-def test_simulated_ocpp_chargers_charge_as_native_ones_do(tmp_path):
-    (native, _), (mixed, meters) = (play(tmp_path / name, name) for name in ("mqtt", "mixed"))
+        mixed, url = booked(stack.redis_url), stack.urls["gateway"]["metrics_url"]
+        spoken = ("ocpp1.6", "ocpp2.0.1", "ocpp2.1")
+        assert [metric(url, "wattherd_ocpp_connections", protocol=p) for p in spoken] == [2] * 3
+        assert metric(url, "wattherd_ocpp_schema_deviations_total") == 0
+        assert metric(url, "wattherd_ocpp_flags_total", flag="overdraws") == 0
+    meters = SimulatedMeters.read(tmp_path / "mixed" / "state")
     native_kwh, mixed_kwh = (sum(kwh for _, kwh in sessions) for sessions in (native, mixed))
     assert len(mixed) == 8
     assert native_kwh > 50

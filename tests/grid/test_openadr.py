@@ -1,6 +1,7 @@
 """Our OpenADR client against OpenLEADR's server, which checks each payload against the XSDs."""
 
 import asyncio
+import re
 import threading
 import time
 from datetime import UTC, datetime, timedelta
@@ -13,6 +14,7 @@ from openleadr.messaging import validate_xml_schema
 from openleadr.service import VTNService
 from pydantic import ValidationError
 
+from tests.fuzz.mutation import NAMES, NUMBERS, TIMES, garbled, seeds
 from tests.services.loop import Loop
 from tests.support import wait_for
 from wattherd.domain.errors import InputError
@@ -263,6 +265,30 @@ def test_events_stay_through_a_bad_reply_and_a_lost_change_is_fetched(
     assert (ven.in_touch, limits()) == (False, [("feeder", 0, 1, 5)])
     ven.poll()
     assert (ven.in_touch, limits()) == (True, [("feeder", 0, 1, 7)])
+
+
+def test_a_damaged_listing_is_answered_or_refused_whole(vtn, connect, monkeypatch):
+    ven, outcomes = connect(vtn.url), set()
+    vtn.offer("cap", "LOAD_DISPATCH", "setpoint", [0.05, 0.02], MEGAWATTS, priority=1)
+    vtn.offer("price", "ELECTRICITY_PRICE", "price", [0.9], per_kwh("EUR"))
+    ven.poll()
+    listing = ven._link.tell("EiEvent", payloads.request_events("ven-1"))
+    values = list(re.finditer(rb"(?<=>)[^<\s][^<]*", listing))
+
+    def overhear(service, payload):
+        outcomes.update(re.findall(rb"optIn|optOut", payload))
+
+    monkeypatch.setattr(ven._link, "tell", overhear)
+    for random in seeds(40):
+        value, odd = random.choice(values), str(random.choice(NUMBERS + TIMES + NAMES))
+        damaged = listing[: value.start()] + odd.encode(errors="replace") + listing[value.end() :]
+        try:
+            reply = payloads.read_reply(random.choice((damaged, garbled(random, listing))))
+        except VtnError:
+            outcomes.add("refused")
+        else:
+            ven._take(reply, NOW)
+    assert outcomes == {b"optIn", b"optOut", "refused"}
 
 
 def test_it_registers_again_when_asked_and_reports_a_refusal(vtn, connect):
