@@ -7,8 +7,8 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, from_iso
-from wattherd.market.demand_response import NodeMeters, with_pauses
-from wattherd.market.metering import book
+from wattherd.market.demand_response import NodeMeters
+from wattherd.market.metering import book, with_pauses
 from wattherd.runtime.grid_desk import GridDesk
 from wattherd.runtime.messages import Event
 from wattherd.runtime.store.intake import Intake

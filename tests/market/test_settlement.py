@@ -57,6 +57,22 @@ def test_energy_between_readings_is_spread_over_the_slots_between_them():
     assert booked.on(Slots(0, 900, 4)) == pytest.approx([0.5, 1, 0.5, 0])
 
 
+@pytest.mark.parametrize(
+    ("minutes", "register", "by_hour"),
+    [
+        ([0, 10, 20, 190, 200], [0, 2, 4, 7, 9], [5.5, 0, 0, 3.5]),
+        ([0, 190, 200], [0, 1, 3], [0, 0, 0, 3]),
+        ([0, 10, 240], [0, 2, 3], [3, 0, 0, 0]),
+        # Too much for the edges of a pause: the charger was charging, and not heard.
+        ([0, 10, 190, 200], [0, 2, 20, 22], [7, 6, 6, 3]),
+    ],
+)
+def test_a_charger_that_is_silent_while_paused_is_booked_nothing_then(minutes, register, by_hour):
+    day = settled([log("a", np.array(minutes) / 60, register)])
+    kwh = np.reshape([line.import_kwh for line in day.intervals[:16]], (4, 4))
+    assert kwh.sum(axis=1) == pytest.approx(by_hour, abs=1e-5)
+
+
 @pytest.mark.parametrize(("amount", "cents"), [(1.005, 101), (-1.005, -101), (0.0049, 0)])
 def test_half_a_cent_rounds_away_from_zero(amount, cents):
     assert to_cents(amount) == cents

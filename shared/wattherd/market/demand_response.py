@@ -79,31 +79,6 @@ class EventReport(Strict):
     lines: tuple[ReportLine, ...]
 
 
-def with_pauses(register: Booked, rated_kw: float) -> Booked:
-    """The same energy, kept out of the pauses between readings.
-
-    A paused charger sends no readings. Taking power as steady across that gap would put energy
-    from after an event into it, so the gap's energy goes to its ends, at the power seen there.
-    """
-    at, kwh = register.at, register.kwh
-    if len(at) < 3:
-        return register
-    gap_s, gained = np.diff(at), np.diff(kwh)
-    rate = gained / np.maximum(gap_s, 1e-6)
-    before = np.r_[0.0, rate[:-1]]
-    after = np.r_[rate[1:], rate[-2] or rated_kw / HOUR]
-    usual_s = np.minimum(np.r_[np.inf, gap_s[:-1]], np.r_[gap_s[1:], np.inf])
-    flowing_s = gained / np.maximum(before + after, 1e-12)
-    ends = (before > 0).astype(int) + (after > 0)
-    paused = (gained > 0) & (ends > 0) & (ends * flowing_s < gap_s - 1e-3)
-    paused &= (ends == 1) | (gap_s > 1.5 * usual_s)
-    stops, resumes = at[:-1] + flowing_s * (before > 0), at[1:] - flowing_s * (after > 0)
-    level = (kwh[:-1] + before * flowing_s)[paused]
-    instants, levels = np.r_[at, stops[paused], resumes[paused]], np.r_[kwh, level, level]
-    order = np.lexsort((levels, instants))
-    return Booked(instants[order], levels[order])
-
-
 @dataclass(frozen=True, eq=False)
 class NodeMeters:
     """The registers of the sessions under a node."""

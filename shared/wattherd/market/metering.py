@@ -1,6 +1,6 @@
 """Energy per interval from a meter's cumulative readings, however they arrive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,8 @@ _OVER_RATING = 2.0
 """A coarse clock, or a charger that overdraws, lets an honest meter outrun the rating."""
 _RESOLUTION_KWH = 0.1
 _READINGS_TO_SETTLE_A_JUMP = 3
+_LATE_IN_INTERVALS = 1.5
+"""A reading that takes this many of the intervals beside it was skipped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +74,15 @@ class MeterLog:
 
     @cached_property
     def imported(self) -> Booked:
-        return book(self.at, self.import_kwh, self.rated_kw, ended=self.ended)
+        return self._booked(self.import_kwh)
 
     @cached_property
     def exported(self) -> Booked:
-        return book(self.at, self.export_kwh, self.rated_kw, ended=self.ended)
+        return self._booked(self.export_kwh)
+
+    def _booked(self, register_kwh: Floats) -> Booked:
+        booked = book(self.at, register_kwh, self.rated_kw, ended=self.ended)
+        return with_pauses(booked, self.rated_kw, ended=self.ended)
 
     def touches(self, slots: Slots) -> bool:
         return self.first < slots.end and (self.last > slots.start or self.first >= slots.start)
@@ -99,6 +105,33 @@ def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float, *, ended: bool =
     if ((rise >= 0) & (rise <= most)).all():
         return Booked(times, values - values[:1])
     return _book_doubtful(list(zip(times.tolist(), values.tolist(), strict=True)), max_kw, ended)
+
+
+def with_pauses(register: Booked, rated_kw: float, *, ended: bool = False) -> Booked:
+    """The same energy, kept out of the pauses between readings.
+
+    A paused charger may send no readings. The energy of such a gap was drawn at its ends, at the
+    power seen there. A gap with more than that is one of lost readings, and stays as it is.
+    """
+    at, kwh = register.at, register.kwh
+    if len(at) < 3:
+        return register
+    gap_s, gained = np.diff(at), np.diff(kwh)
+    rate = gained / np.maximum(gap_s, 1e-6)
+    before = np.r_[0.0, rate[:-1]]
+    left_idle = ended and gap_s[-1] > _LATE_IN_INTERVALS * gap_s[-2]
+    after = np.r_[rate[1:], 0.0 if left_idle else rate[-2] or rated_kw / HOUR]
+    beside_s = np.array([np.r_[gap_s[1], gap_s[:-1]], np.r_[gap_s[1:], gap_s[-2]]])
+    flowing_s = gained / np.maximum(before + after, 1e-12)
+    ends = (before > 0).astype(int) + (after > 0)
+    paused = (gained > 0) & (ends > 0) & (ends * flowing_s < gap_s - 1e-3)
+    paused &= (ends == 1) | (gap_s > _LATE_IN_INTERVALS * beside_s.min(axis=0))
+    paused &= flowing_s <= _LATE_IN_INTERVALS * beside_s.max(axis=0)
+    stops, resumes = at[:-1] + flowing_s * (before > 0), at[1:] - flowing_s * (after > 0)
+    level = (kwh[:-1] + before * flowing_s)[paused]
+    instants, levels = np.r_[at, stops[paused], resumes[paused]], np.r_[kwh, level, level]
+    order = np.lexsort((levels, instants))
+    return replace(register, at=instants[order], kwh=levels[order])
 
 
 def _most_kwh(seconds: Floats | float, max_kw: float) -> Floats | float:

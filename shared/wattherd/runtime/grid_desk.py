@@ -32,9 +32,8 @@ from wattherd.market.demand_response import (
     prices_in_force,
     report_event,
     settled_until,
-    with_pauses,
 )
-from wattherd.market.metering import book
+from wattherd.market.metering import book, with_pauses
 from wattherd.runtime.service import Message, announcement
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.grid_events import GridEventStore
