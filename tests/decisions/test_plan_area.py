@@ -207,6 +207,13 @@ def test_a_contract_says_when_it_lacks_the_state_of_charge():
     assert [note[:9] for note in plan.notes] == ["MSL needs", "PSC needs"]
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_trip_far_beyond_the_battery_allows_full_power_under_psc():
+    absurd = car(contract="psc", battery_kwh=5e-324, last_trip_kwh=50)
+    plan = replan([absurd], planning={"contracts": {"peak_hours": PEAK_HOURS}})
+    assert_kw(plan, [0, 0, 10, 0, 0, 0])
+
+
 def test_discharge_takes_the_drivers_word_an_able_charger_and_the_setting():
     battery = {"battery_kwh": 40, "arrival_soc": 0.5, "reserve_soc": 0.4}
     able, lossless = {"max_discharge_kw": 10}, {"charge_efficiency": 1, "discharge_efficiency": 1}

@@ -23,7 +23,8 @@ def contract_restraint(
     trip used, and `msl` charging up to a state of charge. Any other text is no contract.
     """
     share = np.where(contract == "cpl", cpl_power_share, 1.0)
-    share = np.where(contract == "psc", np.clip(last_trip_kwh / battery_kwh, 0, 1), share)
+    trip_share = np.clip(last_trip_kwh, 0, battery_kwh) / battery_kwh
+    share = np.where(contract == "psc", trip_share, share)
     below_mark_kwh = np.maximum(msl_soc * battery_kwh - stored_kwh, 0.0) / charge_efficiency
     up_to_kwh = np.where(contract == "msl", below_mark_kwh, np.inf)
     unknown = np.isnan(share) | np.isnan(up_to_kwh)
