@@ -1,16 +1,14 @@
 """Reads what one area's plan is made from, and calls the decision."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from math import inf
 
 from wattherd.decisions.allocate import Basis, PlanInForce
 from wattherd.decisions.connected import Drivers
-from wattherd.decisions.flex import Planned
+from wattherd.decisions.flex import Planned, renewal_s
 from wattherd.decisions.forecast import horizon_prices
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.domain.grid import Area
-from wattherd.domain.ids import connector_id
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
@@ -22,9 +20,9 @@ from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import LiveArea
 from wattherd.runtime.store.market import MarketStore
 from wattherd.runtime.store.meters import BaseLoadStore
-from wattherd.runtime.store.outlets import OutletStore
 from wattherd.runtime.store.plans import PlanStore
 from wattherd.runtime.store.prices import PriceStore
+from wattherd.runtime.store.seen_cars import seen_cars
 
 PAST_PRICE_DAYS = 60
 LOOK_S = 30.0
@@ -38,7 +36,6 @@ class Sources:
         redis = context.redis
         self.forecasts, self.market = ForecastStore(redis), MarketStore(redis)
         self.ledger, self.limits = LedgerStore(redis), LimitStore(redis)
-        self.outlets, self.plans = OutletStore(redis), PlanStore(redis)
         self.base_load, self.events = BaseLoadStore(redis), GridEventStore(redis)
         self._prices = PriceStore(redis)
         self._published: dict[str, tuple[int, Prices]] = {}
@@ -54,11 +51,13 @@ class Sources:
 class AreaPlanner:
     def __init__(self, context: Context, sources: Sources, area: Area) -> None:
         self.area, self.portfolio = area, context.settings.portfolio_of(area)
-        self._settings, self._sources = context.settings, sources
+        self._redis, self._settings, self._sources = context.redis, context.settings, sources
         self._live = LiveArea(context.redis, area.id, area.chargers)
         self._drivers = Drivers(context.settings)
         self.tried_at = self._looked_at = self._due_at = -inf
         self._planned_for: set[object] = set()
+        stored = PlanStore(context.redis).get(area.id)
+        self._previous = stored.plan if stored else None
         self.planned: Planned | None = None
 
     def notice(self, news: Collection[str], now: float) -> None:
@@ -79,24 +78,24 @@ class AreaPlanner:
         self._live.refresh()
         sessions = self._sessions()
         self.tried_at, self._planned_for = now, _wants(sessions)
-        self._due_at = Slots.covering(now, now + 1, settings.planning.step_minutes * MINUTE).end
-        previous = sources.plans.get(area.id)
-        if not sessions and not (previous and previous.plan.sessions):
+        planning, previous = settings.planning, self._previous
+        every_s = renewal_s(planning) if planning.flexibility else planning.step_minutes * MINUTE
+        self._due_at = (now // every_s + 1) * every_s
+        if not sessions and not (previous and previous.sessions):
             return None
 
-        horizon = Slots.covering(now - HOUR, now + (settings.planning.horizon_hours + 1) * HOUR)
+        horizon = Slots.covering(now - HOUR, now + (planning.horizon_hours + 1) * HOUR)
         published = sources.published(self.portfolio.id, now)
         prices = horizon_prices(published, sources.forecasts.prices(self.portfolio.id), horizon)
         habits = sources.forecasts.habits(area.id)
         cars = self._drivers.connected_cars(area, sessions, habits, prices, published, now)
         fleet = sources.forecasts.fleet(area.id)
-        today = local_day(now, self.portfolio.timezone)
         outlook = Outlook(
             prices,
             sources.market.share(area.id) if self.portfolio.market == "day-ahead" else None,
             limits=sources.limits.get(area.id, now),
             base_load_kw=sources.base_load.forecasts_before_solar(area, settings.meters),
-            peak_so_far_kw=sources.ledger.month_peak_kw(self.portfolio.id, today).get(area.id, 0),
+            peak_so_far_kw=self._peak_so_far_kw(now),
             node_prices=sources.events.prices(area.id, now),
         )
         seen = self._as_seen(cars)
@@ -107,9 +106,9 @@ class AreaPlanner:
             seen,
             outlook,
             expected=fleet.expected_after(now) if fleet else None,
-            previous=previous.plan if previous else None,
+            previous=previous,
         )
-        self.planned = Planned(plan, seen, outlook)
+        self._previous, self.planned = plan, Planned(plan, seen, outlook)
         # A learned need is one stage of several, so its deadline asks for the next.
         stages = (
             c.need.deadline for c in cars if c.need.source == "habit" and c.need.deadline > now
@@ -126,17 +125,22 @@ class AreaPlanner:
 
     def _as_seen(self, cars: list[ConnectedCar]) -> list[ConnectedCar]:
         """With the power and the phases that the dispatcher has seen each car use."""
-        ids = [connector_id(car.session.charger, car.session.connector) for car in cars]
-        outlets = self._sources.outlets.get(self.area.id, ids)
-        quotes = self._sources.ledger.quotes(self.portfolio.id)
-        seen = []
-        for id, car in zip(ids, cars, strict=True):
-            car = replace(car, quoted=car.session.id in quotes)
-            if (outlet := outlets.get(id)) and outlet.is_for(car.session.id):
-                most_kw = outlet.charger.most_kw(outlet.car_phases)
-                car = replace(car, max_kw=outlet.car_kw or most_kw, phases=outlet.car_phases)
-            seen.append(car)
-        return seen
+        sessions = [car.session for car in cars]
+        seen = seen_cars(self._redis, self.area.id, sessions)
+        quoted = self._sources.ledger.quoted(self.portfolio.id, [each.id for each in sessions])
+        found = []
+        for car in cars:
+            id = car.session.id
+            kw, phases = (seen[id].car_kw, seen[id].car_phases) if id in seen else (None, None)
+            found.append(ConnectedCar(car.session, car.need, id in quoted, kw, phases))
+        return found
+
+    def _peak_so_far_kw(self, now: float) -> float:
+        portfolio = self.portfolio
+        if not any(tariff.peak_per_kw_month for tariff in portfolio.tariffs):
+            return 0.0
+        today = local_day(now, portfolio.timezone)
+        return self._sources.ledger.month_peak_kw(portfolio.id, today).get(self.area.id, 0.0)
 
 
 def _wants(sessions: list[LiveSession]) -> set[object]:

@@ -1,13 +1,12 @@
-"""Stores, publishes and measures each area's flexibility, once a planning slot."""
+"""Stores, publishes and measures each area's flexibility, at least every quarter-hour."""
 
 import logging
 
 from prometheus_client import Counter, Gauge
 
-from wattherd.decisions.flex import Planned, area_flex
+from wattherd.decisions.flex import Planned, area_flex, renewal_s
 from wattherd.domain.flex import AreaFlex
 from wattherd.domain.grid import Area
-from wattherd.domain.time import MINUTE
 from wattherd.runtime.service import Context, message
 from wattherd.runtime.store.flex import encode_flex, flex_key
 from wattherd.runtime.store.leases import Leases
@@ -37,9 +36,9 @@ class Flexibility:
         )
 
     def refresh(self, area: Area, now: float, planned: Planned | None) -> None:
-        """Call it right after planning. It does nothing for a slot's later plans."""
+        """Call it right after planning. It does nothing until the offers are due again."""
         settings = self._context.settings
-        slot = now // (settings.planning.step_minutes * MINUTE)
+        slot = now // renewal_s(settings.planning)
         if self._slots.get(area.id) == slot or not settings.planning.flexibility:
             return
         try:

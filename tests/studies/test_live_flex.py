@@ -2,6 +2,7 @@
 
 import json
 
+import jsonschema
 import numpy as np
 import pytest
 
@@ -15,6 +16,7 @@ from wattherd.domain.time import HOUR, MINUTE, Slots, from_iso, to_iso
 from wattherd.files.write import write_prices, write_sessions
 from wattherd.planning import SolverError
 from wattherd.runtime.demo import STEPPED_CONTROL
+from wattherd.runtime.schemas import schema_text
 from wattherd.runtime.service import Message, message
 from wattherd.runtime.simulated_meters import SimulatedMeters
 from wattherd.runtime.store.flex import FlexStore
@@ -32,7 +34,7 @@ BASE_KW = 5.0
 class Site:
     """Four cars beside a building, a quarter of an hour after they came."""
 
-    def __init__(self, redis, folder, prices, limit_kw):
+    def __init__(self, redis, folder, prices, limit_kw, step_minutes):
         self.folder, self.redis = folder, redis
         leave, ids = START + STAYS_H * HOUR, list("abcd")
         told = {"stated_departure": leave, "stated_energy_kwh": NEEDS_KWH}
@@ -46,6 +48,7 @@ class Site:
             simulator={"sessions": folder / "sessions.csv", "prices": folder / "prices.csv"},
             clock={"kind": "stepped"},
             control=STEPPED_CONTROL,
+            planning={"step_minutes": step_minutes},
             portfolios=[{"market": "spot"}],
             nodes=[{"id": "site", "limit_kw": limit_kw, "base_load_kw": BASE_KW}],
             chargers=[{"id": id, "node": "site"} for id in ids],
@@ -88,12 +91,14 @@ class Site:
 
 @pytest.fixture
 def site(redis, tmp_path):
-    return lambda prices, limit_kw=60: Site(redis, tmp_path, prices, limit_kw)
+    return lambda prices, limit_kw=60, step=15: Site(redis, tmp_path, prices, limit_kw, step)
 
 
-@pytest.mark.parametrize(("minutes", "limit_kw"), [(15, 60), (60, 60), (60, 33)])
-def test_the_stated_shed_is_delivered_and_no_need_is_missed(site, minutes, limit_kw):
-    here = site(CHEAP_NOW, limit_kw)
+@pytest.mark.parametrize(
+    ("minutes", "limit_kw", "step"), [(15, 60, 15), (60, 60, 15), (60, 33, 15)]
+)
+def test_the_stated_shed_is_delivered_and_no_need_is_missed(site, minutes, limit_kw, step):
+    here = site(CHEAP_NOW, limit_kw, step)
     offer = here.offer(minutes)
     assert 8 < offer.shed_kw < offer.baseline_kw
     here.shed(offer)
@@ -106,9 +111,11 @@ def test_the_baseline_is_what_flows_without_a_call(site):
     assert here.mean_kw(offer) == pytest.approx(offer.baseline_kw, rel=0.03)
 
 
-@pytest.mark.parametrize(("minutes", "limit_kw"), [(15, 60), (60, 60), (15, 33)])
-def test_the_stated_addition_is_delivered_and_no_need_is_missed(site, minutes, limit_kw):
-    here = site(DEAR_NOW, limit_kw)
+@pytest.mark.parametrize(
+    ("minutes", "limit_kw", "step"), [(15, 60, 15), (60, 60, 15), (15, 33, 15)]
+)
+def test_the_stated_addition_is_delivered_and_no_need_is_missed(site, minutes, limit_kw, step):
+    here = site(DEAR_NOW, limit_kw, step)
     offer = here.offer(minutes)
     assert offer.add_kw > 3
     here.boost(offer.add_sessions, True)
@@ -119,9 +126,10 @@ def test_the_stated_addition_is_delivered_and_no_need_is_missed(site, minutes, l
     assert offer.add_kw <= added_kw < offer.add_kw + 5
 
 
-def test_it_is_published_once_a_slot_and_measured(site, redis):
-    loop = site(CHEAP_NOW).loop
+def test_it_is_published_each_quarter_hour_even_with_hourly_plans_and_measured(site, redis):
+    loop = site(CHEAP_NOW, step=60).loop
     told = [m.payload for m in loop.published if m.topic == "wattherd/v1/areas/site/flex"]
+    jsonschema.validate(json.loads(told[-1]), json.loads(schema_text("flex")))
     empty, flex = map(AreaFlex.model_validate_json, told)
     assert (empty.cars, empty.offers[0].shed_kw, empty.offers[0].shed_limit_kw) == (0, 0, None)
     assert flex == FlexStore(redis).get("site")

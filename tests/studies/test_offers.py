@@ -49,6 +49,23 @@ def test_a_little_energy_that_cannot_wait_keeps_six_amps():
     assert hour.shed_limit_kw == pytest.approx(3 + 1.1 * 4.14, abs=0.01)
 
 
+def test_a_car_that_needs_more_than_six_amps_keeps_its_own_minimum():
+    hour = offers(RISING, (11, 2, {"min_a": 10}))[1]
+    assert hour.shed_limit_kw == pytest.approx(1.1 * 6.9, abs=0.01)
+
+
+@pytest.mark.parametrize("lacking_kwh", [0.002, 0.03])
+def test_a_car_just_past_its_deadline_does_not_stop_the_others_being_called(lacking_kwh):
+    needs = (lacking_kwh, -1, {}), (20, 10, {}), (20, 10, {})
+    for offer in offers(FALLING, *needs, node={"limit_kw": 20}):
+        assert offer.add_kw > 8
+
+
+def test_the_last_watt_hours_of_a_need_take_nothing_from_a_shed():
+    for offer in offers(RISING, (0.004, -1, {}), (20, 10, {})):
+        assert (offer.shed_kw, offer.shed_limit_kw) == (11.04, 0)
+
+
 def test_a_car_cannot_wait_if_the_fuse_is_full_afterwards():
     needs = (20, 4, {}), (20, 4, {})
     assert offers(RISING, *needs)[1].shed_limit_kw == 0

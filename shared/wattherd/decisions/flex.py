@@ -18,6 +18,7 @@ from wattherd.domain.plans import AreaPlan
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
+from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.time import HOUR, MINUTE, Slots
 from wattherd.planning import Cars, Plan, Problem, flex_battery, plan
 from wattherd.planning.flex import least_power_kw, loses_energy
@@ -28,6 +29,8 @@ TAPER_KWH = 1.0
 """The last of a need comes slowly, so it is not offered."""
 HEADROOM = 1.1
 """On the power that a shed leaves. With none, the first small delay costs the planner's margin."""
+_DONE_KWH = 0.005
+"""The dispatcher stops a car that lacks less, so the rest is neither a need nor a load."""
 _NOTICEABLE_KW = 0.01
 _VALUED_HOURS = 24
 
@@ -39,6 +42,11 @@ class Planned:
     plan: AreaPlan
     connected: Sequence[ConnectedCar]
     outlook: Outlook
+
+
+def renewal_s(planning: PlanningSettings) -> int:
+    """How often offers are made anew: with each slot, and before the shorter one runs out."""
+    return min(planning.step_minutes, *OFFER_MINUTES) * MINUTE
 
 
 def area_flex(settings: Settings, area: Area, now: float, planned: Planned | None) -> AreaFlex:
@@ -90,11 +98,15 @@ class _Fleet:
         self._cars, self._wishes = as_cars(
             planning, area, now, horizon, connected, Sessions.join([])
         )
-        self._need_kwh = np.maximum(self._cars.energy_kwh, 0.0)
+        self._need_kwh = np.where(self._cars.energy_kwh < _DONE_KWH, 0.0, self._cars.energy_kwh)
+        self._charging_s = self._need_kwh / np.maximum(self._cars.max_kw, 1e-9) * HOUR
         self._grants: dict[tuple[bytes, bytes, bool], Floats] = {}
         self._chargers = [area.chargers[car.session.charger] for car in connected]
         self._least_kw = np.array(
-            [c.least_kw(car.phases) for c, car in zip(self._chargers, connected, strict=True)]
+            [
+                charger.least_kw(car.phases, car.session.request.min_a or 0.0)
+                for charger, car in zip(self._chargers, connected, strict=True)
+            ]
         )
 
     def battery(self) -> EquivalentBattery:
@@ -129,7 +141,8 @@ class _Fleet:
         end, in_force, cars = self._now + minutes * MINUTE, self._planned.plan, self._cars
         until = np.maximum(np.minimum(cars.end, end), cars.start)
         edges = np.clip(in_force.slots.edges, cars.start[:, None], until[:, None])
-        planned_kw = (in_force.kw * np.diff(edges)).sum(axis=1) / (end - self._now)
+        kwh = (in_force.kw * np.diff(edges)).sum(axis=1) / HOUR
+        planned_kw = np.where(np.abs(kwh) < _DONE_KWH, 0.0, kwh) / (end - self._now) * HOUR
         baseline_kw = float(planned_kw.sum())
         shed, add = self._shed(end, baseline_kw), self._add(end, planned_kw)
         return _offer(self._now, minutes, baseline_kw, shed, add)
@@ -229,8 +242,12 @@ class _Fleet:
         key = room.tobytes(), able.tobytes(), in_full
         if key in self._grants:
             return self._grants[key]
-        laxity_s = cars.end - self._need_kwh / np.maximum(cars.max_kw, 1e-9) * HOUR
-        least_kw = np.floor(wanted_kw * 100 + 1e-6) / 100 if in_full else self._least_kw
+        deadline = np.array([car.need.deadline for car in self._planned.connected])
+        laxity_s, least_kw = deadline - self._charging_s, self._least_kw
+        if in_full:
+            # Where all that are called fit, the dispatcher's order makes no difference.
+            laxity_s[cars.urgent] = -np.inf
+            least_kw = np.floor(wanted_kw * 100 + 1e-6) / 100
         claims = [
             Claim(limits.above(c), loading(c, car.phases), least, kw, kw, Priority.BOOST, laxity)
             for c, car, least, kw, laxity in zip(

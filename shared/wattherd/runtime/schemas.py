@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from wattherd.domain.flex import AreaFlex
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.domain.grid_events import GridEvent, GridReceipt
 from wattherd.market.demand_response import EventReport
@@ -21,6 +22,7 @@ PUBLISHED: dict[str, type[BaseModel]] = {
     "reading": messages.MeterReading,
     "limit": TemporaryLimit,
     "prices": messages.PriceList,
+    "flex": AreaFlex,
     "grid-event": GridEvent,
     "grid-receipt": GridReceipt,
     "grid-report": EventReport,

@@ -5,6 +5,7 @@ Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of
 
 from collections.abc import Sequence
 from datetime import date, timedelta
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -68,11 +69,7 @@ class LedgerStore:
         """Each area's peak on the earlier days of the month; with `base`, its base load's."""
         earlier = [str(day.replace(day=number)) for number in range(1, day.day)]
         stored = self._redis.hmget(portfolio_key(portfolio, "totals"), earlier) if earlier else []
-        peaks: dict[str, float] = {}
-        for totals in map(DayTotals.model_validate_json, filter(None, stored)):
-            by_area = totals.base_peak_kw if base else totals.peak_kw
-            peaks |= {area: max(kw, peaks.get(area, 0.0)) for area, kw in by_area.items()}
-        return peaks
+        return dict(_highest_kw(tuple(filter(None, stored)), base))
 
     def drop(self, portfolio: str, day: date) -> None:
         """Drop an archived day's statement, and the totals that are too old."""
@@ -89,9 +86,24 @@ class LedgerStore:
         stored = self._redis.hgetall(portfolio_key(portfolio, "quotes"))
         return {session.decode(): float(price) for session, price in stored.items()}
 
+    def quoted(self, portfolio: str, sessions: Sequence[str]) -> set[str]:
+        """Those of `sessions` that have a quote."""
+        stored = self._redis.hmget(portfolio_key(portfolio, "quotes"), sessions) if sessions else []
+        return {session for session, price in zip(sessions, stored, strict=True) if price}
+
     def drop_quotes(self, portfolio: str, sessions: Sequence[str]) -> None:
         if sessions:
             self._redis.hdel(portfolio_key(portfolio, "quotes"), *sessions)
+
+
+@lru_cache(maxsize=8)
+def _highest_kw(days: tuple[bytes, ...], base: bool) -> dict[str, float]:
+    """Each re-plan asks, and earlier days seldom change."""
+    peaks: dict[str, float] = {}
+    for totals in map(DayTotals.model_validate_json, days):
+        by_area = totals.base_peak_kw if base else totals.peak_kw
+        peaks |= {area: max(kw, peaks.get(area, 0.0)) for area, kw in by_area.items()}
+    return peaks
 
 
 def archive_folder(settings: Settings) -> Path:
