@@ -3,7 +3,8 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from math import inf
 
 from prometheus_client import Counter, Histogram
@@ -15,8 +16,9 @@ from wattherd.runtime.service import Context, Message, Service
 from wattherd.runtime.store.connection import STORE_ERRORS, area_key
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.leases import LeaseLostError, Leases
+from wattherd_dispatcher.agenda import Agenda
 from wattherd_dispatcher.metrics import AreaMetrics
-from wattherd_dispatcher.steering import Steering
+from wattherd_dispatcher.steering import Steering, Urgency
 
 log = logging.getLogger(__name__)
 
@@ -43,9 +45,12 @@ class Dispatcher(Service):
         self._known: dict[str, Area] = {}
         self._epochs: dict[str, int] = {}
         stepped = isinstance(context.clock, SteppedClock)
-        self._give_way_s, self._gather_s = (inf, 0.0) if stepped else (GIVE_WAY_AFTER_S, GATHER_S)
-        self._round_s = context.settings.control.renew_before_s / ROUNDS_PER_RENEWAL
-        self.period_s = min(self._round_s, context.clock.speed)
+        self._give_way_s, gather_s = (inf, 0.0) if stepped else (GIVE_WAY_AFTER_S, GATHER_S)
+        # A stepped clock waits for the whole round, so nothing is gained by reacting before it.
+        self._reacts = not stepped and not context.settings.shadow
+        round_s = context.settings.control.renew_before_s / ROUNDS_PER_RENEWAL
+        self._agenda = Agenda(round_s, gather_s)
+        self.period_s = min(round_s, context.clock.speed * (gather_s or 1.0))
         registry = context.registry
         registry.register(AreaMetrics(context, lambda: list(self._areas.values())))
         self._commands = Counter(
@@ -69,18 +74,21 @@ class Dispatcher(Service):
         for mail in inbox:
             _, area, kind = topics.parse(mail.topic)
             news[area].add(kind)
-        self._take_areas(now)
         began = time.monotonic()
         for id, kinds in news.items():
             if id in self._areas:
-                self._areas[id].wants_round |= "plan" in kinds
-                if kinds != {"plan"}:
-                    self._steer(id, now, decide="limits" in kinds)
+                with self._steering(id) as steering:
+                    self._take_news(steering, kinds, now)
+        news_s = time.monotonic() - began
+        self._take_areas(now)
         # Rounds get as much time as the news took, so that a flood cannot hold up renewals.
-        give_way_at = time.monotonic() + max(self._give_way_s, time.monotonic() - began)
-        due = self._due(now)
+        give_way_at = time.monotonic() + max(self._give_way_s, news_s)
+        # Announcements only save time: each round reads the store, whatever was announced.
+        due = self._agenda.due(self._areas, now)
         while due and time.monotonic() <= give_way_at:
-            self._steer(due.pop(), now, decide=True)
+            with self._steering(due.pop()) as steering:
+                steering.listen(now)
+                self._agenda.round_made(steering.area.id, self._send(steering.decide, now))
         self.has_work_left = bool(due)
         return []
 
@@ -90,20 +98,11 @@ class Dispatcher(Service):
     def close(self) -> None:
         self._leases.release()
 
-    def _due(self, now: float) -> list[str]:
-        """The areas whose round has come, the longest overdue last.
-
-        Announcements only save time: each round reads the store, whatever was announced.
-        """
-        areas, routine, early = self._areas, now - self._round_s, now - self._gather_s
-        due = [
-            id for id, s in areas.items() if s.decided_at <= (early if s.wants_round else routine)
-        ]
-        return sorted(due, key=lambda id: areas[id].decided_at)[::-1]
-
-    def _steer(self, id: str, now: float, *, decide: bool) -> None:
+    @contextmanager
+    def _steering(self, id: str) -> Iterator[Steering]:
+        steering = self._areas[id]
         try:
-            self._listen_and_decide(self._areas[id], now, decide)
+            yield steering
         except LeaseLostError:
             log.warning("another dispatcher has taken over", extra={"area": id})
             del self._areas[id]
@@ -111,16 +110,29 @@ class Dispatcher(Service):
             # Commands that were not stored were not sent, so start again from the store.
             del self._areas[id]
             raise
-
-    def _listen_and_decide(self, steering: Steering, now: float, decide: bool) -> None:
-        if steering.listen(now) or decide:
-            with self._durations.time():
-                commands = steering.decide(max(now, self.context.clock.now()))
-            self._commands.inc(len(commands))
-            for command in commands:
-                self.context.publish(command)
         while steering.latencies_s:
             self._latencies.observe(steering.latencies_s.pop())
+
+    def _take_news(self, steering: Steering, kinds: set[str], now: float) -> None:
+        id = steering.area.id
+        urgency = steering.listen(now) if "changed" in kinds else Urgency.ROUTINE
+        pressing = urgency is Urgency.AT_ONCE or "limits" in kinds
+        if pressing and self._reacts and self._agenda.has_had_round(id):
+            if "limits" in kinds:
+                steering.read_limits(now)
+            self._agenda.reacted(id, self._send(steering.react, now))
+        elif pressing or urgency is Urgency.SOON or "plan" in kinds:
+            self._agenda.hasten(id)
+
+    def _send(self, decide: Callable[[float], list[Message]], now: float) -> float:
+        """Returns the instant of the decision."""
+        now = max(now, self.context.clock.now())
+        with self._durations.time():
+            commands = decide(now)
+        for command in commands:
+            self.context.publish(command)
+        self._commands.inc(len(commands))
+        return now
 
     def _take_areas(self, now: float) -> None:
         areas = self._fleet.load().areas
@@ -135,6 +147,7 @@ class Dispatcher(Service):
         self._areas = {id: s for id, s in self._areas.items() if s.epoch == epochs.get(id)}
         for id in sorted(epochs.keys() - self._areas.keys()):
             self._areas[id] = Steering(self.context, self._leases, areas[id], epochs[id], now)
+            self._agenda.forget(id)
         self._epochs = epochs
         # A replica that heard the whole fleet's news would soon have time for nothing else.
         own_news = (topics.topic("areas", id, kind) for id in epochs for kind in _NEWS)

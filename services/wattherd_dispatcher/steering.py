@@ -1,12 +1,15 @@
 """Connects one area's controller to the store and to the chargers' topics."""
 
+from collections.abc import Iterable, Sequence
+from enum import Enum, auto
 from math import inf
 
 from wattherd.control.controller import Controller, Decision
 from wattherd.control.limits import Limits
 from wattherd.control.observations import Sample
 from wattherd.control.outlet import Outlet, Sent
-from wattherd.decisions.allocate import car_to_steer
+from wattherd.control.wishes import Car
+from wattherd.decisions.allocate import PlanInForce, car_to_steer
 from wattherd.domain.grid import Area, Connector
 from wattherd.runtime.messages import Command, Period
 from wattherd.runtime.service import Context, Message, message
@@ -16,6 +19,13 @@ from wattherd.runtime.store.live import ConnectorState, LiveArea
 from wattherd.runtime.store.outlets import OutletStore, StoredOutlet, outlets_key
 from wattherd.runtime.store.plans import PlanStore
 from wattherd_dispatcher.building import Building
+
+
+class Urgency(Enum):
+    ROUTINE = auto()
+    SOON = auto()
+    """Acknowledgements have freed room that a car is waiting for."""
+    AT_ONCE = auto()
 
 
 class Steering:
@@ -33,17 +43,16 @@ class Steering:
         self.controller = Controller(Limits(area), self._settings.control, outlets, now)
         self.building = Building(context, area)
         self.decision = Decision({}, {}, [])
-        self.decided_at = -inf
-        self.wants_round = False
-        """There is news that can wait a moment: a plan, or room freed by acknowledgements."""
         self.latencies_s: list[float] = []
         """Of the commands that were acknowledged since the service last emptied it."""
+        self._in_force: PlanInForce | None = None
         self._resent_at: dict[str, float] = {}
         self._wanted: dict[str, object] = {}
+        self._news: dict[str, None] = {}
 
-    def listen(self, now: float) -> bool:
-        """Take in what the chargers have said. True if it cannot wait for the next round."""
-        pressing = False
+    def listen(self, now: float) -> Urgency:
+        """Take in what the chargers and the meters have said."""
+        room_freed = False
         changed = self.live.refresh()
         # After a stall, an acknowledgement may be younger than the step. Its guard time runs from
         # when it was read.
@@ -52,33 +61,48 @@ class Steering:
             if id in self.area.connectors:
                 outlet, state = self.controller.outlets[id], self.live.connectors[id]
                 self._hear(id, state, now)
-                heard = self.controller.outlets[id]
-                wants = _wants(state)
-                pressing |= id not in self._wanted or self._wanted[id] != wants
-                self._wanted[id] = wants
-                pressing |= self._counts_as(outlet, now) != self._counts_as(heard, now)
-                self.wants_round |= outlet.sent is not heard.sent and not self.decision.settled
-        return self.building.listen(self.controller, now) or pressing
+                heard, wants = self.controller.outlets[id], _wants(state)
+                counts_anew = self._counts_as(outlet, now) != self._counts_as(heard, now)
+                if counts_anew or id not in self._wanted or self._wanted[id] != wants:
+                    self._wanted[id], self._news[id] = wants, None
+                room_freed |= outlet.sent is not heard.sent and not self.decision.settled
+        if self.building.listen(self.controller, now) or self._news:
+            return Urgency.AT_ONCE
+        return Urgency.SOON if room_freed else Urgency.ROUTINE
+
+    def read_limits(self, now: float) -> None:
+        temporary = tuple(self._limits.get(self.area.id, now, firm_only=True))
+        if temporary != self.controller.limits.temporary:
+            self.controller.limits = Limits(self.area, temporary)
 
     def decide(self, now: float) -> list[Message]:
-        controller = self.controller
-        temporary = tuple(self._limits.get(self.area.id, now, firm_only=True))
-        if temporary != controller.limits.temporary:
-            controller.limits = Limits(self.area, temporary)
-        in_force = self._plans.get(self.area.id)
-        cars = {
-            id: car_to_steer(self._settings, state.session, in_force, now)
-            for id in self.area.connectors
-            if (state := self.live.connectors.get(id)) and state.session
-        }
-        self.decided_at, self.wants_round = now, False
-        if self._settings.shadow:
-            self.building.count(now)
-            self._store()
-            return []
-        self.decision = controller.decide(cars, now, self.epoch, self.building.count(now))
-        self._store()
-        commands = self._overdue(now) | self.decision.commands
+        """A round, for which it reads the limits and the plan."""
+        self.read_limits(now)
+        self._in_force = self._plans.get(self.area.id)
+        self._news.clear()
+        metered = self.building.count(now)
+        if not self._settings.shadow:
+            cars = {id: car for id in self.area.connectors if (car := self._car(id, now))}
+            self.decision = self.controller.decide(cars, now, self.epoch, metered)
+        outlets = self.controller.outlets
+        self._store(outlets, gone=list(self._stored.keys() - outlets.keys()))
+        return [] if self._settings.shadow else self._messages(self._overdue(now))
+
+    def react(self, now: float) -> list[Message]:
+        """Only what is pressing. A round must have come before, and is to follow."""
+        news = {id: self._car(id, now) for id in self._news}
+        self._news.clear()
+        self.decision = self.controller.react(news, now, self.epoch, self.building.count(now))
+        self._store(self.decision.commands)
+        return self._messages({})
+
+    def _car(self, id: str, now: float) -> Car | None:
+        state = self.live.connectors.get(id)
+        session = state and state.session
+        return car_to_steer(self._settings, session, self._in_force, now) if session else None
+
+    def _messages(self, repeats: dict[str, Sent]) -> list[Message]:
+        commands = repeats | self.decision.commands
         return [_message(self.area.connectors[id], command) for id, command in commands.items()]
 
     def _hear(self, id: str, state: ConnectorState, now: float) -> None:
@@ -106,18 +130,20 @@ class Steering:
         unreachable = outlet.out_of_reach(now, self._settings.control.ack_timeout_s)
         return outlet.at_rating, outlet.newest.waits, outlet.overdraw_kw, unreachable
 
-    def _store(self) -> None:
-        verdicts = self.decision.verdicts
-        current = {
-            id: StoredOutlet.of(outlet, verdicts.get(id))
-            for id, outlet in self.controller.outlets.items()
+    def _store(self, ids: Iterable[str], gone: Sequence[str] = ()) -> None:
+        outlets, verdicts, stored = self.controller.outlets, self.decision.verdicts, self._stored
+        changed = {
+            id: StoredOutlet.of(outlets[id], verdicts.get(id))
+            for id in ids
+            if id not in stored or not stored[id].shows(outlets[id], verdicts.get(id))
         }
-        changed = {id: new.encode() for id, new in current.items() if new != self._stored.get(id)}
-        gone = list(self._stored.keys() - current.keys())
+        texts = {id: outlet.encode() for id, outlet in changed.items()}
         key = outlets_key(self.area.id)
-        if (changed or gone) and not self._leases.write(self.area.id, key, changed, gone):
+        if (texts or gone) and not self._leases.write(self.area.id, key, texts, gone):
             raise LeaseLostError
-        self._stored = current
+        stored |= changed
+        for id in gone:
+            del stored[id]
 
     def _overdue(self, now: float) -> dict[str, Sent]:
         """Commands to send again, for want of an acknowledgement."""

@@ -134,8 +134,11 @@ class Site:
     def store_ack(self, id, command):
         self.acks[id] = max(self.acks.get(id, (0, 0)), (command.epoch, command.seq))
 
-    def decide(self):
-        """What the dispatcher does: listen, decide, store. The caller delivers the commands."""
+    def decide(self, news=None):
+        """What the dispatcher does: listen, decide, store. The caller delivers the commands.
+
+        With `news`, it only reacts to those connectors.
+        """
         controller, cars = self.controller, {}
         for id, (at, session, started) in self.presence.items():
             controller.hear_presence(id, min(at, self.now), session, started)
@@ -149,7 +152,11 @@ class Site:
         for id, (session, sample) in self.samples.items():
             if session and session == controller.outlets[id].session:
                 controller.hear_sample(id, sample)
-        self.decision = controller.decide(cars, self.now, self.epoch, self.metered)
+        if news is None:
+            self.decision = controller.decide(cars, self.now, self.epoch, self.metered)
+        else:
+            news = {id: cars.get(id) for id in news}
+            self.decision = controller.react(news, self.now, self.epoch, self.metered)
         for id in self.decision.commands:
             self.stored[id] = StoredOutlet.of(controller.outlets[id], None).encode()
         self.commands_sent += len(self.decision.commands)

@@ -109,6 +109,34 @@ def test_a_cut_limit_is_met_at_once_and_by_the_fallbacks():
     assert 8 < allowed[0] <= allowed.max() <= 10 + 1e-6
 
 
+def test_a_reaction_commands_the_newcomer_and_who_gives_way_as_a_round_would():
+    reacting, whole = (busy(garage(6, limit_kw=40), planned=Planned(6.0, 0, 20)) for _ in range(2))
+    for site in (reacting, whole):
+        site.plug_in("c0:1", charge_now=True)
+        site.store_proof("c0:1", site.proof("c0:1"))
+    commands, of_round = reacting.decide(["c0:1"]), whole.decide()
+    assert "c0:1" in commands
+    assert 1 < len(commands) < 6
+    assert commands == {id: of_round[id] for id in commands}
+    assert reacting.decision.verdicts == whole.decision.verdicts
+
+
+def test_a_reaction_alone_meets_a_cut():
+    site = busy(garage(4, limit_kw=50))
+    cut = TemporaryLimit(id="x", node="site", start=site.now, end=site.now + 7200, limit_kw=20)
+    site.controller.limits = Limits(site.area, [cut])
+    for id, command in site.decide([]).items():
+        site.boxes[id].take(command, site.now)
+    assert 19 < sum(site.power_kw().values()) <= 20
+
+
+def test_a_reaction_knows_that_a_car_has_turned_out_to_use_one_phase():
+    site = busy(garage(1, limit_kw=50))
+    site.controller.hear_sample("c0:1", Sample(site.now, 3.68, (16.0, 0.0, 0.0)))
+    [command] = site.decide([]).values()
+    assert (command.phases, command.schedule[0][1]) == (1, 3.68)
+
+
 def test_a_silent_charger_keeps_only_its_fallback_from_the_others():
     site = busy(garage(2, limit_kw=15))
     site.run(600, silent=["c0:1"])

@@ -127,8 +127,11 @@ class Storm:
             self.site.restart()
         self.deliver_mail()
         for _ in range(2 * self.alive):
-            for id, command in self.site.decide().items():
+            # The rule must hold even if a reaction is told of the wrong connectors.
+            news = self.rng.sample(list(self.site.boxes), 2) if self.rng.random() < 0.4 else None
+            for id, command in self.site.decide(news).items():
                 self.send(self.command_arrives, id, command)
+                self.seen |= {"reaction"} if news else set()
                 self.seen |= {"fewer phases"} if command.phases else set()
             # A cut cannot bind chargers that have not heard of it, but once met it must stay met.
             self.cut_is_met |= bool(self.cut) and not self.site.decision.overloaded
@@ -191,7 +194,7 @@ def test_limits_hold_whatever_is_lost_and_whenever_the_controller_dies():
     # A controller that allowed nothing would pass the line above. A run lasts about 15 minutes.
     assert np.median([storm.kwh for _, storm in outcomes.values()]) > 1.38 * 0.25
     seen = Counter(what for _, storm in outcomes.values() for what in storm.seen)
-    assert min(seen[what] for what in ("fewer phases", "lent", "cut")) >= 5
+    assert min(seen[what] for what in ("fewer phases", "lent", "cut", "reaction")) >= 5
 
 
 def _no_guard(blocks):

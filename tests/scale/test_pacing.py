@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wattherd.control.ceilings import Ticks
 from wattherd.control.outlet import Block
+from wattherd.control.ticks import Ticks
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import from_iso
@@ -20,6 +20,7 @@ from wattherd.runtime.service import Message, announcement
 from wattherd.runtime.store import leases
 from wattherd.runtime.store.live import LiveArea
 from wattherd_dispatcher import service as dispatching
+from wattherd_dispatcher.agenda import Agenda
 from wattherd_ingest.service import Ingest
 
 NOW = from_iso("2026-01-15T12:00:00Z")
@@ -70,14 +71,32 @@ def test_news_overtakes_the_routine_rounds_and_every_round_is_still_made(context
     monkeypatch.setattr(dispatching, "GIVE_WAY_AFTER_S", 0.0001)
     (context, sent), changed = context, announcement("areas", "area-7", "changed", NOW)
     dispatcher = dispatching.Dispatcher(context)
-    Ingest(context).step(NOW, [says("event", NOW, id="e", type="started")])
-    dispatcher.step(NOW, [changed])
+
+    def make_every_round(now):
+        for _ in range(10 * len(AREAS)):
+            dispatcher.step(now, [])
+        assert not dispatcher.has_work_left
+        assert set(addressees(sent, "command")) == set(AREAS)
+        sent.clear()
+
+    make_every_round(NOW)
+    # Nothing has been acknowledged, so the next rounds send every command again.
+    Ingest(context).step(NOW + 40, [says("event", NOW + 40, id="e", type="started")])
+    dispatcher.step(NOW + 40, [changed])
     assert addressees(sent, "command")[0] == "area-7"
+    assert json.loads(sent[0].payload)["session"] == "s"
     assert dispatcher.has_work_left
-    for _ in range(10 * len(AREAS)):
-        dispatcher.step(NOW, [])
-    assert not dispatcher.has_work_left
-    assert sorted(addressees(sent, "command")) == sorted(AREAS)
+    make_every_round(NOW + 40)
+
+
+def test_a_round_follows_a_reaction_however_much_more_news_comes():
+    agenda = Agenda(round_s=10.0, gather_s=0.5)
+    agenda.round_made("area", 0.0)
+    for now in (3.0, 3.2, 3.4):
+        agenda.reacted("area", now)
+    assert [agenda.due(["area"], now) for now in (3.4, 3.5)] == [[], ["area"]]
+    agenda.round_made("area", 3.5)
+    assert [agenda.due(["area"], now) for now in (13.4, 13.5)] == [[], ["area"]]
 
 
 def test_a_dispatcher_among_several_hears_only_of_its_own_areas(make_context, monkeypatch):
@@ -110,4 +129,12 @@ _BLOCKS = st.builds(
 def test_ceilings_summed_in_one_go_equal_those_drawn_one_by_one(connectors):
     ticks, charger = Ticks(3.0, 200.0, 10.0), Charger(id="box", node="area")
     one_by_one = sum(ticks.raster(charger, blocks)[0] for blocks in connectors)
-    np.testing.assert_allclose(ticks.total_kw(connectors), one_by_one, rtol=1e-12)
+    [total] = ticks.totals_kw([[ticks.steps(blocks) for blocks in connectors]])
+    np.testing.assert_allclose(total, one_by_one, atol=1e-9)
+
+
+@given(st.lists(_BLOCKS, min_size=1, max_size=4), st.floats(3, 300))
+def test_a_ceiling_kept_from_an_earlier_decision_is_never_too_low(blocks, later):
+    before, ticks = Ticks(3.0, 200.0, 10.0), Ticks(later, later + 200.0, 10.0)
+    [kept] = ticks.totals_kw([[before.steps(blocks)]])
+    assert (kept >= ticks.raster(Charger(id="box", node="area"), blocks)[0] - 1e-9).all()

@@ -4,15 +4,17 @@ A command has up to three levels: what is free now, the target from when the red
 room for it have taken effect, and at most the fallback from when those reductions run out.
 """
 
+from bisect import bisect_left
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from wattherd.control.ceilings import Ceilings, Ticks
+from wattherd.control.ceilings import Ceilings
 from wattherd.control.limits import Limits, loading
-from wattherd.control.outlet import UNKNOWN, Outlet, Sent
+from wattherd.control.outlet import Outlet, Schedule, Sent
 from wattherd.control.sharing import usable
+from wattherd.control.ticks import Ticks
 from wattherd.domain.arrays import Floats
 from wattherd.domain.settings.control import ControlSettings
 
@@ -22,10 +24,16 @@ HANDOVER_TICKS = 3
 _SAME_KW = 0.015
 
 
-@dataclass(frozen=True)
-class Target:
+class Target(NamedTuple):
     kw: float
     fallback_kw: float
+
+
+class _Rest(NamedTuple):
+    """What a command says for when its schedule does not apply."""
+
+    fallback_kw: float
+    start_wait_s: float
 
 
 def near_window_s(settings: ControlSettings) -> float:
@@ -35,12 +43,9 @@ def near_window_s(settings: ControlSettings) -> float:
 
 def horizon(outlets: Mapping[str, Outlet], now: float, settings: ControlSettings) -> float:
     """When new commands expire: never before an earlier one would have reached its fallback."""
-    promised = (
-        max(command.expires_at, now + command.start_wait_s)
-        for outlet in outlets.values()
-        for command in outlet.sent
-    )
-    return max(now + settings.command_lifetime_s, max(promised, default=0.0))
+    sent = [command for outlet in outlets.values() for command in outlet.sent]
+    longest_s = max([settings.command_lifetime_s, *(command.start_wait_s for command in sent)])
+    return max([now + longest_s, *(command.expires_at for command in sent)])
 
 
 def next_commands(
@@ -58,23 +63,22 @@ def next_commands(
     writer = _Writer(ceilings, epoch, settings)
     overloaded = ceilings.overloaded_nodes()
     # Fallbacks take their room first, so that renewed raises cannot keep it from them.
-    drafts = {
-        id: writer.draft(id, outlets[id], target)
+    rests = {
+        id: writer.rest(id, outlets[id], target)
         for id, target in targets.items()
-        if not writer.is_settled(outlets[id], target)
+        if not writer.is_settled(outlets[id], outlets[id].newest, target)
         or (outlets[id].session and overloaded.intersection(limits.above(outlets[id].charger)))
     }
     commands = {}
-    for id, draft in drafts.items():
-        outlet = outlets[id]
-        command = writer.schedule(id, outlet, draft, targets[id].kw) if outlet.session else draft
-        if writer.improves(outlet, command, targets[id].kw):
+    for id, rest in rests.items():
+        outlet, kw = outlets[id], targets[id].kw
+        schedule = writer.schedule(id, outlet, kw, rest.fallback_kw) if outlet.session else ()
+        command = writer.command(outlet, rest, schedule)
+        if writer.improves(outlet, command, kw):
             ceilings.add(id, outlet.charger, outlet.blocks(settings.guard_s, (command,)))
             commands[id] = command
-    newest = {
-        id: replace(outlets[id], sent=(commands.get(id, outlets[id].newest),)) for id in drafts
-    }
-    return commands, all(writer.is_settled(outlet, targets[id]) for id, outlet in newest.items())
+    newest = ((id, commands.get(id, outlets[id].newest)) for id in rests)
+    return commands, all(writer.is_settled(outlets[id], sent, targets[id]) for id, sent in newest)
 
 
 class _Writer:
@@ -84,89 +88,96 @@ class _Writer:
         self._now = now = self._ticks.now
         self._near = self._ticks.floor(now + near_window_s(settings))
         self._last = self._ticks.count - 3
+        self._edges: list[float] = self._ticks.edges.tolist()
         # Pauses are renewed early, since no raise can outlast them.
         early_s = min(settings.start_wait_s, settings.command_lifetime_s / 2)
         self._renew_pauses_by = now + max(early_s, near_window_s(settings))
 
-    def is_settled(self, outlet: Outlet, target: Target) -> bool:
-        newest = outlet.newest
-        if self._is_outdated(outlet, target.fallback_kw, self._settings.start_wait_s):
+    def is_settled(self, outlet: Outlet, newest: Sent, target: Target) -> bool:
+        if self._is_outdated(outlet, newest, target.fallback_kw, self._settings.start_wait_s):
             return False
         if outlet.session is None:
             return True
-        until = self._ticks.edges[self._near]
+        until = self._edges[self._near]
         levels = [kw for start, end, kw in newest.periods() if end > self._now and start < until]
         if newest.expires_at < until:
             levels.append(newest.fallback_kw)
         on_target = all(abs(kw - target.kw) < _SAME_KW for kw in levels)
         return on_target and not self._pause_runs_out(newest, target.kw)
 
-    def draft(self, id: str, outlet: Outlet, target: Target) -> Sent:
-        """A command with no schedule yet, and the wanted fallback if that fits."""
-        newest, charger, guard_s = outlet.newest, outlet.charger, self._settings.guard_s
-        first = newest == UNKNOWN
-        draft = Sent(
+    def rest(self, id: str, outlet: Outlet, target: Target) -> _Rest:
+        """The wanted fallback and wait if they fit, or else no more than it has."""
+        wanted = no_raise = _Rest(target.fallback_kw, self._settings.start_wait_s)
+        for command in outlet.in_force:
+            if not command.is_unknown:
+                no_raise = _Rest(
+                    min(no_raise.fallback_kw, command.fallback_kw),
+                    max(no_raise.start_wait_s, command.start_wait_s),
+                )
+        if no_raise == wanted:
+            return wanted
+        resting = outlet.blocks(self._settings.guard_s, (self.command(outlet, wanted, ()),))
+        fits = self._ceilings.fits(id, outlet.charger, resting)
+        # Even if it must wait, nobody else may take this room.
+        self._ceilings.add(id, outlet.charger, resting)
+        return wanted if fits else no_raise
+
+    def command(self, outlet: Outlet, rest: _Rest, schedule: Schedule) -> Sent:
+        newest = outlet.newest
+        return Sent(
             epoch=self._epoch,
             seq=newest.seq + 1,
             sent_at=self._now,
             session=outlet.session,
-            schedule=(),
-            expires_at=float(self._ticks.edges[self._last]),
-            fallback_kw=target.fallback_kw,
-            start_wait_s=self._settings.start_wait_s,
+            schedule=schedule,
+            expires_at=self._edges[self._last],
+            fallback_kw=rest.fallback_kw,
+            start_wait_s=rest.start_wait_s,
             phases=outlet.car_phases,
-            keeps_fallback=first or newest.keeps_fallback,
-            waits=first or newest.waits,
+            keeps_fallback=newest.is_unknown or newest.keeps_fallback,
+            waits=newest.is_unknown or newest.waits,
         )
-        kept = [command for command in outlet.in_force if command != UNKNOWN]
-        no_raise = replace(
-            draft,
-            fallback_kw=min(command.fallback_kw for command in (draft, *kept)),
-            start_wait_s=max(command.start_wait_s for command in (draft, *kept)),
-        )
-        if no_raise == draft:
-            return draft
-        resting = list(outlet.blocks(guard_s, (draft,)))
-        fits = self._ceilings.fits(id, charger, resting)
-        # Even if it must wait, nobody else may take this room.
-        self._ceilings.add(id, charger, resting)
-        return draft if fits else no_raise
 
-    def schedule(self, id: str, outlet: Outlet, draft: Sent, target_kw: float) -> Sent:
+    def schedule(self, id: str, outlet: Outlet, target_kw: float, fallback_kw: float) -> Schedule:
         if not target_kw:
-            return replace(draft, schedule=((self._now, 0.0),))
+            return ((self._now, 0.0),)
+        levels, min_kw = self._allowed_kw(id, outlet, target_kw, fallback_kw), outlet.least_kw
+        main_kw = usable(min(levels[HANDOVER_TICKS : HANDOVER_TICKS + 2]), min_kw)
+        short = [tick for tick, kw in enumerate(levels) if kw < main_kw - 1e-6]
+        middle = bisect_left(short, HANDOVER_TICKS)
+        start = short[middle - 1] + 1 if middle else 0
+        periods = [(start, main_kw)]
+        if start:
+            periods.insert(0, (0, usable(min(levels[:start]), min_kw)))
+        if middle < len(short):
+            periods.append((short[middle], usable(min(levels[short[middle] :]), min_kw)))
+        sign = -1 if target_kw < 0 else 1
+        return tuple((max(self._now, self._edges[at]), sign * kw or 0.0) for at, kw in periods)
+
+    def _allowed_kw(
+        self, id: str, outlet: Outlet, target_kw: float, fallback_kw: float
+    ) -> list[float]:
+        """By tick, how much of the target a new command may give."""
         charger, discharge = outlet.charger, target_kw < 0
-        per_kw = loading(charger, draft.phases, discharge=discharge)
-        min_kw = outlet.least_kw
+        phases = outlet.car_phases or charger.phases
+        per_kw = loading(charger, phases, discharge=discharge)
         permitted = self._ceilings.permitted_kw(id, charger, per_kw)
         if not discharge and permitted.min() < target_kw:
             # Keeping what it surely has is no raise. Near at hand an overload is shed by the
             # targets, which pause no more cars than they must; further on, by the fallbacks.
-            kept = self._surely_has_kw(outlet, draft.phases or charger.phases)
-            resting_kw = draft.fallback_kw * (draft.phases or charger.phases) / charger.phases
+            kept = self._surely_has_kw(outlet, phases)
+            resting_kw = fallback_kw * phases / charger.phases
             kept[self._near :] = np.minimum(kept[self._near :], resting_kw)
             permitted = np.maximum(permitted, kept)
         levels = np.minimum(permitted[: self._last], abs(target_kw)) + 1e-9
         if discharge:
             # Nothing but its end stops a discharge if we fall silent.
             levels[self._ticks.floor(self._now + self._settings.start_wait_s) :] = 0.0
-
-        main_kw = usable(float(levels[HANDOVER_TICKS : HANDOVER_TICKS + 2].min()), min_kw)
-        short = np.flatnonzero(levels < main_kw - 1e-6) if main_kw else np.empty(0, np.int64)
-        start = int(short[short < HANDOVER_TICKS].max(initial=-1)) + 1
-        end = int(short[short >= HANDOVER_TICKS].min(initial=self._last))
-        periods = [(start, main_kw)]
-        if start:
-            periods.insert(0, (0, usable(float(levels[:start].min()), min_kw)))
-        if end < self._last:
-            periods.append((end, usable(float(levels[end:].min()), min_kw)))
-        sign = -1 if discharge else 1
-        edges = self._ticks.edges
-        schedule = ((max(self._now, float(edges[at])), sign * kw or 0.0) for at, kw in periods)
-        return replace(draft, schedule=tuple(schedule))
+        allowed: list[float] = levels.tolist()
+        return allowed
 
     def improves(self, outlet: Outlet, command: Sent, target_kw: float) -> bool:
-        if self._is_outdated(outlet, command.fallback_kw, command.start_wait_s):
+        if self._is_outdated(outlet, outlet.newest, command.fallback_kw, command.start_wait_s):
             return True
         if outlet.session is None:
             return False
@@ -188,7 +199,7 @@ class _Writer:
         charger, ticks = outlet.charger, self._ticks
         least = np.full(ticks.count, charger.most_kw(phases))
         for command in outlet.in_force:
-            if command == UNKNOWN:
+            if command.is_unknown:
                 continue
             levels = np.full(ticks.count, command.fallback_kw * phases / charger.phases)
             if command.session == outlet.session:
@@ -202,11 +213,10 @@ class _Writer:
             np.minimum(least, levels, out=least)
         return least
 
-    def _is_outdated(self, outlet: Outlet, fallback_kw: float, start_wait_s: float) -> bool:
-        newest = outlet.newest
+    def _is_outdated(self, outlet: Outlet, newest: Sent, fallback_kw: float, wait_s: float) -> bool:
         in_force = (newest.session, newest.fallback_kw, newest.start_wait_s, newest.phases)
         lost = not newest.acknowledged and newest.expires_at <= self._now
-        return lost or in_force != (outlet.session, fallback_kw, start_wait_s, outlet.car_phases)
+        return lost or in_force != (outlet.session, fallback_kw, wait_s, outlet.car_phases)
 
     def _pause_runs_out(self, command: Sent, target_kw: float) -> bool:
         below_fallback = target_kw < command.fallback_kw - _SAME_KW

@@ -1,24 +1,24 @@
 """One area's controller: hears connectors, and decides the commands. It does no I/O."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from math import inf
+from math import copysign
 
-import numpy as np
-
-from wattherd.control.ceilings import Ceilings, Ticks
-from wattherd.control.commands import Target, horizon, near_window_s, next_commands
+from wattherd.control.ceilings import Ceilings, Outline
+from wattherd.control.claims import Claimant
+from wattherd.control.commands import Target, horizon, next_commands
 from wattherd.control.fallbacks import Fallbacks
-from wattherd.control.limits import Limits, MeteredBase, loading
+from wattherd.control.limits import Limits, MeteredBase
 from wattherd.control.observations import Sample, observe
-from wattherd.control.outlet import Block, Outlet, Sent
-from wattherd.control.sharing import Claim, Priority, share
+from wattherd.control.outlet import Outlet, Sent
+from wattherd.control.sharing import Claim, share
+from wattherd.control.ticks import Ticks
 from wattherd.control.wishes import Car, Reason, Wish, wishes
-from wattherd.domain.arrays import Floats
 from wattherd.domain.settings.control import ControlSettings
 
 GONE = "@"
 """Marks the key of an outlet that counts where a moved or retired charger used to be."""
+_NEEDS_NOTHING = ("done", "full", "stopped")
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,14 @@ class Controller:
         self.limits, self._settings = limits, settings
         self.outlets = _placed(limits, stored, now)
         self._fallbacks = Fallbacks(settings)
+        # By connector, from the last decision.
+        self._cars: dict[str, Car] = {}
+        self._wished: dict[str, Wish] = {}
+        self._claims: dict[str, Claim | None] = {}
+        self._granted_kw: dict[str, float] = {}
+        self._verdicts: dict[str, Verdict] = {}
+        self._outlines: dict[str, Outline] = {}
+        self._changed_phases: set[str] = set()
 
     def hear_presence(self, id: str, at: float, session: str | None, started: float) -> None:
         outlet = self.outlets[id]
@@ -64,8 +72,11 @@ class Controller:
         )
 
     def hear_sample(self, id: str, sample: Sample) -> None:
-        if sample.at > self.outlets[id].sampled_at:
-            self.outlets[id] = observe(self.outlets[id], sample, self._settings.guard_s)
+        before = self.outlets[id]
+        if sample.at > before.sampled_at:
+            self.outlets[id] = observe(before, sample, self._settings.guard_s)
+            if self.outlets[id].car_phases != before.car_phases:
+                self._changed_phases.add(id)
 
     def decide(
         self,
@@ -74,85 +85,84 @@ class Controller:
         epoch: int,
         metered: Mapping[str, MeteredBase] | None = None,
     ) -> Decision:
-        """`cars` are by connector."""
-        settings = self._settings
+        """A round: every wish is worked out anew, and every command checked.
+
+        `cars` are by connector.
+        """
         self._drop_gone(now)
+        self._changed_phases.clear()
+        self._cars, self._wished, self._claims, self._verdicts = {}, {}, {}, {}
+        return self.react({id: cars.get(id) for id in self.outlets}, now, epoch, metered)
+
+    def react(
+        self,
+        news: Mapping[str, Car | None],
+        now: float,
+        epoch: int,
+        metered: Mapping[str, MeteredBase] | None = None,
+    ) -> Decision:
+        """What cannot wait for the next round, on the wishes of the last.
+
+        `news` has the car, or None, at each connector whose wish has changed. It commands those,
+        and all that must give way to them or to a lower limit. The safety rule is kept as in a
+        round, since ceilings never rest on wishes.
+        """
+        limits, settings = self.limits, self._settings
+        news = {id: self._cars.get(id) for id in sorted(self._changed_phases)} | dict(news)
+        self._changed_phases.clear()
+        self._rewish(news, now)
+        ticks = Ticks(now, horizon(self.outlets, now, settings), settings.guard_s)
+        ceilings = Ceilings(limits, self.outlets, ticks, metered, self._outlines)
+        self._outlines = ceilings.outlines
+        giving_way = self._share(news, ceilings)
+        targets = self._targets(dict.fromkeys((*news, *giving_way)), now)
+        overloaded = [limits.nodes[node] for node in sorted(ceilings.overloaded_nodes())]
+        commands, met = next_commands(limits, ceilings, self.outlets, targets, epoch, settings)
+        for id, command in commands.items():
+            self.outlets[id] = self.outlets[id].with_command(command, settings.guard_s)
+        return Decision(commands, dict(self._verdicts), overloaded, settled=met and not overloaded)
+
+    def _rewish(self, news: Mapping[str, Car | None], now: float) -> None:
+        cars = {id: car for id, car in news.items() if car}
+        for id in news.keys() - cars.keys():
+            for by_connector in (self._cars, self._wished, self._verdicts):
+                by_connector.pop(id, None)
         for id, car in cars.items():
             if (min_a := car.session.request.min_a or 0.0) != self.outlets[id].car_min_a:
                 self.outlets[id] = replace(self.outlets[id], car_min_a=min_a)
-        wished = wishes(cars, self.outlets, now, settings)
-        needy = (id for id, w in wished.items() if w.reason not in ("done", "full", "stopped"))
+        self._cars |= cars
+        self._wished |= wishes(cars, self.outlets, now, self._settings)
         self._fallbacks.review(
             self.limits,
-            {id: wished[id].laxity_s for id in needy},
+            {id: w.laxity_s for id, w in self._wished.items() if w.reason not in _NEEDS_NOTHING},
             {id for id, outlet in self.outlets.items() if outlet.at_rating},
             now,
         )
-        ticks = Ticks(now, horizon(self.outlets, now, settings), settings.guard_s)
-        ceilings = Ceilings(self.limits, self.outlets, ticks, metered)
-        near = ticks.floor(now + near_window_s(settings)) + 1
 
-        claims = {
-            id: claim
-            for id in self.outlets
-            if (claim := self._claim(id, wished.get(id), ticks, near))
-        }
-        room = ceilings.room[:, :, :near].min(axis=2)
-        granted = dict(zip(claims, share(room, list(claims.values())), strict=True))
-        verdicts = {id: self._verdict(id, w, granted[id], now) for id, w in wished.items()}
+    def _share(self, renewed: Iterable[str], ceilings: Ceilings) -> list[str]:
+        """Shares the room anew. Returns the connectors that get less than before."""
+        claimant = Claimant(self.limits, ceilings.ticks, self._settings)
+        for id in renewed:
+            wanted, fallback_kw = self._wished.get(id), self._fallbacks.kw.get(id, 0.0)
+            self._claims[id] = claimant.claim(
+                self.outlets[id], wanted, fallback_kw, gone=GONE in id
+            )
+        claims = {id: claim for id, claim in self._claims.items() if claim}
+        room = ceilings.room[:, :, : claimant.near].min(axis=2)
+        before = self._granted_kw
+        self._granted_kw = dict(zip(claims, share(room, list(claims.values())), strict=True))
+        return [id for id, kw in self._granted_kw.items() if kw < before.get(id, 0.0)]
+
+    def _targets(self, ids: Collection[str], now: float) -> dict[str, Target]:
+        """Most urgent first."""
+        wished = {id: self._wished[id] for id in ids if id in self._wished}
+        for id, wanted in wished.items():
+            self._verdicts[id] = self._verdict(id, wanted, self._granted_kw[id], now)
         most_urgent = sorted(wished, key=lambda id: (wished[id].priority, wished[id].laxity_s))
-        targets = {
-            id: Target(verdicts[id].kw if id in verdicts else 0.0, self._fallbacks.kw[id])
-            for id in (*most_urgent, *self.limits.area.connectors)
-        }
-        overloaded = [self.limits.nodes[node] for node in sorted(ceilings.overloaded_nodes())]
-        commands, met = next_commands(self.limits, ceilings, self.outlets, targets, epoch, settings)
-        for id, command in commands.items():
-            self.outlets[id] = self.outlets[id].with_command(command, settings.guard_s)
-        return Decision(commands, verdicts, overloaded, settled=met and not overloaded)
-
-    def _claim(self, id: str, wanted: Wish | None, ticks: Ticks, near: int) -> Claim | None:
-        outlet, now = self.outlets[id], ticks.now
-        charger, nodes = outlet.charger, self.limits.above(outlet.charger)
-        unreachable = GONE in id or outlet.out_of_reach(now, self._settings.ack_timeout_s)
-        held = self._held(outlet, ticks, near, unreachable) if nodes else None
-        if wanted is None:
-            return None if held is None else Claim(nodes, held, 0, 0, 0, Priority.SPARE, held=held)
-        firm_kw, most_kw, offer_kw = abs(wanted.firm_kw), abs(wanted.most_kw), wanted.offer_kw
-        if unreachable:
-            # Renewing more for it would keep room from the others for ever.
-            resting_kw = charger.max_kw if outlet.at_rating else self._fallbacks.kw[id]
-            most_kw, offer_kw = min(most_kw, resting_kw) if wanted.firm_kw > 0 else 0.0, 0.0
-        # A car keeps its place, and then its power, until another is clearly more urgent.
-        share_in_use = abs(outlet.level_kw(now, self._settings.guard_s)) / charger.max_kw
-        head_start_s = self._settings.rotation_s * (1 + share_in_use) if share_in_use else 0.0
-        return Claim(
-            nodes,
-            loading(charger, outlet.car_phases, discharge=wanted.firm_kw < 0),
-            outlet.least_kw,
-            min(firm_kw, most_kw),
-            most_kw,
-            wanted.priority,
-            wanted.laxity_s - head_start_s,
-            held,
-            offer_kw,
-        )
-
-    def _held(self, outlet: Outlet, ticks: Ticks, near: int, unreachable: bool) -> Floats | None:
-        """What it counts at in the near window, whatever we tell it now."""
-        guard_s, until = self._settings.guard_s, ticks.edges[near]
-        if unreachable or outlet.at_rating:
-            blocks = list(outlet.blocks(guard_s))
-        else:
-            # A new command moves the expiry, but not the proof.
-            newest = outlet.newest
-            start = outlet.proof_at + newest.start_wait_s - guard_s if newest.waits else -inf
-            blocks = [Block(start, inf, newest.fallback_kw), Block(-inf, inf, outlet.overdraw_kw)]
-        blocks = [block for block in blocks if block.kw and block.start < until]
-        if not blocks:
-            return None
-        held: Floats = ticks.raster(outlet.charger, blocks)[:, :near].max(axis=1)
-        return held
+        fallback_kw = self._fallbacks.kw
+        empty = (id for id in ids if id not in wished and id in fallback_kw)
+        targets = {id: Target(self._verdicts[id].kw, fallback_kw[id]) for id in most_urgent}
+        return targets | {id: Target(0.0, fallback_kw[id]) for id in empty}
 
     def _verdict(self, id: str, wanted: Wish, kw: float, now: float) -> Verdict:
         reason = wanted.reason
@@ -162,7 +172,7 @@ class Controller:
             reason = "limit"
         elif kw and reason == "waiting":
             reason = "top-up"
-        return Verdict(float(np.copysign(kw, wanted.firm_kw)) or 0.0, reason)
+        return Verdict(copysign(kw, wanted.firm_kw) or 0.0, reason)
 
     def _drop_gone(self, now: float) -> None:
         for id in [id for id in self.outlets if GONE in id]:

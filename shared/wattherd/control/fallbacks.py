@@ -6,11 +6,13 @@ from math import inf
 import numpy as np
 
 from wattherd.control.limits import CHANNELS, TOLERANCE, Limits, loading
-from wattherd.control.sharing import Budget, Claim, Priority
+from wattherd.control.sharing import STEP_KW, Budget, Claim, Priority
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.control import ControlSettings
 
 _FILL_ROUNDS = 24
+_SHORT_KW = 2 * STEP_KW
+"""One that falls this far short of its part has met a limit, and is not asked again."""
 
 
 def check_fallbacks(limits: Limits) -> None:
@@ -62,6 +64,9 @@ def derive_fallbacks(
     for part in np.linspace(0, 1, _FILL_ROUNDS + 1)[1:].tolist():
         for index in derived:
             budget.raise_to(index, part * claims[index].most_kw)
+        derived = [
+            i for i in derived if budget.granted_kw[i] > part * claims[i].most_kw - _SHORT_KW
+        ]
     return {c.id: kw for c, kw in zip(connectors, budget.granted_kw, strict=True)}
 
 

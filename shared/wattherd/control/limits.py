@@ -55,9 +55,9 @@ class Limits:
             node: [self._index[id] for id in area.path(node) if id in self._index]
             for node in area.nodes
         }
-        self._by_quarter = self._daily_room()
-        self.permanent = self._by_quarter.min(axis=2)
+        self.permanent = self._daily_room().min(axis=2)
         """The room beside the worst-case base load."""
+        self._base_varies = bool((self._base != self._base[:, :, :1]).any())
         self.least = self.permanent.copy()
         """The same, under every temporary limit that is still to end."""
         for limit in self.temporary:
@@ -75,8 +75,7 @@ class Limits:
         A meter that shows more than the declared base load takes room away. One that shows less
         adds room only on a node that lends, and only for as long as the reading counts.
         """
-        first, last = (self.area.quarter_of_day(t) for t in (edges[:-1], edges[1:] - 1e-3))
-        base = np.maximum(self._base[:, :, first], self._base[:, :, last])
+        base = self._declared_base(edges)
         for node, reading in (metered or {}).items():
             if node in self._index:
                 declared = base[self._index[node], :EXPORT]
@@ -89,6 +88,12 @@ class Limits:
             at = self._index[limit.node], IMPORT, during
             room[at] = np.minimum(room[at], limit.limit_kw - limit.whole_load * base[at])
         return np.maximum(room, 0.0)
+
+    def _declared_base(self, edges: Floats) -> Floats:
+        if not self._base_varies:
+            return self._base[:, :, :1].repeat(len(edges) - 1, axis=2)
+        first, last = (self.area.quarter_of_day(t) for t in (edges[:-1], edges[1:] - 1e-3))
+        return np.maximum(self._base[:, :, first], self._base[:, :, last])
 
     def _daily_room(self) -> Floats:
         area = self.area

@@ -10,6 +10,9 @@ from wattherd.domain.grid import Charger
 KEEP_REPLACED_S = 120.0
 """A replaced command is kept this long, to judge meter readings that arrive late."""
 
+Schedule = tuple[tuple[float, float], ...]
+"""(start, kW). The first period applies from receipt."""
+
 
 @dataclass(frozen=True)
 class Sent:
@@ -19,8 +22,7 @@ class Sent:
     seq: int
     sent_at: float
     session: str | None
-    schedule: tuple[tuple[float, float], ...]
-    """(start, kW). The first period applies from receipt."""
+    schedule: Schedule
     expires_at: float
     fallback_kw: float
     start_wait_s: float
@@ -31,6 +33,10 @@ class Sent:
     waits: bool = True
     replaced_at: float | None = None
     """When we learned that a later command is in force."""
+
+    @property
+    def is_unknown(self) -> bool:
+        return not self.seq
 
     def periods(self) -> tuple[tuple[float, float, float], ...]:
         """(start, end, kW)"""
@@ -164,8 +170,13 @@ class Outlet:
             for c in self.sent[:place]
         ]
         # Later commands are expected to fare the same.
-        rest = [replace(c, keeps_fallback=keeps_fallback, waits=waits) for c in self.sent[place:]]
-        return replace(self, sent=(*earlier, replace(rest[0], acknowledged=True), *rest[1:]))
+        rest = [
+            replace(
+                c, keeps_fallback=keeps_fallback, waits=waits, acknowledged=c.acknowledged or n == 0
+            )
+            for n, c in enumerate(self.sent[place:])
+        ]
+        return replace(self, sent=(*earlier, *rest))
 
     def with_command(self, command: Sent, guard_s: float) -> "Outlet":
         """Record a command, and drop those that no longer add to the ceiling."""

@@ -21,7 +21,7 @@ class Priority(IntEnum):
     SPARE = 4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Claim:
     nodes: Sequence[int]
     loading: Floats

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from wattherd.control.observations import SETTLE_S
 from wattherd.control.outlet import Outlet
@@ -60,8 +60,7 @@ class Car:
     planned: Planned | None = None
 
 
-@dataclass(frozen=True)
-class Wish:
+class Wish(NamedTuple):
     firm_kw: float
     """Negative to discharge."""
     most_kw: float

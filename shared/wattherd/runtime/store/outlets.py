@@ -29,6 +29,12 @@ class StoredOutlet:
         seen = outlet.session, outlet.car_phases, outlet.car_kw
         return cls(outlet.charger, outlet.sent, *seen, verdict)
 
+    def shows(self, outlet: Outlet, verdict: Verdict | None) -> bool:
+        """Whether storing them would change nothing."""
+        mine = self.charger, self.sent, self.session, self.car_phases, self.car_kw, self.verdict
+        seen = outlet.session, outlet.car_phases, outlet.car_kw
+        return mine == (outlet.charger, outlet.sent, *seen, verdict)
+
     def is_for(self, session: str) -> bool:
         """Whether what it says of a car is about the session with this fleet-wide id."""
         return self.session is not None and session_id(self.charger.id, self.session) == session
