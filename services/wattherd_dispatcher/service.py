@@ -27,6 +27,8 @@ GIVE_WAY_AFTER_S = 0.001
 """Routine rounds then wait for the mail to be read, so that a plug-in never queues behind them."""
 GATHER_S = 0.5
 """A new plan and the acknowledgements that follow a decision are taken in together."""
+TAKE_AREAS_S = 0.1
+"""How often at most the fleet and the leases are looked at."""
 DECISION_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 2.5)
 LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 _NEWS = ("changed", "plan", "limits")
@@ -48,6 +50,7 @@ class Dispatcher(Service):
         self._give_way_s, gather_s = (inf, 0.0) if stepped else (GIVE_WAY_AFTER_S, GATHER_S)
         # A stepped clock waits for the whole round, so nothing is gained by reacting before it.
         self._reacts = not stepped and not context.settings.shadow
+        self._take_areas_at, self._take_areas_s = -inf, 0.0 if stepped else TAKE_AREAS_S
         round_s = context.settings.control.renew_before_s / ROUNDS_PER_RENEWAL
         self._agenda = Agenda(round_s, gather_s)
         self.period_s = min(round_s, context.clock.speed * (gather_s or 1.0))
@@ -75,12 +78,14 @@ class Dispatcher(Service):
             _, area, kind = topics.parse(mail.topic)
             news[area].add(kind)
         began = time.monotonic()
-        for id, kinds in news.items():
+        for id, kinds in sorted(news.items(), key=lambda item: "limits" not in item[1]):
             if id in self._areas:
                 with self._steering(id) as steering:
                     self._take_news(steering, kinds, now)
         news_s = time.monotonic() - began
-        self._take_areas(now)
+        if began >= self._take_areas_at or len(self._areas) != len(self._epochs):
+            self._take_areas(now)
+            self._take_areas_at = began + self._take_areas_s
         # Rounds get as much time as the news took, so that a flood cannot hold up renewals.
         give_way_at = time.monotonic() + max(self._give_way_s, news_s)
         # Announcements only save time: each round reads the store, whatever was announced.

@@ -112,7 +112,7 @@ class Ingest(Service):
         self._write(mail, now)
         self._count(mail, now)
         self._unannounced |= mail.batches.keys()
-        pressing = (id for id, batch in mail.batches.items() if batch.readings < len(batch.writes))
+        pressing = (id for id, batch in mail.batches.items() if batch.routine < len(batch.writes))
         return [
             *self._announce_changes(now, {*pressing, *mail.readings}),
             *(announcement("areas", id, "limits", now) for id, _ in mail.limits),
@@ -141,7 +141,7 @@ class Ingest(Service):
         self._share.close()
 
     def _announce_changes(self, now: float, pressing: Set[str] = frozenset()) -> list[Message]:
-        """A busy area's charger readings are announced together, to spare the dispatcher."""
+        """A busy area's routine messages are announced together, to spare the dispatcher."""
         announced_at, gap_s = self._announced_at, self._announcement_gap_s
         waited = {id for id in self._unannounced if not 0 <= now - announced_at[id] < gap_s}
         due = [*sorted(pressing), *sorted(waited - pressing)]

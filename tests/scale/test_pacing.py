@@ -61,9 +61,11 @@ def test_readings_are_announced_together_and_events_at_once(context):
 
     assert announced(0, says("telemetry", NOW)) == ["area-7"]
     assert announced(0.2, says("telemetry", NOW + 0.2)) == []
+    assert announced(0.3, says("status", NOW - 9, None, state="idle")) == []
     assert announced(2.9) == []
     assert announced(3.0) == ["area-7"]
     assert announced(3.1, says("event", NOW + 1, id="e", type="ended")) == ["area-7"]
+    assert announced(3.2, says("status", NOW + 2, state="suspended")) == ["area-7"]
     assert announced(9) == []
 
 

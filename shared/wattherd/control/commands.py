@@ -44,8 +44,8 @@ def near_window_s(settings: ControlSettings) -> float:
 def horizon(outlets: Mapping[str, Outlet], now: float, settings: ControlSettings) -> float:
     """When new commands expire: never before an earlier one would have reached its fallback."""
     sent = [command for outlet in outlets.values() for command in outlet.sent]
-    longest_s = max([settings.command_lifetime_s, *(command.start_wait_s for command in sent)])
-    return max([now + longest_s, *(command.expires_at for command in sent)])
+    longest_s = max([settings.command_lifetime_s] + [command.start_wait_s for command in sent])
+    return max([now + longest_s] + [command.expires_at for command in sent])
 
 
 def next_commands(

@@ -66,8 +66,7 @@ class Controller:
     def hear_ack(
         self, id: str, epoch: int, seq: int, now: float, *, keeps_fallback: bool, waits: bool
     ) -> None:
-        outlet = self.outlets[id]
-        self.outlets[id] = outlet.acknowledge(
+        self.outlets[id] = self.outlets[id].acknowledge(
             epoch, seq, now, keeps_fallback=keeps_fallback, waits=waits
         )
 

@@ -159,6 +159,8 @@ class Outlet:
     def acknowledge(
         self, epoch: int, seq: int, now: float, *, keeps_fallback: bool = True, waits: bool = True
     ) -> "Outlet":
+        if self.newest.acknowledged:
+            return self
         numbers = [(command.epoch, command.seq) for command in self.sent]
         if (epoch, seq) not in numbers[1:]:
             return self

@@ -33,6 +33,8 @@ POLL_S = 0.2
 STUCK_AFTER_S = 600.0
 STAND_ASIDE_AFTER_S = 10.0
 """Without the broker. Long enough that its restart moves no areas."""
+COLLECT_AFTER_OBJECTS = 20_000
+"""More than a step allocates, or the collector would keep walking a large fleet's state."""
 STEP_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 5, 30, 120)
 
 
@@ -230,6 +232,8 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
             stack.callback(lambda: bus.run(service.stop_background()))
         # What was imported lives for ever; collections need not walk it again and again.
         gc.freeze()
+        if service.shares_a_thread_with_the_broker:
+            gc.set_threshold(COLLECT_AFTER_OBJECTS)
         on_ready(urls)
         if turns:
             runner.follow_conductor(turns, mail)

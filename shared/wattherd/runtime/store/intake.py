@@ -70,7 +70,8 @@ class Batch:
 
     writes: list[Write] = field(default_factory=list)
     events: int = 0
-    readings: int = 0
+    routine: int = 0
+    """Meter readings, and idle connectors' signs of life."""
 
     def add(
         self, charger: str, message: ChargerMessage, now: float, text: str | None = None
@@ -88,6 +89,7 @@ class Batch:
             return
         rank = f"{message.at:015.3f}"
         if isinstance(message, Status):
+            self.routine += message.state == "idle"
             self.writes.append((connector, "status", rank, body, "", "", "", ""))
             return
         slot, fact = "telemetry", ""
@@ -98,7 +100,7 @@ class Batch:
             # One session may start in the instant that another ends.
             rank += "1" if message.type == "started" else "0"
         else:
-            self.readings += 1
+            self.routine += 1
         reading = "" if message.meter_kwh is None else f"{message.meter_kwh} {message.export_kwh}"
         session = session_id(charger, message.session)
         at = f"{message.at:.3f}"

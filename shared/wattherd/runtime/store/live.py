@@ -24,17 +24,18 @@ _SLOTS: dict[str, type[Payload]] = {
     "refusal": Ack,
 }
 # One round trip: each changed connector's messages, with the record that it probably needs.
-_READ_CHANGES = """
+_READ_CHANGES = f"""
 local prefix = ARGV[1]
 local changed = redis.call('ZRANGEBYSCORE', KEYS[1], '(' .. ARGV[2], '+inf', 'WITHSCORES')
-local rows = {}
+local rows = {{}}
+local names = {{{", ".join(map(repr, (*_SLOTS, "session")))}}}
 for i = 1, #changed, 2 do
-  local fields = redis.call('HMGET', prefix .. 'connector:' .. changed[i], unpack(ARGV, 3))
+  local fields = redis.call('HMGET', prefix .. 'connector:' .. changed[i], unpack(names))
   local session = table.remove(fields) or ''
   local record = redis.call('HGETALL', prefix .. 'session:' .. session)
-  rows[#rows + 1] = {changed[i], fields, session, record}
+  rows[#rows + 1] = {{changed[i], fields, session, record}}
 end
-return {changed[#changed] or '', rows}
+return {{changed[#changed] or '', rows}}
 """
 _FASTEST_KW = 400.0
 _RESTING = ("paused", "suspended", "faulted")
@@ -86,7 +87,7 @@ class LiveArea:
     def __init__(self, redis: Redis, area: str, chargers: Mapping[str, Charger] = {}) -> None:
         """With `chargers`, their ratings tell a jump of the meter from energy."""
         self._chargers = chargers
-        self._area = area
+        self._area, self._prefix = area, area_key(area, "")
         self._read_changes = redis.register_script(_READ_CHANGES)
         self._sessions = SessionStore(redis)
         self._version = 0
@@ -101,10 +102,8 @@ class LiveArea:
 
     def refresh(self) -> list[str]:
         """Returns the connectors that were heard from since the last call."""
-        version, rows = self._read_changes(
-            [area_key(self._area, "changed", "connectors")],
-            [area_key(self._area, ""), self._version, *_SLOTS, "session"],
-        )
+        changes = self._prefix + "changed:connectors"
+        version, rows = self._read_changes([changes], [self._prefix, self._version])
         heard, records, missing = {}, {}, []
         for name, texts, guess, record_fields in rows:
             id = name.decode()
