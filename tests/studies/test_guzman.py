@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 
+from wattherd.domain.series import Series
+from wattherd.domain.sessions import Sessions
 from wattherd.domain.tariffs import Tariff
+from wattherd.domain.time import HOUR, Slots
 from wattherd.studies.guzman import printed
+from wattherd.studies.guzman.model import Case, Experiment, Fleet
 from wattherd.studies.guzman.study import run
 from wattherd.studies.own import Own
 from wattherd.studies.parameters import Guzman
@@ -41,6 +45,7 @@ def test_least_cost_lies_between_the_tariffs_floor_and_the_paper(study, tariff, 
 def test_tri_hourly_over_bi_hourly(study):
     bi, tri = (cases(study, "ToU", tariff)["cost"][1] for tariff in ("bi-hourly", "tri-hourly"))
     assert tri / bi == pytest.approx(0.9742, abs=0.006)
+    assert tri / bi == pytest.approx(0.9697, abs=5e-5)
 
 
 def test_every_objective_programme_and_target(study):
@@ -75,3 +80,15 @@ def test_opportunity_cost_reports_what_is_left_in_the_batteries(study):
     least, opportunity = study["opportunity"].rows
     assert opportunity["cost"] > least["cost"]
     assert opportunity["left_over_kwh"] > least["left_over_kwh"] == 0
+
+
+def test_opportunity_cost_strikes_at_each_days_own_mean():
+    # At 10 h a cheap day is above its mean, and a dear day below. The period's mean is between.
+    spot = np.repeat([20.0, 100], 24)
+    spot[[10, 34]] = 30, 90
+    arrival = HOUR * np.array([10.0, 34])
+    stays = Sessions.of(arrival, arrival + HOUR, 1, max_kw=7, battery_kwh=40, arrival_soc=0.5)
+    prices = Series.on(Slots(0, HOUR, 48), spot)
+    experiment = Experiment(Guzman(), {1.0: Fleet(stays, np.zeros(2))}, prices, "UTC")
+    _, load_kw = experiment(Case(7, "RTP", "real-time", 1.0))
+    assert load_kw[[0, -1]] == pytest.approx([1, 7])

@@ -11,11 +11,12 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.tariffs import Tariff, TariffKind
-from wattherd.domain.time import HOUR, Slots, local_instant
+from wattherd.domain.time import HOUR, Slots, local_day, local_instant
 from wattherd.planning import Batteries, Cars, Grid, Problem, plan
 from wattherd.planning.contracts import contract_restraint
 from wattherd.planning.flex_battery import with_assumed_batteries
 from wattherd.planning.problem import Objective
+from wattherd.studies.own import wall_days
 from wattherd.studies.parameters import Guzman
 from wattherd.studies.result import Row, ratio
 
@@ -135,13 +136,24 @@ class Experiment:
         }
         return figures, best.total_kw
 
+    def strike_prices(self, tariff: Tariff) -> Floats:
+        """By slot: the mean price of its whole day, as far as that is known."""
+        slots, zone = self.slots, self.timezone
+        first = local_instant(local_day(slots.start, zone), zone)
+        last = local_instant(local_day(slots.end, zone) + timedelta(days=1), zone)
+        hours = Slots.covering(first, last, HOUR)
+        price = tariff.price_at(hours.starts, zone, self.spot.mean_on(hours))
+        days, wanted = wall_days(hours.starts, zone), wall_days(slots.starts, zone).tolist()
+        means = {day: np.nanmean(price[days == day]) for day in set(wanted)}
+        return np.array([means[day] for day in wanted])
+
     def problem(self, case: Case) -> Problem:
         given, fleet, slots = self.given, self.fleets[case.target_soc], self.slots
         factor = 1 / given.spot_share if case.tariff == "real-time" else None
         stays, tariff = fleet.sessions, Tariff(kind=case.tariff, spot_factor=factor)
         price = tariff.price_at(slots.starts, self.timezone, self.spot.mean_on(slots))
         stored_kwh = stays.arrival_soc * stays.battery_kwh
-        restraint = batteries = None
+        restraint = batteries = extra = None
         if case.programme in ("CPL", "MSL", "PSC"):
             peak = tariff.peak_at(slots.starts, self.timezone)
             assert peak is not None
@@ -155,6 +167,9 @@ class Experiment:
                 msl_soc=given.msl_soc,
                 charge_efficiency=given.efficiency,
             )
+        if case.objective == 7:
+            # The strike differs by day, so it comes off the price, and spare energy is worth 0.
+            extra = np.broadcast_to(-self.strike_prices(tariff), (len(stays), slots.count))
         if case.objective >= 6 or case.ahead:
             batteries = Batteries.of(
                 stays.battery_kwh,
@@ -164,7 +179,7 @@ class Experiment:
                 charge_efficiency=given.efficiency,
                 discharge_efficiency=given.efficiency,
                 wear_per_mwh=given.wear_per_mwh,
-                strike_per_mwh=price.mean() if case.objective == 7 else np.nan,
+                strike_per_mwh=0.0 if case.objective == 7 else np.nan,
                 follows=stay_before(stays) if case.ahead else -1,
             )
         grid = Grid.single(None if case == NON_PARTICIPANT else given.limit_kw)
@@ -177,5 +192,6 @@ class Experiment:
             objective=OBJECTIVES[case.objective][1],
             batteries=batteries,
             restraint=restraint,
+            extra_per_mwh=extra,
             discharge_reward_per_mwh=reward,
         )

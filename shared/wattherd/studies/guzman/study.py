@@ -191,7 +191,7 @@ def _opportunity(rows: dict[Case, Row], compare: bool) -> Table:
         theirs = printed.OPPORTUNITY_COSTS[case.objective] / printed.OPPORTUNITY_COSTS[2]
         table.append(beside(ours, {"ratio": theirs} if compare else {}, "ratio"))
     note = (
-        "On RTP at an 80% target, where both may charge ahead. The strike price is the period's "
+        "On RTP at an 80% target, where both may charge ahead. The strike price is each day's "
         "mean. Objective 7 also buys what is left over in the batteries."
     )
     return Table("opportunity", "Opportunity cost against least cost", table, note)
