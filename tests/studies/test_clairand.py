@@ -1,16 +1,29 @@
 """Clairand's golden values. The expected costs are those of the fitted prices and arrivals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.special import gammaincinv, ndtri
 
 from wattherd.domain.time import HOUR
+from wattherd.planning import Problem, plan
 from wattherd.studies.clairand import model, printed
-from wattherd.studies.clairand.study import run
+from wattherd.studies.clairand.study import case_at, run
 from wattherd.studies.own import Own
 from wattherd.studies.parameters import Clairand
 from wattherd.studies.workers import Workers
 
 PRICE = np.array(printed.FITTED_PRICES)
+SET_A = (
+    np.r_[
+        [72.2, 64.0, 72.3, 72.2, 73.1, 73.8, 73.6, 65.8, 63.5, 71.5, 75.8, 76.6],
+        [76.0, 74.2, 76.4, 77.9, 86.5, 86.9, 74.8, 87.8, 90.2, 82.5, 74.9, 73.0],
+    ],
+    (0.97, (18.88, 2.51), (10.89, 2.94)),
+)
+"""Prices and arrivals that were fitted to Tables II and III alone."""
+SET_B = PRICE, (printed.EVENING_SHARE, printed.EVENING_ARRIVAL_H, printed.DAYTIME_ARRIVAL_H)
 
 
 @pytest.fixture(scope="module")
@@ -78,12 +91,43 @@ def test_expected_unit_costs(study, table, row, column, expected):
     assert study[f"table_{table}"][column][row] == pytest.approx(expected, abs=tolerance)
 
 
+def evenly_drawn(evening_share, evening, daytime, count=4000):
+    """Drivers from an even sequence, whose mean is the expectation with little noise."""
+    when, need = (0.5 + np.outer([0.7548776662, 0.5698402910], np.arange(count))) % 1
+    late = when < evening_share
+    normal = ndtri(np.where(late, when / evening_share, (1 - when) / (1 - evening_share)))
+    arrival_h = np.where(late, evening[0] + evening[1] * normal, daytime[0] + daytime[1] * normal)
+    shape, scale = printed.EXTRA_KWH
+    return model.Drivers(arrival_h % 24, scale * gammaincinv(shape, need))
+
+
+@pytest.mark.parametrize(
+    ("fit", "worst_rows"),
+    [
+        (SET_A, (0.07, 0.08, 0.66, 0.41, 1.12, 4.30, 2.09)),
+        (SET_B, (0.07, 0.14, 0.20, 0.24, 0.47, 4.27, 0.62)),
+    ],
+    ids="AB",
+)
+def test_each_fits_worst_rows(fit, worst_rows):
+    """In II, III, IV, V, V's green, VI and VI's blue. Set A predicts all but the first two."""
+    price, drivers, worst = fit[0], evenly_drawn(*fit[1]), {}
+    for sweep in printed.SWEEPS:
+        cases = (case_at(Clairand(), sweep, point) for point in sweep.points)
+        ours = [model.charge(case, drivers, price, np.ones(24)).figures for case in cases]
+        for key in [key for key in reversed(sweep.columns) if key.endswith("unit_cost")]:
+            errors = [abs(row[key] - sweep.printed(n)[key]) for n, row in enumerate(ours)]
+            worst[sweep.table, key] = max(errors)
+    assert list(worst.values()) == pytest.approx(worst_rows, abs=0.03)
+
+
 def test_the_reference_case(study):
     reference = study["reference"]
     assert reference["cars"].tolist() == [300, 150, 50, 500]
     assert reference["energy_kwh"][-1] == pytest.approx(5165, abs=35)
     assert reference["cost"][-1] == pytest.approx(371.7, abs=3)
     assert study["boxes"]["deviation"][0] == pytest.approx(0.21, abs=0.05)
+    assert np.diff(study["table_ii"]["energy_kwh"]) / 0.5 == pytest.approx([502] * 10, abs=3)
     assert np.ptp(study["table_vi"]["energy_kwh"]) < 1e-6
 
 
@@ -116,5 +160,7 @@ def test_the_planner_fills_the_cheapest_hours_and_rounded_windows_cost_less():
     for step, less in ((0.25, 0.06), (1, 0.18)):
         # The start is rounded down, and the length up.
         first, length = np.floor(start_h / step) * step, np.ceil((end_h - start_h) / step) * step
-        rounded = filled_by_hand(first, first + length, cars.energy_kwh)
+        wider = replace(cars, start=first * HOUR, end=(first + length) * HOUR)
+        best = plan(Problem(model.DAY, wider, PRICE, periodic=True))
+        rounded = 1000 * best.cost / cars.energy_kwh.sum()
         assert planned - rounded == pytest.approx(less, abs=0.02)

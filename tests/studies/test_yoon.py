@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from wattherd.planning import plan
-from wattherd.planning.flex_battery import capacity, value_kwh
+from wattherd.planning.flex_battery import Capacity, capacity, value_kwh, while_connected
 from wattherd.studies.own import Own
 from wattherd.studies.parameters import Yoon
 from wattherd.studies.workers import Workers
-from wattherd.studies.yoon import charging, printed
+from wattherd.studies.yoon import charging, fleets, printed
 from wattherd.studies.yoon.fleets import HOURS, PaperFleet, Stays
 from wattherd.studies.yoon.study import run
 
@@ -53,21 +53,48 @@ def test_short_stays_and_the_hours_of_the_peaks(study):
     assert fitted["value_kwh"] == pytest.approx(fitted["value_kwh_paper"], rel=0.005)
 
 
-def test_sampling_agrees_with_integration(many):
-    sampled, integrated = many.curves(369 / len(many.stay_h)), PaperFleet(Yoon()).integrate(4.0)
+@pytest.mark.parametrize("deviation_h", printed.STAY_DEVIATIONS_H)
+def test_two_million_samples_agree_with_integration(study, deviation_h):
+    fleet = PaperFleet(Yoon().model_copy(update={"fleet_scale": 2_000_000 / 369}))
+    cars = fleet.sample(deviation_h, np.random.default_rng(0))
+    assert len(cars.stay_h) == pytest.approx(2_000_000, rel=0.002)
+    sampled = cars.curves(369 / len(cars.stay_h))
+    integrated = study["hours"].where(stay_deviation_h=deviation_h)
     for form in ("joint", "product"):
-        ours, exact = (getattr(each, form).total_kwh for each in (sampled, integrated))
-        assert ours == pytest.approx(exact, abs=0.01 * exact.max())
-    assert many.need_kwh.mean() == pytest.approx(22.5, abs=0.15)
-    assert sum(printed.ARRIVALS.values()) * 22.5 == 8302.5
+        ours, exact = getattr(sampled, form).total_kwh, integrated[f"{form}_kwh"]
+        assert ours.max() == pytest.approx(exact.max(), abs=6)
+        assert ours == pytest.approx(exact, abs=0.002 * exact.max())
+    assert cars.need_kwh.mean() == pytest.approx(22.5, abs=0.03)
 
 
-def test_equation_6_as_printed_loses_half_the_battery(many):
-    curves = PaperFleet(Yoon(), equation_6_as_printed=True).integrate(4.0)
+def test_a_days_need_and_the_cars_that_stay_past_the_horizon(many):
+    a_day = sum(printed.ARRIVALS.values()) / len(many.stay_h)
+    assert many.need_kwh.sum() * a_day == pytest.approx(8302.5, rel=0.005)
+    left = while_connected(many.arrival_h, many.arrival_h + many.stay_h, a_day, np.array([36.0]))
+    assert left[0] == pytest.approx(55, abs=1.5)
+
+
+def test_the_joint_battery_falls_with_the_deviation_through_hour_30_and_then_rises(study):
+    change_kwh = np.diff(study["hours"]["joint_kwh"].reshape(5, 24), axis=0).sum(axis=0)
+    assert (change_kwh[(HOURS >= 16) & (HOURS <= 30)] < 0).all()
+    assert (change_kwh[HOURS > 30] > 0).all()
+
+
+def equation_6_as_printed(*car):
+    """Its first condition has the bound of equation 5, which leaves a gap."""
+    right, (_, _, battery_kwh, stored_kwh, need_kwh) = capacity(*car), car
+    kwh = right.discharge_kwh
+    in_gap = (kwh >= battery_kwh - stored_kwh - need_kwh) & (kwh < stored_kwh)
+    return Capacity(right.charge_kwh, np.where(in_gap, 0.0, kwh))
+
+
+def test_equation_6_as_printed_loses_half_the_battery(many, monkeypatch):
+    assert equation_6_as_printed(12, 5, 50, 22.5, 22.5).discharge_kwh == 0
+    right_kwh = many.figures()[1]
+    monkeypatch.setattr(fleets, "capacity", equation_6_as_printed)
+    assert (many.figures()[1] < right_kwh).mean() == pytest.approx(0.55, abs=0.01)
+    curves = PaperFleet(Yoon()).integrate(4.0)
     assert curves.joint.total_kwh.max() == pytest.approx(4202, rel=0.001)
-    cars = many.capacity()
-    overlooked = (cars.discharge_kwh > cars.charge_kwh) & (cars.discharge_kwh < many.stored_kwh)
-    assert overlooked.mean() == pytest.approx(0.55, abs=0.01)
 
 
 def test_one_car():

@@ -42,7 +42,7 @@ class _Experiment:
 
 
 def run(given: Clairand, own: Own, workers: Workers) -> Study:
-    swept = [_at(given, sweep, point) for sweep in SWEEPS for point in sweep.points]
+    swept = [case_at(given, sweep, point) for sweep in SWEEPS for point in sweep.points]
     limited = [given.model_copy(update={"limit": limit}) for limit in LIMITS]
     experiment, sources = _inputs(given, own, list(dict.fromkeys([*limited, *swept])))
     by_run = workers.map(experiment, range(given.runs))
@@ -86,7 +86,7 @@ def run(given: Clairand, own: Own, workers: Workers) -> Study:
     )
 
 
-def _at(given: Clairand, sweep: Sweep, point: float) -> Clairand:
+def case_at(given: Clairand, sweep: Sweep, point: float) -> Clairand:
     if sweep.parameter == "green_percent":
         return given.model_copy(update={"green_share": point / 100})
     return given.model_copy(update={sweep.parameter: point})
@@ -195,7 +195,7 @@ def _sweep_table(given: Clairand, sweep: Sweep, outcomes: Outcomes, compare: boo
     rows = []
     compared = [column for column in sweep.columns if column.endswith("unit_cost")]
     for number, point in enumerate(sweep.points):
-        means = _means(_at(given, sweep, point), outcomes)
+        means = _means(case_at(given, sweep, point), outcomes)
         shown = (*sweep.columns, *(() if compare else ("shortfall_kwh", "above_limit_kwh")))
         theirs = sweep.printed(number) if compare else {}
         ours = {column: means[column] for column in shown}
@@ -234,14 +234,14 @@ def _fits(tables: list[Table], compare: bool) -> Iterator[Row]:
 def _profiles(given: Clairand, outcomes: Outcomes) -> Iterator[Row]:
     for sweep in SWEEPS:
         for point in sweep.points:
-            kw = _load_kw(_at(given, sweep, point), outcomes)
+            kw = _load_kw(case_at(given, sweep, point), outcomes)
             yield from by_row(sweep=sweep.parameter, point=point, hour=np.arange(24), load_kw=kw)
 
 
 def _boxes(given: Clairand, outcomes: Outcomes) -> Iterator[Row]:
     for sweep in SWEEPS:
         for point in sweep.points:
-            values = _values(_at(given, sweep, point), outcomes, "unit_cost")
+            values = _values(case_at(given, sweep, point), outcomes, "unit_cost")
             low, high = _fences(values)
             inside = values[(values >= low) & (values <= high)]
             quartiles = np.percentile(values, [25, 50, 75])

@@ -36,16 +36,15 @@ class Stays:
     def take(self, rows: Ints) -> "Stays":
         return Stays(*(column[rows] for column in vars(self).values()))
 
-    def capacity(self) -> Capacity:
-        return capacity(self.stay_h, self.max_kw, self.battery_kwh, self.stored_kwh, self.need_kwh)
-
-    def too_short(self) -> Floats:
-        return (self.stay_h * self.max_kw < self.need_kwh).astype(float)
+    def figures(self) -> Floats:
+        """Each car's charge and discharge capacity, and 1 if its stay is too short."""
+        cars = capacity(self.stay_h, self.max_kw, self.battery_kwh, self.stored_kwh, self.need_kwh)
+        too_short = self.stay_h * self.max_kw < self.need_kwh
+        return np.array([cars.charge_kwh, cars.discharge_kwh, too_short])
 
     def curves(self, weight: float) -> "Curves":
-        cars = self.capacity()
-        figures = np.array([cars.charge_kwh, cars.discharge_kwh, self.too_short()])
-        return Curves.of(self.arrival_h, self.stay_h, np.full(len(self.stay_h), weight), figures)
+        weights = np.full(len(self.stay_h), weight)
+        return Curves.of(self.arrival_h, self.stay_h, weights, self.figures())
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +101,6 @@ class PaperFleet:
     """Tables 2 to 4."""
 
     given: Yoon
-    equation_6_as_printed: bool = False
 
     def _stays(self, arrival_h: Floats, stay_h: Floats, soc: Floats, target: Floats) -> Stays:
         size = self.given.battery_kwh
@@ -124,14 +122,7 @@ class PaperFleet:
             charges.append((points, _normal(points, widths, mean, deviation)))
         (soc, soc_weights), (target, target_weights) = charges
         stays = self._stays(np.zeros(1), stay_h[:, None, None], soc[:, None], target)
-        cars = stays.capacity()
-        discharge_kwh = cars.discharge_kwh
-        if self.equation_6_as_printed:
-            headroom_kwh = stays.battery_kwh - stays.stored_kwh - stays.need_kwh
-            overlooked = (discharge_kwh >= headroom_kwh) & (discharge_kwh < stays.stored_kwh)
-            discharge_kwh = np.where(overlooked, 0.0, discharge_kwh)
-        figures = np.array([cars.charge_kwh, discharge_kwh, stays.too_short()])
-        return stay_h, weights, figures @ target_weights @ soc_weights
+        return stay_h, weights, stays.figures() @ target_weights @ soc_weights
 
     def integrate(self, deviation_h: float) -> Curves:
         stay_h, widths, figures = self._by_stay
