@@ -3,6 +3,7 @@
 import csv
 import sys
 from datetime import date, timedelta
+from importlib import import_module
 
 import pytest
 from joblib.externals.loky import get_reusable_executor
@@ -14,9 +15,19 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import HOUR, Slots, from_iso
 from wattherd.files.write import write_prices, write_sessions
 from wattherd.simulation import synthetic
+from wattherd.studies.own import Own
+from wattherd.studies.parameters import Clairand, Gomes, Guzman, Yoon
+from wattherd.studies.workers import Workers
 
 FIRST = date(2026, 3, 26)
 SMALL = {"clairand": ("--runs", 2), "gomes": (), "guzman": (), "yoon": ("--scenarios", 2)}
+TINY = {
+    "clairand": Clairand(runs=2, cars=20),
+    "gomes": Gomes(draws=20, scenarios=2, test_days=2),
+    "guzman": Guzman(cars=2, days=1),
+    "yoon": Yoon(scenarios=6, fleet_scale=0.02),
+}
+"""Each has at least two tasks to spread."""
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +45,27 @@ def own(tmp_path):
     last = days[-1] + timedelta(days=1)
     write_prices(tmp_path / "p.csv", synthetic.prices(FIRST, last, "Europe/Oslo"))
     return "--sessions", "s.csv", "--prices", "p.csv", "--timezone", "Europe/Oslo"
+
+
+@pytest.fixture(scope="module")
+def two_processes():
+    yield Workers(2)
+    get_reusable_executor().shutdown()
+
+
+def cells(given, workers):
+    run = import_module(f"wattherd.studies.{type(given).__name__.lower()}.study").run
+    return {table.name: list(table.cells()) for table in run(given, Own(), workers).tables}
+
+
+@pytest.mark.parametrize("name", TINY)
+def test_two_workers_give_the_same_result_as_one(name, two_processes):
+    assert cells(TINY[name], two_processes) == cells(TINY[name], Workers(1))
+
+
+def test_another_seed_gives_another_result():
+    other = TINY["clairand"].model_copy(update={"seed": 1})
+    assert cells(other, Workers(1)) != cells(TINY["clairand"], Workers(1))
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -56,6 +88,7 @@ def test_a_report_says_what_is_fitted_and_shows_the_papers_numbers(cli, tmp_path
     assert "100%" in result.stderr
     page = (tmp_path / "here" / "report.html").read_text(encoding="utf-8")
     assert all(text in page for text in ("Prices: fitted", "not a prediction", "<td>71.93</td>"))
+    assert "Run with --runs 2." in page
 
 
 def test_gomes_runs_on_omie_files(cli_json, real_data):
@@ -69,15 +102,9 @@ def test_gomes_runs_on_omie_files(cli_json, real_data):
     assert all(0.2 - 1e-6 <= row["soc"] <= 0.8 + 1e-6 for row in tables["bids"])
 
 
-def test_any_workers_give_the_same_result_and_another_seed_does_not(cli_json):
+def test_a_dask_cluster_gives_the_same_result(cli_json):
     from distributed import LocalCluster
 
-    def tables(*flags):
-        return cli_json("study", "clairand", "--runs", 3, "--cars", 20, *flags)["tables"]
-
-    alone = tables("--workers", 1)
-    assert tables("--workers", 2) == alone
-    get_reusable_executor().shutdown()
     with LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -87,9 +114,11 @@ def test_any_workers_give_the_same_result_and_another_seed_does_not(cli_json):
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     ) as cluster:
-        assert tables("--scheduler", cluster.scheduler_address) == alone
-        assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 3
-    assert tables("--workers", 1, "--seed", 1) != alone
+        flags = ("--runs", 2, "--cars", 20, "--scheduler", cluster.scheduler_address)
+        tables = cli_json("study", "clairand", *flags)["tables"]
+        assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 2
+    found = {name: [list(row.values()) for row in rows] for name, rows in tables.items()}
+    assert found == cells(TINY["clairand"], Workers(1))
 
 
 @pytest.mark.parametrize(

@@ -60,11 +60,22 @@ def test_every_objective_programme_and_target(study):
 
 
 def test_contracts_move_charging_on_arrival_out_of_the_peak(study):
-    dear = {
-        name: cases(study, name, "bi-hourly")["outside_off_peak_percent"][0]
-        for name in ("ToU", "CPL", "PSC", "MSL")
-    }
-    assert sorted(dear, key=dear.get) == ["MSL", "PSC", "CPL", "ToU"]
+    table = study["off_peak"]
+    assert table.distinct("programme") == ["ToU", "CPL", "MSL", "PSC"]
+    ours, paper = table["outside_off_peak_percent"], table["outside_off_peak_percent_paper"]
+    assert paper == pytest.approx([55.1, 44.3, 3.7, 33.8], abs=0.05)
+    assert ours.argsort().tolist() == paper.argsort().tolist()
+
+
+def test_the_printed_costs_imply_one_saving_at_80_percent_once_a_misprint_is_mended():
+    full, less = (np.array(printed.COSTS[table][1][:2]) for table in ("III", "IV"))
+    hours = HOUR * np.arange(24.0)
+    off_peak = [Tariff(kind=k).price_at(hours, "UTC").min() for k in ("bi-hourly", "tri-hourly")]
+    assert 1000 * (full - less - [0, 500]) / off_peak == pytest.approx([882, 882], abs=1)
+
+
+def test_synthetic_spot_prices_never_make_rtp_the_headline(study):
+    assert dict(study.headlines)["Cheapest without V2G or RTP"] == "ToU, tri-hourly"
 
 
 def test_a_lower_target_saves_the_same_energy_on_both_tariffs(study):

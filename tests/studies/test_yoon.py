@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 
+from wattherd.domain.sessions import Sessions
+from wattherd.domain.time import HOUR
 from wattherd.planning import plan
 from wattherd.planning.flex_battery import Capacity, capacity, value_kwh, while_connected
 from wattherd.studies.own import Own
 from wattherd.studies.parameters import Yoon
 from wattherd.studies.workers import Workers
 from wattherd.studies.yoon import charging, fleets, printed
-from wattherd.studies.yoon.fleets import HOURS, PaperFleet, Stays
+from wattherd.studies.yoon.fleets import HOURS, ObservedFleet, PaperFleet, Stays
 from wattherd.studies.yoon.study import run
 
 Y = np.array(printed.CURVES["Y"], float)
@@ -58,7 +60,7 @@ def test_two_million_samples_agree_with_integration(study, deviation_h):
     fleet = PaperFleet(Yoon().model_copy(update={"fleet_scale": 2_000_000 / 369}))
     cars = fleet.sample(deviation_h, np.random.default_rng(0))
     assert len(cars.stay_h) == pytest.approx(2_000_000, rel=0.002)
-    sampled = cars.curves(369 / len(cars.stay_h))
+    sampled = cars.curves(369 / len(cars.stay_h), fleet.days)
     integrated = study["hours"].where(stay_deviation_h=deviation_h)
     for form in ("joint", "product"):
         ours, exact = getattr(sampled, form).total_kwh, integrated[f"{form}_kwh"]
@@ -95,6 +97,12 @@ def test_equation_6_as_printed_loses_half_the_battery(many, monkeypatch):
     assert (many.figures()[1] < right_kwh).mean() == pytest.approx(0.55, abs=0.01)
     curves = PaperFleet(Yoon()).integrate(4.0)
     assert curves.joint.total_kwh.max() == pytest.approx(4202, rel=0.001)
+
+
+def test_a_real_car_that_comes_in_the_morning_counts_in_the_afternoon_too():
+    fleet = ObservedFleet.of(Yoon(), Sessions.of([8 * HOUR], 17 * HOUR, 10), "UTC")
+    connected = fleet.integrate(fleet.deviation_h).connected
+    assert sorted(HOURS[connected == 1] % 24) == list(range(8, 17))
 
 
 def test_one_car():

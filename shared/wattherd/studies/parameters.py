@@ -30,7 +30,9 @@ class Clairand(Parameters):
     """Three customer products, and five sweeps of how drivers use them."""
 
     quick = {"runs": 5}  # noqa: RUF012
-    open_choices = frozenset({"seed", "runs", "drop_outliers"})
+    open_choices = frozenset(
+        {"seed", "runs", "drop_outliers", "red_waits", "limit", "penalty_per_mwh"}
+    )
 
     runs: Count = Field(100, description="Monte Carlo runs at each point.")
     cars: Count | None = Field(None, description="Default: 500, or your sessions a day.")
@@ -94,7 +96,10 @@ class Guzman(Parameters):
     """Seven objectives under tariffs and demand-response contracts."""
 
     quick = {"cars": 20, "days": 2}  # noqa: RUF012
-    open_choices = frozenset({"seed", "cars", "days"})
+    open_choices = frozenset(
+        {"seed", "cars", "days", "cpl_power_share", "msl_soc", "efficiency", "wear_per_mwh"}
+        | {"reserve_soc", "no_export", "pay_highest"}
+    )
 
     cars: int = Field(200, ge=1, le=2000, description="In the synthetic fleet.")
     days: int = Field(4, ge=1, le=31, description="Its nights.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -30,8 +30,8 @@ class Table:
     """It is the data of a plot, and too long to print."""
 
     @classmethod
-    def of_plot(cls, name: str, title: str, rows: Iterable[Row]) -> "Table":
-        return cls(name, title, list(rows), plotted=True)
+    def of_plot(cls, name: str, title: str, rows: Iterable[Row], note: str = "") -> "Table":
+        return cls(name, title, list(rows), note, plotted=True)
 
     @property
     def header(self) -> list[str]:
@@ -44,7 +44,12 @@ class Table:
 
     def where(self, **wanted: object) -> "Table":
         rows = [row for row in self.rows if all(row[k] == v for k, v in wanted.items())]
-        return Table(self.name, self.title, rows, self.note, self.plotted)
+        return replace(self, rows=rows)
+
+    def only(self, *keys: str) -> "Table":
+        """These columns, each with the paper's figure and the difference."""
+        kept = [key + end for key in keys for end in ("", "_paper", "_difference")]
+        return replace(self, rows=[{k: row[k] for k in kept if k in row} for row in self.rows])
 
     def distinct(self, key: str) -> list[Any]:
         return list(dict.fromkeys(row[key] for row in self.rows))
@@ -57,6 +62,8 @@ class Table:
 class Study:
     title: str
     citation: str
+    question: str
+    """What it asks, with the terms that its tables use."""
     currency: str
     headlines: Sequence[tuple[str, str]]
     sources: Sequence[Source]

@@ -79,7 +79,7 @@ def _add(model: type[parameters.Parameters]) -> None:
         with progress(f"Study {name}") as show:
             # A quick study is over before another process has started.
             result = run(given, own, Workers(workers or (1 if quick else None), scheduler, show))
-        report = _write(result, name, out, inputs)
+        report = _write(result, name, given, out, inputs)
         if as_json:
             print_json(_summary(result, name, given, report))
         else:
@@ -141,15 +141,19 @@ def _own(inputs: Inputs, name: str) -> "Own":
     return Own(sessions, prices, base_load, zone)
 
 
-def _write(study: Study, name: str, out: Path, inputs: Inputs) -> Path:
+def _write(
+    study: Study, name: str, given: parameters.Parameters, out: Path, inputs: Inputs
+) -> Path:
     from wattherd.reports.studies.page import write_study_report
 
     report, paths = out / "report.html", [out / f"{table.name}.csv" for table in study.tables]
     for path in (report, *paths):
-        refuse_overwriting(path, *inputs.session_paths, *inputs.price_paths, inputs.base_load_path)
+        refuse_overwriting(path, *inputs.paths)
     for path, table in zip(paths, study.tables, strict=True):
         write_csv(path, table.header, table.cells())
-    write_study_report(report, name, study)
+    changed = given.model_dump(exclude_defaults=True).items()
+    flags = (_flag(key) if value is True else f"{_flag(key)} {value}" for key, value in changed)
+    write_study_report(report, name, study, " ".join(flags))
     return report
 
 
@@ -178,7 +182,9 @@ def _print(study: Study) -> None:
             print_table(*formatted(table), left=words)
             click.echo(f"{table.note}\n" if table.note else "")
     print_table(("Input", "Origin"), [source[:2] for source in study.sources], left=2)
-    click.echo(f"\nMoney is in {study.currency}. {study.caveats[0]}")
+    click.echo(f"\nMoney is in {study.currency}.")
+    for caveat in study.caveats:
+        click.echo("\n" + click.wrap_text(caveat, 100))
 
 
 for _model in (parameters.Clairand, parameters.Gomes, parameters.Guzman, parameters.Yoon):

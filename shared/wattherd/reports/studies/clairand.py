@@ -1,10 +1,12 @@
 """Clairand's figures 4 to 15."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 
+from wattherd.domain.arrays import Floats
 from wattherd.reports.page import AMBER, BLUE, GREY, RED, TEAL, Block, Plot
 from wattherd.reports.studies.page import dots, line, plot, second_axis, shades, shown
 from wattherd.studies.clairand.printed import SWEEPS, Sweep
@@ -13,20 +15,16 @@ from wattherd.studies.result import Study
 
 def blocks(study: Study) -> Iterator[Block]:
     day, per_mwh = study["day"], f"{study.currency}/MWh"
-    hours = day["hour"] + 0.5
-    room = line(hours, day["room_kw"], "The operator's limit", RED, dash="dash", shape="hvh")
+    room = _steps(day["room_kw"], "The operator's limit", RED, dash="dash")
     yield from (shown(study[name]) for name in ("table_i", "reference"))
-    loads = [
-        line(hours, day[f"limit_{limit}_kw"], name, colour, shape="hvh", width=width)
-        for limit, name, colour, width in (
-            ("hard", "Hard limit", AMBER, 6),
-            ("none", "Limit ignored", BLUE, 2),
-            ("soft", "Soft limit", TEAL, 2),
-        )
+    traces = [
+        _steps(day["limit_hard_kw"], "Hard limit", AMBER, width=6),
+        _steps(day["limit_none_kw"], "Limit ignored", BLUE),
+        _steps(day["limit_soft_kw"], "Soft limit", TEAL),
+        room,
+        _steps(day["price"], "Price", GREY, axis="y2", dash="dot"),
     ]
-    price = line(hours, day["price"], "Price", GREY, axis="y2", dash="dot", shape="hvh")
     note = "The limit is what the operator's level leaves above the base load."
-    traces = [*loads, room, price]
     yield plot(
         "The reference day", "Hour", "Charging, kW", traces, note, yaxis2=second_axis(per_mwh)
     )
@@ -34,25 +32,32 @@ def blocks(study: Study) -> Iterator[Block]:
     for sweep in SWEEPS:
         profiles = study["load_profiles"].where(sweep=sweep.parameter)
         loads = [
-            line(hours, profiles.where(point=point)["load_kw"], f"{point:g}", colour, shape="hvh")
+            _steps(profiles.where(point=point)["load_kw"], f"{point:g}", colour)
             for point, colour in zip(sweep.points, shades(len(sweep.points)), strict=True)
         ]
-        yield plot(
-            f"Load by {sweep.label[0].lower()}{sweep.label[1:]}",
-            "Hour",
-            "Charging, kW",
-            [*loads, room],
-        )
+        yield plot(f"Load {_by(sweep)}", "Hour", "Charging, kW", [*loads, room], profiles.note)
+        table = study[sweep.name]
         yield _costs(study, sweep, per_mwh)
-        yield shown(study[f"table_{sweep.table.lower()}"])
+        # With the paper's figures, one product and the total are wider than the page.
+        if product := [key for key in sweep.columns if key.startswith(("green_", "blue_"))]:
+            rest = [key for key in table.header if not key.startswith(tuple(product))]
+            yield shown(table.only(sweep.parameter, *product), f"{table.title}. That product")
+            yield shown(table.only(*rest), f"{table.title}. All products")
+        else:
+            yield shown(table)
     yield shown(study["regressions"])
 
 
+def _by(sweep: Sweep) -> str:
+    return f"by {sweep.label[0].lower()}{sweep.label[1:]}"
+
+
+def _steps(by_hour: Floats, name: str, colour: str, **style: Any) -> go.Scatter:
+    return line(np.arange(25), np.r_[by_hour, by_hour[-1]], name, colour, shape="hv", **style)
+
+
 def _costs(study: Study, sweep: Sweep, per_mwh: str) -> Plot:
-    boxes, table = (
-        study["boxes"].where(sweep=sweep.parameter),
-        study[f"table_{sweep.table.lower()}"],
-    )
+    boxes, table = study["boxes"].where(sweep=sweep.parameter), study[sweep.name]
     traces = [
         go.Box(
             x=sweep.points,
@@ -70,4 +75,4 @@ def _costs(study: Study, sweep: Sweep, per_mwh: str) -> Plot:
         traces.append(line(x, y, "Our regression", BLUE, width=1.5))
     if "unit_cost_paper" in table.header:
         traces.append(dots(sweep.points, table["unit_cost_paper"], "The paper", AMBER, "x"))
-    return plot("Unit cost of all products", sweep.label, per_mwh, traces, table.note)
+    return plot(f"Unit cost {_by(sweep)}", sweep.label, per_mwh, traces, table.note)

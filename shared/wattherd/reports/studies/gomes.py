@@ -13,10 +13,6 @@ from wattherd.studies.result import Study, Table
 def blocks(study: Study) -> Iterator[Block]:
     bids, each, held = study["bids"], study["scenario_hours"], study["held_out"]
     hours, numbers = bids["hour"], each.distinct("scenario")
-    coloured = [
-        (each.where(scenario=n), str(n), c)
-        for n, c in zip(numbers, shades(len(numbers)), strict=True)
-    ]
     yield shown(study["profit"])
     band = go.Scatter(
         x=np.r_[hours, hours[::-1]],
@@ -26,13 +22,22 @@ def blocks(study: Study) -> Iterator[Block]:
         mode="none",
         name="90% of the draws",
     )
-    prices = [line(hours, rows["price"], name, colour) for rows, name, colour in coloured]
-    yield plot("Price scenarios", "Hour", f"{study.currency}/MWh", [band, *prices])
-    driving = [
-        go.Bar(x=hours, y=rows["driving_mwh"], name=name, marker_color=colour)
-        for rows, name, colour in coloured
+    prices = [
+        line(hours, each.where(scenario=number)["price"], str(number), colour)
+        for number, colour in zip(numbers, shades(len(numbers)), strict=True)
     ]
-    yield plot("Driving scenarios", "Hour", "MWh", driving)
+    yield plot("Price scenarios", "Hour", f"{study.currency}/MWh", [band, *prices])
+    driving = go.Heatmap(
+        x=hours,
+        y=numbers,
+        z=each["driving_mwh"].reshape(len(numbers), -1),
+        colorscale=["#ffffff", BLUE],
+        colorbar={"title": "MWh", "thickness": 12},
+        xgap=1,
+        ygap=1,
+    )
+    rows = {"yaxis_autorange": "reversed", "yaxis_type": "category", "hovermode": "closest"}
+    yield plot("Driving scenarios", "Hour", "Scenario", [driving], **rows)
     yield shown(study["scenarios"])
     yield _bids(
         "As printed: the mean of the scenarios' own bids", bids, "foresight_mw", "foresight_soc"
@@ -43,7 +48,8 @@ def blocks(study: Study) -> Iterator[Block]:
         go.Bar(x=days, y=held["foresight"], name="Perfect foresight", marker_color=GREY),
         go.Bar(x=days, y=held["one_bid"], name="The one bid", marker_color=TEAL),
     ]
-    yield plot(held.title, "", study.currency, profits)
+    if days:
+        yield plot(held.title, "", study.currency, profits)
 
 
 def _bids(title: str, bids: Table, power: str, soc: str) -> Plot:
@@ -53,5 +59,5 @@ def _bids(title: str, bids: Table, power: str, soc: str) -> Plot:
         go.Bar(x=hours + 0.5, y=np.minimum(mw, 0), name="Sell", marker_color=TEAL),
         line(hours + 1, 100 * bids[soc], "Expected state of charge", BLUE, axis="y2"),
     ]
-    axis = second_axis("%", range=[0, 100])
+    axis = second_axis("State of charge, %", range=[0, 100])
     return plot(title, "Hour", "MW", traces, barmode="relative", yaxis2=axis)

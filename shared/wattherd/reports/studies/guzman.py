@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import plotly.graph_objects as go
 
 from wattherd.reports.page import PALETTE, Block, Plot
-from wattherd.reports.studies.page import line, plot, shown
+from wattherd.reports.studies.page import dots, line, plot, shown
 from wattherd.studies.result import Study, Table
 
 _COLOURS = (PALETTE[-1], *PALETTE[:-1], "#1f2933")
+_TABLES = ("off_peak", "opportunity", "table_ii", "table_iii", "table_iv")
 
 
 def blocks(study: Study) -> Iterator[Block]:
@@ -16,7 +17,10 @@ def blocks(study: Study) -> Iterator[Block]:
     yield shown(study["baseline"])
     for target in cases.distinct("target_percent"):
         rows = cases.where(target_percent=target)
-        yield _bars(f"Cost at a target of {target}%", rows, "ratio", "Cost ÷ the non-participant's")
+        costs = _bars(f"Cost at a target of {target}%", rows, "ratio", "Ratio")
+        for name in ("table_ii", "table_iii") if target == 100 else ("table_iv",):
+            _mark_the_papers(costs.figure, study[name])
+        yield costs
         yield _bars(f"Peak at a target of {target}%", rows, "peak_kw", "kW")
         if rows["shortfall_kwh"].max() > 0.05:
             yield _bars(f"Shortfall at a target of {target}%", rows, "shortfall_kwh", "kWh")
@@ -32,13 +36,27 @@ def blocks(study: Study) -> Iterator[Block]:
         for n in (1, 2, 5, 6)
     ]
     yield plot(load.title, "UTC", "kW", loads)
-    yield from (shown(study[name]) for name in ("opportunity", "table_ii", "table_iii", "table_iv"))
+    yield from (shown(study[name]) for name in _TABLES)
 
 
 def _bars(title: str, cases: Table, figure: str, unit: str) -> Plot:
     bars = []
     for objective, colour in zip(cases.distinct("objective"), _COLOURS, strict=True):
         own = cases.where(objective=objective)
-        names = [f"{row['programme']}<br>{row['tariff']}" for row in own.rows]
-        bars.append(go.Bar(x=names, y=own[figure], name=objective, marker_color=colour))
-    return plot(title, "", unit, bars)
+        style = {"name": objective, "offsetgroup": objective, "marker_color": colour}
+        bars.append(go.Bar(x=_names(own), y=own[figure], **style))
+    return plot(title, "", unit, bars, scattermode="group")
+
+
+def _mark_the_papers(figure: go.Figure, table: Table) -> None:
+    if "ratio_paper" in table.header:
+        for objective in table.distinct("objective"):
+            own, first = table.where(objective=objective), len(figure.data) == len(_COLOURS)
+            marks = dots(_names(own), own["ratio_paper"], "The paper", "#000000", "x-thin-open")
+            figure.add_trace(
+                marks.update(offsetgroup=objective, legendgroup="paper", showlegend=first)
+            )
+
+
+def _names(cases: Table) -> list[str]:
+    return [f"{row['programme']}<br>{row['tariff']}" for row in cases.rows]

@@ -14,19 +14,22 @@ from wattherd.reports.studies.tables import formatted
 from wattherd.studies.result import Study, Table
 
 
-def write_study_report(path: Path, name: str, study: Study) -> None:
+def write_study_report(path: Path, name: str, study: Study, flags: str) -> None:
+    """`flags` are the parameters that differ from their defaults."""
     sources = [f"{each.input}: {each.kind}. {each.detail}" for each in study.sources]
+    parameters = f"Run with {flags}." if flags else "Every parameter has its default."
     blocks: list[page.Block] = [
         page.Headlines(study.headlines),
-        page.Text("Inputs", [*sources, f"Money is in {study.currency}."]),
+        page.Text("The question", [study.question]),
+        page.Text("Inputs", [*sources, f"Money is in {study.currency}. {parameters}"]),
         page.Text("What these figures do not show", study.caveats),
         *import_module(f"{__package__}.{name}").blocks(study),
     ]
     page.write_report(path, study.title, f"After {study.citation}", blocks)
 
 
-def shown(table: Table) -> page.Table:
-    return page.Table(table.title, *formatted(table), table.note)
+def shown(table: Table, title: str = "") -> page.Table:
+    return page.Table(title or table.title, *formatted(table), table.note)
 
 
 def plot(

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from wattherd.reports.page import AMBER, BLUE, GREY, PALETTE, PURPLE, TEAL, Block
-from wattherd.reports.studies.page import dots, line, plot, second_axis, shades, shown
-from wattherd.studies.result import Study
+from wattherd.reports.studies.page import dots, line, plot, shades, shown
+from wattherd.studies.result import Study, Table
 
-_HOUR = "Hour, from the first midnight"
+_HOUR = "Hour (24 is midnight)"
 
 
 def blocks(study: Study) -> Iterator[Block]:
@@ -15,9 +15,9 @@ def blocks(study: Study) -> Iterator[Block]:
     hours = base["hour"]
     battery = [
         line(hours, base["joint_kwh"], "Joint", TEAL),
-        dots(hours, base["sampled_joint_kwh"], "sampled", TEAL),
+        dots(hours, base["sampled_joint_kwh"], "Joint, sampled", TEAL),
         line(hours, base["product_kwh"], "Product", AMBER),
-        dots(hours, base["sampled_product_kwh"], "sampled", AMBER, "x"),
+        dots(hours, base["sampled_product_kwh"], "Product, sampled", AMBER, "x"),
         line(hours, base["charge_kwh"], "Joint, charging", BLUE, dash="dash"),
         line(hours, base["discharge_kwh"], "Joint, discharging", PURPLE, dash="dash"),
     ]
@@ -33,7 +33,8 @@ def blocks(study: Study) -> Iterator[Block]:
             for h, colour in zip(deviations, shades(len(deviations)), strict=True)
         ]
         yield plot(title, _HOUR, unit, lines)
-    yield from (shown(study[name]) for name in ("battery", "table_5"))
+    yield shown(study["battery"])
+    yield from _in_two(sweep, "stay_deviation_h")
 
     curves = sweep.distinct("curve")
     pairs = [
@@ -47,14 +48,23 @@ def blocks(study: Study) -> Iterator[Block]:
         )
     note = "One mark for each deviation of the stays."
     yield plot("Saving against value", "VoDEB, kWh", "Saving, %", pairs, note, hovermode="closest")
+    cases = list(zip(prices.distinct("case"), PALETTE, strict=False))
     for name in curves:
-        lines = []
-        for case, colour in zip(prices.distinct("case"), PALETTE, strict=False):
-            rows = prices.where(curve=name, case=case)
-            weight = line(hours, rows["weight"], case, colour, axis="y2", dash="dot", width=1)
-            lines += [line(hours, rows["price"], case, colour), weight.update(showlegend=False)]
-        note = "Dotted: each hour's weight in VoDEB, which is the same in cases 1 to 3."
-        yield plot(
-            f"Price cases on {name}", _HOUR, per_mwh, lines, note, yaxis2=second_axis("Weight")
-        )
-    yield from (shown(study[name]) for name in ("table_6", "table_7"))
+        for title, figure, unit, note in (
+            ("Price cases", "price", per_mwh, ""),
+            ("Each hour's weight in VoDEB", "weight", "Weight", "Cases 1 to 3 coincide."),
+        ):
+            lines = [
+                line(hours, prices.where(curve=name, case=case)[figure], case, colour)
+                for case, colour in cases
+            ]
+            yield plot(f"{title}: {name}", _HOUR, unit, lines, note, height=300)
+    yield from _in_two(study["table_6"], "case")
+    yield shown(study["table_7"])
+
+
+def _in_two(table: Table, key: str) -> Iterator[Block]:
+    """Side by side, the value and the savings are wider than the page."""
+    savings = ("direct_cost", "optimal_cost", "saving_percent", "binary_saving_percent")
+    yield shown(table.only("curve", key, "value_kwh", "joint_value_kwh"), f"{table.title}. Value")
+    yield shown(table.only("curve", key, *savings, "shortfall_kwh"), f"{table.title}. Savings")

@@ -44,6 +44,10 @@ class Sweep:
     """The parameter's value, then the columns."""
 
     @property
+    def name(self) -> str:
+        return f"table_{self.table.lower()}"
+
+    @property
     def points(self) -> list[float]:
         return [float(row[0]) for row in self.rows]
 

@@ -17,8 +17,18 @@ from wattherd.studies.parameters import Clairand
 from wattherd.studies.result import Row, Source, Study, Table, beside, by_row
 from wattherd.studies.workers import Workers
 
-LIMITS = ("none", "soft", "hard")
+_LIMITS = {
+    "none": "These plans ignore the limit; --limit soft or hard makes them heed it.",
+    "soft": "These plans pay a penalty above the limit.",
+    "hard": "These plans keep under the limit.",
+}
+_MISPRINTS = "In equation 19, 0.55 is a misprint of 0.055. In 22, 0.18 is one of 1.8."
 HOUSEHOLDS_PER_CAR = 4
+QUESTION = (
+    "Which mix and terms of charging products cost least? A driver picks green, blue or red: an "
+    "average power, which sets how long the aggregator has to deliver the energy. It then charges "
+    "in the cheapest hours of that window. Each sweep changes one term of the reference case."
+)
 
 Outcomes = dict[Clairand, list[model.Outcome]]
 
@@ -43,7 +53,7 @@ class _Experiment:
 
 def run(given: Clairand, own: Own, workers: Workers) -> Study:
     swept = [case_at(given, sweep, point) for sweep in SWEEPS for point in sweep.points]
-    limited = [given.model_copy(update={"limit": limit}) for limit in LIMITS]
+    limited = [given.model_copy(update={"limit": limit}) for limit in _LIMITS]
     experiment, sources = _inputs(given, own, list(dict.fromkeys([*limited, *swept])))
     by_run = workers.map(experiment, range(given.runs))
     outcomes = dict(zip(experiment.cases, map(list, zip(*by_run, strict=True)), strict=True))
@@ -64,10 +74,11 @@ def run(given: Clairand, own: Own, workers: Workers) -> Study:
     return Study(
         "Smart charging with three products",
         printed.CITATION,
+        QUESTION,
         currency,
         [
             (f"Reference, {currency}/MWh", f"{reference['unit_cost']:,.2f}"),
-            *([("The paper's", f"{printed.REFERENCE['unit_cost']}")] if compare else []),
+            *([("The paper's, fitted to", f"{printed.REFERENCE['unit_cost']}")] if compare else []),
             ("Energy a day, kWh", f"{reference['energy_kwh']:,.0f}"),
             ("Cars × runs", f"{experiment.cars:,} × {given.runs:,}"),
         ],
@@ -78,9 +89,19 @@ def run(given: Clairand, own: Own, workers: Workers) -> Study:
             _reference(given, experiment.cars, reference, compare),
             Table("limits", "The reference case under the operator's limit", limits),
             *sweeps,
-            Table("regressions", "Regressions of unit cost", list(_fits(sweeps, compare))),
+            Table(
+                "regressions",
+                "Regressions of unit cost",
+                list(_fits(sweeps, compare)),
+                _MISPRINTS * compare,
+            ),
             Table.of_plot("day", "The reference day", day),
-            Table.of_plot("load_profiles", "Mean load at each point", _profiles(given, outcomes)),
+            Table.of_plot(
+                "load_profiles",
+                "Mean load at each point",
+                _profiles(given, outcomes),
+                _LIMITS[given.limit],
+            ),
             Table.of_plot("boxes", "Unit cost over the runs", _boxes(given, outcomes)),
         ],
     )
@@ -110,7 +131,9 @@ def _inputs(given: Clairand, own: Own, cases: list[Clairand]) -> tuple[_Experime
         sources.append(own.sessions_source(use))
     if own.prices is None:
         price_days = np.array([printed.FITTED_PRICES])
-        sources.append(Source("Prices", "fitted", "A synthetic curve, fitted to Tables II to VI."))
+        sources.append(
+            Source("Prices", "fitted", "Synthetic: fitted to Tables II to V and VI's blue.")
+        )
     else:
         price_days = by_day_and_hour(own.prices, own.timezone, "prices")[1]
         sources.append(
@@ -123,7 +146,7 @@ def _inputs(given: Clairand, own: Own, cases: list[Clairand]) -> tuple[_Experime
     else:
         base_kw = by_day_and_hour(own.base_load_kw, own.timezone, "loads")[1].mean(axis=0)
         sources.append(Source("Base load", "yours", "Its mean day."))
-    detail = f"{given.penalty_per_mwh:g} a MWh. The sweeps ran with --limit {given.limit}."
+    detail = f"{given.penalty_per_mwh:g} a MWh."
     sources.append(Source("Penalty above the limit", "assumed", detail))
     return _Experiment(given.seed, cases, cars, observed, price_days, base_kw), sources
 
@@ -205,7 +228,7 @@ def _sweep_table(given: Clairand, sweep: Sweep, outcomes: Outcomes, compare: boo
         "VI": "Only the blue columns are comparable: the paper's totals describe another fleet.",
     }
     note = notes.get(sweep.table, "") if compare else ""
-    return Table(f"table_{sweep.table.lower()}", f"Table {sweep.table}: {sweep.label}", rows, note)
+    return Table(sweep.name, f"Table {sweep.table}: {sweep.label}", rows, note)
 
 
 def _fits(tables: list[Table], compare: bool) -> Iterator[Row]:

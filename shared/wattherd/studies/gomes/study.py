@@ -28,16 +28,26 @@ PRINTED_PROFIT = 338.0
 CARS, CAR_KW = 1000, 10.0
 _FIRST_SYNTHETIC_DAY = date(2026, 1, 1)
 _HOURS = np.arange(24)
+QUESTION = (
+    "What does an aggregator earn a day, if it trades its fleet day-ahead as one battery and sells "
+    "drivers their energy? Profit is sales and drivers' payments, less purchases and battery wear."
+)
 CAVEATS = (
     "The paper's €338 and its two figures cannot be reproduced: its prices, driving, driving "
     "tariff, purchase price, efficiencies and least powers are not given. The driving tariff alone "
     "can move the profit to any value, so matching €338 would prove nothing.",
     "The printed model gives each scenario a schedule of its own, which is perfect foresight. A "
-    "market takes one bid. Ours is for the expected load, as in `wattherd bid`, and settling what "
+    "market takes one bid. Ours is for the expected load, as a live bid is, and settling what "
     "differs from it as imbalance is our extension.",
     "On a held-out day the bid is fixed, and the battery is then run knowing that day's prices "
-    "and driving.",
+    "and driving. Imbalance costs a share of the price, so it is nearly free at prices near 0.",
 )
+_HEADLINES = {
+    "Profit a day with foresight": "Perfect foresight, as printed",
+    "With one bid": "One bid, with imbalance",
+    "Held out, with foresight": "Held out: perfect foresight",
+    "Held out, with that bid": "Held out: the one bid",
+}
 
 
 def run(given: Gomes, own: Own, workers: Workers) -> Study:
@@ -88,11 +98,12 @@ def run(given: Gomes, own: Own, workers: Workers) -> Study:
     return Study(
         "Day-ahead bids for a fleet as one battery",
         CITATION,
+        QUESTION,
         currency,
         [
-            (f"{name}, {currency}", f"{profit:z,.0f}")
-            for name, profit in expected.items()
-            if profit is not None and "exactly" not in name
+            (label, f"{expected[case]:z,.0f} {currency}")
+            for label, case in _HEADLINES.items()
+            if expected[case] is not None
         ],
         [
             *_sources(given, battery, as_printed),
@@ -101,7 +112,7 @@ def run(given: Gomes, own: Own, workers: Workers) -> Study:
         ],
         [*CAVEATS, *([left_out] if len(held.rows) < tested else [])],
         [
-            _profits(expected, len(learned), tested, as_printed),
+            _profits(expected, len(learned), tested, as_printed and currency == "EUR"),
             Table("scenarios", f"{given.draws:,} draws, reduced by k-means", scenarios),
             _bids(draws, weights, foresight, shared),
             Table.of_plot("scenario_hours", "Each scenario", _by_hour(days, foresight, shared)),
@@ -154,7 +165,8 @@ def _fleet(given: Gomes, own: Own, rng: np.random.Generator) -> tuple[Driving, B
     else:
         driving, most = Driving.observed(own.sessions, own.timezone)
         cars, soc = given.cars or most, (given.min_soc + given.max_soc) / 2
-        driving = Driving(driving.mwh * cars / most, driving.available)
+        # A session's energy was metered before the losses of charging.
+        driving = Driving(driving.mwh * given.efficiency * cars / most, driving.available)
         car_kw = float(np.median(own.sessions.with_power().max_kw))
         source = own.sessions_source(
             "Power follows the share that is plugged in, and energy leaves with each car. As one "
@@ -166,8 +178,9 @@ def _fleet(given: Gomes, own: Own, rng: np.random.Generator) -> tuple[Driving, B
 
 def _sources(given: Gomes, battery: Battery, as_printed: bool) -> list[Source]:
     size = (
-        f"{battery.capacity_kwh:,.0f} kWh and {battery.max_kw:,.0f} kW, from {battery.min_soc:.0%} "
-        f"to {battery.max_soc:.0%}, starting at {battery.initial_soc:.0%}. "
+        f"{battery.capacity_kwh / given.battery_kwh:,.0f} cars of {given.battery_kwh:g} kWh, with "
+        f"{battery.max_kw:,.0f} kW in all, from {battery.min_soc:.0%} to {battery.max_soc:.0%}, "
+        f"starting at {battery.initial_soc:.0%}. "
         f"Wear is {battery.wear_per_mwh:.2f} a MWh each way."
     )
     terms = (
@@ -176,7 +189,7 @@ def _sources(given: Gomes, battery: Battery, as_printed: bool) -> list[Source]:
         f"Imbalance costs {given.imbalance_spread:.0%} of the price."
     )
     return [
-        Source("Battery", "printed" if as_printed else "yours", size),
+        Source("Battery", "printed" if as_printed else "assumed", size),
         Source("Terms", "assumed", terms),
     ]
 

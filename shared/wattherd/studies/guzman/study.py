@@ -39,11 +39,17 @@ _TABLES = {
         "tri-hourly) and 2280.50 for 2220.50 (CPL, bi-hourly).",
     ),
 }
+QUESTION = (
+    "Which tariff, contract and objective pays? ToU is a time-of-use tariff with two or three "
+    "rates, and RTP follows the spot price. In a tariff's peak hours, the contract CPL caps the "
+    "power, MSL the state of charge, and PSC the power by the last trip's share of the battery. "
+    "V2G also discharges. A ratio is to the non-participant, who charges on arrival to 100% at a "
+    "single rate."
+)
 CAVEATS = (
     "The paper's fleet, trips, horizon, spot prices and contract levels are lost. So its absolute "
     "costs, its RTP and V2G results, its 1147.91 kW peak and that peak's 36% reduction cannot be "
-    "reproduced. Costs are compared as ratios to the non-participant, who charges on arrival to "
-    "100% at the single rate.",
+    "reproduced. Costs are compared as ratios.",
     "Only the cost-optimal ratios on the fixed tariffs, and the equal costs of objectives 2 to 4, "
     "follow from the tariffs. All else depends on the fleet.",
     "The paper gives CPL, MSL and PSC no equations, so ours are interpretations. A contract can "
@@ -66,11 +72,17 @@ def run(given: Guzman, own: Own, workers: Workers) -> Study:
     rows = {case: _row(case, figures, base) for case, (figures, _) in results.items()}
 
     compare = given.as_printed and own.is_empty
+    # RTP's level is an assumption, unless it comes from real prices in the tariffs' currency.
+    spot_currency = own.currency("EUR")
+    with_rtp = own.prices is not None and spot_currency == "EUR"
     cheapest = min(
-        (rows[case] for case in grid if case.target_soc == 1 and case.objective < 6),
+        (
+            rows[case]
+            for case in grid
+            if case.target_soc == 1 and case.objective < 6 and (with_rtp or case.programme != "RTP")
+        ),
         key=lambda row: (round(row["shortfall_kwh"], 1), round(row["cost"], 2), row["peak_kw"]),
     )
-    currency = own.currency("EUR")
     theirs = {"cost": printed.NON_PARTICIPANT_COST, "peak_kw": printed.NON_PARTICIPANT_PEAK_KW}
     ours = {key: base[key] for key in ("cost", "shortfall_kwh", "energy_kwh", "peak_kw")}
     starts = [to_iso(start) for start in experiment.slots.starts]
@@ -79,23 +91,28 @@ def run(given: Guzman, own: Own, workers: Workers) -> Study:
         for case in grid
         if case[1:4] == (*PROGRAMMES[0], 1.0)
     }
-    mixed = f"Table I's rates are in euros, and your prices in {currency}: RTP stands apart."
+    mixed = f"RTP's costs are in {spot_currency}, like your prices. Its ratios mix two currencies."
     return Study(
         "Objectives under demand-response programmes",
         printed.CITATION,
-        currency,
+        QUESTION,
+        "EUR",
         [
-            (f"Non-participant, {currency}", f"{base['cost']:,.0f}"),
-            ("Cheapest without V2G", f"{cheapest['programme']}, {cheapest['tariff']}"),
+            ("Non-participant, EUR", f"{base['cost']:,.0f}"),
+            (
+                f"Cheapest without V2G{'' if with_rtp else ' or RTP'}",
+                f"{cheapest['programme']}, {cheapest['tariff']}",
+            ),
             ("Its cost ratio", f"{cheapest['ratio']:.3f}"),
             ("Its least peak ratio", f"{cheapest['peak_ratio']:.3f}"),
         ],
         sources,
-        [*CAVEATS, *([mixed] if currency != "EUR" else [])],
+        [*CAVEATS, *([mixed] if spot_currency != "EUR" else [])],
         [
             Table("baseline", "The non-participant", [beside(ours, theirs if compare else {})]),
             *(_table(name, rows, compare) for name in _TABLES),
             _opportunity(rows, compare),
+            _off_peak(rows, compare),
             Table.of_plot("cases", "Every case", (rows[case] for case in grid)),
             Table.of_plot("load", "Load on ToU, bi-hourly, at 100%", by_row(start=starts, **loads)),
         ],
@@ -179,6 +196,23 @@ def _table(name: str, rows: dict[Case, Row], compare: bool) -> Table:
                 yield beside({key: row[key] for key in shown}, theirs, "ratio")
 
     return Table(f"table_{name.lower()}", f"Table {name}: {title}", list(each()), note * compare)
+
+
+def _off_peak(rows: dict[Case, Row], compare: bool) -> Table:
+    """The paper's shares follow from its costs, if each case takes the non-participant's energy."""
+    hours = HOUR * np.arange(24.0)
+    single, rates = (Tariff(kind=kind).price_at(hours, "UTC") for kind in ("single", "bi-hourly"))
+    table, key = [], "outside_off_peak_percent"
+    for programme, cost in zip(PROGRAMMES, printed.COSTS["II"][1], strict=True):
+        if programme[1] == "bi-hourly":
+            row = rows[Case(1, *programme, 1.0)]
+            mean_rate = single[0] * cost / printed.NON_PARTICIPANT_COST
+            theirs = {key: 100 * (mean_rate - rates.min()) / np.ptp(rates)} if compare else {}
+            ours = {name: row[name] for name in ("programme", key, "shortfall_kwh")}
+            table.append(beside(ours, theirs, key))
+    note = "On the bi-hourly tariff, at a 100% target."
+    note += " The paper's shares are implied by its costs." * compare
+    return Table("off_peak", "What each contract does to charging on arrival", table, note)
 
 
 def _opportunity(rows: dict[Case, Row], compare: bool) -> Table:

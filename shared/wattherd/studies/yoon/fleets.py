@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -42,9 +42,9 @@ class Stays:
         too_short = self.stay_h * self.max_kw < self.need_kwh
         return np.array([cars.charge_kwh, cars.discharge_kwh, too_short])
 
-    def curves(self, weight: float) -> "Curves":
+    def curves(self, weight: float, days: int) -> "Curves":
         weights = np.full(len(self.stay_h), weight)
-        return Curves.of(self.arrival_h, self.stay_h, weights, self.figures())
+        return Curves.of(self.arrival_h, self.stay_h, weights, self.figures(), days)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +58,15 @@ class Curves:
     """Mean charge and discharge capacity, and the share of stays that are too short."""
 
     @classmethod
-    def of(cls, arrival_h: Floats, stay_h: Floats, weight: Floats, figures: Floats) -> "Curves":
+    def of(
+        cls, arrival_h: Floats, stay_h: Floats, weight: Floats, figures: Floats, days: int = 1
+    ) -> "Curves":
+        """The hours of this many `days` are folded onto the first."""
+        hours, departure_h = HOURS[0] + np.arange(24 * days), arrival_h + stay_h
+
         def summed(by_car: Floats) -> Floats:
-            return while_connected(arrival_h, arrival_h + stay_h, by_car, HOURS)
+            by_hour = while_connected(arrival_h, departure_h, by_car, hours)
+            return np.asarray(by_hour.reshape(days, 24).sum(axis=0))
 
         joint = Capacity(summed(weight * figures[0]), summed(weight * figures[1]))
         return cls(summed(weight), joint, figures @ weight / (weight.sum() or 1.0))
@@ -72,6 +78,9 @@ class Curves:
 
 
 class Fleet(Protocol):
+    days: ClassVar[int]
+    """For how many days, from the first noon, a car that is still there counts."""
+
     def integrate(self, deviation_h: float) -> Curves: ...
 
     def sample(self, deviation_h: float, rng: np.random.Generator) -> Stays:
@@ -100,6 +109,7 @@ def _normal(points: Floats, weights: Floats, mean: float, deviation: float) -> F
 class PaperFleet:
     """Tables 2 to 4."""
 
+    days: ClassVar[int] = 1
     given: Yoon
 
     def _stays(self, arrival_h: Floats, stay_h: Floats, soc: Floats, target: Floats) -> Stays:
@@ -149,8 +159,9 @@ class PaperFleet:
 
 @dataclass(frozen=True, eq=False)
 class ObservedFleet:
-    """Real sessions, folded onto one day from noon."""
+    """Real sessions, folded onto one day from noon, which repeats."""
 
+    days: ClassVar[int] = 1 + int(LONGEST_STAY_H) // 24
     stays: Stays
     weight: float
     """What each session counts for in one day."""
@@ -181,7 +192,7 @@ class ObservedFleet:
         return replace(self.stays, stay_h=np.clip(moved_h, 0.0, LONGEST_STAY_H))
 
     def integrate(self, deviation_h: float) -> Curves:
-        return self._spread(deviation_h).curves(self.weight)
+        return self._spread(deviation_h).curves(self.weight, self.days)
 
     def sample(self, deviation_h: float, rng: np.random.Generator) -> Stays:
         count = len(self.stays.stay_h)

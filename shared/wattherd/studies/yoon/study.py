@@ -16,22 +16,31 @@ from wattherd.studies.yoon.fleets import HOURS, Curves, Fleet, ObservedFleet, Pa
 
 _RAMP = np.linspace(0, 0.1, len(HOURS))
 PRICE_CASES: dict[str, Floats | float] = {
-    "1 base": 1.0,
-    "2 +5%": 1.05,
-    "3 −5%": 0.95,
-    "4 rising to +10%": 1 + _RAMP,
-    "5 falling to −10%": 1 - _RAMP,
+    "1: base": 1.0,
+    "2: +5%": 1.05,
+    "3: −5%": 0.95,
+    "4: rising to +10%": 1 + _RAMP,
+    "5: falling to −10%": 1 - _RAMP,
 }
 _SCENARIOS_A_TASK = 5
+_COMPARED = ("value_kwh", "saving_percent")
+QUESTION = (
+    "How much can a fleet shift, and what does that save? The equivalent battery is the energy "
+    "that the connected cars could take and give beyond their needs. Its value, VoDEB, weights "
+    "each hour by its price above the lowest. The saving is that of optimal over direct charging. "
+    "σ is the standard deviation of the stays."
+)
+_LOST = "The paper's PJM prices are lost, so its costs and savings cannot be reproduced."
+_FITTED = (
+    "Curve Z was fitted to Table 5's VoDEB, so that agreement is a fit, not a prediction, and its "
+    "savings rise where the paper's fall. No curve that was tried matched both."
+)
 CAVEATS = (
-    "The paper's PJM prices are lost, so its costs and savings cannot be reproduced. Curve Z was "
-    "fitted to Table 5's VoDEB, so that agreement is a fit, not a prediction, and its savings "
-    "rise where the paper's fall. No curve that was tried matched both.",
     "The product form is as printed: mean capacity times mean cars connected. The joint form is "
     "the exact expectation. That VoDEB falls as stays vary more holds for a curve and a form, and "
     "is no law.",
-    "The equivalent battery is a metric, not power that can be dispatched. Only one day's arrivals "
-    "count, from noon. Optimal charging discharges freely, with no loss or wear, as in the paper.",
+    "The equivalent battery is a metric, not power that can be dispatched. Optimal charging "
+    "discharges freely, with no loss or wear, as in the paper.",
 )
 
 
@@ -72,7 +81,7 @@ def run(given: Yoon, own: Own, workers: Workers) -> Study:
     )
     costs = {h: np.sum([part[h] for part in parts], axis=0) / len(every) for h in deviations}
     integrated = {h: fleet.integrate(h) for h in deviations}
-    sampled = {h: experiment.stays(h, every).curves(1 / len(every)) for h in deviations}
+    sampled = {h: experiment.stays(h, every).curves(1 / len(every), fleet.days) for h in deviations}
 
     compare = given.as_printed and own.is_empty
     sweep, cases, relative = [], [], []
@@ -80,15 +89,13 @@ def run(given: Yoon, own: Own, workers: Workers) -> Study:
         for place, h in enumerate(deviations):
             ours = _figures(integrated[h], price, costs[h][:, number])
             theirs = _column(printed.TABLE_5, place, compare)
-            sweep.append(
-                {"curve": name, "stay_deviation_h": h, **beside(ours, theirs, "value_kwh")}
-            )
+            sweep.append({"curve": name, "stay_deviation_h": h, **beside(ours, theirs, *_COMPARED)})
         first = len(curves) + number * len(PRICE_CASES)
         for place, case in enumerate(PRICE_CASES):
             row = first + place
             ours = _figures(integrated[cases_h], prices[cases_h][row], costs[cases_h][:, row])
             theirs = _column(printed.TABLE_6, place, compare)
-            cases.append({"curve": name, "case": case, **beside(ours, theirs, "value_kwh")})
+            cases.append({"curve": name, "case": case, **beside(ours, theirs, *_COMPARED)})
             shares = {
                 share: 100 * ratio(ours[key], cases[-1 - place][key])
                 for share, key in zip(printed.TABLE_7, ("value_kwh", "saving_percent"), strict=True)
@@ -98,9 +105,12 @@ def run(given: Yoon, own: Own, workers: Workers) -> Study:
 
     base = next(row for row in sweep if row["stay_deviation_h"] == base_h)
     terms = "Value is VoDEB in the product form. Saving is the paper's DR performance."
+    terms += " Z's agreement in value is a fit." * compare
+    curve = f"curve {base['curve']}" if own.prices is None else base["curve"]
     return Study(
         "The dynamic equivalent battery",
         printed.CITATION,
+        QUESTION,
         own.currency("USD"),
         [
             (
@@ -108,11 +118,11 @@ def run(given: Yoon, own: Own, workers: Workers) -> Study:
                 f"{integrated[base_h].joint.total_kwh.max():,.0f}",
             ),
             ("Peak cars connected", f"{integrated[base_h].connected.max():,.0f}"),
-            (f"VoDEB on {base['curve']}, kWh", f"{base['value_kwh']:,.0f}"),
-            (f"Saving on {base['curve']}", f"{base['saving_percent']:.1f}%"),
+            (f"VoDEB on {curve}, kWh", f"{base['value_kwh']:,.0f}"),
+            (f"Saving on {curve}", f"{base['saving_percent']:.1f}%"),
         ],
         sources,
-        CAVEATS,
+        [f"{_LOST} {_FITTED}" if own.prices is None else _LOST, *CAVEATS],
         [
             Table(
                 "battery",
@@ -141,7 +151,8 @@ def _inputs(
     if own.sessions is None:
         fleet = PaperFleet(given)
         deviations = printed.BASE_DEVIATION_H, printed.PRICE_CASES_DEVIATION_H
-        sources = [Source("Cars", "printed" if given.as_printed else "yours", "Tables 3 and 4.")]
+        detail = "The distributions of Tables 3 and 4, for one evening's arrivals."
+        sources = [Source("Cars", "printed" if given.as_printed else "assumed", detail)]
     else:
         fleet = observed = ObservedFleet.of(given, own.sessions, own.timezone)
         deviations = observed.deviation_h, observed.deviation_h
