@@ -53,6 +53,7 @@ def test_json_tables_and_report_agree(cli_json, command, tmp_path):
     assert f"\n'{HOSTILE}," in (tmp_path / "by_site.csv").read_text()
     page = (tmp_path / "report.html").read_text()
     assert HOSTILE not in page and "=&lt;script&gt;alert(1)" in page and "The mean day" in page
+    assert "The files are &#39;sessions.csv&#39;, &#39;prices.csv&#39;." in page
 
 
 def test_the_table_puts_shortfall_beside_cost(cli, command):
@@ -159,6 +160,11 @@ def test_it_needs_prices_or_a_tariff_and_overwrites_no_input(cli, command, folde
     assert "--tariff" in cli(*command(prices=None)).stderr
     assert "input file" in cli(*command("--report", folder / "prices.csv")).stderr
     assert "cannot be written" in cli(*command("--out", folder / "prices.csv" / "out")).stderr
+
+
+def test_shadow_writes_no_report_over_its_config(cli, tmp_path):
+    (config := tmp_path / "w.toml").write_text("shadow = true")
+    assert "input file" in cli("shadow", "--config", config, "--report", config).stderr
 
 
 def test_a_real_day_matches_the_figures_known_for_it(real_data, cli_json):

@@ -146,3 +146,8 @@ def test_inspect_refuses_with_exit_2_and_never_writes_over_its_input(cli, tmp_pa
     assert (result.exit_code, result.stdout, "--kind" in result.stderr) == (2, "", True)
     assert "is an input file" in cli("inspect", path, "--skipped", path).stderr
     assert path.read_text() == "a,b\n1,2\n"
+
+
+def test_inspect_says_that_it_takes_one_kind_at_a_time(cli, tmp_path):
+    prices = save(tmp_path, hourly("2024-03-04T00:00Z", [50, 60]), "prices.csv")
+    assert "It is read as sessions" in cli("inspect", save(tmp_path, SESSIONS), prices).stderr

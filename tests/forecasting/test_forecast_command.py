@@ -67,6 +67,15 @@ def test_what_comes_later_in_the_files_changes_no_forecast(cli_json, files, tmp_
     assert whole["scores"]["price"]["count"] == 96
 
 
+def test_a_config_gives_the_zones_that_it_states_and_no_others(cli_json, files, tmp_path):
+    files[1].write_text(files[1].read_text().replace("Z,", ","))
+    (config := tmp_path / "w.toml").write_text('timezone = "America/New_York"')
+    day = *files[:4], "--day", "2019-11-20"
+    result = cli_json("forecast", *day, "--config", config)
+    assert result == cli_json("forecast", *day, "--timezone", "America/New_York")
+    assert result["prices"]["start"][0] == "2019-11-20T05:00:00Z"
+
+
 def test_the_table_shows_each_hour_of_a_long_day(cli, files):
     text = cli("forecast", *files, "--day", "2019-10-27", "--method", "kde").stdout
     assert "by kde" in text and text.count("\n02:00") == 2 and "They took" in text
@@ -78,7 +87,7 @@ def test_a_period_is_scored(cli, files, tmp_path):
     assert "from 2019-11-21 to 2019-11-24" in result.stdout
     scores = rows(tmp_path / "forecast_scores.csv")
     assert [row["count"] for row in scores] == ["96", "1", "20", "20"] * 4
-    assert "Out of sample" in page.read_text(encoding="utf-8")
+    assert "Forecasts, out of sample" in page.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ class Choices:
 
 def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
     """The case, and how many of the chosen sessions it leaves out for want of prices."""
-    settings = _settings(inputs, choices)
+    settings = inputs.settings(choices.config)
     inputs.sessions(refuse_impossible=True)
     sessions = _of_portfolio(settings, inputs.session_reading.data, choices)
     settings, nodes = _with_grid(_one_portfolio(settings, inputs, choices), sessions, choices)
@@ -108,17 +108,6 @@ def _too_long() -> InputError:
 
 def _rated(settings: Settings) -> list[str]:
     return [charger.id for charger in settings.chargers]
-
-
-def _settings(inputs: Inputs, choices: Choices) -> Settings:
-    if choices.config is None:
-        return Settings(timezone=inputs.timezone)
-    from wattherd.runtime.config import load_settings
-
-    settings = load_settings(choices.config)
-    if inputs.options.timezone is None and "timezone" in settings.model_fields_set:
-        inputs.options = replace(inputs.options, timezone=settings.timezone)
-    return settings.model_copy(update={"timezone": inputs.timezone})
 
 
 def _of_portfolio(settings: Settings, sessions: Sessions, choices: Choices) -> Sessions:

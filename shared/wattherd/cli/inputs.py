@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from wattherd.cli.output import notice
 from wattherd.domain.errors import InputError
@@ -15,6 +15,9 @@ from wattherd.domain.time import local_day, to_iso
 from wattherd.files.gaps import LONGEST_FILL_DAYS, describe_gaps, fill_gaps
 from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions, Skipped
 from wattherd.files.write import write_skipped
+
+if TYPE_CHECKING:
+    from wattherd.domain.settings import Settings
 
 S = TypeVar("S", bound=Series)
 
@@ -82,6 +85,19 @@ class Inputs:
     def market_timezone(self) -> str:
         """The zone of the market's days: the prices' own, else the fleet's."""
         return (self.price_reading.found.timezone if self.price_paths else None) or self.timezone
+
+    def settings(self, config: Path | None) -> "Settings":
+        """The config's, or the defaults. Ask first: a zone that it states stands for --timezone."""
+        from wattherd.domain.settings import Settings
+
+        if config is None:
+            return Settings(timezone=self.timezone)
+        from wattherd.runtime.config import load_settings
+
+        settings = load_settings(config)
+        if self.options.timezone is None and "timezone" in settings.model_fields_set:
+            self.options = replace(self.options, timezone=settings.timezone)
+        return settings.model_copy(update={"timezone": self.timezone})
 
     def sessions(self, *, refuse_impossible: bool = False) -> Sessions:
         """The sessions of the chosen days, by arrival; never empty. Unknown `max_kw` is NaN.

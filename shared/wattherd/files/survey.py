@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 
+from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.files.bdew import is_bdew
@@ -37,11 +38,17 @@ def survey(paths: Paths, options: ReadOptions, kind: Kind | None = None) -> tupl
         return "load", read_bdew(sources[0], options)
     table = read_table(sources.pop(0), options, _needed)
     kind = _kind_of(table)
-    if kind == "prices":
-        others = [read_piece(source, options) for source in sources]
-        return kind, join_prices([read_price_table(table), *others], options)
-    tables = [table, *(read_table(source, options) for source in sources)]
-    return kind, sessions_in(tables) if kind == "sessions" else load_in(tables)
+    try:
+        if kind == "prices":
+            others = [read_piece(source, options) for source in sources]
+            return kind, join_prices([read_price_table(table), *others], options)
+        tables = [table, *(read_table(source, options) for source in sources)]
+        return kind, sessions_in(tables) if kind == "sessions" else load_in(tables)
+    except InputError as error:
+        if error.file == table.file or "found no column" not in error.cause:
+            raise
+        cause = f"{error.cause}. It is read as {kind}, like {table.file}; give one kind at a time"
+        raise InputError(cause, file=error.file, line=error.line) from None
 
 
 def _needed(names: list[str], options: ReadOptions) -> Iterable[int]:

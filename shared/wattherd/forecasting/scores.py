@@ -58,12 +58,12 @@ class Score:
         return {"count": self.count, **means}
 
 
-def score_prices(forecast: PriceForecast, actual: Prices, until: float = np.inf) -> Score:
-    """The slots before `until` that were not yet published. Naive: the price 24 hours earlier."""
+def score_prices(forecast: PriceForecast, actual: Prices) -> Score:
+    """The slots that were not yet published. Naive: the price 24 hours earlier."""
     slots = forecast.slots
     naive = actual.mean_on(Slots(slots.start - DAY, slots.step_s, slots.count))
-    scored = ~forecast.published & (slots.starts < until)
-    return Score.of(np.where(scored, actual.mean_on(slots), np.nan), forecast.quantiles, naive)
+    outcome = np.where(forecast.published, np.nan, actual.mean_on(slots))
+    return Score.of(outcome, forecast.quantiles, naive)
 
 
 def arriving_kwh(sessions: Sessions, day: int, calendar: Calendar) -> float:

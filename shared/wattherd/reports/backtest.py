@@ -1,14 +1,16 @@
 """The backtest's report."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import plotly.graph_objects as go
 
-from wattherd.domain.arrays import Floats
 from wattherd.domain.time import DAY, local_hours
+from wattherd.files.names import listed
 from wattherd.reports import page
-from wattherd.reports.backtest_tables import Findings, figure
+from wattherd.reports.backtest_tables import BacktestFindings
+from wattherd.reports.tables import figure
 from wattherd.simulation.backtest.accounts import Account
 from wattherd.simulation.backtest.run import Backtest, GroupLine
 from wattherd.simulation.backtest.sweeps import LimitSweep
@@ -18,18 +20,18 @@ _MOST_GROUPS = 15
 _PERCENT = {"ticksuffix": "%", "rangemode": "tozero"}
 
 
-def write_backtest_report(path: Path, findings: Findings) -> None:
+def write_backtest_report(path: Path, findings: BacktestFindings, files: Sequence[str]) -> None:
     result, currency = findings.result, findings.currency
-    ours = result.accounts["wattherd"]
+    ours, direct = result.accounts["wattherd"], result.accounts["direct"]
     headlines = [
-        ("Saving per kWh", figure(result.saving(ours), ".1%")),
-        ("Share of the oracle's", figure(result.captured(ours), ".1%")),
+        ("Saving per kWh, over direct", figure(result.saving(ours), ".1%")),
+        ("Captured of the oracle's saving", figure(result.captured(ours), ".1%")),
         ("Energy undelivered", figure(ours.shortfall_share, ".2%")),
-        ("Peak load", f"{ours.peak_kw:,.0f} kW"),
+        (f"Peak load (direct: {direct.peak_kw:,.0f} kW)", f"{ours.peak_kw:,.0f} kW"),
     ]
     if findings.limits is not None:
         headlines.append(("Smallest connection", f"{findings.limits.smallest_kw:,g} kW"))
-    strategies, *more = (page.Table(*table) for table in findings.tables())
+    strategies, *more = findings.tables()
     blocks: list[page.Block] = [page.Headlines(headlines), strategies]
     if result.case.needs == "learned":
         blocks.append(_trade_off(findings))
@@ -41,17 +43,13 @@ def write_backtest_report(path: Path, findings: Findings) -> None:
     if len(sites := result.by("site")) > len(result.accounts):
         blocks.append(_groups("Site", sites, currency, "requested_kwh", "The largest first."))
     if len(drivers := result.by("driver")) > len(result.accounts) and ours.shortfall_kwh.any():
-        blocks.append(_groups("Driver", drivers, currency, "shortfall_kwh", "The shortest first."))
+        note = "The largest shortfall first."
+        blocks.append(_groups("Driver", drivers, currency, "shortfall_kwh", note))
     blocks += more
-    if findings.notes:
-        blocks.append(page.Text("Assumptions", [f"{n[0].upper()}{n[1:]}." for n in findings.notes]))
+    notes = (f"the files are {listed(files)}", *findings.notes)
+    blocks.append(page.Text("Data and assumptions", [f"{n[0].upper()}{n[1:]}." for n in notes]))
     subtitle = f"{findings.subtitle}. Times in {result.case.settings.timezone}."
     page.write_report(path, f"Backtest of {findings.title}", subtitle, blocks)
-
-
-def _steps(name: str, x: object, y: Floats, colour: str, dash: str = "solid") -> go.Scatter:
-    line = {"shape": "hv", "color": colour, "dash": dash, "width": 2}
-    return go.Scatter(x=x, y=np.r_[y, y[-1]].round(2), name=name, mode="lines", line=line)
 
 
 def _second_axis(title: str) -> dict[str, object]:
@@ -59,7 +57,7 @@ def _second_axis(title: str) -> dict[str, object]:
             "tickmode": "auto", "automargin": True}  # fmt: skip
 
 
-def _trade_off(findings: Findings) -> page.Plot:
+def _trade_off(findings: BacktestFindings) -> page.Plot:
     result = findings.result
 
     def points(name: str, accounts: list[Account], **more: object) -> go.Scatter:
@@ -114,36 +112,44 @@ def _mean_day(result: Backtest, currency: str) -> page.Plot:
     plot = go.Figure(layout=layout)
     for name, account in result.accounts.items():
         kw = np.bincount(part, account.kw, count) / days
-        plot.add_trace(_steps(name, hours, kw, _COLOURS[name]))
+        plot.add_trace(page.steps(name, hours, kw, _COLOURS[name]))
     price = case.terms.by_slot(case.terms.price_per_mwh)
     known = ~np.isnan(price)
     mean = np.bincount(part[known], price[known], count) / np.maximum(
         np.bincount(part[known], minlength=count), 1
     )
-    plot.add_trace(_steps("price", hours, mean, page.PURPLE, "dot").update(yaxis="y2"))
-    return page.Plot("The mean day", plot, "The chargers' load, and the price that they pay.")
+    plot.add_trace(page.steps("price", hours, mean, page.PURPLE, "dot").update(yaxis="y2"))
+    note = (
+        "The chargers' load per day of arrivals, and the price that they pay. Charging after the "
+        "last day counts too, so over a few days a curve can pass the limit."
+    )
+    return page.Plot("The mean day", plot, note)
 
 
 def _busiest_week(result: Backtest) -> page.Plot:
     case, ours = result.case, result.accounts["wattherd"]
-    width = min(7 * DAY // case.slots.step_s, case.slots.count)
-    summed = np.r_[0.0, np.cumsum(result.accounts["direct"].kw)]
+    # The slots run on until the last car has left, which may be days after it was full.
+    busy = result.accounts["direct"].kw + ours.kw > 0
+    count = len(busy) - int(busy[::-1].argmax())
+    width = min(7 * DAY // case.slots.step_s, count)
+    summed = np.r_[0.0, np.cumsum(result.accounts["direct"].kw[:count])]
     first = int((summed[width:] - summed[:-width]).argmax())
     week = slice(first, first + width)
     times = page.wall_clock(case.slots.edges[first : first + width + 1], case.settings.timezone)
     other_kw = case.terms.other_kw[0, week]
     plot = go.Figure(layout={"yaxis": {"title": "kW", "rangemode": "tozero"}})
     if other_kw.any():
-        plot.add_trace(_steps("other load", times, other_kw, "#c3cbd4"))
+        plot.add_trace(page.steps("other load", times, other_kw, page.PALE))
     for name in ("direct", "wattherd"):
         kw = other_kw + result.accounts[name].kw[week]
-        plot.add_trace(_steps(name, times, kw, _COLOURS[name]))
+        plot.add_trace(page.steps(name, times, kw, _COLOURS[name]))
     if ours.position_kw is not None:
-        plot.add_trace(_steps("bought", times, other_kw + ours.position_kw[week], page.BLUE, "dot"))
+        plot.add_trace(
+            page.steps("bought", times, other_kw + ours.position_kw[week], page.BLUE, "dot")
+        )
     if (limit_kw := case.area.root.limit_kw) is not None:
-        plot.add_trace(_steps("limit", times, np.full(width, limit_kw), page.RED, "dash"))
-    whole = width == case.slots.count
-    return page.Plot("Load" if whole else "The busiest week", plot)
+        plot.add_trace(page.steps("limit", times, np.full(width, limit_kw), page.RED, "dash"))
+    return page.Plot("Load" if width == count else "The busiest week", plot)
 
 
 def _months(lines: list[GroupLine], currency: str) -> page.Plot:

@@ -2,36 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+from wattherd.reports.tables import Table, figure, score_table
 from wattherd.simulation.backtest.accounts import Account
 from wattherd.simulation.backtest.run import Backtest
 from wattherd.simulation.backtest.sweeps import LimitSweep
 
-_FORECASTS = {
-    "price": "Price, {currency}/MWh",
-    "fleet": "A day's energy, kWh",
-    "departure": "Departure, hours",
-    "energy": "A session's energy, kWh",
-}
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    note: str = ""
-
-
-def figure(value: float | None, form: str) -> str:
-    if value is None:
-        return "–"
-    text = format(value, form)
-    return text if text.strip("-0.%") else text.removeprefix("-")
-
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class BacktestFindings:
     result: Backtest
     notes: tuple[str, ...] = ()
     left_out: int = 0
@@ -124,7 +104,9 @@ class Findings:
         if self.risks is not None:
             rows = ((f"{risk:g}", each) for risk, each in self.risks.items())
             tables.append(self._sweep("Wattherd at other risks", "Risk", rows))
-        return [*tables, self._scores()] if self.result.scores else tables
+        if self.result.scores:
+            tables.append(score_table(self.result.scores, self.currency))
+        return tables
 
     def _strategies(self) -> Table:
         every = [self._figures(account) for account in self.result.accounts.values()]
@@ -140,13 +122,17 @@ class Findings:
             ("Delivered, kWh", "delivered_kwh", ",.1f"),
             ("Shortfall, kWh", "shortfall_kwh", ",.1f"),
             ("Shortfall", "shortfall_share", ".2%"),
-            ("Sessions under half", "under_half_share", ".2%"),
+            ("Sessions under half their need", "under_half_share", ".2%"),
             ("Peak load, kW", "peak_kw", ",.1f"),
         ]
-        note = "Captured is the saving per delivered kWh over direct, as a share of the oracle's."
+        note = (
+            f"Direct charges from plug-in, and timer from {self.result.case.timer_start:%H:%M}. "
+            "The oracle knows every session and price.\n"
+            "Captured is the saving per delivered kWh over direct, as a share of the oracle's."
+        )
         if any(figures["limit_exceeded_kwh"] for figures in every):
             lines.append(("Over a limit, kWh", "limit_exceeded_kwh", ",.1f"))
-            note += " Direct and timer ignore limits."
+            note += "\nDirect and timer ignore limits."
         rows = [
             [name, *(figure(f.get(key, 0.0), form) for f in every)] for name, key, form in lines
         ]
@@ -168,15 +154,3 @@ class Findings:
         ]
         header = [first, f"{self.currency}/MWh", "Saving", "Captured", "Shortfall", "Under half"]
         return Table(title, header, rows, note)
-
-    def _scores(self) -> Table:
-        forms = {"count": ",", "mae": ",.2f", "naive_mae": ",.2f", "coverage_80": ".1%"}
-        rows = [
-            [
-                _FORECASTS[kind].format(currency=self.currency),
-                *(figure(score.summary()[key], form) for key, form in forms.items()),
-            ]
-            for kind, score in self.result.scores.items()
-        ]
-        header = ["", "Outcomes", "Mean error", "Naive", "In the 80% interval"]
-        return Table("Forecasts, out of sample", header, rows)

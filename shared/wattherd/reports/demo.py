@@ -1,6 +1,7 @@
 """The demo's report: load, limit, bid and price over time."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
@@ -16,22 +17,19 @@ def write_demo_report(path: Path, played: DemoDay, outcome: Outcome) -> None:
     slots, ours, direct = outcome.slots, outcome.wattherd, outcome.direct
     times = page.wall_clock(slots.edges, played.timezone)
 
-    def steps(
-        name: str, values: Floats, colour: str, dash: str = "solid", **more: object
-    ) -> go.Scatter:
-        line = {"shape": "hv", "color": colour, "dash": dash, "width": 2}
-        y = np.r_[values, values[-1]].round(2)
-        return go.Scatter(x=times, y=y, name=name, mode="lines", line=line, **more)
+    def steps(name: str, values: Floats, colour: str, **more: Any) -> go.Scatter:
+        return page.steps(name, times, values, colour, **more)
 
     base_kw = profile_at(played.area.base_load_kw, slots.starts, played.timezone)
     load = go.Figure(layout={"yaxis": {"title": "kW", "rangemode": "tozero"}})
     if base_kw.any():
-        load.add_trace(steps("Other load", base_kw, "#c3cbd4", fill="tozeroy"))
+        load.add_trace(steps("Other load", base_kw, page.PALE, fill="tozeroy"))
     fill = "tonexty" if base_kw.any() else "tozeroy"
     load.add_trace(steps("Wattherd", base_kw + ours.kw, page.TEAL, fill=fill))
     load.add_trace(steps("Charging on arrival", base_kw + direct.kw, page.AMBER))
     if played.area.limit_kw is not None:
-        load.add_trace(steps("Limit", np.full(slots.count, played.area.limit_kw), page.RED, "dash"))
+        limit_kw = np.full(slots.count, played.area.limit_kw)
+        load.add_trace(steps("Limit", limit_kw, page.RED, dash="dash"))
     bid = go.Figure(layout={"yaxis": {"title": "kW", "rangemode": "tozero"}, "height": 300})
     bid.add_trace(steps("Metered", ours.kw, page.TEAL, fill="tozeroy"))
     bid.add_trace(steps("Bought day-ahead", outcome.position_kw, page.BLUE))

@@ -1,4 +1,4 @@
-"""Forecasts as pages and tables: one day's scenarios, or a period's scores."""
+"""Forecasts as pages: one day's scenarios, or a period's scores."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,7 +39,9 @@ def write_day_report(
     plots: list[Block] = []
     if prices := ahead.prices:
         unit = f"{prices.currency}/MWh"
-        figures.append((f"Mean price, {unit}", f"{prices.mean.value.mean():,.2f}"))
+        figures.append((f"Expected price, {unit}", f"{prices.mean.value.mean():,.2f}"))
+        if ahead.actual_price is not None and not np.isnan(ahead.actual_price).any():
+            figures.append((f"Actual price, {unit}", f"{ahead.actual_price.mean():,.2f}"))
         times = wall_clock(prices.slots.edges, market_timezone)
         figure = _fan(times, _stepped(prices.quantiles), plot_label(unit), "hv")
         _add_scenarios(figure, times, _stepped(prices.scenarios), prices.weights, "hv")
@@ -77,7 +79,7 @@ def write_score_report(path: Path, days: Sequence["DayAhead"], scores: Table) ->
     if fleets:
         dates = [day for day, _, _ in fleets]
         figure = _fan(dates, np.hstack([f.daily_kwh for _, f, _ in fleets]), "kWh", "linear")
-        marker = {"color": AMBER, "size": 4}
+        marker = {"color": AMBER, "size": 4 if len(fleets) > 60 else 8}
         actual_kwh = [kwh for _, _, kwh in fleets]
         figure.add_scatter(x=dates, y=actual_kwh, name="Actual", mode="markers", marker=marker)
         blocks.append(Plot("Energy of each day's arrivals", figure))
@@ -101,7 +103,7 @@ def _fleet_plot(fleet: FleetForecast, actual: Sessions | None, timezone: str) ->
         _add_actual(figure, times, arrived_kwh(actual), "linear")
     figure.update_yaxes(title="kWh", hoverformat=",.0f")
     note = f"Method: {fleet.method}. Times: {timezone}."
-    return Plot("Energy asked for by the cars that have arrived", figure, note)
+    return Plot("Energy of the day's arrivals, adding up", figure, note)
 
 
 def _fan(x: Any, quantiles: Floats, unit: str, shape: str) -> go.Figure:
@@ -122,7 +124,7 @@ def _add_scenarios(figure: go.Figure, x: Any, rows: Floats, weights: Floats, sha
         figure.add_scatter(
             x=x,
             y=row,
-            name="Scenarios (wider is likelier)",
+            name="Scenarios (thicker is likelier)",
             legendgroup="scenarios",
             showlegend=number == 0,
             hoverinfo="skip",

@@ -13,6 +13,7 @@ from plotly.offline import get_plotlyjs
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import utc_offsets
+from wattherd.reports.tables import Table as Table
 
 TEAL, BLUE, AMBER, RED, PURPLE, GREY = PALETTE = (
     "#0f8b6f",
@@ -22,6 +23,7 @@ TEAL, BLUE, AMBER, RED, PURPLE, GREY = PALETTE = (
     "#8154c0",
     "#7b8794",
 )
+PALE = "#c3cbd4"
 
 _TEMPLATE = go.layout.Template(
     layout={
@@ -44,14 +46,6 @@ class Headlines:
 
 
 @dataclass(frozen=True)
-class Table:
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    note: str = ""
-
-
-@dataclass(frozen=True)
 class Plot:
     title: str
     figure: go.Figure
@@ -70,6 +64,15 @@ Block = Headlines | Table | Plot | Text
 def wall_clock(instants: Floats, timezone: str) -> NDArray[np.datetime64]:
     """Instants as local times, for a plot's axis."""
     return (instants + utc_offsets(instants, timezone)).astype("datetime64[s]")
+
+
+def steps(
+    name: str, edges: object, values: Floats, colour: str, dash: str = "solid", **more: object
+) -> go.Scatter:
+    """A line that holds each value from its edge to the next."""
+    line = {"shape": "hv", "color": colour, "dash": dash, "width": 2}
+    y = np.r_[values, values[-1]].round(2)
+    return go.Scatter(x=edges, y=y, name=name, mode="lines", line=line, **more)
 
 
 def plot_label(text: str) -> str:

@@ -20,7 +20,7 @@ from wattherd.domain.sessions import DEFAULT_MAX_KW
 from wattherd.files.write import write_csv
 
 if TYPE_CHECKING:
-    from wattherd.reports.backtest_tables import Findings
+    from wattherd.reports.backtest_tables import BacktestFindings
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _TABLES = {grouping: f"by_{grouping}.csv" for grouping in ("site", "month", "driver")}
@@ -102,7 +102,7 @@ def command(inputs: Inputs, timer_start: datetime, as_json: bool, **options: Any
     """Replay past sessions, and compare Wattherd with direct charging, a timer and an oracle."""
     from wattherd.cli.backtest_inputs import Choices, build_case
     from wattherd.planning import SolverError
-    from wattherd.reports.backtest_tables import Findings
+    from wattherd.reports.backtest_tables import BacktestFindings
     from wattherd.simulation.backtest.run import run_backtest
     from wattherd.simulation.backtest.sweeps import sweep_limit, sweep_risk
 
@@ -132,17 +132,17 @@ def command(inputs: Inputs, timer_start: datetime, as_json: bool, **options: Any
     for note in result.notes:
         notice(note)
 
-    findings = Findings(result, (*choices.assumed, *result.notes), left_out, limits, risks)
-    _write(findings, out, report)
+    findings = BacktestFindings(result, (*choices.assumed, *result.notes), left_out, limits, risks)
+    _write(findings, out, report, [path.name for path in inputs.paths if path])
     if as_json:
         print_json(findings.summary())
         return
     click.echo(f"\n{findings.title}\n{findings.subtitle}")
-    for title, header, rows, note in findings.tables():
-        click.echo(f"\n{title}")
-        print_table(header, rows)
-        if note:
-            click.echo(note)
+    for table in findings.tables():
+        click.echo(f"\n{table.title}")
+        print_table(table.header, table.rows)
+        if table.note:
+            click.echo(table.note)
 
 
 def _refuse_nonsense(options: dict[str, Any]) -> None:
@@ -167,7 +167,9 @@ def _cores() -> int:
     return min(int(cpu_count()), _MOST_WORKERS)
 
 
-def _write(findings: "Findings", out: Path | None, report: Path | None) -> None:
+def _write(
+    findings: "BacktestFindings", out: Path | None, report: Path | None, files: list[str]
+) -> None:
     from wattherd.simulation.backtest.run import GroupLine
 
     if out is not None:
@@ -180,5 +182,5 @@ def _write(findings: "Findings", out: Path | None, report: Path | None) -> None:
     if report is not None:
         from wattherd.reports.backtest import write_backtest_report
 
-        write_backtest_report(report, findings)
+        write_backtest_report(report, findings, files)
         notice(f"Wrote the report to {report}")

@@ -1,3 +1,6 @@
+"""`wattherd demo`: one day through the real services, with simulated chargers."""
+
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -65,7 +68,7 @@ def command(
     from wattherd.runtime.demo import Demo, Moment
     from wattherd.runtime.demo_watch import WatchedDemo
 
-    if limit_kw != limit_kw:
+    if limit_kw is not None and math.isnan(limit_kw):
         raise InputError("--limit-kw must be a number")
     refuse_overwriting(report, *inputs.paths)
     played = choose_day(inputs, limit_kw, cars)

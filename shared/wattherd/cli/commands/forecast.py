@@ -1,6 +1,5 @@
 """`wattherd forecast`: one day's scenarios and quantiles, or a period's out-of-sample scores."""
 
-from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,35 +13,19 @@ from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable, progress
 from wattherd.domain.errors import InputError
-from wattherd.domain.forecasts import QUANTILES, FleetForecast, PriceForecast
 from wattherd.domain.model import explain
-from wattherd.domain.settings import Settings
 from wattherd.domain.settings.forecast import ForecastSettings
-from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import local_day, to_datetime, to_iso
-from wattherd.files.write import iso_times, write_csv
-from wattherd.runtime.config import load_settings
+from wattherd.domain.time import local_day, to_datetime
+from wattherd.files.write import write_csv
+from wattherd.reports.forecast_data import FILES, Sheets, day_json, day_sheets, score_sheets
+from wattherd.reports.tables import score_table
 
 if TYPE_CHECKING:
     from wattherd.decisions.forecast_replay import DayAhead, Replay
 
-Sheets = dict[str, tuple[Sequence[str], Iterable[Iterable[object]]]]
-
 _PATH = click.Path(path_type=Path)
-_NAMES = [f"p{level * 100:02.0f}" for level in QUANTILES]
 _SHOWN = (0.1, 0.5, 0.9)
 _OLDEST_DATA_DAYS = 28
-_FILES = ("price_forecast.csv", "fleet_forecast.csv", "fleet_scenarios.csv", "forecast_scores.csv")
-_PRICE_FILE, _FLEET_FILE, _CARS_FILE, _SCORE_FILE = _FILES
-_CAR_KEYS = ("arrival", "departure", "energy_kwh", "max_kw", "site")
-_SCORE_HEADER = (
-    "Forecast",
-    "Naive forecast",
-    "Outcomes",
-    "Error",
-    "Naive error",
-    "In 80% interval",
-)
 
 
 @click.command()
@@ -76,7 +59,7 @@ def command(
     """
     if not inputs.session_paths and not inputs.price_paths:
         raise InputError("name the history to forecast from, with --prices, --sessions or both")
-    for path in (report, *(out / name for name in _FILES if out)):
+    for path in (report, *(out / name for name in FILES if out)):
         refuse_overwriting(path, config, *inputs.paths)
     replay = _replay(inputs, config, portfolio_id, wanted)
     if inputs.first_day == inputs.last_day:
@@ -96,11 +79,10 @@ def _replay(
 ) -> "Replay":
     from wattherd.decisions.forecast_replay import Replay
 
-    if config:
-        settings = load_settings(config)
-    else:
-        market = Portfolio(timezone=inputs.market_timezone)
-        settings = Settings(timezone=inputs.timezone, portfolios=(market,))
+    settings = inputs.settings(config)
+    portfolio = chosen_portfolio(settings, portfolio_id)
+    if "timezone" not in portfolio.model_fields_set:
+        portfolio = portfolio.model_copy(update={"timezone": inputs.market_timezone})
     given = {name: value for name, value in wanted.items() if value is not None}
     try:
         forecast = ForecastSettings.model_validate(dict(settings.forecast) | given)
@@ -108,7 +90,7 @@ def _replay(
         raise InputError(explain(error)) from None
     return Replay(
         settings.model_copy(update={"forecast": forecast}),
-        chosen_portfolio(settings, portfolio_id),
+        portfolio,
         inputs.prices() if inputs.price_paths else None,
         inputs.session_reading.data if inputs.session_paths else None,
     )
@@ -145,71 +127,10 @@ def _one_day(replay: "Replay", day: date | None, report: Path | None, as_json: b
         actual = replay.sessions and replay.sessions.arriving(day, day, timezone)
         write_day_report(report, ahead, actual, timezone, replay.portfolio.timezone)
     if as_json:
-        print_json(
-            {
-                "day": day.isoformat(),
-                "prices": ahead.prices and _price_json(ahead.prices),
-                "fleet": ahead.fleet and _fleet_json(ahead.fleet),
-                "scores": {k: score.summary() for k, score in ahead.scores.items() if score.count},
-            }
-        )
+        print_json(day_json(ahead))
     else:
         _show_day(ahead, replay.portfolio.timezone)
-    return _day_sheets(ahead)
-
-
-def _price_json(prices: PriceForecast) -> dict[str, Any]:
-    scenarios = zip(prices.weights.tolist(), prices.scenarios.round(4).tolist(), strict=True)
-    return {
-        "method": prices.method,
-        "currency": prices.currency,
-        "start": iso_times(prices.slots.starts),
-        "end": to_iso(prices.slots.end),
-        "mean": prices.mean.value.round(4).tolist(),
-        "quantiles": dict(zip(_NAMES, prices.quantiles.round(4).tolist(), strict=True)),
-        "scenarios": [{"weight": weight, "price": price} for weight, price in scenarios],
-    }
-
-
-def _fleet_json(fleet: FleetForecast) -> dict[str, Any]:
-    return {
-        "method": fleet.method,
-        "expected_kwh": fleet.expected_kwh(),
-        "quantiles": dict(zip(_NAMES, fleet.daily_kwh[:, 0].tolist(), strict=True)),
-        "scenarios": [
-            {
-                "weight": float(weight),
-                "energy_kwh": float(fleet.scenarios[number].energy_kwh.sum()),
-                "sessions": [
-                    dict(zip(_CAR_KEYS, car, strict=True)) for car in _cars(fleet, number)
-                ],
-            }
-            for number, weight in enumerate(fleet.weights)
-        ],
-    }
-
-
-def _cars(fleet: FleetForecast, scenario: int) -> Iterable[tuple[object, ...]]:
-    cars = fleet.scenarios[scenario]
-    times = iso_times(cars.arrival.round()), iso_times(np.ceil(cars.departure))
-    return zip(*times, cars.energy_kwh.tolist(), cars.max_kw.tolist(), cars.site, strict=True)
-
-
-def _day_sheets(ahead: "DayAhead") -> Sheets:
-    sheets: Sheets = {}
-    if prices := ahead.prices:
-        scenarios = [f"scenario_{n} (weight {w:.4f})" for n, w in enumerate(prices.weights, 1)]
-        values = np.vstack([prices.mean.value, prices.quantiles, prices.scenarios]).round(4)
-        edges = iso_times(prices.slots.edges)
-        rows = zip(edges[:-1], edges[1:], *values, strict=True)
-        sheets[_PRICE_FILE] = ("start", "end", "price", *_NAMES, *scenarios), rows
-    if fleet := ahead.fleet:
-        energies = np.r_[fleet.expected_kwh(), fleet.daily_kwh[:, 0]].round(3)
-        header = ("day", "expected_kwh", *(f"{name}_kwh" for name in _NAMES))
-        sheets[_FLEET_FILE] = header, [(ahead.day, *energies)]
-        cars = ((n + 1, w, *car) for n, w in enumerate(fleet.weights) for car in _cars(fleet, n))
-        sheets[_CARS_FILE] = ("scenario", "weight", *_CAR_KEYS), cars
-    return sheets
+    return day_sheets(ahead)
 
 
 def _show_day(ahead: "DayAhead", timezone: str) -> None:
@@ -262,35 +183,16 @@ def _period(
         raise InputError(f"none of the chosen days has both a past and an outcome; {runs}")
 
     currency = replay.prices.currency if replay.prices else ""
-    labels = {
-        "price": (f"Price, {currency}/MWh", "24 hours before"),
-        "fleet": ("Day's energy, kWh", "a week before"),
-        "departure": ("Departure, hours", "driver's last stay"),
-        "energy": ("Session's energy, kWh", "driver's last session"),
-    }
-    rows = [
-        (
-            *labels[kind],
-            f"{s.count:,}",
-            *(f"{error / s.count:,.2f}" for error in (s.error, s.naive_error)),
-            f"{s.covered / s.count:.1%}",
-        )
-        for kind, s in totals.items()
-    ]
-    note = "Errors are mean absolute errors, of the median. Prices count by the quarter-hour."
+    table = score_table(totals, currency)
     if report:
         from wattherd.reports.forecast import write_score_report
-        from wattherd.reports.page import Table
 
-        write_score_report(report, days, Table("Out of sample", _SCORE_HEADER, rows, note))
+        write_score_report(report, days, table)
     if as_json:
         period = {"from": str(first), "to": str(last), "currency": currency or None}
         print_json(period | {"scores": {kind: s.summary() for kind, s in totals.items()}})
     else:
         click.echo(f"Day-ahead forecasts from {first} to {last}, out of sample\n")
-        print_table(_SCORE_HEADER, rows, left=2)
-        click.echo(f"\n{note}")
-    daily = [
-        (d.day, k, *s.summary().values()) for d in days for k, s in d.scores.items() if s.count
-    ]
-    return {_SCORE_FILE: (("day", "forecast", *next(iter(totals.values())).summary()), daily)}
+        print_table(table.header, table.rows)
+        click.echo(f"\n{table.note}")
+    return score_sheets(days)

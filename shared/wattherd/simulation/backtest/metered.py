@@ -1,7 +1,7 @@
 """What a strategy drew."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class Metered:
     kwh: Floats
     position_kw: Series | None = None
     """None for a strategy that does not bid."""
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def join(cls, parts: Sequence["Metered"]) -> "Metered":

@@ -21,7 +21,6 @@ from wattherd.simulation.backtest.steering import steer
 Progress = Callable[[float, str], None]
 T = TypeVar("T")
 
-GROUPINGS = ("site", "month", "driver")
 _DAYS_A_PART = 28
 """Fixed, so that results do not depend on the number of workers."""
 _FEWEST_PARTS_FOR_WORKERS = 4
@@ -59,7 +58,7 @@ class Backtest:
         return ours / best if ours is not None and best is not None and best > 1e-6 else None
 
     def by(self, grouping: str) -> list[GroupLine]:
-        """By one of `GROUPINGS`, then by strategy. A session counts in the month of its arrival."""
+        """By `site`, `driver` or `month` of arrival, then by strategy."""
         names, group = np.unique(self._labels(grouping), return_inverse=True)
         counts, asked = np.bincount(group), np.bincount(group, self.case.cars.energy_kwh)
         sums = {

@@ -60,7 +60,8 @@ class _Steering:
         while len(self._to_come) or len(garage.present) or garage.now < self._open_until:
             now = garage.now
             self._view.advance(now)
-            arrived = now >= self._next_plug_in() and self._admit(now)
+            if arrived := now >= self._next_plug_in():
+                self._admit(now)
             news = now >= desk.due_at and desk.refresh(self._sessions())
             if arrived or news or now >= self._next_plan():
                 self._plan(now, everyone=news or self._together)
@@ -86,13 +87,12 @@ class _Steering:
     def _slot_end(self, now: float) -> float:
         return self._slots.start + (self._slots.index(now) + 1) * self._slots.step_s
 
-    def _admit(self, now: float) -> bool:
+    def _admit(self, now: float) -> None:
         count = int(np.searchsorted(self._arrivals, now, "right"))
         cars = self._to_come[:count]
         self._to_come, self._arrivals = self._to_come[count:], self._arrivals[count:]
         self._live.update((car, self._view.plug_in(car)) for car in cars.tolist())
         self._garage.plug_in(cars)
-        return True
 
     def _sessions(self) -> list[LiveSession]:
         """With their meter readings. A car that has left or is full is forgotten."""
