@@ -35,12 +35,8 @@ class FleetFlex:
     """NaN where there is none."""
     days: list[FlexDay]
     assumed_sessions: int
-
-    @property
-    def value_kwh(self) -> float | None:
-        """The mean over the days that have one."""
-        values = [day.value_kwh for day in self.days if day.value_kwh is not None]
-        return float(np.mean(values)) if values else None
+    value_kwh: float | None
+    """Of all the days that have one."""
 
 
 def sessions_flex(
@@ -76,11 +72,15 @@ def sessions_flex(
     )
     battery = flex_battery.fleet_capacity(stays.arrival, stays.departure, each, slots.starts)
     price, cuts = prices.mean_on(slots), [slots.index(edge) for edge in edges[1:-1]]
-    days = [
-        FlexDay(day, float(kwh.mean()), float(kwh.max()), flex_battery.value_kwh(kwh, part))
-        for day, kwh, part in zip(
-            dates, np.split(battery.total_kwh, cuts), np.split(price, cuts), strict=False
-        )
-    ]
+    by_day = zip(dates[:-1], np.split(battery.total_kwh, cuts), np.split(price, cuts), strict=True)
+    days, valued = [], []
+    for day, kwh, part in by_day:
+        value_kwh = flex_battery.value_kwh(kwh, part)
+        days.append(FlexDay(day, float(kwh.mean()), float(kwh.max()), value_kwh))
+        if value_kwh is not None:
+            valued.append((value_kwh, part.sum()))
+    # A day's value is divided by the sum of its prices, so one near 0 would swamp a plain mean.
+    values, price_sums = np.reshape(valued, (-1, 2)).T
+    overall_kwh = float(np.average(values, weights=price_sums)) if valued else None
     connected = flex_battery.while_connected(stays.arrival, stays.departure, 1.0, slots.starts)
-    return FleetFlex(slots, connected, battery, price, days, int(assumed.sum()))
+    return FleetFlex(slots, connected, battery, price, days, int(assumed.sum()), overall_kwh)

@@ -8,14 +8,20 @@ import plotly.graph_objects as go
 from wattherd.decisions.flex_sessions import FleetFlex
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import local_hours
-from wattherd.reports.page import BLUE, GREY, TEAL, Block, Headlines, wall_clock, write_report
+from wattherd.reports.page import BLUE, GREY, TEAL, Block, Headlines, Text, wall_clock, write_report
 from wattherd.reports.studies.page import line, plot, second_axis
 
-_LAST_SLOTS = 14 * 96
+_WEEK_SLOTS = 7 * 96
+_TALLEST_IN_PEAKS = 2
 
 
 def write_flex_report(
-    path: Path, flex: FleetFlex, headlines: list[tuple[str, str]], timezone: str, currency: str
+    path: Path,
+    flex: FleetFlex,
+    headlines: list[tuple[str, str]],
+    notes: list[str],
+    timezone: str,
+    currency: str,
 ) -> None:
     quarter = (local_hours(flex.slots.starts, timezone) * 4).round().astype(int) % 96
 
@@ -39,7 +45,10 @@ def write_flex_report(
         return plot(title, x_title, "kWh", traces, note, yaxis2=second_axis(f"{currency}/MWh"))
 
     series = [flex.battery.charge_kwh, flex.battery.discharge_kwh, flex.price]
-    times = wall_clock(flex.slots.starts[-_LAST_SLOTS:], timezone)
+    priced = ~np.isnan(flex.price)
+    peak = int((flex.battery.total_kwh * (priced if priced.any() else 1)).argmax())
+    weeks = slice(max(peak - _WEEK_SLOTS, 0), peak + _WEEK_SLOTS)
+    times = wall_clock(flex.slots.starts[weeks], timezone)
     note = (
         "Each car counts half of what it could charge beyond its need, each way, as far as its "
         "battery allows. This is a metric, and not power that can be dispatched."
@@ -52,10 +61,15 @@ def write_flex_report(
     meaning = (
         "The value, VoDEB, weighs the battery by how far each price is above the day's lowest."
     )
-    blocks = [
+    top_kwh, axis = _TALLEST_IN_PEAKS * max(day.peak_kwh for day in flex.days), {}
+    if any((day.value_kwh or 0.0) > top_kwh for day in flex.days):
+        axis = {"yaxis_range": [0, top_kwh]}
+        meaning += " Where a day's prices sum to almost 0, it is off the scale."
+    blocks: list[Block] = [
         Headlines(headlines),
+        *([Text("Notes", [f"{each}." for each in notes])] if notes else []),
         battery("The mean day", "Hour", np.arange(96) / 4, [*map(typical, series)], note),
-        battery("The last days", timezone, times, [each[-_LAST_SLOTS:] for each in series], ""),
-        plot("Day by day", "", "kWh", by_day, meaning),
+        battery("Around the peak", timezone, times, [each[weeks] for each in series], ""),
+        plot("Day by day", "", "kWh", by_day, meaning, **axis),
     ]
     write_report(path, "The fleet as one battery", f"{dates[0]} to {dates[-1]}", blocks)

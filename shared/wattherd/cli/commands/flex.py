@@ -64,18 +64,21 @@ def command(
         prices = inputs.prices(sessions.arrival.min() - DAY, sessions.departure.max() + DAY)
     flex = sessions_flex(sessions, prices, zone, time(day_starts), battery_kwh, target_soc)
 
+    notes = []
     if flex.assumed_sessions:
-        notice(
+        notes.append(
             f"{flex.assumed_sessions:,} sessions give no battery or state of charge, and are taken "
             f"to have {battery_kwh:g} kWh and to leave at {target_soc:.0%}"
         )
     if not inputs.price_paths:
-        notice("name a file of prices with --prices to get the battery's value")
+        notes.append("The battery has no value without prices; name a file with --prices")
     elif unvalued := sum(day.value_kwh is None for day in flex.days):
-        notice(
+        notes.append(
             f"{unvalued:,} of {len(flex.days):,} days have no value: their prices are incomplete, "
             "or do not sum to more than 0"
         )
+    for note in notes:
+        notice(note)
     battery, total_kwh = flex.battery, flex.battery.total_kwh
     peak = int(total_kwh.argmax())
     headlines = [
@@ -93,7 +96,7 @@ def command(
     if report is not None:
         from wattherd.reports.flex import write_flex_report
 
-        write_flex_report(report, flex, headlines, zone, prices.currency)
+        write_flex_report(report, flex, headlines, notes, zone, prices.currency)
         notice(f"Wrote the report to {report}")
     if not as_json:
         print_table(("The fleet as one battery", ""), headlines)
