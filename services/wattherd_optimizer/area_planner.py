@@ -10,6 +10,7 @@ from wattherd.decisions.forecast import horizon_prices
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession
+from wattherd.domain.plans import AreaPlan
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
 from wattherd.runtime.service import Context
@@ -56,8 +57,7 @@ class AreaPlanner:
         self._drivers = Drivers(context.settings)
         self.tried_at = self._looked_at = self._due_at = -inf
         self._planned_for: set[object] = set()
-        stored = PlanStore(context.redis).get(area.id)
-        self._previous = stored.plan if stored else None
+        self._previous: AreaPlan | None = None
         self.planned: Planned | None = None
 
     def notice(self, news: Collection[str], now: float) -> None:
@@ -77,11 +77,13 @@ class AreaPlanner:
         settings, sources, area = self._settings, self._sources, self.area
         self._live.refresh()
         sessions = self._sessions()
+        first, planning = self.tried_at == -inf, settings.planning
         self.tried_at, self._planned_for = now, _wants(sessions)
-        planning, previous = settings.planning, self._previous
         every_s = renewal_s(planning) if planning.flexibility else planning.step_minutes * MINUTE
         self._due_at = (now // every_s + 1) * every_s
-        if not sessions and not (previous and previous.sessions):
+        if first and (stored := PlanStore(self._redis).get(area.id)):
+            self._previous = stored.plan
+        if not sessions and not (self._previous and self._previous.sessions):
             return None
 
         horizon = Slots.covering(now - HOUR, now + (planning.horizon_hours + 1) * HOUR)
@@ -106,7 +108,7 @@ class AreaPlanner:
             seen,
             outlook,
             expected=fleet.expected_after(now) if fleet else None,
-            previous=previous,
+            previous=self._previous,
         )
         self._previous, self.planned = plan, Planned(plan, seen, outlook)
         # A learned need is one stage of several, so its deadline asks for the next.

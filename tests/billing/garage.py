@@ -94,4 +94,5 @@ class Garage:
 
 
 def items(month, account):
-    return [(item.kind, str(item.amount)) for item in month.bill_of(account).items]
+    [bill] = (bill for bill in month.bills if bill.account == account)
+    return [(item.kind, str(item.amount)) for item in bill.items]

@@ -229,11 +229,6 @@ def test_a_strike_price_buys_more_than_the_need_while_it_is_cheap():
     assert_kw(replan([eager]), [0, 0, 10, 10, 0, 0])
 
 
-def test_an_extra_cost_steers_a_car_that_may_leave_early():
-    plan = replan([car()], extra_per_mwh=lambda slots: 50.0 * np.arange(slots.count)[None])
-    assert_kw(plan, [10, 0, 0, 0, 0, 0])
-
-
 def test_a_replan_keeps_its_choice_among_equal_prices():
     flat = {"prices": hourly([30] * 6)}
     before = replace(replan([car()], outlook=flat), kw=np.array([[0, 0, 0, 3, 7, 0.0]]))

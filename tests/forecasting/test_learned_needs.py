@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from tests.forecasting.synthetic import OSLO, at, commuters, prices
 from wattherd.decisions.forecast import learn_habits
-from wattherd.decisions.needs import Stakes, expect, learned_need, learned_stages, left_chance
+from wattherd.decisions.needs import Stakes, expect, learned_need, learned_stages
 from wattherd.domain.needs import LiveSession, Request, resolve_need
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
-from wattherd.domain.time import DAY, HOUR, Slots, local_hours
+from wattherd.domain.time import DAY, HOUR, local_hours
 from wattherd.forecasting.distribution import Joint
 from wattherd.forecasting.waiting import UNDER_HALF_KWH, best_slots, stage_ends
 
@@ -84,10 +84,11 @@ def test_departure_keeps_to_the_clock_when_it_changes():
 
 def test_the_stay_and_the_energy_so_far_update_the_forecast():
     expected = expect(car("night-shift"), HABITS, "flats", SETTINGS)
-    night = Slots(at("2019-11-20", 3), HOUR, 12)
-    assert left_chance(expected, NOW, night)[0] > 0.9
-    still_there = left_chance(expected, at("2019-11-20", 3), night)
-    assert still_there[0] < 0.05 and still_there[-1] > 0.9 and (np.diff(still_there) >= 0).all()
+    late = at("2019-11-20", 3)
+    night = late + HOUR * (np.arange(12) + 0.5)
+    assert expected.departure.given_above(NOW).above(night)[0] < 0.1
+    stays = expected.departure.given_above(late).above(night)
+    assert stays[0] > 0.95 and stays[-1] < 0.1 and (np.diff(stays) <= 0).all()
     assert 20 < expected.given(NOW, 20).energy_kwh.quantile(0.5) < 40
 
 

@@ -21,12 +21,13 @@ from wattherd.domain.grid_events import (
     shed_to_kw,
 )
 from wattherd.domain.needs import LiveSession
-from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, Slots, utc_offsets
+from wattherd.domain.tariffs import Hours, within
+from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, Slots
 
 SHORT_NOTICE_S = HOUR
 BASELINE_MARGIN_S = 6 * HOUR
 """The baseline is also fixed around an event, since a revision would find the plan changed."""
-_THURSDAY = 3
+_WEEKEND = (Hours(days="weekends"),)
 
 
 def next_revision(held: EventRecord | None, event: GridEvent, now: float) -> GridEvent | None:
@@ -88,10 +89,8 @@ def planned_kw(
             kw += _mean_kw(plan.kw_of(session.id), np.clip(plan.slots.edges, *window), edges)
         else:
             kw += session.power_kw or 0.0
-    if in_force is None:
-        return np.maximum(kw, 0.0)
-    plan = in_force.plan
-    if expected:
+    if in_force and expected:
+        plan = in_force.plan
         kw += _mean_kw(plan.expected_kw, np.maximum(plan.slots.edges, plan.made_at), edges)
     return np.maximum(kw, 0.0)
 
@@ -117,7 +116,7 @@ def usual_kw(
     for period in (period for record in events for period in record.periods):
         undisturbed &= (past.starts >= period.end) | (past.starts + past.step_s <= period.start)
     then, quarter = area.quarter_of_day(past.starts), area.quarter_of_day(slots.starts)
-    was_weekend, weekend = (_weekend(each.starts, area.timezone) for each in (past, slots))
+    was_weekend, weekend = (within(_WEEKEND, each.starts, area.timezone) for each in (past, slots))
 
     def mean(chosen: Bools) -> Floats:
         count = np.bincount(then[chosen], minlength=96)
@@ -130,10 +129,6 @@ def usual_kw(
         kw = np.where(np.isnan(kw), mean(wider), kw)
     usual: Floats = np.maximum(np.nan_to_num(kw), 0.0)
     return usual
-
-
-def _weekend(instants: Floats, timezone: str) -> Bools:
-    return ((instants + utc_offsets(instants, timezone)) // DAY + _THURSDAY) % 7 >= 5
 
 
 def fixed_baseline(

@@ -153,14 +153,6 @@ def learned_stages(
     return [need(kwh, done_at + margin_s) for kwh, done_at in stages]
 
 
-def left_chance(expected: DriverForecast, now: float, slots: Slots) -> Floats:
-    """The chance that a car that is there at `now` has left by the middle of each slot.
-
-    Times `Stakes.loss_per_mwh`, it is a cost by slot for a planner that takes one.
-    """
-    return 1 - expected.departure.given_above(now).above(slots.starts + slots.step_s / 2)
-
-
 def _stages(
     expected: DriverForecast,
     now: float,

@@ -1,13 +1,12 @@
 """Re-plan an area: the one step that the live optimizer and the backtest both take."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wattherd.decisions import plan_phases
 from wattherd.decisions.plan_problem import Outlook, Wishes, area_problem
-from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.plans import AreaPlan
@@ -19,7 +18,7 @@ from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.planning import Cars, NeedsGeneralModelError, Plan, Problem, plan
 
-__all__ = ["ConnectedCar", "Outlook", "plan_area"]
+__all__ = ["ConnectedCar", "Outlook", "as_cars", "plan_area", "present_soc", "with_every_price"]
 
 _QUOTED, _CONNECTED, _EXPECTED = range(3)
 _NOTICEABLE_KWH = 1e-3
@@ -47,12 +46,10 @@ def plan_area(
     *,
     expected: Sessions | None = None,
     previous: AreaPlan | None = None,
-    extra_per_mwh: Callable[[Slots], Floats] | None = None,
 ) -> AreaPlan:
     """The plan from `now` on. Raises `SolverError` if there is none: keep the previous one then.
 
     `expected` cars share the position and the limits, and get only what the connected leave.
-    `extra_per_mwh` gives, by connected car and slot, a further cost that steers its charging.
     """
     planning, count = settings.planning, len(connected)
     horizon = now + planning.horizon_hours * HOUR
@@ -70,15 +67,11 @@ def plan_area(
     there -= np.maximum(cars.start[:count, None], edges[:-1])
     there = np.maximum(there, 0.0) / np.diff(edges)
 
-    def for_all_cars(table: Floats) -> Floats:
-        return np.vstack([table, np.zeros((len(cars) - count, slots.count))])
-
     ids = tuple(car.session.id for car in connected)
-    problem = replace(
-        problem,
-        previous_kw=None if previous is None else for_all_cars(previous.kw_on(ids, slots) * there),
-        extra_per_mwh=None if extra_per_mwh is None else for_all_cars(extra_per_mwh(slots)),
-    )
+    if previous is not None:
+        previous_kw = np.zeros((len(cars), slots.count))
+        previous_kw[:count] = previous.kw_on(ids, slots) * there
+        problem = replace(problem, previous_kw=previous_kw)
     later_kw, tight = np.zeros(slots.count), False
     if plan_phases.is_uneven(problem):
         problem, later_kw = plan_phases.without_later_cars(problem, count)

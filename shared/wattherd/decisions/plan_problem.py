@@ -14,6 +14,7 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.tariffs import Hours, Tariff, within
 from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_day, utc_offsets
+from wattherd.market.imbalance import spread_prices
 from wattherd.planning import Baseline, Batteries, Cars, Grid, PeakCharge, Problem, Restraint
 from wattherd.planning.contracts import contract_restraint
 from wattherd.planning.problem import operator_limit_kw
@@ -224,12 +225,13 @@ def _position(
         known = otherwise if given is None else given.mean_on(slots)
         return np.where(np.isnan(known), otherwise, known)
 
-    spread, fee = portfolio.imbalance.spread * np.abs(spot), portfolio.charges.imbalance_fee_per_mwh
+    short, long = spread_prices(spot, portfolio.imbalance)
+    fee = portfolio.charges.imbalance_fee_per_mwh
     return Baseline.position(
         given_or(outlook.position_kw, np.full(slots.count, np.nan)),
         with_vat * spot,
-        with_vat * (given_or(outlook.short_price, spot + spread) + fee),
-        with_vat * (given_or(outlook.long_price, spot - spread) - fee),
+        with_vat * (given_or(outlook.short_price, short) + fee),
+        with_vat * (given_or(outlook.long_price, long) - fee),
     )
 
 

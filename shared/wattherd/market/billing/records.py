@@ -152,6 +152,3 @@ class BilledMonth(_Record):
     def unbilled(self) -> Decimal:
         """The month's cost that no driver pays; negative where flat prices or quotes earn more."""
         return self.cost - (self.total - self.corrections)
-
-    def bill_of(self, account: str) -> Bill | None:
-        return next((bill for bill in self.bills if bill.account == account), None)
