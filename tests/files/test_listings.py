@@ -61,6 +61,11 @@ def test_a_title_that_names_a_field_is_not_the_header(tmp_path):
     assert table.rows == {3: {"id": "north", "limit_a": 63}}
 
 
+def test_a_row_of_units_counts_for_its_columns(tmp_path):
+    table = read_fleet_table(save(tmp_path, "id,limit_kw\n,W\nnorth,40000\n"), SITE_COLUMNS)
+    assert table.rows == {3: {"id": "north", "limit_kw": 40}}
+
+
 @pytest.mark.parametrize(
     "text",
     [

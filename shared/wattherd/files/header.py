@@ -61,19 +61,21 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header:
         first = is_data.index(True) if widest_data else 0
         return Header([""] * max(map(len, rows[first:]), default=0), None, first)
     names, below = list(rows[best]), best + 1
-    if below < len(rows) and not values[below] and _is_units_row(filled[below]):
-        pairs = zip_longest(names, (unit.strip(" []()") for unit in rows[below]), fillvalue="")
-        return Header(
-            [f"{name} [{unit}]" if unit else name for name, unit in pairs], best, below + 1
-        )
+    if below < len(rows) and not values[below] and is_units_row(filled[below]):
+        return Header(with_units(names, rows[below]), best, below + 1)
     return Header(names, best, below)
+
+
+def with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:
+    pairs = zip_longest(names, (unit.strip(" []()") for unit in units), fillvalue="")
+    return [f"{name} [{unit}]" if unit else name for name, unit in pairs]
 
 
 def _is_unit(cell: str) -> bool:
     return bool(_UNIT_CELL.fullmatch(plain(cell).strip()))
 
 
-def _is_units_row(cells: Sequence[str]) -> bool:
+def is_units_row(cells: Sequence[str]) -> bool:
     return bool(cells) and 2 * sum(map(_is_unit, cells)) >= len(cells)
 
 

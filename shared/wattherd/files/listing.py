@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
-from wattherd.files.header import HEAD_ROWS
+from wattherd.files.header import HEAD_ROWS, count_values, is_units_row, with_units
 from wattherd.files.names import key, listed
 from wattherd.files.sheets import Row
 from wattherd.files.source import open_sources
@@ -95,7 +95,15 @@ def _from_header(path: Path, field_of: FieldOf) -> tuple[Row, Iterator[Row]]:
             f"such a row; it has {listed(first)}"
         )
         raise InputError(cause, file=path, line=line)
-    return head[headers[0]], chain(head[headers[0] + 1 :], rows)
+    (line, header), *below = head[headers[0] :]
+    if below and _gives_units(below[0][1], list(map(field_of, header)).index("id")):
+        header = with_units(header, below.pop(0)[1])
+    return (line, header), chain(below, rows)
+
+
+def _gives_units(cells: list[str], id_column: int) -> bool:
+    has_id = any(cell.strip("-") for cell in cells[id_column : id_column + 1])
+    return not has_id and not count_values(cells) and is_units_row(list(filter(None, cells)))
 
 
 def _filled_rows(path: Path, field_of: FieldOf) -> Iterator[Row]:
