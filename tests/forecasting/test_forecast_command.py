@@ -111,8 +111,8 @@ def test_it_needs_a_file_and_overwrites_none(cli, files):
 
 def test_pjm_prices_are_forecast_within_the_target(cli_json, real_data):
     path = real_data / "prices/epftoolbox_PJM_2016-12_2018-12.csv.gz"
-    result = cli_json("forecast", "--prices", path, "--from", "2017-12-26", "--to", "2018-12-24")
-    score = result["scores"]["price"]
+    year = "--from", "2017-12-26", "--to", "2018-12-24"
+    score = cli_json("forecast", "--prices", path, *year, "--scenarios", 1)["scores"]["price"]
     assert score["count"] == 364 * 96 and score["naive_mae"] == pytest.approx(5.14, abs=0.01)
     assert score["mae"] <= 4.2
 

@@ -144,9 +144,9 @@ def _each(jobs: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:
 
 def _score(case: Case, days: list[date]) -> list[DayAhead]:
     sessions = replace(case.sessions, site=case.site_name)
-    forecast = case.settings.forecast.model_copy(
-        update={"arrivals_from": None, "arrivals_until": None}
-    )
+    # Scores rest on the quantiles, which are the same however many scenarios are made.
+    unbounded = {"arrivals_from": None, "arrivals_until": None, "scenarios": 1}
+    forecast = case.settings.forecast.model_copy(update=unbounded)
     settings = case.settings.model_copy(update={"forecast": forecast})
     replay = Replay(settings, case.portfolio, case.prices or None, sessions)
     return [DayAhead(day, scores=replay.day_ahead(day).scores) for day in days]
