@@ -112,7 +112,9 @@ def _mean_day(result: Backtest, currency: str) -> page.Plot:
     plot = go.Figure(layout=layout)
     for name, account in result.accounts.items():
         kw = np.bincount(part, account.kw, count) / days
-        plot.add_trace(page.steps(name, hours, kw, _COLOURS[name]))
+        # With declared needs the oracle's line lies on ours, and would hide it.
+        dash = "dash" if name == "oracle" else "solid"
+        plot.add_trace(page.steps(name, hours, kw, _COLOURS[name], dash))
     price = case.terms.by_slot(case.terms.price_per_mwh)
     known = ~np.isnan(price)
     mean = np.bincount(part[known], price[known], count) / np.maximum(
