@@ -1,10 +1,12 @@
 """Plays the power exchange: publishes each day's prices around 13:00 on the day before."""
 
-from datetime import date, time, timedelta
+from dataclasses import dataclass
+from datetime import time, timedelta
+from math import inf
 
 from wattherd.domain.series import Prices
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import local_day, local_instant
+from wattherd.domain.time import HOUR, QUARTER_HOUR, local_day, local_instant
 from wattherd.runtime.messages import PriceList
 from wattherd.runtime.service import Message, message
 from wattherd.simulation import synthetic
@@ -13,22 +15,31 @@ RESULTS_AT = time(12, 55)
 PAST_DAYS = 28
 
 
+@dataclass
 class Exchange:
-    def __init__(self, portfolio: Portfolio, prices: Prices | None, seed: int) -> None:
-        self._portfolio, self._prices, self._seed = portfolio, prices, seed
-        self._published: date | None = None
+    portfolio: Portfolio
+    prices: Prices | None
+    """None for synthetic ones."""
+    seed: int
+    repeat_s: float = inf
+    """The broker keeps nothing for a forecaster that has never subscribed."""
+    by_the_hour: bool = False
+    """Each hour's price comes just before it, so that a drill's short outage is felt."""
+    _published: tuple[float, float] | None = None
 
     def publish(self, now: float) -> list[Message]:
-        zone = self._portfolio.timezone
+        zone = self.portfolio.timezone
         today = local_day(now, zone)
         last = today + timedelta(days=int(now >= local_instant(today, zone, RESULTS_AT)))
-        if last == self._published:
-            return []
-        first = self._published or today - timedelta(days=PAST_DAYS)
-        self._published = last
-        prices = self._prices or synthetic.prices(first, last, zone, self._seed)
         end = local_instant(last + timedelta(days=1), zone)
+        if self.by_the_hour:
+            end = ((now + QUARTER_HOUR) // HOUR + 1) * HOUR
+        if self._published == (end, now // self.repeat_s):
+            return []
+        self._published = end, now // self.repeat_s
+        first = today - timedelta(days=PAST_DAYS)
+        prices = self.prices or synthetic.prices(first, last, zone, self.seed)
         if not len(due := prices.between(local_instant(first, zone), end)):
             return []
-        price_list = PriceList.of(due).model_copy(update={"currency": self._portfolio.currency})
-        return [message("portfolios", self._portfolio.id, "prices", price_list)]
+        price_list = PriceList.of(due).model_copy(update={"currency": self.portfolio.currency})
+        return [message("portfolios", self.portfolio.id, "prices", price_list)]

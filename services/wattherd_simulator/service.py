@@ -29,6 +29,8 @@ from wattherd_simulator.ocpp.fleet import OcppChargers
 from wattherd_simulator.world import World
 
 METER_INTERVAL_S = 1.0
+REPEAT_PRICES_S = 15.0
+"""In real time."""
 
 
 class Simulator(Service):
@@ -67,7 +69,12 @@ class Simulator(Service):
         if played.sessions:
             self._world.expect(self._replayed(read_sessions([played.sessions]).data))
         prices = read_prices([played.prices]).data if played.prices else None
-        self._exchanges = [Exchange(p, prices, played.seed) for p in settings.portfolios]
+        stepped = settings.clock.kind == "stepped"
+        repeat_s = inf if stepped else REPEAT_PRICES_S * context.clock.speed
+        self._exchanges = [
+            Exchange(portfolio, prices, played.seed, repeat_s, by_the_hour=played.waits_for_drill)
+            for portfolio in settings.portfolios
+        ]
         Gauge(
             "wattherd_simulator_limit_exceeded_joules",
             "Energy that the simulated meters saw above a hard limit",
@@ -106,6 +113,9 @@ class Simulator(Service):
 
     def _obey(self, order: Order, now: float) -> None:
         self._mischief.take(order)
+        self._ocpp.take(order)
+        if order.caps:
+            self._world.judge_caps(order.caps)
         if order.kind == "open":
             self._world.opens_at = now
         if order.kind == "close":
@@ -116,7 +126,10 @@ class Simulator(Service):
         for firmware in self._firmware.values():
             firmware.report(now)
         if self._played.sessions:
-            log = SimulatedMeters.of(self._world.witnesses, self._world.delivered_kwh)
+            world = self._world
+            log = SimulatedMeters.of(
+                world.witnesses, world.delivered_kwh, [w for w, _ in world.capped]
+            )
             log.write(self.context.settings.servers.state_dir)
 
     def _replayed(self, sessions: Sessions) -> Sessions:

@@ -3,11 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area
+from wattherd.domain.grid_events import EventPeriod, GridEvent
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import HOUR
 from wattherd.simulation.cars import Batteries, draw
@@ -33,6 +35,8 @@ class World:
         self._tick: int | None = None
         self.opens_at = -math.inf
         self.witnesses = [Witness(area, buildings) for area in areas]
+        self.capped: list[tuple[Witness, EventPeriod]] = []
+        """Each sees one period, with its cap as the node's only limit."""
         self.delivered_kwh: dict[tuple[str, str], float] = {}
         """Net energy by charger and session."""
 
@@ -40,6 +44,14 @@ class World:
         """Sessions in order of arrival, each on the charger that its `station` names."""
         for row, station in enumerate(sessions.station):
             self._coming.append((station, stay_of(sessions, row, self._bays[station][0].charger)))
+
+    def judge_caps(self, caps: GridEvent) -> None:
+        whole = next(witness for witness in self.witnesses if caps.node in witness.area.nodes)
+        area, unlimited = whole.area, dict.fromkeys(("limit_kw", "limit_a", "export_limit_kw"))
+        for period in caps.periods:
+            nodes = {id: node.model_copy(update=unlimited) for id, node in area.nodes.items()}
+            nodes[caps.node] = nodes[caps.node].model_copy(update={"limit_kw": period.limit_kw})
+            self.capped.append((Witness(replace(area, nodes=nodes), whole.buildings), period))
 
     def advance(self, now: float) -> None:
         last = math.floor(now / self._tick_s)
@@ -102,9 +114,16 @@ class World:
             key = bay.charger.id, stay.name
             self.delivered_kwh[key] = self.delivered_kwh.get(key, 0.0) + net_kwh
         for witness in self.witnesses:
-            here = [i for i, bay in enumerate(bays) if bay.charger.id in witness.area.chargers]
-            cars_here = [(bays[i].charger, bays[i].phases_in_use) for i in here]
-            witness.see(times, self._tick_s, cars_here, kw[:, here])
+            self._show(witness, times, kw)
+        for witness, period in self.capped:
+            if (within := (times >= period.start) & (times < period.end)).any():
+                self._show(witness, times[within], kw[within])
+
+    def _show(self, witness: Witness, times: Floats, kw: Floats) -> None:
+        bays = self.occupied
+        here = [i for i, bay in enumerate(bays) if bay.charger.id in witness.area.chargers]
+        cars = [(bays[i].charger, bays[i].phases_in_use) for i in here]
+        witness.see(times, self._tick_s, cars, kw[:, here])
 
     def close(self, now: float) -> None:
         """Everyone leaves, and nobody else comes."""

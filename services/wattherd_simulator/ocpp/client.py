@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Awaitable, Callable
 from itertools import count
+from math import inf
 from typing import Any
 from urllib.parse import quote
 
@@ -29,6 +30,15 @@ class Client:
         self._awaited: str | None = None
         self._queued = asyncio.Event()
         self._sent = self._handled = 0
+        self._cut, self._cut_until = asyncio.Event(), -inf
+        self._is_repeat = False
+        self.repeats_until = -inf
+        """Until then it sends each call twice, as if the first answer had been lost."""
+
+    def cut_off(self, until: float) -> None:
+        """The line goes dead, with no word to the gateway. Call it on the event loop."""
+        self._cut_until = until
+        self._cut.set()
 
     def frames(self) -> tuple[int, int]:
         """A connection or a call that is still to be made counts as a frame under way."""
@@ -44,6 +54,7 @@ class Client:
 
         point.wake, complained = wake, False
         while True:
+            await self._wait_for_the_line()
             try:
                 async with connect(
                     f"{await find_gateway()}/{quote(point.id, safe='')}",
@@ -72,10 +83,24 @@ class Client:
         self._socket, point.offline_since = socket, None
         self._queued.set()
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._call(socket))
-            while True:
-                await self._handle(socket, json.loads(await socket.recv()))
-                self._handled += 1
+            talking = tasks.create_task(self._call(socket)), tasks.create_task(self._hear(socket))
+            await self._cut.wait()
+            for task in talking:
+                task.cancel()
+        point.offline_since = self._clock.now()
+        socket.transport.pause_reading()
+        await self._wait_for_the_line()
+        socket.transport.abort()
+
+    async def _wait_for_the_line(self) -> None:
+        while (left_s := self._cut_until - self._clock.now()) > 0:
+            await asyncio.sleep(left_s / self._clock.speed)
+        self._cut.clear()
+
+    async def _hear(self, socket: ClientConnection) -> None:
+        while True:
+            await self._handle(socket, json.loads(await socket.recv()))
+            self._handled += 1
 
     async def _call(self, socket: ClientConnection) -> None:
         while await self._queued.wait():
@@ -95,8 +120,12 @@ class Client:
         elif frame[1] == self._awaited:
             if frame[0] == ERROR and frame[2] == "InternalError":
                 await asyncio.sleep(RETRY_S)
-            elif (then := self._point.queue.popleft().then) and frame[0] == RESULT:
-                then(frame[2])
+            elif not self._is_repeat and self._clock.now() < self.repeats_until:
+                self._is_repeat = True
+            else:
+                self._is_repeat, then = False, self._point.queue.popleft().then
+                if then and frame[0] == RESULT:
+                    then(frame[2])
             self._awaited = None
             self._queued.set()
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from wattherd.runtime import topics
+from wattherd.runtime.drill.orders import Order
 from wattherd.runtime.messages import Event
 from wattherd.runtime.service import Context, Message
 from wattherd.runtime.store.connection import STORE_ERRORS
@@ -39,6 +40,13 @@ class OcppChargers:
         """Call it on the event loop."""
         self._loop = asyncio.get_running_loop()
         self._tasks = [asyncio.create_task(c.run(self._gateway)) for c in self._clients]
+
+    def take(self, order: Order) -> None:
+        for id, client in zip(self.chargers, self._clients, strict=True):
+            if order.kind == "scramble":
+                client.repeats_until = order.until
+            elif order.kind == "cut-off" and id in order.chargers:
+                self._loop.call_soon_threadsafe(client.cut_off, order.until)
 
     def frames(self) -> tuple[int, int]:
         if not self._clients:

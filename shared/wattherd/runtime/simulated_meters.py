@@ -24,17 +24,21 @@ class SimulatedMeters(BaseModel):
 
     @classmethod
     def of(
-        cls, witnesses: Sequence[Witness], delivered_kwh: Mapping[tuple[str, str], float]
+        cls,
+        witnesses: Sequence[Witness],
+        delivered_kwh: Mapping[tuple[str, str], float],
+        of_caps: Sequence[Witness] = (),
     ) -> "SimulatedMeters":
+        judges = [*witnesses, *of_caps]
         minute_kwh: dict[int, float] = {}
         for witness in witnesses:
             for minute, kwh in witness.minute_kwh.items():
                 minute_kwh[minute] = minute_kwh.get(minute, 0.0) + kwh
         return cls(
             peak_kw={witness.area.id: witness.peak_kw for witness in witnesses},
-            exceeded_kwh=sum(witness.exceeded_kwh for witness in witnesses),
-            breaches=sum(witness.breaches for witness in witnesses),
-            first_breaches=[text for witness in witnesses for text in witness.first_breaches],
+            exceeded_kwh=sum(witness.exceeded_kwh for witness in judges),
+            breaches=sum(witness.breaches for witness in judges),
+            first_breaches=[text for witness in judges for text in witness.first_breaches],
             minute_kwh=minute_kwh,
             session_kwh={session_id(*key): kwh for key, kwh in delivered_kwh.items()},
         )

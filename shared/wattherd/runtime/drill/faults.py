@@ -9,18 +9,24 @@ from dataclasses import dataclass
 from functools import partial
 from urllib.parse import urlsplit
 
-from wattherd.domain.time import DAY
-from wattherd.runtime.drill import stalling
+from wattherd.domain.time import DAY, HOUR
+from wattherd.runtime.drill import checkups, stalling
 from wattherd.runtime.drill.observer import Observer
 from wattherd.runtime.drill.orders import Order, OrderKind
-from wattherd.runtime.drill.stage import SPEED
+from wattherd.runtime.drill.stage import SPEED, chargers
 from wattherd.runtime.launcher import SERVERS, Stack
 from wattherd.runtime.servers import wait_for_port
 
-# Real seconds. Five outlast a lease, and eighteen a command.
-SHORT_S = (0.2, 0.5, 1.0, 2.0, 5.0)
-LONG_S = 18.0
-LONG_SHARE = 0.04
+# Real seconds. Two outlast a meter's reading, five a lease, and eighteen a command.
+USUAL_S = (0.2, 0.5, 1.0, 2.0, 5.0) * 5 + (18.0,)
+ORDERED_S: dict[OrderKind, tuple[float, ...]] = {
+    "cut-off": (2.0, 5.0, 18.0),
+    "scramble": (2.0, 5.0),
+    "no-meter": (2.0, 5.0),
+    "no-prices": (0.2,),
+}
+NO_PRICES_S = 2 * HOUR
+"""On the drill's clock: until the present has no price. Other faults go on meanwhile."""
 
 
 @dataclass(frozen=True)
@@ -28,14 +34,15 @@ class Fault:
     name: str
     parts: frozenset[str]
     """What it breaks; two faults at once never share a part."""
-    during: Callable[[float], AbstractContextManager[None]]
-    """Given how long it will last."""
+    seconds: float
+    during: Callable[[], AbstractContextManager[None]]
+    waits_to_bite: bool = False
+    """It begins only once it is seen to have an effect, for which the rest must still work."""
 
 
 class Saboteur:
-    def __init__(self, stack: Stack, observer: Observer, native: list[str], seed: int) -> None:
-        self._stack, self._observer, self._native = stack, observer, native
-        self._rng = random.Random(seed)
+    def __init__(self, stack: Stack, observer: Observer, seed: int) -> None:
+        self._stack, self._observer, self._rng = stack, observer, random.Random(seed)
 
     def deck(self) -> Iterator[Fault]:
         """Every kind of fault in turn, for ever. Any few in a row are of different sorts."""
@@ -54,41 +61,45 @@ class Saboteur:
             while any(piles):
                 yield from (pile.pop() for pile in piles if pile)
 
-    def duration_s(self) -> float:
-        return LONG_S if self._rng.random() < LONG_SHARE else self._rng.choice(SHORT_S)
-
     def _on(self, how: str, group: list[str], *, every: bool = False) -> Fault:
         names = group if every else [self._rng.choice(group)]
         during = {"kill": self._killed, "pause": self._paused, "restart": self._stopped}[how]
-        role = group[0].partition("#")[0]
-        return Fault(f"{how} {'every ' * every}{role}", frozenset(group), partial(during, names))
+        name = f"{how} {'every ' * every}{group[0].partition('#')[0]}"
+        return Fault(name, frozenset(group), self._rng.choice(USUAL_S), partial(during, names))
 
     def _others(self) -> list[Fault]:
-        kinds: tuple[OrderKind, ...] = ("cut-off", "scramble", "no-prices", "no-meter")
-        # The broker carries these orders, so it stays up meanwhile.
-        faults = [Fault(k, frozenset([k, "mosquitto"]), partial(self._ordered, k)) for k in kinds]
-        optimizers = frozenset(name for name in self._stack.children if "optimizer" in name)
-        faults.append(Fault("stall the solver", optimizers, self._stalled))
+        faults, ids = [], [charger.id for charger in chargers()]
+        for kind, choices_s in ORDERED_S.items():
+            seconds = self._rng.choice(choices_s)
+            some = tuple(self._rng.sample(ids, self._rng.randint(1, len(ids))))
+            # The broker carries these orders, so it stays up meanwhile.
+            parts = frozenset([kind, "mosquitto"])
+            faults.append(Fault(kind, parts, seconds, partial(self._ordered, kind, seconds, some)))
+        optimizers = [name for name in self._stack.children if "optimizer" in name]
+        biting = [("stall the solver", optimizers, self._stalled)]
         if hasattr(resource, "prlimit"):
-            faults.append(Fault("fill the archive's disk", frozenset(["ledger"]), self._disk_full))
-        return faults
+            biting.append(("fill the archive's disk", ["ledger"], self._disk_full))
+        return faults + [
+            Fault(name, frozenset(parts), self._rng.choice(USUAL_S), during, waits_to_bite=True)
+            for name, parts, during in biting
+        ]
 
     @contextmanager
-    def _killed(self, names: list[str], _: float) -> Iterator[None]:
+    def _killed(self, names: list[str]) -> Iterator[None]:
         for name in names:
             self._stack.children[name].process.kill()
         yield
         self._bring_back(names)
 
     @contextmanager
-    def _stopped(self, names: list[str], _: float) -> Iterator[None]:
+    def _stopped(self, names: list[str]) -> Iterator[None]:
         for name in names:
             self._stack.children[name].process.terminate()
         yield
         self._bring_back(names)
 
     @contextmanager
-    def _paused(self, names: list[str], _: float) -> Iterator[None]:
+    def _paused(self, names: list[str]) -> Iterator[None]:
         for name in names:
             self._stack.children[name].process.send_signal(signal.SIGSTOP)
         try:
@@ -108,31 +119,39 @@ class Saboteur:
         wait_for_port(child, str(url.hostname), url.port or 0)
 
     @contextmanager
-    def _ordered(self, kind: OrderKind, seconds: float) -> Iterator[None]:
-        chargers = tuple(self._rng.sample(self._native, self._rng.randint(1, len(self._native))))
-        until = self._observer.clock.now() + seconds * SPEED
-        self._observer.order(Order(kind=kind, until=until, chargers=chargers))
+    def _ordered(self, kind: OrderKind, seconds: float, some: tuple[str, ...]) -> Iterator[None]:
+        lasts_s = NO_PRICES_S if kind == "no-prices" else seconds * SPEED
+        until = self._observer.clock.now() + lasts_s
+        self._observer.order(Order(kind=kind, until=until, chargers=some))
         yield
 
     @contextmanager
-    def _stalled(self, _: float) -> Iterator[None]:
-        flag = self._stack.config.with_name(stalling.FLAG)
+    def _stalled(self) -> Iterator[None]:
+        flag, proof = map(self._stack.config.with_name, (stalling.FLAG, stalling.PROOF))
+        proof.unlink(missing_ok=True)
         flag.touch()
         try:
+            self._observer.expect("the solver to stall", proof.exists)
             yield
         finally:
             flag.unlink()
 
     @contextmanager
-    def _disk_full(self, seconds: float) -> Iterator[None]:
+    def _disk_full(self) -> Iterator[None]:
         """The ledger may write no byte to any file, while it has an old day to archive."""
-        pid = self._stack.children["ledger"].process.pid
+        observer, pid = self._observer, self._stack.children["ledger"].process.pid
+        failures = checkups.archive_failures(self._stack)
+
+        def has_failed() -> bool:
+            observer.ask_to_settle()
+            observer.wait(0.3)
+            return checkups.archive_failures(self._stack) > failures
+
         _, hard = before = resource.prlimit(pid, resource.RLIMIT_FSIZE)
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, hard))
-        self._observer.deliver_old_session(self._observer.clock.now() - 4 * DAY)
         try:
-            self._observer.wait(0.5)
-            self._observer.ask_to_settle()
+            observer.deliver_old_session(observer.clock.now() - 4 * DAY)
+            observer.expect("the archive to fail", has_failed)
             yield
         finally:
             resource.prlimit(pid, resource.RLIMIT_FSIZE, before)

@@ -6,7 +6,9 @@ from itertools import count
 
 from redis import Redis
 
+from wattherd.domain.errors import SetupError
 from wattherd.domain.grid import Charger
+from wattherd.domain.grid_events import GridEvent, GridReceipt
 from wattherd.domain.ids import session_id
 from wattherd.domain.needs import Request
 from wattherd.domain.positions import Bid
@@ -15,8 +17,9 @@ from wattherd.domain.time import HOUR
 from wattherd.runtime import topics
 from wattherd.runtime.bus.threaded import ThreadedBus
 from wattherd.runtime.clock import make_clock
+from wattherd.runtime.drill import checkups
 from wattherd.runtime.drill.orders import ORDERS_TOPIC, Order
-from wattherd.runtime.drill.stage import AREAS, PORTFOLIO
+from wattherd.runtime.drill.stage import AREAS, PORTFOLIO, chargers
 from wattherd.runtime.launcher import Stack
 from wattherd.runtime.messages import Ack, Command, Event, Receipt
 from wattherd.runtime.service import Message, message
@@ -25,6 +28,7 @@ from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.plans import PlanStore
 
 RESEND_S = 0.5
+PATIENCE_S = 60.0
 PROBES = {f"probe-{area}": area for area in AREAS}
 LATECOMER = "latecomer"
 """A charger whose sessions arrive days late, and so go straight on to the archive."""
@@ -33,17 +37,20 @@ LATECOMER = "latecomer"
 class Observer:
     def __init__(self, stack: Stack, settings: Settings, redis: Redis) -> None:
         self.clock, self._plans = make_clock(settings.clock), PlanStore(redis)
+        self._stack, self._fleet = stack, [charger.id for charger in chargers()]
         fleet = FleetStore(redis, settings)
         for charger, node in (PROBES | {LATECOMER: AREAS[0]}).items():
             # They never acknowledge, and so count at their rating, which is next to nothing.
             fleet.put_charger(Charger(id=charger, node=node, max_kw=0.1, min_a=0))
         self._operator = ThreadedBus(stack.mqtt_url, "", persistent=False)
-        self._operator.connect([topics.PREFIX + "chargers/#", topics.every("portfolios", "bid")])
+        answers = topics.every("portfolios", "bid"), topics.every("areas", "grid-receipt")
+        self._operator.connect([topics.PREFIX + "chargers/#", *answers])
         as_chargers = stack.secrets.mqtt_url(stack.bare_urls["mqtt_url"], "simulator")
         self._chargers = ThreadedBus(as_chargers, "", persistent=False)
         self._chargers.connect([])
         self._numbers = count()
         self._unanswered: dict[tuple[str, str], Message] = {}
+        self._unanswered_caps: GridEvent | None = None
         self._resent_at = 0.0
         self._commanded: dict[str, str | None] = {}
         self._heard_at: dict[str, float] = {}
@@ -75,6 +82,8 @@ class Observer:
                 self._resent_at = time.monotonic()
                 for event in self._unanswered.values():
                     self._chargers.publish(event)
+                if caps := self._unanswered_caps:
+                    self._operator.publish(message("areas", caps.node, "grid-event", caps))
             try:
                 if until():
                     return True
@@ -82,8 +91,17 @@ class Observer:
                 pass
         return False
 
-    def await_control(self, patience_s: float, ocpp_chargers: list[str]) -> float:
-        """Seconds until a new car in each area is commanded and planned, and OCPP is heard."""
+    def expect(self, what: str, until: Callable[[], object]) -> None:
+        if not self.wait(PATIENCE_S, until):
+            raise SetupError(f"the drill waited in vain for {what}; see {self._stack.logs}")
+
+    def send_caps(self, caps: GridEvent, patience_s: float) -> bool:
+        """True once the grid service has accepted them. A repeat changes nothing."""
+        self._unanswered_caps, self._resent_at = caps, 0.0
+        return self.wait(patience_s, lambda: self._unanswered_caps is None)
+
+    def await_control(self, caps: GridEvent) -> float:
+        """Seconds until new cars are commanded and planned, and chargers and services answer."""
         began, name, now = time.monotonic(), f"probe-{next(self._numbers)}", self.clock.now()
         need = Request(energy_kwh=0.01, departure=now + 6 * HOUR)
         for probe in PROBES:
@@ -92,11 +110,17 @@ class Observer:
         def in_control() -> bool:
             return (
                 all(self._commanded.get(probe) == name for probe in PROBES)
-                and all(self._heard_at.get(charger, 0.0) > began for charger in ocpp_chargers)
+                and all(self._heard_at.get(charger, 0.0) > began for charger in self._fleet)
                 and all(self._is_planned(area, session_id(p, name)) for p, area in PROBES.items())
             )
 
-        self.wait(patience_s, in_control)
+        def left_s() -> float:
+            return began + PATIENCE_S - time.monotonic()
+
+        # In this order, since the grid service's answer would prompt a plan and a decision.
+        self.wait(left_s(), in_control)
+        self.send_caps(caps, left_s())
+        self.wait(left_s(), lambda: checkups.all_answer(self._stack))
         took_s = time.monotonic() - began
         for probe in PROBES:
             self._say(probe, Event(id=f"z-{name}", type="ended", session=name, at=self.clock.now()))
@@ -124,6 +148,8 @@ class Observer:
         if kind == "bid":
             # A retained copy is the broker's, and no new sending.
             self.bids += [] if mail.retain else [Bid.model_validate_json(mail.payload)]
+        elif kind == "grid-receipt" and GridReceipt.model_validate_json(mail.payload).accepted:
+            self._unanswered_caps = None
         elif kind == "receipt":
             self._unanswered.pop((id, Receipt.model_validate_json(mail.payload).id), None)
         elif kind == "command" and id in PROBES:

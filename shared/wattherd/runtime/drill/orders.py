@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.model import Instant
 from wattherd.runtime import topics
 from wattherd.runtime.messages import Payload
@@ -15,3 +16,5 @@ class Order(Payload):
     kind: OrderKind
     until: Instant
     chargers: tuple[str, ...] = ()
+    caps: GridEvent | None = None
+    """With `open`: a grid operator's caps, which the meters are to judge too."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from redis import Redis
 
-from wattherd.domain.errors import SetupError
+from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR
 from wattherd.files.archive import Archive
@@ -20,11 +20,11 @@ from wattherd.runtime import simulated_meters
 from wattherd.runtime.config import load_settings, write_settings
 from wattherd.runtime.drill import stalling
 from wattherd.runtime.drill.faults import Fault, Saboteur
-from wattherd.runtime.drill.observer import Observer
+from wattherd.runtime.drill.observer import PATIENCE_S, Observer
 from wattherd.runtime.drill.orders import Order
 from wattherd.runtime.drill.stage import AREAS, NODES, PORTFOLIO, SPEED, Season, Stage, chargers
 from wattherd.runtime.drill.verdict import Books, count_resendings
-from wattherd.runtime.launcher import Stack, launch
+from wattherd.runtime.launcher import SERVERS, Stack, launch
 from wattherd.runtime.simulated_meters import SimulatedMeters
 from wattherd.runtime.store.connection import connect
 from wattherd.runtime.store.history import HistoryStore
@@ -35,7 +35,6 @@ REPLICATED = ("ingest", "optimizer", "dispatcher")
 USUAL_FAULT_S = 4.0
 START_UP_S = 20.0
 FILLING_S = 5.0
-PATIENCE_S = 60.0
 EVERY_NTH_IS_DOUBLE = 5
 
 
@@ -67,12 +66,13 @@ def run_night(
             here = np.array([area_of[site] == area for site in history.site])
             HistoryStore(redis).put(area, history.take(here))
         with closing(Observer(stack, settings, redis)) as observer:
-            if not observer.wait(PATIENCE_S, lambda: observer.connected):
-                raise SetupError("the drill cannot reach its own broker")
+            observer.expect("its own broker", lambda: observer.connected)
             stack.modules["optimizer"] = stalling.__name__
             stack.start([*services_of(settings), *(f"{name}#2" for name in REPLICATED)])
             began = observer.clock.now()
-            recoveries_s = _suffer(stack, observer, faults, seed, tell)
+            caps = _let_the_cars_in(stage, observer)
+            chosen = list(islice(Saboteur(stack, observer, seed).deck(), faults))
+            recoveries_s = _suffer(chosen, stack, observer, caps, tell)
             tell(faults, "waiting for the books")
             observer.wait((stage.change + HOUR / 4 - observer.clock.now()) / SPEED)
             meters, books = _close_the_books(settings, redis, observer)
@@ -81,32 +81,37 @@ def run_night(
     return Night(recoveries_s, meters, books, resent, misnumbered, began < stage.change)
 
 
-def _suffer(
-    stack: Stack, observer: Observer, faults: int, seed: int, tell: Callable[[int, str], None]
-) -> list[tuple[str, float]]:
-    ids = [charger.id for charger in chargers()]
-    # The simulator's `mixed` fleet has a native charger in every fourth place.
-    native = ids[3::4]
-    ocpp = [id for id in ids if id not in native]
-    saboteur = Saboteur(stack, observer, native, seed)
+def _let_the_cars_in(stage: Stage, observer: Observer) -> GridEvent:
+    """Returns the grid operator's caps, which hold from now on."""
     # No rule can bind a charger before its first command, so the cars wait for that.
-    if not observer.wait(PATIENCE_S, lambda: observer.obedient >= set(ids)):
-        raise SetupError(f"the system never came under control; its logs are in {stack.logs}")
-    observer.order(Order(kind="open", until=observer.clock.now()))
-    observer.await_control(PATIENCE_S, ocpp)
+    ids = {charger.id for charger in chargers()}
+    observer.expect("every charger to take a command", lambda: observer.obedient >= ids)
+    caps = stage.caps(observer.clock.now())
+    observer.expect("the caps to be accepted", lambda: observer.send_caps(caps, PATIENCE_S))
+    observer.order(Order(kind="open", until=observer.clock.now(), caps=caps))
+    observer.await_control(caps)
     observer.wait(FILLING_S)
-    waiting = list(islice(saboteur.deck(), faults))
+    return caps
+
+
+def _suffer(
+    waiting: list[Fault],
+    stack: Stack,
+    observer: Observer,
+    caps: GridEvent,
+    tell: Callable[[int, str], None],
+) -> list[tuple[str, float]]:
     recoveries_s: list[tuple[str, float]] = []
     while waiting:
         now = _next_together(waiting, len(recoveries_s))
         tell(len(recoveries_s), " and ".join(fault.name for fault in now))
-        seconds = saboteur.duration_s()
+        # Servers are entered last and so come back first, since services wait for them.
+        now.sort(key=lambda fault: (not fault.waits_to_bite, not fault.parts.isdisjoint(SERVERS)))
         with ExitStack() as broken:
-            # Servers are entered last and so come back first, since services wait for them.
-            for fault in sorted(now, key=lambda f: bool(f.parts & {"redis", "mosquitto"})):
-                broken.enter_context(fault.during(seconds))
-            observer.wait(seconds)
-        took_s = observer.await_control(PATIENCE_S, ocpp)
+            for fault in now:
+                broken.enter_context(fault.during())
+            observer.wait(max(fault.seconds for fault in now))
+        took_s = observer.await_control(caps)
         recoveries_s += [(fault.name, took_s) for fault in now]
         stack.check()
     return recoveries_s
@@ -126,8 +131,7 @@ def _close_the_books(
     """Sends every car home, and gives the ledger time to hear of it."""
     state = settings.servers.state_dir
     observer.order(Order(kind="close", until=observer.clock.now()))
-    if not observer.wait(PATIENCE_S, (state / simulated_meters.FILE).exists):
-        raise SetupError("the simulator did not hand in its meters")
+    observer.expect("the simulator's meters", (state / simulated_meters.FILE).exists)
     meters = SimulatedMeters.read(state)
     ledger, archive = LedgerStore(redis), Archive(archive_folder(settings))
     deadline = time.monotonic() + PATIENCE_S

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from wattherd.domain.grid import PHASES, Charger
+from wattherd.domain.grid_events import EventPeriod, GridEvent
 from wattherd.domain.sessions import Sessions
-from wattherd.domain.time import DAY, HOUR, MINUTE, from_iso
+from wattherd.domain.time import DAY, HOUR, MINUTE, QUARTER_HOUR, from_iso
 
 Season = Literal["spring", "autumn"]
 
@@ -32,6 +33,7 @@ NODES = (
     {"id": "depot", "limit_kw": 25},
 )
 AREAS = ("garage", "depot")
+CAPPED_AREA, CAP_KW = "depot", 12
 
 
 def chargers() -> list[Charger]:
@@ -83,8 +85,20 @@ class Stage:
     def change(self) -> float:
         return CLOCK_CHANGES[self.season]
 
+    @property
+    def end(self) -> float:
+        """Later than the slowest machine finishes."""
+        return self.change + 5 * (self.change - self.start) + DAY
+
     def sessions(self, rng: np.random.Generator) -> Sessions:
-        return visits(self.start, self.change + 5 * (self.change - self.start) + DAY, rng)
+        return visits(self.start, self.end, rng)
+
+    def caps(self, now: float) -> GridEvent:
+        """For one hour in two, from when the commands that are in force `now` have run out."""
+        first = (now + CONTROL["command_lifetime_s"]) // QUARTER_HOUR * QUARTER_HOUR + QUARTER_HOUR
+        starts = np.arange(first, self.end, 2 * HOUR).tolist()
+        periods = (EventPeriod(start=t, end=t + HOUR, limit_kw=CAP_KW) for t in starts)
+        return GridEvent(id="drill", node=CAPPED_AREA, periods=tuple(periods))
 
     def history(self, rng: np.random.Generator) -> Sessions:
         return visits(self.start - 8 * DAY, self.start - 3 * HOUR, rng)

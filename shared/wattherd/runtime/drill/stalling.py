@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 FLAG = "solver-stalls"
+PROOF = "solver-has-stalled"
 
 
 def _stall_on(flag: Path) -> None:
@@ -16,6 +17,7 @@ def _stall_on(flag: Path) -> None:
 
     def plan(*args: Any, **options: Any) -> planning.Plan:
         while flag.exists():
+            flag.with_name(PROOF).touch()
             time.sleep(0.05)
         return solve(*args, **options)
 

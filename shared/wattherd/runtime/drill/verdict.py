@@ -64,7 +64,7 @@ def count_resendings(bids: Sequence[Bid]) -> tuple[int, int]:
     latest: dict[object, Bid] = {}
     for bid in bids:
         if before := latest.get((bid.portfolio, bid.day)):
-            same_order = (bid.curves, bid.fallback) == (before.curves, before.fallback)
+            same_order = (bid.unit, bid.curves) == (before.unit, before.curves)
             resent += same_order
             wrong += bid.id != before.id or (bid.revision == before.revision) != same_order
         latest[bid.portfolio, bid.day] = bid
