@@ -5,7 +5,9 @@ import zipfile
 import pytest
 
 from wattherd.domain.errors import InputError
+from wattherd.runtime import servers
 from wattherd.runtime.launcher import launch
+from wattherd.runtime.secrets import Secrets
 from wattherd.runtime.store import snapshot
 from wattherd.runtime.store.connection import FORMAT_KEY, area_key, check_format, connect
 
@@ -47,13 +49,37 @@ def old(tmp_path, cli_json):
 def test_a_backup_restores_whole_into_a_new_folder(old, tmp_path, cli_json):
     config, file = old
     new = tmp_path / "new" / "wattherd.toml"
-    assert stat.S_IMODE(file.stat().st_mode) == 0o600
     cli_json("restore", file, "--config", new)
-    assert content(new) == content(config)
-    assert content(new)[area_key("a", "string")] == (EVERY_BYTE.decode("latin-1"), True)
+    assert {stat.S_IMODE(path.stat().st_mode) for path in (file, new)} == {0o600}
+    assert (restored := content(new)) == content(config)
+    assert restored[area_key("a", "string")] == (EVERY_BYTE.decode("latin-1"), True)
     assert next(new.parent.rglob("sessions.parquet")).read_bytes() == EVERY_BYTE
     assert cli_json("secrets", "list", "--config", new) == {"accounts": ["bay-1"]}
     assert cli_json("backup", tmp_path / "stopped.zip", "--config", new)["keys"] == 6
+
+
+def test_a_store_of_your_own_is_reached_with_the_password_in_the_backup(
+    old, tmp_path, cli_json, monkeypatch
+):
+    config, file = old
+    new, secrets = tmp_path / "new" / "wattherd.toml", Secrets(config.parent / "secrets")
+    with servers.redis(tmp_path / "own", durable=False, secrets=secrets) as own:
+        monkeypatch.setenv("WATTHERD_REDIS_URL", own.url)
+        assert cli_json("restore", file, "--config", new)["keys"] == 6
+    assert cli_json("secrets", "list", "--config", new) == {"accounts": ["bay-1"]}
+
+
+def test_a_backup_leaves_drafts_out_and_says_what_it_may_not_read(old, tmp_path, cli, monkeypatch):
+    config, _ = old
+    draft = config.parent / "state" / "archive" / "default" / "2026-01-02" / ".r1.partial"
+    draft.mkdir(parents=True)
+    (draft / "half.parquet").touch()
+    # As in Compose, where a service may open its own passwords but not list the folder.
+    monkeypatch.setattr("os.access", lambda path, *_, **__: not str(path).endswith("secrets"))
+    result = cli("backup", tmp_path / "partial.zip", "--config", config)
+    assert f"Left out {config.parent / 'secrets'}" in result.stderr
+    with zipfile.ZipFile(tmp_path / "partial.zip") as backup:
+        assert not [name for name in backup.namelist() if "secrets" in name or "half" in name]
 
 
 def test_nothing_is_overwritten(old, cli):

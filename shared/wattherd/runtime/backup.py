@@ -27,6 +27,8 @@ def back_up(config: Path, file: Path) -> dict[str, int]:
     """The system may be running or stopped. Returns how many keys and files there were."""
     if file.exists():
         raise InputError("already exists; name a new file", file=file)
+    if not file.parent.is_dir():
+        raise InputError("no such folder", file=file.parent)
     draft = file.with_name(f".{file.name}.part")
     try:
         private = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
@@ -41,6 +43,12 @@ def back_up(config: Path, file: Path) -> dict[str, int]:
     return counts
 
 
+def unreadable_folders(config: Path) -> list[Path]:
+    """Those that a backup by this user leaves out."""
+    folders = _folders(load_settings(config)).values()
+    return [folder for folder in folders if folder.exists() and not os.access(folder, os.R_OK)]
+
+
 def _fill(backup: zipfile.ZipFile, config: Path) -> dict[str, int]:
     keys = 0
     # The store goes first: a day that leaves it meanwhile is then found in the archive.
@@ -48,11 +56,13 @@ def _fill(backup: zipfile.ZipFile, config: Path) -> dict[str, int]:
         for row in snapshot.read_rows(redis):
             rows.write(json.dumps(row).encode() + b"\n")
             keys += 1
-    files = {CONFIG: config}
+    files, unreadable = {CONFIG: config}, unreadable_folders(config)
     for name, folder in _folders(load_settings(config)).items():
-        for path in sorted(folder.rglob("*")):
+        for path in sorted(folder.rglob("*")) if folder not in unreadable else ():
             parts = path.relative_to(folder).parts
-            if path.is_file() and not (name == "state" and parts[0] in _NOT_STATE):
+            # A hidden name is a draft, which may be gone in a moment.
+            is_draft = any(part.startswith(".") and part != ".gitignore" for part in parts)
+            if path.is_file() and not is_draft and not (name == "state" and parts[0] in _NOT_STATE):
                 files["/".join((name, *parts))] = path
     for name, path in files.items():
         backup.write(path, name)
@@ -64,28 +74,38 @@ def restore(file: Path, config: Path) -> dict[str, int]:
     """Into a stopped system with an empty store. A missing config file is restored too."""
     with _opened(file) as backup:
         if not config.exists():
-            config.parent.mkdir(parents=True, exist_ok=True)
-            config.write_bytes(backup.read(CONFIG))
-        folders = _folders(load_settings(config))
+            _extract(backup, CONFIG, config)
+        settings = load_settings(config)
+        folders = _folders(settings)
         if any(folders["archive"].rglob("*.*")):
             raise InputError("is not empty; restore into a new set-up", file=folders["archive"])
+
+        def unpack(top: str) -> int:
+            names = [name for name in backup.namelist() if name.startswith(f"{top}/")]
+            for name in names:
+                folders[top].mkdir(mode=0o700, parents=True, exist_ok=True)
+                _extract(backup, name, folders[top] / name.partition("/")[2])
+            return len(names)
+
+        # The store may ask for the password that is in the backup.
+        had_secrets = (folders["secrets"] / "redis").exists()
+        files = 0 if had_secrets else unpack("secrets")
         with _store(config, stopped=True) as redis:
             if not snapshot.is_empty(redis):
                 raise InputError("the store is not empty; restore into a new set-up", file=config)
             with backup.open(STORE) as rows:
                 keys = snapshot.write_rows(redis, map(json.loads, rows))
-        members = [name for name in backup.namelist() if name.partition("/")[0] in folders]
-        # Servers of the operator's own already go by the passwords that are here.
-        if load_settings(config).servers.redis_url and any(folders["secrets"].glob("*")):
-            members = [name for name in members if not name.startswith("secrets/")]
-        for name in members:
-            top, _, rest = name.partition("/")
-            folders[top].mkdir(mode=0o700, parents=True, exist_ok=True)
-            path = folders[top] / rest
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch(mode=0o600)
-            path.write_bytes(backup.read(name))
-    return {"keys": keys, "files": len(members)}
+        files += unpack("archive") + unpack("state")
+        # Servers of the operator's own already go by the passwords that were here.
+        if had_secrets and not (settings.servers.redis_url or settings.servers.mqtt_url):
+            files += unpack("secrets")
+    return {"keys": keys, "files": files}
+
+
+def _extract(backup: zipfile.ZipFile, name: str, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch(mode=0o600)
+    path.write_bytes(backup.read(name))
 
 
 def _folders(settings: Settings) -> dict[str, Path]:

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.output import json_option, print_json
+from wattherd.cli.output import json_option, notice, print_json
 
 
 @click.command()
@@ -12,9 +12,11 @@ from wattherd.cli.output import json_option, print_json
 @json_option
 def command(file: Path, config: Path, as_json: bool) -> None:
     """Write the store, the archive, the config and the secrets into one new FILE."""
-    from wattherd.runtime.backup import back_up
+    from wattherd.runtime.backup import back_up, unreadable_folders
 
     counts = back_up(config, file)
+    for folder in unreadable_folders(config):
+        notice(f"Left out {folder}, which this user may not read. Copy it yourself.")
     if as_json:
         print_json({"file": str(file), **counts})
     else:
