@@ -9,13 +9,14 @@ from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.positions import Bid
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import HOUR, from_iso
+from wattherd.domain.time import HOUR, from_iso, to_iso
 from wattherd.runtime.drill.observer import PATIENCE_S
 from wattherd.runtime.drill.verdict import Books, count_resendings
 from wattherd.runtime.messages import PriceList
 from wattherd.runtime.simulated_meters import SimulatedMeters
-from wattherd_simulator.bays import Bay
+from wattherd_simulator.bays import Bay, stay_of
 from wattherd_simulator.exchange import Exchange
+from wattherd_simulator.ocpp.charge_point import ChargePoint
 from wattherd_simulator.world import World
 
 EVENING = from_iso("2026-01-15T20:00:00Z")
@@ -79,3 +80,18 @@ def test_the_drills_prices_come_by_the_hour_and_again_for_a_forecaster_that_miss
         return [(each.to_prices().end[-1] - EVENING) / HOUR for each in lists]
 
     assert [known_hours(after_s) for after_s in (0, 1, 600, 2700)] == [[1], [], [1], [2]]
+
+
+def test_a_backdated_profile_does_not_change_what_was_drawn_before_it_came():
+    bay = Bay(charger := Charger(id="box", node="site"), 1)
+    bay.stay = stay_of(Sessions.of([EVENING], EVENING + HOUR, 9), 0, charger)
+    point = ChargePoint([bay], "ocpp2.0.1", "W", lambda *_: None)
+    point.plugged_in(bay, EVENING)
+    for at, watts in ((EVENING, 9000), (EVENING + 60, 3000), (EVENING + 120, 6000)):
+        schedule = {"startSchedule": to_iso(at - 60), "chargingRateUnit": "W"}
+        schedule["chargingSchedulePeriod"] = [{"startPeriod": 0, "limit": watts}]
+        profile = {"id": 1, "stackLevel": 0, "chargingProfilePurpose": "TxDefaultProfile"}
+        call = {"evseId": 1, "chargingProfile": profile | {"chargingSchedule": schedule}}
+        assert point.answer("SetChargingProfile", call, at) == {"status": "Accepted"}
+    kw, _ = point.limit(bay, EVENING + np.arange(0, 180, 30.0))
+    assert kw == pytest.approx([9, 9, 3, 3, 6, 6])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.time import DAY
+from wattherd.domain.time import DAY, HOUR
 from wattherd_simulator.bays import Bay, Stay
 from wattherd_simulator.ocpp.profiles import Json, Profile, ProfileStack
 from wattherd_simulator.ocpp.wording import Call, Transaction, Wording2, Wording16
@@ -47,6 +47,8 @@ class ChargePoint:
         """`on_start` gets each transaction's id once the start is answered."""
         self.id, self.version = bays[0].charger.id, version
         self.stack = ProfileStack()
+        self._replaced: deque[tuple[float, ProfileStack]] = deque()
+        """Earlier stacks and their ends, for the physics, which runs behind the WebSocket."""
         self.offline_since: float | None = None
         self.wake: Callable[[], None] = lambda: None
         self._bays, self._rate_unit, self._on_start = bays, rate_unit, on_start
@@ -87,17 +89,20 @@ class ChargePoint:
             return np.zeros(len(times)), charger.phases
         offline_since = self.offline_since
         stack = self.stack if offline_since is None else self.stack.offline_from(offline_since)
-        per_phase_kw, phases = stack.kw_per_phase(
-            bay.number,
-            transaction.id,
-            transaction.started_at,
-            times,
-            charger.voltage_v,
-            charger.phases,
-        )
+        asked = bay.number, transaction.id, transaction.started_at, times
+        per_phase_kw, phases = stack.kw_per_phase(*asked, charger.voltage_v, charger.phases)
+        for until, earlier in reversed(self._replaced.copy()):
+            if times[0] < until:
+                then_kw, then_phases = earlier.kw_per_phase(
+                    *asked, charger.voltage_v, charger.phases
+                )
+                per_phase_kw = np.where(times < until, then_kw, per_phase_kw)
+                phases = min(phases, then_phases)
         return np.minimum(per_phase_kw * phases, charger.max_kw), phases
 
     def report(self, now: float) -> None:
+        while self._replaced and self._replaced[0][0] < now - HOUR:
+            self._replaced.popleft()
         for bay in self._bays:
             self._report_bay(bay, self._connectors[bay.number], now)
         # It answers pings, so a heartbeat is needed only to keep its clock right.
@@ -129,14 +134,14 @@ class ChargePoint:
         if len(self.queue) < MAX_QUEUED:
             self.queue.append(Queued(*call, transaction))
 
-    def answer(self, action: str, payload: Json) -> Json | None:
+    def answer(self, action: str, payload: Json, now: float) -> Json | None:
         """None if it does not support the action."""
         match action:
             case "SetChargingProfile":
-                return {"status": "Accepted" if self._set_profile(payload) else "Rejected"}
+                return {"status": "Accepted" if self._set_profile(payload, now) else "Rejected"}
             case "ClearChargingProfile":
-                before = self.stack
-                self.stack = before.without(id=payload.get("id", payload.get("chargingProfileId")))
+                before, id = self.stack, payload.get("id", payload.get("chargingProfileId"))
+                self._replace_stack(before.without(id=id), now)
                 return {"status": "Unknown" if self.stack == before else "Accepted"}
             case "GetConfiguration":
                 known = self._readable()
@@ -153,7 +158,7 @@ class ChargePoint:
                 return {"status": "Accepted"}
         return None
 
-    def _set_profile(self, payload: Json) -> bool:
+    def _set_profile(self, payload: Json, now: float) -> bool:
         number = payload["evseId" if "evseId" in payload else "connectorId"]
         profile = Profile.read(
             number, payload.get("csChargingProfiles") or payload["chargingProfile"]
@@ -164,8 +169,12 @@ class ChargePoint:
             return False
         if profile.unit != self._rate_unit or profile.level > MAX_STACK_LEVEL:
             return False
-        self.stack = self.stack.setting(profile)
+        self._replace_stack(self.stack.setting(profile), now)
         return True
+
+    def _replace_stack(self, stack: ProfileStack, now: float) -> None:
+        self._replaced.append((now, self.stack))
+        self.stack = stack
 
     def _readable(self) -> dict[str, str]:
         unit_word = "Current" if self._rate_unit == "A" else "Power"

@@ -114,7 +114,7 @@ class Client:
 
     async def _handle(self, socket: ClientConnection, frame: list[Any]) -> None:
         if frame[0] == CALL:
-            result = self._point.answer(frame[2], frame[3])
+            result = self._point.answer(frame[2], frame[3], self._clock.now())
             unsupported: list[object] = [ERROR, frame[1], "NotSupported", "", {}]
             await self._send(socket, unsupported if result is None else [RESULT, frame[1], result])
         elif frame[1] == self._awaited:
