@@ -52,12 +52,10 @@ def test_the_gateways_list_follows_the_accounts_dates(build):
     assert [tags.authorize(id, 0) for id in ("04aa11", "04bb22")] == ["Accepted", "Blocked"]
 
 
-def test_pages_hold_every_account_once(build):
-    drivers = build().drivers
-    first = drivers.page(limit=1)
-    second = drivers.page(first.next, limit=1)
-    assert [a.id for a in first.items + second.items] == ["ada", "bo"]
-    assert (second.next, second.total) == (None, 2)
+def test_a_name_may_hold_a_joiner_but_no_escape():
+    assert Account(id="a", name="\u0639\u0644\u06cc\u200c\u0631\u0636\u0627").name[3] == "\u200c"
+    with pytest.raises(ValueError, match="control character"):
+        Account(id="a", name="\x1b[2J")
 
 
 def test_imports_a_spreadsheets_file_idempotently(build, cli_json):
@@ -93,7 +91,7 @@ def test_a_bad_file_changes_nothing(build, cli, text, message):
     garage = build()
     Path("d.csv").write_text(text)
     result = cli("drivers", "import", "d.csv", *garage.config)
-    assert (result.exit_code, garage.drivers.page().total) == (2, 2)
+    assert (result.exit_code, len(garage.drivers.roster().accounts)) == (2, 2)
     assert "d.csv" in result.stderr
     assert message in result.stderr
 

@@ -1,6 +1,6 @@
 """Steps services in one process, with a list in place of the broker. The store is real."""
 
-from functools import partial
+from functools import cache, partial
 
 from paho.mqtt.client import topic_matches_sub
 
@@ -8,6 +8,8 @@ from wattherd.runtime.access import ROLES
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, load_service
 from wattherd.runtime.topics import PREFIX
+
+_matches = cache(topic_matches_sub)
 
 
 class Loop:
@@ -27,7 +29,7 @@ class Loop:
     def _sent_by(self, name, message):
         # A real broker would drop it without a word.
         allowed = (PREFIX + each for each in ROLES[name].write.split())
-        assert any(topic_matches_sub(each, message.topic) for each in allowed), (
+        assert any(_matches(each, message.topic) for each in allowed), (
             name,
             message.topic,
         )
@@ -40,7 +42,7 @@ class Loop:
     def publish(self, message):
         self.published.append(message)
         for name, service in self.services.items():
-            if any(topic_matches_sub(s, message.topic) for s in service.subscriptions):
+            if any(_matches(s, message.topic) for s in service.subscriptions):
                 self._inboxes[name].append(message)
 
     def step(self, seconds=0.0):

@@ -13,7 +13,6 @@ from wattherd.cli.config_option import config_option
 from wattherd.cli.fleet_changes import (
     ChargerChanges,
     dry_run_option,
-    explained,
     print_change,
     table_rows,
 )
@@ -21,6 +20,7 @@ from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_table
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
+from wattherd.domain.model import explained
 from wattherd.runtime.store.credentials import hash_password
 
 PASSWORD_LENGTHS = range(8, 65)

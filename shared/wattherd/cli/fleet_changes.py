@@ -2,14 +2,12 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import click
-from pydantic import ValidationError
 
 from wattherd.cli.ocpp_system import System
 from wattherd.cli.output import notice, print_json, printable
@@ -19,7 +17,6 @@ from wattherd.domain.drivers import Account, Bay
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import is_identifier
-from wattherd.domain.model import explain
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import local_day
 from wattherd.runtime.store.credentials import Access
@@ -30,15 +27,6 @@ USUAL_A = 16
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Recheck the safety rule, and change nothing."
 )
-
-
-@contextmanager
-def explained(file: Path | None = None, line: int | None = None) -> Iterator[None]:
-    try:
-        yield
-    except (ValidationError, InputError) as error:
-        cause = explain(error) if isinstance(error, ValidationError) else error.cause
-        raise InputError(cause, file=file, line=line) from None
 
 
 def table_rows(file: Path, columns: Mapping[str, tuple[str, ...]]) -> dict[int, dict[str, Any]]:

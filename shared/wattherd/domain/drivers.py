@@ -15,10 +15,12 @@ from wattherd.domain.time import local_day
 ERASED = "erased-"
 """Begins the id of an erased account, which also stands in its sessions in place of a tag."""
 MAX_HOLDINGS = 200
+# A line break, a no-break space, and the joiners that Persian and Indic names are written with.
+_ORDINARY = dict.fromkeys(map(ord, "\n\u00a0\u200c\u200d"))
 
 
 def _printable(text: str) -> str:
-    if not text.replace("\n", "").replace("\u00a0", "").isprintable():
+    if not text.translate(_ORDINARY).isprintable():
         raise ValueError("has a control character")
     return text
 

@@ -1,7 +1,10 @@
 """The base of everything that users configure, and the field types it shares."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import (
@@ -16,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 
+from wattherd.domain.errors import InputError
 from wattherd.domain.time import from_iso, to_datetime, zone
 
 _YEAR_2200 = 7_258_118_400
@@ -76,3 +80,13 @@ Instant = Annotated[
     WithJsonSchema({"type": "string", "format": "date-time"}),
 ]
 """Seconds since 1970 in Python; an ISO 8601 time with a zone in JSON and TOML."""
+
+
+@contextmanager
+def explained(file: Path | None = None, line: int | None = None) -> Iterator[None]:
+    """What is refused inside becomes an `InputError` at this place."""
+    try:
+        yield
+    except (ValidationError, InputError) as error:
+        cause = explain(error) if isinstance(error, ValidationError) else error.cause
+        raise InputError(cause, file=file, line=line) from None

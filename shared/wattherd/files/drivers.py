@@ -8,8 +8,9 @@ from typing import Any
 
 from wattherd.domain.drivers import Account, Bay, HeldTag, Period
 from wattherd.domain.errors import InputError
+from wattherd.domain.model import explained
 from wattherd.domain.time import DAY, to_datetime
-from wattherd.files.listing import at_line, read_listing
+from wattherd.files.listing import read_listing
 from wattherd.files.names import key
 from wattherd.files.numbers import tidy
 from wattherd.files.spelling import match_stamp, to_stamp
@@ -40,7 +41,7 @@ def read_accounts(path: Path) -> tuple[list[Account], list[str]]:
     orders = _possible_orders(dates)
     accounts: dict[str, Account] = {}
     for line, row in listing.rows.items():
-        with at_line(path, line):
+        with explained(path, line):
             since, until = (_day(row.get(edge), orders) for edge in ("since", "until"))
             period = Period(since=since, until=until)
             accounts[row["id"]] = _with_row(accounts.get(row["id"]), row, period)

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from wattherd.domain.errors import InputError
-from wattherd.files.listing import at_line, read_listing
+from wattherd.domain.model import explained
+from wattherd.files.listing import read_listing
 from wattherd.files.names import key
 from wattherd.files.numbers import is_ambiguous, tidy, to_number
 
@@ -61,7 +62,7 @@ def read_fleet_table(path: Path, columns: Mapping[str, tuple[str, ...]]) -> Flee
     rows: dict[int, dict[str, Any]] = {}
     seen: dict[str, int] = {}
     for line, cells in listing.rows.items():
-        with at_line(path, line):
+        with explained(path, line):
             rows[line] = row = {f: _value(f, c, listing.headings[f]) for f, c in cells.items()}
             if seen.setdefault(row["id"], line) != line:
                 raise InputError(f"{row['id']!r} is also on line {seen[row['id']]}")

@@ -1,15 +1,12 @@
 """A table that a person keeps by hand, such as accounts or chargers. One bad row refuses it all."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import explain
+from wattherd.domain.model import explained
 from wattherd.files.header import HEAD_ROWS, count_values, is_units_row, with_units
 from wattherd.files.names import key, listed
 from wattherd.files.sheets import Row
@@ -31,17 +28,6 @@ class Listing:
     """By line, the filled cells by field. Each row has an `id`."""
 
 
-@contextmanager
-def at_line(path: Path, line: int) -> Iterator[None]:
-    """Gives the place to what is refused inside."""
-    try:
-        yield
-    except ValidationError as error:
-        raise InputError(explain(error), file=path, line=line) from None
-    except InputError as error:
-        raise InputError(error.cause, file=path, line=line) from None
-
-
 def read_listing(path: Path, field_of: FieldOf, most_rows: int) -> Listing:
     (header_line, header), body = _from_header(path, field_of)
     fields = [field_of(heading) for heading in header]
@@ -55,7 +41,7 @@ def read_listing(path: Path, field_of: FieldOf, most_rows: int) -> Listing:
     for line, cells in body:
         if cells[: len(header)] == header:
             continue
-        with at_line(path, line):
+        with explained(path, line):
             if len(rows) == most_rows:
                 raise InputError(f"there are more than {most_rows:,} rows")
             rows[line] = _by_field(fields, cells)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import entry_points
 from typing import NamedTuple
 
@@ -115,6 +116,7 @@ def service_names() -> list[str]:
     return sorted(entry_points(group="wattherd.services").names)
 
 
+@cache
 def load_service(name: str) -> type[Service]:
     for entry in entry_points(group="wattherd.services", name=name):
         service: type[Service] = entry.load()

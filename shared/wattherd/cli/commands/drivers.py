@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.fleet_changes import explained
 from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.drivers import Account, Bay, HeldTag, Period
 from wattherd.domain.errors import InputError
+from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
 from wattherd.market.metering import MeterLog
 

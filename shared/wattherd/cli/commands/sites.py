@@ -5,11 +5,12 @@ from typing import Any
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.fleet_changes import dry_run_option, explained, print_change, table_rows
+from wattherd.cli.fleet_changes import dry_run_option, print_change, table_rows
 from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node
+from wattherd.domain.model import explained
 from wattherd.runtime.store.fleet import Change
 
 

@@ -5,10 +5,10 @@ from typing import Any, get_args
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.fleet_changes import explained
 from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.errors import InputError
+from wattherd.domain.model import explained
 from wattherd.domain.time import to_iso
 from wattherd.runtime.store.audit import AuditStore, Change
 from wattherd.runtime.store.tokens import Role, Scope, TokenStore, check_scope, page_link

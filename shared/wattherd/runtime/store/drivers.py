@@ -1,7 +1,6 @@
 """Drivers' accounts. The tags that they hold today are on the list that the gateway checks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from redis import Redis
 from redis.client import Pipeline
@@ -19,14 +18,6 @@ _VERSION = fleet_key("drivers", "version")
 MAX_ACCOUNTS = 50_000
 
 
-@dataclass(frozen=True)
-class Page:
-    items: list[Account]
-    next: str | None
-    """The `after` of the next page; None on the last."""
-    total: int
-
-
 class DriverStore:
     def __init__(self, redis: Redis, settings: Settings) -> None:
         self._redis, self._settings = redis, settings
@@ -42,12 +33,6 @@ class DriverStore:
             by_session = {session.decode(): id.decode() for session, id in assigned.items()}
             self._loaded = version, Roster(accounts, self._settings.timezone, by_session)
         return self._loaded[1]
-
-    def page(self, after: str = "", limit: int = 100) -> Page:
-        """Accounts in order of id, without the erased ones."""
-        accounts = [account for account in self.roster().accounts.values() if not account.erased]
-        rest = [account for account in accounts if account.id > after]
-        return Page(rest[:limit], rest[limit - 1].id if len(rest) > limit else None, len(accounts))
 
     def get(self, id: str) -> Account | None:
         return self.roster().accounts.get(id)
