@@ -8,6 +8,9 @@ from wattherd.runtime.service import Context, Message, Service
 from wattherd_optimizer.bidding import Bidding
 from wattherd_optimizer.replanning import Replanning
 
+GATHER_S = 0.2
+"""News is planned for together. Meanwhile the dispatcher, which may share our cores, answers it."""
+
 
 class Optimizer(Service):
     subscriptions = (*Bidding.subscriptions, *Replanning.subscriptions)
@@ -24,6 +27,9 @@ class Optimizer(Service):
         shares = [m for m in market_news if topics.parse(m.topic).kind == "share"]
         self._replanning.step(now, [*inbox, *shares])
         return []
+
+    def patience_s(self, mail: Message) -> float:
+        return GATHER_S / self.context.clock.speed
 
     def keep_leases(self) -> None:
         self._bidding.keep_leases()

@@ -76,13 +76,13 @@ class Site:
             self.loop.publish(Message(topic, json.dumps(event).encode()))
         self.loop.step()
 
-    def mean_kw(self, offer, within_kwh=0.05):
+    def mean_kw(self, offer):
         """Runs to the end, where every need must be met, and gives the offer's metered power."""
         self.loop.run(START + STAYS_H.max() * HOUR + 300 - self.loop.clock.now())
         self.loop.stop("simulator")
         meters = SimulatedMeters.read(self.folder)
         assert [kwh for _, kwh in sorted(meters.session_kwh.items())] == pytest.approx(
-            NEEDS_KWH, abs=within_kwh
+            NEEDS_KWH, abs=0.01
         )
         assert meters.exceeded_kwh == 0
         kwh = sum(v for m, v in meters.minute_kwh.items() if offer.start <= m * 60 < offer.end)
@@ -95,7 +95,7 @@ def site(redis, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("minutes", "limit_kw", "step"), [(15, 60, 15), (60, 60, 15), (60, 33, 15)]
+    ("minutes", "limit_kw", "step"), [(15, 60, 60), (60, 60, 15), (60, 33, 15)]
 )
 def test_the_stated_shed_is_delivered_and_no_need_is_missed(site, minutes, limit_kw, step):
     here = site(CHEAP_NOW, limit_kw, step)
@@ -112,7 +112,7 @@ def test_the_baseline_is_what_flows_without_a_call(site):
 
 
 @pytest.mark.parametrize(
-    ("minutes", "limit_kw", "step"), [(15, 60, 15), (60, 60, 15), (15, 33, 15)]
+    ("minutes", "limit_kw", "step"), [(15, 60, 60), (60, 60, 15), (15, 33, 15)]
 )
 def test_the_stated_addition_is_delivered_and_no_need_is_missed(site, minutes, limit_kw, step):
     here = site(DEAR_NOW, limit_kw, step)
@@ -121,8 +121,7 @@ def test_the_stated_addition_is_delivered_and_no_need_is_missed(site, minutes, l
     here.boost(offer.add_sessions, True)
     here.loop.run(minutes * MINUTE)
     here.boost(offer.add_sessions, False)
-    # At these prices a car tapers into its deadline, and lacks 0.105 kWh even without a call.
-    added_kw = here.mean_kw(offer, within_kwh=0.11) - offer.baseline_kw
+    added_kw = here.mean_kw(offer) - offer.baseline_kw
     assert offer.add_kw <= added_kw < offer.add_kw + 5
 
 

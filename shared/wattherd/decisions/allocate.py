@@ -1,6 +1,6 @@
 """Sets the plan in force beside the live sessions, for the controller to follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.needs import LiveSession, Need, resolve_need
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.settings import Settings
-from wattherd.domain.time import HOUR
+from wattherd.domain.time import HOUR, MINUTE
 
 STALE_AFTER_SLOTS = 3
 
@@ -95,4 +95,15 @@ def car_to_steer(
     remaining_kwh = basis.need.energy_kwh - session.delivered_kwh
     if stale and (now >= plan.slots.end or planned.to_come_kwh < remaining_kwh - 0.1):
         return Car(session, basis.need)
+    finish_by = basis.need.deadline - settings.planning.margin_minutes * MINUTE
+    slot_end = plan.slots.start + (plan.slots.index(now) + 1) * plan.slots.step_s
+    may_hurry = planned.kw > 0 and not planned.scarce and session.request.contract is None
+    if may_hurry and finish_by < slot_end and plan.made_at < basis.need.deadline:
+        planned = _finishing_in(planned, max(finish_by - now, MINUTE))
     return Car(session, basis.need, planned)
+
+
+def _finishing_in(planned: Planned, seconds: float) -> Planned:
+    """A plan spreads the last slot's energy over all of the slot, which would use up the margin."""
+    kw = planned.to_come_kwh / seconds * HOUR
+    return replace(planned, kw=kw, behind_kwh=0.0) if kw > planned.corrected_kw else planned

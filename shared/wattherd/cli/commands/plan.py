@@ -59,7 +59,7 @@ def command(
     if np.isnan(peak_so_far_kw):
         raise InputError("--peak-so-far-kw must be a number")
 
-    settings = _settings(inputs, config)
+    settings = inputs.settings(config)
     sessions = inputs.sessions(refuse_impossible=True)
     settings = with_flags(settings, sessions, flags)
     if (nodes := own_nodes(sessions, flags)) is not None:
@@ -83,17 +83,6 @@ def command(
         print_json(_summary(fleet, settings, currency))
     else:
         _print(fleet, currency)
-
-
-def _settings(inputs: Inputs, config: Path | None) -> Settings:
-    if config is None:
-        return Settings(timezone=inputs.timezone)
-    from wattherd.runtime.config import load_settings
-
-    settings = load_settings(config)
-    if inputs.options.timezone is None and "timezone" in settings.model_fields_set:
-        inputs.options = replace(inputs.options, timezone=settings.timezone)
-    return settings.model_copy(update={"timezone": inputs.timezone})
 
 
 def _outlook(
