@@ -1,15 +1,10 @@
 """What `wattherd bid` and `wattherd settlement` share."""
 
-from typing import TYPE_CHECKING
-
 import click
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
-
-if TYPE_CHECKING:
-    pass
 
 portfolio_option = click.option(
     "--portfolio", "portfolio_id", metavar="ID", help="Default: the config's first."

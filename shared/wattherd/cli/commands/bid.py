@@ -58,19 +58,17 @@ def command(
 
     if inputs.first_day != inputs.last_day:
         raise InputError("a bid is for one delivery day; name it with --day")
-    refuse_overwriting(
-        out, config, inputs.base_load_path, *inputs.session_paths, *inputs.price_paths
-    )
+    refuse_overwriting(out, config, *inputs.paths)
     wanted = {name: value for name, value in wanted.items() if value is not None}
-    settings = load_settings(config) if config else None
-    if inputs.session_paths or inputs.price_paths or config is None or settings is None:
-        bid, position_kw, figures = _from_files(inputs, settings, portfolio_id, limit_kw, wanted)
-        portfolio = chosen_portfolio(settings or _defaults(inputs), portfolio_id)
+    settings = load_settings(config) if config else _defaults(inputs)
+    portfolio = chosen_portfolio(settings, portfolio_id)
+    figures: dict[str, Any] = {}
+    if config is None or inputs.session_paths or inputs.price_paths:
+        bid, position_kw, figures = _from_files(inputs, settings, portfolio, limit_kw, wanted)
     elif wanted or limit_kw is not None:
         raise InputError("these options shape a new bid, which needs --sessions and --prices")
     else:
-        portfolio = chosen_portfolio(settings, portfolio_id)
-        bid, position_kw, figures = *_from_store(config, settings, portfolio, inputs.first_day), {}
+        bid, position_kw = _from_store(config, settings, portfolio, inputs.first_day)
 
     if out:
         write_bid(out, bid)
@@ -95,11 +93,10 @@ def _from_store(
     config: Path, settings: Settings, portfolio: Portfolio, day: date | None
 ) -> tuple[Bid, Series]:
     from wattherd.runtime.clock import make_clock
+    from wattherd.runtime.running import running_store
     from wattherd.runtime.store.market import MarketStore
 
     day = day or local_day(make_clock(settings.clock).now(), portfolio.timezone) + timedelta(days=1)
-    from wattherd.runtime.running import running_store
-
     with running_store(config) as redis:
         store = MarketStore(redis)
         if (bid := store.bid(portfolio.id, day)) is None:
@@ -111,8 +108,8 @@ def _from_store(
 
 def _from_files(
     inputs: Inputs,
-    settings: Settings | None,
-    portfolio_id: str | None,
+    settings: Settings,
+    portfolio: Portfolio,
     limit_kw: float | None,
     wanted: dict[str, Any],
 ) -> tuple[Bid, Series, dict[str, Any]]:
@@ -121,8 +118,6 @@ def _from_files(
     from wattherd.market.programme import SolveError
 
     sessions, prices = inputs.session_reading.data, inputs.prices()
-    settings = settings or _defaults(inputs)
-    portfolio = chosen_portfolio(settings, portfolio_id)
     if prices.currency != portfolio.currency:
         raise InputError(
             f"the prices are in {prices.currency}, the portfolio in {portfolio.currency}"
@@ -138,9 +133,9 @@ def _from_files(
     day = inputs.first_day or local_day(last, portfolio.timezone) + timedelta(days=1)
     now, delivery = portfolio.bid_time(day), portfolio.delivery_slots(day)
     published = prices.between(-np.inf, delivery.start)
-    for what, instants in (("prices", published.end), ("finished sessions", sessions.departure)):
-        known = instants[instants <= (delivery.start if what == "prices" else now)]
-        if not (known > now - _OLDEST_DATA_DAYS * DAY).any():
+    finished = sessions.departure[sessions.departure <= now]
+    for what, instants in (("prices", published.end), ("finished sessions", finished)):
+        if not (instants > now - _OLDEST_DATA_DAYS * DAY).any():
             raise InputError(
                 f"there are no {what} in the {_OLDEST_DATA_DAYS} days before the gate for {day}; "
                 "choose another --day"
