@@ -1,14 +1,17 @@
 """Guzmán's golden values. Those for one car are in tests/planning/test_papers.py."""
 
+from datetime import date
+
 import numpy as np
 import pytest
 
+from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.tariffs import Tariff
 from wattherd.domain.time import HOUR, Slots
-from wattherd.studies.guzman import printed
-from wattherd.studies.guzman.model import Case, Experiment, Fleet
+from wattherd.studies.guzman import model, printed
+from wattherd.studies.guzman.model import Case, Experiment, Fleet, commuters
 from wattherd.studies.guzman.study import run
 from wattherd.studies.own import Own
 from wattherd.studies.parameters import Guzman
@@ -103,3 +106,22 @@ def test_opportunity_cost_strikes_at_each_days_own_mean():
     experiment = Experiment(Guzman(), {1.0: Fleet(stays, np.zeros(2))}, prices, "UTC")
     _, load_kw = experiment(Case(7, "RTP", "real-time", 1.0))
     assert load_kw[[0, -1]] == pytest.approx([1, 7])
+
+
+def v2g(**changes):
+    given = Guzman(cars=8, days=1, **changes)
+    fleets = {1.0: commuters(given, date(2026, 1, 5), "UTC", 1.0)}
+    return Experiment(given, fleets, Series.empty(), "UTC")(Case(6, "ToU", "bi-hourly", 1.0))[0]
+
+
+def test_paying_the_dearest_rate_rewards_cycling():
+    usual, printed_way = v2g(), v2g(pay_highest=True)
+    assert printed_way["discharged_kwh"] > usual["discharged_kwh"]
+    assert printed_way["energy_kwh"] == pytest.approx(usual["energy_kwh"])
+    assert printed_way["cost"] < 0 < usual["cost"]
+
+
+def test_a_plan_that_runs_out_of_time_names_the_cause(monkeypatch):
+    monkeypatch.setattr(model, "_TIME_LIMIT_S", 0)
+    with pytest.raises(InputError, match="leave out --pay-highest"):
+        v2g(pay_highest=True, limit_kw=40)

@@ -112,6 +112,7 @@ def test_one_car():
     direct, optimal, _ = charging.costs(stays, np.array([[40.0, 30, 10, 20]]))[0]
     assert (direct, optimal) == pytest.approx((0.35, 0.10))
     assert charging.saving_percent(direct, optimal) == pytest.approx(71.43, abs=0.005)
+    assert np.isnan(charging.saving_percent(-1.0, -2.0))
 
 
 def test_binary_charging_is_on_or_off_and_reaches_the_nearest_target(many):

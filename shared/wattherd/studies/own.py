@@ -35,7 +35,8 @@ class Own:
     def sessions_source(self, use: str) -> Source:
         assert self.sessions is not None
         days = day_count(self.sessions, self.timezone)
-        return Source("Cars", "yours", f"{len(self.sessions):,} sessions of {days:,} days. {use}")
+        read = f"{len(self.sessions):,} sessions of {days:,} days, with hours in {self.timezone}."
+        return Source("Cars", "yours", f"{read} {use}")
 
 
 def wall_days(instants: Floats, timezone: str) -> Ints:

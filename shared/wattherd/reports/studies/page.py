@@ -19,7 +19,7 @@ def write_study_report(path: Path, name: str, study: Study, flags: str) -> None:
     sources = [f"{each.input}: {each.kind}. {each.detail}" for each in study.sources]
     parameters = f"Run with {flags}." if flags else "Every parameter has its default."
     blocks: list[page.Block] = [
-        page.Headlines(study.headlines),
+        page.Headlines([pair for pair in study.headlines if not pair[1].startswith("nan")]),
         page.Text("The question", [study.question]),
         page.Text("Inputs", [*sources, f"Money is in {study.currency}. {parameters}"]),
         page.Text("What these figures do not show", study.caveats),

@@ -101,7 +101,7 @@ def run(given: Gomes, own: Own, workers: Workers) -> Study:
         QUESTION,
         currency,
         [
-            (label, f"{expected[case]:z,.0f} {currency}")
+            (label, f"{expected[case]:z,.2f} {currency}")
             for label, case in _HEADLINES.items()
             if expected[case] is not None
         ],
@@ -199,7 +199,7 @@ def _feasible(aggregator: Aggregator, day: Day, number: int) -> Schedule:
         raise InputError(
             f"scenario {number} is infeasible: the battery cannot supply its "
             f"{day.driving_mwh.sum():,.3g} MWh of driving in time. Raise --initial-soc, "
-            "--battery-kwh or --car-kw, or allow --end-anywhere"
+            "--battery-kwh or --car-kw, lower --least-kw, or allow --end-anywhere"
         )
     return schedule
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from wattherd.decisions.plan_sessions import stay_before
 from wattherd.domain.arrays import Floats
+from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.tariffs import Tariff, TariffKind
 from wattherd.domain.time import HOUR, Slots, local_day, local_instant
-from wattherd.planning import Batteries, Cars, Grid, Problem, plan
+from wattherd.planning import Batteries, Cars, Grid, Plan, Problem, TimeLimitError, plan
 from wattherd.planning.contracts import contract_restraint
 from wattherd.planning.flex_battery import with_assumed_batteries
 from wattherd.planning.problem import Objective
@@ -43,6 +44,9 @@ PROGRAMMES: tuple[tuple[str, TariffKind], ...] = (
 _MODELS = ((0.25, 13.0, 3.7), (0.35, 40.0, 7.2), (0.4, 60.0, 7.2))
 """The synthetic fleet's plug-in hybrids, small cars and large cars: share, kWh and kW."""
 _MEAN_TRIP_KWH = 20.0
+_MOST_APART = 300
+"""For more stays than this, the planner rounds the directions and uses no binaries."""
+_TIME_LIMIT_S = 120
 
 
 class Case(NamedTuple):
@@ -120,21 +124,39 @@ class Experiment:
     def __call__(self, case: Case) -> tuple[Row, Floats]:
         """The case's figures, and its load."""
         problem = self.problem(case)
-        best, price = plan(problem), problem.by_slot(problem.price_per_mwh)
-        bought_kwh = np.maximum(best.kw, 0.0).sum(axis=0)
+        plans, price = self._plans(case, problem), problem.by_slot(problem.price_per_mwh)
+        bought_kwh = np.sum([np.maximum(each.kw, 0.0).sum(axis=0) for each in plans], axis=0)
+        load_kw = np.sum([each.total_kw for each in plans], axis=0)
         dear_share = ratio(bought_kwh[price > price.min()].sum(), bought_kwh.sum())
-        delivered_kwh, shortfall_kwh = best.delivered_kwh.sum(), best.shortfall_kwh.sum()
+        delivered_kwh = sum(each.delivered_kwh.sum() for each in plans)
+        shortfall_kwh = sum(each.shortfall_kwh.sum() for each in plans)
         beyond_kwh = delivered_kwh + shortfall_kwh - problem.cars.energy_kwh.sum()
         figures = {
-            "cost": best.cost,
+            "cost": sum(each.cost for each in plans),
             "shortfall_kwh": shortfall_kwh,
             "energy_kwh": delivered_kwh,
-            "discharged_kwh": best.discharged_kwh.sum(),
+            "discharged_kwh": sum(each.discharged_kwh.sum() for each in plans),
             "left_over_kwh": round(beyond_kwh, 6),
-            "peak_kw": best.peak_kw,
+            "peak_kw": load_kw.max(),
             "outside_off_peak_percent": 100 * dear_share if "hourly" in case.tariff else None,
         }
-        return figures, best.total_kw
+        return figures, load_kw
+
+    def _plans(self, case: Case, problem: Problem) -> list[Plan]:
+        """The dearest rate rewards cycling, which takes binaries. Those of many like cars stall a
+        solver, so a small fleet whose cars share nothing is planned stay by stay."""
+        given, stays = self.given, len(problem.cars)
+        cycles = given.pay_highest and case.objective == 6
+        apart = cycles and given.limit_kw is None and not given.no_export and stays <= _MOST_APART
+        parts = [problem.take(np.array([row])) for row in range(stays)] if apart else [problem]
+        try:
+            return [plan(part, time_limit_s=_TIME_LIMIT_S) for part in parts]
+        except TimeLimitError:
+            remedy = "leave out --pay-highest or the limits" if cycles else "use fewer cars or days"
+            raise InputError(
+                f"objective {case.objective} on {case.programme}, {case.tariff} found no plan in "
+                f"{_TIME_LIMIT_S} s; {remedy}"
+            ) from None
 
     def strike_prices(self, tariff: Tariff) -> Floats:
         """By slot: the mean price of its whole day, as far as that is known."""

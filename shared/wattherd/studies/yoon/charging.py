@@ -55,5 +55,5 @@ def costs(stays: Stays, prices: Floats) -> Floats:
 
 
 def saving_percent(direct_cost: float, optimal_cost: float) -> float:
-    """The paper's DR performance."""
-    return 100 * ratio(direct_cost - optimal_cost, direct_cost)
+    """The paper's DR performance. It has no meaning unless direct charging costs something."""
+    return 100 * ratio(direct_cost - optimal_cost, max(direct_cost, 0.0))
