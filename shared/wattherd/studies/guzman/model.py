@@ -44,7 +44,7 @@ PROGRAMMES: tuple[tuple[str, TariffKind], ...] = (
 _MODELS = ((0.25, 13.0, 3.7), (0.35, 40.0, 7.2), (0.4, 60.0, 7.2))
 """The synthetic fleet's plug-in hybrids, small cars and large cars: share, kWh and kW."""
 _MEAN_TRIP_KWH = 20.0
-_MOST_APART = 300
+MOST_APART = 300
 """For more stays than this, the planner rounds the directions and uses no binaries."""
 _TIME_LIMIT_S = 120
 
@@ -147,7 +147,7 @@ class Experiment:
         solver, so a small fleet whose cars share nothing is planned stay by stay."""
         given, stays = self.given, len(problem.cars)
         cycles = given.pay_highest and case.objective == 6
-        apart = cycles and given.limit_kw is None and not given.no_export and stays <= _MOST_APART
+        apart = cycles and given.limit_kw is None and not given.no_export and stays <= MOST_APART
         parts = [problem.take(np.array([row])) for row in range(stays)] if apart else [problem]
         try:
             return [plan(part, time_limit_s=_TIME_LIMIT_S) for part in parts]

@@ -12,6 +12,7 @@ from wattherd.domain.time import HOUR, local_day, to_iso
 from wattherd.simulation import synthetic
 from wattherd.studies.guzman import printed
 from wattherd.studies.guzman.model import (
+    MOST_APART,
     NON_PARTICIPANT,
     OBJECTIVES,
     PROGRAMMES,
@@ -54,6 +55,10 @@ CAVEATS = (
     "follow from the tariffs. All else depends on the fleet.",
     "The paper gives CPL, MSL and PSC no equations, so ours are interpretations. A contract can "
     "look cheap by delivering less: read the shortfall beside the cost.",
+)
+_CYCLING = (
+    f"Paying the dearest rate rewards cycling. With over {MOST_APART} stays or under a limit, the "
+    "V2G plans may be well short of the best."
 )
 
 
@@ -107,7 +112,7 @@ def run(given: Guzman, own: Own, workers: Workers) -> Study:
             ("Its least peak ratio", f"{cheapest['peak_ratio']:.3f}"),
         ],
         sources,
-        [*CAVEATS, *([mixed] if spot_currency != "EUR" else [])],
+        [*CAVEATS, *[mixed] * (spot_currency != "EUR"), *[_CYCLING] * given.pay_highest],
         [
             Table("baseline", "The non-participant", [beside(ours, theirs if compare else {})]),
             *(_table(name, rows, compare) for name in _TABLES),
