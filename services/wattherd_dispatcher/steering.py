@@ -65,7 +65,8 @@ class Steering:
                 counts_anew = self._counts_as(outlet, now) != self._counts_as(heard, now)
                 if counts_anew or id not in self._wanted or self._wanted[id] != wants:
                     self._wanted[id], self._news[id] = wants, None
-                room_freed |= outlet.sent is not heard.sent and not self.decision.settled
+                if outlet.sent is not heard.sent and not self.decision.settled:
+                    room_freed |= not all(map(heard.in_force[0].only_raises, outlet.in_force))
         if self.building.listen(self.controller, now) or self._news:
             return Urgency.AT_ONCE
         return Urgency.SOON if room_freed else Urgency.ROUTINE

@@ -2,7 +2,7 @@
 
 from collections import Counter as Tally
 from collections import defaultdict
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -112,15 +112,13 @@ class Ingest(Service):
         self._write(mail, now)
         self._count(mail, now)
         self._unannounced |= mail.batches.keys()
-        pressing = (id for id, batch in mail.batches.items() if batch.routine < len(batch.writes))
+        with_events = sorted(id for id, batch in mail.batches.items() if batch.events)
+        pressing = sorted(id for id, b in mail.batches.items() if b.routine < len(b.writes))
+        # The dispatcher takes them in this order.
         return [
-            *self._announce_changes(now, {*pressing, *mail.readings}),
             *(announcement("areas", id, "limits", now) for id, _ in mail.limits),
-            *(
-                announcement("areas", id, "sessions", now)
-                for id, b in mail.batches.items()
-                if b.events
-            ),
+            *self._announce_changes(now, [*sorted(mail.readings), *with_events, *pressing]),
+            *(announcement("areas", id, "sessions", now) for id in with_events),
             *mail.receipts,
         ]
 
@@ -140,11 +138,11 @@ class Ingest(Service):
             poller.stopping.set()
         self._share.close()
 
-    def _announce_changes(self, now: float, pressing: Set[str] = frozenset()) -> list[Message]:
+    def _announce_changes(self, now: float, pressing: Sequence[str] = ()) -> list[Message]:
         """A busy area's routine messages are announced together, to spare the dispatcher."""
         announced_at, gap_s = self._announced_at, self._announcement_gap_s
         waited = {id for id in self._unannounced if not 0 <= now - announced_at[id] < gap_s}
-        due = [*sorted(pressing), *sorted(waited - pressing)]
+        due = list(dict.fromkeys((*pressing, *sorted(waited))))
         self._unannounced.difference_update(due)
         announced_at.update(dict.fromkeys(due, now))
         return [announcement("areas", id, "changed", now) for id in due]

@@ -8,6 +8,7 @@ from wattherd.control.controller import Controller
 from wattherd.control.fallbacks import check_fallbacks, derive_fallbacks
 from wattherd.control.limits import Limits, MeteredBase
 from wattherd.control.observations import Sample
+from wattherd.control.outlet import Sent
 from wattherd.control.wishes import Planned
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger, Node, TemporaryLimit
@@ -135,6 +136,23 @@ def test_a_reaction_knows_that_a_car_has_turned_out_to_use_one_phase():
     site.controller.hear_sample("c0:1", Sample(site.now, 3.68, (16.0, 0.0, 0.0)))
     [command] = site.decide([]).values()
     assert (command.phases, command.schedule[0][1]) == (1, 3.68)
+
+
+@pytest.mark.parametrize(
+    ("change", "frees_room"),
+    [
+        ({"schedule": ((50, 7.0), (80, 11.0))}, False),
+        ({"fallback_kw": 5.0, "expires_at": 900}, False),
+        ({"schedule": ((50, 11.0), (200, 6.0))}, True),
+        ({"expires_at": 200}, True),
+        ({"fallback_kw": 0.0}, True),
+        ({"phases": 1}, True),
+        ({"session": "next"}, True),
+    ],
+)
+def test_only_a_command_that_allows_less_at_some_time_frees_room(change, frees_room):
+    earlier = Sent(1, 1, 0.0, "s", ((0, 11.0), (40, 7.0)), 300, 4.14, 150)
+    assert replace(earlier, seq=2, sent_at=50, **change).only_raises(earlier) != frees_room
 
 
 def test_a_silent_charger_keeps_only_its_fallback_from_the_others():

@@ -42,6 +42,23 @@ class Sent:
         """(start, end, kW)"""
         return self._periods
 
+    def kw_at(self, instant: float) -> float:
+        for _, end, kw in self._periods:
+            if instant < end:
+                return kw
+        return self.fallback_kw
+
+    def only_raises(self, earlier: "Sent") -> bool:
+        """Whether it allows all that `earlier` does, so that its acknowledgement frees no room."""
+        if earlier.is_unknown or (self.session, self.phases) != (earlier.session, earlier.phases):
+            return False
+        changes = [end for each in (self, earlier) for _, end, _ in each.periods()]
+        return self.fallback_kw >= earlier.fallback_kw and all(
+            self.kw_at(at) >= earlier.kw_at(at) >= 0
+            for at in (self.sent_at, *changes)
+            if at >= self.sent_at
+        )
+
     @cached_property
     def _periods(self) -> tuple[tuple[float, float, float], ...]:
         ends = [start for start, _ in self.schedule[1:]] + [self.expires_at]
@@ -112,12 +129,7 @@ class Outlet:
         for newest in reversed(self.sent):
             if not min_age_s or newest.sent_at <= now - min_age_s:
                 break
-        if newest.session != self.session:
-            return 0.0
-        for _, end, kw in newest.periods():
-            if now < end:
-                return kw
-        return newest.fallback_kw
+        return newest.kw_at(now) if newest.session == self.session else 0.0
 
     def out_of_reach(self, now: float, ack_timeout_s: float) -> bool:
         return now - self._waiting_since >= ack_timeout_s

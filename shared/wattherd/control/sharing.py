@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
-import numpy as np
-
 from wattherd.domain.arrays import Floats
 
 STEP_KW = 0.01
@@ -57,16 +55,20 @@ class Budget:
         self._left: list[list[float]] = room.tolist()
         self.granted_kw = [0.0] * len(claims)
         self._found_no_giver: set[object] = set()
-        limited = np.isfinite(room).tolist()
+        limited = [[c for c, left in enumerate(node) if left < math.inf] for node in self._left]
         # For each claim: (node, channel, load of one kW, load held) wherever a limit applies.
         self._loads: list[list[tuple[int, int, float, float]]] = []
+        nothing = [0.0] * room.shape[1]
         for claim in claims:
             per_kw = claim.loading.tolist()
-            held = [0.0] * len(per_kw) if claim.held is None else claim.held.tolist()
-            places = [(n, c) for n in claim.nodes for c, has in enumerate(limited[n]) if has]
-            self._loads.append([(n, c, per_kw[c], held[c]) for n, c in places if per_kw[c]])
-            for node, channel in places:
-                self._left[node][channel] -= held[channel]
+            held = nothing if claim.held is None else claim.held.tolist()
+            loads = []
+            for node in claim.nodes:
+                for channel in limited[node]:
+                    self._left[node][channel] -= held[channel]
+                    if per_kw[channel]:
+                        loads.append((node, channel, per_kw[channel], held[channel]))
+            self._loads.append(loads)
 
     def raise_to(self, index: int, kw: float) -> None:
         """Grant as much of `kw` as fits, or nothing more if that is under the minimum."""
@@ -113,13 +115,12 @@ def share(room: Floats, claims: Sequence[Claim]) -> list[float]:
     budget = Budget(room, claims)
     order = sorted(range(len(claims)), key=lambda index: claims[index].rank)
     for priority in Priority:
-        asked = [
-            (index, claim.most_kw if priority is Priority.SPARE else claim.firm_kw)
-            for index in order
-            if priority in ((claim := claims[index]).priority, Priority.SPARE)
-        ]
+        if spare := priority is Priority.SPARE:
+            asked = [(i, claims[i].most_kw) for i in order if claims[i].most_kw]
+        else:
+            asked = [(i, claims[i].firm_kw) for i in order if claims[i].priority is priority]
         for index, kw in asked:
-            if priority is Priority.SPARE and claims[index].priority is not priority:
+            if spare and claims[index].priority is not priority:
                 # It has what it was due. Starting yet more cars on the rest would gain nothing.
                 budget.raise_to(index, kw if budget.granted_kw[index] else 0.0)
             else:

@@ -53,16 +53,17 @@ class PlanInForce:
         plan, basis = self.plan, self.basis[session.id]
         start, end = basis.window(plan)
         kw, until_kwh = self._courses[session.id]
-        slot = min(max(plan.slots.index(session.measured_at), 0), plan.slots.count - 1)
-        since = max(start, plan.slots.start + slot * plan.slots.step_s)
-        running_s = max(min(session.measured_at, end, plan.slots.end) - since, 0.0)
+        slots = plan.slots
+        slot = min(max(slots.index(session.measured_at), 0), slots.count - 1)
+        since = max(start, slots.start + slot * slots.step_s)
+        running_s = max(min(session.measured_at, end, slots.end) - since, 0.0)
         delivered_kwh = session.delivered_kwh - basis.delivered_kwh
-        behind_kwh = float(until_kwh[slot] + kw[slot] * running_s / HOUR) - delivered_kwh
+        behind_kwh = until_kwh.item(slot) + kw.item(slot) * running_s / HOUR - delivered_kwh
         return Planned(
             kw=(plan.kw_at(session.id, now) or 0.0) if start <= now < end else 0.0,
             # With all room in use, catching up only passes it from car to car, and some is lost.
             behind_kwh=0.0 if plan.tight else behind_kwh,
-            to_come_kwh=float(until_kwh[-1]) - delivered_kwh,
+            to_come_kwh=until_kwh.item(-1) - delivered_kwh,
             scarce=self._scarce and session.request.contract is None,
         )
 
