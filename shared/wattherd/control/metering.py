@@ -3,6 +3,9 @@
 Chargers report less often than the meter, so after a command their draw is known only within
 bounds. The estimate moves no further than those bounds force it to. Otherwise each raise would
 look like a step in the building's load, and be taken back.
+
+A fall may be a car that has stopped unheard. So it counts only once every charger that is thought
+to be drawing has reported since.
 """
 
 from collections import deque
@@ -16,6 +19,8 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.settings.meters import Meter
 
 RAMP_S = 30.0
+TRUST_SAMPLES_S = 120.0
+"""An older sample is no proof that the car still draws."""
 HOLD_PEAKS_S = 30.0
 """Room that a falling load leaves is lent only after this, so that a cycling load moves no cars."""
 
@@ -31,14 +36,27 @@ def drawn_between(outlet: Outlet, at: float, guard_s: float) -> tuple[Floats, Fl
         return least_kw * per_kw, high_kw * per_kw
     level_kw = max(outlet.level_kw(at), outlet.overdraw_kw)
     changed_at = max((start for start, _, _ in outlet.newest.periods() if start <= at), default=at)
-    if outlet.sampled_at >= changed_at + RAMP_S:
-        low_kw = high_kw = outlet.power_kw
-    else:
-        low_kw, high_kw = min(outlet.power_kw, level_kw), max(most_kw, min(outlet.power_kw, 0.0))
+    settled = outlet.newest.acknowledged and outlet.sampled_at >= changed_at + RAMP_S
+    high_kw = outlet.power_kw if settled else max(most_kw, min(outlet.power_kw, 0.0))
+    low_kw = min(outlet.power_kw, level_kw, *_told_since_sample(outlet, at))
+    if at - outlet.sampled_at > TRUST_SAMPLES_S:
+        low_kw = min(low_kw, 0.0)
     low = low_kw * per_kw
     if charger.wiring is None and (outlet.car_phases or charger.phases) < 3 and low_kw > 0:
         low[1:] = 0.0  # It may be on any phase, so no phase surely carries it.
     return low, high_kw * per_kw
+
+
+def _told_since_sample(outlet: Outlet, at: float) -> list[float]:
+    """Every level that it may have followed between its last sample and `at`."""
+    since = min(outlet.sampled_at, at)
+    return [
+        outlet.overdraw_kw or kw
+        for command in outlet.sent
+        if command.replaced_at is None or command.replaced_at > since
+        for start, end, kw in command.periods()
+        if start <= at and end > since
+    ]
 
 
 class BaseLoad:
@@ -53,20 +71,26 @@ class BaseLoad:
 
     def hear(self, at: float, shown: Floats, outlets: Iterable[Outlet], guard_s: float) -> None:
         """`outlets` are those below the meter's node."""
-        highest, lowest = shown.copy(), shown.copy()
+        highest, lowest, unproven_from = shown.copy(), shown.copy(), at - HOLD_PEAKS_S
         for outlet in outlets if self.meter.includes_chargers else ():
             if outlet.session is not None:
                 least, most = drawn_between(outlet, at, guard_s)
                 highest -= least
                 lowest -= most
+                if least[0] > 0:
+                    unproven_from = min(unproven_from, outlet.sampled_at)
         if self.estimate is None or self.is_stale(at):
             self.estimate = highest
         else:
-            self.estimate = np.minimum(np.maximum(self.estimate, lowest), highest)
+            self.estimate = np.minimum(np.maximum(self._peak(), lowest), highest)
         self.read_at = at
         self._recent.append((at, self.estimate))
-        while self._recent[0][0] < at - HOLD_PEAKS_S:
+        while self._recent[0][0] < unproven_from:
             self._recent.popleft()
+
+    def _peak(self) -> Floats:
+        peak: Floats = np.max([base for _, base in self._recent], axis=0)
+        return peak
 
     def is_stale(self, now: float) -> bool:
         return now - self.read_at > self.meter.stale_after_s
@@ -75,5 +99,5 @@ class BaseLoad:
         """What the limits should count now; None if the meter is silent."""
         if self.is_stale(now):
             return None
-        kw, *amps = (np.max([base for _, base in self._recent], axis=0) + self._margin).tolist()
+        kw, *amps = (self._peak() + self._margin).tolist()
         return MeteredBase(kw, (amps[0], amps[1], amps[2]), self.read_at + lend_s)
