@@ -40,7 +40,7 @@ class EquivalentBattery(BaseModel, frozen=True):
     """How many cars have a battery that is assumed, since they did not state it."""
 
 
-class AreaFlex(BaseModel, frozen=True):
+class AreaFlex(BaseModel, frozen=True, cache_strings="keys"):
     format: Literal[1] = 1
     area: str
     made_at: Instant

@@ -4,11 +4,14 @@ from functools import lru_cache
 from urllib.parse import quote, unquote
 
 
-@lru_cache(maxsize=65536)
-def escape(name: str) -> str:
+def _escape(name: str) -> str:
     """Percent-encode all but letters, digits and `_.-~`, and also a leading dot."""
     quoted = quote(name, safe="")
     return "%2E" + quoted[1:] if quoted.startswith(".") else quoted
+
+
+escape = lru_cache(maxsize=65536)(_escape)
+"""For the fleet's names, which come again and again. Sessions' names would only fill it."""
 
 
 def unescape(escaped: str) -> str:
@@ -21,7 +24,7 @@ def connector_id(charger: str, number: int) -> str:
 
 def session_id(charger: str, session: str) -> str:
     """The fleet-wide id of what `charger` calls `session`."""
-    return f"{escape(charger)}:{escape(session)}"
+    return f"{escape(charger)}:{_escape(session)}"
 
 
 def is_identifier(name: str) -> bool:

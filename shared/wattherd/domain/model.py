@@ -1,11 +1,11 @@
 """The base of everything that users configure, and the field types it shares."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -14,13 +14,17 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainSerializer,
+    TypeAdapter,
     ValidationError,
     WithJsonSchema,
     model_validator,
 )
+from pydantic_core import SchemaValidator
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import from_iso, to_datetime, zone
+
+T = TypeVar("T")
 
 _YEAR_2200 = 7_258_118_400
 
@@ -28,7 +32,9 @@ _YEAR_2200 = 7_258_118_400
 class Strict(BaseModel):
     """Frozen, finite, and with no unknown keys."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, cache_strings="keys"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -40,6 +46,11 @@ class Strict(BaseModel):
                 hint = f"did you mean {near[0]!r}?" if near else f"known: {', '.join(known)}"
                 raise ValueError(f"unknown key {key!r}; {hint}")
         return given
+
+
+def json_reader(adapter: TypeAdapter[T]) -> Callable[[bytes], T]:
+    """Its `validate_json`, without the cache of strings that ids and times would fill."""
+    return SchemaValidator(adapter.core_schema, {"cache_strings": "none"}).validate_json
 
 
 def explain(error: ValidationError) -> str:

@@ -26,7 +26,7 @@ COST_LINES = (
 
 
 class _Line(BaseModel):
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, defer_build=True, cache_strings="keys")
 
 
 class Costs(_Line):

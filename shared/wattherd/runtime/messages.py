@@ -21,7 +21,10 @@ PriceKind = Literal["day-ahead", "short", "long"]
 
 
 class Payload(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    # A cache of parsed strings would only fill up with ids and times.
+    model_config = ConfigDict(
+        frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, cache_strings="keys"
+    )
 
 
 class Event(Payload):

@@ -10,6 +10,7 @@ from wattherd.control.controller import Verdict
 from wattherd.control.outlet import Outlet, Sent
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import session_id
+from wattherd.domain.model import json_reader
 from wattherd.runtime.store.connection import area_key
 
 
@@ -49,10 +50,11 @@ class StoredOutlet:
 
     @classmethod
     def decode(cls, text: bytes) -> "StoredOutlet":
-        return _STORED.validate_json(text)
+        return _read_stored(text)
 
 
 _STORED = TypeAdapter(StoredOutlet)
+_read_stored = json_reader(_STORED)
 
 
 def outlets_key(area: str) -> str:

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 from redis import Redis
 
 from wattherd.decisions.allocate import Basis, PlanInForce
+from wattherd.domain.model import json_reader
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.time import Slots
 from wattherd.runtime.store.connection import area_key
@@ -30,6 +31,7 @@ class _Header:
 
 
 _HEADER = TypeAdapter(_Header)
+_read_header = json_reader(_HEADER)
 
 
 def plan_key(area: str) -> str:
@@ -71,7 +73,7 @@ class PlanStore:
             return None
         if area not in self._read or self._read[area][0] != checksum:
             checksum, text, kw = self._redis.hmget(plan_key(area), ["checksum", "header", "kw"])
-            self._read[area] = checksum, _decode(area, _HEADER.validate_json(text), kw)
+            self._read[area] = checksum, _decode(area, _read_header(text), kw)
         return self._read[area][1]
 
 

@@ -7,6 +7,7 @@ from pydantic import TypeAdapter
 from redis import Redis
 
 from wattherd.domain.ids import connector_id, session_id
+from wattherd.domain.model import json_reader
 from wattherd.domain.needs import LiveSession
 from wattherd.runtime.store.outlets import outlets_key
 
@@ -21,6 +22,7 @@ class SeenCar:
 
 
 _SEEN = TypeAdapter(SeenCar)
+_read_seen = json_reader(_SEEN)
 
 
 def seen_cars(redis: Redis, area: str, sessions: Sequence[LiveSession]) -> dict[str, SeenCar]:
@@ -29,7 +31,7 @@ def seen_cars(redis: Redis, area: str, sessions: Sequence[LiveSession]) -> dict[
     texts = redis.hmget(outlets_key(area), connectors) if connectors else []
     found = {}
     for session, text in zip(sessions, texts, strict=True):
-        seen = _SEEN.validate_json(text) if text else None
+        seen = _read_seen(text) if text else None
         if seen and seen.session and session_id(session.charger, seen.session) == session.id:
             found[session.id] = seen
     return found

@@ -10,11 +10,13 @@ from redis import Redis
 
 from wattherd.domain.ids import escape
 from wattherd.domain.settings.ocpp import DefaultProfile, RateUnit
+from wattherd.domain.time import DAY, from_iso
 from wattherd.runtime.messages import Command
 from wattherd.runtime.store.connection import fleet_key
 from wattherd.runtime.store.transactions import Transaction, open_key
 
 MAX_NOTES = 200
+KEEP_NOTES_DAYS = 90
 _REFUSALS = fleet_key("ocpp", "refusals")
 _ORPHANS = fleet_key("ocpp", "orphans")
 MAX_ORPHANS = 10_000
@@ -134,11 +136,17 @@ class StationStore:
         return [Command.model_validate_json(text[32:]) for text in ranked]
 
     def add_notes(self, notes: Iterable[tuple[str, dict[str, Any]]]) -> None:
+        newest = {}
         with self._redis.pipeline(transaction=False) as writes:
             for charger, note in notes:
+                newest[charger] = from_iso(note["at"])
                 writes.lpush(_key("notes", charger), json.dumps(note))
                 writes.ltrim(_key("notes", charger), 0, MAX_NOTES - 1)
             writes.execute()
+        for charger, at in newest.items():
+            since = at - KEEP_NOTES_DAYS * DAY
+            if old := sum(from_iso(note["at"]) < since for note in self.notes(charger)):
+                self._redis.ltrim(_key("notes", charger), 0, -old - 1)
 
     def notes(self, charger: str) -> list[dict[str, Any]]:
         """Its latest troubles, newest first."""

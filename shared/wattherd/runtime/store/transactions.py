@@ -51,7 +51,7 @@ class Drift(BaseModel):
     export_kwh: float | None
 
 
-class Transaction(BaseModel):
+class Transaction(BaseModel, cache_strings="keys"):
     id: str
     """What the charger calls it."""
     session: str
