@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Setup compiles nothing ahead, and without bytecode each service takes three times as long to start.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup demo test lint pins
 
