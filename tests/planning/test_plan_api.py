@@ -22,6 +22,7 @@ from wattherd.planning import (
     violations,
 )
 from wattherd.planning.check import violations_of
+from wattherd.planning.highs import Highs
 
 both_engines = pytest.mark.parametrize("engine", ["auto", "lp"])
 
@@ -62,6 +63,22 @@ def test_a_full_battery_does_not_burn_energy_at_negative_prices(engine, binaries
     assert violations(best) == []
     assert best.kw[0] == pytest.approx([-6.4, 10], abs=1e-4)
     assert ("rounded" in best.method) == (engine == "auto" and not binaries)
+
+
+def test_binaries_that_stall_the_solver_give_way_to_a_rounded_plan(monkeypatch):
+    solve = Highs.solve
+
+    def stalls_on_binaries(self):
+        if len(self._solver.getLp().integrality_):
+            raise TimeLimitError
+        return solve(self)
+
+    monkeypatch.setattr(Highs, "solve", stalls_on_binaries)
+    full = Batteries.of(40, [40], max_discharge_kw=10, charge_efficiency=0.8)
+    cars, prices = Cars.of([0], 2 * HOUR, 0, 10), np.array([-90.0, -100])
+    best = plan(Problem(hours(2), cars, prices, batteries=full), time_limit_s=60)
+    assert violations(best) == []
+    assert "rounded" in best.method
 
 
 @both_engines

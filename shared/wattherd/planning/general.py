@@ -6,6 +6,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.planning.decomposition import decompose
+from wattherd.planning.errors import TimeLimitError
 from wattherd.planning.flow import solve_flow
 from wattherd.planning.layout import TOLERANCE_KWH, Layout
 from wattherd.planning.matrix import MatrixProgramme
@@ -57,9 +58,20 @@ def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
         as_fair = np.abs(layout.by_car(start - fair)).max() + lack[layout.urgent].sum()
         if as_fair <= TOLERANCE_KWH and (found := decompose(layout, start, deadline)):
             return found[0], f"decomposition, within {found[1]:.2%} of the optimum"
-    programme = MatrixProgramme(layout, deadline)
+    return _solve_matrix(layout, deadline, lack, surely_short)
+
+
+def _solve_matrix(
+    layout: Layout, deadline: float, lack: Floats, surely_short: bool, *, branches: bool = True
+) -> tuple[Floats, str]:
+    programme = MatrixProgramme(layout, deadline, branches=branches)
     programme.cap_shortfall(lack)
-    kwh = solve_in_order(programme, layout, surely_short=surely_short)
+    try:
+        kwh = solve_in_order(programme, layout, surely_short=surely_short)
+    except TimeLimitError:
+        if not programme.binaries:
+            raise
+        return _solve_matrix(layout, deadline, lack, surely_short, branches=False)
     return kwh, "HiGHS" if programme.is_exact else "HiGHS, with V2G directions rounded"
 
 

@@ -22,7 +22,7 @@ _PRIMAL = 4
 
 class Highs:
     def __init__(self, deadline: float) -> None:
-        self._deadline = deadline
+        self.deadline = deadline
         self._solver = highspy.Highs()
         self.option("output_flag", False)
         self.option("mip_rel_gap", MIP_GAP)
@@ -96,7 +96,7 @@ class Highs:
     def solve(self) -> bool:
         """False if nothing is feasible."""
         solver = self._solver
-        self.option("time_limit", solver.getRunTime() + seconds_left(self._deadline))
+        self.option("time_limit", solver.getRunTime() + seconds_left(self.deadline))
         # Each optimum that is held was met only to a tolerance, and the errors add up. The plan in
         # hand shows that there is one, so "infeasible" then calls for a wider tolerance.
         for tolerance in _TOLERANCES if self._holds else _TOLERANCES[:1]:

@@ -1,5 +1,6 @@
 """The general model as one sparse matrix: what `pyomo_model` says, built in far less time."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ _MOST_CELLS_WITH_BINARIES = 3000
 
 
 class MatrixProgramme:
-    def __init__(self, layout: Layout, deadline: float) -> None:
+    def __init__(self, layout: Layout, deadline: float, *, branches: bool = True) -> None:
+        """Without `branches`, it rounds V2G directions instead of adding binaries."""
         self._layout, self._solver = layout, Highs(deadline)
         solver, gives = self._solver, layout.discharge_cap
         self._gives = np.zeros(layout.cells) if gives is None else gives
@@ -34,7 +36,8 @@ class MatrixProgramme:
         terms += shared.own_terms
         self._shared_rows = solver.rows(len(shared.upper), -np.inf, shared.upper, *terms)
         self._aims: dict[Aim, tuple[Ints, Floats]] = {}
-        self._binaries = 0
+        self._may_branch = branches and layout.cells <= _MOST_CELLS_WITH_BINARIES
+        self.binaries = 0
         self.is_exact = True
 
     def _terms(self, charge: Any, discharge: Any) -> list[Term]:
@@ -118,7 +121,7 @@ class MatrixProgramme:
         return self._solver.solve()
 
     def hold(self, aim: Aim) -> None:
-        if not self._binaries:
+        if not self.binaries:
             self._solver.stay_optimal()
             return
         (columns, costs), optimum = self._aims[aim], self._solver.optimum
@@ -179,8 +182,7 @@ class MatrixProgramme:
 
     def separate(self, cells: Ints) -> None:
         solver, charge, discharge = self._solver, self._charge[cells], self._discharge[cells]
-        small = self._layout.cells <= _MOST_CELLS_WITH_BINARIES
-        if not (small and self.is_exact) or self._binaries + len(cells) > _MOST_BINARIES:
+        if not (self._may_branch and self.is_exact) or self.binaries + len(cells) > _MOST_BINARIES:
             # Too much to branch on in good time: each cell keeps the way that its level moves.
             drain = self._layout.drain[self._layout.car[cells]]
             rises = solver.values[charge] >= solver.values[discharge] * drain
@@ -188,7 +190,10 @@ class MatrixProgramme:
             solver.bound(np.sort(np.where(rises, discharge, charge)), 0.0, 0.0)
             self.is_exact = False
             return
-        self._binaries += len(cells)
+        if not self.binaries:
+            # The binaries of like cars can stall the solver, so half the time is kept for rounding.
+            solver.deadline = (time.monotonic() + solver.deadline) / 2
+        self.binaries += len(cells)
         charges, rows, gives = (
             solver.binaries(len(cells)),
             np.arange(len(cells)),
