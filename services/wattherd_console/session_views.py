@@ -12,14 +12,12 @@ from wattherd.domain.model import Instant
 from wattherd.domain.needs import Request, Source
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, Slots
-from wattherd.market.metering import MeterLog
+from wattherd.market.metering import MeterLog, rating_kw
 from wattherd.runtime.store.session_index import Entry
 from wattherd_console import why
 from wattherd_console.api.common import Figure, View
 from wattherd_console.desk import Desk
 from wattherd_console.live import AreaNow, CarNow
-
-_UNKNOWN_KW = 400.0
 
 
 class NeedView(View):
@@ -160,7 +158,7 @@ def meter_logs(desk: Desk, entries: Sequence[Entry]) -> list[MeterLog]:
                 area=area,
                 node=charger.node if charger else area,
                 user=entry.user,
-                rated_kw=max(charger.max_kw, charger.max_discharge_kw) if charger else _UNKNOWN_KW,
+                rated_kw=rating_kw(charger),
                 first=float(heard.min()),
                 last=float(heard.max()),
                 ended=entry.ended_at is not None,

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wattherd.domain.arrays import Floats
+from wattherd.domain.grid import Charger
 from wattherd.domain.ids import unescape
 from wattherd.domain.time import HOUR, Slots
 
 _OVER_RATING = 2.0
 """A coarse clock, or a charger that overdraws, lets an honest meter outrun the rating."""
+_UNKNOWN_RATING_KW = 400.0
 _RESOLUTION_KWH = 0.1
 _READINGS_TO_SETTLE_A_JUMP = 3
 _LATE_IN_INTERVALS = 1.5
@@ -40,6 +42,11 @@ class Booked:
         # Energy between two readings at one instant belongs to the slot that starts there.
         at = self.at + np.arange(len(self.at)) * 1e-6 * (np.diff(self.at) == 0).any()
         return np.diff(np.interp(slots.edges, at, self.kwh))
+
+
+def rating_kw(charger: Charger | None) -> float:
+    """What tells a jump of its meter from energy. A retired charger's is not known."""
+    return max(charger.max_kw, charger.max_discharge_kw) if charger else _UNKNOWN_RATING_KW
 
 
 @dataclass(frozen=True, eq=False)

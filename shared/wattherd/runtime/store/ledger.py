@@ -19,7 +19,7 @@ from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
-from wattherd.market.metering import MeterLog
+from wattherd.market.metering import MeterLog, rating_kw
 from wattherd.market.statement import DayTotals, Statement, restate
 from wattherd.runtime.store.connection import portfolio_key
 from wattherd.runtime.store.fleet import FleetStore
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from wattherd.files.archive import Archive
 
 KEEP_TOTALS_DAYS = 400
-_UNKNOWN_RATING_KW = 400.0
 
 
 class LedgerStore:
@@ -216,7 +215,7 @@ def _log(
         area=area.id,
         node=charger.node if charger else area.id,
         user=record.user,
-        rated_kw=max(charger.max_kw, charger.max_discharge_kw) if charger else _UNKNOWN_RATING_KW,
+        rated_kw=rating_kw(charger),
         first=float(heard.min()),
         last=float(heard.max()),
         ended=record.ended is not None,

@@ -11,7 +11,7 @@ from wattherd.domain.grid import Charger
 from wattherd.domain.ids import session_id, unescape
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.time import HOUR
-from wattherd.market.metering import book
+from wattherd.market.metering import book, rating_kw
 from wattherd.runtime.messages import Ack, Event, Payload, Status, Telemetry
 from wattherd.runtime.store.connection import area_key
 from wattherd.runtime.store.sessions import SessionRecord, SessionStore, parse_record
@@ -37,7 +37,6 @@ for i = 1, #changed, 2 do
 end
 return {{changed[#changed] or '', rows}}
 """
-_FASTEST_KW = 400.0
 _RESTING = ("paused", "suspended", "faulted")
 
 
@@ -174,8 +173,7 @@ class LiveArea:
         """When the energy was last measured, and the net energy until then."""
         if sample is None:
             return record.arrival, 0.0
-        charger = self._chargers.get(record.charger)
-        rated_kw = charger.max_kw if charger else _FASTEST_KW
+        rated_kw = rating_kw(self._chargers.get(record.charger))
         start = record.started
         if start and start.meter_kwh is not None and sample.meter_kwh is not None:
             imported_kwh = sample.meter_kwh - start.meter_kwh
