@@ -116,7 +116,6 @@ class Ingest(Service):
         pressing = sorted(id for id, b in mail.batches.items() if b.routine < len(b.writes))
         # The dispatcher takes them in this order.
         return [
-            *(announcement("areas", id, "limits", now) for id, _ in mail.limits),
             *self._announce_changes(now, [*sorted(mail.readings), *with_events, *pressing]),
             *(announcement("areas", id, "sessions", now) for id in with_events),
             *mail.receipts,
@@ -177,6 +176,8 @@ class Ingest(Service):
     def _write(self, mail: _Sorted, now: float) -> None:
         for area, limit in mail.limits:
             self._share.put_limit(area, limit)
+            # A cut does not wait for the rest of the mail to reach the disk.
+            self.context.publish(announcement("areas", area, "limits", now))
         for area, readings in mail.readings.items():
             if self._share.holds(area):
                 self._meters.put(area, readings)

@@ -183,11 +183,11 @@ class _Writer:
             return False
         if self._pause_runs_out(outlet.newest, target_kw):
             return True
-        old, new = self._levels(outlet.newest), self._levels(command)
-        near = slice(0, self._near)
+        old, near = self._levels(outlet.newest), slice(0, self._near)
         low, high = min(target_kw, 0.0) - _SAME_KW, max(target_kw, 0.0) + _SAME_KW
-        if ((old[near] < low) | (old[near] > high)).any():
+        if not all(low <= kw <= high for kw in old[near].tolist()):
             return True
+        new = self._levels(command)
         if np.abs(new[near]).sum() > np.abs(old[near]).sum() + _SAME_KW * self._near:
             return True
         # What is left to gain is an end to an overload that lies further ahead.
