@@ -145,6 +145,7 @@ def test_secrets_are_private_and_appear_nowhere_else(site):
     assert {stat.S_IMODE((folder / name).stat().st_mode) for name in ("secrets", "state")} == {
         0o700
     }
+    assert (folder / "state" / ".gitignore").read_text() == "*\n"
 
     passwords = [p.read_text().strip() for p in files if p.name == "redis" or "mqtt-" in p.name]
     seen = [site["log"].read_text()]

@@ -109,7 +109,10 @@ def launch(config: Path, *, throwaway: bool = False, quiet: bool | None = None) 
     """
     settings = load_settings(config, role=None)
     folder, secrets = settings.servers.state_dir, Secrets(settings.servers.secrets_dir)
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not folder.exists():
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # It will hold a token and drivers' data, beside a config that people commit.
+        (folder / ".gitignore").write_text("*\n")
     logs = folder / "logs" if (throwaway if quiet is None else quiet) else None
     if logs:
         logs.mkdir(exist_ok=True)
