@@ -77,6 +77,8 @@ def weigh_on_signal(folder):
 
     def weigh(*_):
         gc.collect()
+        # CPython's cache of 4,096 attribute names takes months to fill here, and looks like a leak.
+        sys._clear_type_cache()
         heap, draft = mallinfo(), folder / f"draft-{os.getpid()}"
         draft.write_text(str(heap.uordblks + heap.hblkhd))
         draft.replace(folder / f"heap-{os.getpid()}")
