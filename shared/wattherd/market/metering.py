@@ -100,8 +100,8 @@ def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float, *, ended: bool =
 
     A fall, or a rise beyond what `max_kw` allows, is held back. If the register comes back, the
     held readings were a glitch. If it goes on from the new value it was reset, and the step
-    itself books nothing. Once the session has `ended`, nothing will confirm its last reading, so
-    a rise there counts if a clock that is an hour off would explain it.
+    itself books nothing, unless it is a rise that goes on and that a clock that is an hour off
+    would explain. Once the session has `ended`, such a rise in its last reading counts too.
     """
     rows = np.column_stack([np.asarray(at, np.float64), np.asarray(register_kwh, np.float64)])
     rows = rows[np.isfinite(rows).all(axis=1)]
@@ -149,7 +149,10 @@ def _book_doubtful(readings: list[tuple[float, float]], max_kw: float, ended: bo
     def follows(earlier: tuple[float, float], later: tuple[float, float]) -> bool:
         return bool(0 <= later[1] - earlier[1] <= _most_kwh(later[0] - earlier[0], max_kw))
 
-    good, resets = readings[0], 0
+    def only_mistimed(earlier: tuple[float, float], later: tuple[float, float]) -> bool:
+        return 0 < later[1] - earlier[1] <= max_kw * (1 + (later[0] - earlier[0]) / HOUR)
+
+    good, resets, climbs = readings[0], 0, False
     booked = [(good[0], 0.0)]
     held: list[tuple[float, float]] = []
     for reading in readings[1:]:
@@ -159,15 +162,16 @@ def _book_doubtful(readings: list[tuple[float, float]], max_kw: float, ended: bo
             continue
         if 0 < good[1] - reading[1] <= _RESOLUTION_KWH:
             continue  # The last digit wavers.
+        climbs = bool(held) and (climbs or reading[1] > held[-1][1] > good[1])
         held = [*held, reading] if held and follows(held[-1], reading) else [reading]
         jumped = reading[1] > good[1] and len(held) >= _READINGS_TO_SETTLE_A_JUMP
         if reading[1] > held[0][1] or jumped:
-            offset = booked[-1][1] - held[0][1]
+            is_reset = not (climbs and only_mistimed(good, held[0]))
+            offset = booked[-1][1] - (held[0] if is_reset else good)[1]
             booked += [(instant, value + offset) for instant, value in held]
-            good, held, resets = reading, [], resets + 1
-    if ended and held:
-        (instant, value), seconds = held[-1], held[-1][0] - good[0]
-        if 0 < value - good[1] <= max_kw * (1 + seconds / HOUR):
-            booked, held = [*booked, (instant, booked[-1][1] + value - good[1])], []
+            good, held, resets = reading, [], resets + is_reset
+    if ended and held and only_mistimed(good, held[-1]):
+        instant, value = held[-1]
+        booked, held = [*booked, (instant, booked[-1][1] + value - good[1])], []
     times, kwh = np.array(booked).T
     return Booked(times, kwh, resets, len(held))
