@@ -13,6 +13,7 @@ from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import connector_id
 from wattherd.domain.model import Identifier, Instant, NonNegative, Positive, Strict
+from wattherd.domain.needs import NeedDefaults
 from wattherd.domain.time import local_hours
 
 Phase = Literal["L1", "L2", "L3"]
@@ -58,6 +59,8 @@ class Node(Strict):
     """Give chargers the room that this node's live meter shows."""
     solar_kw: DailyProfile = 0.0
     """Expected generation. It steers plans, and makes no room under a hard limit."""
+    needs: NeedDefaults | None = None
+    """The keys of `[needs]` that differ for the chargers below this node."""
 
 
 class TemporaryLimit(Strict):
