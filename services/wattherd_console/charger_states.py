@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Literal, get_args
 
+from wattherd.control.observations import ignores
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.settings.control import ControlSettings
 from wattherd.runtime.store.outlets import StoredOutlet
@@ -16,9 +17,11 @@ State = Literal[
     "faulted",
     "offline",
     "never-heard",
+    "car-waiting",
     "charging",
     "plugged-in",
     "idle",
+    "removed",
 ]
 STATES: tuple[State, ...] = get_args(State)
 """The most pressing first. A charger has the first that holds for any of its connectors."""
@@ -33,6 +36,8 @@ def charger_states(state: AreaNow, control: ControlSettings) -> dict[str, Found]
     found: dict[str, Found] = {}
     for id, connector in state.area.connectors.items():
         new, old = _connector_state(state, id, control), found.get(connector.charger.id)
+        if connector.charger.removal:
+            new = "removed", "", new[2]
         if old is None or _rank(new) < _rank(old):
             found[connector.charger.id] = new
     return found
@@ -62,6 +67,8 @@ def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found
         return "refusing", "It does not acknowledge commands.", at
     if outlet and session and (detail := _overdraw(outlet, session, control)):
         return "overdrawing", detail, at
+    if said and heard.status and heard.status.car_waiting:
+        return "car-waiting", "A car is plugged in, and waits for a tag or a remote start.", at
     if session is None:
         return "idle", "", at
     return "charging" if session.power_kw else "plugged-in", "", at
@@ -70,15 +77,11 @@ def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found
 def _overdraw(stored: StoredOutlet, session: LiveSession, control: ControlSettings) -> str:
     kw, at = session.power_kw or 0.0, session.power_at
     told_kw = stored.verdict.kw if stored.verdict else 0.0
-    if kw <= _with_tolerance(told_kw) or at <= stored.sent[0].sent_at + control.guard_s:
+    if not ignores(kw, told_kw) or at <= stored.sent[0].sent_at + control.guard_s:
         return ""
     outlet = replace(stored.outlet(), proof_at=at, session_start=session.arrival)
     allowed_kw = max(
         [0.0, *(b.kw for b in outlet.blocks(control.guard_s) if b.start <= at <= b.end)]
     )
-    too_much = kw > _with_tolerance(allowed_kw)
+    too_much = ignores(kw, allowed_kw)
     return f"It draws {kw:.1f} kW, and may draw {allowed_kw:.1f}." if too_much else ""
-
-
-def _with_tolerance(kw: float) -> float:
-    return 1.1 * max(kw, 0.0) + 0.5

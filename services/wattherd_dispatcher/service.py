@@ -15,7 +15,7 @@ from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, Message, Service
 from wattherd.runtime.store.connection import STORE_ERRORS, area_key
 from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.leases import LeaseLostError, Leases
+from wattherd.runtime.store.leases import LeaseLostError, Leases, is_played
 from wattherd_dispatcher.agenda import Agenda
 from wattherd_dispatcher.metrics import AreaMetrics
 from wattherd_dispatcher.steering import Steering, Urgency
@@ -46,6 +46,7 @@ class Dispatcher(Service):
         self._areas: dict[str, Steering] = {}
         self._known: dict[str, Area] = {}
         self._epochs: dict[str, int] = {}
+        self._plans_come = False
         stepped = isinstance(context.clock, SteppedClock)
         self._give_way_s, gather_s = (inf, 0.0) if stepped else (GIVE_WAY_AFTER_S, GATHER_S)
         # A stepped clock waits for the whole round, so nothing is gained by reacting before it.
@@ -145,13 +146,15 @@ class Dispatcher(Service):
             if steering.area is not areas.get(id):
                 # A charger that moves here may have seen a later epoch from its old area.
                 self._leases.start_over(id)
-        self._known = areas
+        self._known, self._plans_come = areas, is_played(self.context.redis, "planning")
         epochs = self._leases.hold(areas)
         if epochs == self._epochs and len(epochs) == len(self._areas):
             return
         self._areas = {id: s for id, s in self._areas.items() if s.epoch == epochs.get(id)}
         for id in sorted(epochs.keys() - self._areas.keys()):
-            self._areas[id] = Steering(self.context, self._leases, areas[id], epochs[id], now)
+            self._areas[id] = Steering(
+                self.context, self._leases, areas[id], epochs[id], now, lambda: self._plans_come
+            )
             self._agenda.forget(id)
         self._epochs = epochs
         # A replica that heard the whole fleet's news would soon have time for nothing else.

@@ -1,12 +1,13 @@
 """Connects one area's controller to the store and to the chargers' topics."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from enum import Enum, auto
 from math import inf
 
 from wattherd.control.controller import Controller, Decision
 from wattherd.control.limits import Limits
-from wattherd.control.observations import Sample
+from wattherd.control.observations import CONFIRM_S, Sample
 from wattherd.control.outlet import Outlet, Sent
 from wattherd.control.wishes import Car
 from wattherd.decisions.allocate import PlanInForce, car_to_steer
@@ -20,6 +21,9 @@ from wattherd.runtime.store.outlets import OutletStore, StoredOutlet, outlets_ke
 from wattherd.runtime.store.plans import PlanStore
 from wattherd_dispatcher.building import Building
 
+PLAN_WAIT_S = 15.0
+"""How long a new car, or a new request, waits for a plan before it charges without one."""
+
 
 class Urgency(Enum):
     ROUTINE = auto()
@@ -30,9 +34,15 @@ class Urgency(Enum):
 
 class Steering:
     def __init__(
-        self, context: Context, leases: Leases, area: Area, epoch: int, now: float
+        self,
+        context: Context,
+        leases: Leases,
+        area: Area,
+        epoch: int,
+        now: float,
+        plans_come: Callable[[], bool],
     ) -> None:
-        self.area, self.epoch = area, epoch
+        self.area, self.epoch, self._plans_come = area, epoch, plans_come
         self._settings, self._leases, self._clock = context.settings, leases, context.clock
         self._limits, self._plans = LimitStore(context.redis), PlanStore(context.redis)
         self.live = LiveArea(context.redis, area.id, area.chargers)
@@ -48,6 +58,7 @@ class Steering:
         self._in_force: PlanInForce | None = None
         self._resent_at: dict[str, float] = {}
         self._wanted: dict[str, object] = {}
+        self._asked_at: dict[str, float] = {}
         self._news: dict[str, None] = {}
 
     def listen(self, now: float) -> Urgency:
@@ -63,8 +74,10 @@ class Steering:
                 self._hear(id, state, now)
                 heard, wants = self.controller.outlets[id], _wants(state)
                 counts_anew = self._counts_as(outlet, now) != self._counts_as(heard, now)
-                if counts_anew or id not in self._wanted or self._wanted[id] != wants:
-                    self._wanted[id], self._news[id] = wants, None
+                if id not in self._wanted or self._wanted[id] != wants:
+                    self._wanted[id], self._asked_at[id], self._news[id] = wants, now, None
+                elif counts_anew:
+                    self._news[id] = None
                 if outlet.sent is not heard.sent and not self.decision.settled:
                     room_freed |= not all(map(heard.in_force[0].only_raises, outlet.in_force))
         if self.building.listen(self.controller, now) or self._news:
@@ -99,8 +112,14 @@ class Steering:
 
     def _car(self, id: str, now: float) -> Car | None:
         state = self.live.connectors.get(id)
-        session = state and state.session
-        return car_to_steer(self._settings, session, self._in_force, now) if session else None
+        session = state.session if state else None
+        if session is None:
+            return None
+        car = car_to_steer(self._settings, session, self._in_force, now)
+        is_new = now - self._asked_at.get(id, -inf) < PLAN_WAIT_S
+        if is_new and not (self._in_force and self._in_force.knows(session)):
+            return replace(car, awaits_plan=self._plans_come())
+        return car
 
     def _messages(self, repeats: dict[str, Sent]) -> list[Message]:
         commands = repeats | self.decision.commands
@@ -129,14 +148,20 @@ class Steering:
 
     def _counts_as(self, outlet: Outlet, now: float) -> object:
         unreachable = outlet.out_of_reach(now, self._settings.control.ack_timeout_s)
-        return outlet.at_rating, outlet.newest.waits, outlet.overdraw_kw, unreachable
+        return (
+            outlet.at_rating,
+            outlet.newest.waits,
+            outlet.overdraw_kw,
+            outlet.stuck_kw,
+            unreachable,
+        )
 
     def _store(self, ids: Iterable[str], gone: Sequence[str] = ()) -> None:
         outlets, verdicts, stored = self.controller.outlets, self.decision.verdicts, self._stored
         changed = {
-            id: StoredOutlet.of(outlets[id], verdicts.get(id))
+            id: outlet
             for id in ids
-            if id not in stored or not stored[id].shows(outlets[id], verdicts.get(id))
+            if (outlet := StoredOutlet.of(outlets[id], verdicts.get(id))) != stored.get(id)
         }
         texts = {id: outlet.encode() for id, outlet in changed.items()}
         key = outlets_key(self.area.id)
@@ -147,12 +172,17 @@ class Steering:
             del stored[id]
 
     def _overdue(self, now: float) -> dict[str, Sent]:
-        """Commands to send again, for want of an acknowledgement."""
+        """Commands to send again, for want of an acknowledgement or of an effect."""
         overdue = {}
         for id in self.area.connectors:
-            command = self.controller.outlets[id].newest
+            outlet = self.controller.outlets[id]
+            command = outlet.newest
             sent_at = max(command.sent_at, self._resent_at.get(id, -inf))
-            if not command.acknowledged and now - sent_at >= self._settings.control.ack_timeout_s:
+            lost = (
+                not command.acknowledged and now - sent_at >= self._settings.control.ack_timeout_s
+            )
+            ignored = now - CONFIRM_S < outlet.ignoring_since <= outlet.sampled_at > sent_at
+            if lost or (ignored and not command.is_unknown):
                 overdue[id], self._resent_at[id] = command, now
         return overdue
 

@@ -5,6 +5,7 @@ import base64
 import logging
 import ssl
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
 from urllib.parse import unquote
@@ -13,7 +14,7 @@ from websockets.asyncio.server import ServerConnection
 from websockets.http11 import Request
 
 from wattherd.domain.errors import InputError
-from wattherd.domain.grid import Charger
+from wattherd.domain.grid import Area, Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks, TlsSettings
 from wattherd.runtime.store.connection import STORE_ERRORS
@@ -49,6 +50,7 @@ class TurnedAwayError(Exception):
 @dataclass(frozen=True, slots=True)
 class Admitted:
     charger: Charger
+    area: Area
     access: Access | None
     version: Version
 
@@ -98,7 +100,8 @@ class Admission:
                 return await self._admit(id, socket, request)
             except TurnedAwayError as refusal:
                 if refusal.reason not in ("bad_id", "unknown"):
-                    await hub.stored(hub.stations.note_refusal, id, refusal.text)
+                    with suppress(*STORE_ERRORS):
+                        await hub.stored(hub.stations.note_refusal, id, refusal.text)
                 raise
             except STORE_ERRORS:
                 raise TurnedAwayError("store") from None
@@ -112,24 +115,25 @@ class Admission:
         hub = self._hub
         if not is_identifier(id):
             raise TurnedAwayError("bad_id")
-        charger, access = await hub.stored(self._look_up, id)
-        if charger is None:
+        area, access = await self._recognise(id)
+        if area is None:
             raise TurnedAwayError("unknown")
         if access:
             profile = await self._security_profile(id, access, socket, request)
             if profile < access.security_profile:
                 raise TurnedAwayError("security_profile")
             if profile > access.security_profile:
-                await hub.stored(hub.credentials.upgrade, id, profile)
+                with suppress(*STORE_ERRORS):
+                    await hub.stored(hub.credentials.upgrade, id, profile)
                 access = access.model_copy(update={"security_profile": profile})
         elif not hub.admits_any:
             raise TurnedAwayError("no_credentials")
         headers = request.headers.get_all("Sec-WebSocket-Protocol")
         offered = {name.strip().lower() for header in headers for name in header.split(",")}
         version = next((v for name, v in SUBPROTOCOLS.items() if name in offered), None)
-        admitted = Admitted(charger, access, version or "1.6")
+        admitted = Admitted(area.chargers[id], area, access, version or "1.6")
         if version is None:
-            known = (await hub.stored(hub.stations.get, [id]))[0].record
+            known = (hub.memory.get(id) or (await hub.stored(hub.stations.get, [id]))[0]).record
             quirks = hub.settings.quirks_of(
                 admitted.quirks, id, known.vendor, known.model, known.firmware
             )
@@ -137,14 +141,25 @@ class Admission:
                 raise TurnedAwayError("subprotocol")
         return admitted
 
-    def _look_up(self, id: str) -> tuple[Charger | None, Access | None]:
+    async def _recognise(self, id: str) -> tuple[Area | None, Access | None]:
+        """Some firmware keeps no limit until its boot is accepted, so it must not wait."""
+        hub = self._hub
+        try:
+            return await hub.stored(self._look_up, id)
+        except STORE_ERRORS:
+            if id not in hub.memory:
+                raise
+            return hub.last_fleet.area_of.get(id), hub.memory[id].access
+
+    def _look_up(self, id: str) -> tuple[Area | None, Access | None]:
         hub = self._hub
         if id not in hub.fleet.load().area_of:
             if not hub.admits_any:
                 hub.fleet.note_waiting(id, hub.now())
                 return None, None
             hub.fleet.admit_unplaced(id)
-        return hub.fleet.load().area_of[id].chargers[id], hub.credentials.get(id)
+        hub.last_fleet = hub.fleet.load()
+        return hub.last_fleet.area_of[id], hub.credentials.get(id)
 
     async def _security_profile(
         self, id: str, access: Access, socket: ServerConnection, request: Request

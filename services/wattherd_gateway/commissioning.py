@@ -1,13 +1,17 @@
 """Learns what a charger can do and sets it up. No failure here stops it from charging."""
 
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 
 from wattherd.domain.settings.ocpp import RateUnit
 from wattherd.domain.time import HOUR
+from wattherd.runtime.store.tags import Tag
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError, integer
+from wattherd_gateway.leftovers import clear
 from wattherd_gateway.profiles import DEFAULT_IDS, DISCHARGE_IDS, SCHEDULE_IDS
-from wattherd_gateway.writer import clear
+from wattherd_gateway.station import Station
 
 _ENERGY, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
 _EXPORT = "Energy.Active.Export.Register", "Power.Active.Export"
@@ -18,22 +22,28 @@ MEASURAND_LISTS = (
     (_ENERGY,),
 )
 _UNITS: dict[str, RateUnit] = {"a": "A", "current": "A", "w": "W", "power": "W"}
-_CAPABILITIES = ("rate_units", "max_stack_level", "max_periods", "max_tags", "tags_per_message")
+_CAPABILITIES = (
+    "rate_units",
+    "max_stack_level",
+    "max_periods",
+    "max_tags",
+    "tags_per_message",
+    "lapses_offline",
+)
+_AT_LEAST = {"attempts": 20, "retry_interval": 10}
+"""Some firmware tries a start or a stop once, and then drops it."""
 _TAKEN = ("Accepted", "RebootRequired")
+CHECKLIST = 1
+"""Raised when there is more to ask or set, since a charger may go years without a boot."""
 RECONFIGURE_S = HOUR
 """Some firmware reboots when it is configured, which must not become a loop."""
 TAGS_PER_MESSAGE = 100
+NO_TAGS = -1
+"""Stands for the empty list that a removed charger gets."""
 
 
 async def read_capabilities(dialect: Dialect) -> None:
-    names = {role: dialect.names[role] for role in _CAPABILITIES if role in dialect.names}
-    found = await _read(dialect, list(names.values()))
-    if found is None:
-        # It may take only a few names in a message, or fail all for one that it lacks.
-        found = {}
-        for name in names.values():
-            found |= await _read(dialect, [name]) or {}
-    value = {role: found.get(name.lower(), "") for role, name in names.items()}
+    value = dict.fromkeys(_CAPABILITIES, "") | await _read_roles(dialect, _CAPABILITIES)
     words = re.findall(r"[a-z]+", value["rate_units"].lower())
     learned = dialect.station.record.learned
     stated = tuple(sorted({_UNITS[word] for word in words if word in _UNITS}))
@@ -42,9 +52,24 @@ async def read_capabilities(dialect: Dialect) -> None:
         learned.rate_unit = learned.rate_unit if learned.rate_unit in stated else None
     learned.max_stack_level = integer(value["max_stack_level"], 0, 2**31 - 1) or 0
     learned.max_periods = integer(value["max_periods"], 1)
-    learned.max_tags = integer(value.get("max_tags"), 0)
+    learned.max_tags = integer(value["max_tags"], 0)
     learned.tags_per_message = integer(value["tags_per_message"], 1)
+    learned.lapses_offline = value["lapses_offline"].lower() == "true"
+    if learned.checklist < CHECKLIST:
+        learned.checklist, learned.configured_at = CHECKLIST, None
     learned.asked = dialect.station.unsaved = True
+
+
+async def _read_roles(dialect: Dialect, roles: Iterable[str]) -> dict[str, str]:
+    """The settings that it has."""
+    names = {role: dialect.names[role] for role in roles if role in dialect.names}
+    found = await _read(dialect, list(names.values()))
+    if found is None:
+        # It may take only a few names in a message, or fail all for one that it lacks.
+        found = {}
+        for name in names.values():
+            found |= await _read(dialect, [name]) or {}
+    return {role: found[name.lower()] for role, name in names.items() if name.lower() in found}
 
 
 async def _read(dialect: Dialect, names: list[str]) -> dict[str, str] | None:
@@ -54,26 +79,46 @@ async def _read(dialect: Dialect, names: list[str]) -> dict[str, str] | None:
         return None
 
 
-async def _write(dialect: Dialect, role: str, value: object) -> bool:
+async def _write(dialect: Dialect, role: str, value: str, held: str | None = None) -> bool:
+    """Only if it differs from what is `held`, or else from what it last took from us."""
+    written = dialect.station.record.learned.written
     if role not in dialect.names:
         return False
+    if (written.get(role, "") if held is None else held).lower() == value.lower():
+        return True
     try:
-        status = await dialect.write_setting(dialect.names[role], str(value))
+        status = await dialect.write_setting(dialect.names[role], value)
     except CallError:
         return False
     if status == "RebootRequired":
         dialect.station.flag("reboot_required", f"{dialect.names[role]} applies after a reset")
+    if status in _TAKEN:
+        written[role], dialect.station.unsaved = value, True
     return status in _TAKEN
 
 
 async def configure(dialect: Dialect) -> None:
-    """The list of measurands is never read back, since that makes some firmware reboot."""
     station, now = dialect.station, dialect.hub.now()
     learned = station.record.learned
     lately = learned.configured_at is not None and now - learned.configured_at < RECONFIGURE_S
     if lately or not station.quirks.configure:
         return
+    wanted = {role: str(least) for role, least in _AT_LEAST.items()}
+    wanted |= {"sample_interval": str(dialect.hub.settings.sample_interval_s)}
+    wanted |= {"smart_charging": "true"}
+    held = await _read_roles(dialect, wanted)
     learned.configured_at, station.unsaved = now, True
+    if any(held[r].lower() != v for r, v in learned.written.items() if r in held):
+        learned.written.clear()  # It has been reset, so it may have lost the rest too.
+    for role, value in wanted.items():
+        if role not in _AT_LEAST or (integer(held.get(role)) or 0) < _AT_LEAST[role]:
+            await _write(dialect, role, value, held.get(role))
+    await _choose_measurands(dialect)
+
+
+async def _choose_measurands(dialect: Dialect) -> None:
+    """The list is never read back, since that makes some firmware reboot."""
+    station, learned = dialect.station, dialect.station.record.learned
     exports = _EXPORT if station.charger.max_discharge_kw else ()
     for measurands in MEASURAND_LISTS[learned.measurand_lists_failed :]:
         # Counted first, so that a list which brings the charger down is not sent again.
@@ -83,10 +128,8 @@ async def configure(dialect: Dialect) -> None:
             learned.measurand_lists_failed -= 1
             break
     station.unsaved = True
-    await _write(dialect, "sample_interval", dialect.hub.settings.sample_interval_s)
     for role in ("start_measurands", "end_measurands"):
         await _write(dialect, role, ",".join((_ENERGY, *exports[:1])))
-    await _write(dialect, "smart_charging", "true")
 
 
 async def release(dialect: Dialect) -> None:
@@ -101,29 +144,40 @@ async def release(dialect: Dialect) -> None:
         record.holds_profiles, record.default_kw, station.unsaved = False, {}, True
 
 
+def _tag_list(station: Station) -> tuple[int, list[Tag]]:
+    version, tags = station.hub.tag_list
+    return (NO_TAGS, []) if station.charger.removal else (version, list(tags.values()))
+
+
 def tags_are_due(dialect: Dialect) -> bool:
     """In shadow mode it keeps the list that it has, with the tags that we do not know yet."""
     station, hub = dialect.station, dialect.hub
-    outdated = hub.tag_list[0] != station.record.learned.tags_version
+    version = NO_TAGS if station.charger.removal else hub.tag_list[0]
+    outdated = version != station.record.learned.tags_version
     return outdated and station.quirks.configure and not hub.shadow
 
 
 async def send_tags(dialect: Dialect) -> None:
     """Give the charger the tag list, for starts while it is offline."""
-    station, (version, tags) = dialect.station, dialect.hub.tag_list
+    station, (version, tags) = dialect.station, _tag_list(dialect.station)
     learned = station.record.learned
     if learned.max_tags is not None and len(tags) > learned.max_tags:
         station.flag("tags_not_sent", f"it holds {learned.max_tags} of the {len(tags)} tags")
         tags = sorted(tags, key=lambda tag: tag.blocked)[: learned.max_tags]
-    if not learned.tags_version:
-        await _write(dialect, "tags_enabled", "true")
-        await _write(dialect, "tags_offline", "true")
+    if version == NO_TAGS:
+        with suppress(CallError):
+            await dialect.ask("ClearCache", {})
+    elif learned.tags_version <= 0:
+        roles = "tags_enabled", "tags_offline"
+        held = await _read_roles(dialect, roles)
+        for role in roles:
+            await _write(dialect, role, "true", held.get(role))
     size = min(learned.tags_per_message or TAGS_PER_MESSAGE, TAGS_PER_MESSAGE)
     for part, first in enumerate(range(0, len(tags) or 1, size)):
         try:
             # Each part needs a higher version than the one before.
             status = await dialect.send_tags(
-                version + part, tags[first : first + size], replace=part == 0
+                max(1, version) + part, tags[first : first + size], replace=part == 0
             )
         except CallError as error:
             status = error.code

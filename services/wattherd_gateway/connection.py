@@ -7,14 +7,14 @@ from contextlib import suppress
 
 from websockets.asyncio.server import ServerConnection
 
-from wattherd.runtime.messages import Command
+from wattherd.runtime.store.connection import STORE_ERRORS
 from wattherd.runtime.store.gateways import Notice
-from wattherd.runtime.store.stations import Stored
 from wattherd.runtime.store.transactions import Transaction
-from wattherd_gateway import commissioning
+from wattherd_gateway import autostart, commissioning, watts
 from wattherd_gateway.admission import Admitted
+from wattherd_gateway.connector import Connector
 from wattherd_gateway.fields import CallError
-from wattherd_gateway.hub import Hub
+from wattherd_gateway.hub import Hub, Memory
 from wattherd_gateway.link import GIVE_WAY_S, Link, NoAnswerError
 from wattherd_gateway.metering import starves
 from wattherd_gateway.sessions import Sessions
@@ -25,6 +25,8 @@ from wattherd_gateway.v16 import V16
 
 MISSED_HEARTBEATS = 3
 RELEASE_RETRY_S = 300.0
+STOP_WITHIN_S = 30.0
+"""A session whose connector has been free for this long has lost its stop."""
 _serials = itertools.count()
 
 
@@ -34,24 +36,34 @@ class Connection:
         self.holder = f"{hub.id}:{next(_serials)}"
         self.link = Link(socket, admitted.charger.id, admitted.version, hub)
         self.station = Station(admitted.charger, admitted.quirks, hub)
+        self.station.place(admitted.area)
         self.sessions = Sessions(self.station)
         dialect = V16 if admitted.version == "1.6" else V2
         self.dialect = dialect(self.link, self.station, self.sessions, self._booted)
         self.steering = Steering(self.dialect)
         self.station.steer = self.steering.review
         self.station.save = self.save
-        self._restored = self._greeted = self._pinging = False
+        self._restored = self._claimed = self._greeted = self._pinging = False
         self._setting_up = self._boot_unhandled = False
-        self._release_at = math.inf
+        self._release_at = -math.inf
+        self._memory = Memory()
 
     async def serve(self) -> None:
-        stored, transactions, commands = await self._hub.stored(self._claim)
-        stored.record.protocol = f"ocpp{self.link.version}"
-        self.station.restore(stored.record)
-        self.sessions.restore(transactions)
+        hub, id = self._hub, self.station.id
+        remembered = hub.memory.get(id)
+        try:
+            memory, self._claimed = await hub.stored(self._claim, remembered), True
+        except STORE_ERRORS:
+            if remembered is None:
+                raise
+            memory = remembered
+        self._memory = hub.memory[id] = memory
+        memory.access = self.access
+        memory.record.gateway, memory.record.protocol = hub.id, f"ocpp{self.link.version}"
+        self.station.restore(memory.record)
+        self.sessions.restore(memory)
         self._restored = self.station.unsaved = True
-        for command in commands:
-            self.steering.offer(command, stored=True)
+        self.steering.restore(memory.commands)
         # Some chargers loop if called before they have booted; others reconnect without a boot.
         grace = asyncio.get_running_loop().call_later(self._hub.settings.boot_grace_s, self._greet)
         try:
@@ -59,12 +71,24 @@ class Connection:
         finally:
             grace.cancel()
 
-    def _claim(self) -> tuple[Stored, list[Transaction], list[Command]]:
+    def _claim(self, remembered: Memory | None) -> Memory:
         hub, id = self._hub, self.station.id
         stored = hub.stations.claim(id, self.holder)
-        if stored.holder and not stored.holder.startswith(hub.id):
+        last_gateway = (stored.holder or stored.record.gateway).partition(":")[0]
+        if last_gateway not in ("", hub.id):
             hub.gateways.tell(Notice(kind="moved", charger=id))
-        return stored, hub.transactions.open(id), hub.stations.commands(id)
+        return Memory(
+            record=stored.record,
+            open={transaction.id: transaction for transaction in hub.transactions.open(id)},
+            last_ended=remembered.last_ended if remembered and last_gateway == hub.id else {},
+            commands={command.connector: command for command in hub.stations.commands(id)},
+        )
+
+    def dismiss(self) -> None:
+        """Close it, and forget what it was admitted on."""
+        self.link.close()
+        if self._hub.memory.get(self.station.id) is self._memory:
+            del self._hub.memory[self.station.id]
 
     async def save(self, *, release: bool = False) -> bool:
         """False if a newer connection has taken over."""
@@ -73,6 +97,9 @@ class Connection:
         station, transactions = self.station, list(self.sessions.open.values())
         station.record.heard_at, station.unsaved = station.alive_at, False
         try:
+            if not self._claimed:
+                await self._hub.stored(self._hub.stations.reclaim, station.id, self.holder)
+                self._claimed = True
             return await self._hub.stored(
                 self._hub.stations.save,
                 station.id,
@@ -89,6 +116,7 @@ class Connection:
         self.station.heard()
         if not self._greeted:
             self._greet()
+        autostart.review(self.dialect, self.station.alive_at)
 
     def deviation(self, action: str, fault: str) -> None:
         self.station.deviation(action, fault)
@@ -100,6 +128,7 @@ class Connection:
 
     def _booted(self) -> None:
         self._greeted = self._boot_unhandled = True
+        self.station.rebooted()
         self.steering.pause()
         self._set_up_soon(first=True)
 
@@ -121,8 +150,9 @@ class Connection:
                 self._set_up_soon(first=True)
 
     async def _commission(self, *, booted: bool) -> None:
-        unknown = not self.station.record.learned.asked
-        if self._hub.shadow and self.station.record.holds_profiles:
+        learned = self.station.record.learned
+        unknown = not learned.asked or learned.checklist < commissioning.CHECKLIST
+        if self._is_due_for_release:
             await self._release()
         answered = not (booted or unknown) or await self._ask_capabilities(GIVE_WAY_S)
         self.steering.resume()
@@ -130,6 +160,8 @@ class Connection:
         if not answered and await self._ask_capabilities(None):
             self.steering.resume()
         with suppress(NoAnswerError):
+            for transaction in list(self.sessions.open.values()):
+                await self.dialect.allow_discharge(transaction)
             if booted or unknown:
                 await commissioning.configure(self.dialect)
             for connector in list(self.station.connectors.values()):
@@ -145,31 +177,51 @@ class Connection:
             return False
         return True
 
+    @property
+    def _is_due_for_release(self) -> bool:
+        let_go = self._hub.shadow or self.steering.has_let_go
+        return let_go and self.station.record.holds_profiles and self._hub.now() >= self._release_at
+
     async def _release(self) -> None:
-        self._release_at = math.inf
+        self._release_at = self._hub.now() + RELEASE_RETRY_S
         with suppress(NoAnswerError):
             await commissioning.release(self.dialect)
-        if self.station.record.holds_profiles:
-            self._release_at = self._hub.now() + RELEASE_RETRY_S
 
     def tick(self, now: float) -> None:
         if not self._greeted:
             return
         self.steering.tick(now)
-        if now >= self._release_at:
-            self._release_at = math.inf
+        autostart.review(self.dialect, now)
+        if self._is_due_for_release:
             self.link.spawn(self._release())
         for connector in self.station.connectors.values():
             if connector.transaction:
-                self.station.tell(connector)
-                # Many chargers send no readings while nothing flows.
-                if connector.asleep and starves(self.station, connector.transaction, 0.0, now):
-                    self.link.spawn(self.sessions.raise_minimum(connector.transaction))
+                self._watch(connector, connector.transaction, now)
         if now - self.station.alive_at >= self._hub.proof_s and not self._pinging:
             self._pinging = True
             self.link.spawn(self._ping(now))
         if commissioning.tags_are_due(self.dialect):
             self._set_up_soon(first=False)
+
+    def _watch(self, connector: Connector, transaction: Transaction, now: float) -> None:
+        """Many chargers send no readings while nothing flows."""
+        station = self.station
+        station.tell(connector)
+        watts.review(station, connector, now)
+        if connector.asleep and starves(station, transaction, 0.0, now):
+            self.link.spawn(self.sessions.raise_minimum(transaction))
+        free_at = connector.free_at
+        if free_at is None or not station.has_caught_up:
+            return
+        if transaction.started_at <= free_at <= station.alive_at - STOP_WITHIN_S:
+            self.link.spawn(self._close(connector, transaction, free_at))
+
+    async def _close(self, connector: Connector, transaction: Transaction, at: float) -> None:
+        # In turn with the charger's frames, one of which may be this transaction's stop.
+        async with self.link.handling:
+            if connector.transaction is transaction and connector.free_at == at:
+                with suppress(*STORE_ERRORS):
+                    await self.sessions.presume_ended(transaction, at)
 
     async def _ping(self, now: float) -> None:
         """Not every charger answers pings, so only one that is silent altogether is cut off."""

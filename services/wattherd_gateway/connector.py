@@ -4,13 +4,15 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
+from wattherd.control.observations import ignores
 from wattherd.domain.needs import Request
 from wattherd.runtime.store.transactions import Transaction
 from wattherd_gateway.limits import Default, Timeline
 from wattherd_gateway.registers import CrossCheck
+from wattherd_gateway.samples import Sample
 
-Reported = Literal["free", "plugged", "charging", "paused", "suspended", "faulted"]
-"""`free` has no car; `plugged` may have one, and offers it nothing."""
+Reported = Literal["free", "waiting", "plugged", "charging", "paused", "suspended", "faulted"]
+"""`free` has no car; `waiting` has a new one; `plugged` may have one, and offers it nothing."""
 State = Literal["idle", "charging", "paused", "suspended", "faulted"]
 
 FLOWING_KW = 0.1
@@ -22,20 +24,34 @@ SETTLE_S = 60.0
 class Connector:
     number: int
     reported: Reported | None = None
+    reported_at: float = 0.0
+    free_at: float | None = None
+    """Since when it has been reported free."""
+    plugged_at: float | None = None
+    """When it ceased to be free, if we saw that."""
+    served: bool = False
+    """The car that is there has had a session."""
+    starts_tried: tuple[int, float] = 0, -math.inf
+    """How often since the plug-in, and when last."""
     transaction: Transaction | None = None
     start_answered: bool = True
     early_need: Request | None = None
     """What the car said before its transaction began."""
+    early_max_periods: int | None = None
     check: CrossCheck = field(default_factory=CrossCheck)
+    last_sample: Sample | None = None
 
     default: Default | None = None
     """None if we do not know that one of ours is in force."""
     schedule: Timeline | None = None
     schedule_known: bool = False
+    schedule_owed: bool = False
+    """Write it again though it is unchanged: the car has asked for it, or it had no effect."""
+    repeats: int = 0
     written_at: float = 0.0
     starving_since: float | None = None
 
-    told: tuple[State, str | None] | None = None
+    told: tuple[State, str | None, bool] | None = None
     told_at: float = 0.0
     _flowing: bool | None = None
     """By the newest sample since the last report."""
@@ -47,14 +63,32 @@ class Connector:
     def attach(self, transaction: Transaction | None, *, fresh: bool) -> None:
         """A fresh transaction is known to have no profile of its own."""
         self.transaction, self.schedule, self.schedule_known = transaction, None, fresh
-        self.check = CrossCheck()
-        self.start_answered = True
+        self.check, self.last_sample, self.repeats = CrossCheck(), None, 0
+        self.start_answered, self.schedule_owed = True, False
+        if transaction and self.early_max_periods:
+            transaction.car_max_periods, self.early_max_periods = self.early_max_periods, None
         self._flowing = self.starving_since = None
         self._resumed_at = -math.inf if transaction and transaction.asleep else None
         self._held = self._refusing = False
 
-    def report(self, reported: Reported) -> None:
-        self.reported, self._flowing = reported, None
+    def report(self, reported: Reported, now: float) -> None:
+        if reported == "free":
+            self.free_at = now if self.free_at is None else self.free_at
+            self.starts_tried, self.served = (0, -math.inf), False
+        elif self.free_at is not None:
+            self.free_at, self.plugged_at = None, now
+        self.reported, self.reported_at, self._flowing = reported, now, None
+
+    @property
+    def car_waits(self) -> bool:
+        """For a session to be started. In OCPP 2, a transaction may begin before it has a tag."""
+        if self.transaction is None:
+            return self.reported == "waiting" and not self.served
+        return self.transaction.awaits_tag and self.reported in ("waiting", "plugged")
+
+    @property
+    def is_still(self) -> bool:
+        return self._flowing is False
 
     def measure(self, power_kw: float) -> None:
         self._flowing = abs(power_kw) >= FLOWING_KW
@@ -69,12 +103,10 @@ class Connector:
             by_default = 0.0 if waiting else self.default.kw
         return self.schedule.at(instant, by_default) if self.schedule else by_default
 
-    def overdraws(self, power_kw: float, now: float) -> bool:
-        if power_kw < 0.5 or now - self.written_at < SETTLE_S:
+    def overdraws(self, power_kw: float, now: float, settle_s: float = SETTLE_S) -> bool:
+        if now - self.written_at < settle_s:
             return False
-        allowed_kw = max(0.0, *(self.allowed_kw(now + s) for s in (-SETTLE_S, 0, SETTLE_S)))
-        # Mains voltage may be a tenth above what amperes were worked out with.
-        return power_kw > 1.1 * allowed_kw + 0.5
+        return ignores(power_kw, max(self.allowed_kw(now + s) for s in (-settle_s, 0, settle_s)))
 
     @property
     def waking(self) -> bool:
@@ -94,7 +126,7 @@ class Connector:
         if reported is None and not (caught_up or self._flowing):
             return None
         if self.transaction is None:
-            if reported is None or reported in ("free", "plugged"):
+            if reported is None or reported in ("free", "waiting", "plugged"):
                 return ("idle" if caught_up or reported == "free" else "paused"), None
             return reported, None
         self._follow_car(now)

@@ -2,15 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import ClassVar
 
 from wattherd.domain.time import to_iso
 from wattherd.runtime.store.tags import Tag
-from wattherd_gateway.fields import Json, text
+from wattherd.runtime.store.transactions import Transaction
+from wattherd_gateway.connector import Connector
+from wattherd_gateway.fields import CallError, Json, text
 from wattherd_gateway.link import Handler, Link, Reply
 from wattherd_gateway.profiles import Profile
 from wattherd_gateway.sessions import Sessions
 from wattherd_gateway.station import Station
+
+BOTH_WAYS = ("AC_single_phase", "AC_two_phase", "AC_three_phase", "AC_BPT", "DC", "DC_BPT")
 
 
 def always(payload: Json) -> Handler:
@@ -35,6 +40,10 @@ class Dialect(ABC):
         self.link, self.station, self.sessions = link, station, sessions
         self.hub = station.hub
         self._on_boot = on_boot
+
+    @property
+    def is_bidirectional(self) -> bool:
+        return self.link.version == "2.1" and self.station.charger.max_discharge_kw > 0
 
     def handlers(self) -> dict[str, Handler]:
         return {
@@ -61,6 +70,29 @@ class Dialect(ABC):
             self.station.flag("security_event", kind, always=True)
         return {}
 
+    async def install(self, connector: Connector, profile: Profile) -> str:
+        """Set a profile. Empty if it is accepted, else the charger's reason."""
+        record = self.station.record
+        if not record.holds_profiles:
+            record.holds_profiles = self.station.unsaved = True
+        try:
+            status = await self.set_profile(connector.number, profile)
+        except CallError as error:
+            return str(error)
+        if status != "Accepted":
+            return status or "no status"
+        record.profile_writes += 1
+        self.hub.metrics.profile_writes.inc()
+        connector.written_at, self.station.unsaved = self.hub.now(), True
+        return ""
+
+    async def allow_discharge(self, transaction: Transaction) -> None:
+        """A session that starts by the local list or at our request has no Authorize to say so."""
+        if self.is_bidirectional and transaction.ended_at is None:
+            allowed = {"transactionId": transaction.id, "allowedEnergyTransfer": list(BOTH_WAYS)}
+            with suppress(CallError):
+                await self.ask("NotifyAllowedEnergyTransfer", allowed)
+
     @abstractmethod
     async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
         """Those that it has. With no names: all, or the usual ones if it cannot list them."""
@@ -74,6 +106,9 @@ class Dialect(ABC):
 
     @abstractmethod
     async def clear_profile(self, id: int) -> str: ...
+
+    @abstractmethod
+    async def clear_level(self, connector: int, purpose: str, level: int) -> str: ...
 
     @abstractmethod
     async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str: ...

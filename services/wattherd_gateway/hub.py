@@ -1,32 +1,45 @@
 """What all connections of one gateway share."""
 
-import asyncio
 import uuid
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar, TypeVarTuple
+from contextlib import suppress
+from dataclasses import dataclass, field
 
+from wattherd.domain.drivers import Roster
+from wattherd.runtime.messages import Command
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.credentials import CredentialStore
-from wattherd.runtime.store.fleet import FleetStore
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.credentials import Access, CredentialStore
+from wattherd.runtime.store.drivers import DriverStore
+from wattherd.runtime.store.fleet import Fleet, FleetStore
 from wattherd.runtime.store.gateways import GatewayStore
-from wattherd.runtime.store.stations import StationStore
-from wattherd.runtime.store.tags import Tag, TagStore, Verdict
-from wattherd.runtime.store.transactions import TransactionStore
+from wattherd.runtime.store.stations import StationRecord, StationStore
+from wattherd.runtime.store.tags import Tag, TagStore, Verdict, verdict_on
+from wattherd.runtime.store.transactions import Transaction, TransactionStore
 from wattherd_gateway.fields import Json
 from wattherd_gateway.metrics import Metrics
 from wattherd_gateway.outbox import Outbox
+from wattherd_gateway.storage import Storage
 from wattherd_gateway.trace import Tracer
 
-T = TypeVar("T")
-Arguments = TypeVarTuple("Arguments")
+
+@dataclass(slots=True)
+class Memory:
+    """A charger's state, which outlasts its connection in case it dials while the store is away."""
+
+    access: Access | None = None
+    record: StationRecord = field(default_factory=StationRecord)
+    open: dict[str, Transaction] = field(default_factory=dict)
+    last_ended: dict[int, Transaction] = field(default_factory=dict)
+    commands: dict[int, Command] = field(default_factory=dict)
+    """These two are by connector."""
 
 
 class Hub:
     def __init__(self, context: Context) -> None:
         self.id = uuid.uuid4().hex[:12]
         self.settings = context.settings.ocpp
+        self.guard_s = context.settings.control.guard_s
         self.shadow = context.settings.shadow
         self.admits_any = context.settings.servers.admit_any_charger
         # An idle connector counts as 0 only for the start wait after its last proof. A stepped
@@ -41,28 +54,23 @@ class Hub:
         self.tracer = Tracer(context.clock)
         self.metrics.unreceipted.set_function(self.outbox.__len__)
 
+        self.storage = Storage(context)
+        self.stored = self.storage.use
         self.fleet = FleetStore(context.redis, context.settings)
         self.credentials = CredentialStore(context.redis)
         self.stations = StationStore(context.redis)
         self.transactions = TransactionStore(context.redis)
         self.tags = TagStore(context.redis)
         self.gateways = GatewayStore(context.redis)
+        self.drivers = DriverStore(context.redis, context.settings)
 
         self.notes: deque[tuple[str, Json]] = deque(maxlen=10_000)
-        self.tag_list: tuple[int, list[Tag]] = 0, []
-        """The version and content of the list that chargers keep for offline starts."""
-        self.store_calls: set[asyncio.Future[object]] = set()
-        # One thread, so that writes reach the store in the order in which they were made.
-        self._store_thread = ThreadPoolExecutor(1, "store")
-
-    async def stored(self, call: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-        """Use the store without holding up the event loop."""
-        future = asyncio.wrap_future(self._store_thread.submit(call, *arguments))
-        self.store_calls.add(future)  # type: ignore[arg-type]
-        try:
-            return await future
-        finally:
-            self.store_calls.discard(future)
+        # As last read from the store.
+        self.memory: dict[str, Memory] = {}
+        self.last_fleet = Fleet({})
+        self.roster = Roster([], context.settings.timezone)
+        self.tag_list: tuple[int, dict[str, Tag]] = 0, {}
+        """Its version, and the tags by their ids in upper case."""
 
     @property
     def checks_tags(self) -> bool:
@@ -71,9 +79,12 @@ class Hub:
     async def authorize(self, tag: str) -> Verdict:
         if not self.checks_tags:
             return "Accepted"
-        verdict = await self.stored(self.tags.authorize, tag, self.now()) if tag else "Invalid"
+        verdict = verdict_on(self.tag_list[1].get(tag.upper()))
+        if tag:
+            with suppress(*STORE_ERRORS):
+                verdict = await self.stored(self.tags.authorize, tag, self.now())
         # In shadow mode an unknown tag is listed for the operator, and charges.
         return "Accepted" if self.shadow and verdict == "Invalid" else verdict
 
     def close(self) -> None:
-        self._store_thread.shutdown()
+        self.storage.close()

@@ -61,8 +61,11 @@ class Timeline:
     end: float | None
     phases: int
 
+    def holds_at(self, instant: float) -> bool:
+        return self.end is None or instant < self.end
+
     def at(self, instant: float, afterwards_kw: float) -> float:
-        if self.end is not None and instant >= self.end:
+        if not self.holds_at(instant):
             return afterwards_kw
         return next(
             (kw for start, kw in reversed(self.steps) if start <= instant), self.steps[0][1]

@@ -5,7 +5,7 @@ import json
 import logging
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -26,9 +26,8 @@ RESULT_ERROR, SEND = 5, 6
 BURST_S = 10.0
 """A charger may send this many seconds' worth of frames at once, as after an outage."""
 BYTES_PER_FRAME = 4096
-MAX_TASKS = 100
 GIVE_WAY_S = 4.0
-"""The longest that a limit waits for the answer to any other call."""
+"""The longest that a limit waits for any other call's answer, and a cut for a limit's."""
 _LIMITS = ("SetChargingProfile", "ClearChargingProfile")
 
 
@@ -38,10 +37,9 @@ class NoAnswerError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Reply:
-    """An answer that must wait for ingest, or that something must follow."""
+    """An answer that something must follow."""
 
     payload: Json
-    once: Sequence[asyncio.Event] = ()
     then: Callable[[], None] | None = None
 
 
@@ -62,6 +60,8 @@ class Link:
         self.version = version
         self.frames_sent = self.frames_handled = 0
         self._socket, self._charger, self._hub = socket, charger, hub
+        self.handling = asyncio.Lock()
+        """Held while one of the charger's frames is dealt with."""
         self._turn = asyncio.Lock()
         self._limits_due = 0
         self._gives_way: tuple[asyncio.Timeout, float] | None = None
@@ -111,10 +111,8 @@ class Link:
                 async with self._turn:
                     if not self._limits_due:
                         return await self._exchange(action, payload)
-        if self._gives_way:
-            (timeout, at), self._gives_way = self._gives_way, None
-            if not timeout.expired():
-                timeout.reschedule(at)
+        if self._awaited and self._awaited[1] not in _LIMITS:
+            self.hurry()
         self._limits_due += 1
         try:
             async with self._turn:
@@ -122,14 +120,20 @@ class Link:
         finally:
             self._limits_due -= 1
 
+    def hurry(self) -> None:
+        """Wait no longer than `GIVE_WAY_S` for the answer to the call that is under way."""
+        if self._gives_way:
+            (timeout, at), self._gives_way = self._gives_way, None
+            if not timeout.expired():
+                timeout.reschedule(at)
+
     async def _exchange(self, action: str, payload: Json) -> Json:
         loop, timeout_s = asyncio.get_running_loop(), self._hub.settings.call_timeout_s
         id, answer = uuid.uuid4().hex, loop.create_future()
         self._awaited = id, action, answer
         try:
             async with asyncio.timeout(timeout_s) as timeout:
-                if action not in _LIMITS:
-                    self._gives_way = timeout, loop.time() + min(GIVE_WAY_S, timeout_s)
+                self._gives_way = timeout, loop.time() + min(GIVE_WAY_S, timeout_s)
                 await self._send([CALL, id, action, payload])
                 result: Json = await answer
                 return result
@@ -140,13 +144,14 @@ class Link:
             answer.cancel()
 
     async def serve(self, handlers: Mapping[str, Handler], listener: Listener) -> None:
-        """Handle frames in order until the socket closes."""
+        """Handle frames in order until the socket closes, or a call cannot be booked anywhere."""
         self._handlers, self._listener = handlers, listener
         try:
             while not self._closed:
                 data = await self._socket.recv(decode=False)
                 await self._keep_to_rate(len(data))
-                await self._handle(data)
+                async with self.handling:
+                    await self._handle(data)
                 listener.heard()
                 self.frames_handled += 1
         except ConnectionClosed as closed:
@@ -204,10 +209,9 @@ class Link:
         except CallError as error:
             await self._send([ERROR, id, error.code, error.description, {}])
             return
-        if reply.once:
-            self.spawn(self._send_reply(id, reply))
-        else:
-            await self._send_reply(id, reply)
+        await self._send([RESULT, id, reply.payload])
+        if reply.then:
+            reply.then()
 
     async def _reply(self, action: str, payload: object) -> Reply:
         handler = self._handlers.get(action)
@@ -216,14 +220,11 @@ class Link:
             raise CallError("NotSupported" if known else "NotImplemented")
         if fault := schemas.checker(self.version, CALL, action)(payload):
             self._listener.deviation(action, fault)
-        if len(self._tasks) > MAX_TASKS:
-            raise CallError("GenericError", "too many calls await an answer")
         try:
             answer = await handler(record(payload))
-        except CallError:
+        except (CallError, *STORE_ERRORS):
+            # Many chargers take an error as final, but keep a call whose connection has closed.
             raise
-        except STORE_ERRORS:
-            raise CallError("InternalError", "the store is away; try again") from None
         except Exception:
             log.exception("a call failed", extra={"charger": self._charger, "action": action})
             raise CallError("InternalError") from None
@@ -232,13 +233,6 @@ class Link:
             log.error("our answer breaks the schema", extra={"action": action, "fault": fault})
             raise CallError("InternalError")
         return reply
-
-    async def _send_reply(self, id: str | int, reply: Reply) -> None:
-        for stored in reply.once:
-            await stored.wait()
-        await self._send([RESULT, id, reply.payload])
-        if reply.then:
-            reply.then()
 
     async def _send(self, frame: list[Any]) -> None:
         self._hub.tracer.add(self._charger, "out", frame)

@@ -3,16 +3,18 @@
 from wattherd.runtime.messages import Telemetry
 from wattherd.runtime.service import message
 from wattherd.runtime.store.transactions import Register, Transaction
-from wattherd_gateway import stamps
-from wattherd_gateway.connector import FLOWING_KW, WAKE_S, Connector
+from wattherd_gateway import power, stamps, watts
+from wattherd_gateway.connector import FLOWING_KW, SETTLE_S, WAKE_S, Connector
 from wattherd_gateway.fields import records, text
 from wattherd_gateway.registers import believe, gained_kwh
-from wattherd_gateway.samples import MAX_KW, Sample, read_sample
+from wattherd_gateway.samples import Sample, read_sample
 from wattherd_gateway.station import Station
 
 FUSSY_CAR_A = 8.0
 """Some cars do not start below this, or draw almost no real power there."""
 TRICKLE_KW = 0.5
+MOST_REPEATS = 3
+"""Of a limit that has no effect. Each is a write to the charger's flash."""
 
 
 class Reading(Telemetry):
@@ -31,7 +33,7 @@ def read_samples(station: Station, meter_values: object, now: float) -> list[Sam
             by_stamp.setdefault((stamp, not begins), []).append(value)
     found: list[tuple[float, bool, Sample]] = []
     for (stamp, later), values in by_stamp.items():
-        if sample := read_sample(values, station.quirks):
+        if sample := read_sample(values, station.quirks, one_phase=station.charger.phases == 1):
             sample.stamp = stamp
             stated = stamps.parse(stamp, station.quirks) if len(by_stamp) > 1 else None
             found.append((stated or 0.0, later, sample))
@@ -77,29 +79,33 @@ def meter(station: Station, transaction: Transaction, sample: Sample, now: float
         # A repeat, as in the summary that comes with a stop, unless it is the start's own reading.
         if sample.begins and transaction.start_kwh is None:
             sample.power_kw = None
-            _publish(station, transaction, sample, estimated=False)
+            _publish(station, transaction, sample)
         return
+    has_begun = transaction.imported.raw_kwh is not None and sample.at > transaction.started_at + 1
+    if sample.begins and has_begun:
+        return  # Some chargers repeat it beside each new reading, under that one's stamp.
+    power.keep_nearest(transaction, sample)
     sample.import_kwh, sample.export_kwh = registers(station, transaction, sample)
-    connector, estimated = station.connector(transaction.connector), False
+    connector, estimated_kwh = station.connector(transaction.connector), None
     if connector.transaction is transaction:
         if sample.import_kwh is not None:
             net_kwh = gained_kwh(transaction.imported) - gained_kwh(transaction.exported)
             if connector.check.add(sample.at, net_kwh, sample.power_kw):
                 station.flag("energy_mismatch", "its register and its power disagree; check units")
-            mean_kw = connector.check.mean_kw
-            if sample.power_kw is None and mean_kw is not None and abs(mean_kw) <= MAX_KW:
-                # A mean says nothing of now once the charger has reported that the power is off.
-                resting = sample.at == now and connector.reported not in (None, "charging")
-                sample.power_kw, estimated = 0.0 if resting else round(mean_kw, 3), True
+        is_mean = power.complete(connector, station.charger, sample, live=sample.at == now)
+        estimated_kwh = power.estimate_kwh(transaction, connector.last_sample, sample)
+        connector.last_sample = sample
+        station.unsaved |= estimated_kwh is not None
         if sample.at == now and sample.power_kw is not None:
             connector.measure(sample.power_kw)
-            if not estimated:
+            watts.see(station, connector, sample)
+            if not is_mean:
                 _watch(station, connector, sample.power_kw, now)
-    _publish(station, transaction, sample, estimated=estimated)
+    _publish(station, transaction, sample, estimated_kwh)
 
 
 def _publish(
-    station: Station, transaction: Transaction, sample: Sample, *, estimated: bool
+    station: Station, transaction: Transaction, sample: Sample, estimated_kwh: float | None = None
 ) -> None:
     reading = Reading(
         session=transaction.session,
@@ -110,18 +116,28 @@ def _publish(
         power_kw=sample.power_kw,
         current_a=sample.current_a,
         soc=sample.soc,
+        estimated_kwh=estimated_kwh,
         charger_time=sample.stamp,
-        power_estimated=estimated,
+        power_estimated=sample.power_estimated,
     )
     station.hub.publish(message("chargers", station.id, "telemetry", reading))
 
 
 def _watch(station: Station, connector: Connector, power_kw: float, now: float) -> None:
-    if connector.overdraws(power_kw, now):
+    if not connector.overdraws(power_kw, now, min(station.hub.guard_s, SETTLE_S)):
+        return
+    schedule = connector.schedule
+    repeats = bool(schedule and schedule.holds_at(now)) and connector.repeats < MOST_REPEATS
+    if repeats or connector.overdraws(power_kw, now):
         allowed_kw = connector.allowed_kw(now)
         detail = f"connector {connector.number} draws {power_kw:.1f} kW of {allowed_kw:.1f} allowed"
         station.flag("overdraws", detail)
-        _distrust(station, connector, power_kw, now)
+        if not repeats or connector.repeats:
+            _distrust(station, connector, power_kw, now)
+    if repeats:
+        # Some firmware ignores the limit that ends a pause, and obeys the same one again.
+        connector.repeats, connector.schedule_owed = connector.repeats + 1, True
+        station.steer(connector)
 
 
 def starves(station: Station, transaction: Transaction, power_kw: float | None, now: float) -> bool:
@@ -149,7 +165,7 @@ def starves(station: Station, transaction: Transaction, power_kw: float | None, 
 def _distrust(station: Station, connector: Connector, power_kw: float, now: float) -> None:
     """Stop relying on the profile that had no effect, and try what is left."""
     learned, schedule, default = station.record.learned, connector.schedule, connector.default
-    if schedule and (schedule.end is None or now < schedule.end):
+    if schedule and schedule.holds_at(now):
         if learned.rate_units or station.quirks.rate_unit or learned.rate_unit is None:
             return
         # It never said which unit it takes, and some accept the other one and ignore it.

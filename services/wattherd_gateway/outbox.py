@@ -1,9 +1,8 @@
 """Session events on their way to ingest: resent until the receipt comes."""
 
-import asyncio
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from wattherd.runtime import topics
 from wattherd.runtime.messages import Event
@@ -17,7 +16,6 @@ LAST_RETRY_S = 60.0
 @dataclass(slots=True)
 class _Pending:
     event: Event
-    stored: asyncio.Event = field(default_factory=asyncio.Event)
     retry_s: float = FIRST_RETRY_S
     due: float = 0.0
 
@@ -34,21 +32,17 @@ class Outbox:
     def __contains__(self, key: tuple[str, str]) -> bool:
         return key in self._pending
 
-    def send(self, charger: str, event: Event) -> asyncio.Event:
-        """Returns what is set once ingest has stored it."""
-        pending = self._pending.setdefault((charger, event.id), _Pending(event))
-        self._send(charger, pending)
-        return pending.stored
+    def send(self, charger: str, event: Event) -> None:
+        self._send(charger, self._pending.setdefault((charger, event.id), _Pending(event)))
 
     def receipt(self, charger: str, id: str) -> None:
-        if pending := self._pending.pop((charger, id), None):
-            pending.stored.set()
+        if self._pending.pop((charger, id), None):
             self._done.append((charger, id))
 
     def resend(self, now: float) -> None:
         for (charger, id), pending in list(self._pending.items()):
             if pending.event.at < now - OLDEST_S:
-                # Ingest will never take it, and the charger's queue must move on.
+                # Ingest will never take it.
                 self.receipt(charger, id)
             elif pending.due <= time.monotonic():
                 pending.retry_s = min(2 * pending.retry_s, LAST_RETRY_S)

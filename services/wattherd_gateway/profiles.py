@@ -14,6 +14,8 @@ BACKDATE_S = 60
 DEFAULT_IDS, SCHEDULE_IDS, DISCHARGE_IDS = 100, 200, 300
 """Our profiles' ids are these plus the connector's number."""
 
+Purpose = Literal["TxDefaultProfile", "TxProfile"]
+
 
 @dataclass(frozen=True, slots=True)
 class Style:
@@ -21,13 +23,13 @@ class Style:
 
     scale: Scale
     stack_level: int
-    number_phases: bool
+    number_phases: int | None
 
 
 @dataclass(frozen=True, slots=True)
 class Profile:
     id: int
-    purpose: Literal["TxDefaultProfile", "TxProfile"]
+    purpose: Purpose
     stack_level: int
     schedule: Json
     transaction: str | None = None
@@ -55,7 +57,7 @@ def _schedule(steps: list[tuple[int, float]], style: Style) -> Json:
                 "dischargeLimit": limit,
             }
         if style.number_phases:
-            period["numberPhases"] = style.scale.phases
+            period["numberPhases"] = style.number_phases
         periods.append(period)
     return {"chargingRateUnit": style.scale.unit, "chargingSchedulePeriod": periods}
 
@@ -74,7 +76,7 @@ def default_profile(
 
 def transaction_profile(
     id: int,
-    transaction: str,
+    transaction: str | None,
     timeline: Timeline,
     style: Style,
     *,

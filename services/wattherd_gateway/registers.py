@@ -1,5 +1,6 @@
 """Decides which register readings to believe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,18 +22,20 @@ def believe(
 ) -> tuple[float | None, Finding | None]:
     """The reading to pass on, if any. Passed readings never fall, and never leap."""
 
-    def follows(then: float, before_kwh: float, slack_s: float) -> bool:
+    def follows(kwh: float, then: float, before_kwh: float, slack_s: float = SLACK_S) -> bool:
         most_kwh = HEADROOM * rating_kw * (max(0.0, at - then) + slack_s) / HOUR + COARSEST_KWH
-        return -JITTER_KWH <= raw_kwh - before_kwh <= most_kwh
+        return -JITTER_KWH <= kwh - before_kwh <= most_kwh
 
-    finding: Finding | None = None
     if register.raw_kwh is None:
         register.first_kwh = register.raw_kwh = raw_kwh
-    elif not follows(register.at, register.raw_kwh, SLACK_S):
+    raw_kwh = _on_one_counter(register, raw_kwh, follows, final=final)
+    finding: Finding | None = None
+    if not follows(raw_kwh, register.at, register.raw_kwh):
         held = register.held
         # A register that stays at 0 is a meter that is not answering, and may yet come back.
-        rising = held is not None and raw_kwh > held[1] and follows(*held, SLACK_S)
-        if not ((rising or final) and follows(register.at, register.raw_kwh, CLOCK_SLACK_S)):
+        rising = held is not None and raw_kwh > held[1] and follows(raw_kwh, *held)
+        mistimed = follows(raw_kwh, register.at, register.raw_kwh, CLOCK_SLACK_S)
+        if not ((rising or final) and mistimed):
             if held is None or not rising:
                 register.held = at, raw_kwh
                 return None, None if held and held[1] == raw_kwh else "register_held"
@@ -41,6 +44,27 @@ def believe(
     register.raw_kwh = max(raw_kwh, register.raw_kwh)
     register.at, register.held = max(at, register.at), None
     return believed_kwh(register), finding
+
+
+def _on_one_counter(
+    register: Register, raw_kwh: float, follows: Callable[..., bool], *, final: bool
+) -> float:
+    """A session's start and stop may be read off one counter, and its samples off another."""
+    before_kwh, first_kwh = register.raw_kwh or 0.0, register.first_kwh or 0.0
+    as_it_is = follows(raw_kwh, register.at, before_kwh, CLOCK_SLACK_S if final else SLACK_S)
+    if register.offset_kwh:
+        believed = before_kwh + register.offset_kwh
+        returns = final and not as_it_is and follows(raw_kwh, register.at, believed, CLOCK_SLACK_S)
+        return raw_kwh - register.offset_kwh if returns else raw_kwh
+    if as_it_is and (final or not register.counts_from_0):
+        register.counts_from_0 = bool(register.counts_from_0)
+        return raw_kwh
+    # After a lifetime count, a 0 is a glitch, and what follows it a reset.
+    may_be = register.counts_from_0 is not False or (raw_kwh > 0 and register.held is None)
+    if may_be and follows(raw_kwh + first_kwh, register.at, before_kwh):
+        register.counts_from_0 = True if raw_kwh else register.counts_from_0
+        return raw_kwh + first_kwh
+    return raw_kwh
 
 
 def gained_kwh(register: Register) -> float:

@@ -1,12 +1,13 @@
 """Reads `sampledValue` lists, of any OCPP version, into our units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd_gateway.fields import Json, integer, number, record, within
 
 IMPORTED = "energy.active.import.register"
 EXPORTED = "energy.active.export.register"
+INTERVAL = "energy.active.import.interval"
 POWER_IN, POWER_OUT = "power.active.import", "power.active.export"
 CURRENT_IN, CURRENT_OUT = "current.import", "current.export"
 
@@ -17,6 +18,7 @@ _CURRENT = {"": 1.0, "a": 1.0, "amp": 1.0, "ma": 1e-3, "wh": 1.0}
 _FACTORS = {
     IMPORTED: _ENERGY,
     EXPORTED: _ENERGY,
+    INTERVAL: _ENERGY,
     POWER_IN: _POWER,
     POWER_OUT: _POWER,
     CURRENT_IN: _CURRENT,
@@ -26,6 +28,13 @@ _FACTORS = {
 _PHASES = {"": 0, "l1": 1, "l1-n": 1, "l2": 2, "l2-n": 2, "l3": 3, "l3-n": 3}
 # Where several places are metered, the lowest counts. Upstream is the building, not the car.
 _PLACES = {"": 0, "outlet": 0, "cable": 1, "body": 2, "inlet": 3, "ev": 4}
+_FIELDS = {
+    IMPORTED: "import_kwh",
+    EXPORTED: "export_kwh",
+    INTERVAL: "interval_kwh",
+    POWER_IN: "power_kw",
+    CURRENT_IN: "current_a",
+}
 MAX_KWH = 1e11
 MAX_KW = 1e4
 
@@ -41,6 +50,11 @@ class Sample:
     soc: float | None = None
     begins: bool = False
     """It was taken as the transaction began."""
+    interval_kwh: float | None = None
+    """Since the sample before."""
+    power_estimated: bool = False
+    places: dict[str, int] = field(default_factory=dict)
+    """By field, how far from the car it was metered."""
 
 
 def register_kwh(watt_hours: object, quirks: Quirks) -> float | None:
@@ -48,7 +62,7 @@ def register_kwh(watt_hours: object, quirks: Quirks) -> float | None:
     return None if found is None else within(found * quirks.energy_scale / 1000, 0, MAX_KWH)
 
 
-def read_sample(values: list[Json], quirks: Quirks) -> Sample | None:
+def read_sample(values: list[Json], quirks: Quirks, *, one_phase: bool = False) -> Sample | None:
     """None if no value is of use."""
     found: dict[str, tuple[int, dict[int, float]]] = {}
     begins = False
@@ -63,7 +77,10 @@ def read_sample(values: list[Json], quirks: Quirks) -> Sample | None:
         if measurand not in found or place < found[measurand][0]:
             found[measurand] = place, {}
         if place == found[measurand][0]:
-            found[measurand][1][phase] = amount
+            # Of two counters, the higher is the meter's own; of two contexts, the later.
+            other = found[measurand][1].get(phase, amount)
+            is_register = measurand in (IMPORTED, EXPORTED)
+            found[measurand][1][phase] = max(amount, other) if is_register else amount
             begins = value.get("context") == "Transaction.Begin"
     if not found:
         return None
@@ -77,16 +94,17 @@ def read_sample(values: list[Json], quirks: Quirks) -> Sample | None:
 
     power_kw = total(POWER_IN, quirks.power_scale, -MAX_KW, MAX_KW)
     if export_kw := total(POWER_OUT, quirks.power_scale, -MAX_KW, MAX_KW):
-        power_kw = (power_kw or 0.0) - abs(export_kw)
+        power_kw = _net(power_kw or 0.0, export_kw)
+    inward, outward = (found[m][1] if m in found else {} for m in (CURRENT_IN, CURRENT_OUT))
     return Sample(
         import_kwh=total(IMPORTED, quirks.energy_scale, 0, MAX_KWH),
         export_kwh=total(EXPORTED, quirks.energy_scale, 0, MAX_KWH),
         power_kw=power_kw,
-        current_a=_currents(
-            *(found[m][1] if m in found else {} for m in (CURRENT_IN, CURRENT_OUT))
-        ),
+        current_a=_currents(inward, outward, one_phase=one_phase),
         soc=total("soc", 1, 0, 1),
         begins=begins,
+        interval_kwh=total(INTERVAL, quirks.energy_scale, 0, MAX_KW),
+        places={_FIELDS[m]: place for m, (place, _) in found.items() if m in _FIELDS},
     )
 
 
@@ -106,8 +124,18 @@ def _amount(value: Json, factors: dict[str, float]) -> float | None:
     return amount * factor
 
 
-def _currents(inward: dict[int, float], outward: dict[int, float]) -> tuple[float, ...] | None:
-    """A current with no phase may be a sum or a mean, so it is left out."""
-    last = max((*inward, *outward), default=0)
-    amps = tuple(inward.get(p, 0.0) - abs(outward.get(p, 0.0)) for p in range(1, last + 1))
+def _net(inward: float, outward: float) -> float:
+    """A meter with no sign may give the same figure for both ways."""
+    return inward if inward == outward else inward - abs(outward)
+
+
+def _currents(
+    inward: dict[int, float], outward: dict[int, float], *, one_phase: bool
+) -> tuple[float, ...] | None:
+    """On several phases, a current that names none may be a sum or a mean, so it is left out."""
+    if one_phase and not any((*inward, *outward)):
+        phases = range(1 if inward or outward else 0)
+    else:
+        phases = range(1, max((*inward, *outward), default=0) + 1)
+    amps = tuple(_net(inward.get(p, 0.0), outward.get(p, 0.0)) for p in phases)
     return amps if amps and all(abs(a) <= MAX_KW for a in amps) else None

@@ -111,9 +111,12 @@ class OcppServer:
         try:
             if before:
                 before.link.close()
-                await before.save()
+                with suppress(*STORE_ERRORS):
+                    await before.save()
             await connection.serve()
-        except STORE_ERRORS:
+        except STORE_ERRORS as error:
+            log.warning("put a charger offline", extra={"charger": id, "cause": str(error)})
+            hub.memory.pop(id, None)
             hub.metrics.refusals.labels("store").inc()
         finally:
             gauge.dec()
@@ -136,15 +139,16 @@ class OcppServer:
         """The frames sent and handled, once all that can go on without another has done so."""
         quiet_rounds, counts = 0, (0, 0)
         while quiet_rounds < 2:
-            if self._hub.store_calls:
-                await asyncio.wait(set(self._hub.store_calls))
+            if self._hub.storage.calls:
+                await asyncio.wait(set(self._hub.storage.calls))
                 quiet_rounds = 0
             for _ in range(4):
                 await asyncio.sleep(0)
             links = [connection.link for connection in self.connections.values()]
             before = counts
             counts = sum(k.frames_sent for k in links), sum(k.frames_handled for k in links)
-            quiet_rounds = quiet_rounds + 1 if counts == before and not self._hub.store_calls else 0
+            quiet = counts == before and not self._hub.storage.calls
+            quiet_rounds = quiet_rounds + 1 if quiet else 0
         return counts
 
 

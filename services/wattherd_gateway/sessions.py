@@ -1,6 +1,5 @@
 """A charger's transactions as sessions: each booked once, however often its messages come."""
 
-import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,13 +12,14 @@ from wattherd.runtime.store.connection import STORE_ERRORS
 from wattherd.runtime.store.transactions import Register, Transaction, digest
 from wattherd_gateway import drift
 from wattherd_gateway.fields import Json
+from wattherd_gateway.hub import Memory
 from wattherd_gateway.link import Reply
 from wattherd_gateway.metering import FUSSY_CAR_A, meter, registers, starves
 from wattherd_gateway.registers import believe, believed_kwh, gained_kwh
 from wattherd_gateway.samples import Sample
 from wattherd_gateway.station import Station
+from wattherd_gateway.storage import Booking
 
-Receipts = list[asyncio.Event]
 MAX_OPEN = 256
 
 
@@ -47,7 +47,7 @@ def _event(transaction: Transaction, type: Literal["started", "ended"]) -> Event
     if started and not transaction.drift:
         registers_kwh = transaction.start_kwh, transaction.start_export_kwh
     return Event(
-        id=digest(transaction.session, type),
+        id=digest(transaction.session, "presumed" if transaction.end_is_presumed else type),
         type=type,
         session=transaction.session,
         connector=transaction.connector,
@@ -58,67 +58,111 @@ def _event(transaction: Transaction, type: Literal["started", "ended"]) -> Event
     )
 
 
+def _start_reading(transaction: Transaction, at: float) -> Event:
+    """Registers that come after the start's event. A need that asks for nothing carries them."""
+    return Event(
+        id=digest(transaction.session, "dated"),
+        type="need",
+        session=transaction.session,
+        connector=transaction.connector,
+        at=at,
+        meter_kwh=transaction.start_kwh,
+        export_kwh=transaction.start_export_kwh,
+    )
+
+
 class Sessions:
-    """Memory changes only after the store has, so a failed write can simply be tried again."""
+    """Memory changes only after a disk has, so a failed write can simply be tried again."""
 
     def __init__(self, station: Station) -> None:
         self._station, self._hub = station, station.hub
         self.open: dict[str, Transaction] = {}
+        self.last_ended: dict[int, Transaction] = {}
 
-    def restore(self, transactions: Sequence[Transaction]) -> None:
-        for transaction in transactions:
-            self.open[transaction.id] = transaction
+    def restore(self, memory: Memory) -> None:
+        self.open, self.last_ended = memory.open, memory.last_ended
+        for transaction in sorted(self.open.values(), key=lambda each: each.started_at):
             if transaction.connector:
                 self._station.connector(transaction.connector).attach(transaction, fresh=False)
 
+    @property
+    def remembered(self) -> list[Transaction]:
+        return [*self.open.values(), *self.last_ended.values()]
+
     async def find(self, id: str) -> Transaction | None:
-        if id in self.open:
-            return self.open[id]
-        return await self._hub.stored(self._hub.transactions.closed, self._station.id, id)
+        if found := self.open.get(id) or next((t for t in self.remembered if t.id == id), None):
+            return found
+        with suppress(*STORE_ERRORS):
+            return await self._hub.stored(self._hub.transactions.closed, self._station.id, id)
+        return None
 
-    async def save(self, changed: Sequence[Transaction], events: Sequence[Event] = ()) -> Receipts:
-        await self._hub.stored(self._hub.transactions.put, self._station.id, changed, events)
-        for transaction in changed:
-            if transaction.ended_at is None:
-                self.open[transaction.id] = transaction
-            else:
-                self.open.pop(transaction.id, None)
-        return [self._hub.outbox.send(self._station.id, event) for event in events]
+    async def save(self, transaction: Transaction, *events: Event) -> None:
+        """Once this returns the charger can be answered: the events are resent until receipted."""
+        charger = self._station.id
+        await self._hub.storage.book(
+            Booking(charger=charger, transactions=[transaction], events=list(events))
+        )
+        if transaction.ended_at is None:
+            self.open[transaction.id] = transaction
+        else:
+            self.open.pop(transaction.id, None)
+            before = self.last_ended.get(transaction.connector)
+            if before is None or before.started_at <= transaction.started_at:
+                self.last_ended[transaction.connector] = transaction
+        for event in events:
+            self._hub.outbox.send(charger, event)
 
-    async def start(self, transaction: Transaction, now: float, *, fresh: bool = True) -> Receipts:
+    async def start(self, transaction: Transaction, now: float, *, fresh: bool = True) -> None:
         """Book a new transaction, and end the one before it if that one's stop was lost."""
         if len(self.open) >= MAX_OPEN:
             await self.stop(next(iter(self.open.values())), Sample(at=now), now)
         if not transaction.connector:
-            return await self.save([transaction])
+            await self.save(transaction)
+            return
+        transaction.adopted = not fresh
         drift.begin(self._station, transaction, now)
         connector = self._station.connector(transaction.connector)
         before = connector.transaction
         if before and before.started_at > transaction.started_at:
-            return await self.save([transaction], [_event(transaction, "started")])
-        if before:
-            self._station.flag("stop_missing", f"session {before.session} had no stop", always=True)
-            last = Sample(at=transaction.started_at, import_kwh=transaction.start_kwh)
-            await self.stop(before, last, now)
-        receipts = await self.save([transaction], [_event(transaction, "started")])
+            await self.save(transaction, _event(transaction, "started"))
+            return
+        await self._make_up_for_stop(before, transaction, now)
+        await self.save(transaction, _event(transaction, "started"))
         connector.attach(transaction, fresh=fresh)
         connector.start_answered = not fresh
         if transaction.started_at == now and connector.reported in (None, "free"):
-            connector.report("plugged")
+            connector.report("plugged", now)
         if early := connector.early_need:
             connector.early_need = None
             await self.need(transaction, early)
         if not fresh:
             self._station.steer(connector)
-        return receipts
 
-    def repeat(self, transaction: Transaction, type: Literal["started", "ended"]) -> Receipts:
-        """Ingest takes an event any number of times, and its receipt shows that it has it."""
-        if not transaction.connector:
-            return []
-        return [self._hub.outbox.send(self._station.id, _event(transaction, type))]
+    async def _make_up_for_stop(
+        self, running: Transaction | None, following: Transaction, now: float
+    ) -> None:
+        """A start's register is also the last one of the session before."""
+        last = Sample(at=following.started_at, import_kwh=following.start_kwh)
+        ended = self.last_ended.get(following.connector)
+        if running:
+            self._station.flag(
+                "stop_missing", f"session {running.session} had no stop", always=True
+            )
+            await self.stop(running, last, now)
+        elif ended and ended.end_is_presumed and last.at >= (ended_at := ended.ended_at or 0.0):
+            await self.stop(ended, replace(last, at=ended_at), now)
 
-    def answer_start(self, transaction: Transaction, payload: Json, receipts: Receipts) -> Reply:
+    async def complete(self, adopted: Transaction, start: Transaction) -> None:
+        """The start of a transaction that was adopted from its readings has come after all."""
+        adopted.start_key, adopted.user = start.start_key, start.user
+        adopted.verdict, adopted.knows_id = start.verdict, "yes"
+        known_kwh, start_kwh = adopted.start_kwh, start.start_kwh
+        earlier = start_kwh is not None and (known_kwh is None or start_kwh < known_kwh)
+        if earlier:
+            adopted.start_kwh = adopted.imported.first_kwh = start_kwh
+        await self.save(adopted, *([_start_reading(adopted, start.started_at)] if earlier else []))
+
+    def answer_start(self, transaction: Transaction, payload: Json) -> Reply:
         """A profile that overtakes this answer is refused, so steering follows it."""
 
         def then() -> None:
@@ -127,65 +171,97 @@ class Sessions:
                 connector.start_answered = True
                 self._station.steer(connector)
 
-        return Reply(payload, receipts, then)
+        return Reply(payload, then)
 
-    async def stop(self, transaction: Transaction, last: Sample, now: float) -> Receipts:
-        if transaction.ended_at is not None:
-            return self.repeat(transaction, "ended")
-        dating: Receipts = []
+    async def stop(
+        self, transaction: Transaction, last: Sample, now: float, user: str = ""
+    ) -> None:
+        if transaction.ended_at is not None and not transaction.end_is_presumed:
+            return
         if held := transaction.drift:
             if last.import_kwh is None:
                 last = replace(last, import_kwh=held.import_kwh, export_kwh=held.export_kwh)
-            dating = await self._date(transaction, last)
+            await self._date(transaction, last)
         ended = transaction.model_copy(deep=True)
         registers(self._station, ended, last, final=True)
         ended.ended_at = max(last.at, ended.started_at, ended.imported.at)
         ended.end_kwh = believed_kwh(ended.imported)
         ended.end_export_kwh = believed_kwh(ended.exported)
-        if not ended.connector:
-            return await self.save([ended])
-        receipts = await self.save([ended], [_event(ended, "ended")])
-        connector = self._station.connector(ended.connector)
-        if connector.transaction is transaction:
-            connector.attach(None, fresh=True)
-            if last.at == now and connector.reported not in ("free", "faulted"):
-                connector.report("plugged")
-            self._station.steer(connector)
-        return dating + receipts
+        ended.end_is_presumed, ended.user = False, ended.user or user
+        events = []
+        if ended.estimated_kwh and not ended.end_kwh:
+            detail = f"session {ended.session} has no register, so its power is booked"
+            self._station.flag("energy_estimated", detail, always=True)
+            ended.start_kwh, ended.end_kwh = 0.0, round(ended.estimated_kwh, 3)
+            events.append(_start_reading(ended, ended.started_at))
+        await self._end(transaction, ended, events, now if last.at == now else None)
 
-    async def _date(self, transaction: Transaction, sample: Sample) -> Receipts:
-        """Book the start's registers. A need that asks for nothing carries them, with a receipt."""
-        event = Event(
-            id=digest(transaction.session, "dated"),
-            type="need",
-            session=transaction.session,
-            connector=transaction.connector,
-            at=drift.dated(self._station, transaction, sample),
-            meter_kwh=transaction.start_kwh,
-            export_kwh=transaction.start_export_kwh,
-        )
+    async def presume_ended(self, transaction: Transaction, at: float) -> None:
+        """Its connector is free, and no stop has come. A late one still amends it."""
+        if transaction.drift:
+            await self.stop(transaction, Sample(at=at), self._hub.now())
+            return
+        detail = f"session {transaction.session} had no stop, and its connector is free"
+        self._station.flag("stop_missing", detail, always=True)
+        ending = {"ended_at": max(at, transaction.imported.at), "end_is_presumed": True}
+        await self._end(transaction, transaction.model_copy(update=ending), [], None)
+
+    async def _end(
+        self, running: Transaction, ended: Transaction, events: list[Event], live_at: float | None
+    ) -> None:
+        if not ended.connector:
+            await self.save(ended)
+            return
+        await self.save(ended, *events, _event(ended, "ended"))
+        connector = self._station.connector(ended.connector)
+        if connector.transaction is running:
+            connector.attach(None, fresh=True)
+            if live_at is not None and connector.reported not in ("free", "faulted"):
+                connector.report("plugged", live_at)
+                connector.served = True
+            self._station.steer(connector)
+
+    async def carried_on(self, transaction: Transaction, at: float, now: float) -> Transaction:
+        """The transaction, as a new session if it goes on after we took it to have ended."""
+        if not transaction.end_is_presumed or at <= (transaction.ended_at or 0.0):
+            return transaction
+        connector = self._station.connector(transaction.connector)
+        if connector.transaction or connector.reported in (None, "free"):
+            return transaction
+        first = Sample(import_kwh=believed_kwh(transaction.imported))
+        first.export_kwh = believed_kwh(transaction.exported)
+        resumed = new_transaction(transaction.id, connector.number, "", at - 1, first)
+        resumed.session = f"{transaction.id}~{digest(at)[:8]}"
+        resumed.user, resumed.knows_id = transaction.user, transaction.knows_id
+        await self.start(resumed, now, fresh=False)
+        return resumed
+
+    async def _date(self, transaction: Transaction, sample: Sample) -> None:
+        event = _start_reading(transaction, drift.dated(self._station, transaction, sample))
         held, transaction.drift = transaction.drift, None
         transaction.imported.at = transaction.exported.at = event.at
         try:
-            return await self.save([transaction], [event])
+            await self.save(transaction, event)
         except BaseException:
             transaction.drift = held
             raise
 
-    async def stop_unnamed(self, content: Json, last: Sample, user: str, now: float) -> Receipts:
-        """A stop whose id we never gave. It ends an open session only if exactly one fits."""
-        fitting = [t.id for t in self.open.values() if self._could_end(t, last, user)]
-        proposed = fitting[0] if len(fitting) == 1 else ""
-        id = await self._hub.stored(
-            self._hub.transactions.settle, self._station.id, sorted(content.items()), proposed
-        )
+    async def stop_unnamed(self, content: Json, last: Sample, user: str, now: float) -> None:
+        """A stop whose id we never gave. It ends a session only if exactly one fits."""
+        unstopped = (t for t in self.remembered if t.ended_at is None or t.end_is_presumed)
+        fitting = [t.id for t in unstopped if self._could_end(t, last, user)]
+        id = fitting[0] if len(fitting) == 1 else ""
+        with suppress(*STORE_ERRORS):
+            settle = self._hub.transactions.settle
+            id = await self._hub.stored(settle, self._station.id, sorted(content.items()), id)
         if id and (transaction := await self.find(id)):
-            return await self.stop(transaction, last, now)
-        await self.orphan(content, last)
-        return []
+            await self.stop(transaction, last, now, user)
+        else:
+            await self.orphan(content, last)
 
     def _could_end(self, transaction: Transaction, last: Sample, user: str) -> bool:
-        if last.at < transaction.started_at or (user and user.upper() != transaction.user.upper()):
+        other_user = user and transaction.user and user.upper() != transaction.user.upper()
+        if last.at < transaction.started_at or other_user:
             return False
         if last.import_kwh is None:
             return True
@@ -194,13 +270,16 @@ class Sessions:
 
     async def orphan(self, content: Json, last: Sample) -> None:
         facts = content | {"meter_kwh": last.import_kwh}
-        await self._hub.stored(self._hub.stations.add_orphan, self._station.id, facts)
+        await self._hub.storage.book(Booking(charger=self._station.id, orphan_stops=[facts]))
         self._station.flag("orphan_stop", f"a stop at {to_iso(last.at)} fits no one session")
 
     async def sample(self, transaction: Transaction, samples: Sequence[Sample], now: float) -> None:
-        if not transaction.connector or transaction.ended_at is not None:
+        ended_at = transaction.ended_at
+        if not transaction.connector or (ended_at is not None and not transaction.end_is_presumed):
             return
         for sample in samples:
+            if ended_at is not None:
+                sample.at = min(sample.at, ended_at - 0.001)
             if transaction.drift and not drift.holds_back(self._station, transaction, sample, now):
                 await self._date(transaction, sample)
             meter(self._station, transaction, sample, now)
@@ -232,7 +311,7 @@ class Sessions:
         transaction.soc_known |= request.arrival_soc is not None
         before_a, transaction.min_a = transaction.min_a, request.min_a or transaction.min_a
         try:
-            await self.save([transaction], [event])
+            await self.save(transaction, event)
         except BaseException:
             transaction.min_a = before_a
             raise

@@ -5,12 +5,13 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from wattherd.domain.grid import Charger
+from wattherd.domain.grid import Area, Charger
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import to_iso
 from wattherd.runtime.messages import Status
 from wattherd.runtime.service import message
 from wattherd.runtime.store.stations import Learned, StationRecord
+from wattherd.runtime.store.tags import Verdict
 from wattherd_gateway import stamps
 from wattherd_gateway.connector import Connector, Reported
 from wattherd_gateway.hub import Hub
@@ -32,6 +33,8 @@ class Station:
         self.connectors: dict[int, Connector] = {}
         self.alive_at = hub.now()
         self.unsaved = False
+        self.limited_in_amps = False
+        """Whether a node above it has a limit on each phase."""
         self.steer: Callable[[Connector], None] = lambda _: None
         """Has what is in force on a connector looked at again."""
         self.save: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
@@ -43,6 +46,40 @@ class Station:
         self._choose_quirks()
         for number in range(1, self.charger.connectors + 1):
             self.connector(number)
+
+    def place(self, area: Area) -> None:
+        self.charger = area.chargers[self.id]
+        above = (area.nodes[id] for id in area.path(self.charger.node))
+        limited = any(node.limit_a is not None for node in above)
+        if limited != self.limited_in_amps:
+            self.limited_in_amps = limited
+            for connector in self.connectors.values():
+                self.steer(connector)
+
+    def rebooted(self) -> None:
+        self.record.flags.pop("reboot_required", None)
+        self.record.learned.keeps_leftovers = False
+
+    def start_tag(self, connector: int) -> str | None:
+        """Under which a session is started for it."""
+        if self.quirks.start_tag:
+            return self.quirks.start_tag
+        roster, now = self.hub.roster, self.hub.now()
+        owner = roster.bay_owner(self.id, now, connector)
+        held = roster.accounts[owner].tags if owner else ()
+        return next((tag.id for tag in held if roster.tag_owner(tag.id, now) == owner), None)
+
+    async def authorize(self, tag: str) -> Verdict:
+        if self.charger.removal:
+            return "Invalid"
+        is_its_own = tag.upper() == (self.quirks.start_tag or "").upper() != ""
+        if is_its_own and tag.upper() not in self.hub.tag_list[1]:
+            return "Accepted"
+        return await self.hub.authorize(tag)
+
+    @property
+    def has_caught_up(self) -> bool:
+        return self.alive_at >= self._caught_up_at
 
     def identify(self, vendor: str, model: str, firmware: str) -> None:
         record = self.record
@@ -106,7 +143,7 @@ class Station:
         if fault:
             self.flag("fault", f"connector {number}: {fault}", always=True)
         if number and reported:
-            self.connector(number).report(reported)
+            self.connector(number).report(reported, self.hub.now())
 
     def heard(self) -> None:
         self.prove(self.hub.now())
@@ -118,19 +155,26 @@ class Station:
             self.tell(connector, again=self.alive_at - connector.told_at >= self.hub.proof_s)
 
     def tell(self, connector: Connector, *, again: bool = False) -> None:
-        caught_up = self.alive_at >= self._caught_up_at
-        found = connector.assess(self.hub.now(), caught_up=caught_up)
-        if found is None or (found == connector.told and not again):
+        found = connector.assess(self.hub.now(), caught_up=self.has_caught_up)
+        if found is None or ((*found, connector.car_waits) == connector.told and not again):
             return
         transaction = connector.transaction
         if transaction and transaction.asleep != connector.asleep:
             transaction.asleep, self.unsaved = connector.asleep, True
             if connector.asleep:
                 self.flag("car_asleep", f"connector {connector.number} took nothing after a pause")
-        connector.told, connector.told_at = found, self.alive_at
+        connector.told, connector.told_at = (*found, connector.car_waits), self.alive_at
         state, session = found
-        status = Status(connector=connector.number, at=self.alive_at, state=state, session=session)
-        self._publish(status.model_copy(update={"asleep": True}) if connector.asleep else status)
+        self._publish(
+            Status(
+                connector=connector.number,
+                at=self.alive_at,
+                state=state,
+                session=session,
+                asleep=connector.asleep,
+                car_waiting=connector.car_waits,
+            )
+        )
 
     def tell_all_again(self) -> None:
         for connector in self.connectors.values():

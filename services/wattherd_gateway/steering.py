@@ -12,6 +12,7 @@ from wattherd_gateway.link import NoAnswerError
 from wattherd_gateway.writer import RefusedError, Writer
 
 REVIEW_S = 10.0
+_UNBOUND = {"keeps_fallback": False, "waits": False}
 
 
 @dataclass(slots=True)
@@ -34,6 +35,20 @@ class Steering:
         self._slots: dict[int, _Slot] = {}
         self._due: dict[int, None] = {}
         self._ready = self._running = False
+        self._newest: dict[int, Command] = {}
+
+    def restore(self, commands: dict[int, Command]) -> None:
+        """By connector. It keeps them up to date from now on."""
+        self._newest = commands
+        for command in list(commands.values()):
+            self.offer(command, stored=True)
+
+    @property
+    def has_let_go(self) -> bool:
+        """It is handed back, and the dispatcher has made room for all its connectors' ratings."""
+        charger = self._station.charger
+        released = sum(not command.start_wait_s for command in self._newest.values())
+        return charger.removal == "handed-back" and released >= charger.connectors
 
     def offer(self, command: Command, *, stored: bool = False) -> None:
         """A stored command may have expired, and still says what the default is."""
@@ -57,6 +72,9 @@ class Steering:
             slot = self._slots[command.connector] = _Slot(Writer(self._dialect, connector), command)
         if _rank(command) != _rank(slot.command):
             slot.command = command
+        if self._newest.get(command.connector) is not slot.command and slot.writer.cuts(command):
+            self._dialect.link.hurry()
+        self._newest[command.connector] = slot.command
         slot.ack, slot.arrived = None, None if stored else time.monotonic()
         self.review(connector)
 
@@ -98,6 +116,10 @@ class Steering:
 
     async def _apply(self, slot: _Slot) -> None:
         command, slot.review_at = slot.command, math.inf
+        if self._station.charger.removal == "handed-back" and not command.start_wait_s:
+            slot.writer.forget()
+            self._answer(slot, command, _ack(command, accepted=True, **_UNBOUND))
+            return
         try:
             outcome = await slot.writer.apply(command)
         except NoAnswerError as error:

@@ -46,19 +46,22 @@ class Upkeep:
             try:
                 await self._round()
             except STORE_ERRORS:
-                await asyncio.sleep(REFRESH_S)
+                await asyncio.sleep(2 * POLL_S)
             except Exception:
                 log.exception("upkeep failed")
 
     async def _round(self) -> None:
         hub = self._hub
         hub.outbox.resend(hub.now())
+        adopts = time.monotonic() >= self._adopt_at
+        if hub.storage.is_away or adopts:
+            await hub.storage.recover()
         await self._heed_notices()
         await self._flush()
         if time.monotonic() >= self._refresh_at:
             self._refresh_at = time.monotonic() + REFRESH_S
             await self._refresh()
-        if time.monotonic() >= self._adopt_at:
+        if adopts:
             self._adopt_at = time.monotonic() + ADOPT_S
             # Events that a gateway stored and then could not deliver, because it died.
             for charger, event in await hub.stored(hub.transactions.unreceipted):
@@ -78,22 +81,24 @@ class Upkeep:
         hub = self._hub
         await hub.stored(hub.gateways.beat, hub.id, self._urls)
         if hub.checks_tags and (version := await hub.stored(hub.tags.version)) != hub.tag_list[0]:
-            hub.tag_list = version, await hub.stored(hub.tags.all)
+            hub.tag_list = version, {tag.id.upper(): tag for tag in await hub.stored(hub.tags.all)}
         # Only those that were admitted before the fleet is read can be judged by it.
         connections = list(self._connections.items())
-        fleet = await hub.stored(hub.fleet.load)
+        hub.last_fleet = fleet = await hub.stored(hub.fleet.load)
         changed, self._fleet = fleet is not self._fleet, fleet
-        for id, connection in connections:
-            if changed and id not in fleet.area_of:
-                connection.link.close()
-            elif changed:
-                connection.station.charger = fleet.area_of[id].chargers[id]
+        for id, connection in connections if changed else ():
+            if id in fleet.area_of:
+                connection.station.place(fleet.area_of[id])
+            else:
+                connection.dismiss()
+        if any(connection.station.quirks.auto_start for _, connection in connections):
+            hub.roster = await hub.stored(hub.drivers.roster)
         unsaved = [c for _, c in connections if c.station.unsaved]
         unsaved = sorted(unsaved, key=lambda c: c.station.record.heard_at)[:SAVES_PER_REFRESH]
         held = await asyncio.gather(*(connection.save() for connection in unsaved))
         for connection, still_ours in zip(unsaved, held, strict=True):
             if not still_ours:
-                connection.link.close()
+                connection.dismiss()
 
     async def _heed_notices(self) -> None:
         before = self._cursor
@@ -108,15 +113,17 @@ class Upkeep:
 
     async def _heed(self, notice: Notice) -> None:
         hub, connection = self._hub, self._connections.get(notice.charger)
+        if notice.kind in ("moved", "changed") and connection is None:
+            hub.memory.pop(notice.charger, None)
         if notice.kind == "trace":
             hub.tracer.watch(notice.charger)
         elif connection is None:
             return
         elif not await connection.save():
-            connection.link.close()
+            connection.dismiss()
         elif notice.kind == "changed":
             if await hub.stored(hub.credentials.get, notice.charger) != connection.access:
-                connection.link.close()
+                connection.dismiss()
         elif notice.kind != "moved" and await hub.stored(hub.gateways.take, notice):
             task = asyncio.create_task(self._perform(connection, notice))
             self._actions.add(task)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from types import MappingProxyType
 
 from wattherd.runtime.store.tags import Tag
-from wattherd.runtime.store.transactions import Transaction
+from wattherd.runtime.store.transactions import digest
+from wattherd_gateway import adoption
 from wattherd_gateway.connector import Reported
 from wattherd_gateway.dialect import Dialect, always
 from wattherd_gateway.fields import (
@@ -25,7 +26,7 @@ from wattherd_gateway.sessions import new_transaction
 _STATES: dict[str, Reported] = {
     "available": "free",
     "reserved": "free",
-    "preparing": "plugged",
+    "preparing": "waiting",
     "finishing": "plugged",
     "unavailable": "plugged",
     "charging": "charging",
@@ -66,6 +67,8 @@ class V16(Dialect):
             "tags_per_message": "SendLocalListMaxLength",
             "measurands": "MeterValuesSampledData",
             "sample_interval": "MeterValueSampleInterval",
+            "attempts": "TransactionMessageAttempts",
+            "retry_interval": "TransactionMessageRetryInterval",
             "tags_enabled": "LocalAuthListEnabled",
             "tags_offline": "LocalAuthorizeOffline",
         }
@@ -102,7 +105,7 @@ class V16(Dialect):
         return {}
 
     async def _authorize(self, payload: Json) -> Json:
-        return {"idTagInfo": {"status": await self.hub.authorize(text(payload.get("idTag")))}}
+        return {"idTagInfo": {"status": await self.station.authorize(text(payload.get("idTag")))}}
 
     async def _start(self, payload: Json) -> Reply:
         now, station = self.hub.now(), self.station
@@ -110,19 +113,25 @@ class V16(Dialect):
         connector = connector_number(payload, "connectorId", lowest=0 if lone else 1) or 1
         tag, stamp = text(payload.get("idTag")), text(payload.get("timestamp"), 40)
         first = Sample(import_kwh=register_kwh(payload.get("meterStart"), station.quirks))
-        content = connector, tag, integer(payload.get("meterStart")), stamp
-        id = await self.hub.stored(self.hub.transactions.number, station.id, *content)
-        if transaction := await self.sessions.find(str(id)):
-            receipts = self.sessions.repeat(transaction, "started")
-        else:
-            at = station.when(stamp, now)
-            transaction = new_transaction(str(id), connector, stamp, at, first, tag)
-            transaction.verdict = await self.hub.authorize(tag)
-            receipts = await self.sessions.start(transaction, now)
-        answer = {"transactionId": id, "idTagInfo": {"status": transaction.verdict}}
-        return self.sessions.answer_start(transaction, answer, receipts)
+        key = digest(connector, tag, integer(payload.get("meterStart")), stamp)
+        transaction = next((t for t in self.sessions.remembered if t.start_key == key), None)
+        if transaction is None:
+            id = await adoption.number(station, key)
+            transaction = await self.sessions.find(id)
+        if transaction is None:
+            start = new_transaction(id, connector, stamp, station.when(stamp, now), first, tag)
+            start.start_key, start.verdict = key, await station.authorize(tag)
+            if transaction := adoption.awaiting_start(station, start):
+                await self.sessions.complete(transaction, start)
+            else:
+                await self.sessions.start(transaction := start, now)
+        answer = {
+            "transactionId": int(transaction.id),
+            "idTagInfo": {"status": transaction.verdict},
+        }
+        return self.sessions.answer_start(transaction, answer)
 
-    async def _stop(self, payload: Json) -> Reply:
+    async def _stop(self, payload: Json) -> Json:
         now, station = self.hub.now(), self.station
         id, stamp = integer(payload.get("transactionId")), text(payload.get("timestamp"), 40)
         tag = text(payload.get("idTag"))
@@ -132,37 +141,25 @@ class V16(Dialect):
         last.import_kwh = register_kwh(payload.get("meterStop"), station.quirks)
         if transaction := await self.sessions.find(str(id)):
             await self.sessions.sample(transaction, [s for s in samples if s.at < last.at], now)
-            return Reply(answer, await self.sessions.stop(transaction, last, now))
-        content = {"transaction": str(id), "charger_time": stamp, "meter_kwh": last.import_kwh}
-        return Reply(answer, await self.sessions.stop_unnamed(content, last, tag, now))
+            await self.sessions.stop(transaction, last, now, tag)
+        else:
+            content = {"transaction": str(id), "charger_time": stamp, "meter_kwh": last.import_kwh}
+            await self.sessions.stop_unnamed(content, last, tag, now)
+        return answer
 
     async def _meter_values(self, payload: Json) -> Json:
-        now = self.hub.now()
+        now, station = self.hub.now(), self.station
         id = integer(payload.get("transactionId"))
-        transaction = self.sessions.open.get(str(id))
-        number = (
-            transaction.connector if transaction else connector_number(payload, "connectorId", 0)
-        )
-        samples = read_samples(self.station, payload.get("meterValue"), now)
-        if samples and number:
-            transaction = transaction or await self._owner(id, number, samples[0], now)
-            if transaction:
-                await self.sessions.sample(transaction, samples, now)
+        if transaction := self.sessions.open.get(str(id)):
+            transaction.knows_id, number = "yes", transaction.connector
+        else:
+            number = connector_number(payload, "connectorId", 0)
+        samples = read_samples(station, payload.get("meterValue"), now)
+        if samples and number and transaction is None:
+            transaction = await adoption.owner(station, self.sessions, id, number, samples[0], now)
+        if transaction:
+            await self.sessions.sample(transaction, samples, now)
         return {}
-
-    async def _owner(
-        self, id: int | None, number: int, first: Sample, now: float
-    ) -> Transaction | None:
-        """Whose samples these are, when they name no open transaction."""
-        running = self.station.connector(number).transaction
-        if id is None or id <= 0:
-            return running
-        if found := await self.sessions.find(str(id)) or running:
-            return found
-        # It began under another back office, or the store was lost. It must still be steered.
-        adopted = new_transaction(str(id), number, first.stamp, first.at, first)
-        await self.sessions.start(adopted, now, fresh=False)
-        return adopted
 
     async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
         result = await self.link.call("GetConfiguration", {"key": list(names)} if names else {})
@@ -182,6 +179,10 @@ class V16(Dialect):
 
     async def clear_profile(self, id: int) -> str:
         return await self.ask("ClearChargingProfile", {"id": id})
+
+    async def clear_level(self, connector: int, purpose: str, level: int) -> str:
+        which = {"connectorId": connector, "chargingProfilePurpose": purpose, "stackLevel": level}
+        return await self.ask("ClearChargingProfile", which)
 
     async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str:
         entries = [

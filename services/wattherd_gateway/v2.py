@@ -10,7 +10,7 @@ from wattherd.runtime.store.tags import Tag, Verdict
 from wattherd.runtime.store.transactions import Transaction, digest
 from wattherd_gateway import stamps
 from wattherd_gateway.connector import Reported
-from wattherd_gateway.dialect import Dialect, always, status_of
+from wattherd_gateway.dialect import BOTH_WAYS, Dialect, always, status_of
 from wattherd_gateway.fields import (
     MAX_CONNECTOR,
     Json,
@@ -27,12 +27,12 @@ from wattherd_gateway.needs import read_needs
 from wattherd_gateway.profiles import Profile
 from wattherd_gateway.samples import Sample
 from wattherd_gateway.schemas import checker
-from wattherd_gateway.sessions import Receipts, new_transaction
+from wattherd_gateway.sessions import new_transaction
 
 _PLUG_STATES: dict[str, Reported] = {
     "available": "free",
     "reserved": "free",
-    "occupied": "plugged",
+    "occupied": "waiting",
     "unavailable": "plugged",
     "faulted": "faulted",
 }
@@ -43,6 +43,8 @@ _CHARGING_STATES: dict[str, Reported] = {
     "evconnected": "plugged",
     "idle": "plugged",
 }
+_IN_SESSION = ("charging", "paused", "suspended")
+_MOST_PERIODS = 1024
 _NOTIFICATIONS = """
     BatterySwap ClearedChargingLimit ClosePeriodicEventStream FirmwareStatusNotification
     LogStatusNotification NotifyChargingLimit NotifyCustomerInformation NotifyDERAlarm
@@ -69,6 +71,9 @@ class V2(Dialect):
             "rate_units": "SmartChargingCtrlr.RateUnit",
             "max_stack_level": "SmartChargingCtrlr.ProfileStackLevel",
             "max_periods": "SmartChargingCtrlr.PeriodsPerSchedule",
+            "lapses_offline": "SmartChargingCtrlr.SupportsMaxOfflineDuration",
+            "attempts": "OCPPCommCtrlr.MessageAttempts.TransactionEvent",
+            "retry_interval": "OCPPCommCtrlr.MessageAttemptInterval.TransactionEvent",
             "tags_per_message": "LocalAuthListCtrlr.ItemsPerMessage",
             "measurands": "SampledDataCtrlr.TxUpdatedMeasurands",
             "start_measurands": "SampledDataCtrlr.TxStartedMeasurands",
@@ -131,19 +136,23 @@ class V2(Dialect):
             connector = self.station.connector(number)
             if status.lower() == "occupied":
                 self._plugs[number] = plug
-            in_use = connector.transaction or connector.reported == "plugged"
+            in_use = connector.transaction or connector.reported in ("waiting", "plugged")
             if in_use and self._plugs.get(number, plug) != plug:
                 state = None  # An EVSE's other plug says nothing of the car on this one.
-            elif state == "plugged" and connector.reported in ("charging", "paused", "suspended"):
+            elif state != "free" and not fault and connector.reported in _IN_SESSION:
                 state = None if connector.transaction else state
         self.station.report(number, state, fault)
 
     async def _verdict(self, token: Json) -> Verdict:
         untagged = token.get("type") == "NoAuthorization"
-        return await self.hub.authorize("" if untagged else text(token.get("idToken")))
+        return await self.station.authorize("" if untagged else text(token.get("idToken")))
 
     async def _authorize(self, payload: Json) -> Json:
-        return {"idTokenInfo": {"status": await self._verdict(record(payload.get("idToken")))}}
+        verdict = await self._verdict(record(payload.get("idToken")))
+        answer: Json = {"idTokenInfo": {"status": verdict}}
+        if self.is_bidirectional and verdict == "Accepted":
+            answer["allowedEnergyTransfer"] = list(BOTH_WAYS)
+        return answer
 
     async def _transaction_event(self, payload: Json) -> Reply:
         now, info = self.hub.now(), record(payload.get("transactionInfo"))
@@ -164,18 +173,23 @@ class V2(Dialect):
         if transaction is None and kind == "ended" and not (samples and samples[0].begins):
             await self.sessions.orphan({"transaction": id, "charger_time": stamp}, last)
             return Reply(answer)
-        transaction, receipts = await self._opened(transaction, payload, samples, last, now)
+        known = transaction
+        transaction = await self._opened(known, payload, samples, last, now)
+        if kind == "updated" and transaction.end_is_presumed:
+            transaction = await self.sessions.carried_on(transaction, last.at, now)
         if transaction.ended_at is None and transaction.connector:
             self._note_state(transaction, payload, live=last.at == now)
         if kind == "ended":
             await self.sessions.sample(transaction, [s for s in samples if s.at < last.at], now)
-            receipts += await self.sessions.stop(transaction, last, now)
+            await self.sessions.stop(transaction, last, now)
             self._note_end(transaction)
-            return Reply(answer, receipts)
+            return Reply(answer)
         await self.sessions.sample(transaction, samples, now)
-        return (
-            self.sessions.answer_start(transaction, answer, receipts) if receipts else Reply(answer)
-        )
+        if transaction is known and kind != "started":
+            return Reply(answer)
+        if self.is_bidirectional:
+            self.link.spawn(self.allow_discharge(transaction))
+        return self.sessions.answer_start(transaction, answer)
 
     async def _opened(
         self,
@@ -184,7 +198,7 @@ class V2(Dialect):
         samples: list[Sample],
         last: Sample,
         now: float,
-    ) -> tuple[Transaction, Receipts]:
+    ) -> Transaction:
         """The event's transaction, booked if this is the first that says where it runs."""
         id = text(record(payload.get("transactionInfo")).get("transactionId"), 36)
         starts = text(payload.get("eventType")).lower() == "started"
@@ -194,18 +208,20 @@ class V2(Dialect):
         if known and not (starts and known.ended_at is not None and known.stamp != last.stamp):
             if known.ended_at is None and user and not known.user:
                 known.user = user
-                await self.sessions.save([known])
+                await self.sessions.save(known)
             if known.ended_at is None and number and not known.connector:
-                placed = known.model_copy(update={"connector": number})
-                return placed, await self.sessions.start(placed, now)
-            return known, self.sessions.repeat(known, "started") if starts else []
+                known = known.model_copy(update={"connector": number})
+                await self.sessions.start(known, now)
+            return known
         first = samples[0] if samples else None
         at = first.at if first and not starts else last.at
         transaction = new_transaction(id, number, last.stamp, at, first, user)
         if known:
             # Some firmware counts its ids from 1 again after a reboot.
             transaction.session = f"{id}~{digest(last.stamp)[:8]}"
-        return transaction, await self.sessions.start(transaction, now, fresh=starts)
+        transaction.awaits_tag = starts and "idToken" not in payload
+        await self.sessions.start(transaction, now, fresh=starts)
+        return transaction
 
     def _note_state(self, transaction: Transaction, payload: Json, *, live: bool) -> None:
         connector = self.station.connector(transaction.connector)
@@ -215,14 +231,15 @@ class V2(Dialect):
             self._plugs[connector.number] = plug
         stated = text(record(payload.get("transactionInfo")).get("chargingState"))
         state = _CHARGING_STATES.get(stated.lower())
+        transaction.awaits_tag &= "idToken" not in payload and state not in _IN_SESSION
         if state and (live or connector.reported != "free"):
-            connector.report(state)
+            connector.report(state, self.hub.now())
 
     def _note_end(self, transaction: Transaction) -> None:
         """A charging state belongs to its transaction, and ends with it."""
         connector = self.station.connectors.get(transaction.connector)
         if connector and not connector.transaction:
-            busy = connector.reported in ("charging", "paused", "suspended")
+            busy = connector.reported in _IN_SESSION
             connector.reported = "plugged" if busy else connector.reported
 
     async def _meter_values(self, payload: Json) -> Json:
@@ -244,11 +261,15 @@ class V2(Dialect):
             station.charger,
             self.hub.now(),
         )
+        max_periods = integer(payload.get("maxScheduleTuples"), 1) or _MOST_PERIODS
         if transaction:
+            transaction.car_max_periods, connector.schedule_owed = max_periods, True
             await self.sessions.need(transaction, request)
         else:
-            connector.early_need = request
-        # "Accepted" would promise a schedule at once; ours follows when the plan has changed.
+            connector.early_need, connector.early_max_periods = request, max_periods
+        if self.hub.shadow:
+            return Reply({"status": "Rejected"})
+        # The car gets what is in force at once, and another schedule when the plan has changed.
         return Reply({"status": "Processing"}, then=lambda: station.steer(connector))
 
     async def _chain_status(self, payload: Json) -> Json:
@@ -292,6 +313,10 @@ class V2(Dialect):
 
     async def clear_profile(self, id: int) -> str:
         return await self.ask("ClearChargingProfile", {"chargingProfileId": id})
+
+    async def clear_level(self, connector: int, purpose: str, level: int) -> str:
+        which = {"evseId": connector, "chargingProfilePurpose": purpose, "stackLevel": level}
+        return await self.ask("ClearChargingProfile", {"chargingProfileCriteria": which})
 
     async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str:
         payload: Json = {"versionNumber": version}

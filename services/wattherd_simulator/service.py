@@ -45,8 +45,9 @@ class Simulator(Service):
         settings = context.settings
         self._played = played = settings.simulator or SimulatorSettings()
         areas = build_areas(settings.nodes, settings.chargers, settings.timezone)
+        supplied = {id: each for area in areas.values() for id, each in area.chargers.items()}
         bays = {
-            charger.id: [Bay(charger, number) for number in range(1, charger.connectors + 1)]
+            charger.id: [Bay(supplied[charger.id], n) for n in range(1, charger.connectors + 1)]
             for charger in settings.chargers
         }
         self._ocpp = OcppChargers(context, bays, played.protocol)

@@ -133,6 +133,8 @@ def test_a_reaction_alone_meets_a_cut():
 
 def test_a_reaction_knows_that_a_car_has_turned_out_to_use_one_phase():
     site = busy(garage(1, limit_kw=50))
+    site.controller.hear_sample("c0:1", Sample(site.now - 60, 3.68, (16.0, 0.0, 0.0)))
+    assert site.decide([]) == {}, "many cars start on one phase"
     site.controller.hear_sample("c0:1", Sample(site.now, 3.68, (16.0, 0.0, 0.0)))
     [command] = site.decide([]).values()
     assert (command.phases, command.schedule[0][1]) == (1, 3.68)
@@ -183,7 +185,8 @@ def test_a_one_phase_car_frees_the_phases_that_it_does_not_use():
     ]
     site = busy(area_of([Node(id="site", limit_a=16)], chargers))
     assert site.power_kw()["one:1"] < 2.5
-    site.controller.hear_sample("three:1", Sample(site.now, 1.38, (6.0, 0.0, 0.0)))
+    for ago_s in (60, 0):
+        site.controller.hear_sample("three:1", Sample(site.now - ago_s, 1.38, (6.0, 0.0, 0.0)))
     site.run(60)
     assert site.boxes["three:1"].command.phases == 1
     assert site.power_kw() == {"three:1": 3.68, "one:1": 3.68}
@@ -265,7 +268,7 @@ def test_under_a_tight_plan_a_car_is_probed_once_a_slow_one_would_have_to_start(
     site.boxes["c1:1"].car_phases = 1
     site.run(40)
     assert (site.decision.verdicts["c1:1"].reason, site.power_kw()["c1:1"]) == ("probe", 4.14)
-    site.run(20, metering=True)
+    site.run(70, metering=True)
     assert site.decision.verdicts["c1:1"].reason != "probe"
     assert site.controller.outlets["c1:1"].car_phases == 1
 
@@ -292,3 +295,66 @@ def test_a_car_planned_near_its_own_limit_comes_to_rest():
     before = site.commands_sent
     site.run(60)
     assert site.commands_sent == before
+
+
+def test_a_car_that_takes_up_more_phases_counts_on_them_at_once():
+    site = busy(garage(1, limit_a=16))
+    for ago_s, amps in ((90, (16, 0, 0)), (30, (16, 0, 0)), (0, (16, 16, 16))):
+        site.controller.hear_sample("c0:1", Sample(site.now - ago_s, sum(amps) * 0.23, amps))
+        assert site.controller.outlets["c0:1"].car_phases == (1 if ago_s == 30 else None)
+
+
+@pytest.mark.parametrize(("limit_a", "afterwards_kw"), [(10, 0), (20, 11.04)])
+def test_a_charger_that_goes_on_ignoring_its_limit_gets_all_or_nothing(limit_a, afterwards_kw):
+    site = busy(garage(1, limit_a=limit_a), planned=Planned(6.9, 0.0, 20.0))
+    for _ in range(3):
+        assert site.power_kw()["c0:1"] == 6.9, "repeats of its limit get their chance"
+        site.controller.hear_sample("c0:1", Sample(site.now, 11.04, (16, 16, 16)))
+        site.run(30)
+    for _ in range(20):
+        site.run(30, metering=True)
+        assert site.power_kw()["c0:1"] == afterwards_kw
+        site.restart()
+
+
+def test_high_mains_voltage_is_not_taken_for_an_ignored_limit():
+    site = busy(garage(1, limit_a=10))
+    for _ in range(4):
+        site.controller.hear_sample("c0:1", Sample(site.now, 7.59, (10, 10, 10)))
+        site.run(30)
+    assert site.power_kw()["c0:1"] == 6.9
+
+
+def test_a_car_takes_what_its_plan_gives_beyond_its_need():
+    site = busy(garage(1), energy_kwh=0.0, planned=Planned(7.0, 0.0, 12.0))
+    assert site.power_kw()["c0:1"] == 7.0
+    site.cars["s1"] = replace(site.cars["s1"], planned=Planned(7.0, 0.0, 0.0))
+    site.run(20)
+    assert site.decision.verdicts["c0:1"].reason == "done"
+
+
+def removed(site, id, how):
+    chargers = site.area.chargers | {id: site.area.chargers[id].model_copy(update={"removal": how})}
+    site.limits = Limits(replace(site.area, chargers=chargers))
+    site.restart()
+
+
+def test_a_shut_charger_counts_until_it_has_confirmed_0():
+    site = busy(garage(2, limit_a=16), hours_apart=-1)
+    removed(site, "c0", "shut")
+    site.run(600, silent=["c0:1"])
+    assert site.power_kw() == {"c0:1": 5.52, "c1:1": 5.52}
+    site.run(120)
+    assert site.power_kw() == {"c0:1": 0, "c1:1": 11.04}
+    assert site.boxes["c0:1"].command.fallback_kw == 0
+
+
+@pytest.mark.parametrize(("limit_a", "left_kw"), [(24, 5.52), (10, 0)])
+def test_a_charger_is_handed_back_only_once_the_others_have_made_room(limit_a, left_kw):
+    site = busy(garage(2, limit_a=limit_a), hours_apart=-1)
+    removed(site, "c0", "handed-back")
+    for _ in range(12):
+        site.run(10)
+        if not site.boxes["c0:1"].command.start_wait_s:
+            assert site.boxes["c1:1"].allowed_kw(site.now + np.arange(900.0)).max() <= left_kw
+    assert site.power_kw() == {"c0:1": 11.04, "c1:1": left_kw}

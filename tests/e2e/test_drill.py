@@ -17,6 +17,7 @@ from wattherd.runtime.simulated_meters import SimulatedMeters
 from wattherd_simulator.bays import Bay, stay_of
 from wattherd_simulator.exchange import Exchange
 from wattherd_simulator.ocpp.charge_point import ChargePoint
+from wattherd_simulator.ocpp.models import Model
 from wattherd_simulator.world import World
 
 EVENING = from_iso("2026-01-15T20:00:00Z")
@@ -85,13 +86,13 @@ def test_the_drills_prices_come_by_the_hour_and_again_for_a_forecaster_that_miss
 def test_a_backdated_profile_does_not_change_what_was_drawn_before_it_came():
     bay = Bay(charger := Charger(id="box", node="site"), 1)
     bay.stay = stay_of(Sessions.of([EVENING], EVENING + HOUR, 9), 0, charger)
-    point = ChargePoint([bay], "ocpp2.0.1", "W", lambda *_: None)
+    point = ChargePoint([bay], "ocpp2.0.1", Model("W"), lambda *_: None)
     point.plugged_in(bay, EVENING)
-    for at, watts in ((EVENING, 9000), (EVENING + 60, 3000), (EVENING + 120, 6000)):
+    for at, watts in ((EVENING, 9000), (EVENING + 60, 4500), (EVENING + 120, 6000)):
         schedule = {"startSchedule": to_iso(at - 60), "chargingRateUnit": "W"}
         schedule["chargingSchedulePeriod"] = [{"startPeriod": 0, "limit": watts}]
         profile = {"id": 1, "stackLevel": 0, "chargingProfilePurpose": "TxDefaultProfile"}
         call = {"evseId": 1, "chargingProfile": profile | {"chargingSchedule": schedule}}
         assert point.answer("SetChargingProfile", call, at) == {"status": "Accepted"}
     kw, _ = point.limit(bay, EVENING + np.arange(0, 180, 30.0))
-    assert kw == pytest.approx([9, 9, 3, 3, 6, 6])
+    assert kw == pytest.approx([9, 9, 4.5, 4.5, 6, 6])

@@ -9,14 +9,17 @@ import json
 import queue
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from itertools import count
 from urllib.parse import quote
 
 import numpy as np
+import pytest
 from ocpp.messages import get_validator
-from websockets.exceptions import ConnectionClosed
+from redis import ConnectionPool, Redis
+from redis.exceptions import ConnectionError as StoreAwayError
+from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
 from wattherd.domain.settings import Settings
@@ -48,29 +51,59 @@ def soon(condition):
     return found
 
 
+def refusal(bench, **options):
+    with pytest.raises(InvalidStatus) as caught:
+        bench.dial(**options)
+    return caught.value.response.status_code
+
+
 class Bench:
-    def __init__(self, redis, *, admit_any=True, charger=None, **ocpp):
+    def __init__(self, redis, folder, *, admit_any=True, charger=None, node=None, **ocpp):
         self.redis, self.clock = redis, SteppedClock(T0)
         self.settings = Settings.model_validate(
             {
-                "servers": {"admit_any_charger": admit_any},
+                "servers": {"admit_any_charger": admit_any, "state_dir": folder},
                 "ocpp": ocpp,
-                "nodes": [{"id": AREA}],
+                "nodes": [{"id": AREA, **(node or {})}],
                 "chargers": [{"id": "CP-1", "node": AREA, **(charger or {})}],
             }
         )
         self.published, self.chargers, self.gateways, self.urls = [], [], [], []
-        self.ingest_is_up = True
+        self.ingest_is_up = self.store_is_up = True
         self._seq = count(1)
         self._mail = queue.Queue()
-        self._ingest = Ingest(self._context())
+        self._ingest = Ingest(self._context(redis))
         self._loop = asyncio.new_event_loop()
         self._threads = [threading.Thread(target=t) for t in (self._loop.run_forever, self._relay)]
         for thread in self._threads:
             thread.start()
 
-    def _context(self):
-        return Context(self.settings, self.redis, self.clock, self._publish)
+    def _context(self, redis):
+        return Context(self.settings, redis, self.clock, self._publish)
+
+    def _line_to_the_store(self):
+        """The same Redis, for as long as `store_is_up`."""
+        bench = self
+
+        class Pool(ConnectionPool):
+            def get_connection(self, *arguments, **options):
+                if not bench.store_is_up:
+                    raise StoreAwayError
+                return super().get_connection(*arguments, **options)
+
+        where = self.redis.connection_pool.connection_kwargs
+        return Redis.from_pool(Pool(host=where["host"], port=where["port"]))
+
+    @contextmanager
+    def outage(self):
+        """Of the store, and so of ingest. Afterwards, waits until every event is receipted."""
+        self.settle()
+        self.store_is_up = self.ingest_is_up = False
+        yield
+        self.settle()
+        self.store_is_up = self.ingest_is_up = True
+        soon(lambda: not any(gateway._hub.storage.is_away for gateway in self.gateways))
+        soon(lambda: self.metric("unreceipted_events") == 0)
 
     def _publish(self, mail):
         self.published.append((*topics.parse(mail.topic)[1:], json.loads(mail.payload)))
@@ -88,7 +121,7 @@ class Bench:
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
 
     def add_gateway(self):
-        gateway = Gateway(self._context())
+        gateway = Gateway(self._context(self._line_to_the_store()))
         self.urls.append(self._run(gateway.start_background()))
         self.gateways.append(gateway)
 
@@ -289,9 +322,13 @@ class ChargePoint:
             return {"setVariableResult": [named | {"attributeStatus": "Accepted"}]}
         if action == "SetChargingProfile":
             number = payload.get("connectorId", payload.get("evseId"))
-            self.stack = self.stack.setting(Profile.read(number, body(payload)))
+            profile = Profile.read(number, body(payload))
+            if self.version != "1.6" and self.stack.has_rival(profile):
+                return REJECTED
+            self.stack = self.stack.setting(profile)
         if action == "ClearChargingProfile":
-            self.stack = self.stack.without(id=payload.get("id") or payload["chargingProfileId"])
+            before, self.stack = self.stack, self.stack.cleared(payload)
+            return {"status": "Unknown" if self.stack == before else "Accepted"}
         return {"status": "Unlocked" if action == "UnlockConnector" else "Accepted"}
 
     def _variable(self, asked):
@@ -322,7 +359,11 @@ class ChargePoint:
         bodies = map(body, self.calls("SetChargingProfile"))
         return [found for found in bodies if found["chargingProfilePurpose"] == purpose]
 
-    def allows_kw(self, *after_s, connector=1, started_at=None, session=None, stack=None):
+    def allows_a(self, *after_s, car_phases, **options):
+        """The same on each phase, for a car that uses so many."""
+        return [round(kw / 0.69, 1) for kw in self.allows_kw(*after_s, car=car_phases, **options)]
+
+    def allows_kw(self, *after_s, connector=1, started_at=None, session=None, stack=None, car=3):
         """What its profiles let a car draw so many seconds from now."""
         per_phase_kw, phases = (stack or self.stack).kw_per_phase(
             connector,
@@ -331,6 +372,7 @@ class ChargePoint:
             self.bench.now + np.array(after_s or (0,), float),
             230,
             3,
+            car,
         )
         return [round(float(kw), 3) for kw in per_phase_kw * phases]
 
@@ -399,6 +441,12 @@ class ChargePoint:
 
 POWER = "Power.Active.Import"
 REJECTED = {"status": "Rejected"}
+
+
+def currents(*amps, measurand="Current.Import"):
+    return [
+        {"value": str(a), "measurand": measurand, "phase": f"L{n}"} for n, a in enumerate(amps, 1)
+    ]
 
 
 def body(payload):

@@ -67,11 +67,12 @@ def test_c12_power_is_the_total_or_else_the_sum_of_the_phases(bench):
     watts = {"L1": "2300", "L2": "2250", "L3": "2350"}
     charger.sample(*(power(w, phase=f"{phase}-N") for phase, w in watts.items()))
     charger.sample(power("6900"), *(power(w, phase=phase) for phase, w in watts.items()))
+    bench.wait(30)
     amps = {"L1": "10", "L3": "8", "N": "2"}
     charger.sample(
         *({"value": a, "measurand": "Current.Import", "phase": p} for p, a in amps.items())
     )
-    assert [t["power_kw"] for t in bench.said("telemetry")] == [6.9, 6.9, None]
+    assert [t["power_kw"] for t in bench.said("telemetry")] == [6.9, 6.9, 4.14]
     assert bench.last("telemetry")["current_a"] == [10, 0, 8]
 
 

@@ -1,5 +1,6 @@
 """How real chargers and cars take power commands."""
 
+import asyncio
 import json
 from decimal import Decimal
 
@@ -8,6 +9,7 @@ import pytest
 from tests.gateway.bench import REJECTED, body, limits, rejecting, schedule, soon
 from wattherd_gateway import profiles, schemas, writer
 from wattherd_gateway.limits import Default, Scale
+from wattherd_gateway.sessions import Sessions
 
 UNIT_KEYS = ("ChargingScheduleAllowedChargingRateUnit", "RateUnit")
 LEVEL_KEYS = ("ChargeProfileMaxStackLevel", "ProfileStackLevel")
@@ -46,7 +48,8 @@ def test_c1_a_unit_that_is_accepted_and_ignored_is_swapped_once(bench):
         bench.wait(120)
         charger.sample(watts=11000)
     bench.settle()
-    assert [schedule(profile)["chargingRateUnit"] for profile in charger.profiles()] == ["A", "W"]
+    units = [schedule(profile)["chargingRateUnit"] for profile in charger.profiles()]
+    assert units == ["A", "A", "W"], "a repeat is tried first"
 
 
 def test_c2_a_refused_stack_level_gives_way_to_0_which_is_remembered(bench, version):
@@ -63,9 +66,9 @@ def test_c2_a_refused_stack_level_gives_way_to_0_which_is_remembered(bench, vers
         bench.restart()
         return [profile["stackLevel"] for profile in charger.profiles("TxDefaultProfile")]
 
-    assert levels_tried("1") == [4, 0]
+    assert levels_tried("1") == [3, 0]
     assert levels_tried("1") == [0]
-    assert levels_tried("2") == [4, 0]
+    assert levels_tried("2") == [3, 0]
 
 
 @pytest.mark.parametrize("answer", [REJECTED, {"status": "NotSupported"}, "NotImplemented", {}])
@@ -115,17 +118,21 @@ def test_c3_without_relative_profiles_the_default_is_flat_and_the_ack_says_so(be
     assert charger.allows_kw(0, 10**7, started_at=bench.now) == [4.14, 4.14]
 
 
-def test_c4_the_profile_follows_the_answer_to_the_start_and_names_the_transaction(bench, version):
+def test_c4_the_profile_follows_the_answer_to_the_start_and_names_the_transaction(
+    bench, version, monkeypatch
+):
     charger = bench.booted(version)
-    bench.ingest_is_up = False
+    start_booked = Sessions.start
+
+    async def with_a_command_before_the_answer(sessions, transaction, now, **options):
+        await start_booked(sessions, transaction, now, **options)
+        await asyncio.to_thread(bench.send, transaction.session, 7.0)
+        await asyncio.sleep(0.05)
+
+    monkeypatch.setattr(Sessions, "start", with_a_command_before_the_answer)
     start = charger.start_call()
-    charger.post(*start)
-    session = soon(lambda: bench.said("event"))[0]["session"]
-    bench.send(session, 7.0)
-    bench.settle()
-    assert charger.profiles() == []
-    bench.ingest_is_up = True
     charger.call(*start)
+    session = bench.said("event")[0]["session"]
     [profile] = soon(charger.profiles)
     assert str(profile["transactionId"]) == session
     assert charger.order.index(f"answer to {start[0]}") < charger.order.index("SetChargingProfile")
@@ -178,7 +185,7 @@ def test_c5_drawing_less_is_normal_and_not_waiting_is_reported(bench):
 
 
 def test_c6_every_tenth_of_an_ampere_is_written_exactly_and_passes_our_validator():
-    style = profiles.Style(Scale("A", 3, 230.0, 0.0), 0, number_phases=True)
+    style = profiles.Style(Scale("A", 3, 230.0, 0.0), 0, number_phases=3)
 
     def call(kw):
         profile = profiles.default_profile(1, Default(kw, 0), style, 0, relative=True)
@@ -209,7 +216,7 @@ def test_c7_less_than_the_minimum_is_0(bench, unit):
     bench.command(charger.session, 2.07, 4.139, 4.14)
     assert charger.allows_kw(0, 600, 1200) == [0, 0, 4.14]
     bench.command(charger.session, 1.38, 1.37, phases=1)
-    assert charger.allows_kw(0, 600) == [1.38, 0]
+    assert limits(charger.profiles()[-1]) == [(0, {"A": 6, "W": 1380}[unit]), (660, 0)]
     assert len(charger.profiles("TxDefaultProfile")) == 1, "the fallback is for any car"
 
 

@@ -29,20 +29,6 @@ def test_c17_repeats_get_the_same_answer_and_are_booked_once_across_restarts(ben
     assert bench.live() == []
 
 
-def test_c17_a_start_or_a_stop_is_answered_only_once_ingest_has_it(make_bench, version):
-    bench = make_bench(charger={"connectors": 2})
-    charger = bench.charging(version)
-    for call in (charger.stop_call(5000), charger.start_call(connector=2)):
-        bench.ingest_is_up = False
-        answer = charger.post(*call)
-        assert charger.call("Heartbeat", {}), "other calls go on"
-        bench.settle()
-        assert answer() is None
-        bench.ingest_is_up = True
-        charger.call(*call)
-        assert soon(answer)[0] == 3
-
-
 def test_c17_an_event_is_resent_and_outlives_its_gateway(bench, monkeypatch):
     charger = bench.booted()
     bench.ingest_is_up = False
@@ -197,7 +183,12 @@ def test_c22_the_measurands_shrink_until_they_are_taken_and_are_never_read_back(
     assert len(measurands(charger)) == 3, "a charger that reboots when configured must not loop"
     charger.boot()
     bench.settle()
-    assert measurands(charger)[3:] == [taken]
+    assert len(measurands(charger)) == 3, "it already has that list"
+    charger.settings = {"MeterValueSampleInterval": "900"}
+    bench.wait(2 * HOUR)
+    charger.boot()
+    bench.settle()
+    assert measurands(charger)[3:] == [taken], "it has lost one setting, and so perhaps all"
     assert all("MeterValuesSampledData" not in c["key"] for c in charger.calls("GetConfiguration"))
     assert not charger.calls("Reset")
 

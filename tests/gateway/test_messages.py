@@ -7,10 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from ocpp.messages import get_validator
-from redis.exceptions import ConnectionError
 
-from tests.gateway.bench import T0, VERSIONS, soon
-from wattherd.runtime.store.transactions import TransactionStore
+from tests.gateway.bench import T0, VERSIONS
 from wattherd_gateway import schemas
 
 HOUR = 3600
@@ -202,15 +200,3 @@ def test_an_evse_s_other_plug_does_not_hide_its_car(bench):
     charger.state("Charging")
     charger.state("Available", connectorId=1)
     assert bench.last("status")["state"] == "charging"
-
-
-def test_a_start_that_could_not_be_stored_is_an_error_and_its_retry_is_booked(bench, monkeypatch):
-    def away(*_):
-        raise ConnectionError
-
-    charger = bench.booted()
-    with monkeypatch.context() as patch:
-        patch.setattr(TransactionStore, "put", away)
-        assert charger.call(*charger.start_call()) == "InternalError"
-    charger.start()
-    assert len(soon(bench.books)) == 1

@@ -11,39 +11,15 @@ import redis
 import trustme
 from click.testing import CliRunner
 from prometheus_client import generate_latest
-from websockets.exceptions import ConnectionClosed, InvalidMessage, InvalidStatus
+from websockets.exceptions import ConnectionClosed, InvalidMessage
 
-from tests.gateway.bench import REJECTED, VERSIONS, soon
+from tests.gateway.bench import REJECTED, VERSIONS, refusal, soon
 from wattherd.cli.main import main
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.ocpp import TlsSettings
-from wattherd.runtime.config import write_settings
 from wattherd.runtime.store.gateways import GatewayStore
-from wattherd_gateway import upkeep
 from wattherd_gateway.admission import server_context
 from wattherd_gateway.trace import redact
-
-
-@pytest.fixture
-def operate(make_bench, redis_url, tmp_path, monkeypatch):
-    """A gateway that admits nobody unasked, with the config file where commands find it."""
-    monkeypatch.setenv("WATTHERD_CONFIG", str(tmp_path / "wattherd.toml"))
-    monkeypatch.setenv("WATTHERD_REDIS_URL", redis_url)
-    monkeypatch.setattr(upkeep, "POLL_S", 0.02)
-    monkeypatch.setattr(upkeep, "REFRESH_S", 0.02)
-
-    def start(admit_any=False, **options):
-        bench = make_bench(admit_any=admit_any, **options)
-        write_settings(bench.settings, tmp_path / "wattherd.toml")
-        return bench
-
-    return start
-
-
-def refusal(bench, **options):
-    with pytest.raises(InvalidStatus) as caught:
-        bench.dial(**options)
-    return caught.value.response.status_code
 
 
 def test_an_unknown_charger_is_refused_listed_admitted_and_removed(operate, cli, cli_json):
@@ -66,7 +42,7 @@ def test_an_unknown_charger_is_refused_listed_admitted_and_removed(operate, cli,
 
     charger.stop(5000)
     cli_json("tokens", "create", "Hall", "--charger", id)
-    cli_json("chargers", "remove", id)
+    cli_json("chargers", "remove", id, "--gone")
     assert cli_json("tokens", "list")["tokens"] == [], "its QR code would open its successor"
     assert charger.closed.wait(30)
     assert refusal(bench, id=id, password=added["password"]) == 404

@@ -25,6 +25,7 @@ from wattherd_gateway.writer import RefusedError, Writer
 from wattherd_simulator.ocpp.profiles import Profile, ProfileStack
 
 LEVELS = dict.fromkeys(("ChargeProfileMaxStackLevel", "ProfileStackLevel"), "3")
+LEVELS["SupportsMaxOfflineDuration"] = "true"
 BIDIRECTIONAL = {"max_discharge_kw": 11}
 
 
@@ -133,7 +134,9 @@ def test_a_discharge_lapses_offline_onto_0_and_not_onto_the_fallback(make_bench)
     [
         ("1.6", {"settings": LEVELS}),
         ("2.0.1", {"settings": LEVELS}),
-        ("2.1", {}),
+        ("2.1", {"settings": {"SupportsMaxOfflineDuration": "true"}}),
+        ("2.1", {"settings": {"ProfileStackLevel": "3"}}),
+        ("2.1", {"settings": LEVELS | {"SupportsMaxOfflineDuration": "false"}}),
         ("2.1", {"settings": LEVELS, "script": rejecting(lambda p: "maxOfflineDuration" in p)}),
     ],
 )
@@ -193,12 +196,14 @@ def test_after_every_frame_the_charger_is_under_the_ceiling(drawn, unit, periods
         if action == "SetChargingProfile":
             stacks.append(stacks[-1].setting(Profile.read(1, payload["chargingProfile"])))
         else:
-            stacks.append(stacks[-1].without(id=payload["chargingProfileId"]))
+            stacks.append(stacks[-1].cleared(payload))
         return {"status": "Accepted"}
 
     hub = Hub(Context(Settings(), connect("redis://unused"), clock, lambda message: None))
     station = Station(Charger(id="c", node="n", **BIDIRECTIONAL), Quirks(profile_kind=kind), hub)
-    learned = Learned(rate_units=(unit,), max_periods=periods, max_stack_level=level)
+    learned = Learned(
+        rate_units=(unit,), max_periods=periods, max_stack_level=level, lapses_offline=True
+    )
     station.restore(StationRecord(learned=learned))
     connector = station.connector(1)
     connector.attach(new_transaction("t", 1, "", T0, None), fresh=True)

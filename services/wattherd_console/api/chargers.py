@@ -5,11 +5,13 @@ from typing import Literal
 
 from fastapi import APIRouter
 
+from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import Instant, Strict
 from wattherd.runtime.store.charger_access import ChargerAccess
 from wattherd.runtime.store.credentials import Access, CredentialStore
 from wattherd.runtime.store.fleet import Change, FleetStore
+from wattherd.runtime.store.removals import MEANING, How, Removals
 from wattherd.runtime.store.stations import StationStore
 from wattherd_console.api.common import (
     Page,
@@ -80,11 +82,17 @@ def list_chargers(
     def view(page: Sequence[tuple[str, Found]]) -> list[ChargerView]:
         stations = StationStore(desk.redis).get([id for id, _ in page])
         declared = {charger.id for charger in desk.settings.chargers}
+        progress = Removals(desk.redis, desk.settings).progress
+        removed = {
+            id: MEANING[progress(fleet.area_of[id], charger)]
+            for id, _ in page
+            if (charger := placed(id)) and charger.removal
+        }
         return [
             ChargerView(
                 id=id,
                 state=found,
-                detail=detail,
+                detail=removed.get(id, detail),
                 heard_at=heard_at,
                 area=fleet.area_of[id].id if id in fleet.area_of else None,
                 charger=placed(id),
@@ -103,7 +111,9 @@ def admit_charger(desk: TheDesk, admission: Admission, dry_run: bool = False) ->
     """Admit a charger, or replace its place and ratings. Refused if the safety rule would break."""
     charger, before = admission.charger, desk.fleet().area_of.get(admission.charger.id)
     area = area_of_node(desk, charger.node)
-    change = Change(chargers=[] if before and before.chargers[charger.id] == charger else [charger])
+    known = before and before.chargers[charger.id].model_copy(update={"removal": None})
+    changed = [] if known == area.supplying(charger) else [charger]
+    change = Change(chargers=changed, removals={charger.id: None})
     reviews = FleetStore(desk.redis, desk.settings).change(change, dry_run=dry_run)
     admitted = Admitted(warnings=[warning for review in reviews for warning in review.warnings])
     if admission.security_profile is not None or admission.new_password:
@@ -111,8 +121,8 @@ def admit_charger(desk: TheDesk, admission: Admission, dry_run: bool = False) ->
         access = CredentialStore(desk.redis).get(charger.id) or Access()
         if admission.security_profile is not None:
             access.security_profile = admission.security_profile
-        admitted.warnings += gate.warnings(access)
         admitted.ocpp_url = gate.url(charger.id, access)
+        admitted.warnings += gate.warnings(access, admitted.ocpp_url)
         if not dry_run:
             admitted.password = access.ensure_password(renew=admission.new_password)
             gate.grant(charger.id, access)
@@ -122,10 +132,11 @@ def admit_charger(desk: TheDesk, admission: Admission, dry_run: bool = False) ->
 
 
 @router.delete("/{id:path}", status_code=204)
-def remove_charger(desk: TheDesk, id: str) -> None:
-    """Disconnect it and refuse it from now on. Switch it off: it can still draw its fallback."""
+def remove_charger(desk: TheDesk, id: str, how: How = "shut") -> None:
+    """Shut it, hand it back with none of our profiles, or say that it has left the fuse."""
     if (area := desk.fleet().area_of.get(id)) is None:
         raise not_found("charger", id)
-    FleetStore(desk.redis, desk.settings).change(Change(retired_chargers=[id]))
-    ChargerAccess(desk.redis, desk.settings.ocpp).revoke(id)
+    if how == "gone" and any(charger.id == id for charger in desk.settings.chargers):
+        raise InputError(f"charger {id!r} is in the config file; change it there")
+    Removals(desk.redis, desk.settings).remove(id, how)
     desk.announce(area.id, "changed")

@@ -23,28 +23,40 @@ const CHARGER_STATES = {
   faulted: ["Faulted", "critical", "alert"],
   offline: ["Offline", "warning", "alert"],
   "never-heard": ["Never heard", ""],
+  "car-waiting": ["Car waiting", "note", "plug"],
   charging: ["Charging", "good", "bolt"],
   "plugged-in": ["Paused", "note", "pause"],
   idle: ["Idle", ""],
+  removed: ["Removed", ""],
 };
 export const chargerPill = ({ state }) => pill(...CHARGER_STATES[state]);
 
 const notesOf = (c) =>
   [c.detail, c.model, c.protocol, c.in_config_file && "Set in the config file"].filter(Boolean).join(" · ");
 
+const REMOVALS = {
+  shut: "It is shut: no tags, and 0 A. It counts against the limits until it has confirmed that.",
+  handBack: "Our profiles are cleared, so it can draw its rating. Other chargers give way until it has left the fuse.",
+  gone: "It is refused from now on, and counts against no limit. Do this only once it is off the fuse.",
+};
+
 function chargerActions(c) {
   if (!c.charger) return change("Admit", () => admitDialog(c));
-  const removal =
-    "It is disconnected, and refused from now on. Switch it off too: it can still draw its fallback.";
+  const remove = (label, how, text) =>
+    change(
+      label,
+      () => confirmDialog(`${label}: ${c.id}?`, text, label, `chargers/${encodeURIComponent(c.id)}?how=${how}`),
+      "danger",
+    );
+  if (c.state === "removed")
+    return [
+      remove("Hand back", "handed-back", REMOVALS.handBack),
+      !c.in_config_file && remove("It has left", "gone", REMOVALS.gone),
+    ];
   return [
     change("QR code", () => linkDialog(c.charger)),
     !c.in_config_file && change("Edit", () => admitDialog(c)),
-    !c.in_config_file &&
-      change(
-        "Remove",
-        () => confirmDialog(`Remove ${c.id}?`, removal, "Remove", `chargers/${encodeURIComponent(c.id)}`),
-        "danger",
-      ),
+    !c.in_config_file && remove("Remove", "shut", REMOVALS.shut),
   ];
 }
 
@@ -117,7 +129,11 @@ function admitDialog({ id, charger }) {
     "?2": "2 phases",
     "?1": "1 phase",
     ...Object.fromEntries(WIRINGS.map((w) => [w, w.replaceAll(",", ", ")])),
+    ...Object.fromEntries(["L1,L2", "L2,L3", "L3,L1"].map((w) => [`-${w}`, `1 phase, between ${w.replace(",", " and ")}`])),
   };
+  const between = charger?.phases === 1 && charger.wiring?.length === 2;
+  const wired = between ? `-${charger.wiring.join()}` : charger?.wiring?.join();
+  if (between) wirings[wired] ??= `1 phase, between ${charger.wiring.join(" and ")}`;
   const logins = {
     ...(charger && { keep: "As it is", renew: "OCPP, a new password" }),
     p1: "OCPP, password",
@@ -145,7 +161,7 @@ function admitDialog({ id, charger }) {
     }),
     field("Wiring", "wiring", {
       options: wirings,
-      value: charger?.wiring?.join() ?? `?${charger?.phases ?? 3}`,
+      value: wired ?? `?${charger?.phases ?? 3}`,
       hint: "Name the phases if you know them",
     }),
     field("Least current, A", "min_a", {
@@ -159,7 +175,7 @@ function admitDialog({ id, charger }) {
     field("Login", "login", { options: logins, wide: true }),
   ];
   async function submit(form) {
-    const wiring = form.wiring[0] === "?" ? null : form.wiring.split(",");
+    const wiring = form.wiring[0] === "?" ? null : form.wiring.replace("-", "").split(",");
     const placed = {
       ...charger,
       id: id ?? form.id,
@@ -168,8 +184,10 @@ function admitDialog({ id, charger }) {
       connectors: +form.connectors,
       min_a: +form.min_a,
       wiring,
-      phases: wiring?.length ?? +form.wiring[1],
+      phases: form.wiring[0] === "-" ? 1 : (wiring?.length ?? +form.wiring[1]),
     };
+    // The voltage may be the supply's, which depends on the phases.
+    if (placed.phases !== charger?.phases) delete placed.voltage_v;
     const body = {
       charger: placed,
       security_profile: form.login[0] === "p" ? +form.login[1] : null,

@@ -3,7 +3,7 @@
 import hashlib
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
@@ -12,13 +12,14 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import DAY, HOUR
 from wattherd_simulator.bays import Bay, Stay
+from wattherd_simulator.ocpp.models import MAX_STACK_LEVEL, Model
 from wattherd_simulator.ocpp.profiles import Json, Profile, ProfileStack
 from wattherd_simulator.ocpp.wording import Call, Transaction, Wording2, Wording16
 
 QUIET_SAMPLE_S = 900.0
 MAX_QUEUED = 10_000
-MAX_STACK_LEVEL = 2
 MAX_TAG = 20
+_KEPT_ACTIONS = ("StartTransaction", "StopTransaction", "MeterValues", "TransactionEvent")
 
 
 class Queued(NamedTuple):
@@ -41,29 +42,59 @@ class ChargePoint:
         self,
         bays: Sequence[Bay],
         version: str,
-        rate_unit: str,
+        model: Model,
         on_start: Callable[[Bay, Stay, str], None],
     ) -> None:
         """`on_start` gets each transaction's id once the start is answered."""
         self.id, self.version = bays[0].charger.id, version
-        self.stack = ProfileStack()
+        self.stack = ProfileStack(_leftovers(model))
         self._replaced: deque[tuple[float, ProfileStack]] = deque()
         """Earlier stacks and their ends, for the physics, which runs behind the WebSocket."""
         self.offline_since: float | None = None
         self.wake: Callable[[], None] = lambda: None
-        self._bays, self._rate_unit, self._on_start = bays, rate_unit, on_start
-        self._say = Wording16() if version == "ocpp1.6" else Wording2()
+        self._bays, self._rate_unit, self._on_start = bays, model.rate_unit, on_start
+        self._say = Wording16(model) if version == "ocpp1.6" else Wording2(model)
         self._connectors = {bay.number: _Connector() for bay in bays}
         self._settings = {"MeterValueSampleInterval": "60", "TxUpdatedInterval": "60"}
+        self._attempts_key = (
+            "TransactionMessageAttempts" if version == "ocpp1.6" else "MessageAttempts"
+        )
+        self._settings[self._attempts_key] = "1"
+        self._failures = 0
         self._heartbeat_at: float | None = None
-        self.queue: deque[Queued] = deque([Queued(*self._say.boot(f"Simulated {rate_unit}"))])
+        self.queue: deque[Queued] = deque([Queued(*self._say.boot())])
+        self.boot_is_due = False
+
+    def call_ended(self) -> Queued:
+        self._failures = 0
+        return self.queue.popleft()
+
+    def call_failed(self) -> None:
+        """The first in the queue had no answer. It is dropped once its attempts are used up."""
+        action = self.queue[0].action
+        self._failures += 1
+        if action in _KEPT_ACTIONS and self._failures >= int(self._settings[self._attempts_key]):
+            self.call_ended()
+
+    def reboot(self, now: float) -> None:
+        """Its sessions go on."""
+        kept = tuple(p for p in self.stack.profiles if p.level < MAX_STACK_LEVEL)
+        self._replace_stack(ProfileStack(kept), now)
+        self.boot_is_due = True
+
+    def connected(self) -> None:
+        if self.boot_is_due:
+            self.boot_is_due = False
+            self.queue.appendleft(Queued(*self._say.boot()))
+            for connector in self._connectors.values():
+                connector.state = ""
 
     def plugged_in(self, bay: Bay, at: float) -> None:
         stay = bay.stay
         assert stay is not None
         fits = len(stay.user) <= MAX_TAG
         tag = stay.user if fits else hashlib.sha256(stay.user.encode()).hexdigest()[:MAX_TAG]
-        transaction = Transaction(at, tag)
+        transaction = Transaction(at, tag, start_kwh=bay.import_kwh)
         self._connectors[bay.number] = _Connector(transaction)
 
         def answered(result: Json) -> None:
@@ -78,10 +109,7 @@ class ChargePoint:
         assert transaction is not None
         self._connectors[bay.number] = _Connector()
 
-        def answered(_: Json) -> None:
-            self.stack = self.stack.without(transaction=transaction.id)
-
-        self.queue.append(Queued(*self._say.stop(bay, transaction, at), transaction, answered))
+        self.queue.append(Queued(*self._say.stop(bay, transaction, at), transaction))
 
     def limit(self, bay: Bay, times: Floats) -> tuple[Floats, int]:
         transaction, charger = self._connectors[bay.number].transaction, bay.charger
@@ -89,16 +117,17 @@ class ChargePoint:
             return np.zeros(len(times)), charger.phases
         offline_since = self.offline_since
         stack = self.stack if offline_since is None else self.stack.offline_from(offline_since)
-        asked = bay.number, transaction.id, transaction.started_at, times
-        per_phase_kw, phases = stack.kw_per_phase(*asked, charger.voltage_v, charger.phases)
+        asked = bay.number, transaction.id or "", transaction.started_at, times
+        wiring = charger.voltage_v, charger.phases, bay.stay.phases if bay.stay else 3
+        per_phase_kw, phases = stack.kw_per_phase(*asked, *wiring)
         for until, earlier in reversed(self._replaced.copy()):
             if times[0] < until:
-                then_kw, then_phases = earlier.kw_per_phase(
-                    *asked, charger.voltage_v, charger.phases
-                )
+                then_kw, then_phases = earlier.kw_per_phase(*asked, *wiring)
                 per_phase_kw = np.where(times < until, then_kw, per_phase_kw)
                 phases = min(phases, then_phases)
-        return np.minimum(per_phase_kw * phases, charger.max_kw), phases
+        per_phase_kw[np.abs(per_phase_kw) < charger.least_kw(1) - 1e-6] = 0.0
+        least_kw = -np.inf if transaction.may_discharge else 0.0
+        return np.clip(per_phase_kw * phases, least_kw, charger.max_kw), phases
 
     def report(self, now: float) -> None:
         while self._replaced and self._replaced[0][0] < now - HOUR:
@@ -140,8 +169,8 @@ class ChargePoint:
             case "SetChargingProfile":
                 return {"status": "Accepted" if self._set_profile(payload, now) else "Rejected"}
             case "ClearChargingProfile":
-                before, id = self.stack, payload.get("id", payload.get("chargingProfileId"))
-                self._replace_stack(before.without(id=id), now)
+                before = self.stack
+                self._replace_stack(before.cleared(payload), now)
                 return {"status": "Unknown" if self.stack == before else "Accepted"}
             case "GetConfiguration":
                 known = self._readable()
@@ -154,7 +183,12 @@ class ChargePoint:
                 return {"status": self._change(payload["key"], payload["value"])}
             case "SetVariables":
                 return {"setVariableResult": list(map(self._set, payload["setVariableData"]))}
-            case "SendLocalList":
+            case "NotifyAllowedEnergyTransfer":
+                for transaction in filter(None, (c.transaction for c in self._connectors.values())):
+                    if transaction.id == payload["transactionId"]:
+                        transaction.may_discharge = "AC_BPT" in payload["allowedEnergyTransfer"]
+                return {"status": "Accepted"}
+            case "SendLocalList" | "ClearCache":
                 return {"status": "Accepted"}
         return None
 
@@ -164,12 +198,25 @@ class ChargePoint:
             number, payload.get("csChargingProfiles") or payload["chargingProfile"]
         )
         connector = self._connectors.get(number)
-        running = connector.transaction.id if connector and connector.transaction else None
-        if profile.purpose == "TxProfile" and (running is None or profile.transaction != running):
+        stack = self.stack
+        if profile.purpose == "TxProfile":
+            if connector is None or connector.transaction is None:
+                return False
+            running = connector.transaction.id or ""
+            if profile.transaction not in (None, running):
+                return False
+            profile = replace(profile, transaction=running)
+            # Those of the session before have ended with it.
+            ended = (
+                p for p in stack.profiles if p.connector == number and p.purpose == "TxProfile"
+            )
+            for old in [p for p in ended if p.transaction != running]:
+                stack = stack.without(id=old.id)
+        if self.version != "ocpp1.6" and stack.has_rival(profile):
             return False
         if profile.unit != self._rate_unit or profile.level > MAX_STACK_LEVEL:
             return False
-        self._replace_stack(self.stack.setting(profile), now)
+        self._replace_stack(stack.setting(profile), now)
         return True
 
     def _replace_stack(self, stack: ProfileStack, now: float) -> None:
@@ -182,6 +229,7 @@ class ChargePoint:
             "ChargingScheduleAllowedChargingRateUnit": unit_word,
             "ChargeProfileMaxStackLevel": str(MAX_STACK_LEVEL),
             "RateUnit": self._rate_unit,
+            "SupportsMaxOfflineDuration": str(self.version == "ocpp2.1").lower(),
             "ProfileStackLevel": str(MAX_STACK_LEVEL),
         }
 
@@ -200,3 +248,13 @@ class ChargePoint:
             return "Rejected"
         self._settings[name] = value
         return "Accepted"
+
+
+def _leftovers(model: Model) -> tuple[Profile, ...]:
+    if model.leftover_level is None:
+        return ()
+    limit = 32 if model.rate_unit == "A" else 22080
+    periods = [{"startPeriod": 0, "limit": limit}]
+    schedule = {"chargingRateUnit": model.rate_unit, "chargingSchedulePeriod": periods}
+    about = {"id": 1, "stackLevel": model.leftover_level, "chargingSchedule": schedule}
+    return (Profile.read(0, about | {"chargingProfilePurpose": "TxDefaultProfile"}),)

@@ -1,4 +1,4 @@
-"""A charge point's WebSocket: one call at a time, each kept until it is answered."""
+"""A charge point's WebSocket: one call at a time. Like real firmware, it gives up on a call."""
 
 import asyncio
 import json
@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 CALL, RESULT, ERROR = 2, 3, 4
 RETRY_S = 1.0
+ANSWER_WITHIN_S = 10.0
+"""Both are real seconds."""
 
 
 class Client:
@@ -40,12 +42,23 @@ class Client:
         self._cut_until = until
         self._cut.set()
 
+    def reboot(self, at: float) -> None:
+        """Call it on the event loop."""
+
+        def reboot() -> None:
+            self._point.reboot(self._clock.now())
+            self._cut.set()
+
+        in_s = max(0.0, at - self._clock.now()) / self._clock.speed
+        asyncio.get_running_loop().call_later(in_s, reboot)
+
     def frames(self) -> tuple[int, int]:
         """A connection or a call that is still to be made counts as a frame under way."""
         behind = self._socket is None or (self._awaited is None and bool(self._point.queue))
         return self._sent + behind, self._handled
 
-    async def run(self, find_gateway: Callable[[], Awaitable[str]]) -> None:
+    async def run(self, find_gateway: Callable[[bool], Awaitable[str]]) -> None:
+        """`find_gateway` is told whether the last address has failed."""
         point, loop = self._point, asyncio.get_running_loop()
 
         def wake() -> None:
@@ -57,7 +70,7 @@ class Client:
             await self._wait_for_the_line()
             try:
                 async with connect(
-                    f"{await find_gateway()}/{quote(point.id, safe='')}",
+                    f"{await find_gateway(complained)}/{quote(point.id, safe='')}",
                     subprotocols=[Subprotocol(point.version)],
                     compression=None,
                     ping_interval=None,
@@ -72,6 +85,8 @@ class Client:
                     cause = str(errors.exceptions[0])
                     log.warning("no gateway", extra={"charger": point.id, "cause": cause})
                 complained = True
+            if self._awaited is not None:
+                point.call_failed()
             self._socket, self._awaited, self._sent, self._handled = None, None, 0, 0
             point.offline_since = point.offline_since or self._clock.now()
             await asyncio.sleep(RETRY_S)
@@ -81,6 +96,7 @@ class Client:
         if point.offline_since is not None:
             point.stack = point.stack.offline_from(point.offline_since, self._clock.now())
         self._socket, point.offline_since = socket, None
+        point.connected()
         self._queued.set()
         async with asyncio.TaskGroup() as tasks:
             talking = tasks.create_task(self._call(socket)), tasks.create_task(self._hear(socket))
@@ -110,7 +126,15 @@ class Client:
                 if "transactionId" in payload and transaction and transaction.id:
                     payload["transactionId"] = int(transaction.id)
                 self._awaited = str(next(self._ids))
+                loop = asyncio.get_running_loop()
+                self._timeout = loop.call_later(ANSWER_WITHIN_S, self._give_up, self._awaited)
                 await self._send(socket, [CALL, self._awaited, action, payload])
+
+    def _give_up(self, id: str) -> None:
+        if self._awaited == id:
+            self._point.call_failed()
+            self._awaited = None
+            self._queued.set()
 
     async def _handle(self, socket: ClientConnection, frame: list[Any]) -> None:
         if frame[0] == CALL:
@@ -118,12 +142,11 @@ class Client:
             unsupported: list[object] = [ERROR, frame[1], "NotSupported", "", {}]
             await self._send(socket, unsupported if result is None else [RESULT, frame[1], result])
         elif frame[1] == self._awaited:
-            if frame[0] == ERROR and frame[2] == "InternalError":
-                await asyncio.sleep(RETRY_S)
-            elif not self._is_repeat and self._clock.now() < self.repeats_until:
+            self._timeout.cancel()
+            if not self._is_repeat and self._clock.now() < self.repeats_until:
                 self._is_repeat = True
             else:
-                self._is_repeat, then = False, self._point.queue.popleft().then
+                self._is_repeat, then = False, self._point.call_ended().then
                 if then and frame[0] == RESULT:
                     then(frame[2])
             self._awaited = None

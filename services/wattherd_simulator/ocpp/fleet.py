@@ -1,7 +1,6 @@
 """Chooses which simulated chargers speak OCPP, and connects them to the running gateways."""
 
 import asyncio
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
@@ -14,6 +13,7 @@ from wattherd.runtime.store.gateways import GatewayStore
 from wattherd_simulator.bays import Bay, Stay
 from wattherd_simulator.ocpp.charge_point import ChargePoint
 from wattherd_simulator.ocpp.client import Client
+from wattherd_simulator.ocpp.models import Model
 
 MIXED = ("ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mqtt")
 LOOK_AGAIN_S = 0.2
@@ -28,17 +28,16 @@ class OcppChargers:
             if protocol == "mixed":
                 spoken = "ocpp2.1" if charger.max_discharge_kw else MIXED[index % len(MIXED)]
             if spoken != "mqtt":
-                rate_unit = "W" if index % 3 == 2 or not charger.min_a else "A"
-                self.chargers[id] = ChargePoint(own, spoken, rate_unit, self._state_need)
+                model = Model.numbered(index, direct_current=not charger.min_a)
+                self.chargers[id] = ChargePoint(own, spoken, model, self._state_need)
         self._clients = [Client(point, context.clock) for point in self.chargers.values()]
-        self._looking = asyncio.Lock()
         self._urls: list[str] = []
-        self._looked_at = -LOOK_AGAIN_S
         self._turn = 0
 
     def connect(self) -> None:
         """Call it on the event loop."""
         self._loop = asyncio.get_running_loop()
+        self._lookup = asyncio.create_task(self._look_up())
         self._tasks = [asyncio.create_task(c.run(self._gateway)) for c in self._clients]
 
     def take(self, order: Order) -> None:
@@ -47,6 +46,8 @@ class OcppChargers:
                 client.repeats_until = order.until
             elif order.kind == "cut-off" and id in order.chargers:
                 self._loop.call_soon_threadsafe(client.cut_off, order.until)
+            elif order.kind == "reboot" and id in order.chargers:
+                self._loop.call_soon_threadsafe(client.reboot, order.until)
 
     def frames(self) -> tuple[int, int]:
         if not self._clients:
@@ -63,18 +64,23 @@ class OcppChargers:
             before, counts = counts, (sum(sent), sum(handled))
         return counts
 
-    async def _gateway(self) -> str:
+    async def _gateway(self, look_again: bool) -> str:
         """Each in turn, as a load balancer would choose."""
-        async with self._looking:
-            while not self._urls or time.monotonic() - self._looked_at > LOOK_AGAIN_S:
-                with suppress(*STORE_ERRORS):
-                    found = await asyncio.to_thread(GatewayStore(self._context.redis).urls)
-                    self._urls = sorted(found.values())
-                self._looked_at = time.monotonic()
-                if not self._urls:
-                    await asyncio.sleep(LOOK_AGAIN_S)
-            self._turn += 1
-            return self._urls[self._turn % len(self._urls)]
+        if look_again and self._urls and self._lookup.done():
+            # A real charger knows its address, and does not wait for the store.
+            self._lookup = asyncio.create_task(self._look_up())
+        while not self._urls:
+            await asyncio.shield(self._lookup)
+            if not self._urls and self._lookup.done():
+                self._lookup = asyncio.create_task(self._look_up(LOOK_AGAIN_S))
+        self._turn += 1
+        return self._urls[self._turn % len(self._urls)]
+
+    async def _look_up(self, after_s: float = 0.0) -> None:
+        await asyncio.sleep(after_s)
+        with suppress(*STORE_ERRORS):
+            found = await asyncio.to_thread(GatewayStore(self._context.redis).urls)
+            self._urls = sorted(set(found.values())) or self._urls
 
     def _state_need(self, bay: Bay, stay: Stay, session: str) -> None:
         """The driver's app says what the driver wants; OCPP 1.6 has no words for it."""

@@ -65,9 +65,27 @@ class ProfileStack:
 
         return ProfileStack((*(p for p in self.profiles if not replaced(p)), new))
 
-    def without(self, *, id: int | None = None, transaction: str | None = None) -> "ProfileStack":
-        kept = (p for p in self.profiles if p.id != id and (p.transaction or "") != transaction)
-        return ProfileStack(tuple(kept))
+    def without(self, *, id: int) -> "ProfileStack":
+        return ProfileStack(tuple(p for p in self.profiles if p.id != id))
+
+    def without_level(self, connector: int, purpose: str, level: int) -> "ProfileStack":
+        place = connector, purpose, level
+        return ProfileStack(
+            tuple(p for p in self.profiles if (p.connector, p.purpose, p.level) != place)
+        )
+
+    def cleared(self, asked: Json) -> "ProfileStack":
+        """After a ClearChargingProfile of any version, by id or by place, purpose and level."""
+        if id := asked.get("id", asked.get("chargingProfileId")):
+            return self.without(id=id)
+        which = asked.get("chargingProfileCriteria", asked)
+        connector = which.get("evseId", which.get("connectorId"))
+        return self.without_level(connector, which["chargingProfilePurpose"], which["stackLevel"])
+
+    def has_rival(self, new: Profile) -> bool:
+        """OCPP 2 refuses a second profile for one connector, purpose and level."""
+        rivals = (p for p in self.profiles if p.id != new.id and p.connector in (0, new.connector))
+        return any((p.purpose, p.level) == (new.purpose, new.level) for p in rivals)
 
     def offline_from(self, instant: float, until: float = math.inf) -> "ProfileStack":
         """Profiles with an offline limit lapse for good once an outage has outlasted it."""
@@ -90,16 +108,22 @@ class ProfileStack:
         times: Floats,
         voltage_v: float,
         phases: int,
+        car_phases: int = 3,
     ) -> tuple[Floats, int]:
-        """What is on offer at each time, infinite with no profile, and on how many phases."""
+        """What is on offer at each time, infinite with no profile, and on how many phases.
+
+        Watts are divided by the phases that the car uses.
+        """
         offered_kw, used = np.full(len(times), np.inf), phases
         own = (p for p in self.profiles if p.connector in (0, connector))
-        for profile in sorted(own, key=lambda p: (p.purpose == "TxProfile", p.level)):
+        for profile in sorted(own, key=lambda p: (p.purpose == "TxProfile", p.level, p.connector)):
             elapsed_s = times - (started_at if profile.origin is None else profile.origin)
             holds = (elapsed_s >= 0) & (elapsed_s < profile.duration_s) & (times < profile.valid_to)
             if profile.transaction in (None, transaction) and holds.any():
                 used = min(phases, profile.phases)
-                per_unit_kw = (voltage_v if profile.unit == "A" else 1 / used) / 1000
+                per_unit_kw = (
+                    voltage_v if profile.unit == "A" else 1 / min(used, car_phases)
+                ) / 1000
                 period = np.searchsorted(profile.offsets_s, elapsed_s[holds], side="right") - 1
                 offered_kw[holds] = np.array(profile.limits)[period] * per_unit_kw
         # A session that has not begun draws nothing, whatever is on offer.

@@ -5,6 +5,7 @@ from itertools import count
 
 from wattherd.domain.time import to_iso
 from wattherd_simulator.bays import Bay, State
+from wattherd_simulator.ocpp.models import Model
 from wattherd_simulator.ocpp.profiles import Json
 
 Call = tuple[str, Json]
@@ -19,6 +20,8 @@ class Transaction:
     tag: str
     id: str | None = None
     """In 1.6, unknown until the start is answered."""
+    start_kwh: float = 0.0
+    may_discharge: bool = False
     sequence: "count[int]" = field(default_factory=count)
 
 
@@ -44,11 +47,28 @@ def _meter_value(values: list[tuple[str, float, str | None]], at: float, as_text
     return {"meterValue": [{"timestamp": to_iso(at), "sampledValue": sampled}]}
 
 
+def _readings(bay: Bay, transaction: Transaction, at: float, model: Model, as_text: bool) -> Json:
+    (name, wh, _), *others = _measurements(bay)
+    start_wh = round(transaction.start_kwh * 1000)
+    wh -= start_wh * model.counts_from_0
+    readings = _meter_value([(name, wh, None), *others], at, as_text)
+    if model.repeats_begin:
+        begin = {"value": str(start_wh) if as_text else start_wh, "context": "Transaction.Begin"}
+        readings["meterValue"][0]["sampledValue"].append(begin)
+    return readings
+
+
+@dataclass
 class Wording16:
     """A call that has the key `transactionId` gets the id filled in as it is sent."""
 
-    def boot(self, model: str) -> Call:
-        return "BootNotification", {"chargePointVendor": VENDOR, "chargePointModel": model}
+    model: Model
+
+    def boot(self) -> Call:
+        return "BootNotification", {
+            "chargePointVendor": VENDOR,
+            "chargePointModel": self.model.name,
+        }
 
     def state(self, bay: Bay, state: State, _: Transaction | None, now: float) -> Call:
         return self._status(bay, _STATES.get(state, "Available"))
@@ -62,9 +82,9 @@ class Wording16:
         }
         return [self._status(bay, "Preparing"), ("StartTransaction", start)]
 
-    def sample(self, bay: Bay, _: Transaction, now: float) -> Call:
+    def sample(self, bay: Bay, transaction: Transaction, now: float) -> Call:
         where = {"connectorId": bay.number, "transactionId": -1}
-        return "MeterValues", where | _meter_value(_measurements(bay), now, as_text=True)
+        return "MeterValues", where | _readings(bay, transaction, now, self.model, as_text=True)
 
     def stop(self, bay: Bay, _: Transaction, at: float) -> Call:
         return "StopTransaction", {
@@ -79,9 +99,12 @@ class Wording16:
         return "StatusNotification", payload
 
 
+@dataclass
 class Wording2:
-    def boot(self, model: str) -> Call:
-        about = {"vendorName": VENDOR, "model": model}
+    model: Model
+
+    def boot(self) -> Call:
+        about = {"vendorName": VENDOR, "model": self.model.name}
         return "BootNotification", {"reason": "PowerUp", "chargingStation": about}
 
     def state(self, bay: Bay, state: State, transaction: Transaction | None, now: float) -> Call:
@@ -103,7 +126,7 @@ class Wording2:
 
     def sample(self, bay: Bay, transaction: Transaction, now: float) -> Call:
         action, event = self._event("Updated", "MeterValuePeriodic", transaction, now)
-        return action, event | _meter_value(_measurements(bay), now, as_text=False)
+        return action, event | _readings(bay, transaction, now, self.model, as_text=False)
 
     def stop(self, bay: Bay, transaction: Transaction, at: float) -> Call:
         action, event = self._event("Ended", "EVDeparted", transaction, at)

@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from shlex import quote
 from typing import Any
 
 import click
@@ -22,11 +23,14 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import explained
 from wattherd.runtime.store.credentials import hash_password
+from wattherd.runtime.store.removals import MEANING, How, Removals
 
 PASSWORD_LENGTHS = range(8, 65)
 
 _wiring_option = click.option(
-    "--wiring", metavar="L1,L2,L3", help="The grid phase on each of its own."
+    "--wiring",
+    metavar="L1,L2,L3",
+    help="The grid phase on each of its own. With --phases 1, two lines that it sits between.",
 )
 _DESCRIPTION = (
     click.option("--node", help="Its place in the grid tree. Needed if there is more than one."),
@@ -89,7 +93,7 @@ def add(
 @config_option
 @json_option
 def replace(old: str, new: str, dry_run: bool, config: Path, as_json: bool, **stated: Any) -> None:
-    """Retire a charger, and give its place, rating, wiring and owner to a new one."""
+    """Give a new charger the place, rating, wiring and owner of one that has left the fuse."""
     with running_system(config) as system, explained():
         changes = ChargerChanges(system)
         if new in changes.before:
@@ -129,7 +133,7 @@ def _make_and_show(
     reviews = changes.make(dry_run=dry_run)
     charger, access, password = changes.chargers[id], changes.access[id], changes.passwords.get(id)
     url, profile = system.access.url(id, access), access.security_profile
-    for warning in system.access.warnings(access):
+    for warning in system.access.warnings(access, url):
         notice(warning)
     lines = [
         f"{id} is admitted on {charger.node}: {rating(charger)}.",
@@ -214,25 +218,29 @@ def move(
 
 @click.command()
 @click.argument("id")
+@click.option("--hand-back", is_flag=True, help="Clear our profiles. It then counts at its rating.")
+@click.option("--gone", is_flag=True, help="It has left the fuse: refuse it, and count it no more.")
 @dry_run_option
 @config_option
 @json_option
-def remove(id: str, dry_run: bool, config: Path, as_json: bool) -> None:
-    """Retire a charger: disconnect it, and refuse it from now on."""
+def remove(
+    id: str, hand_back: bool, gone: bool, dry_run: bool, config: Path, as_json: bool
+) -> None:
+    """Shut a charger: no tags, and 0 A. It counts until it has confirmed that."""
+    if hand_back and gone:
+        raise InputError("first use --hand-back, and --gone once it has left the fuse")
+    how: How = "gone" if gone else "handed-back" if hand_back else "shut"
     with running_system(config) as system:
         system.charger(id)
-        changes = ChargerChanges(system)
-        if not (declared := system.is_in_config_file(id)):
-            changes.retire(id)
-        reviews = changes.make(dry_run=dry_run)
-        if declared and not dry_run:
-            system.access.revoke(id)
-    if declared:
-        notice("It loses its password, and keeps its place until it is out of the config file.")
-    else:
-        notice("It keeps its last profiles. Switch it off, or it can still draw its fallback.")
-    result = {"id": id, "removed": not dry_run, "in_config_file": declared}
-    print_change(result, f"{id} is removed.", reviews, dry_run=dry_run, as_json=as_json)
+        state, reviews = Removals(system.redis, system.settings).remove(id, how, dry_run=dry_run)
+        declared = system.is_in_config_file(id)
+    meaning = MEANING[state]
+    if state == "gone" and declared:
+        meaning = "It loses its password, and keeps its place until it is out of the config file."
+    elif state != "gone":
+        meaning += f" Once it has left the fuse: wattherd chargers remove {quote(id)} --gone"
+    result = {"id": id, "removed": not dry_run, "in_config_file": declared, "state": state}
+    print_change(result, f"{id} is removed. {meaning}", reviews, dry_run=dry_run, as_json=as_json)
 
 
 COMMANDS = (add, import_chargers, move, replace, remove)

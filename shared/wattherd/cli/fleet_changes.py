@@ -23,6 +23,7 @@ from wattherd.runtime.store.credentials import Access
 from wattherd.runtime.store.fleet import Change
 
 USUAL_A = 16
+_UNRATED = {"max_kw": 1e6, "fallback_kw": None}
 
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Recheck the safety rule, and change nothing."
@@ -70,22 +71,26 @@ class ChargerChanges:
         if not is_identifier(id):
             raise InputError("a charger's id has 1 to 64 printable characters")
         facts = {name: value for name, value in stated.items() if value is not None}
-        if "wiring" in facts:
-            facts["wiring"] = _wiring(facts["wiring"])
-            facts.setdefault("phases", len(facts["wiring"]))
         nodes, known = list(self._fleet.area_of_node), like or self.before.get(id)
         table: dict[str, Any] = known.model_dump(exclude_unset=True) if known else {}
+        if len(nodes) == 1:
+            table.setdefault("node", nodes[0])
+        if (area := self._fleet.area_of_node.get(facts.get("node", table.get("node", "")))) is None:
+            raise InputError(f"the node must be one of: {', '.join(nodes[:20])}")
+        if "wiring" in facts:
+            facts["wiring"] = wiring = _wiring(facts["wiring"])
+            across = len(wiring) == 2 and (not area.neutral or bool(known and known.between_lines))
+            facts.setdefault("phases", 1 if across else len(wiring))
         table |= facts | {"id": id}
         if "max_a" in facts and "max_kw" in facts:
             raise InputError("state the rating in kW or in A, not both")
         if "max_a" in facts or not (known or "max_kw" in facts):
-            kw_per_amp = table.get("voltage_v", 230) * table.get("phases", 3) / 1000
-            table["max_kw"] = round(table.pop("max_a", USUAL_A) * kw_per_amp, 3)
-        if len(nodes) == 1:
-            table.setdefault("node", nodes[0])
-        if table.get("node") not in nodes:
-            raise InputError(f"the node must be one of: {', '.join(nodes[:20])}")
-        self.chargers[id] = Charger.model_validate(table)
+            amps = table.pop("max_a", USUAL_A)
+            unrated = area.supplying(Charger.model_validate(table | _UNRATED))
+            table["max_kw"] = round(amps * unrated.voltage_v * unrated.phases / 1000, 3)
+        charger = area.supplying(Charger.model_validate(table))
+        removal = self.before[id].removal if id in self.before else None
+        self.chargers[id] = charger.model_copy(update={"removal": removal})
         return self.chargers[id]
 
     def admit(
@@ -136,13 +141,19 @@ class ChargerChanges:
 
     def is_changed(self, id: str) -> bool:
         same = (self.chargers[id], self.access.get(id))
-        return id in self._owned or same != (self.before.get(id), self._system.credentials.get(id))
+        returns = self.chargers[id].removal is not None
+        return (
+            returns
+            or id in self._owned
+            or same != (self.before.get(id), self._system.credentials.get(id))
+        )
 
     def make(self, *, dry_run: bool) -> list[Review]:
         system, accounts = self._system, list(self._accounts.values())
         changed = [each for id, each in self.chargers.items() if each != self.before.get(id)]
         self._drivers.check(accounts)
-        change = Change(chargers=changed, retired_chargers=self._retired)
+        back_in_service = dict.fromkeys(self.access)
+        change = Change(chargers=changed, retired_chargers=self._retired, removals=back_in_service)
         reviews = system.fleet.change(change, dry_run=dry_run)
         if dry_run:
             return reviews
@@ -185,6 +196,8 @@ def _with_quirks(table: dict[str, Any], assignments: Iterable[str]) -> dict[str,
             table[name] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             table[name] = text
+        if name == "start_tag":
+            table[name] = text.strip("\"'")  # A tag may look like a number.
         if not text and name in Quirks.model_fields:
             del table[name]
     return table

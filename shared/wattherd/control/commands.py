@@ -81,6 +81,13 @@ def next_commands(
     return commands, all(writer.is_settled(outlets[id], sent, targets[id]) for id, sent in newest)
 
 
+def release(outlet: Outlet, epoch: int, now: float, settings: ControlSettings) -> Sent:
+    """The last command to a charger that is handed back: its rating, with no wait."""
+    expires_at = now + settings.command_lifetime_s
+    seq, rating_kw = outlet.newest.seq + 1, outlet.charger.max_kw
+    return Sent(epoch, seq, now, None, (), expires_at, rating_kw, start_wait_s=0.0)
+
+
 class _Writer:
     def __init__(self, ceilings: Ceilings, epoch: int, settings: ControlSettings) -> None:
         self._ceilings, self._epoch, self._settings = ceilings, epoch, settings

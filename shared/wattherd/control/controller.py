@@ -6,7 +6,7 @@ from math import copysign
 
 from wattherd.control.ceilings import Ceilings, Outline
 from wattherd.control.claims import Claimant
-from wattherd.control.commands import Target, horizon, next_commands
+from wattherd.control.commands import Target, horizon, next_commands, release
 from wattherd.control.fallbacks import Fallbacks
 from wattherd.control.limits import Limits, MeteredBase
 from wattherd.control.observations import Sample, observe
@@ -46,6 +46,8 @@ class Controller:
         self.limits, self._settings = limits, settings
         self.outlets = _placed(limits, stored, now)
         self._fallbacks = Fallbacks(settings)
+        self._handed_back = [id for id in limits.area.connectors if self.outlets[id].is_handed_back]
+        self._release_by = now + settings.ack_timeout_s
         # By connector, from the last decision.
         self._cars: dict[str, Car] = {}
         self._wished: dict[str, Wish] = {}
@@ -115,11 +117,24 @@ class Controller:
         self._outlines = ceilings.outlines
         giving_way = self._share(news, ceilings)
         targets = self._targets(dict.fromkeys((*news, *giving_way)), now)
+        for id in self._handed_back:
+            targets.pop(id, None)
         overloaded = [limits.nodes[node] for node in sorted(ceilings.overloaded_nodes())]
         commands, met = next_commands(limits, ceilings, self.outlets, targets, epoch, settings)
+        # Its rating may never fit, so it waits only as long as the others need to give way.
+        if not overloaded or now >= self._release_by:
+            commands |= self._releases(now, epoch)
         for id, command in commands.items():
             self.outlets[id] = self.outlets[id].with_command(command, settings.guard_s)
         return Decision(commands, dict(self._verdicts), overloaded, settled=met and not overloaded)
+
+    def _releases(self, now: float, epoch: int) -> dict[str, Sent]:
+        def is_released(newest: Sent) -> bool:
+            under_way = newest.acknowledged or now < newest.expires_at
+            return under_way and not newest.is_unknown and not newest.start_wait_s
+
+        due = (id for id in self._handed_back if not is_released(self.outlets[id].newest))
+        return {id: release(self.outlets[id], epoch, now, self._settings) for id in due}
 
     def _rewish(self, news: Mapping[str, Car | None], now: float) -> None:
         cars = {id: car for id, car in news.items() if car}
@@ -189,5 +204,7 @@ def _placed(limits: Limits, stored: Mapping[str, Outlet], now: float) -> dict[st
         if id not in area.connectors or outlets[id].place != old.place:
             if old.charger.node not in area.nodes:
                 old = replace(old, charger=old.charger.model_copy(update={"node": area.id}))
+            if not old.newest.is_unknown and not old.newest.start_wait_s:
+                continue  # It was handed back, and has now left the fuse.
             outlets[id if GONE in id else f"{id}{GONE}{now:.0f}"] = old
     return outlets

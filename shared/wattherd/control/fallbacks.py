@@ -19,7 +19,7 @@ def check_fallbacks(limits: Limits) -> None:
     """Refuse configured fallbacks that do not fit a hard limit."""
     load = np.zeros_like(limits.permanent)
     for charger in limits.area.chargers.values():
-        if charger.fallback_kw:
+        if charger.fallback_kw and not charger.removal:
             total_kw = charger.fallback_kw * charger.connectors
             load[limits.above(charger)] += total_kw * loading(charger)
     for node, channel in np.argwhere(load > limits.permanent + TOLERANCE):
@@ -46,15 +46,18 @@ def derive_fallbacks(
     for connector in connectors:
         charger = connector.charger
         per_kw = loading(charger)
-        held = per_kw * charger.max_kw if connector.id in at_rating else None
+        unbound = connector.id in at_rating or charger.removal == "handed-back"
+        held = per_kw * charger.max_kw if unbound else None
         most_kw = charger.max_kw if charger.fallback_kw is None else charger.fallback_kw
+        most_kw = 0.0 if charger.removal else most_kw
         nodes = limits.above(charger)
         claims.append(Claim(nodes, per_kw, charger.min_kw, 0, most_kw, Priority.SPARE, held=held))
 
     budget = Budget(limits.least, claims)
     derived = []
     for index, connector in enumerate(connectors):
-        if connector.charger.fallback_kw is not None or not claims[index].nodes:
+        charger = connector.charger
+        if charger.fallback_kw is not None or charger.removal or not claims[index].nodes:
             budget.raise_to(index, claims[index].most_kw)
         elif connector.id not in at_rating:
             derived.append(index)

@@ -17,14 +17,12 @@ TOLERANCE = 1e-6
 
 def loading(charger: Charger, phases: int | None = None, *, discharge: bool = False) -> Floats:
     """What one kW puts on each channel."""
-    return _loading(charger.wiring, charger.voltage_v, phases or charger.phases, discharge)
+    return _loading(charger.lines(phases), charger.voltage_v, phases or charger.phases, discharge)
 
 
 @lru_cache(maxsize=1024)
-def _loading(
-    wiring: tuple[Phase, ...] | None, voltage_v: float, phases: int, discharge: bool
-) -> Floats:
-    per_kw = np.array([not discharge, *amps_per_kw(wiring, voltage_v, phases), discharge], float)
+def _loading(lines: tuple[Phase, ...], voltage_v: float, phases: int, discharge: bool) -> Floats:
+    per_kw = np.array([not discharge, *amps_per_kw(lines, voltage_v, phases), discharge], float)
     per_kw.flags.writeable = False
     return per_kw
 

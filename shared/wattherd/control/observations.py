@@ -1,6 +1,7 @@
 """Reads a meter sample against what the connector was allowed at the time."""
 
 from dataclasses import dataclass, replace
+from math import inf
 
 from wattherd.control.outlet import Outlet
 
@@ -8,6 +9,8 @@ from wattherd.control.outlet import Outlet
 OVERDRAW_SHARE, OVERDRAW_KW = 1.05, 0.25
 PHASE_IN_USE_A, PHASE_UNUSED_A = 4.0, 1.0
 SETTLE_S = 60.0
+CONFIRM_S = 45.0
+"""Many cars start on one phase, and a charger gets this long to obey a repeat of its limit."""
 
 
 @dataclass(frozen=True)
@@ -31,26 +34,44 @@ def observe(outlet: Outlet, sample: Sample, guard_s: float) -> Outlet:
     busiest_a = max(map(abs, sample.current_a or ()), default=0.0) if charger.min_a else 0.0
     on_all_kw = busiest_a * charger.voltage_v * charger.phases / 1000
     over = _exceeds(sample.power_kw, allowed_kw) or _exceeds(on_all_kw, allowed_on_all_kw)
+    drawn_kw = max(sample.power_kw, on_all_kw)
+    # Current is the better witness, since a limit in amperes holds whatever the voltage.
+    ignored = ignores(*((on_all_kw, allowed_on_all_kw) if busiest_a else (drawn_kw, allowed_kw)))
+    ignoring_since = min(outlet.ignoring_since, sample.at) if ignored else inf
+    shown = _phases_shown(outlet, sample)
+    since = outlet.phases_shown[1] if outlet.phases_shown[0] == shown else sample.at
+    proven = shown >= (outlet.car_phases or charger.phases) or sample.at - since >= CONFIRM_S
+    phases = shown if shown and proven else outlet.car_phases
     return replace(
         outlet,
-        overdraw_kw=max(sample.power_kw, on_all_kw) if over else 0.0,
-        car_phases=_phases_in_use(outlet, sample),
-        car_kw=_car_kw(outlet, sample),
+        overdraw_kw=drawn_kw if over else 0.0,
+        ignoring_since=ignoring_since,
+        stuck_kw=drawn_kw if sample.at - ignoring_since >= CONFIRM_S else outlet.stuck_kw,
+        phases_shown=(shown, since),
+        car_phases=None if phases == charger.phases else phases,
+        # While its phases are in doubt, a low power says nothing of what the car can take.
+        car_kw=outlet.car_kw if shown and not proven else _car_kw(outlet, sample),
         sampled_at=sample.at,
         power_kw=sample.power_kw,
     )
+
+
+def ignores(kw: float, allowed_kw: float) -> bool:
+    """Whether a draw is too far over a limit for any meter or mains voltage to explain."""
+    return kw > 1.1 * max(allowed_kw, 0.0) + 0.5
 
 
 def _exceeds(kw: float, allowed_kw: float) -> bool:
     return kw > max(allowed_kw, 0.0) * OVERDRAW_SHARE + OVERDRAW_KW
 
 
-def _phases_in_use(outlet: Outlet, sample: Sample) -> int | None:
+def _phases_shown(outlet: Outlet, sample: Sample) -> int:
+    """0 if the sample does not tell."""
     amps = [abs(a) for a in sample.current_a or ()]
     if len(amps) < outlet.charger.phases or amps[0] < PHASE_IN_USE_A:
-        return outlet.car_phases
+        return 0
     used = max(number for number, a in enumerate(amps, 1) if a >= PHASE_UNUSED_A)
-    return used if used < outlet.charger.phases else None
+    return min(used, outlet.charger.phases)
 
 
 def _car_kw(outlet: Outlet, sample: Sample) -> float | None:

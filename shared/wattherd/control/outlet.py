@@ -90,6 +90,11 @@ class Outlet:
     """The last instant at which we know that `session`, or nobody, was plugged in."""
     overdraw_kw: float = 0.0
     """What it was last seen drawing, if that was more than it may."""
+    ignoring_since: float = inf
+    stuck_kw: float = 0.0
+    """What it has gone on drawing, as if on all its phases, whatever lower limit it was sent."""
+    phases_shown: tuple[int, float] = 0, -inf
+    """By the last sample, and since when."""
     car_phases: int | None = None
     """Set once the car is seen to use fewer phases than the charger has."""
     car_kw: float | None = None
@@ -100,8 +105,10 @@ class Outlet:
 
     @property
     def least_kw(self) -> float:
-        """The least above 0 that the present car can use."""
-        return self.charger.least_kw(self.car_phases, self.car_min_a)
+        """The least above 0 that the present car can use, or that the charger keeps to."""
+        charger, phases = self.charger, self.car_phases
+        stuck_kw = charger.most_kw(phases) * min(1.0, self.stuck_kw / charger.max_kw)
+        return max(charger.least_kw(phases, self.car_min_a), round(stuck_kw, 6))
 
     @property
     def newest(self) -> Sent:
@@ -114,7 +121,11 @@ class Outlet:
 
     @cached_property
     def at_rating(self) -> bool:
-        return not all(command.keeps_fallback for command in self.in_force)
+        return self.is_handed_back or not all(c.keeps_fallback for c in self.in_force)
+
+    @property
+    def is_handed_back(self) -> bool:
+        return self.charger.removal == "handed-back"
 
     @property
     def place(self) -> tuple[object, ...]:
@@ -153,7 +164,7 @@ class Outlet:
 
     def blocks(self, guard_s: float, commands: tuple[Sent, ...] | None = None) -> list[Block]:
         """All that it may draw, widened by the guard time. Its ceiling is the highest of them."""
-        blocks = []
+        blocks = [Block(-inf, inf, self.charger.max_kw)] if self.is_handed_back else []
         for command in self.sent if commands is None else commands:
             until = inf if command.replaced_at is None else command.replaced_at
             for start, end, kw in command.periods():

@@ -29,6 +29,7 @@ Reason = Literal[
 ]
 
 _DONE_KWH = 0.005
+_EXTRA_KWH = 0.05
 _CATCH_UP_S = QUARTER_HOUR
 _PROBE_S, _PROBE_BY_S = 2 * SETTLE_S, 5 * HOUR
 _EVERY_CAR_TAKES_A = 16.0
@@ -58,6 +59,8 @@ class Car:
     session: LiveSession
     need: Need
     planned: Planned | None = None
+    awaits_plan: bool = False
+    """A plan that knows it is about to come, and may well reverse any change made now."""
 
 
 class Wish(NamedTuple):
@@ -103,6 +106,11 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
     laxity_s = car.need.deadline - now - max(remaining_kwh, 0.0) / takes_kw * HOUR
     look_s = settings.renew_before_s - settings.guard_s
     kw, priority, reason = _asked(car, now, least_kw, offered_kw)
+    if charger.removal:
+        kw, priority, reason = 0.0, Priority.SPARE, "stopped"
+    elif car.awaits_plan and reason == "no-plan" and laxity_s > 0:
+        kw = max(0.0, outlet.level_kw(now))
+        priority, reason = Priority.PLANNED, "plan" if kw else "waiting"
     scarce = car.planned and car.planned.scarce and reason in ("plan", "waiting")
     hungry = scarce and remaining_kwh > least_kw * look_s / HOUR and now >= car.need.earliest
     if hungry and not kw and (probe_kw := _probe_kw(car, outlet, now)):
@@ -114,7 +122,8 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
         return Wish(-kw, -kw, priority, reason, laxity_s)
     if kw > 0 and car.need.energy_is_stated and (car.planned is None or remaining_kwh > 0):
         # Ease off at the end, so as not to overshoot before the next look.
-        kw = min(kw, max(least_kw, remaining_kwh / look_s * HOUR))
+        last_kwh = max(remaining_kwh, car.planned.to_come_kwh if car.planned else 0.0)
+        kw = min(kw, max(least_kw, last_kwh / look_s * HOUR))
     elif not kw and charger.never_pause and reason == "waiting":
         kw, reason = least_kw, "never-pause"
     car_is_limit = outlet.car_kw is not None and kw >= 0.95 * takes_kw
@@ -158,8 +167,8 @@ def _asked(
         return 0.0, Priority.SPARE, "stopped"
     if planned and planned.kw < 0:
         return min(planned.corrected_kw, 0.0), Priority.PLANNED, "discharge"
-    # A plan may fill a car past its need, to discharge it later.
-    overfills = planned and planned.kw > 0 and planned.to_come_kwh < -_DONE_KWH
+    # A plan may fill a car past its need: to discharge it later, or under its strike price.
+    overfills = planned and planned.kw > 0 and not -_DONE_KWH <= planned.to_come_kwh <= _EXTRA_KWH
     if met and need.energy_is_stated and not overfills:
         return 0.0, Priority.SPARE, "done"
     if session.full:

@@ -1,13 +1,14 @@
 """The grid tree: areas, the nodes below them, and chargers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil, floor
+from math import ceil, floor, sqrt
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
@@ -19,6 +20,8 @@ from wattherd.domain.time import local_hours
 Phase = Literal["L1", "L2", "L3"]
 PHASES: tuple[Phase, ...] = ("L1", "L2", "L3")
 MINIMUM_AC_A = 6.0
+USUAL_V = 230.0
+Removal = Literal["shut", "handed-back"]
 
 
 def _whole_day(values: float | tuple[float, ...]) -> float | tuple[float, ...]:
@@ -45,6 +48,10 @@ class Node(Strict):
     parent: Identifier | None = None
     portfolio: Identifier | None = None
     """For an area: whose prices and position it shares. Default: the first portfolio."""
+    voltage_v: Positive | None = None
+    """For an area: phase to neutral, or between lines where there is no neutral."""
+    neutral: bool | None = None
+    """For an area. Default: true, unless a one-phase charger sits between two lines at 230 V."""
     limit_kw: NonNegative | None = None
     limit_a: NonNegative | None = None
     """On each phase."""
@@ -90,8 +97,10 @@ class Charger(Strict):
     max_kw: Positive = 11.04
     phases: Literal[1, 2, 3] = 3
     wiring: tuple[Phase, ...] | None = None
-    """The grid phase on each of the charger's own, in order. Unknown counts on every phase."""
-    voltage_v: Positive = 230.0
+    """The grid phase on each of the charger's own, in order. Unknown counts on every phase.
+    A one-phase charger that sits between two lines names both."""
+    voltage_v: Positive = USUAL_V
+    """On each of its phases. Default: what its area's supply gives."""
     min_a: NonNegative = MINIMUM_AC_A
     """The least current that it can offer; 0 for DC."""
     max_discharge_kw: NonNegative = 0.0
@@ -99,6 +108,12 @@ class Charger(Strict):
     """What it may draw with no command. Default: derived from the limits above it."""
     never_pause: bool = False
     """Hold the minimum current between planned slots, for cars that sleep through a pause."""
+    removal: SkipJsonSchema[Removal | None] = Field(None, exclude=True)
+    """Set by the fleet's store, from its removal until it has left the fuse."""
+
+    @property
+    def between_lines(self) -> bool:
+        return self.phases == 1 and len(self.wiring or ()) == 2
 
     @property
     def min_kw(self) -> float:
@@ -106,8 +121,9 @@ class Charger(Strict):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.wiring is not None and not len(self.wiring) == len(set(self.wiring)) == self.phases:
-            raise ValueError(f"charger {self.id!r}: wiring must name {self.phases} distinct phases")
+        lines = self.phases + self.between_lines
+        if self.wiring is not None and not len(self.wiring) == len(set(self.wiring)) == lines:
+            raise ValueError(f"charger {self.id!r}: wiring must name {lines} distinct phases")
         if self.max_kw < self.min_kw - 1e-9:
             raise ValueError(
                 f"charger {self.id!r}: max_kw is below {self.min_kw:g} kW, "
@@ -119,9 +135,15 @@ class Charger(Strict):
             )
         return self
 
+    def lines(self, phases: int | None = None) -> tuple[Phase, ...]:
+        """Those that a car on its first `phases` may load."""
+        if self.wiring is None:
+            return PHASES
+        return self.wiring if self.between_lines else self.wiring[: phases or self.phases]
+
     def amps_per_kw(self, phases: int | None = None) -> tuple[float, float, float]:
         """The current on L1, L2 and L3 for each kW drawn on the charger's first `phases`."""
-        return amps_per_kw(self.wiring, self.voltage_v, phases or self.phases)
+        return amps_per_kw(self.lines(phases), self.voltage_v, phases or self.phases)
 
     @property
     def max_a(self) -> float:
@@ -142,10 +164,9 @@ class Charger(Strict):
 
 
 def amps_per_kw(
-    wiring: tuple[Phase, ...] | None, voltage_v: float, phases: int
+    loaded: tuple[Phase, ...], voltage_v: float, phases: int
 ) -> tuple[float, float, float]:
     amps = 1000 / (voltage_v * phases)
-    loaded = PHASES if wiring is None else wiring[:phases]
     return (amps * ("L1" in loaded), amps * ("L2" in loaded), amps * ("L3" in loaded))
 
 
@@ -163,8 +184,9 @@ class Area:
     nodes: dict[str, Node]
     chargers: dict[str, Charger]
     timezone: str = "UTC"
-    voltage_v: float = 230.0
-    """Turns base load, taken as spread evenly over the phases, into current."""
+    voltage_v: float = USUAL_V
+    """To the star point. Turns base load, taken as spread evenly over the phases, into current."""
+    neutral: bool = True
 
     @property
     def root(self) -> Node:
@@ -182,6 +204,20 @@ class Area:
             for number in range(1, charger.connectors + 1)
         )
         return {connector.id: connector for connector in every}
+
+    def supplying(self, charger: Charger) -> Charger:
+        """The charger at this supply's voltage, unless it states its own."""
+        if not self.neutral and charger.phases == 1 and len(charger.wiring or ()) == 1:
+            raise InputError(
+                f"charger {charger.id!r}: {self.id!r} has no neutral, so its wiring names two lines"
+            )
+        across = charger.between_lines or (charger.phases == 1 and not self.neutral)
+        voltage_v = round(self.voltage_v * (sqrt(3) if across else 1), 1)
+        if "voltage_v" in charger.model_fields_set or voltage_v == charger.voltage_v:
+            return charger
+        supplied = charger.model_copy(update={"voltage_v": voltage_v})
+        supplied.model_fields_set.discard("voltage_v")
+        return supplied
 
     def path(self, node: str) -> list[str]:
         """`node` and the nodes above it, up to the root."""
@@ -230,7 +266,23 @@ def build_areas(
     if stranded := sorted(by_id.keys() - area_of.keys()):
         raise InputError(f"node {stranded[0]!r} is on or below a loop of parents")
     _place(chargers, area_of)
-    return areas
+    return {id: _supplied(area) for id, area in areas.items()}
+
+
+def _supplied(area: Area) -> Area:
+    """The area at its supply's voltage, and so each charger that states none of its own."""
+    root, chargers = area.root, area.chargers.values()
+    for node in area.nodes.values():
+        if node.parent and (node.voltage_v, node.neutral) != (None, None):
+            raise InputError(f"node {node.id!r} has a parent; only an area states its supply")
+    # Where it is not stated, the lowest is the safe guess: it makes the most current of a load.
+    neutral = root.neutral
+    own_voltages = (c.voltage_v for c in chargers if c.min_a and neutral is not False)
+    stated_v = root.voltage_v or min([USUAL_V, *own_voltages])
+    if neutral is None:
+        neutral = stated_v < 150 or not any(charger.between_lines for charger in chargers)
+    area = replace(area, voltage_v=stated_v if neutral else stated_v / sqrt(3), neutral=neutral)
+    return replace(area, chargers={charger.id: area.supplying(charger) for charger in chargers})
 
 
 def _place(chargers: Iterable[Charger], area_of: dict[str, Area]) -> None:

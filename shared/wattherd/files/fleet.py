@@ -33,7 +33,7 @@ SITE_COLUMNS = {
     "id": ("site", "node"),
     "limit_a": ("fuse", "fusea"),
     **dict.fromkeys(("parent", "portfolio", "limit_kw", "export_limit_kw", "soft_limit_kw"), ()),
-    **dict.fromkeys(("base_load_kw", "base_load_a"), ()),
+    **dict.fromkeys(("base_load_kw", "base_load_a", "voltage_v", "neutral"), ()),
 }
 
 
@@ -76,7 +76,7 @@ def _unit_in(heading: str) -> str:
 
 def _value(field: str, cell: str, heading: str) -> Any:
     unit = field.rpartition("_")[2]
-    if field == "never_pause":
+    if field in ("never_pause", "neutral"):
         if cell.lower() not in _TRUTHS:
             raise InputError(f"{field}: write yes or no, not {cell[:40]!r}")
         return _TRUTHS[cell.lower()]

@@ -15,6 +15,7 @@ from wattherd.domain.errors import SetupError
 from wattherd.domain.settings.servers import ServerSettings
 from wattherd.runtime import servers
 from wattherd.runtime.access import OPERATOR
+from wattherd.runtime.addresses import lasting_port
 from wattherd.runtime.config import URL_VARIABLES, load_settings
 from wattherd.runtime.processes import Child
 from wattherd.runtime.secrets import Secrets
@@ -145,7 +146,7 @@ def _start_servers(stack: Stack, settings: ServerSettings, exits: ExitStack, dur
                 folder / "mosquitto",
                 durable=durable,
                 host=settings.mqtt_host,
-                port=settings.mqtt_port,
+                port=settings.mqtt_port or lasting_port(folder, "mqtt", settings.mqtt_host, exits),
                 secrets=secrets,
                 tls=tls,
             )
@@ -156,7 +157,7 @@ def _start_servers(stack: Stack, settings: ServerSettings, exits: ExitStack, dur
             servers.redis(
                 folder / "redis",
                 durable=durable,
-                port=settings.redis_port,
+                port=settings.redis_port or lasting_port(folder, "redis", servers.LOOPBACK, exits),
                 secrets=secrets,
                 tls=tls,
             )

@@ -57,6 +57,8 @@ class Telemetry(Payload):
     current_a: Annotated[tuple[Power, ...], Field(max_length=3)] | None = None
     """On the charger's own phases, in order."""
     soc: Fraction | None = None
+    estimated_kwh: Register | None = None
+    """The session's energy so far, where no register shows it. It steers, and is not booked."""
 
 
 class Status(Payload):
@@ -69,6 +71,8 @@ class Status(Payload):
     session: Identifier | None = None
     asleep: bool = False
     """With `suspended`: the car has taken nothing since a pause, so it is not known to be full."""
+    car_waiting: bool = False
+    """With no session: a car is plugged in, and waits for one to be started."""
 
 
 class Period(Payload):

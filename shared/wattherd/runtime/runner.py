@@ -16,6 +16,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
 from wattherd.domain.settings import Settings
 from wattherd.runtime import stepping
+from wattherd.runtime.addresses import with_lasting_ports
 from wattherd.runtime.bus import RETRY_S, Bus, lasting_client_id
 from wattherd.runtime.bus.mailboxes import MailboxBus
 from wattherd.runtime.bus.manual import ManualBus
@@ -206,11 +207,12 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
     def publish(message: Message) -> None:
         (turns or bus).publish(message)
 
-    context = Context(settings, connect(servers.redis_url), clock, publish)
-    ProcessCollector(registry=context.registry)
-    disable_created_metrics()  # type: ignore[no-untyped-call]
-    service = service_type(context)
     with ExitStack() as stack:
+        settings = with_lasting_ports(name, settings, stack)
+        context = Context(settings, connect(servers.redis_url), clock, publish)
+        ProcessCollector(registry=context.registry)
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        service = service_type(context)
         subscriptions = [*service.subscriptions, *([turns.topic] if turns else [])]
         bus = _open_bus(name, service, servers.mqtt_url, subscriptions)
         stack.callback(bus.close)

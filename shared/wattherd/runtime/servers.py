@@ -40,16 +40,17 @@ class Server:
 
 
 def free_port() -> int:
-    return _claim(LOOPBACK, 0)
+    return claim_port(LOOPBACK, 0)
 
 
-def _claim(host: str, port: int) -> int:
+def claim_port(host: str, port: int) -> int:
     """The port if it is free, or for 0 any free one."""
     for _ in range(0 if port else 50):
         with suppress(SetupError):
-            return _claim(host, random.SystemRandom().choice(_QUIET_PORTS))
+            return claim_port(host, random.SystemRandom().choice(_QUIET_PORTS))
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        with socket.create_server((host, port)) as probe:
+        with socket.create_server((host, port), family=family) as probe:
             return int(probe.getsockname()[1])
     except OSError as error:
         raise SetupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
@@ -67,7 +68,7 @@ def mosquitto(
 ) -> Iterator[Server]:
     program = find_program("mosquitto")
     folder.mkdir(parents=True, exist_ok=True)
-    port = _claim(host, port)
+    port = claim_port(host, port)
     lines = [
         f"listener {port} {host}",
         f"allow_anonymous {str(secrets is None).lower()}",
@@ -102,7 +103,7 @@ def redis(
 ) -> Iterator[Server]:
     program = find_program("redis-server")
     folder.mkdir(parents=True, exist_ok=True)
-    port = _claim(LOOPBACK, port)
+    port = claim_port(LOOPBACK, port)
     options = {
         "bind": LOOPBACK,
         "port": port,

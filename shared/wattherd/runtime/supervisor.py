@@ -4,6 +4,7 @@ import logging
 import signal
 import time
 from typing import Any, NoReturn
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from wattherd.domain.settings import Settings
 from wattherd.runtime.launcher import Stack
@@ -20,15 +21,22 @@ def services_of(settings: Settings) -> list[str]:
     return [name for name in service_names() if name != "simulator" or settings.simulator]
 
 
-def addresses(stack: Stack) -> dict[str, Any]:
+def addresses(stack: Stack, *, with_secrets: bool) -> dict[str, Any]:
     served = {key: url for urls in stack.urls.values() for key, url in urls.items()}
+    servers = {"mqtt_url": stack.mqtt_url, "redis_url": stack.redis_url}
     return {
-        "mqtt_url": stack.mqtt_url,
-        "redis_url": stack.redis_url,
-        **{key: served.get(key) for key in ("ocpp_url", "api_url", "token")},
+        **{key: url if with_secrets else _without_login(url) for key, url in servers.items()},
+        **{key: served.get(key) for key in ("ocpp_url", "api_url")},
+        "token": served.get("token") if with_secrets else None,
         "metrics_urls": {name: urls["metrics_url"] for name, urls in stack.urls.items()},
         "config": str(stack.config),
     }
+
+
+def _without_login(url: str) -> str:
+    parts = urlsplit(url)
+    query = urlencode([pair for pair in parse_qsl(parts.query) if "password" not in pair[0]])
+    return parts._replace(netloc=parts.netloc.rpartition("@")[2], query=query).geturl()
 
 
 def supervise(stack: Stack) -> NoReturn:

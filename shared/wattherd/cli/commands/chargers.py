@@ -11,6 +11,7 @@ from wattherd.cli.output import json_option, print_json, print_table
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import to_iso
+from wattherd.runtime.store.removals import MEANING, Removals
 from wattherd.runtime.store.stations import Stored
 
 
@@ -29,14 +30,23 @@ for _subcommand in (*charger_changes.COMMANDS, *ocpp_actions.COMMANDS):
 def list_chargers(config: Path, as_json: bool) -> None:
     """List the fleet, and the unknown chargers that have asked to be let in."""
     with running_system(config) as system:
-        rows = _rows(system, list(system.chargers().values()))
+        chargers, area_of = system.chargers().values(), system.fleet.load().area_of
+        rows = _rows(system, [charger for charger in chargers if not charger.removal])
+        progress = Removals(system.redis, system.settings).progress
+        removed = [facts(c) | {"state": progress(area_of[c.id], c)} for c in chargers if c.removal]
         waiting = [{"id": id, "heard_at": to_iso(at)} for id, at in system.fleet.waiting().items()]
         orphans = system.stations.orphans()
     if as_json:
-        print_json({"chargers": rows, "waiting": waiting, "orphan_stops": orphans})
+        print_json(
+            {"chargers": rows, "removed": removed, "waiting": waiting, "orphan_stops": orphans}
+        )
         return
     header = ["Charger", "Node", "Rating", "OCPP", "Model", "Trouble"]
     print_table(header, map(_cells, rows), left=len(header))
+    if removed:
+        click.echo("\nRemoved, and still on the fuse; see `wattherd chargers remove --help`:")
+        lines = ([row["id"], row["node"], MEANING[row["state"]]] for row in removed)
+        print_table(["Charger", "Node", "State"], lines, left=3)
     if waiting:
         click.echo("\nRefused as unknown; admit one with `wattherd chargers add ID`:")
         print_table(["Charger", "Last tried"], (list(row.values()) for row in waiting), left=2)

@@ -23,6 +23,8 @@ def command() -> None:
 @click.argument("id")
 @click.option("--parent", help="The node above it. With none, it is an area of its own.")
 @click.option("--portfolio", help="For an area. Default: the first.")
+@click.option("--voltage-v", type=float, help="For an area: its supply's. Default: 230.")
+@click.option("--neutral/--no-neutral", default=None, help="For an area. With none, as 3 × 230 V.")
 @click.option("--limit-a", type=float, help="Its fuse, on each phase.")
 @click.option("--limit-kw", type=float, help="A hard limit on its whole load.")
 @click.option("--export-limit-kw", type=float)
@@ -82,7 +84,8 @@ def import_sites(file: Path, dry_run: bool, config: Path, as_json: bool) -> None
 def move(id: str, parent: str, dry_run: bool, config: Path, as_json: bool) -> None:
     """Put a node, with all below it, under another."""
     with running_system(config) as system:
-        node = _known(system, id).model_copy(update={"parent": parent, "portfolio": None})
+        of_an_area = dict.fromkeys(("portfolio", "voltage_v", "neutral"))
+        node = _known(system, id).model_copy(update={"parent": parent, **of_an_area})
         reviews = system.fleet.change(Change(nodes=[node]), dry_run=dry_run)
     text = f"{id} is now under {parent}."
     print_change(node.model_dump(), text, reviews, dry_run=dry_run, as_json=as_json)

@@ -10,6 +10,7 @@ from wattherd.cli.output import json_option, notice, print_json, print_table, pr
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_iso
+from wattherd.runtime.addresses import reach_warnings
 from wattherd.runtime.store.audit import AuditStore, Change
 from wattherd.runtime.store.tokens import Role, Scope, TokenStore, check_scope, page_link
 
@@ -58,6 +59,8 @@ def create(role: str | None, qr: Path | None, config: Path, as_json: bool, **nam
                 raise InputError(error.strerror or "cannot be written", file=qr) from None
         asked = scope.model_dump(exclude_none=True) | {"id": grant.id}
         _record(system, "create token", asked)
+    for warning in reach_warnings(base_url, "console", system.settings.console.public_url):
+        notice(warning)
     if as_json:
         print_json(asked | {"token": token, "link": link})
         return

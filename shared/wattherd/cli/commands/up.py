@@ -18,11 +18,14 @@ from wattherd.domain.errors import InputError
 def command(config: Path, sandbox: bool, as_json: bool) -> None:
     """Run every service on the wall clock, until stopped.
 
-    When all are ready, it prints their addresses as one line of JSON.
+    When all are ready, it prints their addresses as one line of JSON. Only with --json does that
+    line hold passwords and the operator's token.
     """
+    from wattherd.runtime.addresses import is_loopback
     from wattherd.runtime.config import load_settings
     from wattherd.runtime.launcher import launch
     from wattherd.runtime.sandbox import write_sandbox
+    from wattherd.runtime.store.tokens import FIRST_TOKEN_FILE
     from wattherd.runtime.supervisor import addresses, services_of, supervise
 
     source = click.get_current_context().get_parameter_source("config")
@@ -37,8 +40,19 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
             folder = exits.enter_context(scratch_folder())
             config = write_sandbox(folder, load_settings(config) if named else None)
         stack = exits.enter_context(launch(config, throwaway=sandbox, quiet=False))
-        stack.start(services_of(load_settings(config)))
-        print_json(addresses(stack))
+        settings = load_settings(config)
+        stack.start(services_of(settings))
+        print_json(found := addresses(stack, with_secrets=as_json))
+        listening = {
+            "ocpp.host": settings.ocpp.host,
+            "console.host": settings.console.host,
+            "servers.mqtt_host": "" if settings.servers.mqtt_url else settings.servers.mqtt_host,
+        }
+        if local := [key for key, host in listening.items() if is_loopback(host)]:
+            how = "" if sandbox else f' For other devices, set {", ".join(local)} to "0.0.0.0".'
+            notice(f"Only this machine can reach the loopback addresses.{how}")
         if not as_json:
+            token_file = settings.servers.state_dir / FIRST_TOKEN_FILE
+            notice(f"Sign in at {found['api_url']} with the token in {token_file}")
             notice("Wattherd is running. Ctrl-C stops it.")
         supervise(stack)

@@ -25,6 +25,13 @@ class Quirks(Strict):
     whole_amps: bool = False
     number_phases: bool = True
     """Whether a profile may state `numberPhases`."""
+    honours_number_phases: bool = False
+    """It spreads a limit in watts over `numberPhases`, and not over the phases that a car uses."""
+    max_offline_duration: bool | None = None
+    """Whether it ends a profile that has `maxOfflineDuration`."""
+    auto_start: bool = False
+    """Start a session at each plug-in, under `start_tag` or else a tag of the bay's owner."""
+    start_tag: Annotated[str, Field(min_length=1, max_length=20)] | None = Field(None, repr=False)
     deadband_kw: NonNegative = 0.2
     raise_interval_s: NonNegative = 60.0
     energy_scale: Positive = 1.0
@@ -68,7 +75,7 @@ class OcppSettings(Strict):
 
     host: str = "127.0.0.1"
     port: Port = 0
-    """0 takes a free port."""
+    """0 takes a free port, and keeps it for later starts."""
     public_url: Annotated[str, Field(pattern=r"^wss?://")] | None = None
     """What to tell installers, where it is not the address that the gateway listens on."""
     tls: TlsSettings | None = None

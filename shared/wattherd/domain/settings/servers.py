@@ -32,7 +32,7 @@ class ServerSettings(Strict):
     mqtt_host: str = "127.0.0.1"
     """Where a broker that `wattherd up` starts listens."""
     mqtt_port: Port = 0
-    """0 takes a free port."""
+    """0 takes a free port, and keeps it for later starts."""
     redis_port: Port = 0
     state_dir: Path = Path("state")
     """Relative to the config file."""

@@ -25,6 +25,7 @@ ORDERED_S: dict[OrderKind, tuple[float, ...]] = {
     "no-meter": (2.0, 5.0),
     "no-prices": (0.2,),
 }
+REBOOT_LEAD_S = 0.2
 NO_PRICES_S = 2 * HOUR
 """On the drill's clock: until the present has no price. Other faults go on meanwhile."""
 
@@ -43,6 +44,14 @@ class Fault:
 class Saboteur:
     def __init__(self, stack: Stack, observer: Observer, seed: int) -> None:
         self._stack, self._observer, self._rng = stack, observer, random.Random(seed)
+        self._reboots = random.Random(f"reboots {seed}")
+
+    def reboot_some_within(self, seconds: float) -> None:
+        """Ordered beforehand, so that they meet whatever is broken then, their own line too."""
+        ids, rng = [charger.id for charger in chargers()], self._reboots
+        at = self._observer.clock.now() + (REBOOT_LEAD_S + rng.uniform(0, seconds)) * SPEED
+        self._observer.order(Order(kind="reboot", until=at, chargers=tuple(rng.sample(ids, 3))))
+        self._observer.wait(REBOOT_LEAD_S)
 
     def deck(self) -> Iterator[Fault]:
         """Every kind of fault in turn, for ever. Any few in a row are of different sorts."""

@@ -9,12 +9,13 @@ from wattherd.runtime.messages import Payload
 
 ORDERS_TOPIC = topics.topic("drill", "simulator", "order")
 
-OrderKind = Literal["cut-off", "scramble", "no-prices", "no-meter", "open", "close"]
+OrderKind = Literal["cut-off", "scramble", "no-prices", "no-meter", "reboot", "open", "close"]
 
 
 class Order(Payload):
     kind: OrderKind
     until: Instant
+    """For a reboot, when it happens."""
     chargers: tuple[str, ...] = ()
     caps: GridEvent | None = None
     """With `open`: a grid operator's caps, which the meters are to judge too."""

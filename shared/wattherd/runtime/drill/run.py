@@ -71,8 +71,9 @@ def run_night(
             stack.start([*services_of(settings), *(f"{name}#2" for name in REPLICATED)])
             began = observer.clock.now()
             caps = _let_the_cars_in(stage, observer)
-            chosen = list(islice(Saboteur(stack, observer, seed).deck(), faults))
-            recoveries_s = _suffer(chosen, stack, observer, caps, tell)
+            recoveries_s = _suffer(
+                Saboteur(stack, observer, seed), faults, stack, observer, caps, tell
+            )
             tell(faults, "waiting for the books")
             observer.wait((stage.change + HOUR / 4 - observer.clock.now()) / SPEED)
             meters, books = _close_the_books(settings, redis, observer)
@@ -95,22 +96,26 @@ def _let_the_cars_in(stage: Stage, observer: Observer) -> GridEvent:
 
 
 def _suffer(
-    waiting: list[Fault],
+    saboteur: Saboteur,
+    faults: int,
     stack: Stack,
     observer: Observer,
     caps: GridEvent,
     tell: Callable[[int, str], None],
 ) -> list[tuple[str, float]]:
     recoveries_s: list[tuple[str, float]] = []
+    waiting = list(islice(saboteur.deck(), faults))
     while waiting:
         now = _next_together(waiting, len(recoveries_s))
         tell(len(recoveries_s), " and ".join(fault.name for fault in now))
         # Servers are entered last and so come back first, since services wait for them.
         now.sort(key=lambda fault: (not fault.waits_to_bite, not fault.parts.isdisjoint(SERVERS)))
+        seconds = max(fault.seconds for fault in now)
+        saboteur.reboot_some_within(seconds)
         with ExitStack() as broken:
             for fault in now:
                 broken.enter_context(fault.during())
-            observer.wait(max(fault.seconds for fault in now))
+            observer.wait(seconds)
         took_s = observer.await_control(caps)
         recoveries_s += [(fault.name, took_s) for fault in now]
         stack.check()

@@ -40,7 +40,7 @@ def chargers() -> list[Charger]:
     """Together they could draw three times what the limits allow."""
     fleet = []
     for number, node in enumerate(["garage"] * 5 + ["deck"] * 5 + ["depot"] * 6):
-        phases = 1 if number % 3 == 2 else 3
+        phases = 1 if number % 3 == 1 else 3
         wiring = (PHASES * 2)[number // 3 % 3 :][:phases]
         facts = {"phases": phases, "wiring": wiring, "max_kw": 7.36 if phases == 1 else 11.04}
         fleet.append(Charger.model_validate({"id": f"bay-{number:02d}", "node": node, **facts}))
@@ -63,7 +63,8 @@ def visits(start: float, end: float, rng: np.random.Generator) -> Sessions:
         departures,
         np.round(energies, 1),
         id=[f"{start:.0f}-{number}" for number in range(len(rows))],
-        max_kw=[charger.max_kw for charger in used],
+        # Every fourth car takes 16 A on one phase, whatever its charger has.
+        max_kw=[charger.max_kw if n % 4 else 3.68 for n, charger in enumerate(used)],
         site=[charger.node for charger in used],
         station=[charger.id for charger in used],
         stated_departure=departures,

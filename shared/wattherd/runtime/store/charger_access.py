@@ -5,6 +5,7 @@ from urllib.parse import quote
 from redis import Redis
 
 from wattherd.domain.settings.ocpp import OcppSettings
+from wattherd.runtime.addresses import reach_warnings
 from wattherd.runtime.store.credentials import Access, CredentialStore
 from wattherd.runtime.store.gateways import GatewayStore, Notice
 from wattherd.runtime.store.stations import StationStore
@@ -22,10 +23,13 @@ class ChargerAccess:
         self._gateways.tell(Notice(kind="changed", charger=charger))
 
     def revoke(self, charger: str) -> None:
-        """Its connectors' links go too, or they would open a later charger with the same id."""
         self._credentials.remove(charger)
         StationStore(self._redis).forget(charger)
         self._gateways.tell(Notice(kind="changed", charger=charger))
+        self.revoke_links(charger)
+
+    def revoke_links(self, charger: str) -> None:
+        """They would open a later charger with the same id."""
         tokens = TokenStore(self._redis)
         tokens.revoke(*(grant.id for grant in tokens.all() if grant.charger == charger))
 
@@ -36,10 +40,10 @@ class ChargerAccess:
         base = next((base for base in bases if base and base.startswith(scheme)), None)
         return base and f"{base.rstrip('/')}/{quote(charger, safe='')}"
 
-    def warnings(self, access: Access) -> list[str]:
+    def warnings(self, access: Access, url: str | None) -> list[str]:
         tls = self._ocpp.tls
         if access.needs_tls and not tls:
             return ["This profile needs TLS, and the config file has no [ocpp.tls]."]
         if access.security_profile == 3 and tls and not tls.client_ca:
             return ["This profile needs a client_ca in [ocpp.tls]."]
-        return []
+        return reach_warnings(url, "ocpp", self._ocpp.public_url)

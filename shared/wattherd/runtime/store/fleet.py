@@ -1,6 +1,6 @@
 """The fleet: what the config file declares, plus what was added while running."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,7 +8,7 @@ from redis import Redis
 
 from wattherd.control.review import Review, review
 from wattherd.domain.errors import InputError
-from wattherd.domain.grid import Area, Charger, Node, build_areas
+from wattherd.domain.grid import Area, Charger, Node, Removal, build_areas
 from wattherd.domain.ids import connector_id
 from wattherd.domain.settings import Settings
 from wattherd.runtime.clock import make_clock
@@ -18,6 +18,7 @@ from wattherd.runtime.store.live import Heard, LiveArea
 _CHARGERS = fleet_key("chargers")
 _NODES = fleet_key("nodes")
 _FORMER = fleet_key("former-areas")
+_REMOVED = fleet_key("removed")
 _VERSION = fleet_key("version")
 _WAITING = fleet_key("waiting")
 MAX_WAITING = 1000
@@ -56,6 +57,9 @@ class Change:
     chargers: Sequence[Charger] = ()
     retired_nodes: Collection[str] = ()
     retired_chargers: Collection[str] = ()
+    """They have left the fuse."""
+    removals: Mapping[str, Removal | None] = field(default_factory=dict)
+    """Chargers that go out of service and are still on the fuse. None brings one back."""
 
 
 class FleetStore:
@@ -92,7 +96,8 @@ class FleetStore:
                 for charger, area in before.area_of.items()
                 if charger not in after.area_of or after.area_of[charger].id != area.id
             }
-            self._refuse_plugged_in(leaving)
+            removed = {id: before.area_of[id] for id, how in change.removals.items() if how}
+            self._refuse_plugged_in(leaving | removed)
             reviews = [
                 review(area)
                 for id, area in after.areas.items()
@@ -150,6 +155,10 @@ class FleetStore:
         stored = map(Charger.model_validate_json, sorted(self._redis.hvals(_CHARGERS)))
         chargers = {each.id: each for each in (*settings.chargers, *stored, *settings.chargers)}
         chargers |= {charger.id: charger for charger in change.chargers}
+        removals = {id.decode(): how.decode() for id, how in self._redis.hgetall(_REMOVED).items()}
+        for id, how in (removals | dict(change.removals)).items():
+            if id in chargers:
+                chargers[id] = chargers[id].model_copy(update={"removal": how})
         return build_areas(
             (node for id, node in nodes.items() if id not in change.retired_nodes),
             (charger for id, charger in chargers.items() if id not in change.retired_chargers),
@@ -196,16 +205,18 @@ class FleetStore:
 
     def _write(self, change: Change, leaving: dict[str, Area], version: bytes | None) -> bool:
         """False if somebody else has changed the fleet since `version`."""
-        nodes, chargers, former = 2, 3, 4
+        nodes, chargers, former, removed = 2, 3, 4, 5
         rows = [
             *((nodes, id, "") for id in change.retired_nodes),
             *((chargers, id, "") for id in change.retired_chargers),
             *((nodes, each.id, each.model_dump_json(exclude_unset=True)) for each in change.nodes),
             *((chargers, c.id, c.model_dump_json(exclude_unset=True)) for c in change.chargers),
             *((former, id, area.id) for id, area in leaving.items()),
+            *((removed, id, "") for id in change.retired_chargers),
+            *((removed, id, how or "") for id, how in change.removals.items()),
         ]
         arguments = [version or b"", *(cell for row in rows for cell in row)]
-        if not self._change([_VERSION, _NODES, _CHARGERS, _FORMER], arguments):
+        if not self._change([_VERSION, _NODES, _CHARGERS, _FORMER, _REMOVED], arguments):
             return False
         if change.chargers:
             self._redis.zrem(_WAITING, *(charger.id for charger in change.chargers))

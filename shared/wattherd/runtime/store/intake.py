@@ -48,6 +48,11 @@ for _, w in ipairs(cjson.decode(ARGV[2])) do
         redis.call('ZADD', prefix .. 'open', at, session)
       end
       local fresh = fact == '' or redis.call('HSETNX', record, fact, body) == 1
+      -- An end with no register gives way to one that has it.
+      if not fresh and fact == 'ended' and reading ~= ''
+          and type(cjson.decode(redis.call('HGET', record, fact)).meter_kwh) ~= 'number' then
+        fresh = redis.call('HSET', record, fact, body)
+      end
       if fresh and reading ~= '' then
         -- An event's register outranks a sample's from the same instant, in either order.
         redis.call(fact == '' and 'HSETNX' or 'HSET', prefix .. 'readings:' .. session, at, reading)

@@ -54,6 +54,11 @@ def stand_aside(redis: Redis) -> None:
     redis.set(_aside_key(_PROCESS), 1, px=int(DEAD_AFTER_S * 1000))
 
 
+def is_played(redis: Redis, role: str) -> bool:
+    """Whether any replica has taken up the role, and has not laid it down."""
+    return bool(redis.exists(fleet_key("replicas", role)))
+
+
 def _aside_key(replica: str) -> str:
     return fleet_key("replicas", "aside", replica.partition(":")[0])
 

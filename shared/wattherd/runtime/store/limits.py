@@ -5,6 +5,15 @@ from redis import Redis
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.runtime.store.connection import area_key
 
+# By content, since a limit may be renewed under its id between our read and this.
+_DROP = """
+for i = 1, #ARGV, 2 do
+  if redis.call('HGET', KEYS[1], ARGV[i]) == ARGV[i + 1] then
+    redis.call('HDEL', KEYS[1], ARGV[i])
+  end
+end
+"""
+
 
 def event_limits_key(area: str) -> str:
     """A sorted set of limits, each scored by the instant from which it is firm."""
@@ -18,6 +27,7 @@ def limits_key(area: str) -> str:
 class LimitStore:
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
+        self._drop = redis.register_script(_DROP)
 
     def put(self, area: str, limit: TemporaryLimit) -> None:
         """Add a limit, or replace the one with its id."""
@@ -39,7 +49,8 @@ class LimitStore:
         stored = {
             text: TemporaryLimit.model_validate_json(text) for text in sorted(own + of_events)
         }
-        self.remove(area, *(stored[text].id for text in own if stored[text].end <= now))
+        if ended := [text for text in own if stored[text].end <= now]:
+            self._drop([limits_key(area)], [x for text in ended for x in (stored[text].id, text)])
         if ended := [text for text in of_events if stored[text].end <= now]:
             self._redis.zrem(event_limits_key(area), *ended)
         return [limit for limit in stored.values() if limit.end > now]

@@ -173,6 +173,8 @@ class LiveArea:
         """When the energy was last measured, and the net energy until then."""
         if sample is None:
             return record.arrival, 0.0
+        if sample.estimated_kwh is not None:
+            return sample.at, sample.estimated_kwh
         rated_kw = rating_kw(self._chargers.get(record.charger))
         start = record.started
         if start and start.meter_kwh is not None and sample.meter_kwh is not None:

@@ -24,17 +24,12 @@ class StoredOutlet:
     car_phases: int | None
     car_kw: float | None
     verdict: Verdict | None
+    stuck_kw: float = 0.0
 
     @classmethod
     def of(cls, outlet: Outlet, verdict: Verdict | None) -> "StoredOutlet":
         seen = outlet.session, outlet.car_phases, outlet.car_kw
-        return cls(outlet.charger, outlet.sent, *seen, verdict)
-
-    def shows(self, outlet: Outlet, verdict: Verdict | None) -> bool:
-        """Whether storing them would change nothing."""
-        mine = self.charger, self.sent, self.session, self.car_phases, self.car_kw, self.verdict
-        seen = outlet.session, outlet.car_phases, outlet.car_kw
-        return mine == (outlet.charger, outlet.sent, *seen, verdict)
+        return cls(outlet.charger, outlet.sent, *seen, verdict, outlet.stuck_kw)
 
     def is_for(self, session: str) -> bool:
         """Whether what it says of a car is about the session with this fleet-wide id."""
@@ -42,7 +37,12 @@ class StoredOutlet:
 
     def outlet(self) -> Outlet:
         return Outlet(
-            self.charger, self.sent, self.session, car_phases=self.car_phases, car_kw=self.car_kw
+            self.charger,
+            self.sent,
+            self.session,
+            stuck_kw=self.stuck_kw,
+            car_phases=self.car_phases,
+            car_kw=self.car_kw,
         )
 
     def encode(self) -> bytes:

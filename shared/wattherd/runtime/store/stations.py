@@ -46,6 +46,7 @@ class Learned(BaseModel):
     """What one firmware reported or showed. A new firmware starts afresh."""
 
     asked: bool = False
+    checklist: int = 0
     rate_units: tuple[RateUnit, ...] = ()
     max_stack_level: int = 0
     max_periods: int | None = None
@@ -54,14 +55,22 @@ class Learned(BaseModel):
     rate_unit: RateUnit | None = None
     """The unit of a profile that it accepted."""
     level_0_only: bool = False
+    keeps_leftovers: bool = False
+    """It would not clear other profiles above ours."""
+    lapses_offline: bool = False
+    """It supports `maxOfflineDuration`."""
     relative_default: bool = True
     default_profile: DefaultProfile = "waits"
     measurand_lists_failed: int = 0
     configured_at: float | None = None
+    written: dict[str, str] = Field(default_factory=dict)
+    """The settings that it has taken from us, by role."""
     tags_version: int = 0
 
 
 class StationRecord(BaseModel):
+    gateway: str = ""
+    """The one that served it last."""
     protocol: str = ""
     vendor: str = ""
     model: str = ""
@@ -98,6 +107,12 @@ class StationStore:
         with self._redis.pipeline() as transaction:
             transaction.hmget(key, "holder", "record").hset(key, "holder", holder)
             return _stored(*transaction.hdel(_REFUSALS, charger).execute()[0])
+
+    def reclaim(self, charger: str, holder: str) -> None:
+        """For a connection made while the store was away, unless another gateway has it by now."""
+        found = self.get([charger])[0].holder
+        if found is None or found.partition(":")[0] == holder.partition(":")[0]:
+            self.claim(charger, holder)
 
     def get(self, chargers: Sequence[str]) -> list[Stored]:
         with self._redis.pipeline(transaction=False) as reads:

@@ -25,6 +25,10 @@ class Tag(BaseModel):
     blocked: bool = False
 
 
+def verdict_on(tag: Tag | None) -> Verdict:
+    return "Invalid" if tag is None else "Blocked" if tag.blocked else "Accepted"
+
+
 class TagStore:
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
@@ -54,7 +58,7 @@ class TagStore:
     def authorize(self, id: str, now: float) -> Verdict:
         """An unknown tag is listed, so that the operator need not read it off the card."""
         if tag := self.get(id):
-            return "Blocked" if tag.blocked else "Accepted"
+            return verdict_on(tag)
         with self._redis.pipeline() as transaction:
             transaction.zadd(_REFUSED, {id.upper(): now})
             transaction.zremrangebyrank(_REFUSED, 0, -MAX_REFUSED - 1).execute()

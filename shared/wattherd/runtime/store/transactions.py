@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from typing import Literal
 
 from pydantic import BaseModel, Field
 from redis import Redis
@@ -40,6 +41,8 @@ class Register(BaseModel):
     """Added to what the charger says, to bridge resets."""
     held: tuple[float, float] | None = None
     """The instant and value of a reading that later ones must settle."""
+    counts_from_0: bool | None = None
+    """Its readings are of the session alone, though its start gave the meter's lifetime count."""
 
 
 class Drift(BaseModel):
@@ -51,6 +54,17 @@ class Drift(BaseModel):
     export_kwh: float | None
 
 
+class Spread(BaseModel):
+    """Over how many phases the charger is known to spread a limit in watts for this car."""
+
+    phases: int = 1
+    by_trial: bool = False
+    """The car stopped without a three-phase minimum, and drew with it."""
+    idle_since: float | None = None
+    trial_until: float = 0.0
+    drew_in_trial: bool = False
+
+
 class Transaction(BaseModel, cache_strings="keys"):
     id: str
     """What the charger calls it."""
@@ -59,11 +73,19 @@ class Transaction(BaseModel, cache_strings="keys"):
     """0 until an OCPP 2 charger says which."""
     stamp: str = ""
     """The start as the charger wrote it."""
+    start_key: str = ""
+    """A digest of a 1.6 start's content, by which a repeat is known."""
+    adopted: bool = False
+    """We did not see it start."""
+    knows_id: Literal["yes", "maybe", "no"] = "yes"
+    """Whether the charger has its id. In 1.6 that comes in our answer, which may be lost."""
     started_at: float
     start_kwh: float | None = None
     start_export_kwh: float | None = None
     user: str = ""
     verdict: Verdict = "Accepted"
+    awaits_tag: bool = False
+    """It began at the plug-in, and has had neither a tag nor power since."""
     imported: Register = Field(default_factory=Register)
     exported: Register = Field(default_factory=Register)
     min_a: float = 0.0
@@ -72,7 +94,16 @@ class Transaction(BaseModel, cache_strings="keys"):
     """The car has taken nothing since our pause ended."""
     drift: Drift | None = None
     soc_known: bool = False
+    spread: Spread = Field(default_factory=Spread)
+    car_max_periods: int | None = None
+    """Set once the car has stated its needs: it then gets a schedule, of at most so many."""
+    places: dict[str, int] = Field(default_factory=dict)
+    """For each quantity, how near to the car it has been metered."""
+    estimated_kwh: float = 0.0
+    """From its power, for as long as no register moves."""
     ended_at: float | None = None
+    end_is_presumed: bool = False
+    """Its connector fell free, and no stop has come."""
     end_kwh: float | None = None
     end_export_kwh: float | None = None
 
@@ -86,13 +117,12 @@ class TransactionStore:
         self._redis = redis
         self._number = redis.register_script(_NUMBER)
 
-    def number(self, charger: str, *content: object) -> int:
-        """The id for a 1.6 start: the same whenever its content is the same."""
-        return int(self._number([_seen_key(charger, content), _COUNTER], [KEEP_S]))
+    def number(self, charger: str, start_key: str) -> int:
+        return int(self._number([_seen_key(charger, start_key), _COUNTER], [KEEP_S]))
 
     def settle(self, charger: str, content: Sequence[object], proposed: str) -> str:
         """What was decided when this content first came, or else `proposed`."""
-        key = _seen_key(charger, content)
+        key = _seen_key(charger, digest(*content))
         with self._redis.pipeline() as transaction:
             _, decided = transaction.set(key, proposed, nx=True, ex=KEEP_S).get(key).execute()
         return str(decided.decode())
@@ -110,6 +140,8 @@ class TransactionStore:
         with self._redis.pipeline() as writes:
             for transaction in changed:
                 text = transaction.model_dump_json()
+                if transaction.start_key:
+                    writes.set(_seen_key(charger, transaction.start_key), transaction.id, ex=KEEP_S)
                 if transaction.ended_at is not None:
                     writes.hdel(open_key(charger), transaction.id)
                     writes.set(_closed_key(charger, transaction.id), text, ex=KEEP_S)
@@ -136,8 +168,13 @@ def digest(*content: object) -> str:
     return hashlib.blake2b(ascii(content).encode(), digest_size=12).hexdigest()
 
 
-def _seen_key(charger: str, content: Sequence[object]) -> str:
-    return fleet_key("ocpp", "seen", escape(charger), digest(*content))
+def spare_number(start_key: str) -> int:
+    """An id for when the store is away, far above those that it counts out."""
+    return 2**30 + int(digest(start_key), 16) % 2**30
+
+
+def _seen_key(charger: str, content_digest: str) -> str:
+    return fleet_key("ocpp", "seen", escape(charger), escape(content_digest))
 
 
 def _closed_key(charger: str, id: str) -> str:

@@ -1,0 +1,76 @@
+"""Finds the OCPP 1.6 transaction that a message means, where we and the charger lost a start."""
+
+from contextlib import suppress
+
+from wattherd.domain.time import HOUR
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.transactions import Transaction, spare_number
+from wattherd_gateway.connector import FLOWING_KW
+from wattherd_gateway.samples import Sample
+from wattherd_gateway.sessions import Sessions, new_transaction
+from wattherd_gateway.station import Station
+
+
+async def number(station: Station, start_key: str) -> str:
+    """The id for a start: the same whenever its content is the same."""
+    hub = station.hub
+    with suppress(*STORE_ERRORS):
+        return str(await hub.stored(hub.transactions.number, station.id, start_key))
+    return str(spare_number(start_key))
+
+
+def awaiting_start(station: Station, start: Transaction) -> Transaction | None:
+    """The transaction that was adopted from readings with no id, if this is its start."""
+    running = station.connector(start.connector).transaction
+    if running and running.adopted and running.knows_id == "no" and not running.start_key:
+        return running if start.started_at <= running.imported.at else None
+    return None
+
+
+async def owner(
+    station: Station, sessions: Sessions, id: int | None, connector: int, first: Sample, now: float
+) -> Transaction | None:
+    """Whose samples these are, when they name no open transaction."""
+    running = station.connector(connector).transaction
+    if id is not None and id > 0:
+        if found := await sessions.find(str(id)):
+            return await sessions.carried_on(found, first.at, now)
+        if running:
+            return running
+        # It began under another back office, or the store was lost. It must still be steered.
+        adopted = new_transaction(str(id), connector, first.stamp, first.at, first)
+    elif running:
+        if running.knows_id == "yes":
+            running.knows_id, station.unsaved = "maybe", True
+        return running
+    elif (ended := sessions.last_ended.get(connector)) and first.at <= (ended.ended_at or 0.0):
+        return ended
+    elif id is not None or _shows_a_session(station, connector, first, now):
+        name = await number(station, f"{connector} {first.stamp} {first.import_kwh}")
+        adopted = new_transaction(name, connector, first.stamp, first.at, first)
+        adopted.knows_id = "no"
+    else:
+        return None
+    _count_from_plug_in(station, adopted, sessions.last_ended.get(connector))
+    await sessions.start(adopted, now, fresh=False)
+    return adopted
+
+
+def _shows_a_session(station: Station, connector: int, sample: Sample, now: float) -> bool:
+    """Readings by the clock carry no id either, and a queue may yet hold the start."""
+    in_use = station.connector(connector).reported in ("charging", "paused", "suspended")
+    flows = abs(sample.power_kw or 0.0) >= FLOWING_KW
+    return sample.at == now and station.has_caught_up and (in_use or flows)
+
+
+def _count_from_plug_in(station: Station, adopted: Transaction, before: Transaction | None) -> None:
+    """What the register has gained since we saw the car come is this session's too."""
+    plugged_at = station.connector(adopted.connector).plugged_at
+    if plugged_at is None or before is None or not before.end_kwh or adopted.start_kwh is None:
+        return
+    hours = (adopted.started_at - plugged_at) / HOUR
+    same_stay = plugged_at < (before.ended_at or 0.0)
+    if not same_stay and 0 < adopted.start_kwh - before.end_kwh <= station.charger.max_kw * hours:
+        register = adopted.imported
+        adopted.started_at = register.at = plugged_at
+        adopted.start_kwh = register.first_kwh = register.raw_kwh = before.end_kwh

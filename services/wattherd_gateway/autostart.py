@@ -1,0 +1,40 @@
+"""Starts the session at a charger that waits to be told."""
+
+from contextlib import suppress
+
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.tags import Tag
+from wattherd_gateway.connector import Connector
+from wattherd_gateway.dialect import Dialect
+from wattherd_gateway.fields import CallError
+from wattherd_gateway.link import NoAnswerError
+
+ATTEMPTS = 3
+RETRY_S = 15.0
+
+
+def review(dialect: Dialect, now: float) -> None:
+    """A few tries for each plug-in. A session that has been stopped is not started again."""
+    station = dialect.station
+    if not station.quirks.auto_start or station.charger.removal:
+        return
+    for connector in station.connectors.values():
+        tried, at = connector.starts_tried
+        if connector.car_waits and tried < ATTEMPTS and now - at >= RETRY_S:
+            connector.starts_tried = tried + 1, now
+            dialect.link.spawn(_start(dialect, connector))
+
+
+async def _start(dialect: Dialect, connector: Connector) -> None:
+    station, hub, status = dialect.station, dialect.hub, "no answer"
+    with suppress(*STORE_ERRORS):
+        hub.roster = await hub.stored(hub.drivers.roster)
+    tag = station.start_tag(connector.number)
+    if tag and await station.authorize(tag) == "Accepted":
+        with suppress(CallError, NoAnswerError):
+            listed = hub.tag_list[1].get(tag.upper())
+            status = await dialect.start(connector.number, listed or Tag(id=tag, type="Central"))
+    else:
+        status = "its tag is blocked" if tag else "it has no start_tag, and no owner with a tag"
+    if status != "Accepted":
+        station.flag("not_started", f"connector {connector.number}: {status}")

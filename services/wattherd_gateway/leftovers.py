@@ -1,0 +1,42 @@
+"""Clears profiles: our own, and those of an earlier back office that would outrank ours.
+
+The station's maximum profile is never touched, since it may be an installer's protective limit.
+"""
+
+from collections.abc import Awaitable
+from typing import Literal
+
+from wattherd_gateway.dialect import Dialect
+from wattherd_gateway.fields import CallError
+from wattherd_gateway.profiles import Purpose
+
+MOST_LEVELS = 32
+Swept = Literal["clean", "cleared", "kept"]
+
+
+async def _status(call: Awaitable[str]) -> str:
+    try:
+        return await call or "no status"
+    except CallError as error:
+        return str(error)
+
+
+async def clear(dialect: Dialect, id: int) -> str:
+    """Empty if the profile is gone, else the charger's reason."""
+    status = await _status(dialect.clear_profile(id))
+    return "" if status in ("Accepted", "Unknown") else status
+
+
+async def sweep(dialect: Dialect, connector: int, purpose: Purpose, levels: range) -> Swept:
+    """Clear whatever applies to the connector at these levels."""
+    if len(levels) > MOST_LEVELS:
+        return "kept"
+    places = (connector, 0) if purpose == "TxDefaultProfile" else (connector,)
+    swept: Swept = "clean"
+    for level in levels:
+        for place in places:
+            status = await _status(dialect.clear_level(place, purpose, level))
+            if status not in ("Accepted", "Unknown"):
+                return "kept"
+            swept = "cleared" if status == "Accepted" else swept
+    return swept

@@ -1,0 +1,115 @@
+"""The gateway's way to the store, which no charger waits for twice.
+
+Once a call has failed, the store counts as away: reads fail at once, so that the caller uses what
+it remembers, and bookings go to the spool. They reach the store before anything else does.
+"""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar, TypeVarTuple
+
+from pydantic import BaseModel, field_serializer
+from redis.exceptions import ConnectionError as StoreAwayError
+
+from wattherd.runtime.messages import Event
+from wattherd.runtime.service import Context
+from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.runtime.store.stations import StationStore
+from wattherd.runtime.store.transactions import Transaction, TransactionStore
+from wattherd_gateway.fields import Json
+from wattherd_gateway.spool import Spool
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+
+class Booking(BaseModel):
+    """What must be on a disk before a charger is answered."""
+
+    charger: str
+    transactions: list[Transaction] = []
+    events: list[Event] = []
+    orphan_stops: list[Json] = []
+
+    @field_serializer("events")
+    def _as_stated(self, events: list[Event]) -> list[Json]:
+        """What a need leaves unset must stay unset, or it would erase what the driver said."""
+        return [event.model_dump(mode="json", exclude_unset=True) for event in events]
+
+
+class Storage:
+    def __init__(self, context: Context) -> None:
+        self._redis, self._spool = context.redis, Spool(context.settings.servers.state_dir)
+        self._transactions, self._stations = (
+            TransactionStore(self._redis),
+            StationStore(self._redis),
+        )
+        self.is_away = False
+        self.calls: set[asyncio.Future[object]] = set()
+        # One thread, so that writes reach the store in the order in which they were made.
+        self._thread = ThreadPoolExecutor(1, "store")
+
+    async def use(self, call: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        """Use the store without holding up the event loop. Raises one of `STORE_ERRORS`."""
+        return await self._on_thread(lambda: self._unless_away(call, *arguments))
+
+    async def book(self, booking: Booking) -> None:
+        """Raises one of `STORE_ERRORS` only if the spool fails too."""
+
+        def book() -> None:
+            try:
+                self._unless_away(self._write, booking)
+            except STORE_ERRORS:
+                self._spool.add(booking.model_dump_json())
+
+        await self._on_thread(book)
+
+    async def recover(self) -> None:
+        """Deliver the spool, and count the store as there again."""
+
+        def recover() -> None:
+            self._spool.drain(self._deliver)
+            self.is_away = False
+
+        # On another thread, since a paused store would keep bookings from the spool.
+        await asyncio.to_thread(self._redis.ping)
+        await self._on_thread(recover)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+
+    async def _on_thread(self, work: Callable[[], T]) -> T:
+        future = asyncio.wrap_future(self._thread.submit(work))
+        self.calls.add(future)  # type: ignore[arg-type]
+        try:
+            return await future
+        finally:
+            self.calls.discard(future)
+
+    def _unless_away(self, call: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        if self.is_away:
+            raise StoreAwayError("the store is away")
+        try:
+            return call(*arguments)
+        except STORE_ERRORS:
+            self.is_away = True
+            raise
+
+    def _write(self, booking: Booking) -> None:
+        self._transactions.put(booking.charger, booking.transactions, booking.events)
+        for stop in booking.orphan_stops:
+            self._stations.add_orphan(booking.charger, stop)
+
+    def _deliver(self, entry: str) -> None:
+        booking = Booking.model_validate_json(entry)
+
+        def has_ended_since(transaction: Transaction) -> bool:
+            closed = self._transactions.closed(booking.charger, transaction.id)
+            return closed is not None and closed.session == transaction.session
+
+        # Another gateway may have served the charger while this one was dead.
+        booking.transactions = [
+            t for t in booking.transactions if t.ended_at is not None or not has_ended_since(t)
+        ]
+        self._write(booking)

@@ -1,0 +1,89 @@
+"""A site's addresses: ports that outlast a restart, and who can reach a URL."""
+
+import fcntl
+from contextlib import ExitStack, suppress
+from ipaddress import ip_address
+from itertools import count
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from wattherd.domain.errors import SetupError
+from wattherd.domain.settings import Settings
+from wattherd.domain.settings.console import ConsoleSettings
+from wattherd.domain.settings.ocpp import OcppSettings, TlsSettings
+from wattherd.runtime.servers import claim_port
+
+PORTS_FOLDER = "ports"
+Listener = TypeVar("Listener", ConsoleSettings, OcppSettings, TlsSettings)
+
+
+def lasting_port(state_dir: Path, name: str, host: str, exits: ExitStack) -> int:
+    """A free port the first time, and the same one after that.
+
+    Its file stays locked until `exits` closes, so that each replica on a machine has its own.
+    """
+    try:
+        (state_dir / PORTS_FOLDER).mkdir(parents=True, exist_ok=True)
+        for replica in count(1):
+            path = state_dir / PORTS_FOLDER / (name if replica == 1 else f"{name}-{replica}")
+            file = exits.enter_context(path.open("a+"))
+            with suppress(BlockingIOError):
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+        kept = int(path.read_text() or 0)
+        if not kept:
+            path.write_text(f"{(kept := claim_port(host, 0))}\n")
+    except (OSError, ValueError) as error:
+        raise SetupError(f"cannot keep the {name} port in {state_dir}: {error}") from None
+    try:
+        return claim_port(host, kept)
+    except SetupError as error:
+        raise SetupError(
+            f"{error}. That is this site's {name} port: free it, or delete {path} to take another"
+        ) from None
+
+
+def with_lasting_ports(service: str, settings: Settings, exits: ExitStack) -> Settings:
+    """The settings, with a port for each of the service's that is left at 0."""
+
+    def fixed(listener: Listener, name: str, host: str) -> Listener:
+        port = listener.port or lasting_port(settings.servers.state_dir, name, host, exits)
+        return listener.model_copy(update={"port": port})
+
+    if service == "console":
+        console = fixed(settings.console, "console", settings.console.host)
+        return settings.model_copy(update={"console": console})
+    if service != "gateway":
+        return settings
+    ocpp = settings.ocpp
+    if ocpp.tls:
+        ocpp = ocpp.model_copy(update={"tls": fixed(ocpp.tls, "ocpp-tls", ocpp.host)})
+    if not (ocpp.tls and ocpp.tls.only):
+        ocpp = fixed(ocpp, "ocpp", ocpp.host)
+    return settings.model_copy(update={"ocpp": ocpp})
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def reach_warnings(url: str | None, table: str, public_url: str | None) -> list[str]:
+    """What to say with a URL that is handed out for another device. `table` is its settings'."""
+    if url is None:
+        return []
+    host = urlsplit(url).hostname or ""
+    if is_loopback(host):
+        return [
+            f"Only this machine can reach {host}. For other devices, set {table}.host to "
+            f'"0.0.0.0", and {table}.public_url to the address at which they find it.'
+        ]
+    if public_url and url.startswith(public_url.rstrip("/")):
+        return []
+    return [
+        f"{host} is how Wattherd sees itself, which in a container or behind a proxy is not how "
+        f"other devices find it. If so, set {table}.public_url."
+    ]
