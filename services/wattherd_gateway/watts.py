@@ -10,6 +10,7 @@ from wattherd.domain.settings.ocpp import RateUnit
 from wattherd.runtime.messages import Command, Period
 from wattherd.runtime.store.transactions import Spread, Transaction
 from wattherd_gateway.connector import FLOWING_KW, WAKE_S, Connector
+from wattherd_gateway.registers import gained_kwh
 from wattherd_gateway.samples import Sample
 from wattherd_gateway.station import Station
 
@@ -18,6 +19,7 @@ RETRY_S = 900.0
 _PATIENCE_S = {"paused": 15.0, "suspended": WAKE_S}
 """By the reported state. A slow one-phase car must not be taken for one that needs three."""
 _USUAL_PATIENCE_S = 45.0
+_NOTICEABLE_KWH = 0.02
 
 
 def may_pile_up(station: Station, unit: RateUnit | None) -> bool:
@@ -51,6 +53,10 @@ def _spread_of(station: Station, transaction: Transaction | None) -> Spread | No
     return transaction.spread if transaction and may_pile_up(station, unit) else None
 
 
+def _drawn_kwh(connector: Connector) -> float:
+    return gained_kwh(connector.transaction.imported) if connector.transaction else 0.0
+
+
 def see(station: Station, connector: Connector, sample: Sample) -> None:
     """Learn from a live sample."""
     if (spread := _spread_of(station, connector.transaction)) is None:
@@ -59,8 +65,12 @@ def see(station: Station, connector: Connector, sample: Sample) -> None:
     shown = len(amps) >= station.charger.phases and max(amps) >= PHASE_IN_USE_A
     flows = abs(sample.power_kw or 0.0) >= FLOWING_KW
     in_trial, before = sample.at < spread.trial_until, spread.model_copy()
-    if flows:
-        spread.drew_in_trial = in_trial
+    if flows and not in_trial:
+        spread.drew_in_trial, spread.before_trial_kwh = False, None
+    elif spread.before_trial_kwh is not None:
+        # A charger that samples seldom shows it only in its register.
+        gained = _drawn_kwh(connector) - spread.before_trial_kwh >= _NOTICEABLE_KWH
+        spread.drew_in_trial |= flows or gained
     if shown and not spread.by_trial:
         spread.phases = int(sum(amps) / max(amps) + 0.15)
         if in_trial and max(amps) > 1.5 * station.charger.min_a:
@@ -88,7 +98,7 @@ def review(station: Station, connector: Connector, now: float) -> None:
     if spread.drew_in_trial and connector.reported != "suspended":
         spread.phases, spread.by_trial = charger.phases, True
     elif now >= spread.trial_until + RETRY_S:
-        spread.trial_until = now + TRIAL_S
+        spread.trial_until, spread.before_trial_kwh = now + TRIAL_S, _drawn_kwh(connector)
     else:
         return
     station.unsaved = connector.schedule_owed = True

@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from wattherd.control.commands import near_window_s
+from wattherd.control.commands import HANDOVER_TICKS, near_window_s
 from wattherd.control.limits import Limits, loading
 from wattherd.control.outlet import Block, Outlet
 from wattherd.control.sharing import Claim, Priority
@@ -39,7 +39,9 @@ class Claimant:
             resting_kw = charger.max_kw if outlet.at_rating else fallback_kw
             most_kw, offer_kw = min(most_kw, resting_kw) if wanted.firm_kw > 0 else 0.0, 0.0
         # A car keeps its place, and then its power, until another is clearly more urgent.
-        share_in_use = abs(outlet.level_kw(now, settings.guard_s)) / charger.max_kw
+        handed_over_at = now + HANDOVER_TICKS * settings.guard_s
+        levels_kw = outlet.level_kw(now, settings.guard_s), outlet.level_kw(handed_over_at)
+        share_in_use = max(map(abs, levels_kw)) / charger.max_kw
         head_start_s = settings.rotation_s * (1 + share_in_use) if share_in_use else 0.0
         return Claim(
             nodes,
@@ -51,6 +53,7 @@ class Claimant:
             wanted.laxity_s - head_start_s,
             held,
             offer_kw,
+            running=outlet.level_kw(now) > 0,
         )
 
     def _held(self, outlet: Outlet, unreachable: bool) -> Floats | None:

@@ -37,14 +37,16 @@ def drawn_between(outlet: Outlet, at: float, guard_s: float) -> tuple[Floats, Fl
     level_kw = max(outlet.level_kw(at), outlet.overdraw_kw)
     changed_at = max((start for start, _, _ in outlet.newest.periods() if start <= at), default=at)
     settled = outlet.newest.acknowledged and outlet.sampled_at >= changed_at + RAMP_S
-    high_kw = outlet.power_kw if settled else max(most_kw, min(outlet.power_kw, 0.0))
-    low_kw = min(outlet.power_kw, level_kw, *_told_since_sample(outlet, at))
+    told_kw = min([level_kw, *_told_since_sample(outlet, at)])
     if at - outlet.sampled_at > TRUST_SAMPLES_S:
-        low_kw = min(low_kw, 0.0)
-    low = low_kw * per_kw
-    if charger.wiring is None and (outlet.car_phases or charger.phases) < 3 and low_kw > 0:
+        told_kw = min(told_kw, 0.0)
+    # Until fewer phases are proven, its limit is for all, and its power on those that it shows.
+    phases = outlet.phases_shown[0] or outlet.car_phases or charger.phases
+    measured = outlet.power_kw * loading(charger, phases)[:EXPORT]
+    low = np.minimum(told_kw * per_kw, measured)
+    if charger.wiring is None and phases < 3 and low[0] > 0:
         low[1:] = 0.0  # It may be on any phase, so no phase surely carries it.
-    return low, high_kw * per_kw
+    return low, measured if settled else max(most_kw, min(outlet.power_kw, 0.0)) * per_kw
 
 
 def _told_since_sample(outlet: Outlet, at: float) -> list[float]:

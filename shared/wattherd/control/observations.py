@@ -76,16 +76,25 @@ def _phases_shown(outlet: Outlet, sample: Sample) -> int:
 
 def _car_kw(outlet: Outlet, sample: Sample) -> float | None:
     """The most that the car takes, once it has settled well under a limit."""
-    in_force = outlet.in_force
-    offered = [
-        kw
-        for command in in_force
-        if command.session == outlet.session
-        for start, end, kw in command.periods()
-        if start + SETTLE_S <= sample.at <= end
-    ]
-    if len(offered) == len(in_force) and 0.5 < sample.power_kw < 0.9 * min(offered) - 0.2:
+    if (
+        0.5
+        < sample.power_kw
+        < 0.9 * _least_offered_kw(outlet, sample.at - SETTLE_S, sample.at) - 0.2
+    ):
         return round(sample.power_kw, 1)
     if outlet.car_kw is not None and sample.power_kw > outlet.car_kw + 0.2:
         return None
     return outlet.car_kw
+
+
+def _least_offered_kw(outlet: Outlet, since: float, until: float) -> float:
+    """By any command that may have been in force, so that a run of small raises hides nothing."""
+    offered = []
+    for command in outlet.sent:
+        first = max(since, command.sent_at)
+        last = until if command.replaced_at is None else min(until, command.replaced_at)
+        if first <= last:
+            changes = (end for _, end, _ in command.periods() if first < end <= last)
+            is_ours = command.session == outlet.session
+            offered += [command.kw_at(at) * is_ours for at in (first, *changes)]
+    return min(offered, default=0.0)

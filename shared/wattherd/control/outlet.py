@@ -142,6 +142,12 @@ class Outlet:
                 break
         return newest.kw_at(now) if newest.session == self.session else 0.0
 
+    def has_started_since(self, instant: float, now: float) -> bool:
+        """Whether the present session is told to charge now, and was not then."""
+        then = next((c for c in reversed(self.sent) if c.sent_at <= instant), UNKNOWN)
+        was_charging = then.session == self.session and then.kw_at(instant) > 0
+        return self.level_kw(now) > 0 and not was_charging
+
     def out_of_reach(self, now: float, ack_timeout_s: float) -> bool:
         return now - self._waiting_since >= ack_timeout_s
 

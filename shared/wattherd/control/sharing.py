@@ -35,6 +35,7 @@ class Claim:
     """By channel: what it counts at whatever it is told, so using that costs the others nothing."""
     offer_kw: float = 0.0
     """More than it has been seen to take, for room that nobody else can use."""
+    running: bool = False
 
     def is_like(self, other: "Claim") -> bool:
         return bool((self.loading == other.loading).all())
@@ -110,11 +111,21 @@ class Budget:
             self._left[node][channel] -= max(held, kw * per_kw) - max(held, before * per_kw)
 
 
+def _spare_running_cars(budget: Budget, claims: Sequence[Claim], order: list[int]) -> None:
+    """Probes may slow any car, but only the first may stop one, however many plug in at once."""
+    if probes := [index for index in order if claims[index].priority is Priority.PROBE]:
+        running = (i for i in order if claims[i].running and claims[i].priority is Priority.PLANNED)
+        for index in (probes[0], *running):
+            budget.raise_to(index, min(claims[index].most_kw, claims[index].min_kw))
+
+
 def share(room: Floats, claims: Sequence[Claim]) -> list[float]:
     """The kW for each claim. Within a priority, cars are slowed before any is paused."""
     budget = Budget(room, claims)
     order = sorted(range(len(claims)), key=lambda index: claims[index].rank)
     for priority in Priority:
+        if priority is Priority.PROBE:
+            _spare_running_cars(budget, claims, order)
         if spare := priority is Priority.SPARE:
             asked = [(i, claims[i].most_kw) for i in order if claims[i].most_kw]
         else:

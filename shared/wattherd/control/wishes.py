@@ -32,6 +32,8 @@ _DONE_KWH = 0.005
 _EXTRA_KWH = 0.05
 _CATCH_UP_S = QUARTER_HOUR
 _PROBE_S, _PROBE_BY_S = 2 * SETTLE_S, 5 * HOUR
+_SHORTEST_RUN_S = 90.0
+"""A new plan does not stop a car sooner: some give up for good after an aborted start."""
 _EVERY_CAR_TAKES_A = 16.0
 _RETRY_EVERY_S, _RETRY_FOR_S = HOUR, 3 * SETTLE_S
 
@@ -107,8 +109,8 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
     look_s = settings.renew_before_s - settings.guard_s
     kw, priority, reason = _asked(car, now, least_kw, offered_kw)
     if charger.removal:
-        kw, priority, reason = 0.0, Priority.SPARE, "stopped"
-    elif car.awaits_plan and reason == "no-plan" and laxity_s > 0:
+        return Wish(0.0, 0.0, Priority.SPARE, "stopped", laxity_s)
+    if car.awaits_plan and reason == "no-plan" and laxity_s > 0:
         kw = max(0.0, outlet.level_kw(now))
         priority, reason = Priority.PLANNED, "plan" if kw else "waiting"
     scarce = car.planned and car.planned.scarce and reason in ("plan", "waiting")
@@ -126,6 +128,8 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
         kw = min(kw, max(least_kw, last_kwh / look_s * HOUR))
     elif not kw and charger.never_pause and reason == "waiting":
         kw, reason = least_kw, "never-pause"
+    elif not kw and reason == "waiting" and outlet.has_started_since(now - _SHORTEST_RUN_S, now):
+        kw, reason = least_kw, "plan"
     car_is_limit = outlet.car_kw is not None and kw >= 0.95 * takes_kw
     level_kw = outlet.level_kw(now, settings.guard_s)
     if kw and level_kw >= least_kw and abs(kw - level_kw) < settings.deadband_kw:

@@ -62,6 +62,8 @@ class Spread(BaseModel):
     """The car stopped without a three-phase minimum, and drew with it."""
     idle_since: float | None = None
     trial_until: float = 0.0
+    before_trial_kwh: float | None = None
+    """What it had drawn, for as long as it has been seen to draw only in the trial."""
     drew_in_trial: bool = False
 
 
