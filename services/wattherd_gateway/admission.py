@@ -144,12 +144,10 @@ class Admission:
     async def _recognise(self, id: str) -> tuple[Area | None, Access | None]:
         """Some firmware keeps no limit until its boot is accepted, so it must not wait."""
         hub = self._hub
-        try:
-            return await hub.stored(self._look_up, id)
-        except STORE_ERRORS:
-            if id not in hub.memory:
-                raise
-            return hub.last_fleet.area_of.get(id), hub.memory[id].access
+        known = (
+            (hub.last_fleet.area_of.get(id), hub.memory[id].access) if id in hub.memory else None
+        )
+        return await hub.storage.use_or(known, self._look_up, id)
 
     def _look_up(self, id: str) -> tuple[Area | None, Access | None]:
         hub = self._hub

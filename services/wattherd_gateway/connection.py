@@ -51,12 +51,8 @@ class Connection:
     async def serve(self) -> None:
         hub, id = self._hub, self.station.id
         remembered = hub.memory.get(id)
-        try:
-            memory, self._claimed = await hub.stored(self._claim, remembered), True
-        except STORE_ERRORS:
-            if remembered is None:
-                raise
-            memory = remembered
+        memory = await hub.storage.use_or(remembered, self._claim, remembered)
+        self._claimed = memory is not remembered
         self._memory = hub.memory[id] = memory
         memory.access = self.access
         memory.record.gateway, memory.record.protocol = hub.id, f"ocpp{self.link.version}"

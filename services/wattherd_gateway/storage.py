@@ -7,6 +7,7 @@ it remembers, and bookings go to the spool. They reach the store before anything
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
 from pydantic import BaseModel, field_serializer
@@ -22,6 +23,7 @@ from wattherd_gateway.spool import Spool
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
+PATIENCE_S = 0.5
 
 
 class Booking(BaseModel):
@@ -53,6 +55,16 @@ class Storage:
     async def use(self, call: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """Use the store without holding up the event loop. Raises one of `STORE_ERRORS`."""
         return await self._on_thread(lambda: self._unless_away(call, *arguments))
+
+    async def use_or(
+        self, remembered: T | None, call: Callable[[*Arguments], T], *arguments: *Arguments
+    ) -> T:
+        """Given what is `remembered`, it hardly waits for the store, and raises nothing."""
+        if remembered is None:
+            return await self.use(call, *arguments)
+        with suppress(TimeoutError, *STORE_ERRORS):
+            return await asyncio.wait_for(self.use(call, *arguments), PATIENCE_S)
+        return remembered
 
     async def book(self, booking: Booking) -> None:
         """Raises one of `STORE_ERRORS` only if the spool fails too."""

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 from urllib.parse import quote
 
 import pytest
@@ -78,6 +79,34 @@ def test_a_charger_is_admitted_and_its_troubles_are_shown(site):
     link = site.driver(charger="new/1")
     assert site.api.delete(f"chargers/{quote('new/1', safe='')}").status_code == 204
     assert site.get("chargers")["total"] == 2 and link.get("me").status_code == 401
+
+
+def test_a_waiting_car_is_shown_and_a_removed_charger_stays_until_it_has_left(site):
+    def shown():
+        site.loop.step(10)
+        return [(c["state"], c["detail"]) for c in site.get("chargers", q="new")["items"]]
+
+    def acknowledge():
+        commands = (m for m in reversed(site.loop.published) if m.topic.endswith("new/command"))
+        command = json.loads(next(commands).payload)
+        site.says("new", "ack", epoch=command["epoch"], seq=command["seq"], accepted=True)
+
+    site.post("chargers", charger={"id": "new", "node": "site"})
+    site.says("new", "status", state="idle", car_waiting=True)
+    site.loop.step(300)
+    for _ in range(2):
+        acknowledge()
+        assert shown()[0][0] == "car-waiting"
+    for how, outcome in (("shut", "It is shut"), ("handed-back", "Our profiles are gone")):
+        assert site.api.delete("chargers/new", params={"how": how}).status_code == 204
+        site.loop.step(60)
+        site.loop.step(60)
+        assert "confirm" in shown()[0][1]
+        acknowledge()
+        [(state, detail)] = shown()
+        assert (state, detail.startswith(outcome)) == ("removed", True)
+    assert site.api.delete("chargers/new", params={"how": "gone"}).status_code == 204
+    assert shown() == []
 
 
 def test_a_charger_that_overdraws_is_named_with_its_node(site):

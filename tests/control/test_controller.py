@@ -358,3 +358,53 @@ def test_a_charger_is_handed_back_only_once_the_others_have_made_room(limit_a, l
         if not site.boxes["c0:1"].command.start_wait_s:
             assert site.boxes["c1:1"].allowed_kw(site.now + np.arange(900.0)).max() <= left_kw
     assert site.power_kw() == {"c0:1": 11.04, "c1:1": left_kw}
+
+
+def test_a_car_whose_plan_is_about_to_come_is_neither_started_nor_stopped():
+    site = busy(garage(2), planned=Planned(6.0, 0.0, 20.0))
+    site.plug_in("c1:1")
+    for name in ("s1", "s3"):
+        site.cars[name] = replace(site.cars[name], planned=None, awaits_plan=True)
+    site.run(10)
+    assert site.power_kw() == {"c0:1": 6.0, "c1:1": 0.0}
+
+
+def test_a_new_plan_does_not_stop_a_car_that_has_only_just_started():
+    site = busy(garage(1), seconds=10, planned=Planned(11.0, 0.0, 20.0))
+    site.cars["s1"] = replace(site.cars["s1"], planned=Planned(0.0, 0.0, 20.0))
+    site.run(60)
+    assert site.power_kw()["c0:1"] == 4.14
+    site.run(40)
+    assert site.power_kw()["c0:1"] == 0
+
+
+def test_a_car_that_is_given_room_keeps_it_while_the_handover_lasts():
+    site = busy(garage(2, limit_a=6), hours_apart=0, planned=Planned(0.0, 0.0, 20.0))
+    for name in ("s2", "s1"):
+        site.cars[name] = replace(site.cars[name], planned=Planned(4.14, 0.0, 20.0))
+        for id, command in site.decide().items():
+            site.boxes[id].take(command, site.now)
+            site.store_ack(id, command)
+    site.run(10)
+    assert site.power_kw() == {"c0:1": 0, "c1:1": 4.14}
+
+
+def test_twelve_cars_that_plug_in_together_stop_one_charging_car_at_most():
+    site, running = Site(garage(16, limit_a=24)), ["c0:1", "c1:1", "c2:1", "c3:1"]
+    for id in running:
+        site.plug_in(id, planned=replace(TIGHT, kw=4.14))
+    site.run(400)
+    for id in site.boxes.keys() - running:
+        site.plug_in(id, planned=TIGHT)
+    for _ in range(9):
+        site.run(10)
+        assert sum(site.power_kw()[id] > 0 for id in running) >= 3
+    assert "probe" in [verdict.reason for verdict in site.decision.verdicts.values()]
+
+
+def test_a_run_of_small_raises_does_not_hide_that_a_car_takes_less():
+    site = busy(garage(1, max_kw=22.08), planned=Planned(18.0, 0.0, 20.0))
+    site.boxes["c0:1"].car_a = 16
+    site.cars["s1"] = replace(site.cars["s1"], planned=Planned(19.0, 0.0, 20.0))
+    site.run(20, metering=True)
+    assert site.controller.outlets["c0:1"].car_kw == 11.0

@@ -88,6 +88,8 @@ def test_state_survives_kills_and_a_restart_and_nothing_is_left_running(up, tmp_
             return peer.expect("command", lambda command: command["session"] == wanted)
 
     with up("--config", config, log=tmp_path / "log") as system:
+        addresses = {name: system[name] for name in ("mqtt_url", "ocpp_url", "api_url")}
+        assert "ocpp.host" in system["warnings"][0]
         first = say(system, 1, "started")
         part(system, "redis-server").kill()
         part(system, "mosquitto").kill()
@@ -104,6 +106,7 @@ def test_state_survives_kills_and_a_restart_and_nothing_is_left_running(up, tmp_
     assert not [child for child in children if child.is_running()]
 
     with up("--config", config, log=tmp_path / "log") as system:
+        assert addresses.items() <= system.items()
         with connect(system["redis_url"]) as redis:
             assert SessionStore(redis).open_ids("depot") == ["bay-1:s2"]
         assert say(system, 2, "ended")["seq"] > second["seq"]

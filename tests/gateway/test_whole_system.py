@@ -2,15 +2,18 @@
 
 import json
 import shutil
+import signal
 import subprocess
+import time
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from tests.gateway.bench import T0, limits
+from tests.gateway.bench import T0, ChargePoint, limits
 from tests.services.loop import Loop
-from tests.support import metric
+from tests.support import metric, wait_for
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
 from wattherd.runtime.config import load_settings, write_settings
@@ -70,9 +73,29 @@ def test_an_independent_strict_client_is_admitted_steered_and_metered(
             assert seen["profiles"][0]["chargingProfilePurpose"] == "TxDefaultProfile"
             highest_a = max(amps for profile in seen["profiles"] for _, amps in limits(profile))
             assert 6 <= highest_a <= 7000 / 690
-        assert booked(stack.redis_url) == [("new", pytest.approx(0.1)), ("old", pytest.approx(0.1))]
+        both = [("new", pytest.approx(0.1)), ("old", pytest.approx(0.1))]
+        wait_for(lambda: booked(stack.redis_url) == both)
         assert metric(gateway["metrics_url"], "wattherd_ocpp_command_latency_seconds_count") >= 2
         assert metric(gateway["metrics_url"], "wattherd_ocpp_schema_deviations_total") == 0
+
+
+def test_a_paused_store_keeps_neither_a_boot_nor_a_session_waiting(tmp_path):
+    config = config_file(tmp_path, servers={"admit_any_charger": True}, nodes=[{"id": "site"}])
+    with launch(config, throwaway=True) as stack:
+        stack.start(["gateway", "ingest"])
+        bench = SimpleNamespace(urls=[stack.urls["gateway"]], now=time.time())
+        with closing(ChargePoint(bench, "box", "1.6")) as charger:
+            charger.boot()
+        store = stack.children["redis"].process
+        store.send_signal(signal.SIGSTOP)
+        try:
+            with closing(ChargePoint(bench, "box", "1.6")) as charger:
+                assert charger.boot()["status"] == "Accepted"
+                charger.start(5000, ago_s=3600)
+                assert charger.stop(9000) == {}
+        finally:
+            store.send_signal(signal.SIGCONT)
+        wait_for(lambda: booked(stack.redis_url) == [("box", 4)])
 
 
 def garage(folder, protocol):

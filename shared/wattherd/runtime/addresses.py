@@ -64,11 +64,21 @@ def with_lasting_ports(service: str, settings: Settings, exits: ExitStack) -> Se
     return settings.model_copy(update={"ocpp": ocpp})
 
 
-def is_loopback(host: str) -> bool:
+def _is_loopback(host: str) -> bool:
     try:
         return ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def loopback_warnings(settings: Settings, *, can_be_set: bool) -> list[str]:
+    """What to say with the addresses at which a system listens."""
+    hosts = {"ocpp.host": settings.ocpp.host, "console.host": settings.console.host}
+    if not settings.servers.mqtt_url:
+        hosts["servers.mqtt_host"] = settings.servers.mqtt_host
+    local = ", ".join(key for key, host in hosts.items() if _is_loopback(host))
+    how = f' For other devices, set {local} to "0.0.0.0".' if can_be_set else ""
+    return [f"Only this machine can reach the loopback addresses.{how}"] if local else []
 
 
 def reach_warnings(url: str | None, table: str, public_url: str | None) -> list[str]:
@@ -76,7 +86,7 @@ def reach_warnings(url: str | None, table: str, public_url: str | None) -> list[
     if url is None:
         return []
     host = urlsplit(url).hostname or ""
-    if is_loopback(host):
+    if _is_loopback(host):
         return [
             f"Only this machine can reach {host}. For other devices, set {table}.host to "
             f'"0.0.0.0", and {table}.public_url to the address at which they find it.'

@@ -21,7 +21,7 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
     When all are ready, it prints their addresses as one line of JSON. Only with --json does that
     line hold passwords and the operator's token.
     """
-    from wattherd.runtime.addresses import is_loopback
+    from wattherd.runtime.addresses import loopback_warnings
     from wattherd.runtime.config import load_settings
     from wattherd.runtime.launcher import launch
     from wattherd.runtime.sandbox import write_sandbox
@@ -42,17 +42,13 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
         stack = exits.enter_context(launch(config, throwaway=sandbox, quiet=False))
         settings = load_settings(config)
         stack.start(services_of(settings))
-        print_json(found := addresses(stack, with_secrets=as_json))
-        listening = {
-            "ocpp.host": settings.ocpp.host,
-            "console.host": settings.console.host,
-            "servers.mqtt_host": "" if settings.servers.mqtt_url else settings.servers.mqtt_host,
-        }
-        if local := [key for key, host in listening.items() if is_loopback(host)]:
-            how = "" if sandbox else f' For other devices, set {", ".join(local)} to "0.0.0.0".'
-            notice(f"Only this machine can reach the loopback addresses.{how}")
+        found = addresses(stack, with_secrets=as_json)
+        warnings = loopback_warnings(settings, can_be_set=not sandbox)
+        print_json(found | {"warnings": warnings})
         if not as_json:
             token_file = settings.servers.state_dir / FIRST_TOKEN_FILE
+            for warning in warnings:
+                notice(warning)
             notice(f"Sign in at {found['api_url']} with the token in {token_file}")
             notice("Wattherd is running. Ctrl-C stops it.")
         supervise(stack)
