@@ -137,7 +137,7 @@ class Dispatcher(Service):
             commands = decide(now)
         for command in commands:
             self.context.publish(command)
-        self._commands.inc(len(commands))
+        self._commands.inc(sum(each.topic.endswith("/command") for each in commands))
         return now
 
     def _take_areas(self, now: float) -> None:

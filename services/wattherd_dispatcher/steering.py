@@ -13,7 +13,7 @@ from wattherd.control.wishes import Car
 from wattherd.decisions.allocate import PlanInForce, car_to_steer
 from wattherd.domain.grid import Area, Connector
 from wattherd.runtime.messages import Command, Period
-from wattherd.runtime.service import Context, Message, message
+from wattherd.runtime.service import Context, Message, announcement, message
 from wattherd.runtime.store.leases import LeaseLostError, Leases
 from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import ConnectorState, LiveArea
@@ -99,8 +99,12 @@ class Steering:
             cars = {id: car for id in self.area.connectors if (car := self._car(id, now))}
             self.decision = self.controller.decide(cars, now, self.epoch, metered)
         outlets = self.controller.outlets
+        learned = any(_upsets_plan(self._stored.get(id), each) for id, each in outlets.items())
         self._store(outlets, gone=list(self._stored.keys() - outlets.keys()))
-        return [] if self._settings.shadow else self._messages(self._overdue(now))
+        if self._settings.shadow:
+            return []
+        news = [announcement("areas", self.area.id, "cars", now)] if learned else []
+        return [*self._messages(self._overdue(now)), *news]
 
     def react(self, now: float) -> list[Message]:
         """Only what is pressing. A round must have come before, and is to follow."""
@@ -185,6 +189,14 @@ class Steering:
             if lost or (ignored and not command.is_unknown):
                 overdue[id], self._resent_at[id] = command, now
         return overdue
+
+
+def _upsets_plan(stored: StoredOutlet | None, outlet: Outlet) -> bool:
+    """Whether a car has just turned out to take less than a plan would count on."""
+    if stored is None or stored.session != outlet.session:
+        return False
+    slower = stored.car_kw is None and outlet.car_kw is not None
+    return slower or stored.car_phases != outlet.car_phases
 
 
 def _wants(state: ConnectorState) -> object:

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from wattherd.domain.settings.ocpp import RateUnit
 from wattherd.domain.time import HOUR
+from wattherd.runtime.store.stations import NO_TAGS
 from wattherd.runtime.store.tags import Tag
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError, integer
@@ -38,8 +39,6 @@ CHECKLIST = 1
 RECONFIGURE_S = HOUR
 """Some firmware reboots when it is configured, which must not become a loop."""
 TAGS_PER_MESSAGE = 100
-NO_TAGS = -1
-"""Stands for the empty list that a removed charger gets."""
 
 
 async def read_capabilities(dialect: Dialect) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import math
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from websockets.asyncio.server import ServerConnection
@@ -16,7 +17,7 @@ from wattherd_gateway.connector import Connector
 from wattherd_gateway.fields import CallError
 from wattherd_gateway.hub import Hub, Memory
 from wattherd_gateway.link import GIVE_WAY_S, Link, NoAnswerError
-from wattherd_gateway.metering import starves
+from wattherd_gateway.metering import FUSSY_CAR_A, starves
 from wattherd_gateway.sessions import Sessions
 from wattherd_gateway.station import Station
 from wattherd_gateway.steering import Steering
@@ -61,7 +62,7 @@ class Connection:
         self._restored = self.station.unsaved = True
         self.steering.restore(memory.commands)
         # Some chargers loop if called before they have booted; others reconnect without a boot.
-        grace = asyncio.get_running_loop().call_later(self._hub.settings.boot_grace_s, self._greet)
+        grace = asyncio.get_running_loop().call_later(hub.boot_grace_s, self._greet)
         try:
             await self.link.serve(self.dialect.handlers(), self)
         finally:
@@ -203,21 +204,34 @@ class Connection:
         """Many chargers send no readings while nothing flows."""
         station = self.station
         station.tell(connector)
-        watts.review(station, connector, now)
+        if (
+            amps := watts.review(station, connector, transaction, now)
+        ) != transaction.spread.asked_a:
+            self._in_turn(connector, self.sessions.ask_for_trial, transaction, amps)
         if connector.asleep and starves(station, transaction, 0.0, now):
-            self.link.spawn(self.sessions.raise_minimum(transaction))
+            self._in_turn(connector, self.sessions.raise_minimum, transaction, FUSSY_CAR_A)
         free_at = connector.free_at
         if free_at is None or not station.has_caught_up:
             return
         if transaction.started_at <= free_at <= station.alive_at - STOP_WITHIN_S:
-            self.link.spawn(self._close(connector, transaction, free_at))
+            self._in_turn(connector, self.sessions.presume_ended, transaction, free_at)
 
-    async def _close(self, connector: Connector, transaction: Transaction, at: float) -> None:
-        # In turn with the charger's frames, one of which may be this transaction's stop.
-        async with self.link.handling:
-            if connector.transaction is transaction and connector.free_at == at:
-                with suppress(*STORE_ERRORS):
-                    await self.sessions.presume_ended(transaction, at)
+    def _in_turn(
+        self,
+        connector: Connector,
+        change: Callable[[Transaction, float], Awaitable[None]],
+        transaction: Transaction,
+        value: float,
+    ) -> None:
+        """Between the charger's frames, one of which may be this transaction's stop."""
+
+        async def in_turn() -> None:
+            async with self.link.handling:
+                if connector.transaction is transaction:
+                    with suppress(*STORE_ERRORS):
+                        await change(transaction, value)
+
+        self.link.spawn(in_turn())
 
     async def _ping(self, now: float) -> None:
         """Not every charger answers pings, so only one that is silent altogether is cut off."""

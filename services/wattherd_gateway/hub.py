@@ -48,6 +48,7 @@ class Hub:
         self.proof_s = context.settings.control.start_wait_s / proofs
         self.declared = frozenset(charger.id for charger in context.settings.chargers)
         self.now = context.clock.now
+        self.boot_grace_s = self.settings.boot_grace_s / context.clock.speed
         self.publish = context.publish
         self.metrics = Metrics(context.registry)
         self.outbox = Outbox(context.publish)

@@ -98,7 +98,7 @@ def meter(station: Station, transaction: Transaction, sample: Sample, now: float
         station.unsaved |= estimated_kwh is not None
         if sample.at == now and sample.power_kw is not None:
             connector.measure(sample.power_kw)
-            watts.see(station, connector, sample)
+            watts.see(station, connector, transaction, sample)
             if not is_mean:
                 _watch(station, connector, sample.power_kw, now)
     _publish(station, transaction, sample, estimated_kwh)

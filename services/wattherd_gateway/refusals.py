@@ -17,6 +17,7 @@ def is_for_good(reason: str) -> bool:
 class Backoff:
     """One refusal may be chance. Each further one doubles the pause."""
 
+    session: str = ""
     reason: str = ""
     count: int = 0
     until: float = -math.inf

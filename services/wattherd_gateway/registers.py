@@ -28,7 +28,7 @@ def believe(
 
     if register.raw_kwh is None:
         register.first_kwh = register.raw_kwh = raw_kwh
-    raw_kwh = _on_one_counter(register, raw_kwh, follows, final=final)
+    raw_kwh = _on_one_counter(register, raw_kwh, at, follows, final=final)
     finding: Finding | None = None
     if not follows(raw_kwh, register.at, register.raw_kwh):
         held = register.held
@@ -47,17 +47,20 @@ def believe(
 
 
 def _on_one_counter(
-    register: Register, raw_kwh: float, follows: Callable[..., bool], *, final: bool
+    register: Register, raw_kwh: float, at: float, follows: Callable[..., bool], *, final: bool
 ) -> float:
     """A session's start and stop may be read off one counter, and its samples off another."""
     before_kwh, first_kwh = register.raw_kwh or 0.0, register.first_kwh or 0.0
     as_it_is = follows(raw_kwh, register.at, before_kwh, CLOCK_SLACK_S if final else SLACK_S)
     if register.offset_kwh:
         believed = before_kwh + register.offset_kwh
-        returns = final and not as_it_is and follows(raw_kwh, register.at, believed, CLOCK_SLACK_S)
-        return raw_kwh - register.offset_kwh if returns else raw_kwh
+        # Where the stop could be on either counter, it is on the one that has risen less.
+        returns = final and follows(raw_kwh, register.at, believed, CLOCK_SLACK_S)
+        is_nearer = register.offset_kwh > 0 or not as_it_is
+        return raw_kwh - register.offset_kwh if returns and is_nearer else raw_kwh
     if as_it_is and (final or not register.counts_from_0):
-        register.counts_from_0 = bool(register.counts_from_0)
+        if at > register.at:
+            register.counts_from_0 = bool(register.counts_from_0)
         return raw_kwh
     # After a lifetime count, a 0 is a glitch, and what follows it a reset.
     may_be = register.counts_from_0 is not False or (raw_kwh > 0 and register.held is None)

@@ -198,6 +198,8 @@ class Sessions:
 
     async def presume_ended(self, transaction: Transaction, at: float) -> None:
         """Its connector is free, and no stop has come. A late one still amends it."""
+        if self._station.connector(transaction.connector).free_at != at:
+            return
         if transaction.drift:
             await self.stop(transaction, Sample(at=at), self._hub.now())
             return
@@ -284,21 +286,36 @@ class Sessions:
                 await self._date(transaction, sample)
             meter(self._station, transaction, sample, now)
             if sample.at == now and starves(self._station, transaction, sample.power_kw, now):
-                await self.raise_minimum(transaction)
+                await self.raise_minimum(transaction, FUSSY_CAR_A)
             # Many AC chargers send 0 for a state of charge that they cannot know.
             if sample.soc and not transaction.soc_known:
                 transaction.soc_known = True
                 if self.delivered_kwh(transaction) < 0.5:
                     await self.need(transaction, Request(arrival_soc=sample.soc))
 
-    async def raise_minimum(self, transaction: Transaction) -> None:
-        with suppress(*STORE_ERRORS):  # It is tried again while the car takes nothing.
-            await self.need(transaction, Request(min_a=FUSSY_CAR_A))
+    async def raise_minimum(self, transaction: Transaction, amps: float) -> None:
+        await self.need(transaction, Request(min_a=amps))
+
+    async def ask_for_trial(self, transaction: Transaction, amps: float) -> None:
+        """Raise its minimum for the dispatcher alone. 0 puts it back."""
+        await self._tell_need(transaction, Request(min_a=amps or transaction.min_a or None))
+        transaction.spread.asked_a, self._station.unsaved = amps, True
 
     def delivered_kwh(self, transaction: Transaction) -> float:
         return gained_kwh(transaction.imported) - gained_kwh(transaction.exported)
 
     async def need(self, transaction: Transaction, request: Request) -> None:
+        transaction.soc_known |= request.arrival_soc is not None
+        before_a, transaction.min_a = transaction.min_a, request.min_a or transaction.min_a
+        try:
+            await self._tell_need(transaction, request)
+        except BaseException:
+            transaction.min_a = before_a
+            raise
+        if request.min_a:
+            transaction.spread.asked_a = 0.0
+
+    async def _tell_need(self, transaction: Transaction, request: Request) -> None:
         now = self._hub.now()
         event = Event(
             id=digest(transaction.session, request, now),
@@ -308,10 +325,4 @@ class Sessions:
             at=now,
             need=request,
         )
-        transaction.soc_known |= request.arrival_soc is not None
-        before_a, transaction.min_a = transaction.min_a, request.min_a or transaction.min_a
-        try:
-            await self.save(transaction, event)
-        except BaseException:
-            transaction.min_a = before_a
-            raise
+        await self.save(transaction, event)

@@ -3,8 +3,10 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from functools import lru_cache
 from typing import Any
 
+from wattherd.control.limits import EXPORT, IMPORT, Limits
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import to_iso
@@ -22,6 +24,8 @@ CATCH_UP_S = 30.0
 """After this long with no queued message, a charger is taken to have none left."""
 QUIET_S = 600.0
 """A trouble that goes on is noted this often."""
+
+_limits = lru_cache(maxsize=256)(Limits)
 
 
 class Station:
@@ -48,13 +52,19 @@ class Station:
             self.connector(number)
 
     def place(self, area: Area) -> None:
-        self.charger = area.chargers[self.id]
+        self._area, self.charger = area, area.chargers[self.id]
         above = (area.nodes[id] for id in area.path(self.charger.node))
         limited = any(node.limit_a is not None for node in above)
         if limited != self.limited_in_amps:
             self.limited_in_amps = limited
             for connector in self.connectors.values():
                 self.steer(connector)
+
+    @property
+    def sure_room_a(self) -> float:
+        """The most that it could ever count on, on each phase."""
+        limits = _limits(self._area)
+        return float(limits.permanent[limits.above(self.charger), IMPORT + 1 : EXPORT].min())
 
     def rebooted(self) -> None:
         self.record.flags.pop("reboot_required", None)

@@ -1,8 +1,9 @@
 """Keeps a limit in watts from landing on one phase.
 
 Many chargers divide it by the phases that the car uses. So under a limit in amperes a car gets one
-phase's worth, until its currents show more. That may be under a three-phase car's minimum: a car
-that takes nothing is offered that minimum for a short trial.
+phase's worth, until it has shown more. That may be under a three-phase car's minimum, so a car that
+takes nothing is offered that minimum for a short trial. The dispatcher is first asked for the
+current that this would come to on one phase.
 """
 
 from wattherd.control.observations import PHASE_IN_USE_A
@@ -14,10 +15,10 @@ from wattherd_gateway.registers import gained_kwh
 from wattherd_gateway.samples import Sample
 from wattherd_gateway.station import Station
 
-TRIAL_S = 90.0
+TRIAL_S = 120.0
 RETRY_S = 900.0
 _PATIENCE_S = {"paused": 15.0, "suspended": WAKE_S}
-"""By the reported state. A slow one-phase car must not be taken for one that needs three."""
+"""By the reported state. A slow one-phase car should not be taken for one that needs three."""
 _USUAL_PATIENCE_S = 45.0
 _NOTICEABLE_KWH = 0.02
 
@@ -28,78 +29,102 @@ def may_pile_up(station: Station, unit: RateUnit | None) -> bool:
     return divides and station.limited_in_amps and not station.quirks.honours_number_phases
 
 
+def _trial_a(station: Station, transaction: Transaction) -> float:
+    """A trial's current on one phase. On a smaller fuse than that, all that the fuse has."""
+    charger = station.charger
+    on_one_a = charger.least_a(transaction.min_a) * charger.phases
+    return charger.least_a(max(transaction.min_a, min(on_one_a, int(station.sure_room_a))))
+
+
 def on_fewer_phases(
-    command: Command, phases: int, trial_kw: float, trial_until: float, now: float
+    station: Station, transaction: Transaction, command: Command, phases: int, now: float
 ) -> Command:
-    """The same current on `phases`, and no less than `trial_kw` during a trial."""
+    """The same current on `phases`, and during a trial at least the minimum on all."""
+    until, charger = transaction.spread.trial_until, station.charger
 
     def period(start: float, kw: float) -> Period:
         size_kw = abs(kw) * phases / command.phases
-        if max(start, now) < trial_until:
-            size_kw = max(size_kw, min(trial_kw, abs(kw)))
+        amps = abs(kw) * 1000 / (command.phases * command.voltage_v)
+        if start < until and amps >= _trial_a(station, transaction) - 0.05:
+            size_kw = max(size_kw, charger.least_kw(command.phases, transaction.min_a))
         return Period(start=start, limit_kw=size_kw if kw >= 0 else -size_kw)
 
     first, *later = command.schedule
     levels = {now: first.limit_kw}
     levels |= {max(now, p.start): p.limit_kw for p in sorted(later, key=lambda p: p.start)}
-    if now < trial_until:
-        levels[trial_until] = levels[max(start for start in levels if start <= trial_until)]
+    if now < until:
+        levels[until] = levels[max(start for start in levels if start <= until)]
     schedule = tuple(period(start, kw) for start, kw in sorted(levels.items()))
     return command.model_copy(update={"phases": phases, "schedule": schedule})
 
 
-def _spread_of(station: Station, transaction: Transaction | None) -> Spread | None:
-    unit = station.quirks.rate_unit or station.record.learned.rate_unit
-    return transaction.spread if transaction and may_pile_up(station, unit) else None
+def _applies(station: Station) -> bool:
+    return may_pile_up(station, station.quirks.rate_unit or station.record.learned.rate_unit)
 
 
-def _drawn_kwh(connector: Connector) -> float:
-    return gained_kwh(connector.transaction.imported) if connector.transaction else 0.0
-
-
-def see(station: Station, connector: Connector, sample: Sample) -> None:
+def see(station: Station, connector: Connector, transaction: Transaction, sample: Sample) -> None:
     """Learn from a live sample."""
-    if (spread := _spread_of(station, connector.transaction)) is None:
+    if not _applies(station):
         return
-    amps = [abs(a) for a in sample.current_a or ()]
-    shown = len(amps) >= station.charger.phases and max(amps) >= PHASE_IN_USE_A
-    flows = abs(sample.power_kw or 0.0) >= FLOWING_KW
-    in_trial, before = sample.at < spread.trial_until, spread.model_copy()
-    if flows and not in_trial:
-        spread.drew_in_trial, spread.before_trial_kwh = False, None
-    elif spread.before_trial_kwh is not None:
-        # A charger that samples seldom shows it only in its register.
-        gained = _drawn_kwh(connector) - spread.before_trial_kwh >= _NOTICEABLE_KWH
-        spread.drew_in_trial |= flows or gained
-    if shown and not spread.by_trial:
-        spread.phases = int(sum(amps) / max(amps) + 0.15)
-        if in_trial and max(amps) > 1.5 * station.charger.min_a:
-            spread.trial_until = sample.at
+    spread, amps = transaction.spread, [abs(a) for a in sample.current_a or ()]
+    before, flows = spread.model_copy(), abs(sample.power_kw or 0.0) >= FLOWING_KW
+    if len(amps) >= station.charger.phases and max(amps) >= PHASE_IN_USE_A:
+        spread.phases, spread.before_trial_kwh = int(sum(amps) / max(amps) + 0.15), None
+        if max(amps) > 1.5 * station.charger.min_a:
+            spread.trial_until = min(spread.trial_until, sample.at)
+    if flows and sample.at >= spread.trial_until:
+        spread.before_trial_kwh, spread.wants_trial = None, False
     if spread != before:
         station.unsaved = True
         station.steer(connector)
 
 
-def review(station: Station, connector: Connector, now: float) -> None:
-    """Give a trial to a car that takes nothing of what may be too little for it."""
-    if (spread := _spread_of(station, connector.transaction)) is None:
-        return
-    charger = station.charger
-    too_little = 0 < abs(connector.allowed_kw(now)) < charger.min_kw - 1e-6
+def review(station: Station, connector: Connector, transaction: Transaction, now: float) -> float:
+    """Give a trial to a car that takes nothing of what may be too little for it.
+
+    Returns the current that the car must have for that, or 0.
+    """
+    spread, charger = transaction.spread, station.charger
+    if not _applies(station) or spread.phases == charger.phases:
+        return 0.0
+    allowed_kw = abs(connector.allowed_kw(now))
     # A charger that reports nothing but its state may well be charging.
     takes_nothing = connector.reported != "charging" or connector.is_still
-    if spread.phases == charger.phases or not too_little or not takes_nothing:
+    too_little = 0 < allowed_kw < charger.least_kw(None, transaction.min_a) - 1e-6
+    if not (takes_nothing and too_little):
         spread.idle_since = None
-        return
+        spread.before_trial_kwh = spread.before_trial_kwh if allowed_kw else None
+    elif _has_waited(connector, spread, now):
+        granted_a = allowed_kw * 1000 / (spread.phases * charger.voltage_v)
+        if _stopped_with_its_trial(connector, transaction):
+            spread.phases = charger.phases
+            _rewrite(station, connector)
+        elif now >= spread.trial_until + RETRY_S:
+            spread.wants_trial = True
+            if granted_a >= _trial_a(station, transaction) - 0.05:
+                spread.trial_until = now + TRIAL_S
+                spread.before_trial_kwh = gained_kwh(transaction.imported)
+                _rewrite(station, connector)
+    wants = spread.wants_trial and spread.phases < charger.phases
+    return _trial_a(station, transaction) if wants else 0.0
+
+
+def _has_waited(connector: Connector, spread: Spread, now: float) -> bool:
     if spread.idle_since is None:
         spread.idle_since = max(connector.written_at, connector.reported_at, spread.trial_until)
-    if now - spread.idle_since < _PATIENCE_S.get(connector.reported or "", _USUAL_PATIENCE_S):
-        return
-    if spread.drew_in_trial and connector.reported != "suspended":
-        spread.phases, spread.by_trial = charger.phases, True
-    elif now >= spread.trial_until + RETRY_S:
-        spread.trial_until, spread.before_trial_kwh = now + TRIAL_S, _drawn_kwh(connector)
-    else:
-        return
+    return now - spread.idle_since >= _PATIENCE_S.get(connector.reported or "", _USUAL_PATIENCE_S)
+
+
+def _stopped_with_its_trial(connector: Connector, transaction: Transaction) -> bool:
+    """With no currents reported, this is what shows a three-phase car."""
+    spread, last = transaction.spread, connector.last_sample
+    if spread.before_trial_kwh is None or connector.reported == "suspended" or last is None:
+        return False
+    drew = gained_kwh(transaction.imported) - spread.before_trial_kwh >= _NOTICEABLE_KWH
+    seen_still = connector.is_still and last.at > spread.trial_until
+    return drew and (seen_still or connector.reported_at >= spread.trial_until)
+
+
+def _rewrite(station: Station, connector: Connector) -> None:
     station.unsaved = connector.schedule_owed = True
     station.steer(connector)

@@ -140,9 +140,9 @@ class Writer:
         named = command.session == transaction.session
         if named and command.schedule and now < command.expires_at:
             if scale.phases < command.phases:
-                trial = charger.least_kw(command.phases, transaction.min_a)
-                until = transaction.spread.trial_until
-                command = watts.on_fewer_phases(command, scale.phases, trial, until, now)
+                command = watts.on_fewer_phases(
+                    self._station, transaction, command, scale.phases, now
+                )
             return limits.commanded(command, scale, now, fallback_kw, expires=expires)
         if expires and transaction.car_max_periods is None:
             return None
@@ -192,9 +192,11 @@ class Writer:
         return [usual, *others]
 
     async def _replace(self, command: Command, transaction: Transaction) -> None:
+        if self._backoff.session != transaction.session:
+            self._backoff = refusals.Backoff(transaction.session)
         connector, reason = self._connector, self._backoff.reason
-        # A charger that has taken a profile for this car is always asked: this may be a cut.
-        if self._hub.now() < self._backoff.until and self._served is not transaction:
+        takes_some = connector.default is not None or self._served is transaction
+        if self._hub.now() < self._backoff.until and not (takes_some and self.cuts(command)):
             raise RefusedError(f"the charger refused the profile: {reason}")
         held, known = connector.schedule, connector.schedule_known
         attempts = self._attempts(command, transaction)

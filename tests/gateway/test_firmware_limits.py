@@ -92,15 +92,29 @@ def test_a_three_phase_car_gets_to_start_on_watts(make_bench, reports_currents):
     bench = make_bench(**ON_16_A)
     charger, drawn = bench.charging(settings=WATTS), []
     bench.command(charger.session, 11.04)
-    for _ in range(40):
+    for _ in range(50):
         [amps] = charger.allows_a(car_phases=3)
         drawn.append(amps := amps if amps >= 6 else 0)
         if drawn[-2:-1] != [amps]:
             charger.state("Charging" if amps else "SuspendedEVSE")
-        charger.sample(*currents(amps, amps, amps) * reports_currents, watts=amps * 690)
+        wh = 5000 + round(sum(drawn) * 690 * 5 / 3600)
+        charger.sample(*currents(amps, amps, amps) * reports_currents, wh=wh, watts=amps * 690)
         bench.wait(5)
     assert drawn.index(6) <= 4
-    assert drawn[5 if reports_currents else 30 :] == [16] * (35 if reports_currents else 10)
+    assert set(drawn[5 if reports_currents else 35 :]) == {16}
+    assert bench.live()[0].request.min_a is None
+
+
+def test_a_trial_waits_for_the_room_that_it_could_take_on_one_phase(make_bench):
+    bench = make_bench(node={"limit_a": 32}, charger={"max_kw": 22.08})
+    charger = bench.charging(settings=WATTS)
+    bench.command(charger.session, 6.9)
+    charger.state("SuspendedEVSE")
+    for _ in range(3):
+        bench.wait(30)
+        assert (charger.allows_a(car_phases=1), bench.live()[0].request.min_a) == ([10], 18)
+    bench.command(charger.session, 18 * 0.69)
+    assert (charger.allows_a(car_phases=1), charger.allows_a(car_phases=3)) == ([18], [6])
 
 
 def test_a_slow_one_phase_car_is_not_taken_for_one_that_needs_three(make_bench):
@@ -142,6 +156,17 @@ def test_a_charger_that_refuses_every_profile_is_not_pestered(bench, monkeypatch
     assert len(charger.calls("SetChargingProfile")) <= most
     charger.script = {}
     charger.boot()
+    assert bench.command(charger.session, 6.9)["accepted"]
+
+
+def test_refusals_for_a_session_that_has_ended_unheard_do_not_count_against_the_next(bench):
+    charger = bench.charging()
+    bench.wait(60)
+    charger.script = rejecting(lambda profile: "transactionId" in profile)
+    assert [bench.command(charger.session, 6.9)["accepted"] for _ in range(3)] == [False] * 3
+    charger.script = {}
+    charger.stop(5000)
+    charger.start()
     assert bench.command(charger.session, 6.9)["accepted"]
 
 

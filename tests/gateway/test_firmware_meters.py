@@ -40,6 +40,18 @@ def test_start_and_stop_may_use_another_counter_than_the_readings(
         assert bench.flagged("register_held") == bench.flagged("register_reset") == 0
 
 
+@pytest.mark.parametrize("repeats_its_start", [False, True])
+def test_a_young_meter_s_lifetime_count_is_not_added_to_the_session(
+    bench, version, repeats_its_start
+):
+    charger = bench.booted(version)
+    charger.start(7000)
+    readings = [7000] * repeats_its_start + [0, 20, 600]
+    assert play(bench, charger, ([wh(n)] for n in readings), every_s=300)[-1] == 0.6
+    charger.stop(7700)
+    assert (bench.books()[0][1], bench.flagged("register_reset")) == (0.7, repeats_its_start)
+
+
 @pytest.mark.parametrize(
     "reading",
     [

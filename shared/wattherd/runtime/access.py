@@ -30,7 +30,7 @@ ROLES = {
         "areas/# portfolios/#",
         "areas/+/plan areas/+/share areas/+/flex portfolios/+/bid portfolios/+/position",
     ),
-    "dispatcher": Topics("areas/#", "chargers/+/command"),
+    "dispatcher": Topics("areas/#", "chargers/+/command areas/+/cars"),
     "gateway": Topics(_TO_CHARGERS, _FROM_CHARGERS),
     "ledger": Topics("portfolios/#", "portfolios/+/settled"),
     "console": Topics("areas/# portfolios/#", "areas/# portfolios/+/settle"),

@@ -15,7 +15,7 @@ from wattherd.domain.settings import Settings
 from wattherd.runtime.store.charger_access import ChargerAccess
 from wattherd.runtime.store.fleet import Change, FleetStore
 from wattherd.runtime.store.outlets import OutletStore, StoredOutlet
-from wattherd.runtime.store.stations import StationStore
+from wattherd.runtime.store.stations import NO_TAGS, StationStore
 
 How = Removal | Literal["gone"]
 Progress = Literal["shutting", "shut", "handing-back", "handed-back", "gone"]
@@ -55,14 +55,15 @@ class Removals:
         """Of a charger that has been removed."""
         outlets = self._outlets_of(area, charger)
         in_force = [command for stored in outlets for command in stored.outlet().in_force]
-        known = len(outlets) == charger.connectors
+        record = self._stations.get([charger.id])[0].record
+        has_no_tags = record.learned.tags_version in (0, NO_TAGS)
+        known = len(outlets) == charger.connectors and has_no_tags
         if charger.removal == "shut":
             allowed_kw = [c.fallback_kw or any(kw for _, kw in c.schedule) for c in in_force]
             holds_0 = all(c.keeps_fallback for c in in_force) and not any(allowed_kw)
             return "shut" if known and holds_0 else "shutting"
         released = all(c.acknowledged and not (c.is_unknown or c.start_wait_s) for c in in_force)
-        clean = not self._stations.get([charger.id])[0].record.holds_profiles
-        return "handed-back" if known and released and clean else "handing-back"
+        return "handed-back" if known and released and not record.holds_profiles else "handing-back"
 
     def _could_be_shut(self, area: Area, charger: Charger) -> bool:
         """Not if we steer nothing, or it has never been there."""

@@ -15,6 +15,8 @@ from wattherd.runtime.messages import Command
 from wattherd.runtime.store.connection import fleet_key
 from wattherd.runtime.store.transactions import Transaction, open_key
 
+NO_TAGS = -1
+"""The version of the empty tag list that a removed charger gets."""
 MAX_NOTES = 200
 KEEP_NOTES_DAYS = 90
 _REFUSALS = fleet_key("ocpp", "refusals")

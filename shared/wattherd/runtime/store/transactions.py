@@ -58,13 +58,13 @@ class Spread(BaseModel):
     """Over how many phases the charger is known to spread a limit in watts for this car."""
 
     phases: int = 1
-    by_trial: bool = False
-    """The car stopped without a three-phase minimum, and drew with it."""
     idle_since: float | None = None
+    wants_trial: bool = False
+    asked_a: float = 0.0
+    """The minimum that we have asked of the dispatcher, for a trial."""
     trial_until: float = 0.0
     before_trial_kwh: float | None = None
     """What it had drawn, for as long as it has been seen to draw only in the trial."""
-    drew_in_trial: bool = False
 
 
 class Transaction(BaseModel, cache_strings="keys"):
