@@ -57,6 +57,8 @@ SAVED = {
     "quotes and spaces": "".join(
         '"' + line.replace(",", '", "') + '"\n' for line in SESSIONS.splitlines()
     ),
+    "UTF-32": SESSIONS.encode("utf-32"),
+    "a stray quote in a title": '12" report, "draft" one\n' + SESSIONS.replace("Oslo", '"Oslo"'),
     "titles": "Charging report\nPeriod,2024-03-01,2024-03-31\n\n" + SESSIONS,
     "group names": ",Times,,Amounts,,\n" + SESSIONS,
     "units row": f"{HEADER}\n,UTC,UTC,kWh,kW,\n{FIRST}\n{SECOND}",
@@ -191,6 +193,21 @@ def test_a_row_whose_cells_have_shifted_is_not_read(tmp_path):
     reading = read_sessions(save(tmp_path, SESSIONS.replace("34.25", "34,25")))
     assert list(reading.data.id) == ["a"]
     assert reading.found.skipped == {"more_cells_than_the_header": 1}
+
+
+@pytest.mark.parametrize(
+    ("cell", "site"),
+    [('5" bay', '5" bay'), ('bay 5"', 'bay 5"'), (' "a, ""b""" ', 'a, "b"'), ('"a" b', "a b")],
+)
+def test_quotes_as_people_type_them(cell, site, tmp_path):
+    text = SESSIONS.replace("Tromsø", cell).replace("Oslo", '"Oslo, sentrum"')
+    assert list(read_sessions(save(tmp_path, text)).data.site) == [site, "Oslo, sentrum"]
+
+
+def test_a_sheet_that_is_not_read_is_named(tmp_path):
+    book = workbook([["Sum", 46.75, 2]], [line.split(",") for line in SESSIONS.splitlines()])
+    found = read_sessions(save(tmp_path, book)).found
+    assert found.assumed == ["read the sheet 'Sheet2', and not 'Sheet1'"]
 
 
 def test_a_short_first_row_does_not_empty_a_column(tmp_path):

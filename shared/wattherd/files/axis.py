@@ -9,10 +9,11 @@ import polars as pl
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import DAY, HOUR
-from wattherd.files.clocks import zone_in_name
+from wattherd.files.clocks import zone_in_name, zone_with_offsets
 from wattherd.files.names import key, matching
 from wattherd.files.numbers import to_number
 from wattherd.files.reading import DateOrder
+from wattherd.files.session_columns import PATTERNS
 from wattherd.files.spelling import is_clock, match_stamp, split_range
 from wattherd.files.table import Table
 from wattherd.files.times import (
@@ -23,6 +24,7 @@ from wattherd.files.times import (
     content_of,
     read_clocks,
     split_ranges,
+    with_offsets,
 )
 
 _TIME_NAME = re.compile(
@@ -52,6 +54,17 @@ class Axis:
     period: Floats | None = None
     """The number of each row's interval within the day that `label` gives."""
     zone_of_offsets: str | None = None
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether nothing says which edge of its interval a time is."""
+        told = self.labels_end or self.end or self.period is not None
+        return not (told or re.search("start|begin|from|von|debut|inicio|fra", key(self.name)))
+
+    @property
+    def written_zone(self) -> str | None:
+        """The zone of the times, if the file gives it."""
+        return zone_in_name(self.name) if self.label.zoneless else self.zone_of_offsets or "UTC"
 
 
 def time_columns(table: Table) -> dict[int, Content]:
@@ -104,7 +117,20 @@ def read_axis(table: Table, usual_order: DateOrder | None) -> Axis:
     else:
         other = end if end is not None else first(ends, "clock")
         axis = _from_days(table, date, clock, other, counter, usual_order)
-    return replace(axis, columns=[*everything, *axis.columns])
+    return _with_zone_column(table, replace(axis, columns=[*everything, *axis.columns]))
+
+
+def _with_zone_column(table: Table, axis: Axis) -> Axis:
+    """A column of zones holds offsets, such as `CEST`, or a name, such as `Europe/Berlin`."""
+    columns = table.find(*PATTERNS["zone"])
+    if not columns or not axis.label.zoneless:
+        return axis
+    label = with_offsets(table, axis.label, columns)
+    if label.zoneless or axis.period is not None:
+        return replace(axis, name=f"{axis.name} {table.sample(columns[0])[0]}")
+    known = label.wall > DAY
+    clock = zone_with_offsets(label.wall[known], label.offset[known])
+    return replace(axis, label=label, zone_of_offsets=clock)
 
 
 def _is_absolute(table: Table, column: int) -> bool:

@@ -25,6 +25,9 @@ def read_intervals(
         end = _stated_ends(axis.label, axis.end, start, timezone) if axis.end else start * np.nan
         if axis.end and not axis.end.zoneless:
             table.skip("end_not_after_start", end <= start)
+        if axis.end and (late := _an_hour_late(start, end)).any():
+            table.found.assume("some ends lie an hour past the next start; ended those rows there")
+            end[late] -= HOUR
         if (unknown := ~(end > start) & ~np.isnan(start)).any():
             end = np.where(unknown, start + _lengths(table, start), end)
     valued = ~np.isnan(values)
@@ -70,6 +73,12 @@ def _stated_ends(label: Times, stated: Times, start: Floats, timezone: str) -> F
     # Some write 00:59 or 00:59:59 for the end of the first hour.
     short = (start - end) % (5 * MINUTE)
     return np.where((short <= MINUTE) & (end - start > 10 * MINUTE), end + short, end)
+
+
+def _an_hour_late(start: Floats, end: Floats) -> Bools:
+    """Publishers miscount ends around clock changes. An interval given twice is another matter."""
+    distinct, place, count = np.unique(start, return_inverse=True, return_counts=True)
+    return np.asarray((end - HOUR == np.r_[distinct[1:], np.nan][place]) & (count[place] == 1))
 
 
 def _lengths(table: Table, starts: Floats) -> Floats:

@@ -7,11 +7,12 @@ from pathlib import Path
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
+from wattherd.files.delimited import SEPARATORS
 from wattherd.files.header import HEAD_ROWS, count_values, is_units_row, with_units
 from wattherd.files.names import key, listed
 from wattherd.files.sheets import Row
 from wattherd.files.source import open_sources
-from wattherd.files.tables import SEPARATORS, read_rows
+from wattherd.files.tables import read_rows
 
 FieldOf = Callable[[str], str | None]
 """Our field for a column's heading, if we have one."""

@@ -11,7 +11,7 @@ from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
 from wattherd.files import bdew, limits
 from wattherd.files.axis import Axis, read_axis, unfold_hours
-from wattherd.files.clocks import CENTRAL_EUROPE, localize, zone_in_name
+from wattherd.files.clocks import CENTRAL_EUROPE, localize
 from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import Piece, join_pieces
 from wattherd.files.names import listed, plain
@@ -172,8 +172,8 @@ def _unit(table: Table, column: int) -> str:
 
 def _settle_zone(table: Table, axis: Axis) -> str:
     found = table.found
-    if written := "UTC" if not axis.label.zoneless else zone_in_name(axis.name):
-        found.timezone = axis.zone_of_offsets or (None if written == "UTC" else written)
+    if written := axis.written_zone:
+        found.timezone = None if written == "UTC" else written
         return written
     found.zoneless = True
     found.timezone = "Europe/Lisbon" if is_e_redes(table) else table.options.timezone

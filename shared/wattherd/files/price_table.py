@@ -1,24 +1,25 @@
-"""Prices from a table: ENTSO-E, Nord Pool, SMARD, aWATTar, PJM, our own, or any other."""
+"""Prices from a table: a known publisher's, our own, or any other."""
 
 import math
 import re
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats
+from wattherd.domain.time import MINUTE
 from wattherd.files import limits
 from wattherd.files.axis import Axis, read_axis, unfold_hours
-from wattherd.files.clocks import CENTRAL_EUROPE, zone_in_name
+from wattherd.files.clocks import zone_in_name
 from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import Piece
 from wattherd.files.names import key, listed, plain, words
 from wattherd.files.numbers import to_number
-from wattherd.files.reading import OWN_PRICES, DateOrder
+from wattherd.files.publishers import BENCHMARK, OWN, UNKNOWN, Publisher, mend_times, publisher_of
+from wattherd.files.session_columns import PATTERNS
 from wattherd.files.table import Table
 from wattherd.files.times import zone_for_zoneless
-from wattherd.files.units import currency_in, price_factor
+from wattherd.files.units import currency_in, is_price_unit, price_factor
 from wattherd.files.zones import choose_series, find_series, label, zone_code
 
 Side = Literal["price", "long", "short"]
@@ -31,59 +32,12 @@ _ZONE_COLUMNS = (
     r"pnodename|(?:price|delivery|bidding|market)?(?:area|zone)(?:name|code)?|mapcode",
     r"node(?:name)?|settlementpoint(?:name)?|location|region(?:id)?|hub|country|name",
 )
+_UNIT_COLUMNS = "units?|einheit|currency|wahrung|valuta"
 _CROWNS = {"NO": "NOK", "SE": "SEK", "DK": "DKK"}
 _SIDES = {
-    "long": re.compile(r"^\+|positive|long|surplus|excess"),
-    "short": re.compile(r"^-|negative|short|deficit"),
+    "long": re.compile(r"^\+|positive|long|surplus|excess|ue?berdeckt|imbl.purchase"),
+    "short": re.compile(r"^-|negative|short|deficit|unterdeckt|imbl.sales"),
 }
-
-
-@dataclass(frozen=True)
-class Publisher:
-    """A layout, told by a pattern over its title and column names, and what it leaves unsaid."""
-
-    name: str
-    pattern: str = ""
-    timezone: str | None = None
-    date_order: DateOrder | None = None
-    currency: str | None = None
-    usual_series: str | None = None
-
-
-_BENCHMARK = Publisher("epftoolbox", r"\nreal price\n(?s:.*)\n(lear|dnn)", "Etc/GMT+5", None, "USD")
-_PUBLISHERS = (
-    Publisher(
-        "PJM Data Miner", r"\ndatetime.beginning.(utc|ept)", "America/New_York", "mdy", "USD"
-    ),
-    Publisher(
-        "ENTSO-E",
-        r"\nmtu \(|\bbzn\||\bsca\||imbalance settlement period|\nisp \(",
-        CENTRAL_EUROPE,
-        "dmy",
-    ),
-    Publisher(
-        "Nord Pool",
-        r"elspot|\ndelivery ?start|\ntr\.heim\n|\nsys\n(?s:.*)\nse1\n",
-        CENTRAL_EUROPE,
-        "dmy",
-    ),
-    Publisher(
-        "SMARD",
-        r"/mwh\] .*(auflosung|resolution)|/luxemb\w+ ?\[",
-        CENTRAL_EUROPE,
-        "dmy",
-        "EUR",
-        "DE-LU",
-    ),
-    Publisher("aWATTar", r"\nstart.timestamp\n(?s:.*)marketprice", CENTRAL_EUROPE),
-    _BENCHMARK,
-)
-
-
-def publisher_of(table: Table) -> Publisher | None:
-    text = plain("\n".join((table.title, *table.names, "")))
-    known = next((known for known in _PUBLISHERS if re.search(known.pattern, text)), None)
-    return known or (Publisher(OWN_PRICES) if table.has("start", "price") else None)
 
 
 def names_a_price(name: str) -> bool:
@@ -94,20 +48,34 @@ def read_price_table(table: Table, side: Side = "price") -> Piece:
     table = unfold_hours(table)
     publisher = publisher_of(table)
     found = table.found
-    found.format = publisher.name if publisher else "table of prices"
+    found.format = publisher.name
     found.rows = len(table.lines) + sum(found.skipped.values()) - int((~table.kept).sum())
     table, zone = _one_series(table)
-    axis = read_axis(table, publisher.date_order if publisher else None)
+    axis = mend_times(table, read_axis(table, publisher.date_order), publisher)
     column, zone = _price_column(table, axis, publisher, side, zone)
     table.use(side, column)
+    if publisher is UNKNOWN and axis.is_bare and table.named("start") is None:
+        found.assume(f"each time starts its interval; if not, give --column end={axis.name!r}")
     values, currency = _per_mwh(table, column, publisher, zone)
     start, end = read_intervals(table, axis, _settle_zone(table, axis, publisher), values, "price")
+    if publisher is UNKNOWN and table.named(side) is None:
+        _refuse_sessions(table, start, end)
     table.skip("no_price (n/e)", table.cells[column].eq_missing("n/e").to_numpy())
     table.skip("no_price", ~(np.abs(values) < limits.PRICE_PER_MWH))
     rows = table.kept
     return Piece(
         table.file, start[rows], end[rows], values[rows], table.lines[rows], found, currency, zone
     )
+
+
+def _refuse_sessions(table: Table, start: Floats, end: Floats) -> None:
+    """Sessions may have a price too, but they keep to no market's intervals."""
+    irregular = np.mean(start % (5 * MINUTE) > 0) > 0.5 or len(set(end - start)) > 1 + len(end) / 2
+    if irregular and table.find(*PATTERNS["energy_kwh"], *PATTERNS["user"], *PATTERNS["station"]):
+        raise table.error(
+            "these look like charging sessions, not prices; if they are prices, say so with "
+            "--column price=NAME"
+        )
 
 
 def _one_series(table: Table) -> tuple[Table, str | None]:
@@ -120,10 +88,15 @@ def _one_series(table: Table) -> tuple[Table, str | None]:
         if len(names) > 1 or not wanted or find_series(table.names, wanted) is None:
             zone = names[choose_series(names, table.options, table.found, table.file)]
             rows &= cells.fill_null(zone).eq(zone).to_numpy()
-    for column in table.find("sequence")[:1]:
+    for column in table.find("product"):
+        ways = table.cells[column].str.extract(r"^(POS|NEG)_\d")
+        if names := ways.drop_nulls().unique(maintain_order=True).to_list():
+            zone = names[choose_series(names, table.options, table.found, table.file)]
+            rows &= ways.fill_null(zone).eq(zone).to_numpy()
+    for column in table.find("sequence|tendernumber")[:1]:
         number = table.cells[column].str.extract(r"(\d+)").cast(float).fill_null(1).to_numpy()
         if len(np.unique(number[rows])) > 1:
-            table.found.assume("took the first auction of each day, which is the coupled one")
+            table.found.assume("took the first auction of each day, which is the main one")
             rows &= number == number[rows].min()
     table.found.other_rows = int((~rows & table.kept).sum())
     table = table if rows.all() else table.take(rows)
@@ -146,7 +119,7 @@ def value_columns(table: Table, axis: Axis) -> list[int]:
 
 
 def _price_column(
-    table: Table, axis: Axis, publisher: Publisher | None, side: Side, zone: str | None
+    table: Table, axis: Axis, publisher: Publisher, side: Side, zone: str | None
 ) -> tuple[int, str | None]:
     """The column to read, and the zone if the file names it."""
     options, numeric = table.options, value_columns(table, axis)
@@ -160,7 +133,10 @@ def _price_column(
             choose_series(in_header, options, table.found, table.file)
     if (given := table.named(side)) is not None:
         return given, zone
-    columns = _likely_prices(table, numeric, side)
+    own = table.find(publisher.series) if publisher.series else []
+    columns = _likely_prices(table, [c for c in numeric if c in own] or numeric, side)
+    if picked is None:
+        columns = _in_one_currency(table, columns)
     if picked is not None and (side == "price" or len(columns) > 1):
         table.found.choices = [label(name) for name in names]
         return numeric[picked], zone or zone_code(names[picked])
@@ -177,8 +153,7 @@ def _price_column(
             raise table.error(cause)
         table.found.assume(f"{cause}. The first is shown here")
         return columns[0], zone
-    usual = publisher.usual_series if publisher else None
-    chosen = choose_series(names, options, table.found, table.file, usual)
+    chosen = choose_series(names, options, table.found, table.file, publisher.usual_series)
     return columns[chosen], zone or zone_code(names[chosen])
 
 
@@ -191,45 +166,61 @@ def _likely_prices(table: Table, numeric: list[int], side: Side) -> list[int]:
         sided = [c for c in prices or numeric if _SIDES[side].search(plain(table.names[c]))]
         if sided:
             return sided
-    for pattern in (r"totallmp.*|lmp|lbmp|price", r"dayahead.*"):
+    imbalance = r"imbalanceprice.*|imblsalesprice.*|balancingpowerconsumptionprice.*"
+    spot = r"totallmp.*|lmp|lbmp|price", r"dayahead.*", r"spotprice.*"
+    for pattern in (*spot, imbalance) if side == "price" else (imbalance, *spot):
         if best := [c for c in prices if re.fullmatch(pattern, key(table.names[c]))]:
             return best
     return prices or table.find("dayaheadprice|price") or numeric or named[:1]
 
 
+def _in_one_currency(table: Table, columns: list[int]) -> list[int]:
+    """Of prices in several currencies, those in the one that was asked for, or else in euros."""
+    currencies = {column: currency_in(table.names[column]) for column in columns}
+    asked = table.options.currency or currency_in(table.options.price_unit or "")
+    kept = [column for column in columns if currencies[column] == (asked or "EUR")]
+    if not kept or len(kept) == len(columns) or None in currencies.values():
+        return columns
+    if not asked:
+        table.found.assume("took the prices in EUR; --price-unit picks another currency")
+    return kept
+
+
 def _per_mwh(
-    table: Table, column: int, publisher: Publisher | None, zone: str | None
+    table: Table, column: int, publisher: Publisher, zone: str | None
 ) -> tuple[Floats, str | None]:
     name, given = table.names[column], table.options.price_unit or ""
-    if given and price_factor(given) is None:
-        raise table.error(f"--price-unit {given} names no energy; write it as EUR/MWh or ct/kWh")
-    beside = [
-        text for c in table.find("units?|currency|wahrung|valuta") for text in table.sample(c)
-    ]
+    if given and not is_price_unit(given):
+        raise table.error(f"--price-unit {given} is no unit we know; write as EUR/MWh or ct/kWh")
+    beside = [text for c in table.find(_UNIT_COLUMNS) for text in table.sample(c)]
     if len({currency_in(text) for text in beside} - {None}) > 1:
         raise table.error("the rows are in several currencies; split the file")
     stated = [table.unit_in_cells(column), name, *beside[:1], *beside[-1:], table.title]
-    currency = currency_in(*stated) or currency_in(given) or (publisher and publisher.currency)
+    currency = currency_in(*stated, given, publisher.unit)
     if not currency and {"kr", "ore"} & set(words(" ".join((*stated[:2], given)))):
         currency = _CROWNS.get((zone_code(zone or "") or "")[:2]) or table.options.currency
         if currency is None:
             raise table.error("which crowns are these? Say so as in --price-unit NOK/kWh")
     values = table.numbers(column, " ".join(stated))
     factor = next((factor for factor in map(price_factor, stated) if factor), None)
-    # The flag is for files that do not say, so that it can be given beside files that do.
-    if factor is None and publisher and publisher.name != OWN_PRICES:
+    if factor is None and re.search(r"(?i)[/_]mw(?![a-z])|^fcr", name):
         factor = 1.0
+        table.found.assume(f"{name!r} is a price of capacity, not of energy; it is read as written")
+    # The flag is for files that do not say, so that it can be given beside files that do.
+    if factor is None and (factor := price_factor(publisher.unit)):
+        unit = publisher.unit if publisher.unit[0] != "/" else f"per {publisher.unit[1:]}"
+        table.found.assume(f"prices are {unit}, as {publisher.name} publishes them")
     if factor and price_factor(given) not in (None, factor):
         table.found.assume(f"the file's own unit holds, not {given}")
-    factor = factor or price_factor(given) or _unstated_factor(table, name, values)
-    return values if factor == 1 else np.round(values * factor, 9), currency or None
+    factor = factor or price_factor(given) or _unstated_factor(table, name, values, publisher)
+    return values if factor == 1 else np.round(values * factor, 9), currency
 
 
-def _unstated_factor(table: Table, name: str, values: Floats) -> float:
+def _unstated_factor(table: Table, name: str, values: Floats, publisher: Publisher) -> float:
     sizes = np.abs(values[~np.isnan(values)])
     small = bool(sizes.any()) and np.quantile(sizes, 0.9) < 3
     remedy = "--price-unit EUR/MWh, EUR/kWh or ct/kWh"
-    if table.found.format == OWN_PRICES:
+    if publisher is OWN:
         if small:
             table.found.assume(f"prices are per MWh, though they are small; see {remedy}")
     elif small:
@@ -241,21 +232,19 @@ def _unstated_factor(table: Table, name: str, values: Floats) -> float:
     return 1.0
 
 
-def _settle_zone(table: Table, axis: Axis, publisher: Publisher | None) -> str:
+def _settle_zone(table: Table, axis: Axis, publisher: Publisher) -> str:
     """Record the zone of the market's days, and return the zone of zoneless times."""
     found, options = table.found, table.options
-    market = publisher.timezone if publisher else None
-    written = "UTC" if not axis.label.zoneless else zone_in_name(axis.name)
-    if written:
-        own = axis.zone_of_offsets or (None if written == "UTC" else written)
-        found.timezone = options.price_timezone or market or own
+    market = publisher.timezone
+    if written := axis.written_zone:
+        found.timezone = options.price_timezone or market or (None if written == "UTC" else written)
         return written
     found.zoneless = True
     found.timezone = options.price_timezone or market or zone_in_name(table.title)
     if found.timezone is None and options.timezone:
         found.timezone = options.timezone
         found.assume(f"price times are in {options.timezone} too; --price-timezone says otherwise")
-    elif publisher is _BENCHMARK and not options.price_timezone:
+    elif publisher is BENCHMARK and not options.price_timezone:
         found.assume(
             "the days were forced to 24 hours, so they are read as PJM's with no summer time "
             "(UTC-5); --price-timezone says otherwise"

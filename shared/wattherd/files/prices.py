@@ -58,8 +58,8 @@ def join_prices(pieces: list[Piece], options: ReadOptions) -> Reading[Prices]:
         raise InputError(cause, file=currencies[currency])
     hint = "if the clocks changed then, name the zone with --price-timezone"
     series, found = join_pieces(latest_versions(pieces), _HALF_A_CENT, hint)
-    if not currencies and not options.currency and found.format != OWN_PRICES:
-        found.assume("no currency is named; took EUR. --price-unit names another")
+    if any(not piece.currency and piece.found.format != OWN_PRICES for piece in pieces):
+        found.assume(f"no currency is named; took {currency}. --price-unit names another")
     return Reading(Prices(series.start, series.end, series.value, currency), found)
 
 

@@ -7,7 +7,7 @@ from wattherd.files.names import key, matching
 from wattherd.files.reading import OWN_SESSIONS, DateOrder, ReadOptions
 from wattherd.files.table import Table
 
-_OF = r"(?:session|charging|charge|transaction|event|lade|ladevorgang|meter)?"
+_OF = r"(?:session|charging|charge|transaction|event|lade|ladevorgang|meter|car|vehicle)?"
 _DATE = r"date|datum|dato|day|fecha|data|tag"
 _WHEN = (
     rf"(?:{_DATE}|time|timestamp|ts|dt|at|on|utc|local|zeit|zeitpunkt|uhrzeit|tid|tidspunkt|tijd|"
@@ -27,7 +27,7 @@ _OUT = (
     r"einde|loppu|lopetus",
     r"to|until|bis|til",
 )
-_ENERGY = r"energy|energie|energia|energi|energiemenge|strommenge|lademenge"
+_ENERGY = r"energy|l?energie|energia|energi|energiemenge|strommenge|lademenge"
 _USE = (
     r"consumption|usage|volume|verbrauch|forbruk|forbrug|forbrukning|verbruik|consumo|"
     r"consommation|kulutus"
@@ -61,7 +61,7 @@ PATTERNS: dict[str, tuple[str, ...]] = {
     ),
     "energy_kwh": (
         f"{_UNIT}(?:{_GIVEN})*(?:{_ENERGY})(?:{_GIVEN})*{_UNIT}",
-        f"(?:{_GIVEN})*[km]?wh(?:{_GIVEN})*",
+        f"(?:{_GIVEN})*(?:[km]?wh|kilowatthours)(?:{_GIVEN})*",
         f"(?:{_GIVEN}|{_ENERGY})*(?:{_USE}){_UNIT}|(?:{_GIVEN})*(?:charged|delivered|consumed)",
     ),
     "id": (
@@ -73,8 +73,8 @@ PATTERNS: dict[str, tuple[str, ...]] = {
         r"(?:rated|peak|charger)power(?:k?w)?|pmax|max(?:imale)?(?:lade)?leistung(?:kw)?",
     ),
     "user": (
-        r"(?:user|driver|customer|vehicle|car|ev)(?:id)?",
-        r"idtag|rfid|card(?:id)?|nutzer|bruker",
+        r"(?:(?:auth)?user|driver|customer|vehicle|car|ev)(?:id)?",
+        r"idtag|rfid|card(?:id)?|nutzer|bruker|(?:uuid)?badge",
     ),
     "site": (r"(?:site|location|garage|depot)(?:id|name)?|standort",),
     "station": (
@@ -85,7 +85,7 @@ PATTERNS: dict[str, tuple[str, ...]] = {
     "arrival_soc": (r"(?:arrival|start|initial)soc|soc(?:at)?(?:arrival|start)",),
     "stated_departure": (r"(?:stated|requested|estimated|planned|expected)departure(?:time)?",),
     "stated_energy_kwh": (f"(?:stated|requested)energy{_UNIT}|(?:kwh|energy)requested{_UNIT}",),
-    "zone": (r"(?:start)?timezone|tz",),
+    "zone": (r"(?:start)?timezone|tz|zeitzone",),
     "claimed": (r"claimed",),
     "end_zone": (r"endtimezone",),
 }

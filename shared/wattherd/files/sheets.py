@@ -8,6 +8,8 @@ from html.parser import HTMLParser
 
 from wattherd.domain.errors import InputError
 from wattherd.files.header import HEAD_ROWS, count_values, find_header
+from wattherd.files.names import listed
+from wattherd.files.reading import Findings
 from wattherd.files.source import Source
 
 Row = tuple[int, list[str]]
@@ -41,7 +43,7 @@ class HtmlRows(HTMLParser):
             self.rows[-1][1][-1] += data
 
 
-def sheet_rows(source: Source) -> Iterator[Row]:
+def sheet_rows(source: Source, found: Findings) -> Iterator[Row]:
     """The rows of the visible sheet that holds the most values."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
@@ -52,11 +54,11 @@ def sheet_rows(source: Source) -> Iterator[Row]:
         grids = [sheet.to_python(skip_empty_area=False) for sheet in sheets]
     except CalamineError as error:
         raise InputError(f"the workbook cannot be read ({error})", file=source.name) from None
-    return enumerate(map(_texts, _one_grid(source, shown, grids)), 1)
+    return enumerate(map(_texts, _one_grid(source, shown, grids, found)), 1)
 
 
 def _one_grid(
-    source: Source, names: list[str], grids: Sequence[Sequence[Sequence[object]]]
+    source: Source, names: list[str], grids: Sequence[Sequence[Sequence[object]]], found: Findings
 ) -> Sequence[Sequence[object]]:
     heads = [[_texts(row) for row in grid[:HEAD_ROWS]] for grid in grids]
     sizes = [
@@ -77,6 +79,8 @@ def _one_grid(
             f"the sheets {', '.join(map(repr, twins))} have the same columns; save each as a file"
         )
         raise InputError(cause, file=source.name)
+    if left := [name for n, name in enumerate(names) if sizes[n] and n != best]:
+        found.assume(f"read the sheet {names[best]!r}, and not {listed(left)}")
     return grids[best]
 
 

@@ -1,6 +1,5 @@
 """Turns paths into UTF-8: folders, gzip, zip and encodings."""
 
-import codecs
 import gzip
 import io
 import re
@@ -8,14 +7,12 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import IO, Literal
 
-import numpy as np
+import charset_normalizer
 
-from wattherd.domain.arrays import Bools, Ints
 from wattherd.domain.errors import InputError
 from wattherd.files import limits
 
@@ -23,6 +20,7 @@ Paths = str | Path | Iterable[str | Path]
 
 _CHUNK = 1 << 22
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _UNPACKING_ERRORS = (
     zipfile.BadZipFile,
     gzip.BadGzipFile,
@@ -41,25 +39,16 @@ class Source:
     syntax: Literal["text", "json", "xml", "html", "workbook"]
     assumed: str | None = None
 
-    @cached_property
-    def line_count(self) -> int:
-        breaks = sum(int(np.count_nonzero(chunk)) for _, chunk in self._line_feeds())
-        return breaks + (not self.data.endswith(b"\n"))
 
-    def lines(self, numbers: Ints) -> list[str]:
-        """The text of these lines, counted from 1."""
-        spans = zip(self._edges[numbers - 1].tolist(), self._edges[numbers].tolist(), strict=True)
-        return [self.data[start + 1 : end].decode() for start, end in spans]
-
-    @cached_property
-    def _edges(self) -> Ints:
-        feeds = [start + np.flatnonzero(chunk) for start, chunk in self._line_feeds()]
-        return np.concatenate([[-1], *feeds, [len(self.data)]])
-
-    def _line_feeds(self) -> Iterator[tuple[int, Bools]]:
-        codes = np.frombuffer(self.data, np.uint8)
-        for start in range(0, len(codes), _CHUNK):
-            yield start, codes[start : start + _CHUNK] == ord("\n")
+def decode(name: object, data: bytes) -> tuple[str, str | None]:
+    """A file's text, and a notice if it has no mark of its encoding and is not Unicode."""
+    match = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
+    ).best()
+    if match is None:
+        raise InputError("this is not a text file in UTF-8, UTF-16 or Windows-1252", file=name)
+    notice = "the text is not UTF-8; read it as Windows-1252"
+    return str(match), notice if match.encoding == "cp1252" and not data.isascii() else None
 
 
 def is_data_file(name: str) -> bool:
@@ -143,7 +132,10 @@ def _single(name: str, data: bytes) -> Source:
         _check_workbook(name, data)
     if data.startswith((b"PK\x03\x04", _OLD_EXCEL)):
         return Source(name, data, "workbook")
-    data, assumed = _to_utf8(name, data)
+    text, assumed = decode(name, data)
+    if text.startswith("%PDF") or len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 50:
+        raise InputError("this is not a text file, a workbook, gzip or zip", file=name)
+    data = text.encode()
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if fenced := re.fullmatch(rb"(?s)(\s*)```[^\n]*(\n.*)```\s*", data):
@@ -199,40 +191,3 @@ def _check_size(name: str, size: int, limit: int, verb: str) -> None:
     if size > limit:
         cause = f"it {verb} more than the limit of {limit / limits.MEGABYTE:g} MB; split it"
         raise InputError(cause, file=name)
-
-
-def _to_utf8(name: str, data: bytes) -> tuple[bytes, str | None]:
-    head = data[:4096]
-    if wide := _wide_encoding(head):
-        try:
-            return data.decode(wide).encode(), None
-        except UnicodeError:
-            raise InputError(f"it starts as {wide} text but is not", file=name) from None
-    if head.startswith(b"%PDF") or len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
-        raise InputError("this is not a text file, a workbook, gzip or zip", file=name)
-    data = data.removeprefix(codecs.BOM_UTF8)
-    if data.isascii() or _is_utf8(data):
-        return data, None
-    text = data.decode("cp1252", errors="replace")
-    return text.encode(), "the text is not UTF-8; read it as Windows-1252"
-
-
-def _is_utf8(data: bytes) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for start in range(0, len(data), _CHUNK):
-            decoder.decode(data[start : start + _CHUNK], final=start + _CHUNK >= len(data))
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 3:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None

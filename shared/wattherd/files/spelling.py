@@ -44,6 +44,8 @@ _CLOCK = (
     r"(?: ?(?P<p>[ap]\.?m\.?))?(?: uhr)?"
 )
 _ZONE = rf"(?: ?\(?(?P<z>(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?|{'|'.join(ZONE_HOURS)})\)?)?"
+# JavaScript ends a time with the name of its zone: `GMT+0100 (Central European Standard Time)`.
+_ZONE += r"(?:(?<=[-+]\d{4}) \([^()%]+\))?"
 _DATES = (
     r"(?P<Y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
     r"(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?(?P<Y>\d{4}|\d\d)",
@@ -67,7 +69,7 @@ _CLOCK_ONLY = re.compile(_CLOCK, re.I)
 _RANGE = re.compile(
     r"(.+?)(?: +(?:-|to|bis|/) +|(?<=:\d\d)-(?=\d\d?:\d\d$)|(?<=[\dZ])/(?=\d{4}-))(.+)"
 )
-_HOUR_RANGE = re.compile(r"(\d\d?) ?- ?(\d\d?)")
+_HOUR_RANGE = re.compile(r"(?:(?:NEG|POS)+_)?(\d\d?)(?: ?- ?|(?<=_\d\d)_)(\d\d?)")
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -80,7 +82,7 @@ class Stamp:
 
 
 def match_stamp(text: str) -> re.Match[str] | None:
-    if len(text) > 60:
+    if len(text) > 100:
         return None
     for pattern in _STAMPS:
         match = pattern.fullmatch(text)
@@ -145,7 +147,7 @@ def clock_seconds(text: str) -> float:
 
 
 def split_range(text: str) -> tuple[str, str] | None:
-    """The two ends of `01.01.2024 00:00 - 01.01.2024 01:00`, `00:00-00:15` or `00 - 01`."""
+    """The ends of `1.1.2024 00:00 - 1.1.2024 01:00`, `00:00-00:15`, `00 - 01` or `POS_00_04`."""
     text = tidy(text)
     if hours := _HOUR_RANGE.fullmatch(text):
         return f"{hours[1]}:00", f"{hours[2]}:00"

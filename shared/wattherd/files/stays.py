@@ -19,6 +19,7 @@ from wattherd.files.times import (
     at_clock,
     content_of,
     read_clocks,
+    with_offsets,
     zone_for_zoneless,
 )
 
@@ -130,11 +131,7 @@ def _read(
             table.found.assume("times with no date of their own fall within 24 hours of plug-in")
             joined = replace(joined, wall=joined.wall + DAY * (joined.wall < times.wall))
         times = joined
-    columns = [column for name in zones for column in table.find(*PATTERNS[name])]
-    if columns and times.zoneless:
-        stated = map_distinct(table.cells[columns[0]], spelling.zone_offset)
-        times = replace(times, offset=np.where(np.isnan(times.offset), stated, times.offset))
-    return times
+    return with_offsets(table, times, [c for name in zones for c in table.find(*PATTERNS[name])])
 
 
 def _settle_zone(

@@ -11,8 +11,9 @@ from wattherd.files.bdew import is_bdew
 from wattherd.files.load import is_e_redes, load_in, names_a_load, read_base_load, read_bdew
 from wattherd.files.names import key, listed, matching
 from wattherd.files.omie import is_omie
-from wattherd.files.price_table import names_a_price, publisher_of, read_price_table
+from wattherd.files.price_table import names_a_price, read_price_table
 from wattherd.files.prices import join_prices, read_piece, read_prices
+from wattherd.files.publishers import UNKNOWN, publisher_of
 from wattherd.files.reading import Kind, Reading, ReadOptions
 from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
 from wattherd.files.sessions import read_sessions, sessions_in
@@ -37,7 +38,9 @@ def survey(paths: Paths, options: ReadOptions, kind: Kind | None = None) -> tupl
     if is_bdew(sources[0]):
         return "load", read_bdew(sources[0], options)
     table = read_table(sources.pop(0), options, _needed)
-    kind = _kind_of(table)
+    if (kind := _known_kind(table)) is None:
+        kind = _likely_kind(table)
+        table.found.assume(f"the columns look like {kind}; --kind says otherwise")
     try:
         if kind == "prices":
             others = [read_piece(source, options) for source in sources]
@@ -59,22 +62,26 @@ def _needed(names: list[str], options: ReadOptions) -> Iterable[int]:
     return range(len(names))
 
 
-def _kind_of(table: Table) -> Kind:
-    options = table.options
+def _known_kind(table: Table) -> Kind | None:
+    given = table.options.columns.keys()
+    if layout_of(table).keys or given & {"arrival", "departure", "energy_kwh"}:
+        return "sessions"
+    if is_e_redes(table) or "load" in given:
+        return "load"
+    return "prices" if publisher_of(table) is not UNKNOWN or "price" in given else None
+
+
+def _likely_kind(table: Table) -> Kind:
+    options, names = table.options, [*table.names, table.title]
 
     def has(*roles: str) -> bool:
         patterns = (pattern for role in roles for pattern in PATTERNS[role])
         return bool(options.columns.keys() & roles or matching(table.names, patterns))
 
-    if layout_of(table).keys or options.columns.keys() & {"arrival", "departure", "energy_kwh"}:
-        return "sessions"
-    if is_e_redes(table) or "load" in options.columns:
-        return "load"
-    if publisher_of(table) or "price" in options.columns:
-        return "prices"
     if has("arrival", "date", "time") and has("departure", "duration") and has("energy_kwh"):
-        return "load" if _is_unbroken(table) and not has("user", "station") else "sessions"
-    names = [*table.names, table.title]
+        if has("user", "station") or not _is_unbroken(table):
+            return "sessions"
+        return "prices" if table.has("start", "price") else "load"
     if any(map(names_a_price, names)) or any(map(zone_code, names)) or options.price_unit:
         return "prices"
     if any(re.search("arriv|plug|session|ankunft", key(name)) for name in table.names):

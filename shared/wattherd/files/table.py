@@ -12,9 +12,9 @@ import polars as pl
 from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.files import numbers
+from wattherd.files.delimited import Delimited
 from wattherd.files.names import key, listed, matching, squash
 from wattherd.files.reading import Findings, ReadOptions, Skipped
-from wattherd.files.source import Source
 
 MISSING = ("", "NA", "N/A", "n/a", "n/e", "#N/A", "null", "NULL", "None", "nan", "NaN", "-")
 
@@ -32,8 +32,7 @@ class Table:
     """The rows above the header."""
     header_line: int | None = None
     separator: str = ","
-    source: Source | None = None
-    """Set where each row is one line of it."""
+    text: Delimited | None = None
 
     @cached_property
     def kept(self) -> Bools:
@@ -60,8 +59,8 @@ class Table:
             self.found.skipped_rows.append(Skipped(self.file, reason, lines, texts))
 
     def row_texts(self, rows: Ints) -> list[str]:
-        if self.source is not None:
-            return self.source.lines(self.lines[rows])
+        if self.text is not None:
+            return self.text.texts(self.lines[rows])
         parts = [pl.lit(column.gather(rows).fill_null("")) for column in self.cells]
         return pl.select(pl.concat_str(parts, separator=self.separator)).to_series().to_list()
 

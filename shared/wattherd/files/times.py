@@ -225,6 +225,14 @@ def at_clock(days: Times, clocks: Floats) -> Times:
     return Times(days.wall // DAY * DAY + clocks, np.full(len(clocks), np.nan))
 
 
+def with_offsets(table: Table, times: Times, columns: list[int]) -> Times:
+    """Give zoneless times the zone that the first of these columns has beside them, as `CEST`."""
+    if not columns or not times.zoneless:
+        return times
+    stated = map_distinct(table.cells[columns[0]], spelling.zone_offset)
+    return Times(times.wall, np.where(np.isnan(times.offset), stated, times.offset))
+
+
 def span_too_long(instants: Floats) -> tuple[str, int] | None:
     """The complaint and the outlying row, if the times span more than the limit."""
     if np.isnan(instants).all():

@@ -24,21 +24,7 @@ _CURRENCIES = {code.lower(): code for code in CURRENCY_CODES.split("|")} | {
     "rp": "CHF",
     "zl": "PLN",
 }
-_HUNDREDTHS = {
-    "c",
-    "ct",
-    "cts",
-    "cent",
-    "cents",
-    "eurocent",
-    "¢",
-    "snt",
-    "ore",
-    "p",
-    "pence",
-    "gbx",
-    "rp",
-}
+_HUNDREDTHS = re.compile(r"c|cts?|cents?|eurocent|¢|snt|ore|p|pence|gbx|rp")
 
 
 def unit_in(units: dict[str, float], *texts: str) -> str | None:
@@ -56,10 +42,18 @@ def price_factor(text: str) -> float | None:
     energy = unit_in(KWH_PER, text)
     if energy is None:
         return None
-    return 1000 / KWH_PER[energy] / (1 if _HUNDREDTHS.isdisjoint(_money_words(text)) else 100)
+    in_hundredths = any(map(_HUNDREDTHS.fullmatch, _money_words(text)))
+    return 1000 / KWH_PER[energy] / (100 if in_hundredths else 1)
+
+
+def is_price_unit(text: str) -> bool:
+    """Whether every word is known, since one that is not may stand for hundredths."""
+    unknown = set(_money_words(text)) - {*_CURRENCIES, *KWH_PER, "per", "kr"}
+    return price_factor(text) is not None and all(map(_HUNDREDTHS.fullmatch, unknown))
 
 
 def _money_words(text: str) -> list[str]:
     """A lone `c` or `p` is money only just before the unit of energy."""
-    named = " ".join(words(text))
+    text = re.sub(rf"(?i:({CURRENCY_CODES})c(?:ts?|ents?)?)(?![a-zA-Z])", r"\1 cent", text)
+    named = " ".join(words(text.replace("GBp", " pence ")))
     return re.sub(r"\b[cp]\b(?!( [€$])?( per)? [km]?wh)", "", named).split()

@@ -14,6 +14,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.grid import build_areas
 from wattherd.domain.model import explain
 from wattherd.domain.settings import Settings
+from wattherd.files.source import decode
 from wattherd.runtime.access import OPERATOR
 from wattherd.runtime.secrets import Secrets
 
@@ -71,20 +72,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(error.strerror or "cannot be read", file=path) from None
     if len(data) > MAX_BYTES:
         raise InputError(f"a config file is at most {MAX_BYTES >> 20} MiB", file=path)
+    text, _ = decode(path, data)
     try:
-        return tomllib.loads(_decode(data))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}", file=path) from None
-
-
-def _decode(data: bytes) -> str:
-    """Text as editors save it, Notepad included."""
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data.decode("utf-16")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252")
 
 
 def _anchor(value: Any, folder: Path) -> Any:
