@@ -88,6 +88,24 @@ def test_a_long_profile_is_paid_as_it_runs_and_keeps_what_is_settled(redis):
     assert report.measured_kwh == pytest.approx(80)
 
 
+@pytest.mark.parametrize("base", [{"base_load_kw": 6.9}, {"base_load_a": 10}])
+def test_a_report_counts_the_base_load_that_the_cap_left_room_for(base, redis):
+    nodes = [{"id": "site"}, {"id": "house", "parent": "site", **base}]
+    desk = GridDesk(redis, Settings(nodes=nodes, chargers=SETTINGS.chargers))
+    evenings = [
+        {"start": at(day, 18), "end": at(day, 20), "limit_kw": 15, "baseline_kw": 20}
+        for day in (0, 1)
+    ]
+    terms = {"payment_per_mwh": 1000, "fine_per_mwh": 1000}
+    record = desk.submit(GridEvent(id="e", node="site", periods=evenings, **terms), "api", at(0))
+    charge(redis, 0, 8.1)
+    charge(redis, 1, 12)
+    report = desk.report(record.record, at(1, 21))
+    assert report.asked_kwh == pytest.approx(4 * (20 - 8.1))
+    assert float(report.payment) == pytest.approx(2 * (20 - 8.1) + 2 * (20 - 12))
+    assert float(report.fine) == pytest.approx(2 * (12 - 8.1))
+
+
 @pytest.mark.parametrize(
     ("minutes", "kwh", "within"),
     [

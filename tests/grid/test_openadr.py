@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import ssl
 import threading
 import time
 from datetime import UTC, datetime, timedelta
@@ -43,11 +44,18 @@ def per_kwh(currency):
 
 
 class Vtn:
-    def __init__(self, **tls):
+    def __init__(self, suites=None, poll_s=10, **tls):
         self.answers, self.registrations, self.known, self.canned = {}, [], True, None
         self.server = OpenADRServer(
-            "vtn", http_port=0, ven_lookup=self._look_up, verify_message_signatures=False, **tls
+            "vtn",
+            http_port=0,
+            ven_lookup=self._look_up,
+            requested_poll_freq=timedelta(seconds=poll_s),
+            **tls,
         )
+        if suites:
+            self.server.ssl_context.maximum_version = ssl.TLSVersion.TLSv1_2
+            self.server.ssl_context.set_ciphers(suites)
         self.server.add_handler("on_create_party_registration", self._register)
         self.server.app.middlewares.append(self._overhear)
         self._loop = asyncio.new_event_loop()
@@ -321,12 +329,53 @@ def test_answers_about_reports_fit_the_schema(type):
     )
 
 
-def test_the_service_polls_over_mutual_tls(redis, tmp_path, connect, limits):
-    authority, files = trustme.CA(), {name: tmp_path / name for name in ("ca", "vtn", "ven")}
+def secure_vtn(folder, key_type=trustme.KeyType.ECDSA, suites=None):
+    """A server with OpenLEADR's defaults, so it checks signatures; and the PEM files."""
+    authority, files = trustme.CA(), {name: folder / name for name in ("ca", "vtn", "ven")}
     authority.cert_pem.write_to_path(files["ca"])
     for name, identity in (("vtn", "127.0.0.1"), ("ven", "ven.example")):
-        authority.issue_cert(identity).private_key_and_cert_chain_pem.write_to_path(files[name])
-    vtn = Vtn(http_cert=files["vtn"], http_key=files["vtn"], http_ca_file=files["ca"])
+        issued = authority.issue_cert(identity, key_type=key_type)
+        issued.private_key_and_cert_chain_pem.write_to_path(files[name])
+    tls = {"http_cert": files["vtn"], "http_key": files["vtn"], "http_ca_file": files["ca"]}
+    return Vtn(suites, **tls), files
+
+
+@pytest.mark.parametrize(
+    ("key_type", "suite"),
+    [(trustme.KeyType.RSA, "AES128-SHA256"), (trustme.KeyType.ECDSA, "ECDHE-ECDSA-AES128-SHA256")],
+)
+def test_signed_payloads_over_each_suite_of_the_profile(key_type, suite, tmp_path, connect, limits):
+    vtn, files = secure_vtn(tmp_path, key_type, suite)
+    tls = {"ca_file": files["ca"], "cert_file": files["ven"]}
+    try:
+        vtn.offer("cap", "LOAD_DISPATCH", "setpoint", [5])
+        with pytest.raises(VtnError):
+            connect(vtn.url, sign=False, **tls).poll()
+        assert limits() == []
+        connect(vtn.url, **tls).poll()
+        assert (limits(), vtn.server.event_callbacks) == ([("feeder", 0, 1, 5)], {})
+        assert [request["xml_signature"] for request in vtn.registrations] == [False, True]
+    finally:
+        vtn.close()
+
+
+@pytest.mark.parametrize(
+    ("asked_s", "stated", "wait_s"),
+    [(300, {}, 300), (300, {"poll_s": 10}, 300), (5, {}, 5), (5, {"poll_s": 60}, 60)],
+)
+def test_it_polls_no_more_often_than_the_server_asks(asked_s, stated, wait_s, connect):
+    vtn, waits = Vtn(poll_s=asked_s), []
+    try:
+        ven = connect(vtn.url, **stated)
+        ven.stopping.wait = lambda seconds: waits.append(seconds) or len(waits) > 2
+        ven.run()
+    finally:
+        vtn.close()
+    assert waits == [0, wait_s, wait_s]
+
+
+def test_the_service_polls_over_mutual_tls(redis, tmp_path, connect, limits):
+    vtn, files = secure_vtn(tmp_path)
     settings = settings_for(vtn.url, ca_file=files["ca"], cert_file=files["ven"])
     loop = Loop(redis, settings, NOW, "grid")
     try:

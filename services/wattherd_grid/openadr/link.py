@@ -8,9 +8,12 @@ import httpx
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.openadr import VtnSettings
 from wattherd_grid.openadr.payloads import Reply, VtnError, read_reply
+from wattherd_grid.openadr.signatures import signer_for
 
 TIMEOUT_S = 15.0
 MAX_REPLY_BYTES = 8 * 2**20
+PROFILE_SUITES = ("ECDHE-ECDSA-AES128-SHA256", "AES128-SHA256")
+"""A server needs only one of these. Python leaves out the second, which has no forward secrecy."""
 
 
 class Link:
@@ -22,11 +25,14 @@ class Link:
             trust_env=not vtn.is_local,
             headers={"Content-Type": "application/xml", "Accept-Encoding": "identity"},
         )
+        self._sign = signer_for(vtn)
+        self.signs = self._sign is not None
 
     def ask(self, service: str, payload: bytes) -> Reply:
         return read_reply(self.tell(service, payload))
 
     def tell(self, service: str, payload: bytes) -> bytes:
+        payload = self._sign(payload) if self._sign else payload
         data, give_up_at = bytearray(), time.monotonic() + 4 * TIMEOUT_S
         try:
             with self._client.stream("POST", f"{self._url}/{service}", content=payload) as reply:
@@ -55,4 +61,6 @@ def _tls(vtn: VtnSettings) -> ssl.SSLContext:
     except OSError as error:
         cause = f"not a usable PEM certificate and key: {error.strerror}"
         raise InputError(cause, file=file) from None
+    usual = (suite["name"] for suite in context.get_ciphers())
+    context.set_ciphers(":".join((*usual, *PROFILE_SUITES)))
     return context

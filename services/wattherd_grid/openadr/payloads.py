@@ -7,7 +7,8 @@ from xml.etree.ElementTree import Element, ParseError, tostring
 
 from defusedxml.ElementTree import fromstring
 
-_NAMESPACES = {
+SIGNED_ID = "oadrSignedObject"
+NAMESPACES = {
     "oadr": "http://openadr.org/oadr-2.0b/2012/07",
     "ei": "http://docs.oasis-open.org/ns/energyinterop/201110",
     "pyld": "http://docs.oasis-open.org/ns/energyinterop/201110/payloads",
@@ -80,7 +81,7 @@ def text(element: Element, path: str) -> str:
     return next(((found.text or "").strip() for found in every(element, path)), "")
 
 
-def register(ven_name: str, ven_id: str, registration_id: str) -> bytes:
+def register(ven_name: str, ven_id: str, registration_id: str, signs: bool) -> bytes:
     return _payload(
         "oadrCreatePartyRegistration",
         _new_request_id(),
@@ -89,7 +90,7 @@ def register(ven_name: str, ven_id: str, registration_id: str) -> bytes:
         _element("oadr:oadrProfileName", "2.0b"),
         _element("oadr:oadrTransportName", "simpleHttp"),
         _element("oadr:oadrReportOnly", "false"),
-        _element("oadr:oadrXmlSignature", "false"),
+        _element("oadr:oadrXmlSignature", str(signs).lower()),
         _element("oadr:oadrVenName", ven_name),
         _element("oadr:oadrHttpPullModel", "true"),
     )
@@ -174,6 +175,9 @@ def _element(name: str, *content: Element | str | None) -> Element:
 def _payload(type: str, *content: Element | None) -> bytes:
     body = _element(f"oadr:{type}", *content)
     body.set("ei:schemaVersion", "2.0b")
-    root = _element("oadr:oadrPayload", _element("oadr:oadrSignedObject", body))
-    root.attrib.update({f"xmlns:{prefix}": name for prefix, name in _NAMESPACES.items()})
+    signed = _element("oadr:oadrSignedObject", body)
+    signed.set("oadr:Id", SIGNED_ID)
+    signed.attrib.update({f"xmlns:{prefix}": name for prefix, name in NAMESPACES.items()})
+    root = _element("oadr:oadrPayload", signed)
+    root.set("xmlns:oadr", NAMESPACES["oadr"])
     return bytes(tostring(root, encoding="utf-8", xml_declaration=True))

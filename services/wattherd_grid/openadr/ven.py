@@ -12,7 +12,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.model import explain
 from wattherd.domain.settings.openadr import VtnSettings
-from wattherd.domain.time import HOUR
+from wattherd.domain.time import DAY, HOUR
 from wattherd.runtime.grid_desk import GridDesk, Submitted
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.connection import STORE_ERRORS, fleet_key
@@ -24,6 +24,7 @@ from wattherd_grid.openadr.payloads import OK, Answer, Reply, VtnError, every, t
 log = logging.getLogger(__name__)
 
 MESSAGES_PER_POLL = 20
+USUAL_POLL_S = 10.0
 LONGEST_WAIT_S = 120.0
 _REPORT_ANSWERS = {
     "oadrRegisterReport": ("oadrRegisteredReport", OK),
@@ -50,7 +51,7 @@ class Ven:
         self._key, self._source = fleet_key("openadr", vtn.id), f"openadr:{vtn.id}"
         self._standing, self._registered = Standing(), False
         self._listed_at: float | None = None
-        self._poll_s = vtn.poll_s
+        self._poll_s = vtn.poll_s or USUAL_POLL_S
         self.in_touch = False
         self.stopping = threading.Event()
 
@@ -121,7 +122,9 @@ class Ven:
         stored = self._context.redis.get(self._key)
         held = Standing.model_validate_json(stored) if stored else Standing()
         ven_id = self.vtn.ven_id or held.ven_id
-        request = payloads.register(self.vtn.ven_name, ven_id, held.registration_id)
+        request = payloads.register(
+            self.vtn.ven_name, ven_id, held.registration_id, self._link.signs
+        )
         reply = self._link.ask("EiRegisterParty", request)
         ven_id, registration_id = text(reply.body, "venID"), text(reply.body, "registrationID")
         if reply.code != OK or not (ven_id and registration_id):
@@ -132,8 +135,8 @@ class Ven:
         try:
             asked_s = seconds(text(reply.body, "oadrRequestedOadrPollFreq/duration"))
         except ValueError:
-            asked_s = self.vtn.poll_s
-        self._poll_s = max(min(self.vtn.poll_s, asked_s), 1.0)
+            asked_s = self.vtn.poll_s or USUAL_POLL_S
+        self._poll_s = max(self.vtn.poll_s or 1.0, min(asked_s, DAY))
         try:
             self._link.tell("EiReport", payloads.register_no_reports(ven_id))
         except VtnError as error:

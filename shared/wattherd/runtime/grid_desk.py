@@ -9,6 +9,7 @@ from redis import Redis
 from wattherd.decisions.grid_events import (
     baseline_method,
     baseline_slots,
+    declared_base_kw,
     fixed_baseline,
     limits_of,
     next_revision,
@@ -179,7 +180,7 @@ class GridDesk:
         node, portfolio = record.event.node, self._settings.portfolio_of(area)
         slots = Slots.covering(since, max(since + 1, min(record.end, now)))
         metered = BaseLoadStore(self._redis).get(area.id, node, slots.start, slots.end)
-        declared = Series.on(slots, area.base_load_kw(slots.starts)[node])
+        declared = Series.on(slots, declared_base_kw(area, node, slots.starts))
         spot = PriceStore(self._redis).get(portfolio.id, slots.start, slots.end).mean_on(slots)
         first = (self.events.report(area.id, r.event.id) for r in beside if r.rank < record.rank)
         return Evidence(

@@ -26,8 +26,10 @@ class VtnSettings(Strict):
     cert_file: Path | None = None
     key_file: Path | None = None
     ca_file: Path | None = None
-    poll_s: Annotated[float, Field(ge=1, le=3600)] = 10.0
-    """The server may ask for a shorter time."""
+    sign: bool = True
+    """With `cert_file`, put an XML signature on each payload."""
+    poll_s: Annotated[float, Field(ge=1, le=3600)] | None = None
+    """Default: as the server asks. It is never polled more often than that."""
     simple_levels: tuple[Fraction, Fraction, Fraction] = (0.25, 0.5, 1.0)
     """The part of the baseline to shed at `SIMPLE` levels 1, 2 and 3."""
     shed_sign: Literal["negative", "positive"] = "negative"
