@@ -10,7 +10,8 @@ import numpy as np
 
 from wattherd.decisions.forecast import PRICE_HISTORY_S, forecast_prices
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import DAY, MINUTE, local_day, local_instant
+from wattherd.domain.time import DAY, HOUR, MINUTE, local_day, local_instant, to_datetime
+from wattherd.files.clocks import CENTRAL_EUROPE
 from wattherd.forecasting.scores import score_prices
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.forecasts import ForecastStore, Made
@@ -76,6 +77,9 @@ class PriceWatch:
         tomorrow = local_day(now, portfolio.timezone) + timedelta(days=1)
         due = now >= portfolio.gate_closure(tomorrow) + self._settings.prices_due_minutes * MINUTE
         wanted_until = local_instant(tomorrow + timedelta(days=int(due)), portfolio.timezone)
+        # An hour west of Central Europe, the auction's day ends at 23:00.
+        if to_datetime(wanted_until, CENTRAL_EUROPE).hour == 1:
+            wanted_until -= HOUR
         late = (self._first_missing or now) < wanted_until
         if late and not self._late:
             log.warning(

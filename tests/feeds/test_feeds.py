@@ -1,5 +1,6 @@
 """The price feeds, against a temporary folder and a mock of the ENTSO-E API on loopback."""
 
+import json
 import logging
 import os
 import threading
@@ -12,11 +13,13 @@ from pydantic import ValidationError
 
 from tests.files.samples import a44, acknowledgement, hourly, save, time_series
 from wattherd.domain.errors import InputError
+from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.feeds import FeedSettings
-from wattherd.domain.time import DAY, HOUR, MINUTE, from_iso, to_iso
+from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, from_iso, to_iso
+from wattherd.files.a44 import SEQUENCE
 from wattherd.runtime.store.prices import PriceStore
-from wattherd_forecaster.feeds import build_feeds, entsoe
+from wattherd_forecaster.feeds import build_feeds, entsoe, polled
 from wattherd_forecaster.service import Forecaster
 
 TOKEN = "made-up-token-for-the-mock"
@@ -30,6 +33,7 @@ class Platform(BaseHTTPRequestHandler):
     def do_GET(self):
         query = dict(parse_qsl(urlsplit(self.path).query))
         self.server.asked.append(query)
+        self.server.path = urlsplit(self.path).path
         status, body, headers = (
             self.server.script.pop(0) if self.server.script else self._prices(query)
         )
@@ -68,9 +72,9 @@ def platform(monkeypatch):
         server.shutdown()
 
 
-def api_feed(platform, **given):
+def api_feed(platform, zone="NO3", **given):
     table = {"url": platform.url, "token": TOKEN, "history_days": 0} | given
-    return build_feeds(FeedSettings(price_zone="NO3", entsoe=table))[0]
+    return build_feeds(FeedSettings(price_zone=zone, entsoe=table))[0]
 
 
 def causes(caplog):
@@ -91,6 +95,162 @@ def test_it_asks_as_the_api_is_documented(platform):
             "securityToken": TOKEN,
         }
     ]
+
+
+@pytest.mark.parametrize(
+    ("zone", "eic"), [("DE-LU", "10Y1001A1001A82H"), ("AT", "10YAT-APG------L")]
+)
+def test_the_morning_auction_is_not_asked_for_and_never_taken(zone, eic, platform):
+    def day(number, sequence, price):
+        span = (to_iso(TODAY + (number + n) * DAY) for n in (0, 1))
+        return time_series(
+            *span, {1: price}, extra=f"<{SEQUENCE}>{sequence}</{SEQUENCE}>", zone=eic
+        )
+
+    replies = [day(0, 2, 99)], [day(0, 1, 10), day(1, 2, 99)], [day(0, 1, 10), day(1, 1, 20)]
+    platform.script = [(200, a44(*series), {}) for series in replies]
+    feed = api_feed(platform, zone)
+    got = [feed.poll(NOON + minute * MINUTE) for minute in (0, 5, 10)]
+    assert [prices and list(prices.value) for prices in got] == [
+        None,
+        [10] * 24,
+        [10] * 24 + [20] * 24,
+    ]
+    assert ([query[SEQUENCE] for query in platform.asked], feed.failures) == (["1"] * 3, 0)
+
+
+def test_prices_in_another_currency_come_at_the_stated_rate(platform, tmp_path):
+    api = {"url": platform.url, "token": TOKEN, "history_days": 0}
+    save(tmp_path, "time,EUR/MWh\n2024-06-10T00:00Z,42.5")
+    table = FeedSettings(price_zone="NO3", entsoe=api, folder=tmp_path, exchange_rates={"EUR": 12})
+    for feed in build_feeds(table, currency="NOK"):
+        prices = feed.poll(NOON) or feed.poll(NOON + 5)
+        assert (set(prices.value), prices.currency, feed.failures) == ({510}, "NOK", 0)
+
+
+@pytest.mark.parametrize(
+    "feed",
+    ["entsoe = {}", 'api = { preset = "energy-charts" }', 'folder = "p"\nprice_unit = "€/MWh"'],
+)
+def test_check_refuses_a_feed_in_another_currency_with_no_rate(feed, tmp_path, cli):
+    text = f'[[portfolios]]\ncurrency = "NOK"\n[portfolios.feeds]\nprice_zone = "NO3"\n{feed}\n'
+    refused = cli("check", "--config", save(tmp_path, text, "w.toml"))
+    assert (refused.exit_code, "exchange_rates = { EUR = " in refused.stderr) == (2, True)
+    text += "exchange_rates = { EUR = 11.7 }"
+    assert cli("check", "--config", save(tmp_path, text, "w.toml")).exit_code == 0
+
+
+def preset_feed(platform, preset, *replies, currency="EUR"):
+    """Each reply is JSON, or a scripted reply in full."""
+    platform.script = [r if isinstance(r, tuple) else (200, json.dumps(r), {}) for r in replies]
+    api = {"preset": preset, "url": platform.url.removesuffix("/api"), "history_days": 0}
+    if preset == "octopus-agile":
+        api["tariff"], currency = "E-1R-AGILE-24-10-01-C", "GBP"
+    zone = "DK2" if preset == "energi-data-service" else "DE"
+    return build_feeds(FeedSettings(price_zone=zone, api=api), currency=currency)[0]
+
+
+def in_minutes(prices):
+    starts, ends = ((edge - TODAY) / MINUTE for edge in (prices.start, prices.end))
+    return list(zip(starts, ends, prices.value, strict=True))
+
+
+def charts(*prices):
+    seconds = [int(TODAY) + 900 * n for n in range(len(prices))]
+    return {
+        "license_info": "made up",
+        "unix_seconds": seconds,
+        "price": prices,
+        "unit": "EUR / MWh",
+    }
+
+
+def danish(total, *quarters):
+    def record(n):
+        utc, local = (to_iso(TODAY + 900 * n + shift)[:-1] for shift in (0, 2 * HOUR))
+        prices = {"DayAheadPriceEUR": n + 0.125, "DayAheadPriceDKK": n + 7.5}
+        return {"TimeUTC": utc, "TimeDK": local, "PriceArea": "DK2", **prices}
+
+    return {"total": total, "dataset": "DayAheadPrices", "records": list(map(record, quarters))}
+
+
+def agile(following, *halves):
+    def rate(n):
+        span = {"valid_from": to_iso(TODAY + 1800 * n), "valid_to": to_iso(TODAY + 1800 * (n + 1))}
+        return {"value_exc_vat": 10.0 + n, "value_inc_vat": 99, "payment_method": None, **span}
+
+    return {"count": 3, "next": following, "results": list(map(rate, halves))}
+
+
+def test_energy_charts(platform):
+    prices = preset_feed(platform, "energy-charts", charts(1.5, -2, None, 0.25)).poll(NOON)
+    assert in_minutes(prices) == [(0, 15, 1.5), (15, 30, -2), (45, 60, 0.25)]
+    asked = {"bzn": "DE-LU", "start": f"{TODAY:.0f}", "end": f"{TODAY + 2 * DAY - 60:.0f}"}
+    assert (platform.path, platform.asked) == ("/price", [asked])
+
+
+@pytest.mark.parametrize(("currency", "first"), [("EUR", 0.125), ("DKK", 7.5)])
+def test_energi_data_service_in_pages(currency, first, platform):
+    pages = danish(3, 2, 1), danish(3, 0)
+    prices = preset_feed(platform, "energi-data-service", *pages, currency=currency).poll(NOON)
+    assert in_minutes(prices) == [(15 * n, 15 * n + 15, first + n) for n in range(3)]
+    asked = {"start": "2024-06-10T00:00", "end": "2024-06-12T00:00", "limit": "0"}
+    asked["filter"] = '{"PriceArea": ["DK2"]}'
+    assert platform.asked == [asked, asked | {"offset": "2"}]
+    assert (platform.path, prices.currency) == ("/dataset/DayAheadPrices", currency)
+
+
+def test_octopus_agile_in_pages(platform):
+    pages = agile(f"{platform.url}/elsewhere?page=2", 2, 1), agile(None, 0)
+    prices = preset_feed(platform, "octopus-agile", *pages).poll(NOON)
+    assert in_minutes(prices) == [(0, 30, 100), (30, 60, 110), (60, 90, 120)]
+    asked = {"period_from": to_iso(TODAY), "period_to": to_iso(TODAY + 2 * DAY)}
+    asked["page_size"] = "1500"
+    assert platform.asked == [asked, asked | {"page": "2"}]
+    assert platform.path == (
+        "/v1/products/AGILE-24-10-01/electricity-tariffs/E-1R-AGILE-24-10-01-C/standard-unit-rates/"
+    )
+
+
+@pytest.mark.parametrize(
+    ("preset", "reply"),
+    [
+        ("energy-charts", (404, "no content available", {})),
+        ("energy-charts", charts()),
+        ("energy-charts", charts(None, None)),
+        ("energi-data-service", danish(0)),
+        ("energi-data-service", (204, "", {})),
+        ("octopus-agile", agile(None)),
+    ],
+)
+def test_an_empty_reply_is_not_a_failure(preset, reply, platform):
+    feed = preset_feed(platform, preset, reply)
+    assert (feed.poll(NOON), feed.failures, len(platform.asked)) == (None, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("replies", "cause", "back_after_s"),
+    [
+        ([(429, "", {"Retry-After": "197"})], "too many requests", 197),
+        ([agile("more", 2), (429, "", {})], "too many requests", 600),
+        ([agile("more", 2)] * 10, "more than 10 pages", 30),
+        ([(404, "no such tariff", {})], "HTTP 404", 30),
+        ([(200, "<html>maintenance", {})], "not the JSON", 30),
+        ([{"detail": "changed"}], "not the JSON", 30),
+        ([{"results": [{"note": "changed"}]}], "found no column", 30),
+    ],
+)
+def test_a_preset_backs_off_and_recovers(replies, cause, back_after_s, platform, caplog):
+    feed = preset_feed(platform, "octopus-agile", *replies, agile(None, 0))
+    assert next(s for s in range(2000) if feed.poll(NOON + s) is not None) == back_after_s
+    assert (feed.failures, cause in causes(caplog)) == (1, True)
+
+
+def test_prices_to_the_end_of_the_auctions_day_are_not_late_in_lisbon(make_context, redis):
+    context = make_context(Settings(portfolios=[{"timezone": "Europe/Lisbon"}]))
+    PriceStore(redis).put("default", Prices.on(Slots(TODAY, HOUR, 48), [50] * 48))
+    Forecaster(context).step(NOON + 6 * HOUR, [])
+    assert context.registry.get_sample_value("wattherd_prices_late", {"portfolio": "default"}) == 0
 
 
 def test_it_asks_often_only_while_prices_are_due(platform):
@@ -148,7 +308,7 @@ def test_no_data_is_not_a_failure(status, platform):
 def test_it_backs_off_recovers_and_never_logs_the_token(
     replies, cause, back_after_s, platform, caplog, monkeypatch
 ):
-    monkeypatch.setattr(entsoe, "MAX_REPLY_BYTES", 8000)
+    monkeypatch.setattr(polled, "MAX_REPLY_BYTES", 8000)
     caplog.set_level(logging.DEBUG)
     platform.script, feed = list(replies), api_feed(platform)
     assert next(s for s in range(2000) if feed.poll(NOON + s) is not None) == back_after_s

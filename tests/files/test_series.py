@@ -123,6 +123,12 @@ def test_the_later_entsoe_export_with_zone_marks_and_two_auctions(read):
         read(text, price_zone="FI")
 
 
+def test_an_export_of_the_morning_auction_alone_is_refused(read):
+    text = "MTU (UTC),Sequence,Day-ahead Price (EUR/MWh)\n26/10/2025 02:30:00,Sequence 2,77"
+    with pytest.raises(InputError, match="no day-ahead prices of the coupled auction"):
+        read(text)
+
+
 def test_winter_time_in_summer_is_read_as_written_with_a_notice(read):
     reading = read("start,price\n2024-07-01 01:00 CET,50\n2024-07-01 02:00 CET,50")
     assert reading.data.start[0] == from_iso("2024-07-01T00:00Z")

@@ -1,6 +1,7 @@
-"""Live day-ahead prices from a watched folder and from the ENTSO-E API."""
+"""Live day-ahead prices from a watched folder, the ENTSO-E API and APIs that need no key."""
 
 from wattherd.domain.settings.feeds import FeedSettings
+from wattherd.files.reading import ReadOptions
 from wattherd_forecaster.feeds.feed import Feed
 
 __all__ = ["Feed", "build_feeds"]
@@ -11,13 +12,20 @@ def build_feeds(
 ) -> list[Feed]:
     """The feeds of a portfolio with this market zone and currency. None does I/O until polled."""
     feeds: list[Feed] = []
+    options = ReadOptions(
+        price_zone=settings.price_zone, currency=currency, exchange_rates=settings.exchange_rates
+    )
     # Imported only when configured: the readers bring Polars and httpx with them.
     if settings.entsoe is not None:
         from wattherd_forecaster.feeds.entsoe import EntsoeFeed
 
-        feeds.append(EntsoeFeed(settings.entsoe, settings.price_zone or "", timezone, currency))
+        feeds.append(EntsoeFeed(settings.entsoe, options, timezone))
+    if settings.api is not None:
+        from wattherd_forecaster.feeds.presets import PresetFeed
+
+        feeds.append(PresetFeed(settings.api, options, timezone))
     if settings.folder is not None:
         from wattherd_forecaster.feeds.folder import FolderFeed
 
-        feeds.append(FolderFeed(settings.folder, settings, timezone, currency))
+        feeds.append(FolderFeed(settings.folder, settings, options, timezone))
     return feeds

@@ -31,15 +31,16 @@ class FolderFeed(Feed):
 
     name = "folder"
 
-    def __init__(self, folder: Path, settings: FeedSettings, timezone: str, currency: str) -> None:
+    def __init__(
+        self, folder: Path, settings: FeedSettings, options: ReadOptions, timezone: str
+    ) -> None:
         super().__init__()
         self._folder = folder
-        self._options = ReadOptions(
+        self._options = replace(
+            options,
             timezone=timezone,
             price_timezone=settings.price_timezone,
-            price_zone=settings.price_zone,
             price_unit=settings.price_unit,
-            currency=currency,
             date_order=settings.date_order,
             decimal=settings.decimal,
             columns={str(ours): theirs for ours, theirs in settings.columns.items()},

@@ -21,6 +21,9 @@ from wattherd.files.source import Source
 from wattherd.files.units import price_factor
 from wattherd.files.zones import choose_series, zone_code
 
+SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+OTHER_AUCTION = "it has no day-ahead prices of the coupled auction, which is sequence 1"
+
 _QUARTER_HOURS_SINCE = from_iso("2025-10-01T00:00+02:00")
 _DAY_AHEAD = "A01"
 _BLOCKS = "A03"
@@ -68,9 +71,13 @@ def read_a44(source: Source, options: ReadOptions) -> Piece:
     zones = list(dict.fromkeys(period.zone for period in periods))
     zone = zones[choose_series(zones, options, found, source.name)] if any(zones) else ""
     own = [period for period in periods if period.zone == zone]
-    chosen = _first_auctions(own)
+    # A later sequence of the day-ahead market is another exchange's auction.
+    usable = [period for period in own if period.auction[0] or period.auction[1] <= 1]
+    if not usable:
+        raise NoPricesError(OTHER_AUCTION, file=source.name)
+    chosen = _first_auctions(usable)
     if len(chosen) < len(own):
-        found.assume("there are several auctions for the same hours; took the coupled one")
+        found.assume("there are several auctions; took the coupled one")
     if len({period.currency for period in chosen}) > 1:
         raise InputError("the series are in several currencies", file=source.name)
     start = np.concatenate([p.start + p.step_s * np.arange(len(p.prices)) for p in chosen])
@@ -121,7 +128,7 @@ def _periods(source: Source, root: Element) -> Iterator[_Period]:
     room = limits.INTERVALS
     for series in root.iterfind("TimeSeries"):
         domain = _text(series, "in_Domain.mRID")
-        sequence = _text(series, "classificationSequence_AttributeInstanceComponent.position")
+        sequence = _text(series, SEQUENCE)
         intraday = _text(series, "contract_MarketAgreement.type") not in (_DAY_AHEAD, "")
         factor = price_factor(_text(series, "price_Measure_Unit.name") or "MWh")
         if factor is None or not re.fullmatch(r"\d{0,3}", sequence):

@@ -9,6 +9,7 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import MINUTE
 from wattherd.files import limits
+from wattherd.files.a44 import OTHER_AUCTION
 from wattherd.files.axis import Axis, read_axis, unfold_hours
 from wattherd.files.clocks import zone_in_name
 from wattherd.files.intervals import read_intervals
@@ -95,9 +96,13 @@ def _one_series(table: Table) -> tuple[Table, str | None]:
             rows &= ways.fill_null(zone).eq(zone).to_numpy()
     for column in table.find("sequence|tendernumber")[:1]:
         number = table.cells[column].str.extract(r"(\d+)").cast(float).fill_null(1).to_numpy()
-        if len(np.unique(number[rows])) > 1:
+        # Of day-ahead prices, sequence 2 is another exchange's, even where it stands alone.
+        first = 1 if table.find("dayaheadprice.*") else number[rows].min()
+        if (number[rows] > first).all():
+            raise table.error(OTHER_AUCTION)
+        if (number[rows] > first).any():
             table.found.assume("took the first auction of each day, which is the main one")
-            rows &= number == number[rows].min()
+            rows &= number == first
     table.found.other_rows = int((~rows & table.kept).sum())
     table = table if rows.all() else table.take(rows)
     for column in table.find("rowiscurrent"):
@@ -178,7 +183,9 @@ def _in_one_currency(table: Table, columns: list[int]) -> list[int]:
     """Of prices in several currencies, those in the one that was asked for, or else in euros."""
     currencies = {column: currency_in(table.names[column]) for column in columns}
     asked = table.options.currency or currency_in(table.options.price_unit or "")
-    kept = [column for column in columns if currencies[column] == (asked or "EUR")]
+    wanted = (asked or "EUR", *table.options.exchange_rates)
+    first = next((currency for currency in wanted if currency in currencies.values()), None)
+    kept = [column for column in columns if currencies[column] == first]
     if not kept or len(kept) == len(columns) or None in currencies.values():
         return columns
     if not asked:

@@ -45,6 +45,7 @@ def read_piece(source: Source, options: ReadOptions, side: Side = "price") -> Pi
 
 
 def join_prices(pieces: list[Piece], options: ReadOptions) -> Reading[Prices]:
+    pieces = [_converted(piece, options) for piece in pieces]
     currencies = {piece.currency: piece.file for piece in pieces if piece.currency}
     zones = {_market(piece.zone): piece.file for piece in pieces if piece.zone}
     for what, files in (("currencies", currencies), ("zones", zones)):
@@ -54,13 +55,21 @@ def join_prices(pieces: list[Piece], options: ReadOptions) -> Reading[Prices]:
             raise InputError(cause, file=file)
     currency = next(iter(currencies), options.currency or "EUR")
     if options.currency not in (None, currency):
-        cause = f"these prices are in {currency}, not {options.currency}"
+        cause = f"these prices are in {currency}, not {options.currency}; see exchange_rates"
         raise InputError(cause, file=currencies[currency])
     hint = "if the clocks changed then, name the zone with --price-timezone"
     series, found = join_pieces(latest_versions(pieces), _HALF_A_CENT, hint)
     if any(not piece.currency and piece.found.format != OWN_PRICES for piece in pieces):
         found.assume(f"no currency is named; took {currency}. --price-unit names another")
     return Reading(Prices(series.start, series.end, series.value, currency), found)
+
+
+def _converted(piece: Piece, options: ReadOptions) -> Piece:
+    rate = options.exchange_rates.get(piece.currency or "")
+    if rate is None or piece.currency == options.currency:
+        return piece
+    piece.found.assume(f"took 1 {piece.currency} as {rate:g} {options.currency}")
+    return replace(piece, value=(piece.value * rate).round(9), currency=options.currency)
 
 
 def _market(zone: str) -> str:

@@ -43,6 +43,8 @@ class ReadOptions:
     price_unit: str | None = None
     currency: str | None = None
     """The currency that prices must be in, and are taken to be in if they name none."""
+    exchange_rates: Mapping[str, float] = field(default_factory=dict)
+    """What one unit of each other currency is worth in `currency`."""
     load_unit: str | None = None
     yearly_kwh: float | None = None
     survey: bool = False

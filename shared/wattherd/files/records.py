@@ -21,10 +21,6 @@ _LONE, _INSIDE = " (one record)", "/*/"
 _TIME = re.compile(r"(\w{3}, )?\d+[-/. ]\w+[-/. ]\d|[12]\d{9}")
 
 
-class NoRecordsError(InputError):
-    """The JSON is sound, and holds no records."""
-
-
 def json_records(
     source: Source, found: Findings
 ) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
@@ -36,7 +32,7 @@ def json_records(
     except RecursionError:
         raise InputError("the JSON is nested too deeply", file=source.name) from None
     if all(path.endswith(_LONE) for path in lists):
-        raise NoRecordsError("found no list of records in the JSON", file=source.name)
+        raise InputError("found no list of records in the JSON", file=source.name)
     records = _of_one_kind(lists, found)
     names = list(dict.fromkeys(name for record in records for name in record))
     if not 0 < len(names) <= limits.COLUMNS:

@@ -63,11 +63,13 @@ def zone_code(name: str) -> str | None:
     return _CODES.get(re.sub(r"^price|price$", "", key(label(name))))
 
 
-def eic_code(name: str) -> str | None:
+def eic_code(name: str) -> str:
     """The code by which ENTSO-E knows a zone. One that is given as such is passed on."""
     if code := zone_code(name):
         return _ZONES[code][0]
-    return name if re.fullmatch(r"\d\d[YZ][0-9A-Z-]{13}", name) else None
+    if not re.fullmatch(r"\d\d[YZ][0-9A-Z-]{13}", name):
+        raise InputError(f"price_zone {name!r} is not a zone that we know; give its EIC code")
+    return name
 
 
 def find_series(names: Sequence[str], wanted: str) -> int | None:

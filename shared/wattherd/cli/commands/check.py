@@ -6,12 +6,14 @@ import click
 
 from wattherd.cli.config_option import config_option
 from wattherd.cli.output import json_option, print_json, printable
-from wattherd.domain.errors import SetupError
+from wattherd.domain.errors import InputError, SetupError
+from wattherd.domain.model import explained
 
 if TYPE_CHECKING:
     from wattherd.control.review import Review
     from wattherd.domain.grid import Area
     from wattherd.domain.settings import Settings
+    from wattherd.domain.settings.market import Portfolio
 
 MOST_NAMES = 12
 
@@ -29,6 +31,9 @@ def command(config: Path, as_json: bool) -> None:
     from wattherd.runtime.store.fleet import FleetStore
 
     settings = load_settings(config)
+    for portfolio in settings.portfolios:
+        with explained(config):
+            _check_feeds(portfolio)
     areas, running = build_areas(settings.nodes, settings.chargers, settings.timezone), False
     with suppress(SetupError), running_store(config) as redis:
         areas, running = FleetStore(redis, settings).load().areas, True
@@ -48,6 +53,28 @@ def command(config: Path, as_json: bool) -> None:
     for part, text in outages.items():
         click.secho(f"\nIf {'the' if part == 'server' else 'a'} {part} dies", bold=True)
         click.echo(printable(text))
+
+
+def _check_feeds(portfolio: "Portfolio") -> None:
+    """Refuse a feed whose every poll would fail."""
+    from wattherd.files.units import currency_in
+    from wattherd.files.zones import eic_code, zone_code
+
+    feeds, offers = portfolio.feeds, {}
+    # Some zones outside our list publish in a currency of their own.
+    if feeds.entsoe and zone_code(eic_code(feeds.price_zone or "")):
+        offers["entsoe"] = ["EUR"]
+    if feeds.api:
+        offers[feeds.api.preset] = list(feeds.api.currencies)
+    if feeds.folder and (named := currency_in(feeds.price_unit or "")):
+        offers["folder"] = [named]
+    for feed, currencies in offers.items():
+        if {portfolio.currency, *feeds.exchange_rates}.isdisjoint(currencies):
+            raise InputError(
+                f"portfolio {portfolio.id!r} is in {portfolio.currency}, and its {feed} feed in "
+                f"{currencies[0]}; change its currency, or state what 1 {currencies[0]} is worth "
+                f"in [portfolios.feeds], as exchange_rates = {{ {currencies[0]} = … }}"
+            )
 
 
 def _without_server(reviews: "list[Review]", settings: "Settings") -> str:
