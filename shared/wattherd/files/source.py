@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import math
 import re
 import zipfile
 import zlib
@@ -20,7 +21,8 @@ Paths = str | Path | Iterable[str | Path]
 
 _CHUNK = 1 << 22
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
+"""Of those that fit, the lowest is taken."""
 _UNPACKING_ERRORS = (
     zipfile.BadZipFile,
     gzip.BadGzipFile,
@@ -42,9 +44,13 @@ class Source:
 
 def decode(name: object, data: bytes) -> tuple[str, str | None]:
     """A file's text, and a notice if it has no mark of its encoding and is not Unicode."""
-    match = charset_normalizer.from_bytes(
-        data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
-    ).best()
+    matches = charset_normalizer.from_bytes(
+        data, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
+    )
+    # Its own ranking is for prose, and takes a table's UTF-8 for Windows-1252 now and then.
+    match = min(
+        matches, key=lambda m: ("\0" in str(m)[:4], _ENCODINGS[m.encoding]), default=None
+    )
     if match is None:
         raise InputError("this is not a text file in UTF-8, UTF-16 or Windows-1252", file=name)
     notice = "the text is not UTF-8; read it as Windows-1252"
