@@ -1,19 +1,33 @@
+# docs/compose.md has the variables, and the folders of the site.
 name: wattherd
 
-x-service: &service
-  build: { context: ., dockerfile: infra/Dockerfile }
+x-config: &config ${WATTHERD_CONFIG:-./infra/wattherd.toml}:/etc/wattherd/wattherd.toml:ro
+
+x-environment: &environment
+  WATTHERD_MQTT_URL: mqtt://mosquitto:1883
+  WATTHERD_REDIS_URL: redis://redis:6379
+  WATTHERD_OCPP_URL: ${WATTHERD_OCPP_URL:-ws://${WATTHERD_HOST:-localhost}:${WATTHERD_OCPP_PORT:-9000}/ocpp}
+  WATTHERD_CONSOLE_URL: ${WATTHERD_CONSOLE_URL:-http://localhost:${WATTHERD_CONSOLE_PORT:-8000}}
+
+# Only `secrets` builds it: builds that share a tag race.
+x-image: &image
   image: wattherd:local
+  pull_policy: never
+
+x-service: &service
+  <<: *image
   restart: unless-stopped
   init: true
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  environment:
-    WATTHERD_MQTT_URL: mqtt://mosquitto:1883
-    WATTHERD_REDIS_URL: redis://redis:6379
+  environment: *environment
   volumes:
-    - ${WATTHERD_CONFIG:-./infra/wattherd.toml}:/etc/wattherd/wattherd.toml:ro
+    - *config
+    - ${WATTHERD_SITE:-./infra/site}/prices:/etc/wattherd/prices:ro
+    - ${WATTHERD_SITE:-./infra/site}/market:/etc/wattherd/market
+    - keys:/etc/wattherd/keys:ro
     - state:/var/lib/wattherd
     - secrets:/run/wattherd:ro
   depends_on:
@@ -25,17 +39,64 @@ x-service: &service
     timeout: 5s
     start_period: 120s
 
+x-backup: &backup
+  <<: *image
+  profiles: [tools]
+  user: root
+  environment: *environment
+  volumes:
+    - *config
+    - ./infra/backup.sh:/backup.sh:ro
+    - ${WATTHERD_SITE:-./infra/site}/backups:/backups
+    - state:/var/lib/wattherd
+    - secrets:/run/wattherd
+  depends_on:
+    redis: { condition: service_healthy }
+
 services:
   ingest: { <<: *service, command: [run, ingest] }
-  forecaster: { <<: *service, command: [run, forecaster] }
+  forecaster:
+    <<: *service
+    command: [run, forecaster]
+    environment: { <<: *environment, WATTHERD_ENTSOE_TOKEN: "${WATTHERD_ENTSOE_TOKEN:-}" }
   optimizer: { <<: *service, command: [run, optimizer] }
   dispatcher: { <<: *service, command: [run, dispatcher] }
   ledger: { <<: *service, command: [run, ledger] }
   grid: { <<: *service, command: [run, grid] }
   console: { <<: *service, command: [run, console], ports: ["${WATTHERD_CONSOLE_BIND:-127.0.0.1}:${WATTHERD_CONSOLE_PORT:-8000}:8000"] }
-  gateway: { <<: *service, command: [run, gateway], ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_OCPP_PORT:-9000}:9000"] }
-  # Synthetic cars and prices: docker compose --profile simulator up
+  gateway:
+    <<: *service
+    command: [run, gateway]
+    # It names itself so in the URLs of its TLS port.
+    hostname: ${WATTHERD_HOST:-localhost}
+    ports:
+      - "${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_OCPP_PORT:-9000}:9000"
+      - "${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_OCPP_TLS_PORT:-9443}:9443"
+  # Synthetic cars and prices, for a config with a [simulator] table.
   simulator: { <<: *service, command: [run, simulator], profiles: [simulator] }
+
+  # Starts everything, and prints a link to the console. See infra/demo.env.
+  demo:
+    <<: *service
+    profiles: [tools]
+    restart: "no"
+    command: [tokens, create, demo, --role, operator]
+    depends_on:
+      ingest: &healthy { condition: service_healthy }
+      forecaster: *healthy
+      optimizer: *healthy
+      dispatcher: *healthy
+      ledger: *healthy
+      grid: *healthy
+      console: *healthy
+      gateway: *healthy
+      simulator: *healthy
+      prometheus: *healthy
+      alertmanager: *healthy
+      grafana: *healthy
+
+  backup: { <<: *backup, entrypoint: [/backup.sh, backup] }
+  restore: { <<: *backup, entrypoint: [/backup.sh, restore] }
 
   # Makes the passwords at each start. Also: docker compose run --rm secrets add charger ID
   secrets:
@@ -46,8 +107,10 @@ services:
     entrypoint: [/secrets.sh]
     command: [make]
     volumes:
-      - ${WATTHERD_CONFIG:-./infra/wattherd.toml}:/etc/wattherd/wattherd.toml:ro
+      - *config
       - ./infra/secrets.sh:/secrets.sh:ro
+      - ${WATTHERD_SITE:-./infra/site}:/site
+      - keys:/keys
       - secrets:/run/wattherd
 
   mosquitto:
@@ -55,8 +118,14 @@ services:
     restart: unless-stopped
     depends_on:
       secrets: { condition: service_completed_successfully }
-    ports: ["${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_MQTT_PORT:-1883}:1883"]
+    init: true
+    command: [sh, /broker.sh]
+    ports:
+      - "${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_MQTT_PORT:-1883}:1883"
+      - "${WATTHERD_BIND:-0.0.0.0}:${WATTHERD_MQTT_TLS_PORT:-8883}:8883"
     volumes:
+      - ./infra/broker.sh:/broker.sh:ro
+      - keys:/keys:ro
       - ./infra/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
       - mosquitto:/mosquitto/data
       - secrets:/run/wattherd:ro
@@ -70,6 +139,7 @@ services:
     restart: unless-stopped
     depends_on:
       secrets: { condition: service_completed_successfully }
+    init: true
     command: [redis-server, /etc/redis.conf]
     volumes:
       - ./infra/redis.conf:/etc/redis.conf:ro
@@ -129,6 +199,7 @@ services:
 volumes:
   state:
   secrets:
+  keys:
   mosquitto:
   redis:
   prometheus:

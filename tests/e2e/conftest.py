@@ -1,18 +1,14 @@
 import json
-import os
-import shutil
 import signal
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
+from tests.e2e.compose import ROOT, compose_stack
 from tests.support import logged_in
 
-ROOT = Path(__file__).parents[2]
-OPERATOR_PASSWORD = "/run/wattherd/mqtt-operator"
 WATTHERD = [sys.executable, "-m", "wattherd"]
 
 
@@ -37,15 +33,6 @@ def up():
     return _up
 
 
-def _docker_runs():
-    docker = shutil.which("docker")
-    checks = (["info"], ["compose", "version"])
-    return docker and all(
-        subprocess.run([docker, *args], capture_output=True, timeout=60).returncode == 0
-        for args in checks
-    )
-
-
 @pytest.fixture(scope="module", params=["local", "compose"])
 def system(request, tmp_path_factory):
     """The whole system on infra/wattherd.toml's grid: by the launcher, and by Compose."""
@@ -59,32 +46,14 @@ def system(request, tmp_path_factory):
                 running["mqtt_url"], lambda *args: _json(*WATTHERD, *args, *config)
             )
         return
-    if not _docker_runs():
-        pytest.skip("no Docker engine runs here")
-    from testcontainers.compose import DockerCompose
-
-    free = {f"WATTHERD_{name}_PORT": "0" for name in ("MQTT", "OCPP", "PROMETHEUS")}
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in (
-            free | {"COMPOSE_PROJECT_NAME": f"wattherd-test-{os.getpid()}"}
-        ).items():
-            patch.setenv(name, value)
-        with DockerCompose(ROOT, build=True, wait=True) as compose:
-            run = (*compose.docker_compose_command(), "run", "--rm", "--no-deps", "-T")
-            password = _output(*run, "--entrypoint", "cat", "secrets", OPERATOR_PASSWORD).strip()
-            port = compose.get_service_port("mosquitto", 1883)
-            url = f"mqtt://%40operator:{password}@127.0.0.1:{port}"
-            urls = _with_accounts(url, lambda *args: _json(*run, *args))
-            _output(*compose.docker_compose_command(), "kill", "-s", "HUP", "mosquitto")
-            yield urls
-
-
-def _output(*argv):
-    return subprocess.run(argv, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    with compose_stack(folder) as stack:
+        stack.up()
+        yield _with_accounts(stack.operator_url(), lambda *args: stack.secrets(*args[1:]))
 
 
 def _json(*argv):
-    return json.loads(_output(*argv, "--json"))
+    done = subprocess.run([*argv, "--json"], capture_output=True, text=True, check=True)
+    return json.loads(done.stdout)
 
 
 def _with_accounts(operator_url, wattherd):

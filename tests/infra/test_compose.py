@@ -35,9 +35,8 @@ def services():
 
 def test_compose_runs_every_service_with_a_health_check(services):
     assert {"mosquitto", "redis", "prometheus"} <= services.keys()
-    assert {name for name, service in services.items() if "healthcheck" not in service} == {
-        "secrets"
-    }
+    unchecked = {name for name, service in services.items() if "healthcheck" not in service}
+    assert unchecked == {"secrets", "backup", "restore"}
     ports = load_settings(ROOT / "infra" / "wattherd.toml").servers.metrics_ports
     config = yaml.safe_load((ROOT / "infra" / "prometheus" / "prometheus.yml").read_text())
     [found] = config["scrape_configs"][0]["dns_sd_configs"]
@@ -57,6 +56,17 @@ def test_compose_publishes_only_what_chargers_and_operators_need(services):
     }
     assert {"mosquitto", "gateway"} <= public <= {"mosquitto", "gateway", "console"}
     assert "ports" not in services["redis"]
+
+
+def test_one_service_builds_the_image_and_none_pulls_it(services):
+    ours = {name: each for name, each in services.items() if each["image"] == "wattherd:local"}
+    assert [name for name, service in ours.items() if "build" in service] == ["secrets"]
+    assert {each["pull_policy"] for each in ours.values() if "build" not in each} == {"never"}
+
+
+@pytest.mark.parametrize("name", ["wattherd.toml", "demo.toml", "kubernetes/wattherd.toml"])
+def test_the_shipped_configs_place_no_bids(name):
+    assert [each.market for each in load_settings(ROOT / "infra" / name).portfolios] == ["spot"]
 
 
 def test_prometheus_accepts_its_config():

@@ -72,3 +72,14 @@ def test_commands_say_what_is_missing(tmp_path, cli):
     assert "servers.mqtt_url" in cli("run", "ingest", "--config", config).stderr
     assert "choose from" in cli("run", "ingset", "--config", config).stderr
     assert "nothing is running" in cli("dead-letters", "--config", config).stderr
+
+
+def test_the_environment_gives_the_public_urls_that_the_file_leaves_out(tmp_path, monkeypatch):
+    monkeypatch.setenv("WATTHERD_OCPP_URL", "ws://depot.example:9000/ocpp")
+    monkeypatch.setenv("WATTHERD_CONSOLE_URL", "http://localhost:8000")
+    settings = load(tmp_path, "")
+    assert settings.ocpp.public_url == "ws://depot.example:9000/ocpp"
+    assert settings.console.public_url == "http://localhost:8000"
+    own = 'ocpp.public_url = "wss://own.example"\nconsole = { certificate = "c", key = "k" }'
+    settings = load(tmp_path, own)
+    assert (settings.ocpp.public_url, settings.console.public_url) == ("wss://own.example", None)

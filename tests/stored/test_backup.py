@@ -1,6 +1,7 @@
 import json
 import stat
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -67,6 +68,19 @@ def test_a_store_of_your_own_is_reached_with_the_password_in_the_backup(
         monkeypatch.setenv("WATTHERD_REDIS_URL", own.url)
         assert cli_json("restore", file, "--config", new)["keys"] == 6
     assert cli_json("secrets", "list", "--config", new) == {"accounts": ["bay-1"]}
+
+
+def test_servers_of_your_own_keep_their_passwords_and_get_the_chargers_accounts(
+    old, tmp_path, cli, cli_json, monkeypatch
+):
+    new = Path(cli_json("init", tmp_path / "new")["config"])
+    new.write_text(new.read_text() + "# changed\n")
+    secrets = Secrets(new.parent / "secrets")
+    password = (secrets.folder / "redis").read_text()
+    with servers.redis(tmp_path / "own", durable=False, secrets=secrets) as own:
+        monkeypatch.setenv("WATTHERD_REDIS_URL", own.url)
+        assert "differs from the wattherd.toml" in cli("restore", old[1], "--config", new).stderr
+    assert (secrets.devices(), (secrets.folder / "redis").read_text()) == (["bay-1"], password)
 
 
 def test_a_backup_leaves_drafts_out_and_says_what_it_may_not_read(old, tmp_path, cli, monkeypatch):

@@ -228,13 +228,7 @@ def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) ->
     marks = _marks(numbers["arrival"], numbers["departure"], numbers["energy_kwh"])
     rows = np.flatnonzero(_shared(marks) & table.kept)
     repeated = np.zeros(len(marks), dtype=bool)
-    if len(rows):
-        alike = np.zeros(len(rows), np.uint64)
-        for cells in table.cells:
-            alike += cells.gather(rows).hash().to_numpy() if cells.null_count() < len(cells) else 0
-        rows = rows[_shared(alike)]
-        texts = pl.Series(table.row_texts(rows), dtype=pl.String)
-        repeated[rows] = ~texts.is_first_distinct().to_numpy()
+    repeated[rows] = ~pl.Series(table.row_texts(rows), dtype=pl.String).is_first_distinct()
     if identified:
         table.skip(REPEAT, repeated)
     elif repeated.any():

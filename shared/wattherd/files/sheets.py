@@ -4,7 +4,8 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
-from html.parser import HTMLParser
+
+from lxml import etree
 
 from wattherd.domain.errors import InputError
 from wattherd.files.header import HEAD_ROWS, count_values, find_header
@@ -16,31 +17,13 @@ Row = tuple[int, list[str]]
 """A line number and the cells that start on that line."""
 
 
-class HtmlRows(HTMLParser):
+def html_rows(source: Source) -> Iterator[Row]:
     """Nord Pool's yearly `.xls` files, among others, are web pages with a table."""
-
-    def __init__(self, source: Source) -> None:
-        super().__init__()
-        self.rows: list[Row] = []
-        self._in_cell = False
-        self.feed(source.data.decode())
-        if not self.rows:
-            raise InputError("this is a web page with no table in it", file=source.name)
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        if tag == "tr":
-            self.rows.append((self.getpos()[0], []))
-            self._in_cell = False
-        elif tag in ("td", "th") and self.rows:
-            self.rows[-1][1].append("")
-            self._in_cell = True
-
-    def handle_endtag(self, tag: str) -> None:
-        self._in_cell &= tag not in ("td", "th", "tr")
-
-    def handle_data(self, data: str) -> None:
-        if self._in_cell:
-            self.rows[-1][1][-1] += data
+    page = etree.HTML(source.data, etree.HTMLParser(encoding="utf-8"))
+    if page is None or page.find(".//tr") is None:
+        raise InputError("this is a web page with no table in it", file=source.name)
+    for row in page.iter("tr"):
+        yield row.sourceline, ["".join(cell.itertext()) for cell in row.iterchildren("td", "th")]
 
 
 def sheet_rows(source: Source, found: Findings) -> Iterator[Row]:

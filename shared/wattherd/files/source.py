@@ -48,9 +48,7 @@ def decode(name: object, data: bytes) -> tuple[str, str | None]:
         data, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
     )
     # Its own ranking is for prose, and takes a table's UTF-8 for Windows-1252 now and then.
-    match = min(
-        matches, key=lambda m: ("\0" in str(m)[:4], _ENCODINGS[m.encoding]), default=None
-    )
+    match = min(matches, key=lambda m: ("\0" in str(m)[:4], _ENCODINGS[m.encoding]), default=None)
     if match is None:
         raise InputError("this is not a text file in UTF-8, UTF-16 or Windows-1252", file=name)
     notice = "the text is not UTF-8; read it as Windows-1252"

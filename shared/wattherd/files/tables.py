@@ -13,7 +13,7 @@ from wattherd.files.delimited import Delimited
 from wattherd.files.header import HEAD_ROWS, find_header
 from wattherd.files.reading import Findings, ReadOptions
 from wattherd.files.records import json_records
-from wattherd.files.sheets import HtmlRows, Row, sheet_rows
+from wattherd.files.sheets import Row, html_rows, sheet_rows
 from wattherd.files.source import Source
 from wattherd.files.table import Table, numbered
 
@@ -79,7 +79,7 @@ def read_rows(
     if source.syntax == "workbook":
         return sheet_rows(source, found or Findings())
     if source.syntax == "html":
-        return iter(HtmlRows(source).rows)
+        return html_rows(source)
     return Delimited(source, separator).rows()
 
 

@@ -15,11 +15,13 @@ from wattherd.domain.settings import Settings
 from wattherd.runtime.config import load_settings
 from wattherd.runtime.launcher import RUNNING_FILE, AlreadyRunningError, launch
 from wattherd.runtime.running import running_store
+from wattherd.runtime.secrets import Secrets
 from wattherd.runtime.store import connection, snapshot
 from wattherd.runtime.store.ledger import archive_folder
 
 FORMAT = 1
 MANIFEST, STORE, CONFIG = "manifest.json", "store.jsonl", "wattherd.toml"
+ACCOUNTS = "secrets/mosquitto.passwd"
 _NOT_STATE = {"mosquitto", "redis", "logs", "lock", RUNNING_FILE, "numba", "cache", "archive"}
 
 
@@ -99,7 +101,15 @@ def restore(file: Path, config: Path) -> dict[str, int]:
         # Servers of the operator's own already go by the passwords that were here.
         if had_secrets and not (settings.servers.redis_url or settings.servers.mqtt_url):
             files += unpack("secrets")
+        elif had_secrets and ACCOUNTS in backup.namelist():
+            Secrets(folders["secrets"]).adopt_devices(backup.read(ACCOUNTS).decode())
     return {"keys": keys, "files": files}
+
+
+def has_config(file: Path, config: Path) -> bool:
+    """Whether the backup was taken with this very config."""
+    with zipfile.ZipFile(file) as backup:
+        return backup.read(CONFIG) == config.read_bytes()
 
 
 def _extract(backup: zipfile.ZipFile, name: str, path: Path) -> None:

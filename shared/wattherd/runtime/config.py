@@ -21,6 +21,7 @@ from wattherd.runtime.secrets import Secrets
 FORMAT = 1
 MAX_BYTES = 64 * 2**20
 URL_VARIABLES = {"mqtt_url": "WATTHERD_MQTT_URL", "redis_url": "WATTHERD_REDIS_URL"}
+PUBLIC_URL_VARIABLES = {"ocpp": "WATTHERD_OCPP_URL", "console": "WATTHERD_CONSOLE_URL"}
 
 
 def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
@@ -35,6 +36,7 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
         )
     if isinstance(stated := table.setdefault("servers", {}), dict):
         stated.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
+    _add_public_urls(table)
     try:
         settings = Settings.model_validate(table)
     except ValidationError as error:
@@ -55,6 +57,16 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
     }
     signed = {name: url for name, url in signed.items() if url}
     return anchored.model_copy(update={"servers": servers.model_copy(update=signed)})
+
+
+def _add_public_urls(table: dict[str, Any]) -> None:
+    """A container cannot see its own outside address. One that the file states holds."""
+    for name, variable in PUBLIC_URL_VARIABLES.items():
+        url = os.environ.get(variable)
+        if not url or not isinstance(served := table.setdefault(name, {}), dict):
+            continue
+        if not (url.startswith("http:") and "certificate" in served):
+            served.setdefault("public_url", url)
 
 
 def write_settings(settings: Settings, path: Path) -> None:

@@ -54,6 +54,13 @@ class Secrets:
         with self._accounts() as accounts:
             return accounts.pop(account, None) is not None
 
+    def adopt_devices(self, password_file: str) -> None:
+        """Take over the chargers' and meters' accounts of another such file. Ours hold."""
+        with self._accounts() as accounts:
+            for account, hashed in _accounts_in(password_file).items():
+                if not account.startswith("@"):
+                    accounts.setdefault(account, hashed)
+
     def devices(self) -> list[str]:
         return [account for account in self._read_accounts() if not account.startswith("@")]
 
@@ -84,8 +91,7 @@ class Secrets:
         return path.read_text().strip()
 
     def _read_accounts(self) -> dict[str, str]:
-        lines = self.password_file.read_text().splitlines() if self.exist else []
-        return {line.partition(":")[0]: line.partition(":")[2] for line in lines if line}
+        return _accounts_in(self.password_file.read_text() if self.exist else "")
 
     @contextmanager
     def _accounts(self) -> Iterator[dict[str, str]]:
@@ -106,6 +112,10 @@ class Secrets:
         if path.exists() and os.geteuid() == 0:
             os.chown(draft, path.stat().st_uid, path.stat().st_gid)
         draft.replace(path)
+
+
+def _accounts_in(text: str) -> dict[str, str]:
+    return {line.partition(":")[0]: line.partition(":")[2] for line in text.splitlines() if line}
 
 
 def _hashed(password: str) -> str:
