@@ -104,7 +104,7 @@ def test_lists_with_the_same_fields_are_joined_and_the_others_named(read):
     def hour(number):
         return {"total": number / 10, "startsAt": f"2026-01-10T0{number}:00:00.000+01:00"}
 
-    info = {"current": hour(1), "today": [hour(1), hour(2)], "tomorrow": [hour(3)]}
+    info = {"current": hour(1), "today": [hour(1), hour(2) | {"a": 1}], "tomorrow": [hour(3)]}
     reading = read({"homes": [{"id": "a", "priceInfo": info, "owners": [{"name": "A"}]}]})
     assert list(reading.data.value) == [100, 200, 300]
     assert reading.found.assumed[:2] == [
@@ -152,6 +152,13 @@ def test_a_french_export_with_times_as_javascript_prints_them(name, rows, read):
     sessions = read(text, survey)[1].data
     assert list(sessions.arrival) == [from_iso("2026-01-10T16:04:09Z")] * rows
     assert (set(sessions.stay_hours), set(sessions.energy_kwh)) == ({2}, {7.5})
+
+
+def test_watt_hours_that_may_have_a_thousands_separator_are_not_guessed(read):
+    text = "Start;End;Energy (Wh)\n2026-01-10T17:00Z;2026-01-10T19:00Z;12.500"
+    with pytest.raises(InputError, match="--decimal"):
+        read(text, survey)
+    assert list(read(text, survey, decimal="comma")[1].data.energy_kwh) == [12.5]
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from wattherd.files.numbers import to_number
 from wattherd.files.prices import read_prices
 from wattherd.files.reading import ReadOptions
 from wattherd.files.sessions import read_sessions
+from wattherd.files.source import decode
 
 HEADER, FIRST, SECOND = SESSIONS.splitlines()
 EUROPEAN = re.sub(r"(?<=\d)\.(?=\d)", ",", SESSIONS.replace(",", ";"))
@@ -204,6 +205,11 @@ def test_quotes_as_people_type_them(cell, site, tmp_path):
     assert list(read_sessions(save(tmp_path, text)).data.site) == [site, "Oslo, sentrum"]
 
 
+@pytest.mark.parametrize("site", ["€£", "xŁódź", "−", "xÆØÅ"])
+def test_utf_8_is_never_taken_for_windows_1252(site):
+    assert decode("file", f"id,site\n99,{site}\n".encode()) == (f"id,site\n99,{site}\n", None)
+
+
 def test_a_sheet_that_is_not_read_is_named(tmp_path):
     book = workbook([["Sum", 46.75, 2]], [line.split(",") for line in SESSIONS.splitlines()])
     found = read_sessions(save(tmp_path, book)).found
@@ -226,6 +232,7 @@ ROWS = [line.split(",") for line in SESSIONS.splitlines()]
         (bytes(range(256)) * 9, "not a text file"),
         (gzip.compress(SESSIONS.encode())[:-20], "cut short"),
         (SESSIONS.replace("\na,", '\n"a,'), "line 2: a quotation mark is never closed"),
+        ('"' * 2_000_000, "line 1: a quotation mark is never closed"),
         ('{"_items": [\n{"a": }]}', "line 2: this is not valid JSON"),
         ("[" * 100_000, "nested too deeply"),
         (workbook(ROWS, ROWS), "have the same columns"),

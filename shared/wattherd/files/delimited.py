@@ -15,19 +15,22 @@ from wattherd.files.source import Source
 
 SEPARATORS = ",;\t|"
 
-_QUOTED = r'"[^"]*+(?:""[^"]*+)*"'
+_QUOTED = r'"[^"]*+(?:""[^"]*+){0,50000}"'
 
 
 class Delimited:
     def __init__(self, source: Source, separator: str | None = None) -> None:
         self._file, self.separator = source.name, separator or _separator(source)
         data = source.data + (b"" if source.data.endswith(b"\n") else b"\n")
-        if data.count(b"\n") > limits.ROWS:
+        if np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")) > limits.ROWS:
             raise InputError(f"there are more than {limits.ROWS:,} lines", file=source.name)
         self._data = self._strictly_quoted(data) if b'"' in data else data
         codes = np.frombuffer(self._data, np.uint8)
-        feeds, quotes = (np.flatnonzero(codes == ord(mark)) for mark in '\n"')
-        closing = np.flatnonzero(np.searchsorted(quotes, feeds) % 2 == 0)
+        feeds = np.flatnonzero(codes == ord("\n"))
+        closing = np.arange(len(feeds))
+        if b'"' in data:
+            odd = np.logical_xor.reduceat(codes == ord('"'), np.r_[0, feeds[:-1] + 1])
+            closing = closing[~np.logical_xor.accumulate(odd)]
         self.lines, self._edges = np.r_[1, closing[:-1] + 2], np.r_[-1, feeds[closing]]
         for line in self.lines[np.diff(self._edges) > limits.LINE_BYTES][:1]:
             cause = f"the line is longer than the limit of {limits.LINE_BYTES:,} bytes"

@@ -17,7 +17,7 @@ from wattherd.files.table import Table
 class Publisher:
     name: str
     pattern: str = ""
-    """Over the title and the column names, one a line."""
+    """Over the title and the column names, one a line. Each part between `&` must be found."""
     timezone: str | None = None
     unit: str = ""
     usual_series: str | None = None
@@ -33,8 +33,8 @@ def _european(
 
 
 UNKNOWN, OWN = Publisher("table of prices"), Publisher(OWN_PRICES)
-AEMO = Publisher("AEMO", r"\nsettlementdate\n(?s:.*)rrp\n", "Australia/Brisbane", "AUD/MWh")
-BENCHMARK = Publisher("epftoolbox", r"\nreal price\n(?s:.*)\n(lear|dnn)", "Etc/GMT+5", "USD/MWh")
+AEMO = Publisher("AEMO", r"\nsettlement.?date&\nrrp\b", "Australia/Brisbane", "AUD/MWh")
+BENCHMARK = Publisher("epftoolbox", r"\nreal price\n&\n(lear|dnn)", "Etc/GMT+5", "USD/MWh")
 _MIMER = _european("Mimer", r"\nfcr.n.pri(s|ce).\(?eur.mw")
 _EPEX = _european(
     "EPEX SPOT continuous", r"\nid_full\n", "EUR/MWh", "weighted_avg", r"weightedavg|id(full|\d)"
@@ -46,14 +46,14 @@ _PUBLISHERS = (
     _european("ENTSO-E", r"\nmtu \(|\bbzn\||\bsca\||imbalance settlement period|\nisp \("),
     _european("Nord Pool", r"elspot|\n(delivery ?start|(ger|tr\.heim)\n|sys\n(?s:.*)\nse1\n)"),
     _european("SMARD", r"/mwh\] .*(auflosung|resolution)|/luxemb\w+ ?\[", "EUR/MWh", "DE-LU"),
-    _european("aWATTar", r"\nstart.timestamp\n(?s:.*)marketprice"),
-    _european("Energi Data Service", r"\n(hour|time)dk\n(?s:.*)price\w*(eur|dkk)\n"),
-    _european("Netztransparenz", r"\n(rebap |aep.sch|id aep)", "EUR/MWh", "", "(rebap|.*aep).*"),
-    _european("Regelleistung", r"\ndate_from\n(?s:.*)capacity_price", "EUR/MWh", "GERMANY"),
-    Publisher("Octopus", r"\nvalue_..c_vat", "Europe/London", "p/kWh", "value_exc_vat", "value.*"),
+    _european("aWATTar", r"\nstart.timestamp&marketprice"),
+    _european("Energi Data Service", r"\n(hour|time).?dk\b&price.*(eur|dkk)"),
+    _european("Netztransparenz", r"\n(re.?bap|aep.?sch|id.?aep)", "EUR/MWh", "", "(rebap|.*aep).*"),
+    _european("Regelleistung", r"\ndate.from&capacity.price", "EUR/MWh", "GERMANY"),
     Publisher(
-        "Tibber", r"(?s)\A(?=.*\nstartsat\n).*\ntotal\n", None, "/kWh", "total", "total|energy"
+        "Octopus", r"\nvalue.?(in|ex)c.?vat", "Europe/London", "p/kWh", "value_exc_vat", "value.*"
     ),
+    Publisher("Tibber", r"\nstarts.?at\n&\ntotal\b", None, "/kWh", "total", "total|energy"),
     *(AEMO, BENCHMARK, _MIMER, _EPEX),
 )
 
@@ -63,7 +63,8 @@ def publisher_of(table: Table) -> Publisher:
     if {"start", "price"} <= set(names.split("\n")) <= {"start", "end", "price", "currency"}:
         return OWN
     text = f"{plain(table.title)}\n{names}\n"
-    return next((known for known in _PUBLISHERS if re.search(known.pattern, text)), UNKNOWN)
+    fitting = (p for p in _PUBLISHERS if all(re.search(s, text) for s in p.pattern.split("&")))
+    return next(fitting, UNKNOWN)
 
 
 def mend_times(table: Table, axis: Axis, publisher: Publisher) -> Axis:

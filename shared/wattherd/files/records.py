@@ -18,7 +18,7 @@ _LIST_KEYS = ("_items", "prices", "multiAreaEntries", "data", "records", "sessio
 _INHERITED = ("deliveryArea", "currency", "unit")
 _LONE, _INSIDE = " (one record)", "/*/"
 """Marks in a path: of a record in no list, and of a list within a record."""
-_TIME = re.compile(r"(\w{3}, )?\d+[-/. ]\w+[-/. ]\d|[12]\d{9}")
+_TIME = re.compile(r"(\w{3}, )?\d+[-/. ](\d+|[A-Za-z]{3})[-/. ]\d|[12]\d{9}")
 
 
 def json_records(
@@ -50,7 +50,7 @@ def _of_one_kind(lists: dict[str, list[Record]], found: Findings) -> list[Record
 
     main = max(lists, key=rank)
     fields = {path: set().union(*records) for path, records in lists.items()}
-    alike = [path for path in lists if fields[path] == fields[main]]
+    alike = [p for p in lists if fields[p] >= fields[main].intersection(*lists[main])]
     read = [path for path in alike if not path.endswith(_LONE)]
     if len(read) > 1:
         found.assume(f"joined the lists {listed(path.split('/')[-1] for path in read)}")

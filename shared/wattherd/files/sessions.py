@@ -12,7 +12,7 @@ from wattherd.domain.products import PRODUCTS
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, MINUTE, to_iso
 from wattherd.files.names import plain
-from wattherd.files.numbers import encode
+from wattherd.files.numbers import encode, is_ambiguous
 from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions, Skipped
 from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
 from wattherd.files.source import Paths, open_sources
@@ -153,6 +153,9 @@ def _energy_kwh(table: Table) -> Floats:
     given = table.options.energy_unit or ""
     unit = unit_in(KWH_PER, given, table.unit_in_cells(column), name)
     values = table.amounts(column, unit or "kwh", KWH_PER)
+    if unit == "wh" and not table.options.decimal and not (values >= 1000).any():
+        for text in filter(is_ambiguous, table.sample(column)):
+            raise table.error(f"is {text!r} thousands of Wh? Give --decimal point or comma")
     if unit is None and table.found.format != "Norway residential":
         positive = values[values > 0]
         if len(positive) and np.median(positive) > _LARGEST_LIKELY_KWH:

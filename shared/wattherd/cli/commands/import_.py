@@ -48,7 +48,10 @@ def command(
     portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
     stated_zone = settings.timezone if "timezone" in settings.model_fields_set else None
     inputs.options = replace(
-        inputs.options, timezone=inputs.options.timezone or stated_zone, currency=portfolio.currency
+        inputs.options,
+        timezone=inputs.options.timezone or stated_zone,
+        currency=portfolio.currency,
+        exchange_rates=portfolio.feeds.exchange_rates,
     )
     # Everything is read before anything is written.
     sessions = inputs.sessions() if inputs.session_paths else None
