@@ -49,6 +49,8 @@ def write_site(stack, config):
     """The shipped config with TLS turned on, and what an operator puts in the site's folders."""
     text = (ROOT / "infra" / "wattherd.toml").read_text()
     text = re.sub(r"(?m)^# (?=\[ocpp.tls|port =|certificate =|key =)", "", text)
+    # Chargers that are offline count at their rating, and would fill the shipped fuse.
+    text = text.replace("limit_a = 40", "limit_a = 400")
     config.write_text(text + "\n[ledger]\nrefresh_minutes = 1\n")
     issued = AUTHORITY.issue_cert("127.0.0.1")
     for folder in ("keys", "prices"):
