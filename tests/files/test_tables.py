@@ -18,6 +18,7 @@ from wattherd.files.numbers import to_number
 from wattherd.files.prices import read_prices
 from wattherd.files.reading import ReadOptions
 from wattherd.files.sessions import read_sessions
+from wattherd.files.source import decode
 
 HEADER, FIRST, SECOND = SESSIONS.splitlines()
 EUROPEAN = re.sub(r"(?<=\d)\.(?=\d)", ",", SESSIONS.replace(",", ";"))
@@ -57,6 +58,8 @@ SAVED = {
     "quotes and spaces": "".join(
         '"' + line.replace(",", '", "') + '"\n' for line in SESSIONS.splitlines()
     ),
+    "UTF-32": SESSIONS.encode("utf-32"),
+    "a stray quote in a title": '12" report, "draft" one\n' + SESSIONS.replace("Oslo", '"Oslo"'),
     "titles": "Charging report\nPeriod,2024-03-01,2024-03-31\n\n" + SESSIONS,
     "group names": ",Times,,Amounts,,\n" + SESSIONS,
     "units row": f"{HEADER}\n,UTC,UTC,kWh,kW,\n{FIRST}\n{SECOND}",
@@ -193,6 +196,26 @@ def test_a_row_whose_cells_have_shifted_is_not_read(tmp_path):
     assert reading.found.skipped == {"more_cells_than_the_header": 1}
 
 
+@pytest.mark.parametrize(
+    ("cell", "site"),
+    [('5" bay', '5" bay'), ('bay 5"', 'bay 5"'), (' "a, ""b""" ', 'a, "b"'), ('"a" b', "a b")],
+)
+def test_quotes_as_people_type_them(cell, site, tmp_path):
+    text = SESSIONS.replace("Tromsø", cell).replace("Oslo", '"Oslo, sentrum"')
+    assert list(read_sessions(save(tmp_path, text)).data.site) == [site, "Oslo, sentrum"]
+
+
+@pytest.mark.parametrize("site", ["€£", "xŁódź", "−", "xÆØÅ"])
+def test_utf_8_is_never_taken_for_windows_1252(site):
+    assert decode("file", f"id,site\n99,{site}\n".encode()) == (f"id,site\n99,{site}\n", None)
+
+
+def test_a_sheet_that_is_not_read_is_named(tmp_path):
+    book = workbook([["Sum", 46.75, 2]], [line.split(",") for line in SESSIONS.splitlines()])
+    found = read_sessions(save(tmp_path, book)).found
+    assert found.assumed == ["read the sheet 'Sheet2', and not 'Sheet1'"]
+
+
 def test_a_short_first_row_does_not_empty_a_column(tmp_path):
     sessions = read_sessions(save(tmp_path, SESSIONS.replace(",Tromsø", ""))).data
     assert list(sessions.site) == ["", "Oslo"]
@@ -209,6 +232,7 @@ ROWS = [line.split(",") for line in SESSIONS.splitlines()]
         (bytes(range(256)) * 9, "not a text file"),
         (gzip.compress(SESSIONS.encode())[:-20], "cut short"),
         (SESSIONS.replace("\na,", '\n"a,'), "line 2: a quotation mark is never closed"),
+        ('"' * 2_000_000, "line 1: a quotation mark is never closed"),
         ('{"_items": [\n{"a": }]}', "line 2: this is not valid JSON"),
         ("[" * 100_000, "nested too deeply"),
         (workbook(ROWS, ROWS), "have the same columns"),

@@ -14,12 +14,14 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.grid import build_areas
 from wattherd.domain.model import explain
 from wattherd.domain.settings import Settings
+from wattherd.files.source import decode
 from wattherd.runtime.access import OPERATOR
 from wattherd.runtime.secrets import Secrets
 
 FORMAT = 1
 MAX_BYTES = 64 * 2**20
 URL_VARIABLES = {"mqtt_url": "WATTHERD_MQTT_URL", "redis_url": "WATTHERD_REDIS_URL"}
+PUBLIC_URL_VARIABLES = {"ocpp": "WATTHERD_OCPP_URL", "console": "WATTHERD_CONSOLE_URL"}
 
 
 def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
@@ -34,6 +36,7 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
         )
     if isinstance(stated := table.setdefault("servers", {}), dict):
         stated.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
+    _add_public_urls(table)
     try:
         settings = Settings.model_validate(table)
     except ValidationError as error:
@@ -56,6 +59,16 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
     return anchored.model_copy(update={"servers": servers.model_copy(update=signed)})
 
 
+def _add_public_urls(table: dict[str, Any]) -> None:
+    """A container cannot see its own outside address. One that the file states holds."""
+    for name, variable in PUBLIC_URL_VARIABLES.items():
+        url = os.environ.get(variable)
+        if not url or not isinstance(served := table.setdefault(name, {}), dict):
+            continue
+        if not (url.startswith("http:") and "certificate" in served):
+            served.setdefault("public_url", url)
+
+
 def write_settings(settings: Settings, path: Path) -> None:
     table = {"format": FORMAT} | settings.model_dump(
         mode="json", exclude_unset=True, exclude_none=True, by_alias=True
@@ -71,20 +84,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(error.strerror or "cannot be read", file=path) from None
     if len(data) > MAX_BYTES:
         raise InputError(f"a config file is at most {MAX_BYTES >> 20} MiB", file=path)
+    text, _ = decode(path, data)
     try:
-        return tomllib.loads(_decode(data))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}", file=path) from None
-
-
-def _decode(data: bytes) -> str:
-    """Text as editors save it, Notepad included."""
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data.decode("utf-16")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252")
 
 
 def _anchor(value: Any, folder: Path) -> Any:
