@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from math import inf
 
 from prometheus_client import Gauge
@@ -145,10 +145,13 @@ class Simulator(Service):
         settings = self.context.settings
         today = local_day(now, settings.timezone)
         if today != self._day and settings.chargers:
+            # Some of yesterday's cars are still there at the start.
+            days = (today,) if self._day else (today - timedelta(days=1), today)
             self._day = today
             self._world.forget_past()
-            cars = synthetic.drivers(
-                settings.chargers, today, settings.timezone, settings.products, self._played.seed
-            )
-            # A restart must not reuse the names of the sessions that it ended.
-            self._world.expect(replace(cars, id=cars.id + f"-{now:.0f}"))
+            for day in days:
+                cars = synthetic.drivers(
+                    settings.chargers, day, settings.timezone, settings.products, self._played.seed
+                )
+                # A restart must not reuse the names of the sessions that it ended.
+                self._world.expect(replace(cars, id=cars.id + f"-{now:.0f}"))

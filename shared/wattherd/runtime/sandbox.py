@@ -19,6 +19,7 @@ _LEFT_OUT = (
     "ledger.archive",
     "meters.modbus",
     "portfolios.bidding.folder",
+    "portfolios.feeds.api",
     "portfolios.feeds.entsoe",
 )
 
