@@ -32,6 +32,8 @@ class PriceWatch:
         self._first_missing: float | None = None
         self._late = False
         self._feeds = build_feeds(portfolio.feeds, portfolio.timezone, portfolio.currency)
+        for feed in self._feeds:
+            feed.portfolio = portfolio.id
 
     def refresh(self, now: float) -> bool:
         """True if a new forecast was stored."""

@@ -204,10 +204,9 @@ class Connection:
         """Many chargers send no readings while nothing flows."""
         station = self.station
         station.tell(connector)
-        if (
-            amps := watts.review(station, connector, transaction, now)
-        ) != transaction.spread.asked_a:
-            self._in_turn(connector, self.sessions.ask_for_trial, transaction, amps)
+        trial_a = watts.review(station, connector, transaction, now)
+        if trial_a != transaction.spread.asked_a:
+            self._in_turn(connector, self.sessions.ask_for_trial, transaction, trial_a)
         if connector.asleep and starves(station, transaction, 0.0, now):
             self._in_turn(connector, self.sessions.raise_minimum, transaction, FUSSY_CAR_A)
         free_at = connector.free_at

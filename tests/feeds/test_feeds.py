@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
+import httpx
 import pytest
 from pydantic import ValidationError
 
@@ -19,7 +20,7 @@ from wattherd.domain.settings.feeds import FeedSettings
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, from_iso, to_iso
 from wattherd.files.a44 import SEQUENCE
 from wattherd.runtime.store.prices import PriceStore
-from wattherd_forecaster.feeds import build_feeds, entsoe, polled
+from wattherd_forecaster.feeds import build_feeds, entsoe, polled, presets
 from wattherd_forecaster.service import Forecaster
 
 TOKEN = "made-up-token-for-the-mock"
@@ -64,6 +65,7 @@ class Platform(BaseHTTPRequestHandler):
 @pytest.fixture
 def platform(monkeypatch):
     monkeypatch.delenv(entsoe.TOKEN_VARIABLE, raising=False)
+    monkeypatch.setattr(presets, "PAGE_GAP_S", 0)
     with HTTPServer(("127.0.0.1", 0), Platform) as server:
         server.asked, server.script, server.published_until = [], [], TODAY + DAY
         server.url = f"http://127.0.0.1:{server.server_port}/api"
@@ -140,10 +142,10 @@ def test_check_refuses_a_feed_in_another_currency_with_no_rate(feed, tmp_path, c
     assert cli("check", "--config", save(tmp_path, text, "w.toml")).exit_code == 0
 
 
-def preset_feed(platform, preset, *replies, currency="EUR"):
+def preset_feed(platform, preset, *replies, currency="EUR", history_days=0):
     """Each reply is JSON, or a scripted reply in full."""
     platform.script = [r if isinstance(r, tuple) else (200, json.dumps(r), {}) for r in replies]
-    api = {"preset": preset, "url": platform.url.removesuffix("/api"), "history_days": 0}
+    api = {"preset": preset, "url": platform.url.removesuffix("/api"), "history_days": history_days}
     if preset == "octopus-agile":
         api["tariff"], currency = "E-1R-AGILE-24-10-01-C", "GBP"
     zone = "DK2" if preset == "energi-data-service" else "DE"
@@ -232,6 +234,7 @@ def test_an_empty_reply_is_not_a_failure(preset, reply, platform):
     ("replies", "cause", "back_after_s"),
     [
         ([(429, "", {"Retry-After": "197"})], "too many requests", 197),
+        ([(429, "Rate limit is exceeded. Try again in 43 seconds.", {})], "too many requests", 43),
         ([agile("more", 2), (429, "", {})], "too many requests", 600),
         ([agile("more", 2)] * 10, "more than 10 pages", 30),
         ([(404, "no such tariff", {})], "HTTP 404", 30),
@@ -244,6 +247,28 @@ def test_a_preset_backs_off_and_recovers(replies, cause, back_after_s, platform,
     feed = preset_feed(platform, "octopus-agile", *replies, agile(None, 0))
     assert next(s for s in range(2000) if feed.poll(NOON + s) is not None) == back_after_s
     assert (feed.failures, cause in causes(caplog)) == (1, True)
+
+
+def test_a_wait_may_be_given_as_a_date():
+    times = {
+        "Date": "Mon, 10 Jun 2024 10:00:00 GMT",
+        "Retry-After": "Mon, 10 Jun 2024 10:01:30 GMT",
+    }
+    assert polled._asked_wait_s(httpx.Response(429, headers=times), b"") == 90
+
+
+def test_a_web_page_that_is_not_found_is_no_empty_reply(platform, caplog):
+    feed = preset_feed(platform, "energy-charts", (404, "<html>Not Found", {}))
+    assert (feed.poll(NOON), feed.failures, "api.url" in causes(caplog)) == (None, 1, True)
+
+
+def test_history_with_too_many_pages_is_asked_for_in_halves(platform):
+    replies = agile(None, *range(96)), *[agile("more", -1)] * 10, agile(None, -1), agile(None, -97)
+    feed = preset_feed(platform, "octopus-agile", *replies, history_days=4)
+    found = [prices for s in range(0, 60, 5) if (prices := feed.poll(NOON + s))]
+    starts = [asked["period_from"] for asked in platform.asked[-2:]]
+    assert (len(found), feed.failures) == (3, 0)
+    assert starts == [to_iso(TODAY - 2 * DAY), to_iso(TODAY - 4 * DAY)]
 
 
 def test_prices_to_the_end_of_the_auctions_day_are_not_late_in_lisbon(make_context, redis):

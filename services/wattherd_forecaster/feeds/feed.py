@@ -10,9 +10,10 @@ log = logging.getLogger(__name__)
 
 
 class Feed(ABC):
-    """Polled often. It paces itself by `now`, never sleeps, and logs trouble instead of raising."""
+    """Polled often. It paces itself by `now`, and logs trouble instead of raising."""
 
     name: str
+    portfolio = ""
 
     def __init__(self) -> None:
         self.failures = 0
@@ -42,4 +43,5 @@ class Feed(ABC):
 
     def _fail(self, cause: str) -> None:
         self.failures += 1
-        log.warning("a price feed failed", extra={"feed": self.name, "cause": cause})
+        about = {"feed": self.name, "portfolio": self.portfolio, "cause": cause}
+        log.warning("a price feed failed", extra=about)

@@ -3,7 +3,9 @@
 import re
 import time
 from abc import abstractmethod
+from contextlib import suppress
 from datetime import timedelta
+from email.utils import parsedate_to_datetime
 
 import httpx
 
@@ -31,6 +33,24 @@ class RequestError(Exception):
         self.wait_s = wait_s
 
 
+class TooLongError(RequestError):
+    """A shorter period may do."""
+
+
+def _asked_wait_s(reply: httpx.Response, body: bytes) -> float:
+    """As `Retry-After` or the body says; 0 if neither does."""
+    asked = reply.headers.get("Retry-After", "")
+    if seconds := re.fullmatch(r"([0-9]{1,6})", asked) or re.search(
+        r"in ([0-9]{1,6}) second", body[:1000].decode(errors="replace")
+    ):
+        return float(seconds[1])
+    with suppress(ValueError, TypeError):
+        # On the server's own clock, which ours need not match.
+        then, now = (parsedate_to_datetime(at) for at in (asked, reply.headers.get("Date", "")))
+        return max(0.0, (then - now).total_seconds())
+    return 0.0
+
+
 class PolledFeed(Feed):
     """One period a poll: today and tomorrow when those are due, and else the history."""
 
@@ -47,10 +67,7 @@ class PolledFeed(Feed):
             if now >= self._current_due_at or not self._history:
                 prices = self._fetch_current(now)
             else:
-                # A stretch that fails goes to the back, so that it cannot hold up the others.
-                self._history.append(self._history.pop(0))
-                prices = self._ask(*self._history[-1])
-                self._history.pop()
+                prices = self._fetch_history()
         except RequestError as error:
             self._fail(str(error))
             backoff_s = min(30 * 2 ** min(self._failures_in_a_row, 10), LONGEST_RETRY_S)
@@ -60,6 +77,21 @@ class PolledFeed(Feed):
             return None, max(SHORTEST_WAIT_S, error.wait_s, backoff_s)
         self._failures_in_a_row = 0
         return prices, max(SHORTEST_WAIT_S, 0 if self._history else self._until_due(now))
+
+    def _fetch_history(self) -> Prices | None:
+        # A stretch that fails goes to the back, so that it cannot hold up the others.
+        self._history.append(self._history.pop(0))
+        start, end = self._history[-1]
+        try:
+            prices = self._ask(start, end)
+        except TooLongError:
+            if end - start < 2 * DAY:
+                raise
+            middle = start + (end - start) // (2 * DAY) * DAY
+            self._history = [(middle, end), (start, middle), *self._history[:-1]]
+            return None
+        self._history.pop()
+        return prices
 
     def _until_due(self, now: float) -> float:
         return max(0.0, self._current_due_at - now)
@@ -104,8 +136,7 @@ class PolledFeed(Feed):
             # Only the kind of error is told: its text may hold the URL.
             raise RequestError(f"{who} could not be reached ({type(error).__name__})") from None
         if (status := reply.status_code) not in (200, *expected):
-            asked = reply.headers.get("Retry-After", "")
-            wait_s = min(int(asked), HOUR) if re.fullmatch(r"[0-9]{1,6}", asked) else 0
+            wait_s = min(_asked_wait_s(reply, bytes(body)), HOUR)
             cause = f"{who} answered HTTP {status}" + (": too many requests" * (status == 429))
             raise RequestError(cause, wait_s or BAN_S * (status == 429))
         return status, bytes(body)

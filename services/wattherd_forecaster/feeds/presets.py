@@ -2,6 +2,7 @@
 
 import json
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,11 +15,13 @@ from wattherd.files.prices import join_prices, read_piece
 from wattherd.files.reading import ReadOptions
 from wattherd.files.source import unpack
 from wattherd.files.zones import zone_code
-from wattherd_forecaster.feeds.polled import PolledFeed, Query, RequestError
+from wattherd_forecaster.feeds.polled import PolledFeed, Query, RequestError, TooLongError
 
 log = logging.getLogger(__name__)
 
 MAX_PAGES = 10
+PAGE_GAP_S = 1.1
+"""Energi Data Service allows one request a second."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,8 @@ class PresetFeed(PolledFeed):
         for page in range(1, MAX_PAGES + 1):
             status, body = self._get(self._origin + path, query, *preset.nothing)
             if status in preset.nothing:
+                if body.lstrip().startswith(b"<"):
+                    raise RequestError(f"{self._publisher} answered HTTP {status}; check api.url")
                 break
             try:
                 reply = json.loads(body)
@@ -115,8 +120,9 @@ class PresetFeed(PolledFeed):
             if not (listed and following):
                 break
             query |= following
+            time.sleep(PAGE_GAP_S)
         else:
-            raise RequestError(f"{self._publisher}'s reply has more than {MAX_PAGES} pages")
+            raise TooLongError(f"{self._publisher}'s reply has more than {MAX_PAGES} pages")
         return reply | {preset.listing: rows} if any(row is not None for row in rows) else None
 
     def _note_licence(self, licence: str) -> None:

@@ -15,6 +15,7 @@ from wattherd.domain.settings.ocpp import OcppSettings, TlsSettings
 from wattherd.runtime.servers import claim_port
 
 PORTS_FOLDER = "ports"
+_IN_COMPOSE = {"ocpp": "WATTHERD_HOST", "console": "WATTHERD_CONSOLE_URL"}
 Listener = TypeVar("Listener", ConsoleSettings, OcppSettings, TlsSettings)
 
 
@@ -86,14 +87,10 @@ def reach_warnings(url: str | None, table: str, public_url: str | None) -> list[
     if url is None:
         return []
     host = urlsplit(url).hostname or ""
+    is_stated = bool(public_url and url.startswith(public_url.rstrip("/")))
+    fix = f"set {table}.public_url (with Compose, {_IN_COMPOSE[table]}) to where they find it"
     if _is_loopback(host):
-        return [
-            f"Only this machine can reach {host}. For other devices, set {table}.host to "
-            f'"0.0.0.0", and {table}.public_url to the address at which they find it.'
-        ]
-    if public_url and url.startswith(public_url.rstrip("/")):
-        return []
-    return [
-        f"{host} is how Wattherd sees itself, which in a container or behind a proxy is not how "
-        f"other devices find it. If so, set {table}.public_url."
-    ]
+        listen = "" if is_stated else f'set {table}.host to "0.0.0.0", and '
+        return [f"Only this machine can reach {host}. For other devices, {listen}{fix}."]
+    doubt = f"{host} is how Wattherd sees itself. In a container or behind a proxy, other devices"
+    return [] if is_stated else [f"{doubt} may not reach that: {fix}."]
