@@ -55,6 +55,7 @@ async def read_capabilities(dialect: Dialect) -> None:
     learned.tags_per_message = integer(value["tags_per_message"], 1)
     learned.lapses_offline = value["lapses_offline"].lower() == "true"
     if learned.checklist < CHECKLIST:
+        learned.may_hide_defaults = integer(value["max_stack_level"], 0) is None
         learned.checklist, learned.configured_at = CHECKLIST, None
     learned.asked = dialect.station.unsaved = True
 

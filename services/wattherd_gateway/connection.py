@@ -52,7 +52,7 @@ class Connection:
     async def serve(self) -> None:
         hub, id = self._hub, self.station.id
         remembered = hub.memory.get(id)
-        memory = await hub.storage.use_or(remembered, self._claim, remembered)
+        memory = await hub.storage.use_or(remembered, self._claim)
         self._claimed = memory is not remembered
         self._memory = hub.memory[id] = memory
         memory.access = self.access
@@ -68,16 +68,17 @@ class Connection:
         finally:
             grace.cancel()
 
-    def _claim(self, remembered: Memory | None) -> Memory:
+    def _claim(self) -> Memory:
         hub, id = self._hub, self.station.id
         stored = hub.stations.claim(id, self.holder)
         last_gateway = (stored.holder or stored.record.gateway).partition(":")[0]
         if last_gateway not in ("", hub.id):
             hub.gateways.tell(Notice(kind="moved", charger=id))
+        ended = (hub.transactions.closed(id, each) for each in stored.record.last_ended.values())
         return Memory(
             record=stored.record,
             open={transaction.id: transaction for transaction in hub.transactions.open(id)},
-            last_ended=remembered.last_ended if remembered and last_gateway == hub.id else {},
+            last_ended={transaction.connector: transaction for transaction in ended if transaction},
             commands={command.connector: command for command in hub.stations.commands(id)},
         )
 
@@ -209,11 +210,13 @@ class Connection:
             self._in_turn(connector, self.sessions.ask_for_trial, transaction, trial_a)
         if connector.asleep and starves(station, transaction, 0.0, now):
             self._in_turn(connector, self.sessions.raise_minimum, transaction, FUSSY_CAR_A)
-        free_at = connector.free_at
-        if free_at is None or not station.has_caught_up:
+        over_at = connector.session_over_at
+        if over_at is None or not station.has_caught_up:
             return
-        if transaction.started_at <= free_at <= station.alive_at - STOP_WITHIN_S:
-            self._in_turn(connector, self.sessions.presume_ended, transaction, free_at)
+        # After a reboot, only the lack of its readings shows that a session has not been resumed.
+        wait_s = STOP_WITHIN_S + 2 * self._hub.settings.sample_interval_s * (not connector.free_at)
+        if transaction.started_at <= over_at <= station.alive_at - wait_s:
+            self._in_turn(connector, self.sessions.presume_ended, transaction, over_at)
 
     def _in_turn(
         self,

@@ -29,6 +29,8 @@ class Connector:
     """Since when it has been reported free."""
     plugged_at: float | None = None
     """When it ceased to be free, if we saw that."""
+    rebooted_at: float | None = None
+    """Until the session from before that is heard of again."""
     served: bool = False
     """The car that is there has had a session."""
     starts_tried: tuple[int, float] = 0, -math.inf
@@ -64,7 +66,7 @@ class Connector:
         """A fresh transaction is known to have no profile of its own."""
         self.transaction, self.schedule, self.schedule_known = transaction, None, fresh
         self.check, self.last_sample, self.repeats = CrossCheck(), None, 0
-        self.start_answered, self.schedule_owed = True, False
+        self.start_answered, self.schedule_owed, self.rebooted_at = True, False, None
         if transaction and self.early_max_periods:
             transaction.car_max_periods, self.early_max_periods = self.early_max_periods, None
         self._flowing = self.starving_since = None
@@ -77,7 +79,14 @@ class Connector:
             self.starts_tried, self.served = (0, -math.inf), False
         elif self.free_at is not None:
             self.free_at, self.plugged_at = None, now
+        if reported in ("charging", "paused", "suspended"):
+            self.rebooted_at = None
         self.reported, self.reported_at, self._flowing = reported, now, None
+
+    @property
+    def session_over_at(self) -> float | None:
+        """Since when its state has said that no session is running."""
+        return self.rebooted_at if self.reported == "waiting" else self.free_at
 
     @property
     def car_waits(self) -> bool:

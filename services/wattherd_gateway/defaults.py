@@ -59,6 +59,7 @@ class Defaults:
         return self.wanted(command).kw > before_kw
 
     async def write(self, command: Command) -> None:
+        await leftovers.clear_hidden_defaults(self._dialect)
         connector, now = self._connector, self._hub.now()
         held = connector.default
         if held == self.wanted(command) or (held is None and now < self._retry_at):

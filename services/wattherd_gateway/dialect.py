@@ -108,7 +108,8 @@ class Dialect(ABC):
     async def clear_profile(self, id: int) -> str: ...
 
     @abstractmethod
-    async def clear_level(self, connector: int, purpose: str, level: int) -> str: ...
+    async def clear_purpose(self, purpose: str, place: tuple[int, int] | None) -> str:
+        """`place` is a connector and a stack level; None is everywhere."""
 
     @abstractmethod
     async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str: ...

@@ -3,11 +3,14 @@
 The station's maximum profile is never touched, since it may be an installer's protective limit.
 """
 
+import asyncio
 from collections.abc import Awaitable
+from contextlib import suppress
 from typing import Literal
 
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError
+from wattherd_gateway.link import GIVE_WAY_S, NoAnswerError
 from wattherd_gateway.profiles import Purpose
 
 MOST_LEVELS = 32
@@ -27,6 +30,21 @@ async def clear(dialect: Dialect, id: int) -> str:
     return "" if status in ("Accepted", "Unknown") else status
 
 
+async def clear_hidden_defaults(dialect: Dialect) -> None:
+    """Once, where we do not know the levels. Ours go too, so they are all written again."""
+    station = dialect.station
+    if station.record.learned.may_hide_defaults:
+        for connector in station.connectors.values():
+            if connector.default:
+                connector.default = None
+                station.steer(connector)
+        # One that does not answer must still get its limit.
+        with suppress(NoAnswerError, TimeoutError):
+            async with asyncio.timeout(GIVE_WAY_S):
+                await _status(dialect.clear_purpose("TxDefaultProfile", None))
+        station.record.learned.may_hide_defaults, station.unsaved = False, True
+
+
 async def sweep(dialect: Dialect, connector: int, purpose: Purpose, levels: range) -> Swept:
     """Clear whatever applies to the connector at these levels."""
     if len(levels) > MOST_LEVELS:
@@ -35,7 +53,7 @@ async def sweep(dialect: Dialect, connector: int, purpose: Purpose, levels: rang
     swept: Swept = "clean"
     for level in levels:
         for place in places:
-            status = await _status(dialect.clear_level(place, purpose, level))
+            status = await _status(dialect.clear_purpose(purpose, (place, level)))
             if status not in ("Accepted", "Unknown"):
                 return "kept"
             swept = "cleared" if status == "Accepted" else swept

@@ -95,6 +95,8 @@ def meter(station: Station, transaction: Transaction, sample: Sample, now: float
         is_mean = power.complete(connector, station.charger, sample, live=sample.at == now)
         estimated_kwh = power.estimate_kwh(transaction, connector.last_sample, sample)
         connector.last_sample = sample
+        if sample.at == now:
+            connector.rebooted_at = None
         station.unsaved |= estimated_kwh is not None
         if sample.at == now and sample.power_kw is not None:
             connector.measure(sample.power_kw)

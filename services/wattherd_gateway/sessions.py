@@ -109,6 +109,8 @@ class Sessions:
             before = self.last_ended.get(transaction.connector)
             if before is None or before.started_at <= transaction.started_at:
                 self.last_ended[transaction.connector] = transaction
+                self._station.record.last_ended[transaction.connector] = transaction.id
+                self._station.unsaved = True
         for event in events:
             self._hub.outbox.send(charger, event)
 
@@ -194,22 +196,22 @@ class Sessions:
             self._station.flag("energy_estimated", detail, always=True)
             ended.start_kwh, ended.end_kwh = 0.0, round(ended.estimated_kwh, 3)
             events.append(_start_reading(ended, ended.started_at))
-        await self._end(transaction, ended, events, now if last.at == now else None)
+        await self._end(transaction, ended, events, live=last.at == now)
 
     async def presume_ended(self, transaction: Transaction, at: float) -> None:
-        """Its connector is free, and no stop has come. A late one still amends it."""
-        if self._station.connector(transaction.connector).free_at != at:
+        """Its connector has no session, and no stop has come. A late one still amends it."""
+        if self._station.connector(transaction.connector).session_over_at != at:
             return
         if transaction.drift:
             await self.stop(transaction, Sample(at=at), self._hub.now())
             return
-        detail = f"session {transaction.session} had no stop, and its connector is free"
+        detail = f"session {transaction.session} had no stop, and is over"
         self._station.flag("stop_missing", detail, always=True)
         ending = {"ended_at": max(at, transaction.imported.at), "end_is_presumed": True}
-        await self._end(transaction, transaction.model_copy(update=ending), [], None)
+        await self._end(transaction, transaction.model_copy(update=ending), [], live=False)
 
     async def _end(
-        self, running: Transaction, ended: Transaction, events: list[Event], live_at: float | None
+        self, running: Transaction, ended: Transaction, events: list[Event], *, live: bool
     ) -> None:
         if not ended.connector:
             await self.save(ended)
@@ -217,9 +219,11 @@ class Sessions:
         await self.save(ended, *events, _event(ended, "ended"))
         connector = self._station.connector(ended.connector)
         if connector.transaction is running:
+            # A car whose session a power cut has ended still waits to be served.
+            was_stopped = live and connector.rebooted_at is None
             connector.attach(None, fresh=True)
-            if live_at is not None and connector.reported not in ("free", "faulted"):
-                connector.report("plugged", live_at)
+            if was_stopped and connector.reported not in ("free", "faulted"):
+                connector.report("plugged", self._hub.now())
                 connector.served = True
             self._station.steer(connector)
 

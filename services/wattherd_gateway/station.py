@@ -69,6 +69,8 @@ class Station:
     def rebooted(self) -> None:
         self.record.flags.pop("reboot_required", None)
         self.record.learned.keeps_leftovers = False
+        for connector in self.connectors.values():
+            connector.rebooted_at = self.hub.now()
 
     def start_tag(self, connector: int) -> str | None:
         """Under which a session is started for it."""

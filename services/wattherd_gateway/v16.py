@@ -180,9 +180,9 @@ class V16(Dialect):
     async def clear_profile(self, id: int) -> str:
         return await self.ask("ClearChargingProfile", {"id": id})
 
-    async def clear_level(self, connector: int, purpose: str, level: int) -> str:
-        which = {"connectorId": connector, "chargingProfilePurpose": purpose, "stackLevel": level}
-        return await self.ask("ClearChargingProfile", which)
+    async def clear_purpose(self, purpose: str, place: tuple[int, int] | None) -> str:
+        where = {"connectorId": place[0], "stackLevel": place[1]} if place else {}
+        return await self.ask("ClearChargingProfile", {"chargingProfilePurpose": purpose, **where})
 
     async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str:
         entries = [

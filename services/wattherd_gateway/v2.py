@@ -314,8 +314,9 @@ class V2(Dialect):
     async def clear_profile(self, id: int) -> str:
         return await self.ask("ClearChargingProfile", {"chargingProfileId": id})
 
-    async def clear_level(self, connector: int, purpose: str, level: int) -> str:
-        which = {"evseId": connector, "chargingProfilePurpose": purpose, "stackLevel": level}
+    async def clear_purpose(self, purpose: str, place: tuple[int, int] | None) -> str:
+        where = {"evseId": place[0], "stackLevel": place[1]} if place else {}
+        which = {"chargingProfilePurpose": purpose, **where}
         return await self.ask("ClearChargingProfile", {"chargingProfileCriteria": which})
 
     async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str:

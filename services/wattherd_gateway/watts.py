@@ -70,6 +70,8 @@ def see(station: Station, connector: Connector, transaction: Transaction, sample
     before, flows = spread.model_copy(), abs(sample.power_kw or 0.0) >= FLOWING_KW
     if len(amps) >= station.charger.phases and max(amps) >= PHASE_IN_USE_A:
         spread.phases, spread.before_trial_kwh = int(sum(amps) / max(amps) + 0.15), None
+        if spread.phases == 2 and not station.charger.has_neutral:
+            spread.phases = 1  # One phase's current, going and coming.
         if max(amps) > 1.5 * station.charger.min_a:
             spread.trial_until = min(spread.trial_until, sample.at)
     if flows and sample.at >= spread.trial_until:

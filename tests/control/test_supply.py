@@ -4,6 +4,7 @@ import pytest
 
 from tests.control.harness import Site, area_of
 from wattherd.control.limits import Limits
+from wattherd.control.observations import Sample
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger, Node
 
@@ -28,6 +29,17 @@ def test_with_no_neutral_a_charger_counts_on_both_its_lines(stated):
     assert fallbacks_a == pytest.approx([12.5] * 3, abs=0.7)
 
 
+@pytest.mark.parametrize(("amps", "lines"), [((16, 0, 0), 3), ((16, 16, 0), 2)])
+def test_with_no_neutral_no_car_counts_on_one_line(amps, lines):
+    three = Charger(id="three", node="main", wiring=("L1", "L2", "L3"))
+    site = Site(area_of([Node(id="main", limit_a=25, neutral=False)], [three]))
+    site.plug_in("three:1")
+    site.run(120)
+    for ago_s in (60, 0):
+        site.controller.hear_sample("three:1", Sample(site.now - ago_s, 3.68, amps))
+    assert (site.controller.outlets["three:1"].car_phases or 3) == lines
+
+
 def test_with_no_neutral_three_phases_and_other_loads_draw_more_current():
     node = Node(id="main", limit_a=63, base_load_kw=10, neutral=False)
     area = area_of([node], [Charger(id="three", node="main", max_kw=12.7)])
@@ -49,6 +61,7 @@ def test_at_120_v_other_loads_leave_less_of_the_fuse(of_area, of_charger):
     ("nodes", "cause"),
     [
         ([Node(id="main", neutral=False)], "no neutral, so its wiring names two lines"),
+        ([Node(id="main", voltage_v=400)], "write 231"),
         ([Node(id="top"), Node(id="main", parent="top", voltage_v=120)], "only an area"),
     ],
 )

@@ -37,6 +37,16 @@ def test_another_back_office_s_default_never_outranks_ours(bench, version, top, 
     assert {c["chargingProfilePurpose"] for c in cleared} <= {"TxDefaultProfile"}
 
 
+def test_a_charger_that_does_not_state_its_levels_is_cleared_of_all_defaults_once(bench, version):
+    charger = bench.charging(version)
+    charger.stack = leftover(3)
+    assert bench.command(charger.session, 6.9)["keeps_fallback"]
+    assert charger.allows_kw(0, 1800) == [6.9, 4.14]
+    charger.boot()
+    bench.settle()
+    assert len(charger.calls("ClearChargingProfile")) == 1
+
+
 @pytest.mark.parametrize(("version", "safe"), [("1.6", True), ("2.0.1", False)])
 def test_a_default_that_cannot_be_cleared_is_replaced_or_owned_up_to(bench, version, safe):
     script = {"ClearChargingProfile": lambda _: "NotImplemented"}

@@ -156,7 +156,9 @@ def test_a_session_on_a_free_connector_is_closed_and_late_news_amends_it(bench, 
 
 
 def test_the_next_start_gives_a_closed_session_its_last_reading(bench):
-    ghost(bench, "1.6").start(8500)
+    ghost(bench, "1.6")
+    bench.restart()
+    bench.dial().start(8500)
     assert energies(bench) == [0, 3.5]
 
 

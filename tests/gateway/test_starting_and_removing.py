@@ -50,6 +50,29 @@ def test_a_charger_starts_by_itself_once_for_each_plug_in(operate, cli_json, ver
     soon(lambda: tags_started(charger) == [tag, tag])
 
 
+@pytest.mark.parametrize("then", ["stop", "silence", "readings"])
+def test_after_a_power_cut_the_car_is_started_again_unless_it_goes_on(make_bench, version, then):
+    bench = make_bench(quirks=[{"auto_start": True, "start_tag": "T"}])
+    before = bench.charging(version)
+    bench.wait(600)
+    charger = bench.booted(version)
+    charger.session = before.session
+    charger.state(PLUGGED_IN[version])
+    if then == "stop":
+        charger.stop(6000)
+    for _ in range(4):
+        bench.wait(30)
+        charger.sample(wh=6000) if then == "readings" else charger.call("Heartbeat", {})
+    bench.wait(5)
+    assert set(tags_started(charger)) == (set() if then == "readings" else {"T"})
+
+
+def test_a_quirk_does_not_lock_a_charger_out_of_the_sandbox(operate, cli_json):
+    bench = operate(admit_any=True)
+    assert cli_json("chargers", "add", "CP-1", "--quirk", "auto_start=true")["password"] is None
+    assert bench.dial().boot()["status"] == "Accepted"
+
+
 def test_a_transaction_that_began_at_the_plug_in_is_given_its_tag(make_bench):
     bench = make_bench(quirks=[{"auto_start": True, "start_tag": "T"}])
     charger = bench.booted("2.0.1")
@@ -110,7 +133,7 @@ def test_a_removed_charger_is_shut_then_handed_back_clean_then_forgotten(
         cli_json("chargers", "add", "CP-2")
         state_comes_to([])
         steer_until(lambda: charger.allows_kw(0, 600, started_at=bench.now) == [0, 11.04])
-        assert charger.calls("SendLocalList")[-1]["localAuthorizationList"]
+        steer_until(lambda: charger.calls("SendLocalList")[-1].get("localAuthorizationList"))
 
     assert cli_json("chargers", "remove", "CP-2", "--gone")["state"] == "gone"
     assert charger.closed.wait(30)

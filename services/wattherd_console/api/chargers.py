@@ -11,7 +11,7 @@ from wattherd.domain.model import Instant, Strict
 from wattherd.runtime.store.charger_access import ChargerAccess
 from wattherd.runtime.store.credentials import Access, CredentialStore
 from wattherd.runtime.store.fleet import Change, FleetStore
-from wattherd.runtime.store.removals import MEANING, How, Removals
+from wattherd.runtime.store.removals import MEANING, How, Progress, Removals
 from wattherd.runtime.store.stations import StationStore
 from wattherd_console.api.common import (
     Page,
@@ -37,6 +37,7 @@ class ChargerView(View):
     area: str | None
     charger: Charger | None
     """Its place and ratings; null while it waits to be admitted."""
+    removal: Progress | None
     in_config_file: bool
     protocol: str
     model: str
@@ -84,7 +85,7 @@ def list_chargers(
         declared = {charger.id for charger in desk.settings.chargers}
         progress = Removals(desk.redis, desk.settings).progress
         removed = {
-            id: MEANING[progress(fleet.area_of[id], charger)]
+            id: progress(fleet.area_of[id], charger)
             for id, _ in page
             if (charger := placed(id)) and charger.removal
         }
@@ -92,7 +93,8 @@ def list_chargers(
             ChargerView(
                 id=id,
                 state=found,
-                detail=removed.get(id, detail),
+                detail=MEANING[removed[id]] if id in removed else detail,
+                removal=removed.get(id),
                 heard_at=heard_at,
                 area=fleet.area_of[id].id if id in fleet.area_of else None,
                 charger=placed(id),

@@ -29,7 +29,13 @@ const CHARGER_STATES = {
   idle: ["Idle", ""],
   removed: ["Removed", ""],
 };
-export const chargerPill = ({ state }) => pill(...CHARGER_STATES[state]);
+const REMOVAL_STATES = {
+  shutting: ["Shutting", "warning", "alert"],
+  shut: ["Shut", ""],
+  "handing-back": ["Handing back", "warning", "alert"],
+  "handed-back": ["Handed back", ""],
+};
+export const chargerPill = ({ state, removal }) => pill(...(REMOVAL_STATES[removal] ?? CHARGER_STATES[state]));
 
 const notesOf = (c) =>
   [c.detail, c.model, c.protocol, c.in_config_file && "Set in the config file"].filter(Boolean).join(" · ");

@@ -68,19 +68,18 @@ class ProfileStack:
     def without(self, *, id: int) -> "ProfileStack":
         return ProfileStack(tuple(p for p in self.profiles if p.id != id))
 
-    def without_level(self, connector: int, purpose: str, level: int) -> "ProfileStack":
-        place = connector, purpose, level
-        return ProfileStack(
-            tuple(p for p in self.profiles if (p.connector, p.purpose, p.level) != place)
-        )
-
     def cleared(self, asked: Json) -> "ProfileStack":
         """After a ClearChargingProfile of any version, by id or by place, purpose and level."""
         if id := asked.get("id", asked.get("chargingProfileId")):
             return self.without(id=id)
         which = asked.get("chargingProfileCriteria", asked)
-        connector = which.get("evseId", which.get("connectorId"))
-        return self.without_level(connector, which["chargingProfilePurpose"], which["stackLevel"])
+        place = which.get("evseId", which.get("connectorId")), which.get("stackLevel")
+
+        def is_meant(profile: Profile) -> bool:
+            is_there = place in ((None, None), (profile.connector, profile.level))
+            return is_there and profile.purpose == which["chargingProfilePurpose"]
+
+        return ProfileStack(tuple(p for p in self.profiles if not is_meant(p)))
 
     def has_rival(self, new: Profile) -> bool:
         """OCPP 2 refuses a second profile for one connector, purpose and level."""

@@ -97,7 +97,11 @@ class ChargerChanges:
         self, id: str, quirks: Iterable[str] = (), *, new_password: bool = False, **stated: object
     ) -> None:
         """It gets a password if its security profile needs one and it has none."""
-        access = (self._system.credentials.get(id) or Access()).model_dump(exclude_unset=True)
+        quirks, known = list(quirks), self._system.credentials.get(id)
+        logs_in = known or new_password or any(value is not None for value in stated.values())
+        if quirks and not logs_in and self._system.settings.servers.admit_any_charger:
+            known = Access(security_profile=0)  # It gets in with no password, and still should.
+        access = (known or Access()).model_dump(exclude_unset=True)
         access |= {name: value for name, value in stated.items() if value is not None}
         access["quirks"] = _with_quirks(access.get("quirks", {}), quirks)
         self.access[id] = Access.model_validate(access)

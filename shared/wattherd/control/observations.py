@@ -71,7 +71,9 @@ def _phases_shown(outlet: Outlet, sample: Sample) -> int:
     if len(amps) < outlet.charger.phases or amps[0] < PHASE_IN_USE_A:
         return 0
     used = max(number for number, a in enumerate(amps, 1) if a >= PHASE_UNUSED_A)
-    return min(used, outlet.charger.phases)
+    # With no neutral, a current that shows on one line returns on another, and we cannot see which.
+    returns_unseen = used == 1 and not outlet.charger.has_neutral
+    return outlet.charger.phases if returns_unseen else min(used, outlet.charger.phases)
 
 
 def _car_kw(outlet: Outlet, sample: Sample) -> float | None:

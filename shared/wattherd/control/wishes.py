@@ -107,7 +107,9 @@ def _wish(car: Car, outlet: Outlet, now: float, settings: ControlSettings) -> Wi
     remaining_kwh = car.need.energy_kwh - session.delivered_kwh
     laxity_s = car.need.deadline - now - max(remaining_kwh, 0.0) / takes_kw * HOUR
     look_s = settings.renew_before_s - settings.guard_s
-    kw, priority, reason = _asked(car, now, least_kw, offered_kw)
+    kw, priority, reason = _asked(
+        car, now, least_kw, offered_kw, may_discharge=charger.max_discharge_kw > 0
+    )
     if charger.removal:
         return Wish(0.0, 0.0, Priority.SPARE, "stopped", laxity_s)
     if car.awaits_plan and reason == "no-plan" and laxity_s > 0:
@@ -163,7 +165,7 @@ def _probe_kw(car: Car, outlet: Outlet, now: float) -> float:
 
 
 def _asked(
-    car: Car, now: float, least_kw: float, offered_kw: float
+    car: Car, now: float, least_kw: float, offered_kw: float, *, may_discharge: bool
 ) -> tuple[float, Priority, Reason]:
     session, need, planned = car.session, car.need, car.planned
     met = need.energy_kwh - session.delivered_kwh < _DONE_KWH
@@ -172,7 +174,8 @@ def _asked(
     if planned and planned.kw < 0:
         return min(planned.corrected_kw, 0.0), Priority.PLANNED, "discharge"
     # A plan may fill a car past its need: to discharge it later, or under its strike price.
-    overfills = planned and planned.kw > 0 and not -_DONE_KWH <= planned.to_come_kwh <= _EXTRA_KWH
+    to_come_kwh = planned.to_come_kwh if planned and planned.kw > 0 else 0.0
+    overfills = to_come_kwh > _EXTRA_KWH or (may_discharge and to_come_kwh < -_DONE_KWH)
     if met and need.energy_is_stated and not overfills:
         return 0.0, Priority.SPARE, "done"
     if session.full:

@@ -21,6 +21,7 @@ Phase = Literal["L1", "L2", "L3"]
 PHASES: tuple[Phase, ...] = ("L1", "L2", "L3")
 MINIMUM_AC_A = 6.0
 USUAL_V = 230.0
+HIGHEST_PHASE_V = 350.0
 Removal = Literal["shut", "handed-back"]
 
 
@@ -110,6 +111,8 @@ class Charger(Strict):
     """Hold the minimum current between planned slots, for cars that sleep through a pause."""
     removal: SkipJsonSchema[Removal | None] = Field(None, exclude=True)
     """Set by the fleet's store, from its removal until it has left the fuse."""
+    has_neutral: SkipJsonSchema[bool] = Field(True, exclude=True)
+    """Set by its area."""
 
     @property
     def between_lines(self) -> bool:
@@ -213,10 +216,12 @@ class Area:
             )
         across = charger.between_lines or (charger.phases == 1 and not self.neutral)
         voltage_v = round(self.voltage_v * (sqrt(3) if across else 1), 1)
-        if "voltage_v" in charger.model_fields_set or voltage_v == charger.voltage_v:
+        if "voltage_v" in charger.model_fields_set:
+            voltage_v = charger.voltage_v
+        if (voltage_v, self.neutral) == (charger.voltage_v, charger.has_neutral):
             return charger
-        supplied = charger.model_copy(update={"voltage_v": voltage_v})
-        supplied.model_fields_set.discard("voltage_v")
+        supplied = charger.model_copy(update={"voltage_v": voltage_v, "has_neutral": self.neutral})
+        supplied.model_fields_set.intersection_update(charger.model_fields_set)
         return supplied
 
     def path(self, node: str) -> list[str]:
@@ -281,6 +286,11 @@ def _supplied(area: Area) -> Area:
     stated_v = root.voltage_v or min([USUAL_V, *own_voltages])
     if neutral is None:
         neutral = stated_v < 150 or not any(charger.between_lines for charger in chargers)
+    if neutral and stated_v > HIGHEST_PHASE_V:
+        raise InputError(
+            f"area {root.id!r}: voltage_v is from phase to neutral, so for {stated_v:g} V between "
+            f"lines write {stated_v / sqrt(3):.0f}"
+        )
     area = replace(area, voltage_v=stated_v if neutral else stated_v / sqrt(3), neutral=neutral)
     return replace(area, chargers={charger.id: area.supplying(charger) for charger in chargers})
 

@@ -23,7 +23,7 @@ def command() -> None:
 @click.argument("id")
 @click.option("--parent", help="The node above it. With none, it is an area of its own.")
 @click.option("--portfolio", help="For an area. Default: the first.")
-@click.option("--voltage-v", type=float, help="For an area: its supply's. Default: 230.")
+@click.option("--voltage-v", type=float, help="For an area: phase to neutral. Default: 230.")
 @click.option("--neutral/--no-neutral", default=None, help="For an area. With none, as 3 × 230 V.")
 @click.option("--limit-a", type=float, help="Its fuse, on each phase.")
 @click.option("--limit-kw", type=float, help="A hard limit on its whole load.")

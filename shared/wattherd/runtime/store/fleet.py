@@ -194,8 +194,8 @@ class FleetStore:
                 gone = heard.status is not None and heard.status.state == "offline"
                 if session.charger in leaving and not gone and not self._is_silent(heard):
                     raise InputError(
-                        f"a car is plugged in at {session.charger!r}, and its session cannot "
-                        f"leave the area {area!r}; try again when it has ended"
+                        f"a car is plugged in at {session.charger!r}; try again when its session "
+                        "has ended"
                     )
 
     def _is_silent(self, heard: Heard) -> bool:

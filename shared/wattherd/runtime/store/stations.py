@@ -51,6 +51,8 @@ class Learned(BaseModel):
     checklist: int = 0
     rate_units: tuple[RateUnit, ...] = ()
     max_stack_level: int = 0
+    may_hide_defaults: bool = False
+    """It does not say how many levels it has, and has not been cleared of other defaults yet."""
     max_periods: int | None = None
     max_tags: int | None = None
     tags_per_message: int | None = None
@@ -84,6 +86,8 @@ class StationRecord(BaseModel):
     """Some of ours may be on it."""
     default_kw: dict[int, float] = Field(default_factory=dict)
     """By connector, the fallback in the last default profile that it accepted."""
+    last_ended: dict[int, str] = Field(default_factory=dict)
+    """By connector, the id of its last transaction."""
     schema_deviations: int = 0
     flags: dict[str, float] = Field(default_factory=dict)
     """When each kind of trouble was last seen."""
