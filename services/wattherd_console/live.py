@@ -9,9 +9,10 @@ from typing import Generic, TypeVar
 
 from wattherd.control.controller import Verdict
 from wattherd.decisions.allocate import PlanInForce
+from wattherd.decisions.needs import learned_need, settings_at
 from wattherd.decisions.risk import Risk, risk_of
 from wattherd.domain.grid import Area, Charger
-from wattherd.domain.needs import LiveSession, Need, resolve_need
+from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.settings.market import Portfolio
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.live import ConnectorState, LiveArea
@@ -131,7 +132,8 @@ class AreaReader:
         if in_force and in_force.knows(session):
             need, planned = in_force.basis[session.id].need, short.get(session.id)
         else:
-            need = resolve_need(session.request, session.arrival, settings.products, settings.needs)
+            here = settings_at(settings, self.area, charger.node)
+            need = learned_need(session, None, now, charger.max_kw, here)
             planned = None
         verdict = phases = seen_kw = None
         if outlet and outlet.is_for(session.id):

@@ -1,11 +1,10 @@
 """Applies a driver's remembered preferences when their car is plugged in."""
 
 from contextlib import suppress
-from datetime import time, timedelta
 
 from wattherd.decisions.quote import Offer
 from wattherd.domain.needs import Request
-from wattherd.domain.time import HOUR, local_day, local_instant
+from wattherd.domain.time import HOUR
 from wattherd.runtime.store.audit import Change
 from wattherd.runtime.store.choices import Preferences, Terms
 from wattherd.runtime.store.session_index import Entry
@@ -47,24 +46,26 @@ class PreferenceApplier:
         unsaid = Terms.model_fields.keys() - asked.model_dump(exclude_defaults=True).keys()
         if terms := usual.model_dump(include=unsaid, exclude_defaults=True):
             desk.wish(entry, Request(**terms))
-        if usual.choice is None or asked.departure or asked.product or asked.charge_now:
+        if asked.departure or asked.product or asked.charge_now:
             return
-        energy_kwh = asked.stated_kwh or usual.energy_kwh or car.need.energy_kwh
-        leaves = _next(usual.leaves_at, now, desk.settings.timezone) if usual.leaves_at else None
+        leaves = usual.next_departure(now, desk.settings.timezone)
+        choice = "departure" if leaves else usual.choice
+        if choice is None or (choice == "departure" and leaves is None):
+            return
+        told_kwh = asked.stated_kwh or usual.energy_kwh
+        if told_kwh is None and usual.ready_by and leaves:
+            # A guess must not become the energy at which charging stops.
+            desk.wish(entry, Request(departure=leaves))
+            return
+        energy_kwh = told_kwh or car.need.energy_kwh
         with suppress(offers.NotOnOfferError):
-            [offer] = offers.make_offers(desk, entry, [usual.choice], energy_kwh, leaves)
+            [offer] = offers.make_offers(desk, entry, [choice], energy_kwh, leaves)
             if isinstance(offer, Offer):
                 offers.take_up(desk, entry, offer)
                 return
         # With no promise to be had, the wish still counts, at the standard price.
-        if usual.choice == "departure":
+        if choice == "departure":
             desk.wish(entry, Request(energy_kwh=energy_kwh, departure=leaves))
         else:
-            product = "red" if usual.choice == "now" else usual.choice
+            product = "red" if choice == "now" else choice
             desk.wish(entry, Request(energy_kwh=energy_kwh, product=product))
-
-
-def _next(clock: time, now: float, timezone: str) -> float:
-    today = local_day(now, timezone)
-    instants = (local_instant(today + timedelta(days=n), timezone, clock) for n in (0, 1))
-    return next(instant for instant in instants if instant > now)

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Literal
 
 from wattherd.decisions.allocate import STALE_AFTER_SLOTS
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import HOUR, MINUTE, local_day, local_instant
+from wattherd.domain.time import HOUR, MINUTE, local_day
 from wattherd.runtime.store.connection import fleet_key
 from wattherd.runtime.store.dead_letters import DeadLetters
 from wattherd.runtime.store.gateways import GatewayStore
+from wattherd.runtime.store.market import doubts
 from wattherd_console.api.common import View
 from wattherd_console.charger_states import State
 from wattherd_console.desk import Desk
@@ -129,16 +130,14 @@ def _plans(desk: Desk, areas: Sequence[AreaNow]) -> Iterator[Problem]:
 
 def _market(desk: Desk, portfolio: Portfolio) -> Iterator[Problem]:
     now, id = desk.now(), portfolio.id
-    today = local_day(now, portfolio.timezone)
+    today = portfolio.delivery_day(now)
     tomorrow = today + timedelta(days=1)
     gate = portfolio.gate_closure(tomorrow)
     if portfolio.follows_spot or portfolio.market == "day-ahead":
         prices = desk.price_store.get(id, now)
         if prices.gaps(now, now + 1):
             yield _problem("warning", "prices", "Today's prices are missing, so plans guess them.")
-        elif now > gate + 4 * HOUR and prices.end[-1] <= local_instant(
-            tomorrow, portfolio.timezone
-        ):
+        elif now > gate + 4 * HOUR and prices.end[-1] <= portfolio.delivery_slots(tomorrow).start:
             yield _problem("warning", "prices", "Tomorrow's prices are late; plans use a forecast.")
     if (made := desk.forecasts.prices_made(id)) and now - made.at > 30 * HOUR:
         yield _problem("warning", "forecast", "The price forecast is more than a day old.")
@@ -152,7 +151,20 @@ def _market(desk: Desk, portfolio: Portfolio) -> Iterator[Problem]:
         elif bid and bid.fallback:
             text = f"Tomorrow's bid is the safe one, because {_FALLBACKS[bid.fallback]}."
             yield _problem("warning", "bid", text)
+        yield from _trades(desk, portfolio, today)
     settled = desk.ledger.days(id)
     due = local_day(now - 2 * desk.settings.ledger.refresh_minutes * MINUTE, portfolio.timezone)
     if settled and settled[-1] < due:
         yield _problem("warning", "ledger", f"The ledger has settled nothing since {settled[-1]}.")
+
+
+def _trades(desk: Desk, portfolio: Portfolio, today: date) -> Iterator[Problem]:
+    market, id, one_day = desk.market, portfolio.id, timedelta(days=1)
+    if cause := market.warning(id, "history", today + one_day):
+        yield _problem("warning", "bid", f"Tomorrow's bid expects few cars, because {cause}.")
+    refusals = (market.warning(id, "refused", day) for day in (today, today - one_day))
+    if cause := next(filter(None, refusals), None):
+        yield _problem("warning", "cleared", f"Cleared volumes were refused: {cause}.")
+    for day in (today - one_day, today, today + one_day):
+        for doubt in doubts(market, desk.price_store, portfolio, day):
+            yield _problem("warning", "cleared", f"Check the cleared volumes for {day}: {doubt}.")

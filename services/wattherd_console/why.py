@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wattherd.decisions.risk import is_stated
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, to_datetime
 from wattherd_console.live import AreaNow, CarNow
@@ -71,6 +72,10 @@ def explain(reason: str, car: CarNow, state: AreaNow, prices: Prices | None) -> 
     if reason == "plan":
         if car.risk or deadline <= state.now:
             return "Charging to get as much as it can."
+        if car.need.hurries(car.session.delivered_kwh):
+            if car.need.at_once_kwh < car.need.energy_kwh or is_stated(car.need):
+                return f"Charging at once until it has {car.need.at_once_kwh:g} kWh."
+            return "Charging at once, since too little is known of its need to let it wait."
         ahead = prices.between(state.now, deadline).value if prices else np.empty(0)
         if len(ahead) > 1 and price_now < np.median(ahead):
             return f"Charging now, in one of the cheaper hours before {clock(deadline)}."

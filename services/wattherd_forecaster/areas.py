@@ -6,17 +6,26 @@ from itertools import islice
 
 import numpy as np
 
-from wattherd.decisions.forecast import SESSION_HISTORY_S, forecast_fleet, learn_habits
+from wattherd.decisions.expected import as_planned, with_usual_statements
+from wattherd.decisions.forecast import (
+    SESSION_HISTORY_S,
+    forecast_fleet,
+    horizon_prices,
+    learn_habits,
+)
+from wattherd.decisions.needs import USUAL_PRICE_DAYS
 from wattherd.domain.grid import Area
 from wattherd.domain.ids import unescape
+from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
-from wattherd.domain.time import HOUR, MINUTE
+from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.scores import score_daily_kwh, score_habits
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.forecasts import ForecastStore, Made
 from wattherd.runtime.store.history import HistoryStore
+from wattherd.runtime.store.prices import PriceStore
 from wattherd_forecaster.metrics import Metrics
 
 AREAS_PER_STEP = 500
@@ -44,10 +53,12 @@ class AreaWatch:
         self._calendar.kind_of(0)  # Refuses unknown holidays at start-up, not at the first car.
         self._watched: dict[str, _Watched] = {}
         self._areas: dict[str, Area] | None = None
+        self._prices: dict[str, tuple[Prices, Prices]] = {}
 
     def refresh(self, now: float) -> list[str]:
         """The areas that got a new forecast."""
         self._follow_fleet()
+        self._prices = {}
         due = (watched for watched in self._watched.values() if watched.look_at <= now)
         today, renewed = self._calendar.day(now), []
         midnight = self._calendar.edges(today, 1)[1]
@@ -83,16 +94,30 @@ class AreaWatch:
         """False if there was no history to go on."""
         now, timezone, settings = made.at, self._settings.timezone, self._settings.forecast
         self._history.trim(area.id, now)
-        history = _with_stations(self._history.get(area.id, now - SESSION_HISTORY_S), area)
+        past = with_usual_statements(self._history.get(area.id, now - SESSION_HISTORY_S))
+        history = _with_stations(past, area)
         forecast = forecast_fleet(history, now, timezone, settings, area, self._settings.products)
         if before is not None and len(history):
             self._score(area, store, history, before.at, now)
-        store.put_fleet(area.id, forecast, learn_habits(history, now, timezone, settings), made)
+        habits = learn_habits(history, now, timezone, settings)
+        if len(history):
+            ahead, published = self._prices_for(self._settings.portfolio_of(area).id, now)
+            forecast = as_planned(self._settings, area, forecast, habits, ahead, published, now)
+        store.put_fleet(area.id, forecast, habits, made)
         self._metrics.made.labels("fleet").inc()
         if forecast.method == "cold-start":
             return False
         store.note_daily_kwh(area.id, self._calendar.day(now) + 1, forecast.daily_kwh[:, 1])
         return True
+
+    def _prices_for(self, portfolio: str, now: float) -> tuple[Prices, Prices]:
+        """Those ahead and those published, read once for all the areas of a step."""
+        if portfolio not in self._prices:
+            published = PriceStore(self._redis).get(portfolio, now - USUAL_PRICE_DAYS * DAY)
+            slots = Slots.covering(now - DAY, now + (self._settings.forecast.days + 2) * DAY)
+            ahead = horizon_prices(published, ForecastStore(self._redis).prices(portfolio), slots)
+            self._prices[portfolio] = ahead, published
+        return self._prices[portfolio]
 
     def _score(
         self, area: Area, store: ForecastStore, history: Sessions, since: float, now: float

@@ -1,15 +1,11 @@
 """Keeps the base-load forecast of each metered node up to date."""
 
-from wattherd.decisions.forecast import forecast_base_load
-from wattherd.domain.series import Series
-from wattherd.domain.time import DAY, HOUR, Slots
+from wattherd.decisions.forecast import base_load_to_plan
+from wattherd.domain.time import DAY, HOUR
 from wattherd.forecasting.load import HISTORY_DAYS
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.meters import BaseLoadStore
-
-LEVEL = 0.8
-"""A high quantile: room that a plan counts on and does not get leaves a car short."""
 
 
 class BaseLoadWatch:
@@ -28,10 +24,7 @@ class BaseLoadWatch:
             area = self._fleet.load().area_of_node[meter.node].id
             past = self._store.get(area, meter.node, now - HISTORY_DAYS * DAY, now)
             if len(past):
-                ahead = forecast_base_load(past, now, settings.timezone, settings.forecast, LEVEL)
-                if not len(ahead):
-                    # Until a whole day has been seen, the highest load so far stands for all.
-                    ahead = Series.on(Slots.covering(now, now + 2 * DAY), past.value.max())
+                ahead = base_load_to_plan(past, now, settings.timezone, settings.forecast)
                 self._store.put_forecast(area, meter.node, ahead, now)
                 self._made[meter.node] = now // HOUR
                 renewed.add(area)

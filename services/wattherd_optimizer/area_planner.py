@@ -4,9 +4,10 @@ from collections.abc import Collection
 from math import inf
 
 from wattherd.decisions.allocate import Basis, PlanInForce
-from wattherd.decisions.connected import Drivers
+from wattherd.decisions.connected import Drivers, may_wait_at
 from wattherd.decisions.flex import Planned, renewal_s
 from wattherd.decisions.forecast import horizon_prices
+from wattherd.decisions.needs import USUAL_PRICE_DAYS
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession
@@ -16,6 +17,7 @@ from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.forecasts import ForecastStore
 from wattherd.runtime.store.grid_events import GridEventStore
+from wattherd.runtime.store.history import HistoryStore, Seen
 from wattherd.runtime.store.ledger import LedgerStore
 from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import LiveArea
@@ -25,7 +27,6 @@ from wattherd.runtime.store.plans import PlanStore
 from wattherd.runtime.store.prices import PriceStore
 from wattherd.runtime.store.seen_cars import seen_cars
 
-PAST_PRICE_DAYS = 60
 LOOK_S = 30.0
 """How often the store is read for plug-ins whose announcement was lost."""
 
@@ -44,7 +45,7 @@ class Sources:
     def published(self, portfolio: str, now: float) -> Prices:
         version = self._prices.version(portfolio)
         if portfolio not in self._published or self._published[portfolio][0] != version:
-            prices = self._prices.get(portfolio, now - PAST_PRICE_DAYS * DAY)
+            prices = self._prices.get(portfolio, now - USUAL_PRICE_DAYS * DAY)
             self._published[portfolio] = version, prices
         return self._published[portfolio][1]
 
@@ -58,6 +59,7 @@ class AreaPlanner:
         self.tried_at = self._looked_at = self._due_at = -inf
         self._planned_for: set[object] = set()
         self._previous: AreaPlan | None = None
+        self._taught: dict[str, Seen] = {}
         self.planned: Planned | None = None
 
     def notice(self, news: Collection[str], now: float) -> None:
@@ -77,6 +79,7 @@ class AreaPlanner:
         settings, sources, area = self._settings, self._sources, self.area
         self._live.refresh()
         sessions = self._sessions()
+        self._teach(sessions)
         first, planning = self.tried_at == -inf, settings.planning
         self.tried_at, self._planned_for = now, _wants(sessions)
         every_s = renewal_s(planning) if planning.flexibility else planning.step_minutes * MINUTE
@@ -90,11 +93,16 @@ class AreaPlanner:
         published = sources.published(self.portfolio.id, now)
         prices = horizon_prices(published, sources.forecasts.prices(self.portfolio.id), horizon)
         habits = sources.forecasts.habits(area.id)
-        cars = self._drivers.connected_cars(area, sessions, habits, prices, published, now)
+        share_kw = sources.market.share(area.id) if self.portfolio.market == "day-ahead" else None
+        last = self._previous
+        shortage = last.shortage(share_kw) if last and share_kw else None
+        cars = self._drivers.connected_cars(
+            area, sessions, habits, prices, published, now, shortage
+        )
         fleet = sources.forecasts.fleet(area.id)
         outlook = Outlook(
             prices,
-            sources.market.share(area.id) if self.portfolio.market == "day-ahead" else None,
+            share_kw,
             limits=sources.limits.get(area.id, now),
             base_load_kw=sources.base_load.forecasts_before_solar(area, settings.meters),
             peak_so_far_kw=self._peak_so_far_kw(now),
@@ -112,9 +120,10 @@ class AreaPlanner:
         )
         self._previous, self.planned = plan, Planned(plan, seen, outlook)
         # A learned need is one stage of several, so its deadline asks for the next.
-        stages = (
+        stages = [
             c.need.deadline for c in cars if c.need.source == "habit" and c.need.deadline > now
-        )
+        ]
+        stages += [may_wait_at(area, car, now) for car in cars]
         self._due_at = min(self._due_at, max(min(stages, default=inf), now + MINUTE))
         return PlanInForce(plan, {car.session.id: Basis.of(car.session, car.need) for car in cars})
 
@@ -124,6 +133,13 @@ class AreaPlanner:
             for session in self._live.sessions
             if session.charger in self.area.chargers and not session.request.stopped
         ]
+
+    def _teach(self, sessions: list[LiveSession]) -> None:
+        """Tell the history what drivers have stated, and which cars are full."""
+        seen = {session.id: Seen.of(session) for session in sessions}
+        news = {id: each for id, each in seen.items() if self._taught.get(id) != each}
+        HistoryStore(self._redis).put_seen(self.area.id, news)
+        self._taught = seen
 
     def _as_seen(self, cars: list[ConnectedCar]) -> list[ConnectedCar]:
         """With the power and the phases that the dispatcher has seen each car use."""

@@ -78,10 +78,10 @@ class Bidding:
             if len(mail.payload) > _MAX_MESSAGE_BYTES:
                 raise InputError(f"the message is over {_MAX_MESSAGE_BYTES:,} bytes")
             desk.take_cleared(Cleared.model_validate_json(mail.payload), now)
-        except ValidationError as error:
-            self._refuse(mail, explain(error), now)
-        except InputError as error:
-            self._refuse(mail, str(error), now)
+        except (ValidationError, InputError) as error:
+            cause = explain(error) if isinstance(error, ValidationError) else str(error)
+            self._refuse(mail, cause, now)
+            desk.note_refusal(cause, now)
 
     def _refuse(self, mail: Message, reason: str, now: float) -> None:
         self._metrics.refused.inc()

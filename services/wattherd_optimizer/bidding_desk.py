@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots, local_day
 from wattherd.files.bids import read_cleared, write_bid
 from wattherd.files.source import is_data_file
+from wattherd.forecasting.fleet import LONGEST_SILENCE_DAYS
+from wattherd.market.cleared import refuse_impossible
 from wattherd.market.orders import clear, revise
 from wattherd.runtime import topics
 from wattherd.runtime.service import Context, Message, announcement
@@ -25,8 +28,10 @@ from wattherd.runtime.store.market import (
     MarketStore,
     Source,
     bid_field,
+    doubts,
     market_key,
     position_field,
+    warning_field,
 )
 from wattherd.runtime.store.prices import PriceStore
 from wattherd_optimizer.bidding_metrics import BiddingMetrics
@@ -65,7 +70,7 @@ class Desk:
         self._files_read: dict[Path, tuple[int, int]] = {}
 
     def step(self, now: float) -> None:
-        today = local_day(now, self._portfolio.timezone)
+        today = self._portfolio.delivery_day(now)
         if today != self._today:
             self._begin(today)
         self._bid_if_due(today + timedelta(days=1), now)
@@ -87,24 +92,30 @@ class Desk:
 
     def take_cleared(self, cleared: Cleared, now: float) -> None:
         """Reported volumes replace, interval by interval, whatever was known before."""
-        reported, timezone = cleared.position_kw(), self._portfolio.timezone
+        reported, portfolio = cleared.position_kw(), self._portfolio
         if (np.r_[reported.start, reported.end] % QUARTER_HOUR).any():
             raise InputError("intervals must start and end on quarter-hours")
-        first, last = (
-            local_day(reported.start[0], timezone),
-            local_day(reported.end[-1] - 1, timezone),
-        )
-        today = local_day(now, timezone)
-        if (last - today).days > 1 or (today - first).days >= KEEP_DAYS:
+        today = portfolio.delivery_day(now)
+        days = _days(reported, portfolio.market_timezone)
+        if (days[-1] - today).days > 1 or (today - days[0]).days >= KEEP_DAYS:
             raise InputError(
                 f"volumes must lie between {KEEP_DAYS} days ago and the end of tomorrow"
             )
-        for day in (first + timedelta(days=n) for n in range((last - first).days + 1)):
-            slots = Slots.of_day(day, timezone)
-            before = self._market.day_position(self._portfolio.id, day, ("reported",))
-            kw = reported.mean_on(slots)
-            merged = Series.on(slots, np.where(np.isnan(kw), before.mean_on(slots), kw))
-            self._hold(day, "reported", merged, now)
+        for day in () if cleared.unlike_bid else days:
+            if bid := self._market.bid(portfolio.id, day):
+                refuse_impossible(bid, portfolio.rules_on(day), reported)
+        self._hold("reported", reported, now)
+        self._hold("priced", cleared.prices(), now)
+        self._write({}, [warning_field("refused", today - timedelta(days=n)) for n in (0, 1)])
+        for day in days:
+            for doubt in doubts(self._market, self._prices, portfolio, day):
+                facts = {"portfolio": portfolio.id, "day": str(day), "cause": doubt}
+                log.warning("cleared volumes are in doubt", extra=facts)
+
+    def note_refusal(self, cause: str, now: float) -> None:
+        """The console shows it until the end of tomorrow, or until a report is taken."""
+        field = warning_field("refused", self._portfolio.delivery_day(now))
+        self._write({field: cause[:500].encode(errors="replace")})
 
     def _begin(self, today: date) -> None:
         id, tomorrow = self._portfolio.id, today + timedelta(days=1)
@@ -133,7 +144,7 @@ class Desk:
         self._tried_at = now
         if bid == sent:
             return
-        self._write(bid_field(bid))
+        self._write(bid_field(bid) | self._stale_history(day, now))
         self._bid, self._prices_version = bid, -1
         self._send(bid)
         self._measure()
@@ -143,6 +154,13 @@ class Desk:
             log.warning("made a safe bid", extra=facts | {"cause": bid.fallback})
         else:
             log.info("made a bid", extra=facts)
+
+    def _stale_history(self, day: date, now: float) -> dict[str, bytes]:
+        if (days := self._outlook.silent_days(now)) <= LONGEST_SILENCE_DAYS:
+            return {}
+        cause = f"no session has been seen for {days:.0f} days"
+        log.warning("the bid expects few cars", extra={"day": str(day), "cause": cause})
+        return {warning_field("history", day): cause.encode()}
 
     def _send(self, bid: Bid) -> None:
         topic = topics.topic("portfolios", bid.portfolio, "bid")
@@ -181,25 +199,32 @@ class Desk:
                     self._metrics.refused.inc()
                     facts = {"file": str(path), "line": error.line, "cause": error.cause}
                     log.error("cleared volumes were refused", extra=facts)
+                    self.note_refusal(f"{path.name}: {error.cause}", now)
         self._files_read = stamps
 
     def _derive_positions(self, now: float) -> None:
-        id = self._portfolio.id
+        id, position_kw = self._portfolio.id, Series.empty()
         for day in (self._today + timedelta(days=n) for n in range(-7, 2)):
             bid = self._market.bid(id, day)
             # An exchange has no use for a late order, but a balance party takes a late nomination.
             if bid and not (bid.fallback == "missed-gate" and bid.unit == "MW"):
                 prices = self._prices.get(id, bid.curves[0].start, bid.curves[-1].end)
-                if (position_kw := clear(bid, prices)) is not None:
-                    self._hold(day, "derived", position_kw, now)
+                position_kw = position_kw.overlaid(clear(bid, prices) or Series.empty())
+        if len(position_kw):
+            self._hold("derived", position_kw, now)
 
-    def _hold(self, day: date, source: Source, position_kw: Series, now: float) -> None:
-        portfolio, slots = self._portfolio, Slots.of_day(day, self._portfolio.timezone)
-        before = self._market.day_position(portfolio.id, day, (source,))
-        if not np.array_equal(before.mean_on(slots), position_kw.mean_on(slots), equal_nan=True):
-            self._write(position_field(portfolio, day, source, position_kw))
-            self._outbox.append(announcement("portfolios", portfolio.id, "position", now))
-            self._shared_in = None
+    def _hold(self, source: Source, news: Series, now: float) -> None:
+        """Lay `news` over the settled days that it touches. A NaN in it leaves a gap."""
+        portfolio, covered = self._portfolio, replace(news, value=np.zeros(len(news)))
+        for day in _days(news, portfolio.timezone):
+            slots = Slots.of_day(day, portfolio.timezone)
+            before = self._market.day_position(portfolio.id, day, (source,)).mean_on(slots)
+            after = np.where(np.isnan(covered.mean_on(slots)), before, news.mean_on(slots))
+            if not np.array_equal(before, after, equal_nan=True):
+                self._write(position_field(portfolio, day, source, Series.on(slots, after)))
+                if source != "priced":
+                    self._outbox.append(announcement("portfolios", portfolio.id, "position", now))
+                    self._shared_in = None
 
     def _share(self, now: float) -> None:
         """A lone area has the whole position. Several are rebalanced every quarter-hour."""
@@ -208,6 +233,11 @@ class Desk:
         kw = position_kw.mean_on(Slots.covering(now, now + 1))[0]
         self._metrics.position.labels(portfolio.id).set(kw * 1000)
         areas = [area.id for area in self._outlook.areas()]
+        if not len(position_kw) and self._shared_in is None:
+            # All that was held may just have been withdrawn.
+            self._write({})
+            moved = self._market.drop_shares(areas)
+            self._outbox += [announcement("areas", area, "share", now) for area in moved]
         if len(position_kw) and (self._shared_in is None or len(areas) > 1 or areas != self._areas):
             slots, shares_kw = self._outlook.shares(now, position_kw)
             self._write({})  # Shares live with their areas, so the lease is checked apart.
@@ -220,3 +250,8 @@ class Desk:
         if not self._leases.write(id, market_key(id), fields, remove or []):
             self._outbox.clear()
             raise LeaseLostError
+
+
+def _days(series: Series, timezone: str) -> list[date]:
+    first, last = local_day(series.start[0], timezone), local_day(series.end[-1] - 1, timezone)
+    return [first + timedelta(days=n) for n in range((last - first).days + 1)]

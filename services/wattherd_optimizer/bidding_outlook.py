@@ -14,14 +14,16 @@ from wattherd.domain.grid import Area
 from wattherd.domain.positions import Bid, Fallback
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import DAY, Slots, local_instant
+from wattherd.domain.time import DAY, Slots
 from wattherd.market.orders import fixed_bid
 from wattherd.runtime.service import Context
 from wattherd.runtime.store.fleet import FleetStore
 from wattherd.runtime.store.forecasts import ForecastStore
+from wattherd.runtime.store.history import HistoryStore
 from wattherd.runtime.store.limits import LimitStore
 from wattherd.runtime.store.live import LiveArea
 from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.meters import BaseLoadStore
 from wattherd.runtime.store.prices import PriceStore
 
 log = logging.getLogger(__name__)
@@ -64,6 +66,11 @@ class PortfolioOutlook:
             return fixed_bid(portfolio, day, earlier_kw, reason)
         return safe_bid(self._settings, portfolio, day, now, outlooks, reason)
 
+    def silent_days(self, now: float) -> float:
+        """Since the newest session began; 0 if there has been none."""
+        newest = (HistoryStore(self._redis).newest_arrival(area.id) for area in self.areas())
+        return (now - max(filter(None, newest), default=now)) / DAY
+
     def shares(self, now: float, position_kw: Series) -> tuple[Slots, dict[str, Floats]]:
         areas, portfolio = self.areas(), self._portfolio
         if len(areas) < 2:
@@ -84,7 +91,7 @@ class PortfolioOutlook:
             area: self._live.get(area) or LiveArea(self._redis, area.id, area.chargers)
             for area in areas
         }
-        outlooks = []
+        outlooks, base_load = [], BaseLoadStore(self._redis)
         for area, live in self._live.items():
             live.refresh()
             outlooks.append(
@@ -93,6 +100,7 @@ class PortfolioOutlook:
                     self._forecasts.fleet(area.id),
                     sessions := live.sessions,
                     limits=limits.get(area.id, now),
+                    base_load_kw=base_load.forecasts_before_solar(area, self._settings.meters),
                     habits=self._forecasts.habits(area.id) if sessions else None,
                 )
             )
@@ -101,10 +109,10 @@ class PortfolioOutlook:
     def _earlier_position(self, day: date) -> Floats | None:
         delivery = self._portfolio.delivery_slots(day)
         for days in _DAYS_BACK:
-            earlier = day - timedelta(days=days)
-            held = self._market.day_position(self._portfolio.id, earlier)
+            earlier = self._portfolio.delivery_slots(day - timedelta(days=days))
+            held = self._market.position(self._portfolio, earlier.start, earlier.end)
             if len(held):
-                then = replace(delivery, start=local_instant(earlier, self._portfolio.timezone))
+                then = replace(delivery, start=earlier.start)
                 # What a car sold last week says nothing about tomorrow.
                 return np.maximum(np.nan_to_num(held.mean_on(then)), 0)
         return None

@@ -28,7 +28,7 @@ class Exchange:
     _published: tuple[float, float] | None = None
 
     def publish(self, now: float) -> list[Message]:
-        zone = self.portfolio.timezone
+        zone = self.portfolio.market_timezone
         today = local_day(now, zone)
         last = today + timedelta(days=int(now >= local_instant(today, zone, RESULTS_AT)))
         end = local_instant(last + timedelta(days=1), zone)

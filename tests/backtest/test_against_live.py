@@ -9,6 +9,7 @@ import pytest
 from tests.backtest.cases import FLEET, PRICES, case_of
 from tests.forecasting.synthetic import OSLO, at
 from tests.services.loop import Loop
+from wattherd.decisions.expected import with_stated
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR
@@ -29,6 +30,7 @@ def test_one_day_agrees_with_the_live_services_to_one_percent(redis, tmp_path):
     """Bids on two days, a limit that binds, and the ledger's bill with its imbalance."""
     past = FLEET.take(FLEET.arrival < at("2019-11-19"))
     past = replace(past, energy_kwh=past.energy_kwh * 2, site=np.full(len(past), "area", object))
+    past = with_stated(past, "declared")
     cars = FLEET.arriving(DAY, DAY, OSLO)
     cars = replace(
         cars,

@@ -37,7 +37,7 @@ def command(folder):
 def test_json_tables_and_report_agree(cli_json, command, tmp_path):
     result = cli_json(*command(*TWO_DAYS, "--limit-kw", 20, "--out", tmp_path))
     strategies = result["strategies"]
-    assert list(strategies) == ["direct", "timer", "wattherd", "oracle"]
+    assert list(strategies) == ["direct", "balanced", "timer", "wattherd", "oracle"]
     assert (result["sessions"], result["currency"]) == (12, "EUR")
     assert strategies["wattherd"]["peak_kw"] <= 20 + 1e-6 < strategies["direct"]["peak_kw"]
     assert strategies["wattherd"]["captured"] > 0.98
@@ -45,7 +45,7 @@ def test_json_tables_and_report_agree(cli_json, command, tmp_path):
     for grouping, count in (("site", 2), ("month", 1), ("driver", 6)):
         with (tmp_path / f"by_{grouping}.csv").open() as file:
             rows = list(csv.DictReader(file))
-        assert len(rows) == 4 * count
+        assert len(rows) == 5 * count
         for name, figures in strategies.items():
             for key in ("cost", "delivered_kwh", "shortfall_kwh"):
                 total = sum(float(row[key]) for row in rows if row["strategy"] == name)
@@ -132,7 +132,7 @@ def test_the_sweep_finds_the_smallest_adequate_connection(cli_json, command, tmp
 def test_the_risk_sweep_trades_saving_against_shortfall(cli_json, command, tmp_path):
     options = "--needs", "learned", "--sweep-risk", "--report", tmp_path / "r.html"
     points = cli_json(*command("--day", "2019-11-19", *options))["risk_sweep"]
-    assert [point["risk"] for point in points] == [0, 0.2, 0.35, 0.5, 0.6, 0.7]
+    assert [point["risk"] for point in points] == [0, 0.2, 0.35, 0.4, 0.5, 0.6, 0.7]
     assert points[0]["saving"] == pytest.approx(0, abs=0.01) and points[-1]["saving"] > 0.5
     assert "Saving against shortfall" in (tmp_path / "r.html").read_text()
 
@@ -146,7 +146,11 @@ def test_the_risk_sweep_trades_saving_against_shortfall(cli_json, command, tmp_p
         (("--spread", "0.3"), "for --market day-ahead"),
         (("--site-limit", "north=5"), "no site 'north'"),
         (("--site-limit", "5"), "SITE=KW"),
-        (("--objective", "v2g"), "wattherd plan"),
+        (("--objective", "opportunity"), "wattherd plan"),
+        (("--objective", "v2g", "--needs", "learned"), "needs a stated departure"),
+        (("--battery-kwh", "60"), "for --objective v2g"),
+        (("--needs", "stated"), "no session has either"),
+        (("--price-year", "2019"), "for --align-prices"),
         (("--day", "2020-01-01"), "no session arrives"),
         (("--operator-limit", "1.05"), "--base-load"),
     ],
@@ -177,7 +181,7 @@ def test_a_real_day_matches_the_figures_known_for_it(real_data, cli_json):
         *("--timezone", OSLO, "--prices", real_data / "prices/entsoe_DE_2019.csv"),
         *("--day", "2019-11-20", "--limit-kw", 100),
     )
-    direct, _, ours, oracle = result["strategies"].values()
+    direct, _, _, ours, oracle = result["strategies"].values()
     assert (result["sessions"], round(result["requested_kwh"])) == (96, 1229)
     assert (round(direct["cost_per_mwh"], 2), round(direct["peak_kw"])) == (54.09, 146)
     assert oracle["cost_per_mwh"] == pytest.approx(43.48, abs=0.02)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tests.forecasting.synthetic import OSLO, at, commuters, prices
+from wattherd.decisions.expected import with_stated
 from wattherd.decisions.forecast import forecast_fleet, forecast_prices, learn_habits
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import session_id
@@ -51,7 +52,7 @@ def service(make_context):
 
 
 def test_the_store_returns_what_the_decisions_made(service, redis):
-    history = commuters("2019-11-01", 17, site="garage <ø>")
+    history = with_stated(commuters("2019-11-01", 17, site="garage <ø>"), "declared")
     HistoryStore(redis).put("default", history)
     assert heard(service, NOW, price_mail("2019-11-20")) == [PRICE_FORECAST, FLEET_FORECAST]
 
@@ -65,7 +66,10 @@ def test_the_store_returns_what_the_decisions_made(service, redis):
     stored = store.fleet("default")
     np.testing.assert_equal(stored.daily_kwh, wanted.daily_kwh)
     for ours, theirs in zip(stored.scenarios, wanted.scenarios, strict=True):
-        np.testing.assert_equal(vars(replace(ours, id=None)), vars(replace(theirs, id=None)))
+        for column in ("arrival", "departure", "energy_kwh", "max_kw"):
+            np.testing.assert_allclose(getattr(ours, column), getattr(theirs, column), rtol=1e-13)
+        for column in ("site", "station", "product", "battery_kwh", "arrival_soc"):
+            np.testing.assert_equal(getattr(ours, column), getattr(theirs, column))
 
     asked = (NOW + 8 * HOUR, "driver-3", "garage <ø>", NeedDefaults())
     learned = learn_habits(history, NOW, OSLO, SETTINGS.forecast).forecast(*asked)

@@ -12,7 +12,7 @@ from wattherd.domain.flex import OFFER_MINUTES, AreaFlex
 from wattherd.domain.model import Instant
 from wattherd.domain.positions import kw_per_unit
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import HOUR, Slots, local_day
+from wattherd.domain.time import HOUR, Slots
 from wattherd_console.api.common import (
     Caller,
     Figure,
@@ -174,8 +174,8 @@ def _summed(areas: Sequence[AreaFlex], now: float) -> FlexSummary | None:
 
 
 def _bid(desk: Desk, portfolio: Portfolio, now: float) -> BidSummary:
-    day = local_day(now, portfolio.timezone) + timedelta(days=1)
-    gate = portfolio.gate_closure(day)
+    day = portfolio.delivery_day(now) + timedelta(days=1)
+    gate, slots = portfolio.gate_closure(day), portfolio.delivery_slots(day)
     summary = BidSummary(
         day=day,
         bid_at=portfolio.bid_time(day),
@@ -191,7 +191,7 @@ def _bid(desk: Desk, portfolio: Portfolio, now: float) -> BidSummary:
         summary.least_kwh = hours * unit_kw * sum(curve.points[-1].volume for curve in bid.curves)
         summary.fallback = bid.fallback
         summary.state = "missed" if bid.fallback == "missed-gate" else "sent"
-    if len(position := desk.market.day_position(portfolio.id, day)):
+    if len(position := desk.market.position(portfolio, slots.start, slots.end)):
         summary.cleared_kwh = float(position.value @ (position.end - position.start)) / HOUR
         summary.state, summary.profile_kw = "cleared", position.value.tolist()
     return summary

@@ -111,6 +111,8 @@ function render(open, ended) {
   show($("#receipts"), h("h2", "Receipts"), ended.map(receipt));
   $("#chooser").hidden = !car;
   $("#car").hidden = !car && me.kind !== "driver";
+  $("#week").hidden = me.kind !== "driver";
+  if (!$("#week").open) fillWeekForm();
   const quoted = car?.receipt.basis === "quoted";
   $("#chooser h2").textContent = quoted ? "Change your choice" : "Choose how to charge";
   if (!carForm.dataset.filled || car?.id !== before?.id) fillCarForm();
@@ -341,6 +343,31 @@ for (const input of [$("#energy"), $("#slider")])
 $("#chooser").ontoggle = () => $("#chooser").open && ask();
 $("#choice").onsubmit = (event) => (event.preventDefault(), choose(radios.value));
 $("#now").onclick = () => choose("now");
+
+// The week
+
+const DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
+const weekForm = $("#week form");
+const dayInputs = DAYS.map((day) => h("input", { type: "time", name: day.slice(0, 3).toLowerCase() }));
+$(".fields", weekForm).append(...DAYS.map((day, n) => h("label.field", day, dayInputs[n])));
+
+function fillWeekForm() {
+  for (const input of dayInputs) input.value = preferences().ready_by?.[input.name]?.slice(0, 5) ?? "";
+}
+
+weekForm.onsubmit = async (event) => {
+  event.preventDefault();
+  const times = dayInputs.filter(({ value }) => value).map(({ name, value }) => [name, value]);
+  try {
+    await remember({ ready_by: Object.fromEntries(times) });
+  } catch (error) {
+    return void ($("[role=alert]", weekForm).textContent = error.message);
+  }
+  $("[role=alert]", weekForm).textContent = "";
+  toast("Saved. It applies from the next plug-in.");
+  $("#week").open = false;
+  $("#week summary").focus();
+};
 
 // The car and its contract
 

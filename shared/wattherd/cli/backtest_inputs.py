@@ -1,25 +1,29 @@
 """From the options of `wattherd backtest` to the case that it replays."""
 
 from dataclasses import dataclass, field, replace
-from datetime import time
+from datetime import date, time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from wattherd.cli.battery_options import battery_notes, with_batteries
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.market_options import chosen_portfolio
 from wattherd.cli.output import notice
 from wattherd.cli.planning_options import own_nodes, with_flags
+from wattherd.decisions.expected import Needs
 from wattherd.domain.arrays import Bools, Ints, Texts
 from wattherd.domain.errors import InputError
-from wattherd.domain.grid import build_areas
+from wattherd.domain.grid import Node, build_areas
+from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
-from wattherd.domain.time import DAY, local_day
-from wattherd.simulation.backtest.alignment import align_prices
-from wattherd.simulation.backtest.case import Case, Needs
+from wattherd.domain.time import DAY, local_day, local_instant
+from wattherd.planning.flex_battery import ASSUMED_BATTERY_KWH, ASSUMED_TARGET_SOC
+from wattherd.simulation.backtest.alignment import align_together
+from wattherd.simulation.backtest.case import Case
 
 LONGEST_DAYS = 3660
 _ALIGNED_HISTORY_S = 90 * DAY
@@ -41,6 +45,9 @@ class Choices:
     site_limits: dict[str, float]
     timer_start: time
     flags: dict[str, Any]
+    price_year: int | None = None
+    battery_kwh: float = ASSUMED_BATTERY_KWH
+    target_soc: float = ASSUMED_TARGET_SOC
     assumed: list[str] = field(default_factory=list)
 
     def assume(self, text: str) -> None:
@@ -54,13 +61,18 @@ def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
     inputs.sessions(refuse_impossible=True)
     sessions = _of_portfolio(settings, inputs.session_reading.data, choices)
     settings, nodes = _with_grid(_one_portfolio(settings, inputs, choices), sessions, choices)
+    sites = _own_connections(inputs, settings, sessions, choices)
+    if sites and nodes is None:
+        nodes = np.array(sites, object)
+        below = tuple(Node(id=id, parent=settings.nodes[0].id) for id in dict.fromkeys(sites))
+        settings = settings.model_copy(update={"nodes": (*settings.nodes, *below)})
     days = inputs.first_day, inputs.last_day
     chosen = sessions.arriving(*days, settings.timezone)
     if not len(chosen):
         raise InputError("no session of this portfolio arrives on the chosen days")
     if chosen.departure.max() - chosen.arrival[0] > LONGEST_DAYS * DAY and not inputs.price_paths:
         raise _too_long()
-    prices = _prices(inputs, settings, chosen, choices)
+    prices, imbalance = _prices(inputs, settings, chosen, choices)
     rows = np.searchsorted(sessions.arrival, chosen.arrival[0]) + np.arange(len(chosen))
     played = _priced_rows(inputs, chosen, rows, prices, choices) if inputs.price_paths else rows
     if sessions.departure[played].max() - sessions.arrival[played[0]] > LONGEST_DAYS * DAY:
@@ -73,6 +85,13 @@ def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
             "or its mean power if that is more"
         )
     power_kw = np.where(unknown, sessions.with_power(choices.default_kw).max_kw, sessions.max_kw)
+    for note in settings.portfolios[0].caveats:
+        choices.assume(note)
+    _check_stated(sessions.take(played), choices)
+    if settings.planning.objective == "v2g":
+        for note in battery_notes(sessions.take(played), choices.battery_kwh, choices.target_soc):
+            choices.assume(note)
+        sessions = with_batteries(sessions, choices.battery_kwh, choices.target_soc)
     # Days outside the file hold nothing, and must not be bid for or waited through.
     first, last = (local_day(t, settings.timezone) for t in sessions.arrival[[0, -1]])
     case = Case.of(
@@ -86,7 +105,7 @@ def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
     )
     period = case.slots.start, case.slots.end
     stays = float(case.cars.arrival[0]), float(case.cars.departure.max())
-    imbalance = inputs.imbalance_prices(*stays)
+    imbalance = imbalance or inputs.imbalance_prices(*stays)
     load_kw = inputs.base_load(*stays)
     declared = any(node.base_load_kw for node in settings.nodes)
     if settings.planning.operator_limit and load_kw is None and not declared:
@@ -96,8 +115,43 @@ def build_case(inputs: Inputs, choices: Choices) -> tuple[Case, int]:
         base_load_kw=load_kw and load_kw.between(period[0] - _LOAD_HISTORY_S, period[1]),
         imbalance_prices=imbalance,
         timer_start=choices.timer_start,
+        peak_nodes=tuple(dict.fromkeys(sites)) or case.peak_nodes,
     )
+    if settings.planning.objective == "v2g" and not case.discharges.any():
+        raise InputError(
+            "no car can discharge: V2G needs a stated departure, which --needs learned hides, "
+            "and max_discharge_kw on a config's chargers"
+        )
     return case, len(rows) - len(played)
+
+
+def _own_connections(
+    inputs: Inputs, settings: Settings, sessions: Sessions, choices: Choices
+) -> list[str]:
+    """Each session's node, where each of the file's sites pays a peak charge of its own.
+
+    They share one connection if a config, a limit on the whole load or a base load says so.
+    """
+    root, flags = settings.nodes[0], choices.flags
+    whole_load = root.limit_kw, root.limit_a, root.soft_limit_kw, inputs.base_load_path
+    own_tree = choices.config and "nodes" in inputs.settings(choices.config).model_fields_set
+    charged = any(tariff.peak_per_kw_month for tariff in settings.portfolios[0].tariffs)
+    shared = own_tree or root.base_load_kw or any(each is not None for each in whole_load)
+    if not charged or shared or len(set(sessions.site)) < 2:
+        return []
+    choices.assume("each site pays its own peak charge; with --limit-kw they share a connection")
+    return own_nodes(sessions, flags | {"site_limit_kw": 0.0, "station_limit_kw": None}) or []
+
+
+def _check_stated(cars: Sessions, choices: Choices) -> None:
+    silent = int((np.isnan(cars.stated_departure) & np.isnan(cars.stated_energy_kwh)).sum())
+    if choices.needs == "stated" and silent == len(cars):
+        raise InputError(
+            "--needs stated replays the columns stated_departure and stated_energy_kwh, "
+            "and no session has either; use --needs learned"
+        )
+    if choices.needs == "stated" and silent:
+        choices.assume(f"{silent:,} sessions state nothing, so their needs are learned")
 
 
 def _too_long() -> InputError:
@@ -139,8 +193,6 @@ def _one_portfolio(settings: Settings, inputs: Inputs, choices: Choices) -> Sett
         raise InputError(f"the prices are in {currency}, the portfolio in {portfolio.currency}")
     if market == "spot" and (inputs.imbalance_paths or choices.spread is not None):
         raise InputError("--imbalance-prices and --spread are for --market day-ahead")
-    if inputs.imbalance_paths and choices.align:
-        raise InputError("--align-prices does not move imbalance prices; use --spread")
     if portfolio.imbalance.file and market != "spot" and not inputs.imbalance_paths:
         inputs.imbalance_paths = (portfolio.imbalance.file,)
     imbalance = {
@@ -172,10 +224,10 @@ def _with_grid(
     if limits:
         flags = flags | {"site_limit_kw": 0.0}
     settings, nodes = with_flags(settings, sessions, flags), own_nodes(sessions, flags)
-    if settings.planning.objective in ("v2g", "opportunity"):
+    if settings.planning.objective == "opportunity":
         raise InputError(
-            f"a backtest charges each car by its need, so it cannot play the objective "
-            f"{settings.planning.objective}; use `wattherd plan`"
+            "a backtest charges each car by its need, so it cannot play the objective "
+            "opportunity; use `wattherd plan`"
         )
     if limits:
         sites = own_nodes(sessions, flags | {"station_limit_kw": None}) or []
@@ -193,32 +245,44 @@ def _with_grid(
     return settings, None if nodes is None else np.array(nodes, object)
 
 
-def _prices(inputs: Inputs, settings: Settings, chosen: Sessions, choices: Choices) -> Prices:
+def _prices(
+    inputs: Inputs, settings: Settings, chosen: Sessions, choices: Choices
+) -> tuple[Prices, ImbalancePrices | None]:
+    """With the imbalance prices, where those are moved too."""
     portfolio = settings.portfolios[0]
     if not inputs.price_paths:
         if portfolio.follows_spot or portfolio.market != "spot" or choices.align:
             raise InputError(
                 "name a file of prices with --prices, or, for --market spot, a fixed --tariff"
             )
-        return replace(Prices.empty(), currency=portfolio.currency)
+        return replace(Prices.empty(), currency=portfolio.currency), None
     prices = inputs.prices()
     start, end = float(chosen.arrival[0]), float(chosen.departure.max())
     if choices.align:
-        if end - start > LONGEST_DAYS * DAY:
-            raise _too_long()
-        first, last = (
-            local_day(t, portfolio.timezone) for t in (prices.start[0], prices.end[-1] - 1)
-        )
-        choices.assume(
-            f"the prices of {first} to {last} are moved to the sessions' days, by weekday"
-        )
-        return align_prices(prices, start - _ALIGNED_HISTORY_S, end + 3 * DAY, portfolio.timezone)
+        return _aligned(inputs, start, end, portfolio.market_timezone, choices)
     if inputs.fill_gaps:
         # Where no day was chosen, the period is what both files cover.
         start = start if inputs.first_day else max(start, float(prices.start[0]))
         end = end if inputs.last_day else min(end, float(prices.end[-1]))
-        return inputs.prices(start, end) if start < end else prices
-    return prices
+        return inputs.prices(start, end) if start < end else prices, None
+    return prices, None
+
+
+def _aligned(
+    inputs: Inputs, start: float, end: float, zone: str, choices: Choices
+) -> tuple[Prices, ImbalancePrices | None]:
+    if end - start > LONGEST_DAYS * DAY:
+        raise _too_long()
+    prices, imbalance = inputs.prices(), inputs.imbalance_prices()
+    if year := choices.price_year:
+        prices = prices.between(*(local_instant(date(y, 1, 1), zone) for y in (year, year + 1)))
+        if not len(prices):
+            raise InputError(f"there are no prices in {year}", file=inputs.price_paths[0])
+    first, last = (local_day(t, zone) for t in (prices.start[0], prices.end[-1] - 1))
+    choices.assume(f"the prices of {first} to {last} are moved to the sessions' days, by weekday")
+    every = [prices, imbalance.short, imbalance.long] if imbalance else [prices]
+    prices, *moved = align_together(every, start - _ALIGNED_HISTORY_S, end + 3 * DAY, zone)
+    return prices, ImbalancePrices(*moved) if moved else None
 
 
 def _priced_rows(

@@ -6,9 +6,11 @@ from datetime import date, timedelta
 
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.output import notice
+from wattherd.decisions.expected import with_stated
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node
 from wattherd.domain.sessions import Sessions
+from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
 from wattherd.simulation import demo_day, synthetic
 from wattherd.simulation.demo_day import DemoDay
@@ -23,7 +25,8 @@ def choose_day(inputs: Inputs, limit_kw: float | None, cars: int) -> DemoDay:
         raise InputError("the demo plays one day, given with --day; `backtest` takes a period")
     any_file = inputs.session_paths or inputs.price_paths
     timezone = inputs.timezone if any_file else inputs.options.timezone or SYNTHETIC_ZONE
-    market_timezone = inputs.market_timezone if any_file else timezone
+    market = Portfolio(timezone=inputs.market_timezone if any_file else timezone)
+    market_timezone = market.market_timezone
     day = inputs.first_day or _default_day(inputs, timezone)
     made_up = []
 
@@ -31,10 +34,8 @@ def choose_day(inputs: Inputs, limit_kw: float | None, cars: int) -> DemoDay:
         inputs.first_day = inputs.last_day = day
         played = demo_day.replayed(_few_enough(inputs.sessions()), day, timezone)
         before = day - timedelta(days=400), day - timedelta(days=1)
-        history, area = (
-            inputs.session_reading.data.arriving(*before, timezone),
-            Node(id=demo_day.AREA),
-        )
+        history = with_stated(inputs.session_reading.data.arriving(*before, timezone), "declared")
+        area = Node(id=demo_day.AREA)
     else:
         played, history = demo_day.neighbourhood(day, timezone, cars)
         area = demo_day.operator_area(cars)

@@ -72,8 +72,8 @@ def with_flags(settings: Settings, sessions: Sessions, flags: Table) -> Settings
     changes = [change for change in changes if change[1] is not None]
     changes += map(_parse, flags["changes"])
 
-    nodes = [node.model_dump() for node in settings.nodes]
-    roots = [node for node in nodes if node["parent"] is None]
+    nodes = [node.model_dump(exclude_unset=True) for node in settings.nodes]
+    roots = [node for node in nodes if node.get("parent") is None]
     planning = settings.planning.model_dump(exclude_unset=True)
     planning.setdefault("time_limit_s", _OFFLINE_TIME_LIMIT_S)
     tables: Table = {"planning": planning, "products": settings.products.model_dump()}

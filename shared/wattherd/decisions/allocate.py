@@ -28,7 +28,8 @@ class Basis:
     @classmethod
     def of(cls, session: LiveSession, need: Need) -> "Basis":
         request = session.request
-        return cls(need, session.delivered_kwh, request.checksum, request.charge_now)
+        at_once = request.charge_now or need.hurries(session.delivered_kwh)
+        return cls(need, session.delivered_kwh, request.checksum, at_once)
 
     def window(self, plan: AreaPlan) -> tuple[float, float]:
         """When the plan's powers apply."""

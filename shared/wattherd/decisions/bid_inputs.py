@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wattherd.decisions.needs import expect, learned_need
+from wattherd.decisions.needs import expect, learned_need, settings_at
 from wattherd.decisions.plan_problem import Outlook, area_problem
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.forecasts import FleetForecast, PriceForecast
@@ -150,8 +150,9 @@ def _from_live(
     for car in cars:
         charger, asked = outlook.area.chargers[car.charger], car.request
         max_kw = min(charger.max_kw, asked.max_kw or np.inf)
-        expected = expect(car, outlook.habits, charger.node, settings)
-        need = learned_need(car, expected, now, max_kw, settings)
+        here = settings_at(settings, outlook.area, charger.node)
+        expected = expect(car, outlook.habits, charger.node, here)
+        need = learned_need(car, expected, now, max_kw, here)
         done = car.full or asked.stopped
         left_kwh = 0.0 if done else max(0.0, need.energy_kwh - car.delivered_kwh)
         soc = car.soc
@@ -161,7 +162,8 @@ def _from_live(
                 + car.delivered_kwh * settings.planning.v2g.charge_efficiency / asked.battery_kwh
             )
         discharge_kw = min(charger.max_discharge_kw, max_kw) * (asked.v2g and not asked.stopped)
-        urgent = asked.charge_now or need.deadline <= now
+        all_at_once = need.hurries(car.delivered_kwh) and need.at_once_kwh >= need.energy_kwh
+        urgent = asked.charge_now or need.deadline <= now or all_at_once
         deadline = now + left_kwh / max_kw * HOUR if urgent else need.deadline
         stay = (
             now if urgent else need.earliest,

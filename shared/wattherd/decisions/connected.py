@@ -1,18 +1,20 @@
 """Gives each connected car the need to plan for: what was stated, else what was learned."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import inf
 
-from wattherd.decisions.needs import Stakes, expect, learned_need
+from wattherd.decisions.battery import SOC_STEP
+from wattherd.decisions.needs import Stakes, expect, learned_need, settings_at
 from wattherd.decisions.plan import ConnectedCar
 from wattherd.domain.grid import Area
-from wattherd.domain.needs import LiveSession, Need
+from wattherd.domain.needs import MET_WITHIN_KWH, LiveSession, Need
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
-from wattherd.domain.time import MINUTE
+from wattherd.domain.time import HOUR, MINUTE
 from wattherd.forecasting.habits import DriverForecast, Habits
 
-_MET_WITHIN_KWH = 0.01
+_JUST_ARRIVED_KWH = 0.5
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class _Known:
     expected: DriverForecast | None
     need: Need
     basis: tuple[object, ...]
+    arrival_soc: float | None
 
 
 @dataclass
@@ -27,10 +30,12 @@ class Drivers:
     """Remembers what was expected of each session at plug-in, and the need that followed.
 
     A learned need already allows for the car's staying until its deadline. So it stands until it is
-    met or due, or until the request or the published prices change.
+    met or due, or until the request, the state of charge or the published prices change.
     """
 
     settings: Settings
+    sites: Mapping[str, str] = field(default_factory=dict)
+    """By charger: the site whose habits apply, where that is not its node."""
     _known: dict[str, _Known] = field(default_factory=dict)
 
     def connected_cars(
@@ -41,34 +46,62 @@ class Drivers:
         prices_ahead: Series,
         prices_past: Series,
         now: float,
+        shortage: Series | None = None,
     ) -> list[ConnectedCar]:
+        """`shortage` is the last plan's, where there is a position."""
         before, self._known = self._known, {}
         published = prices_past.end[-1:].tobytes(), prices_past.value[-96:].tobytes()
         stakes = None
         cars = []
         for session in sessions:
             charger, request = area.chargers[session.charger], session.request
-            known, basis = (
-                before.get(session.id),
-                (request, session.full, charger.max_kw, published),
-            )
+            known = before.get(session.id)
             guessed = request.departure is None or request.stated_kwh is None
+            soc_step = (session.soc or 0.0) // SOC_STEP if guessed else None
+            basis = request, session.full, charger.max_kw, published, soc_step
             expected = known.expected if known else None
-            if guessed and expected is None:
-                expected = expect(session, habits, charger.node, self.settings)
-            if not (known and known.expected is expected and known.basis == basis) or (
-                guessed and self._is_over(known.need, session, now)
+            if (
+                known is None
+                or known.basis != basis
+                or (guessed and expected is None and habits)
+                or (guessed and self._is_over(known.need, session, now))
             ):
+                settings = settings_at(self.settings, area, charger.node)
+                if guessed and expected is None:
+                    site = self.sites.get(charger.id, charger.node)
+                    expected = expect(session, habits, site, settings)
                 if expected and stakes is None:
-                    portfolio = self.settings.portfolio_of(area)
-                    stakes = Stakes.of(prices_ahead, prices_past, now, self.settings, portfolio)
+                    portfolio = settings.portfolio_of(area)
+                    stakes = Stakes.of(
+                        prices_ahead, prices_past, now, settings, portfolio, shortage
+                    )
                 max_kw = min(charger.max_kw, request.max_kw or charger.max_kw)
-                need = learned_need(session, expected, now, max_kw, self.settings, stakes)
-                known = _Known(expected, need, basis)
+                told = _with_arrival_soc(session, known.arrival_soc if known else None)
+                need = learned_need(told, expected, now, max_kw, settings, stakes)
+                known = _Known(expected, need, basis, told.request.arrival_soc)
             self._known[session.id] = known
             cars.append(ConnectedCar(session, known.need))
         return cars
 
     def _is_over(self, need: Need, session: LiveSession, now: float) -> bool:
         due = need.deadline - self.settings.planning.margin_minutes * MINUTE
-        return now >= due or session.delivered_kwh >= need.energy_kwh - _MET_WITHIN_KWH
+        return now >= due or session.delivered_kwh >= need.energy_kwh - MET_WITHIN_KWH
+
+
+def _with_arrival_soc(session: LiveSession, first_seen: float | None) -> LiveSession:
+    """The first state of charge in the readings stands in, to measure an unknown battery by."""
+    request = session.request
+    if first_seen is None and session.delivered_kwh < _JUST_ARRIVED_KWH:
+        first_seen = session.soc or None
+    if first_seen is None or request.arrival_soc is not None or request.battery_kwh is not None:
+        return session
+    return replace(session, request=request.model_copy(update={"arrival_soc": first_seen}))
+
+
+def may_wait_at(area: Area, car: ConnectedCar, now: float) -> float:
+    """The soonest that a car has the part of its need that is given at once; else infinity."""
+    session, need = car.session, car.need
+    if not need.hurries(session.delivered_kwh) or need.at_once_kwh >= need.energy_kwh:
+        return inf
+    max_kw = min(area.chargers[session.charger].max_kw, session.request.max_kw or inf)
+    return now + (need.at_once_kwh - session.delivered_kwh) / max_kw * HOUR

@@ -27,6 +27,8 @@ from wattherd.forecasting.scenarios import centroids, cluster, quantiles_of
 PRICE_HISTORY_S = (prices.HISTORY_DAYS + 1) * DAY
 SESSION_HISTORY_S = (max(fleet.HISTORY_DAYS, habits.HISTORY_DAYS) + 2) * DAY
 """How far back the forecasts look. Handing them more changes nothing."""
+_PLANNED_LOAD_LEVEL = 0.8
+"""A high quantile: room that a plan counts on and does not get leaves a car short."""
 
 
 def forecast_prices(
@@ -148,6 +150,16 @@ def forecast_base_load(
     days = [load.similar_day_kw(table, today + n, calendar, level) for n in range(settings.days)]
     slots = day_slots(calendar, today, settings.days)
     return Series.on(slots, np.concatenate(days)[wall_cells(slots, calendar, today)])
+
+
+def base_load_to_plan(
+    load_kw: Series, now: float, timezone: str, settings: ForecastSettings
+) -> Series:
+    """What plans count on. Until a whole day has been seen, the highest load so far stands in."""
+    ahead = forecast_base_load(load_kw, now, timezone, settings, _PLANNED_LOAD_LEVEL)
+    if len(ahead) or not len(load_kw):
+        return ahead
+    return Series.on(Slots.covering(now, now + 2 * DAY), load_kw.value.max())
 
 
 def _placed(sessions: Sessions, area: Area | None) -> Sessions:

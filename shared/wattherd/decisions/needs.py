@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wattherd.decisions.battery import need_by_soc
 from wattherd.domain.arrays import Floats
+from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Need, Request, resolve_need
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
@@ -20,9 +22,11 @@ from wattherd.forecasting.habits import DriverForecast, Habits, driver_key
 from wattherd.forecasting.waiting import best_slots, stage_ends
 
 _LOOK_AHEAD_S = 40 * HOUR
-_USUAL_PRICE_DAYS = 60
+USUAL_PRICE_DAYS = 60
 _LOSS_IN_SWINGS = 11.5
 _LEAST_LOSS_IN_PRICES = 1.15
+_CAUTION_WITH_POSITION = 1.3
+"""Cars also wait to follow a position. This keeps the risk about the same as at spot prices."""
 _PLANNED_ENERGY_LEVEL = 0.97
 _FIRST_STAGE_LEVEL = 0.6
 """About the mean. Asking for all that a car might take would overstate the fleet's load."""
@@ -48,10 +52,12 @@ class Stakes:
         now: float,
         settings: Settings,
         portfolio: Portfolio | None = None,
+        shortage: Series | None = None,
     ) -> "Stakes":
         """`ahead` has spot prices for 40 hours or so, and `past` for 60 days, where known.
 
         What counts is what plans answer to: the tariff of `portfolio`, by default the first.
+        `shortage` is the last plan's: imbalance makes a slot dearer or cheaper.
         """
         slots = Slots.covering(now, now + _LOOK_AHEAD_S)
         spot, portfolio = ahead.mean_on(slots), portfolio or settings.portfolios[0]
@@ -59,13 +65,17 @@ class Stakes:
         known = price[~np.isnan(price)]
         if not len(known):
             return cls(slots, np.zeros(slots.count), 1.0)
-        seen = past.between(now - _USUAL_PRICE_DAYS * DAY, now)
+        seen = past.between(now - USUAL_PRICE_DAYS * DAY, now)
         plain = np.array_equal(price, spot, equal_nan=True)
         if not plain or not len(seen) or seen.end[-1] - seen.start[0] < DAY:
             seen = Series.on(slots, price)
         risk = max(settings.forecast.shortfall_risk, 1e-9)
         premium = np.nan_to_num(price, nan=known.max()) - known[: DAY // QUARTER_HOUR].mean()
-        return cls(slots, premium, _even_loss_per_mwh(seen) * (1 - risk) / risk)
+        if shortage is not None:
+            side = np.nan_to_num(shortage.mean_on(slots))
+            premium += side * portfolio.imbalance.spread * np.abs(np.nan_to_num(spot))
+        caution = _CAUTION_WITH_POSITION if portfolio.market == "day-ahead" else 1.0
+        return cls(slots, premium, caution * _even_loss_per_mwh(seen) * (1 - risk) / risk)
 
 
 def _even_loss_per_mwh(prices: Series) -> float:
@@ -78,6 +88,15 @@ def _even_loss_per_mwh(prices: Series) -> float:
     means = np.bincount(day, prices.value) / np.maximum(np.bincount(day), 1)
     swing, level = np.abs(prices.value - means[day]).mean(), np.abs(prices.value).mean()
     return float(max(_LOSS_IN_SWINGS * swing, _LEAST_LOSS_IN_PRICES * level, 1e-3))
+
+
+def settings_at(settings: Settings, area: Area, node: str) -> Settings:
+    """With the `needs` of `node` and of the nodes above it laid over `[needs]`."""
+    needs = settings.needs
+    for id in reversed(area.path(node) if node in area.nodes else [area.id]):
+        if (own := area.nodes[id].needs) is not None:
+            needs = needs.updated(own)
+    return settings if needs is settings.needs else settings.model_copy(update={"needs": needs})
 
 
 def expect(
@@ -115,17 +134,48 @@ def learned_stages(
     With `stakes`, the deadlines weigh prices against the chance that the car has left. Without,
     as for a bid, there is one stage: the median energy by an early quantile of the departure.
     """
+    request, defaults = session.request, settings.needs
+    by_soc = need_by_soc(session, max_kw) if request.stated_kwh is None else None
+    if by_soc is not None:
+        defaults = defaults.model_copy(update={"energy_kwh": by_soc.energy_kwh})
+    stated = resolve_need(request, session.arrival, settings.products, defaults)
+    energy_is_known = by_soc.battery_is_known if by_soc else stated.energy_is_stated
+
+    if energy_is_known and stated.source != "default":
+        stages, may_wait = [stated], True
+    elif expected is not None and expected.has_history and (energy_is_known or not by_soc):
+        expected = expected.needing(stated.energy_kwh) if energy_is_known else expected
+        known_kwh = stated.energy_kwh if energy_is_known else None
+        stages = _by_habit(session, stated, known_kwh, expected, now, max_kw, settings, stakes)
+        may_wait = True
+    else:
+        # With no history, only the operator's word stands in for the driver's.
+        told = settings.needs.model_fields_set
+        knows_energy = energy_is_known or (not by_soc and "energy_kwh" in told)
+        knows_time = stated.source == "driver" or "stay_hours" in told
+        stages, may_wait = [stated], stated.source == "product" or (knows_energy and knows_time)
+    at_once_kwh = defaults.at_once_kwh if may_wait else math.inf
+    if not at_once_kwh:
+        return stages
+    return [replace(each, at_once_kwh=min(at_once_kwh, each.energy_kwh)) for each in stages]
+
+
+def _by_habit(
+    session: LiveSession,
+    stated: Need,
+    known_kwh: float | None,
+    expected: DriverForecast,
+    now: float,
+    max_kw: float,
+    settings: Settings,
+    stakes: Stakes | None,
+) -> list[Need]:
     request, delivered_kwh = session.request, max(session.delivered_kwh, 0.0)
-    stated = resolve_need(request, session.arrival, settings.products, settings.needs)
-    if expected is None or (stated.energy_is_stated and stated.source != "default"):
-        return [stated]
-    if stated.energy_is_stated:
-        expected = expected.needing(stated.energy_kwh)
     expected = expected.given(now, delivered_kwh)
 
     def energy_kwh(level: float) -> float:
-        if stated.energy_is_stated:
-            return stated.energy_kwh
+        if known_kwh is not None:
+            return known_kwh
         guess_kwh = min(expected.energy_kwh.quantile(level), _room_kwh(request))
         return delivered_kwh if session.full else max(guess_kwh, delivered_kwh)
 
@@ -148,7 +198,7 @@ def learned_stages(
     stages = _stages(expected, now, (delivered_kwh, likely_kwh, total_kwh), max_kw, stakes)
     # Plans finish this long before a deadline, and should finish with the slots chosen here.
     margin_s = settings.planning.margin_minutes * MINUTE
-    if stated.energy_is_stated:
+    if known_kwh is not None:
         return [need(total_kwh, max(stages[-1][1], at_once) + margin_s)]
     return [need(kwh, done_at + margin_s) for kwh, done_at in stages]
 

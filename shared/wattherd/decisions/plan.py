@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wattherd.decisions import plan_phases
+from wattherd.decisions.plan_position import with_doubt
 from wattherd.decisions.plan_problem import Outlook, Wishes, area_problem
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Need
@@ -60,6 +61,7 @@ def plan_area(
     problem, left_out = area_problem(
         settings, area, slots, cars, wishes, replace(outlook, prices=prices), now
     )
+    problem = with_doubt(problem, count)
 
     # A car that is there for part of a slot must draw more than the slot's mean while it is.
     edges = np.maximum(slots.edges, now)
@@ -181,7 +183,7 @@ def as_cars(
         if charger and car.phases:
             max_kw = min(max_kw, charger.most_kw(car.phases))
         overdue = need.deadline <= now
-        urgent = overdue or request.charge_now
+        urgent = overdue or request.charge_now or need.hurries(session.delivered_kwh)
         gives = request.v2g and planning.v2g.enabled and not urgent
         discharge_kw.append(min(charger.max_discharge_kw, max_kw) if charger and gives else 0.0)
         start = now if urgent else min(max(now, need.earliest), need.deadline)
@@ -200,7 +202,9 @@ def as_cars(
         if by_phase:
             amps.append(charger.amps_per_kw(car.phases) if charger else balanced)
 
-    arrival = np.maximum(expected.arrival, now)
+    # A plug-in brings a new plan, so nothing is set aside for one in the running slot.
+    step_s = planning.step_minutes * MINUTE
+    arrival = np.maximum(expected.arrival, (now // step_s + 1) * step_s)
     coming = (arrival < horizon) & (expected.departure > arrival)
     arrival, departure = arrival[coming], expected.departure[coming]
     later = np.zeros((8, len(arrival)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.tariffs import Hours, Tariff, within
 from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_day, utc_offsets
+from wattherd.market.billing.months import days_of
 from wattherd.market.imbalance import spread_prices
 from wattherd.planning import Baseline, Batteries, Cars, Grid, PeakCharge, Problem, Restraint
 from wattherd.planning.contracts import contract_restraint
@@ -38,6 +40,10 @@ class Outlook:
     """This month's."""
     node_prices: Sequence[NodePrice] = ()
     """Of grid operators' events."""
+    peaks_so_far_kw: Mapping[str, float] | None = None
+    """In place of the area's: the nodes that each pay a peak charge, where areas are joined."""
+    billed_days: tuple[date, date] | None = None
+    """The first and the last. If given, each month's peak charge is for its share of these."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +118,9 @@ def area_problem(
         batteries = _batteries(planning, cars, wishes, price, notes)
         in_force = portfolio.tariff_on(local_day(time.now, time.timezone))
         restraint = _restraint(planning, in_force, cars, wishes, time, notes)
-    discharges = batteries is not None and batteries.max_discharge_kw.any()
+    discharges = planning.objective == "v2g" or (
+        batteries is not None and batteries.max_discharge_kw.any()
+    )
     if (export < price).any():
         sites = np.flatnonzero(grid.parent == 0).tolist() if planning.metered_at == "site" else []
         exports = (np.min(grid.other_kw, axis=1) < 0) | discharges
@@ -125,7 +133,7 @@ def area_problem(
         price,
         grid,
         tuple(baselines),
-        _peak_charges(planning, portfolio, time, outlook),
+        _peak_charges(planning, portfolio, area, time, outlook),
         "cost" if aim == "v2g" or aim == "opportunity" else aim,
         batteries,
         restraint,
@@ -236,23 +244,35 @@ def _position(
 
 
 def _peak_charges(
-    planning: PlanningSettings, portfolio: Portfolio, time: _Timeline, outlook: Outlook
+    planning: PlanningSettings, portfolio: Portfolio, area: Area, time: _Timeline, outlook: Outlook
 ) -> tuple[PeakCharge, ...]:
     """One for each calendar month of the slots. Only the first has a peak so far."""
     if not any(tariff.peak_per_kw_month for tariff in portfolio.tariffs):
         return ()
     starts = time.slots.starts
-    month = (starts + utc_offsets(starts, time.timezone)).astype("datetime64[s]").astype("M8[M]")
-    return tuple(
-        PeakCharge(
-            tariff.peak_per_kw_month * (1 + tariff.vat),
-            max(planning.peak.expected_kw, outlook.peak_so_far_kw if each == month[0] else 0.0),
-            slots=month == each,
-            whole_load=tariff.peak_on == "whole-load",
-        )
-        for each in np.unique(month)
-        if (tariff := portfolio.peak_tariff(each.item())).peak_per_kw_month
-    )
+    day = (starts + utc_offsets(starts, time.timezone)).astype("datetime64[s]").astype("M8[D]")
+    if outlook.billed_days:
+        first, last = np.array(outlook.billed_days, "M8[D]")
+        day, billed = np.clip(day, first, last), np.arange(first, last + 1).astype("M8[M]")
+    month, charges = day.astype("M8[M]"), []
+    so_far_kw = outlook.peaks_so_far_kw or {area.id: outlook.peak_so_far_kw}
+    for each in np.unique(month):
+        tariff = portfolio.peak_tariff(each.item())
+        per_kw = tariff.peak_per_kw_month * (1 + tariff.vat)
+        if outlook.billed_days:
+            per_kw *= (billed == each).sum() / len(days_of(each.item()))
+        charges += [
+            PeakCharge(
+                per_kw,
+                max(planning.peak.expected_kw, kw if each == month[0] else 0.0),
+                list(area.nodes).index(node),
+                month == each,
+                tariff.peak_on == "whole-load",
+            )
+            for node, kw in so_far_kw.items()
+            if per_kw
+        ]
+    return tuple(charges)
 
 
 def _batteries(

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from wattherd.decisions.needs import settings_at
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.decisions.risk import is_stated
 from wattherd.domain.arrays import Floats
@@ -117,11 +118,24 @@ class Quoter:
         cost = self._try(energy_kwh, earliest or by, at_once)
         if isinstance(cost, str):
             return NoOffer(kind, cost)
+        if not at_once:
+            cost = self._with_first_energy(cost, energy_kwh)
         average_kw = remaining_kwh / (ready_by - self._now) * HOUR
         price = 1000 * cost / remaining_kwh + self._margin(kind, average_kw)
         # In whole tenths of a cent a kWh, so that the price shown is the price billed.
         price = float(math.ceil(round(self._for_whole_session(price, energy_kwh), 6)))
         return Offer(kind, energy_kwh, ready_by, price, at_once)
+
+    def _with_first_energy(self, cost: float, energy_kwh: float) -> float:
+        """The energy that every car here gets at once is priced at the hours that it falls in."""
+        node = self._area.chargers[self._car.session.charger].node
+        first_kwh = min(settings_at(self._settings, self._area, node).needs.at_once_kwh, energy_kwh)
+        if (left_kwh := self._remaining_kwh(first_kwh)) < 0.1 or not first_kwh:
+            return cost
+        plan = self._plan([self._asking(first_kwh, self._horizon, at_once=True)])
+        return self._cost(plan, plan.kw[0]) + cost * (
+            1 - left_kwh / self._remaining_kwh(energy_kwh)
+        )
 
     def _product_deadline(self, product: Product, remaining_kwh: float) -> float:
         """Energy ÷ the product's average power, or the car's own if that is less."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wattherd.domain.arrays import Bools, Floats, Texts
+from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import Slots
@@ -14,6 +14,29 @@ QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 """The levels of every forecast's quantiles."""
 
 _FEWEST_EXPECTED_CARS = 150
+
+
+@dataclass(frozen=True, eq=False)
+class PastSessions(Sessions):
+    """Sessions to learn from. `energy_kwh` is what was delivered."""
+
+    left_short: Floats
+    """1 where the car would have taken more; NaN for a session that was not watched live."""
+
+    @classmethod
+    def like(cls, sessions: Sessions) -> "PastSessions":
+        return cls(**{"left_short": np.full(len(sessions), np.nan), **vars(sessions)})
+
+    def take(self, rows: Bools | Ints | slice) -> "PastSessions":
+        return PastSessions(**vars(super().take(rows)))
+
+
+@dataclass(frozen=True, eq=False)
+class ExpectedCars(Sessions):
+    """Cars of a scenario, each drawn from a past session."""
+
+    share: Floats
+    """How much of a real car the row is. Its energies and its power are scaled by this."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,8 @@ from wattherd.domain.time import HOUR
 Energy = Annotated[float, Field(ge=0, le=5000)]
 Source = Literal["driver", "product", "habit", "default"]
 
+MET_WITHIN_KWH = 0.01
+
 
 class Request(BaseModel):
     """What a driver or a car says. Every part is optional."""
@@ -59,10 +61,16 @@ class Request(BaseModel):
 
 
 class NeedDefaults(Strict):
-    """For a driver who says nothing and has no history."""
+    """For a driver who says nothing and has no history. Cars wait only on values that are set."""
 
     energy_kwh: Positive = 15.0
     stay_hours: Positive = 8.0
+    at_once_kwh: Energy = 0.0
+    """Every car gets this much at once, whatever else is known of it."""
+
+    def updated(self, lower: "NeedDefaults") -> "NeedDefaults":
+        """These, overlaid with the keys that `lower` sets."""
+        return self.model_copy(update=lower.model_dump(exclude_unset=True))
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,11 @@ class Need:
     """Where the deadline comes from."""
     energy_is_stated: bool
     """If not, the energy is a guess, and the car may take more."""
+    at_once_kwh: float = 0.0
+    """Until it has this much, the car does not wait."""
+
+    def hurries(self, delivered_kwh: float) -> bool:
+        return max(delivered_kwh, 0.0) < self.at_once_kwh - MET_WITHIN_KWH
 
 
 def resolve_need(

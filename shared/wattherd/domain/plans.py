@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from wattherd.domain.arrays import Floats
+from wattherd.domain.series import Series
 from wattherd.domain.time import Slots
 
 REASONS = {
@@ -17,6 +18,8 @@ REASONS = {
     "asleep": "the car has not woken since a pause; wake it, or plug it in again",
 }
 """Why a car is short, in words."""
+_CLEAR_SHARE = 0.2
+"""Of the mean position."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,13 @@ class AreaPlan:
     @cached_property
     def _rows(self) -> dict[str, int]:
         return {session: row for row, session in enumerate(self.sessions)}
+
+    def shortage(self, position_kw: Series) -> Series:
+        """By slot, from 1 where the load is clearly above the position to −1 where it is below."""
+        held_kw = position_kw.mean_on(self.slots)
+        clearly_kw = _CLEAR_SHARE * np.nansum(np.abs(held_kw)) / max(np.isfinite(held_kw).sum(), 1)
+        beyond_kw = self.total_kw + self.expected_kw - held_kw
+        return Series.on(self.slots, np.tanh(beyond_kw / max(clearly_kw, 1e-3)))
 
     def kw_of(self, session: str) -> Floats | None:
         """By slot; None for a session that the plan does not know."""

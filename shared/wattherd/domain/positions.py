@@ -3,7 +3,7 @@
 A position is a `Series` in kW: what was bought for each interval, less what was sold.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
@@ -72,7 +72,10 @@ class Bid(Strict):
 
 
 class Volume(Interval):
-    volume: Amount
+    volume: Amount | None
+    """None withdraws what was reported before."""
+    price: Amount | None = None
+    """Per MWh. It is checked against the published price, which settles the volume."""
 
 
 class Cleared(Strict):
@@ -81,6 +84,8 @@ class Cleared(Strict):
     format: Literal[1] = 1
     unit: Unit
     volumes: Annotated[tuple[Volume, ...], Field(min_length=1, max_length=10_000)]
+    unlike_bid: bool = False
+    """The volumes are right, however far from the bid."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -89,11 +94,18 @@ class Cleared(Strict):
         return self
 
     def position_kw(self) -> Series:
-        rows = [
-            (v.start, v.end, v.volume * kw_per_unit(self.unit, v.end - v.start))
-            for v in self.volumes
-        ]
-        return Series(*np.array(rows).T)
+        """NaN where a volume is withdrawn."""
+        per_unit = [kw_per_unit(self.unit, v.end - v.start) for v in self.volumes]
+        volumes = self._series([v.volume for v in self.volumes])
+        return replace(volumes, value=volumes.value * per_unit)
+
+    def prices(self) -> Series:
+        """NaN where none is given."""
+        return self._series([None if v.volume is None else v.price for v in self.volumes])
+
+    def _series(self, values: list[float | None]) -> Series:
+        rows = [(v.start, v.end, value) for v, value in zip(self.volumes, values, strict=True)]
+        return Series(*np.array(rows, np.float64).T)
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,17 @@ class Tariff(Strict):
     def follows_spot(self) -> bool:
         return self.kind not in _PRESETS
 
+    @property
+    def caveat(self) -> str | None:
+        """For a report: which of the prices are not the user's own."""
+        if not self.follows_spot and not self.rates:
+            what, key = f"the {self.kind} rates are", "rates"
+        elif self.kind == "real-time" and self.spot_factor is None:
+            what, key = f"the real-time factor of {_REAL_TIME_FACTOR:g} is", "spot_factor"
+        else:
+            return None
+        return f"{what} from Guzmán's paper, not from your contract; give your own as tariff.{key}"
+
     def _all_rates(self) -> tuple[Rate, ...]:
         return self.rates or tuple(
             Rate(from_hour=start, to_hour=end, price_per_mwh=price)

@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import ValidationError
@@ -16,8 +17,12 @@ from wattherd.files.source import Source, open_sources
 from wattherd.files.units import KW_PER, KWH_PER
 from wattherd.files.write import write_csv
 
+if TYPE_CHECKING:
+    from wattherd.files.table import Table
+
 _VOLUME_COLUMNS: dict[str, Unit] = {"volumemw": "MW", "volumekwh": "kWh"}
 _MOST_ROWS = 10_000
+_WITHDRAWN = "withdrawn"
 
 
 def write_bid(path: Path, bid: Bid) -> None:
@@ -43,7 +48,10 @@ def write_bid(path: Path, bid: Bid) -> None:
 
 
 def read_cleared(path: Path) -> Cleared:
-    """JSON as on the topic, or a table of `start`, `end`, and `volume_mw` or `volume_kwh`."""
+    """JSON as on the topic, or a table of `start`, `end`, and `volume_mw` or `volume_kwh`.
+
+    A table may have a `price`, and the word `withdrawn` in place of a volume.
+    """
     source, *more = open_sources(path)
     if more:
         raise InputError("cleared volumes come in one file at a time", file=path)
@@ -71,12 +79,14 @@ def _from_table(source: Source) -> Cleared:
     starts, ends = (table.cells[names.index(name)].fill_null("") for name in ("start", "end"))
     column, unit, volumes = names.index(given[0]), _VOLUME_COLUMNS[given[0]], []
     amounts = table.amounts(column, unit.lower(), KW_PER if unit == "MW" else KWH_PER)
+    prices = _prices(table)
     for row, volume in enumerate(amounts.tolist()):
-        if np.isnan(volume):
-            written = (table.cells[column][row] or "")[:40]
+        written = (table.cells[column][row] or "")[:40]
+        if np.isnan(volume) and squash(written) != _WITHDRAWN:
             raise table.error(f"volume: {written!r} is not a number of {unit}", row)
+        interval = {"start": starts[row].strip(), "end": ends[row].strip(), "price": prices[row]}
         try:
-            volumes.append(Volume(start=starts[row].strip(), end=ends[row].strip(), volume=volume))
+            volumes.append(Volume(**interval, volume=None if np.isnan(volume) else volume))
         except ValidationError as error:
             raise table.error(explain(error), row) from None
     order = sorted(range(len(volumes)), key=lambda row: volumes[row].start)
@@ -84,3 +94,18 @@ def _from_table(source: Source) -> Cleared:
         if volumes[row].start < volumes[earlier].end:
             raise table.error(f"the interval overlaps that of line {table.lines[earlier]}", row)
     return Cleared(unit=unit, volumes=tuple(volumes[row] for row in order))
+
+
+def _prices(table: "Table") -> list[float | None]:
+    """By row, where there is a column of them."""
+    columns = [n for n, name in enumerate(table.names) if "price" in squash(name)]
+    if len(columns) > 1:
+        raise table.error(f"there are several prices: {listed(table.names[n] for n in columns)}")
+    if not columns:
+        return [None] * len(table.lines)
+    cells, prices = table.cells[columns[0]], table.numbers(columns[0])
+    for row in np.flatnonzero(np.isnan(prices)).tolist():
+        if written := (cells[row] or "").strip()[:40]:
+            raise table.error(f"price: {written!r} is not a number", row)
+    per_mwh = 1000 if "kwh" in squash(table.names[columns[0]]) else 1
+    return [None if np.isnan(price) else price * per_mwh for price in prices.tolist()]

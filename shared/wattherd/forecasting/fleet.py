@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wattherd.domain.arrays import Bools, Floats, Ints
-from wattherd.domain.forecasts import expected_ids
+from wattherd.domain.forecasts import ExpectedCars, expected_ids
 from wattherd.domain.products import PRODUCTS, Products
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, MINUTE
@@ -24,7 +24,8 @@ _ARRIVAL_BANDWIDTH_S = 10 * MINUTE
 _POOL_HALF_LIFE_DAYS = 21.0
 _UNFINISHED_DAYS = 5
 _BUSY_DAY_SESSIONS = 8
-_LONGEST_SILENCE_DAYS = 7
+LONGEST_SILENCE_DAYS = 7
+"""After this, days with no session are taken as days with no car."""
 _LIKENESS = likeness(weekday=0.6, day=0.05, morning=0.1)
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -100,7 +101,7 @@ def _finished_shares(
 def _silent(row: Ints, days: Ints) -> Bools:
     """Empty days on a weekday that is always busy: lost data, unless the silence goes on."""
     counts = np.bincount(row, minlength=len(days))
-    if days[-1] - days[row.max()] > _LONGEST_SILENCE_DAYS:
+    if days[-1] - days[row.max()] > LONGEST_SILENCE_DAYS:
         judged = np.arange(len(days)) <= row.max()
     else:
         judged = np.ones(len(days), dtype=np.bool_)
@@ -155,9 +156,10 @@ def draw_cars(
     moved_s = np.clip(clock_s + rng.normal(0, _ARRIVAL_BANDWIDTH_S, len(rows)), 1, DAY - 1).round()
     arrival = history.calendar.instants(midnight + moved_s)
     departure = history.calendar.instants(midnight + history.departure_s[rows] + moved_s - clock_s)
+    stated_departure = departure + (past.stated_departure - past.departure)[rows]
     departure = np.minimum(departure, arrival + _product_window_s(past, products)[rows])
     energy, power = past.energy_kwh[rows] * share, past.max_kw[rows] * share
-    cars = Sessions.of(
+    cars = ExpectedCars.of(
         arrival,
         np.maximum(departure, arrival + energy / power * HOUR),
         energy,
@@ -168,6 +170,10 @@ def draw_cars(
         product=past.product[rows],
         battery_kwh=past.battery_kwh[rows] * share,
         arrival_soc=past.arrival_soc[rows],
+        user=past.user[rows],
+        stated_departure=stated_departure,
+        stated_energy_kwh=past.stated_energy_kwh[rows] * share,
+        share=share,
     )
     order = np.argsort(arrival, kind="stable")
     return tuple(cars.take(order[owner[order] == scenario]) for scenario in range(len(kwh)))

@@ -5,12 +5,13 @@ The driver's own count in full. The site's together count as a session or so, an
 the area's to a stated default, so that each level fills in where the one above knows little.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints, Texts
+from wattherd.domain.forecasts import PastSessions
 from wattherd.domain.needs import NeedDefaults
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR
@@ -29,6 +30,9 @@ _AREA_SESSIONS = 10.0
 _DEFAULT_SESSIONS = 1.5
 _ENERGY_FLOOR = 0.15
 _MOST_ROWS = {"driver": 300, "site": 600, "area": 300}
+_FEWEST_ROWS = {"driver": 3, "site": 20}
+_BEYOND_ALL_SEEN = 1.25
+"""What a car that left short is taken to have needed, where none took more."""
 
 _STAY_EDGES_S = np.arange(0.0, 4 * DAY + 1, QUARTER_HOUR)
 _STAY_TAIL_S = DAY
@@ -59,6 +63,8 @@ class DriverForecast:
     energy_kwh: Distribution
     """For the whole session."""
     joint: Joint
+    has_history: bool = True
+    """The driver or the site has been seen often enough to make a car wait on it."""
 
     def given(self, now: float, delivered_kwh: float) -> "DriverForecast":
         """Knowing that the car is still there at `now`, and still takes energy.
@@ -66,10 +72,11 @@ class DriverForecast:
         The joint chances stay as they are, since only their ratios matter.
         """
         departure = self.departure.given_above(now)
-        return DriverForecast(departure, self.energy_kwh.given_above(delivered_kwh), self.joint)
+        energy_kwh = self.energy_kwh.given_above(delivered_kwh)
+        return replace(self, departure=departure, energy_kwh=energy_kwh)
 
     def needing(self, kwh: float) -> "DriverForecast":
-        return DriverForecast(self.departure, Distribution.exactly(kwh), self.joint.needing(kwh))
+        return replace(self, energy_kwh=Distribution.exactly(kwh), joint=self.joint.needing(kwh))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +101,8 @@ class Habits:
         untagged = np.flatnonzero(driver == "")
         driver[untagged] = [driver_key("", name) for name in history.station[rows[untagged]]]
         times = history.arrival[rows], history.departure[rows]
-        return cls(calendar, *times, history.energy_kwh[rows], driver, history.site[rows])
+        needed_kwh = _needed_kwh(PastSessions.like(history).take(rows), driver)
+        return cls(calendar, *times, needed_kwh, driver, history.site[rows])
 
     def __len__(self) -> int:
         return len(self.arrival)
@@ -126,6 +134,7 @@ class Habits:
             Distribution.of(instants, stay, _STAY_TAIL_S),
             Distribution.of(_ENERGY_EDGES_KWH, energy, _ENERGY_EDGES_KWH[-1] / 10),
             _joint(need.astype(np.int64), stay_bin, stay_votes, prior, defaults, instants),
+            len(own) >= _FEWEST_ROWS["driver"] or len(near) >= _FEWEST_ROWS["site"],
         )
 
     def last_session(self, driver: str) -> tuple[float, float] | None:
@@ -134,6 +143,9 @@ class Habits:
             return None
         row = self._by_driver[driver][-1]
         return (self.departure[row] - self.arrival[row]) / HOUR, self.energy_kwh[row]
+
+    def last_site(self, driver: str) -> str | None:
+        return self.site[self._by_driver[driver][-1]] if driver in self._by_driver else None
 
     def _stay_instants(self, arrival: float, wall: float) -> Floats:
         """Habits keep to the wall clock, also through the night that it changes."""
@@ -179,6 +191,23 @@ _LEVELS = np.arange(3)
 def driver_key(user: str, charger: str) -> str:
     """Whose habits apply. With no tag, the charger stands for its driver, as it does at home."""
     return user or (f"\x00{charger}" if charger else "")
+
+
+def _needed_kwh(past: PastSessions, driver: Texts) -> Floats:
+    """What a car took before it left short is only a lower bound of its need.
+
+    It needed what its driver stated, else the median of that driver's larger needs.
+    """
+    kwh, short = past.energy_kwh, past.left_short > 0
+    needed_kwh = kwh.copy()
+    for name in set(driver[short].tolist()):
+        theirs = driver == name
+        whole_kwh, rows = np.sort(kwh[theirs & ~short]), np.flatnonzero(theirs & short)
+        larger = (np.searchsorted(whole_kwh, kwh[rows], "right") + len(whole_kwh)) // 2
+        median_kwh = np.append(whole_kwh, np.nan)[larger]
+        needed_kwh[rows] = np.where(np.isnan(median_kwh), kwh[rows] * _BEYOND_ALL_SEEN, median_kwh)
+    stated = short & ~np.isnan(past.stated_energy_kwh)
+    return np.where(stated, np.fmax(past.stated_energy_kwh, kwh), needed_kwh)
 
 
 def _newest_rows(names: Texts, most: int) -> dict[str, Ints]:

@@ -15,7 +15,13 @@ from wattherd.simulation.backtest.accounts import Account
 from wattherd.simulation.backtest.run import Backtest, GroupLine
 from wattherd.simulation.backtest.sweeps import LimitSweep
 
-_COLOURS = {"direct": page.AMBER, "timer": page.GREY, "wattherd": page.TEAL, "oracle": page.BLUE}
+_COLOURS = {
+    "direct": page.AMBER,
+    "balanced": page.RED,
+    "timer": page.GREY,
+    "wattherd": page.TEAL,
+    "oracle": page.BLUE,
+}
 _MOST_GROUPS = 15
 _PERCENT = {"ticksuffix": "%", "rangemode": "tozero"}
 
@@ -29,11 +35,17 @@ def write_backtest_report(path: Path, findings: BacktestFindings, files: Sequenc
         ("Energy undelivered", figure(ours.shortfall_share, ".2%")),
         (f"Peak load (direct: {direct.peak_kw:,.0f} kW)", f"{ours.peak_kw:,.0f} kW"),
     ]
+    if (
+        saved := findings.summary()["strategies"]["wattherd"]["saving_per_charger_year"]
+    ) is not None:
+        headlines.insert(1, ("Saving per charger and year", f"{saved:,.0f} {currency}"))
     if findings.limits is not None:
         headlines.append(("Smallest connection", f"{findings.limits.smallest_kw:,g} kW"))
     strategies, *more = findings.tables()
     blocks: list[page.Block] = [page.Headlines(headlines), strategies]
-    if result.case.needs == "learned":
+    if findings.warnings:
+        blocks.insert(1, page.Text("Warning", _sentences(findings.warnings)))
+    if result.case.needs != "declared":
         blocks.append(_trade_off(findings))
     if findings.limits is not None:
         blocks.append(_limits(findings.limits, currency))
@@ -47,9 +59,13 @@ def write_backtest_report(path: Path, findings: BacktestFindings, files: Sequenc
         blocks.append(_groups("Driver", drivers, currency, "shortfall_kwh", note))
     blocks += more
     notes = (f"the files are {listed(files)}", *findings.notes)
-    blocks.append(page.Text("Data and assumptions", [f"{n[0].upper()}{n[1:]}." for n in notes]))
+    blocks.append(page.Text("Data and assumptions", _sentences(notes)))
     subtitle = f"{findings.subtitle}. Times in {result.case.settings.timezone}."
     page.write_report(path, f"Backtest of {findings.title}", subtitle, blocks)
+
+
+def _sentences(notes: Sequence[str]) -> list[str]:
+    return [f"{note[0].upper()}{note[1:]}." for note in notes]
 
 
 def _second_axis(title: str) -> dict[str, object]:
@@ -112,8 +128,8 @@ def _mean_day(result: Backtest, currency: str) -> page.Plot:
     plot = go.Figure(layout=layout)
     for name, account in result.accounts.items():
         kw = np.bincount(part, account.kw, count) / days
-        # With declared needs the oracle's line lies on ours, and would hide it.
-        dash = "dash" if name == "oracle" else "solid"
+        # The oracle's line may lie on ours, and balanced's on direct's.
+        dash = "dash" if name in ("oracle", "balanced") else "solid"
         plot.add_trace(page.steps(name, hours, kw, _COLOURS[name], dash))
     price = case.terms.by_slot(case.terms.price_per_mwh)
     known = ~np.isnan(price)

@@ -9,6 +9,8 @@ from wattherd.simulation.backtest.accounts import Account
 from wattherd.simulation.backtest.run import Backtest
 from wattherd.simulation.backtest.sweeps import LimitSweep
 
+_NOTICEABLE_RISE = 1.02
+
 
 @dataclass(frozen=True, eq=False)
 class BacktestFindings:
@@ -41,6 +43,15 @@ class BacktestFindings:
         ]
         return ", ".join(parts)
 
+    @property
+    def warnings(self) -> list[str]:
+        ours_kw, today_kw = (self.result.accounts[n].peak_kw for n in ("wattherd", "balanced"))
+        warning = (
+            f"the peak rises from {today_kw:,.0f} kW, charging on arrival, to {ours_kw:,.0f} kW; "
+            "give the connection's size with --limit-kw, or its price with --peak-charge"
+        )
+        return [warning] if ours_kw > today_kw * _NOTICEABLE_RISE else []
+
     def summary(self) -> dict[str, Any]:
         result, case = self.result, self.result.case
         summary: dict[str, Any] = {
@@ -55,7 +66,8 @@ class BacktestFindings:
             "requested_kwh": float(case.cars.energy_kwh.sum()),
             "strategies": {name: self._figures(each) for name, each in result.accounts.items()},
             "forecasts": {kind: score.summary() for kind, score in result.scores.items()},
-            "notes": list(self.notes),
+            "chargers": result.chargers,
+            "notes": [*self.notes, *self.warnings],
         }
         if self.limits is not None:
             summary["limit_sweep"] = {
@@ -75,11 +87,17 @@ class BacktestFindings:
 
     def _figures(self, account: Account) -> dict[str, Any]:
         position_kw, hours = account.position_kw, self.result.case.slots.hours
+        result, delivered_kwh = self.result, float(account.delivered_kwh.sum())
+        saved_per_mwh = account.saving_per_mwh(result.accounts["direct"])
+        saved = None if saved_per_mwh is None else saved_per_mwh * delivered_kwh / 1000
         return {
             "cost": float(account.cost.sum()),
+            "cost_per_charger_year": result.per_charger_year(float(account.cost.sum())),
+            "saving_per_charger_year": result.per_charger_year(saved),
             "costs": account.costs,
             "cost_per_mwh": account.cost_per_mwh,
-            "delivered_kwh": float(account.delivered_kwh.sum()),
+            "delivered_kwh": delivered_kwh,
+            "discharged_kwh": account.discharged_kwh,
             "shortfall_kwh": float(account.shortfall_kwh.sum()),
             "shortfall_share": account.shortfall_share,
             "under_half_share": account.under_half_share,
@@ -89,6 +107,7 @@ class BacktestFindings:
             "limit_exceeded_kwh": account.limit_exceeded_kwh,
             "bid_kwh": 0.0 if position_kw is None else float(position_kw.sum() * hours),
             "imbalance_kwh": account.imbalance_kwh,
+            "imbalance_share": account.imbalance_kwh / delivered_kwh if delivered_kwh else None,
         }
 
     def tables(self) -> list[Table]:
@@ -125,8 +144,19 @@ class BacktestFindings:
             ("Sessions under half their need", "under_half_share", ".2%"),
             ("Peak load, kW", "peak_kw", ",.1f"),
         ]
+        if any(figures["discharged_kwh"] for figures in every):
+            lines.append(("Discharged, kWh", "discharged_kwh", ",.1f"))
+        if self.result.case.bids:
+            lines.append(("Imbalance, kWh", "imbalance_kwh", ",.1f"))
+            lines.append(("Imbalance, of the energy", "imbalance_share", ".1%"))
+        if chargers := self.result.chargers:
+            yearly = f"per charger and year ({chargers:,} in use), {self.currency}"
+            lines.append((f"Cost {yearly}", "cost_per_charger_year", ",.2f"))
+            lines.append((f"Saving {yearly}", "saving_per_charger_year", ",.2f"))
+        bids = ", and bids the mean of similar days" * self.result.case.bids
         note = (
-            f"Direct charges from plug-in, and timer from {self.result.case.timer_start:%H:%M}. "
+            f"Direct charges from plug-in. Balanced does so within the limits{bids}.\n"
+            f"Timer starts at {self.result.case.timer_start:%H:%M}. "
             "The oracle knows every session and price.\n"
             "Captured is the saving per delivered kWh over direct, as a share of the oracle's."
         )

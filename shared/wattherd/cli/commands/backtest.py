@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from wattherd.cli.battery_options import batteries_are_given, battery_options
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.market_options import portfolio_option
@@ -43,19 +44,20 @@ def _site_limits(
 @input_options(sessions="required", prices="optional", imbalance_prices=True, base_load=True)
 @click.option(
     "--needs",
-    type=click.Choice(["declared", "learned"]),
+    type=click.Choice(["declared", "stated", "learned"]),
     default="declared",
     show_default=True,
-    help="Whether departure and energy are known at plug-in.",
+    help="Drivers state the truth at plug-in, what the file says they did, or nothing.",
 )
 @click.option(
     "--market",
     type=click.Choice(["spot", "day-ahead"]),
     help="Pay the day-ahead price for what is used (the default), or bid and pay imbalance.",
 )
-@click.option("--risk", type=click.FloatRange(0, 1), help="Of shortfall, for learned needs: 0.5.")
+@click.option("--risk", type=click.FloatRange(0, 1), help="Of shortfall, for learned needs: 0.4.")
 @click.option("--spread", type=click.FloatRange(0, 100), help="Of imbalance prices. Default: 0.2.")
 @click.option("--align-prices", "align", is_flag=True, help="Use another year's, by weekday.")
+@click.option("--price-year", type=click.IntRange(1971, 2200), help="The year to take them from.")
 @click.option(
     "--default-kw",
     type=click.FloatRange(0.1, 5000),
@@ -73,6 +75,7 @@ def _site_limits(
 @click.option("--config", type=_FILE, help="Take the grid, market rules and settings from here.")
 @portfolio_option
 @planning_options
+@battery_options
 @click.option(
     "--site-limit",
     "site_limits",
@@ -99,7 +102,7 @@ def _site_limits(
 @click.option("--report", type=_FILE, help="Write the HTML report here.")
 @json_option
 def command(inputs: Inputs, timer_start: datetime, as_json: bool, **options: Any) -> None:
-    """Replay past sessions, and compare Wattherd with direct charging, a timer and an oracle."""
+    """Replay past sessions, and compare Wattherd with load balancing, a timer and an oracle."""
     from wattherd.cli.backtest_inputs import Choices, build_case
     from wattherd.planning import SolverError
     from wattherd.reports.backtest_tables import BacktestFindings
@@ -115,6 +118,8 @@ def command(inputs: Inputs, timer_start: datetime, as_json: bool, **options: Any
     chosen = {f.name: options[f.name] for f in fields(Choices) if f.name in options}
     choices = Choices(**chosen, timer_start=timer_start.time(), flags=options)
     case, left_out = build_case(inputs, choices)
+    if batteries_are_given() and case.settings.planning.objective != "v2g":
+        raise InputError("--battery-kwh and --target-soc are for --objective v2g")
 
     workers, limits, risks = options["workers"] or _cores(), None, None
     stop_on_signals()
@@ -143,14 +148,18 @@ def command(inputs: Inputs, timer_start: datetime, as_json: bool, **options: Any
         print_table(table.header, table.rows)
         if table.note:
             click.echo(table.note)
+    for warning in findings.warnings:
+        click.echo(f"\nWarning: {warning}.")
 
 
 def _refuse_nonsense(options: dict[str, Any]) -> None:
     for name, value in options.items():
         if isinstance(value, float) and math.isnan(value):
             raise InputError(f"--{name.replace('_', '-')} must be a number")
-    if options["needs"] != "learned" and (options["sweep_risk"] or options["risk"] is not None):
-        raise InputError("--risk and --sweep-risk are for --needs learned")
+    if options["needs"] == "declared" and (options["sweep_risk"] or options["risk"] is not None):
+        raise InputError("--risk and --sweep-risk are for --needs learned or stated")
+    if options["price_year"] and not options["align"]:
+        raise InputError("--price-year is for --align-prices")
 
 
 def _refuse_unwritable(path: Path | None) -> None:

@@ -21,14 +21,16 @@ from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import BidSettings, Portfolio
-from wattherd.domain.time import DAY, local_day, to_datetime, to_iso
+from wattherd.domain.time import DAY, Slots, to_datetime, to_iso
 from wattherd.market.orders import bid_slots, clear
 from wattherd.runtime.config import load_settings
 
 if TYPE_CHECKING:
     from wattherd.decisions.bid import AreaOutlook
+    from wattherd.decisions.expected import Needs
 
 _OLDEST_DATA_DAYS = 28
+_FRESH_DAYS = 2
 
 
 @click.command()
@@ -36,6 +38,12 @@ _OLDEST_DATA_DAYS = 28
 @click.option("--config", type=click.Path(path_type=Path), help="Market rules, tariff and grid.")
 @portfolio_option
 @click.option("--limit-kw", type=float, help="A hard limit on the whole load.")
+@click.option(
+    "--needs",
+    type=click.Choice(["stated", "declared", "learned"]),
+    help="Drivers state what the file says they did, the truth, or nothing. "
+    "Default: stated if the file has such columns, else declared.",
+)
 @click.option("--form", type=click.Choice(["volumes", "curves"]), help="Default: volumes.")
 @click.option("--risk-weight", type=float, help="From 0 (expected cost) to 1 (CVaR).")
 @click.option("--out", type=click.Path(path_type=Path), help="Write the bid as .csv or .json.")
@@ -45,6 +53,7 @@ def command(
     config: Path | None,
     portfolio_id: str | None,
     limit_kw: float | None,
+    needs: "Needs | None",
     out: Path | None,
     as_json: bool,
     **wanted: Any,
@@ -64,8 +73,10 @@ def command(
     portfolio = chosen_portfolio(settings, portfolio_id)
     figures: dict[str, Any] = {}
     if config is None or inputs.session_paths or inputs.price_paths:
-        bid, position_kw, figures = _from_files(inputs, settings, portfolio, limit_kw, wanted)
-    elif wanted or limit_kw is not None:
+        bid, position_kw, figures = _from_files(
+            inputs, settings, portfolio, limit_kw, wanted, needs
+        )
+    elif wanted or needs or limit_kw is not None:
         raise InputError("these options shape a new bid, which needs --sessions and --prices")
     else:
         bid, position_kw = _from_store(config, settings, portfolio, inputs.first_day)
@@ -96,14 +107,15 @@ def _from_store(
     from wattherd.runtime.running import running_store
     from wattherd.runtime.store.market import MarketStore
 
-    day = day or local_day(make_clock(settings.clock).now(), portfolio.timezone) + timedelta(days=1)
+    day = day or portfolio.delivery_day(make_clock(settings.clock).now()) + timedelta(days=1)
     with running_store(config) as redis:
         store = MarketStore(redis)
         if (bid := store.bid(portfolio.id, day)) is None:
             due = f"its bid time is {to_iso(portfolio.bid_time(day))}"
             cause = due if portfolio.market == "day-ahead" else "it pays the spot price"
             raise InputError(f"portfolio {portfolio.id!r} has no bid for {day}; {cause}")
-        return bid, store.day_position(portfolio.id, day)
+        slots = bid_slots(bid)
+        return bid, store.position(portfolio, slots.start, slots.end)
 
 
 def _from_files(
@@ -112,9 +124,11 @@ def _from_files(
     portfolio: Portfolio,
     limit_kw: float | None,
     wanted: dict[str, Any],
+    needs: "Needs | None",
 ) -> tuple[Bid, Series, dict[str, Any]]:
     from wattherd.decisions.bid import decide_bid
-    from wattherd.decisions.forecast import forecast_prices
+    from wattherd.decisions.expected import with_stated
+    from wattherd.decisions.forecast import forecast_prices, horizon_prices
     from wattherd.market.programme import SolveError
 
     sessions, prices = inputs.session_reading.data, inputs.prices()
@@ -130,7 +144,7 @@ def _from_files(
     portfolio = portfolio.model_copy(update={"bidding": bidding})
 
     last = min(prices.end[-1] - 1, sessions.arrival.max())
-    day = inputs.first_day or local_day(last, portfolio.timezone) + timedelta(days=1)
+    day = inputs.first_day or portfolio.delivery_day(last) + timedelta(days=1)
     now, delivery = portfolio.bid_time(day), portfolio.delivery_slots(day)
     published = prices.between(-np.inf, delivery.start)
     finished = sessions.departure[sessions.departure <= now]
@@ -141,6 +155,8 @@ def _from_files(
                 "choose another --day"
             )
 
+    _check_age(sessions, published, now, day)
+
     areas = build_areas(settings.nodes, settings.chargers, settings.timezone).values()
     ours = [area for area in areas if settings.portfolio_of(area).id == portfolio.id]
     if limit_kw is not None or not ours:
@@ -148,10 +164,21 @@ def _from_files(
     base_load = inputs.base_load(delivery.start, delivery.end)
     if base_load is not None and len(ours) > 1:
         raise InputError("--base-load is for one area; declare base_load_kw on the config's nodes")
+    forecast = forecast_prices(published, now, portfolio.market_timezone, settings.forecast)
+    ahead = horizon_prices(published, forecast, Slots.covering(now - DAY, delivery.end + 3 * DAY))
+    if (
+        needs is None
+        and np.isnan(np.fmin(sessions.stated_departure, sessions.stated_energy_kwh)).all()
+    ):
+        notice("drivers are taken to state their needs; if they do not, use --needs learned")
+        needs = "declared"
+    settings = settings.model_copy(update={"portfolios": (portfolio,)})
     outlooks = [
-        _outlook(settings, area, own, now, base_load) for area, own in _by_area(sessions, ours)
+        _outlook(
+            settings, area, with_stated(own, needs or "stated"), now, base_load, (ahead, published)
+        )
+        for area, own in _by_area(sessions, ours)
     ]
-    forecast = forecast_prices(published, now, portfolio.timezone, settings.forecast)
     try:
         decision = decide_bid(settings, portfolio, day, now, forecast, outlooks)
     except SolveError as error:
@@ -161,6 +188,23 @@ def _from_files(
         "expected_kwh": float(decision.weights @ decision.load_kw.sum(axis=1) * delivery.hours),
     }
     return decision.bid, clear(decision.bid, prices) or Series.empty(), figures
+
+
+def _check_age(sessions: Sessions, published: Series, now: float, day: date) -> None:
+    """A forecast takes days with no session as days with no car, so an old file bids too little."""
+    from wattherd.forecasting.fleet import LONGEST_SILENCE_DAYS
+
+    days = (now - sessions.arrival[sessions.arrival <= now].max()) / DAY
+    silence = f"no session arrives in the {days:.0f} days before the gate for {day}"
+    if days > LONGEST_SILENCE_DAYS and sessions.arrival.max() <= now:
+        raise InputError(
+            f"{silence}, so the bid would be for a fleet that has stopped; "
+            "add the newer sessions, or choose another --day"
+        )
+    if days > _FRESH_DAYS:
+        notice(f"{silence}, so the bid may be too small")
+    if (days := (now - published.end[-1]) / DAY) > _FRESH_DAYS:
+        notice(f"the prices end {days:.0f} days before the gate, so their forecast is poor")
 
 
 def _by_area(sessions: Sessions, areas: list[Area]) -> list[tuple[Area, Sessions]]:
@@ -179,21 +223,34 @@ def _by_area(sessions: Sessions, areas: list[Area]) -> list[tuple[Area, Sessions
 
 
 def _outlook(
-    settings: Settings, area: Area, sessions: Sessions, now: float, base_load: Series | None
+    settings: Settings,
+    area: Area,
+    sessions: Sessions,
+    now: float,
+    base_load: Series | None,
+    prices: tuple[Series, Series],
 ) -> "AreaOutlook":
-    """A file does not say how far a connected car has got: take it as charged evenly so far."""
-    from wattherd.decisions.bid import AreaOutlook
-    from wattherd.decisions.forecast import forecast_fleet
+    """A file does not say how far a connected car has got.
 
-    finished = sessions.take(sessions.departure <= now)
-    cars = sessions.take((sessions.arrival <= now) & (sessions.departure > now)).with_power()
-    to_go = (cars.departure - now) / (cars.departure - cars.arrival)
+    One that stated its departure is taken as charged evenly so far, and the others as full.
+    """
+    from wattherd.decisions.bid import AreaOutlook
+    from wattherd.decisions.expected import as_planned
+    from wattherd.decisions.forecast import forecast_fleet, learn_habits
+
+    finished, zone = sessions.take(sessions.departure <= now), settings.timezone
+    waits = (sessions.stated_departure > now) | (sessions.product != "")
+    cars = sessions.take(
+        (sessions.arrival <= now) & (sessions.departure > now) & waits
+    ).with_power()
+    deadline = np.fmin(cars.stated_departure, cars.departure)
+    to_go = (deadline - now) / (deadline - cars.arrival)
+    fleet = forecast_fleet(finished, now, zone, settings.forecast, area, settings.products)
+    habits = learn_habits(finished, now, zone, settings.forecast)
     return AreaOutlook(
         area,
-        forecast_fleet(
-            finished, now, settings.timezone, settings.forecast, area, settings.products
-        ),
-        connected=replace(cars, energy_kwh=cars.energy_kwh * to_go),
+        as_planned(settings, area, fleet, habits, *prices, now),
+        connected=replace(cars, departure=deadline, energy_kwh=cars.energy_kwh * to_go),
         base_load_kw={} if base_load is None else {area.id: base_load},
     )
 
@@ -206,10 +263,10 @@ def _show(bid: Bid, portfolio: Portfolio, figures: dict[str, Any]) -> None:
         return " → ".join(f"{point.volume:,.1f} at {point.price:,.2f}" for point in bends)
 
     taker = "the exchange" if bid.unit == "MW" else "the balance party"
-    gate = to_datetime(portfolio.gate_closure(bid.day), portfolio.timezone)
+    gate = to_datetime(portfolio.gate_closure(bid.day), portfolio.market_timezone)
     click.echo(printable(f"Bid {bid.id}, revision {bid.revision}, to {taker}"))
     click.echo(f"The gate closes on {gate:%Y-%m-%d at %H:%M %Z}.\n")
-    starts = (f"{to_datetime(c.start, portfolio.timezone):%H:%M}" for c in bid.curves)
+    starts = (f"{to_datetime(c.start, portfolio.market_timezone):%H:%M}" for c in bid.curves)
     rows = [(start, order(curve.points)) for start, curve in zip(starts, bid.curves, strict=True)]
     curved = any("→" in text for _, text in rows)
     print_table(("From", bid.unit + f" at {bid.currency}/MWh" * curved), rows)

@@ -1,16 +1,15 @@
 """`wattherd flex`: a fleet's equivalent battery, and its value."""
 
-import math
 from dataclasses import asdict
 from datetime import time
 from pathlib import Path
 
 import click
 
+from wattherd.cli.battery_options import battery_notes, battery_options
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.output import json_option, notice, print_json, print_table
-from wattherd.domain.errors import InputError
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, to_iso
 from wattherd.files.write import iso_times, write_csv
@@ -20,18 +19,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 
 @click.command()
 @input_options(sessions="required", prices="optional")
-@click.option(
-    "--battery-kwh",
-    type=click.FloatRange(1, 5000),
-    default=50.0,
-    help="Where a session gives no battery. Default: 50.",
-)
-@click.option(
-    "--target-soc",
-    type=click.FloatRange(0.1, 1),
-    default=0.9,
-    help="At departure, where a session gives no state of charge. Default: 0.9.",
-)
+@battery_options
 @click.option(
     "--day-starts",
     type=click.IntRange(0, 23),
@@ -56,20 +44,13 @@ def command(
 
     refuse_overwriting(out, *inputs.session_paths, *inputs.price_paths)
     refuse_overwriting(report, *inputs.session_paths, *inputs.price_paths, out)
-    if math.isnan(battery_kwh + target_soc):
-        raise InputError("--battery-kwh and --target-soc must be numbers")
     sessions, zone = inputs.sessions(refuse_impossible=True), inputs.timezone
     prices = inputs.prices() if inputs.price_paths else Prices.empty()
     if inputs.fill_gaps and len(prices):
         prices = inputs.prices(sessions.arrival.min() - DAY, sessions.departure.max() + DAY)
     flex = sessions_flex(sessions, prices, zone, time(day_starts), battery_kwh, target_soc)
 
-    notes = []
-    if flex.assumed_sessions:
-        notes.append(
-            f"{flex.assumed_sessions:,} sessions give no battery or state of charge, and are taken "
-            f"to have {battery_kwh:g} kWh and to leave at {target_soc:.0%}"
-        )
+    notes = battery_notes(sessions, battery_kwh, target_soc)
     if not inputs.price_paths:
         notes.append("The battery has no value without prices; name a file with --prices")
     elif unvalued := sum(day.value_kwh is None for day in flex.days):

@@ -8,6 +8,12 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
+from wattherd.cli.battery_options import (
+    batteries_are_given,
+    battery_notes,
+    battery_options,
+    with_batteries,
+)
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs, refuse_overwriting
 from wattherd.cli.output import json_option, notice, print_json, print_table
@@ -31,6 +37,7 @@ _SHORTFALLS_SHOWN = 5
 @input_options(sessions="required", prices="optional", imbalance_prices=True, base_load=True)
 @click.option("--config", type=_FILE, help="Take the grid tree and [planning] from here.")
 @planning_options
+@battery_options
 @click.option("--position", type=_FILE, help="Energy bought ahead, as a table start,end,kw.")
 @click.option("--peak-so-far-kw", type=KW, default=0.0, help="Of the first month.")
 @click.option("--trips", is_flag=True, help="Let a user's stay charge ahead for the next.")
@@ -43,6 +50,8 @@ def command(
     position: Path | None,
     peak_so_far_kw: float,
     trips: bool,
+    battery_kwh: float,
+    target_soc: float,
     out: Path | None,
     report: Path | None,
     as_json: bool,
@@ -67,7 +76,12 @@ def command(
     outlook = replace(_outlook(inputs, settings, sessions, position), peak_so_far_kw=peak_so_far_kw)
     priced = any(portfolio.follows_spot for portfolio in settings.portfolios)
     currency = inputs.prices().currency if priced else settings.portfolios[0].currency
+    notes = [note for portfolio in settings.portfolios for note in portfolio.caveats]
+    if settings.planning.objective == "v2g" or batteries_are_given():
+        notes += battery_notes(sessions, battery_kwh, target_soc)
+        sessions = with_batteries(sessions, battery_kwh, target_soc)
     fleet = plan_sessions(settings, sessions, outlook, trips=trips)
+    fleet = replace(fleet, notes=(*dict.fromkeys(notes), *fleet.notes))
 
     for note in fleet.notes:
         notice(note)

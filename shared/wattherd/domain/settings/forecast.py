@@ -22,7 +22,7 @@ class ForecastSettings(Strict):
     """Whose public holidays the drivers keep, as NO or US-CA. Default: the time zone's country."""
     cold_start_price_per_mwh: float = 80.0
     """The level of prices until one has been seen."""
-    shortfall_risk: Fraction = 0.5
+    shortfall_risk: Fraction = 0.4
     """For drivers who state no departure: 0 charges at once, and more waits for lower prices."""
     prices_due_minutes: Positive = 120.0
     """How long after gate closure tomorrow's prices count as late."""

@@ -1,5 +1,6 @@
 """Portfolios and the markets that they buy in."""
 
+import re
 from datetime import date, time, timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -13,7 +14,7 @@ from wattherd.domain.model import Fraction, Identifier, NonNegative, Positive, S
 from wattherd.domain.settings.billing import DriverTerms
 from wattherd.domain.settings.feeds import FeedSettings
 from wattherd.domain.tariffs import Tariff, TariffPrices, tariff_prices
-from wattherd.domain.time import MINUTE, QUARTER_HOUR, Slots, local_instant
+from wattherd.domain.time import MINUTE, QUARTER_HOUR, Slots, local_day, local_instant
 
 Minutes = Literal[15, 30, 60]
 
@@ -23,7 +24,7 @@ class MarketRules(Strict):
 
     since: date = date(1970, 1, 1)
     gate_closure: time = time(12)
-    """On the day before delivery, in the market's zone."""
+    """On the day before delivery: in the portfolio's zone if it is stated, else the auction's."""
     time_unit_minutes: Minutes = 15
     volume_tick_mw: Annotated[float, Field(ge=1e-6)] = 0.1
     price_tick: Annotated[float, Field(ge=1e-6)] = 0.01
@@ -47,6 +48,15 @@ EUROPEAN_RULES = (
     MarketRules(since=date(2025, 10, 1)),
     MarketRules(since=date(2026, 5, 29), min_price=-600.0),
 )
+
+
+AUCTION_ZONE = "Europe/Brussels"
+"""The coupled auction keeps Central European time in every one of its bidding zones."""
+_COUPLED_ZONE = re.compile(
+    "Europe/(Athens|Belfast|Bucharest|Dublin|Helsinki|Lisbon|Mariehamn|Riga|Sofia|Tallinn|Vilnius)"
+    "|Atlantic/(Azores|Canary|Madeira)|EET|Eire|Portugal|WET"
+)
+"""Where its members' clocks show another time."""
 
 
 class BidSettings(Strict):
@@ -121,7 +131,9 @@ class Portfolio(Strict):
     market: Literal["day-ahead", "spot"] = "day-ahead"
     """`day-ahead` bids and pays imbalance; `spot` just pays its tariff for what is used."""
     timezone: ZoneName = "Europe/Berlin"
-    """The zone of the market's days."""
+    """The zone of settled days and months."""
+    auction_timezone: ZoneName | None = None
+    """Default: Central European time in the coupled auction's countries, and else `timezone`."""
     currency: str = "EUR"
     feeds: FeedSettings = Field(default_factory=FeedSettings)
     rules: tuple[MarketRules, ...] = Field(default=EUROPEAN_RULES, min_length=1)
@@ -153,7 +165,11 @@ class Portfolio(Strict):
         return tables
 
     def rules_on(self, day: date) -> MarketRules:
-        return _on(day, self.rules)
+        """A floor that no table states is the coupled auction's on that day."""
+        own = _on(day, self.rules)
+        if "min_price" in own.model_fields_set:
+            return own
+        return own.model_copy(update={"min_price": _on(day, EUROPEAN_RULES).min_price})
 
     def tariff_on(self, day: date) -> Tariff:
         return _on(day, self.tariffs)
@@ -169,6 +185,10 @@ class Portfolio(Strict):
     def follows_spot(self) -> bool:
         return any(tariff.follows_spot for tariff in self.tariffs)
 
+    @property
+    def caveats(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (tariff.caveat for tariff in self.tariffs))))
+
     def prices_on(self, slots: Slots, timezone: str, spot: Floats | float = np.nan) -> TariffPrices:
         """The tariff's mean in each slot, on the wall clock of `timezone`. `spot` is by slot."""
         parts = max(1, slots.step_s // QUARTER_HOUR)
@@ -177,16 +197,28 @@ class Portfolio(Strict):
         fine = tariff_prices(self.tariffs, instants, timezone, fine_spot)
         return TariffPrices(*(each.reshape(-1, parts).mean(axis=1) for each in vars(fine).values()))
 
+    @property
+    def market_timezone(self) -> str:
+        """The zone of the days that are bid for, and whose prices come out together."""
+        coupled = _COUPLED_ZONE.fullmatch(self.timezone)
+        return self.auction_timezone or (AUCTION_ZONE if coupled else self.timezone)
+
+    def delivery_day(self, instant: float) -> date:
+        return local_day(instant, self.market_timezone)
+
     def gate_closure(self, day: date) -> float:
         """The last instant to bid for the delivery day `day`."""
-        eve = day - timedelta(days=1)
-        return local_instant(eve, self.timezone, self.rules_on(day).gate_closure)
+        rules = self.rules_on(day)
+        zone = self.timezone if "gate_closure" in rules.model_fields_set else self.market_timezone
+        return local_instant(day - timedelta(days=1), zone, rules.gate_closure)
 
     def bid_time(self, day: date) -> float:
         return self.gate_closure(day) - self.bidding.lead_minutes * MINUTE
 
     def delivery_slots(self, day: date) -> Slots:
-        return Slots.of_day(day, self.timezone, self.rules_on(day).time_unit_minutes * MINUTE)
+        return Slots.of_day(
+            day, self.market_timezone, self.rules_on(day).time_unit_minutes * MINUTE
+        )
 
     def settlement_slots(self, day: date) -> Slots:
         return Slots.of_day(day, self.timezone, self.imbalance.period_minutes * MINUTE)

@@ -2,8 +2,8 @@
 
 import secrets
 from collections.abc import Sequence
-from datetime import time
-from typing import Annotated, Literal, Self
+from datetime import time, timedelta
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, TypeAdapter, model_validator
 from redis import Redis
@@ -11,13 +11,14 @@ from redis import Redis
 from wattherd.decisions.quote import VALID_S, Kind, Offer
 from wattherd.domain.ids import escape
 from wattherd.domain.model import Fraction, Strict
-from wattherd.domain.time import DAY
+from wattherd.domain.time import DAY, local_day, local_instant
 from wattherd.runtime.store.connection import fleet_key
 
 _PREFERENCES = fleet_key("console", "preferences")
 _OFFER = TypeAdapter(Offer)
 _REMEMBER_S = 30 * DAY
 
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 MAX_KWH = 2000
 AskedKwh = Annotated[float, Field(gt=0, le=MAX_KWH)]
 
@@ -41,13 +42,31 @@ class Preferences(Terms):
     leaves_at: time | None = None
     """On the fleet's wall clock, for the choice `departure`."""
 
+    ready_by: dict[Weekday, time] = Field(default_factory=dict)
+    """When the car must be ready on each day. It comes before `choice` and `leaves_at`."""
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.choice == "departure" and self.leaves_at is None:
-            raise ValueError("the choice `departure` needs leaves_at")
+        if self.choice == "departure" and self.leaves_at is None and not self.ready_by:
+            raise ValueError("the choice `departure` needs leaves_at or ready_by")
         if self.leaves_at is not None and self.leaves_at.tzinfo is not None:
             raise ValueError("leaves_at is a wall-clock time, with no zone")
+        if any(clock.tzinfo is not None for clock in self.ready_by.values()):
+            raise ValueError("ready_by has wall-clock times, with no zone")
         return self
+
+    def next_departure(self, now: float, timezone: str) -> float | None:
+        """The next saved time today or tomorrow.
+
+        A day with no time says nothing of when the car leaves, so later days are not looked at.
+        """
+        today = local_day(now, timezone)
+        usual = self.leaves_at if self.choice == "departure" else None
+        for day in (today, today + timedelta(days=1)):
+            clock = self.ready_by.get(get_args(Weekday)[day.weekday()], usual)
+            if clock is not None and (instant := local_instant(day, timezone, clock)) > now:
+                return instant
+        return None
 
 
 class ChoiceStore:

@@ -1,11 +1,14 @@
 """Bids, positions, and each area's share of its portfolio's position.
 
 Per portfolio, the hash `market` holds `bid:<day>`, and the position as `derived:<day>` (from
-published prices) and `reported:<day>` (by the other party, which wins). Per area, `share`.
+published prices) and `reported:<day>` (by the other party, which wins). `priced:<day>` has
+the prices that were reported, and `warning-*:<day>` what the operator should know. A bid's day is
+the auction's, and the others' the portfolio's. Per area, `share`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -16,13 +19,17 @@ from wattherd.domain.positions import Bid
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import Slots, local_day
+from wattherd.market.cleared import price_doubt, volume_doubt
 from wattherd.runtime.store.connection import area_key, portfolio_key
 from wattherd.runtime.store.intake import REPLAY_DAYS
+from wattherd.runtime.store.prices import PriceStore
 
 KEEP_DAYS = REPLAY_DAYS + 10
 """Longer than late meter data can restate a day."""
 
-Source = Literal["derived", "reported"]
+Source = Literal["derived", "reported", "priced"]
+Topic = Literal["refused", "history"]
+_HELD: tuple[Source, ...] = ("derived", "reported")
 
 
 def market_key(portfolio: str) -> str:
@@ -40,6 +47,10 @@ def position_field(
     return {f"{source}:{day}": _pack(slots, position_kw.mean_on(slots))}
 
 
+def warning_field(topic: Topic, day: date) -> str:
+    return f"warning-{topic}:{day}"
+
+
 class MarketStore:
     """Reads for everyone. The bidder writes the fields above through its lease."""
 
@@ -51,7 +62,7 @@ class MarketStore:
         return None if stored is None else Bid.model_validate_json(stored)
 
     def day_position(
-        self, portfolio: str, day: date, sources: tuple[Source, ...] = ("derived", "reported")
+        self, portfolio: str, day: date, sources: tuple[Source, ...] = _HELD
     ) -> Series:
         """In kW by quarter-hour; empty if the day has none."""
         stored = self._redis.hmget(market_key(portfolio), [f"{source}:{day}" for source in sources])
@@ -61,18 +72,24 @@ class MarketStore:
         (slots, below), (_, above) = layers[0], layers[-1]
         return Series.on(slots, np.where(np.isnan(above), below, above))
 
-    def position(self, portfolio: Portfolio, start: float, end: float) -> Series:
+    def warning(self, portfolio: str, topic: Topic, day: date) -> str | None:
+        stored = self._redis.hget(market_key(portfolio), warning_field(topic, day))
+        return None if stored is None else stored.decode()
+
+    def position(
+        self, portfolio: Portfolio, start: float, end: float, sources: tuple[Source, ...] = _HELD
+    ) -> Series:
         """The position in kW, with gaps where nothing has cleared."""
         first, last = (local_day(instant, portfolio.timezone) for instant in (start, end))
         days = (first + timedelta(days=n) for n in range((last - first).days + 1))
-        parts = [Series.empty(), *(self.day_position(portfolio.id, day) for day in days)]
+        parts = [Series.empty(), *(self.day_position(portfolio.id, day, sources) for day in days)]
         columns = (np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0]))
         return Series(*columns).between(start, end)
 
     def positions(self, portfolio: str) -> dict[date, int]:
         """The days that have a position, each with a number that changes when the position does."""
         found: dict[date, int] = {}
-        days = [f for f in self._redis.hkeys(market_key(portfolio)) if not f.startswith(b"bid:")]
+        days = [f for f in self._redis.hkeys(market_key(portfolio)) if f.decode().startswith(_HELD)]
         stored = self._redis.hmget(market_key(portfolio), days) if days else []
         for field, packed in zip(days, stored, strict=True):
             found[_day(field)] = found.get(_day(field), 0) ^ hash((field, packed))
@@ -99,6 +116,28 @@ class MarketStore:
             if old is None
             or not np.allclose(Series.on(*_unpack(old)).mean_on(slots), kw, 0, 1e-3, equal_nan=True)
         ]
+
+    def drop_shares(self, areas: Sequence[str]) -> list[str]:
+        """Returns the areas that had one."""
+        with self._redis.pipeline(transaction=False) as writes:
+            for area in areas:
+                writes.delete(area_key(area, "share"))
+            return list(compress(areas, writes.execute()))
+
+
+def doubts(market: MarketStore, prices: PriceStore, portfolio: Portfolio, day: date) -> list[str]:
+    """What is odd about the volumes that were reported for a delivery day."""
+    slots = portfolio.delivery_slots(day)
+    reported_kw = market.position(portfolio, slots.start, slots.end, ("reported",))
+    if not len(reported_kw):
+        return []
+    priced = market.position(portfolio, slots.start, slots.end, ("priced",))
+    published = prices.get(portfolio.id, slots.start, slots.end)
+    found = (
+        volume_doubt(market.bid(portfolio.id, day), reported_kw),
+        price_doubt(priced, published, portfolio.rules_on(day)),
+    )
+    return [doubt for doubt in found if doubt]
 
 
 def _day(field: bytes) -> date:

@@ -30,6 +30,7 @@ class Account:
     limit_exceeded_kwh: float
     position_kw: Floats | None
     imbalance_kwh: float
+    discharged_kwh: float
 
     @property
     def cost_per_mwh(self) -> float | None:
@@ -62,14 +63,20 @@ def months(instants: Floats, timezone: str) -> Ints:
 
 def settle(case: Case, metered: Metered) -> Account:
     terms, slots, count = case.terms, case.slots, len(case.cars)
-    delivered_kwh = np.bincount(metered.car, metered.kwh, count).astype(np.float64)
+    fed_kwh = np.bincount(metered.car, np.maximum(-metered.kwh, 0.0), count)
+    # Discharge takes more from the need than the meter gets back.
+    delivered_kwh = np.bincount(metered.car, metered.kwh, count) - fed_kwh * (
+        1 / case.round_trip - 1
+    )
+    wear = fed_kwh * case.settings.planning.v2g.wear_per_mwh / 1000
     price = np.nan_to_num(terms.by_slot(terms.price_per_mwh))
     energy_cost = np.bincount(metered.car, metered.kwh * price[metered.slot], count) / 1000
-    node_kw = _by_node_kw(case, metered)
+    node_kw = by_node_kw(case, metered)
     lines, imbalance_kwh = _market(case, metered, node_kw[0])
     lines |= _grid_charges(case, node_kw)
     lines = {name: by_slot for name, by_slot in lines.items() if by_slot.any()}
     other = _shared(case, metered, sum(lines.values(), np.zeros(slots.count)))
+    lines |= {"wear": wear} if wear.any() else {}
 
     over_kw = np.maximum(node_kw - np.maximum(terms.by_node(terms.grid.room_kw), 0.0), 0.0)
     for node in range(len(over_kw) - 1, -1, -1):
@@ -82,22 +89,22 @@ def settle(case: Case, metered: Metered) -> Account:
     return Account(
         delivered_kwh,
         np.where(short_kwh > _NOTICEABLE_KWH, short_kwh, 0.0),
-        energy_cost + other,
+        energy_cost + wear + other,
         {"energy": float(energy_cost.sum())} | {k: float(v.sum()) for k, v in lines.items()},
         node_kw[0],
         float((node_kw[0] + terms.other_kw[0])[in_use].max(initial=0.0)),
         round(float(over_kw[0].sum() * slots.hours), 4),
         None if metered.position_kw is None else np.nan_to_num(metered.position_kw.mean_on(slots)),
         imbalance_kwh,
+        float(fed_kwh.sum()),
     )
 
 
-def _by_node_kw(case: Case, metered: Metered) -> Floats:
-    number, slots = {id: k for k, id in enumerate(case.area.nodes)}, case.slots
-    node = np.array([number[site] for site in case.cars.site])
-    place = node[metered.car] * slots.count + metered.slot
-    kwh = np.bincount(place, metered.kwh, len(number) * slots.count)
-    return case.terms.grid.summed_up(kwh.reshape(len(number), -1) / slots.hours)
+def by_node_kw(case: Case, metered: Metered) -> Floats:
+    nodes, slots = len(case.area.nodes), case.slots
+    place = case.node[metered.car] * slots.count + metered.slot
+    kwh = np.bincount(place, metered.kwh, nodes * slots.count)
+    return case.terms.grid.summed_up(kwh.reshape(nodes, -1) / slots.hours)
 
 
 def _market(case: Case, metered: Metered, kw: Floats) -> tuple[dict[str, Floats], float]:
@@ -155,7 +162,8 @@ def _shared(case: Case, metered: Metered, by_slot: Floats) -> Floats:
     month = months(case.slots.starts, case.settings.timezone)
     month -= month[0]
     cost = np.bincount(month, by_slot)
-    kwh = np.bincount(month[metered.slot], metered.kwh, len(cost))
+    charged_kwh = np.maximum(metered.kwh, 0.0)
+    kwh = np.bincount(month[metered.slot], charged_kwh, len(cost))
     per_kwh = np.divide(cost, kwh, out=np.zeros_like(cost), where=kwh > 0)
-    shares = np.bincount(metered.car, metered.kwh * per_kwh[month[metered.slot]], count)
+    shares = np.bincount(metered.car, charged_kwh * per_kwh[month[metered.slot]], count)
     return np.asarray(shares + cost[kwh <= 0].sum() / count)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
+from wattherd.decisions.expected import Needs as Needs
+from wattherd.decisions.expected import with_stated
 from wattherd.decisions.plan_problem import Outlook, area_problem
-from wattherd.domain.arrays import Ints, Texts
+from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.grid import Area, Charger, Node, build_areas
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Prices, Series
@@ -17,8 +18,6 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import MINUTE, Slots, local_day, local_instant
 from wattherd.planning import Cars, Problem
-
-Needs = Literal["declared", "learned"]
 
 MOST_KW = 5000.0
 """The most that a request can state."""
@@ -42,6 +41,10 @@ class Case:
     base_load_kw: Series | None = None
     imbalance_prices: ImbalancePrices | None = None
     timer_start: time = time(1)
+    peak_nodes: tuple[str, ...] = ()
+    """Those that each pay a peak charge: the areas."""
+    prorates_peak: bool = False
+    """A month's peak charge is for the share of its days that is played."""
 
     @classmethod
     def of(
@@ -85,8 +88,10 @@ class Case:
             "portfolios": settings.portfolios[:1],
             "forecast": settings.forecast.model_copy(update=window),
         }
+        areas = tuple(node.id for node in settings.nodes if node.parent is None)
         settings = settings.model_copy(update=changed)
-        return cls(settings, placed, sessions.site, charger, played, first, last, prices, needs)
+        case = cls(settings, placed, sessions.site, charger, played, first, last, prices, needs)
+        return replace(case, peak_nodes=areas)
 
     def with_limit(self, limit_kw: float | None) -> "Case":
         root, *below = self.area.nodes.values()
@@ -105,6 +110,26 @@ class Case:
     def bids(self) -> bool:
         return self.portfolio.market == "day-ahead"
 
+    @property
+    def round_trip(self) -> float:
+        """The share of a charged kWh that a car can give back."""
+        v2g = self.settings.planning.v2g
+        return v2g.charge_efficiency * v2g.discharge_efficiency
+
+    @cached_property
+    def discharges(self) -> Bools:
+        """By played session. The objective stands for consent, where the departure is stated."""
+        planning, cars = self.settings.planning, self.cars
+        able = [self.area.chargers[id].max_discharge_kw > 0 for id in self.charger[self.played]]
+        known = ~np.isnan(cars.battery_kwh + cars.arrival_soc + cars.stated_departure)
+        return np.asarray(known & able & (planning.objective == "v2g" and planning.v2g.enabled))
+
+    @cached_property
+    def node(self) -> Ints:
+        """Each played session's, as numbered in `terms`."""
+        number = {id: k for k, id in enumerate(self.area.nodes)}
+        return np.array([number[site] for site in self.cars.site])
+
     @cached_property
     def area(self) -> Area:
         settings = self.settings
@@ -112,13 +137,18 @@ class Case:
         return area
 
     @cached_property
+    def told(self) -> Sessions:
+        """The sessions, with what their drivers state under `needs`."""
+        return with_stated(self.sessions, self.needs)
+
+    @cached_property
     def cars(self) -> Sessions:
-        return self.sessions.take(self.played)
+        return self.told.take(self.played)
 
     @cached_property
     def slots(self) -> Slots:
         """Whole market days, from the first day until the last car has left."""
-        timezone, zone = self.settings.timezone, self.portfolio.timezone
+        timezone, zone = self.settings.timezone, self.portfolio.market_timezone
         start = local_instant(self.first_day, timezone)
         end = local_instant(self.last_day + timedelta(days=1), timezone)
         last = local_day(max(end, self.cars.departure.max()) - 1, zone)
@@ -131,13 +161,35 @@ class Case:
     @property
     def hindsight(self) -> Outlook:
         load = {} if self.base_load_kw is None else {self.area.id: self.base_load_kw}
-        return Outlook(self.prices, base_load_kw=load)
+        return Outlook(
+            self.prices,
+            base_load_kw=load,
+            peaks_so_far_kw=dict.fromkeys(self.peak_nodes, 0.0),
+            billed_days=(self.first_day, self.last_day) if self.prorates_peak else None,
+        )
 
     @cached_property
     def terms(self) -> Problem:
         """The whole period's prices, limits and charges, as they turned out. It has no cars."""
         nobody = Cars.of([], [], [], [], amps_per_kw=np.empty((0, 3)))
         return area_problem(self.settings, self.area, self.slots, nobody, None, self.hindsight)[0]
+
+    @cached_property
+    def fuses(self) -> list[tuple[Bools, Floats]]:
+        """For each node with a hard limit, lowest first: the cars below it, and their room in kW.
+
+        A limit in amperes counts as spread evenly over three phases.
+        """
+        area, terms = self.area, self.terms
+        names, node = np.unique(self.cars.site.astype(str), return_inverse=True)
+        paths = [area.path(name) for name in names]
+        by_current_kw = terms.by_node(terms.grid.room_a) * 3 * area.voltage_v / 1000
+        rooms_kw = np.minimum(terms.grid.room_kw, by_current_kw)
+        return [
+            (np.array([id in path for path in paths])[node], np.maximum(room_kw, 0.0))
+            for id, room_kw in zip(area.nodes, rooms_kw, strict=True)
+            if np.isfinite(room_kw).any()
+        ][::-1]
 
     @property
     def cars_interact(self) -> bool:
@@ -175,6 +227,7 @@ def _chargers(
                 id=_unused(f"charger {len(made) + 1}", taken),
                 node=node if node in known else tree[0].id,
                 max_kw=MOST_KW,
+                max_discharge_kw=MOST_KW * (settings.planning.objective == "v2g"),
             )
         own.append(stated.get(station) or made[site, station])
     return (*settings.chargers, *made.values()), own

@@ -7,8 +7,9 @@ from datetime import date, timedelta
 import numpy as np
 
 from wattherd.decisions.bid import AreaOutlook, decide_bid, safe_bid
+from wattherd.decisions.expected import as_planned
 from wattherd.decisions.forecast import (
-    forecast_base_load,
+    base_load_to_plan,
     forecast_fleet,
     forecast_prices,
     horizon_prices,
@@ -24,8 +25,6 @@ from wattherd.domain.time import DAY, HOUR, Slots, local_day, local_instant
 from wattherd.forecasting.habits import Habits
 from wattherd.market.orders import clear
 from wattherd.simulation.backtest.view import View
-
-_BASE_LOAD_LEVEL = 0.9
 
 
 class Desk:
@@ -43,7 +42,7 @@ class Desk:
         self._load_kw = Series.empty()
         self._bid: Bid | None = None
         self._prices_due = self._day_due = view.now
-        self._bid_day = local_day(view.now, self._portfolio.timezone) + timedelta(days=1)
+        self._bid_day = self._portfolio.delivery_day(view.now) + timedelta(days=1)
 
     @property
     def due_at(self) -> float:
@@ -67,14 +66,11 @@ class Desk:
         if new_day:
             self._habits, self._day_due = None, _next_midnight(now, settings.timezone)
             if (load_kw := self._view.base_load_kw()) is not None:
-                self._load_kw = forecast_base_load(
-                    load_kw, now, settings.timezone, settings.forecast, _BASE_LOAD_LEVEL
+                self._load_kw = base_load_to_plan(
+                    load_kw, now, settings.timezone, settings.forecast
                 )
         if self._with_fleet and (new_day or now >= self._bid_due):
-            history = self._view.finished_sessions()
-            self.fleet = forecast_fleet(
-                history, now, settings.timezone, settings.forecast, self._area, settings.products
-            )
+            self.fleet = self._forecast_fleet()
         if now >= self._bid_due:
             self._bid = self._make_bid(self._bid_day, live)
             self._bid_day += timedelta(days=1)
@@ -99,8 +95,14 @@ class Desk:
     def _reach_s(self) -> float:
         return max(self._settings.planning.horizon_hours * HOUR, 2 * DAY) + DAY + 2 * HOUR
 
+    def _forecast_fleet(self) -> FleetForecast:
+        settings, area, now = self._settings, self._area, self._view.now
+        history, zone = self._view.finished_sessions(), settings.timezone
+        cars = forecast_fleet(history, now, zone, settings.forecast, area, settings.products)
+        return as_planned(settings, area, cars, self.habits, self.ahead, self.published, now)
+
     def _forecast_prices(self) -> None:
-        view, zone = self._view, self._portfolio.timezone
+        view, zone = self._view, self._portfolio.market_timezone
         self.published, day = view.prices(), view.first_unpublished_day
         if len(self.published) or self.position_kw is not None:
             self._prices = forecast_prices(self.published, view.now, zone, self._settings.forecast)

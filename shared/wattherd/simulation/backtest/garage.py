@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wattherd.domain.arrays import Bools, Floats, Ints
+from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.time import HOUR
 from wattherd.simulation.backtest.case import Case
@@ -14,17 +14,20 @@ _FULL_WITHIN_KWH = 1e-6
 
 
 class Garage:
-    """Holds the cars that are plugged in and still take energy."""
+    """Holds the cars that are plugged in and still take energy, or may give some."""
 
     def __init__(self, case: Case, now: float) -> None:
         self._cars, self._slots, self.now = case.cars, case.slots, now
         self.present: Ints = np.empty(0, np.int64)
         self.delivered_kwh = np.zeros(len(case.cars))
+        """What has gone towards each need. Discharge takes its losses off too."""
+        self.metered_kwh = np.zeros(len(case.cars))
+        self._discharges, self._round_trip = case.discharges, case.round_trip
         self._window = np.zeros((len(case.cars), 2))
         # A ring of slots, one horizon round, with a row for each car that is present.
         self._ring = math.ceil(case.settings.planning.horizon_hours / case.slots.hours) + 2
         self._kw = np.zeros((0, self._ring))
-        self._fuses = _fuses(case)
+        self._fuses = case.fuses
         self._drawn: list[tuple[Ints, int, Floats]] = []
 
     def plug_in(self, cars: Ints) -> None:
@@ -49,17 +52,22 @@ class Garage:
         start, self.now = self.now, min(until, slot_end)
         departure, kw = self._cars.departure[cars], self._kw[:, slot % self._ring]
         lack_kwh, cut = self._cars.energy_kwh[cars] - self.delivered_kwh[cars], False
+        gives = self._discharges[cars]
         if kw.any():
             first, last = self._window[cars].T
             seconds = np.minimum(np.minimum(last, departure), self.now) - np.maximum(first, start)
-            kwh = np.minimum(kw * np.maximum(seconds, 0.0) / HOUR, lack_kwh)
+            planned_kwh = kw * np.maximum(seconds, 0.0) / HOUR
+            fed_kwh = np.maximum(-planned_kwh, 0.0)
+            kwh = np.clip(planned_kwh, 0.0, np.where(gives, np.inf, lack_kwh))
             cut = self._shed(kwh, last, slot, (self.now - start) / HOUR)
-            self.delivered_kwh[cars] += kwh
+            self.delivered_kwh[cars] += kwh - fed_kwh / self._round_trip
             lack_kwh -= kwh
-            self._drawn.append((cars[kwh > 0], slot, kwh[kwh > 0]))
+            kwh -= fed_kwh
+            self.metered_kwh[cars] += kwh
+            self._drawn.append((cars[kwh != 0], slot, kwh[kwh != 0]))
             if self.now == slot_end:
                 kw[:] = 0.0
-        stays = (departure > self.now) & (lack_kwh > _FULL_WITHIN_KWH)
+        stays = (departure > self.now) & (gives | (lack_kwh > _FULL_WITHIN_KWH))
         if stays.all():
             return cut
         unused = bool(self._kw[~stays].any())
@@ -86,15 +94,3 @@ class Garage:
                 cut |= kwh @ here > room_kwh + 1e-5
                 kwh[rows] = np.clip(room_kwh - np.cumsum(kwh[rows]) + kwh[rows], 0, kwh[rows])
         return bool(cut)
-
-
-def _fuses(case: Case) -> list[tuple[Bools, Floats]]:
-    """For each node with a hard limit in kW, lowest first: the cars below it, and their room."""
-    area, terms = case.area, case.terms
-    names, node = np.unique(case.cars.site.astype(str), return_inverse=True)
-    paths = [area.path(name) for name in names]
-    return [
-        (np.array([id in path for path in paths])[node], np.maximum(room_kw, 0.0))
-        for id, room_kw in zip(area.nodes, terms.by_node(terms.grid.room_kw), strict=True)
-        if np.isfinite(room_kw).any()
-    ][::-1]

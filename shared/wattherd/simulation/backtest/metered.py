@@ -11,7 +11,10 @@ from wattherd.domain.series import Series
 
 @dataclass(frozen=True, eq=False)
 class Metered:
-    """Energy by played session and slot of the case, as entries that may repeat a pair."""
+    """Energy by played session and slot of the case, as entries that may repeat a pair.
+
+    Discharge is negative.
+    """
 
     car: Ints
     slot: Ints

@@ -14,6 +14,7 @@ from wattherd.domain.time import DAY, local_day
 from wattherd.forecasting.scores import Score
 from wattherd.simulation.backtest import baselines
 from wattherd.simulation.backtest.accounts import Account, months, per_mwh, settle
+from wattherd.simulation.backtest.balanced import balanced
 from wattherd.simulation.backtest.case import Case
 from wattherd.simulation.backtest.metered import Metered
 from wattherd.simulation.backtest.steering import steer
@@ -42,7 +43,7 @@ class GroupLine:
 class Backtest:
     case: Case
     accounts: dict[str, Account]
-    """By strategy: `direct`, `timer`, `wattherd` and `oracle`."""
+    """By strategy: `direct`, `balanced`, `timer`, `wattherd` and `oracle`."""
     scores: dict[str, Score]
     notes: tuple[str, ...]
 
@@ -56,6 +57,18 @@ class Backtest:
         """The saving as a share of the oracle's; None where the oracle saves nothing."""
         ours, best = self.saving(account), self.saving(self.accounts["oracle"])
         return ours / best if ours is not None and best is not None and best > 1e-6 else None
+
+    @property
+    def chargers(self) -> int | None:
+        """Those in use. Where sessions name none, each driver counts as one."""
+        cars = self.case.cars
+        named = np.where(cars.station == "", cars.user, cars.station)
+        return None if (named == "").any() else len(set(named))
+
+    def per_charger_year(self, money: float | None) -> float | None:
+        """At the rate of the days that are played."""
+        years = ((self.case.last_day - self.case.first_day).days + 1) / 365
+        return None if money is None or not self.chargers else money / self.chargers / years
 
     def by(self, grouping: str) -> list[GroupLine]:
         """By `site`, `driver` or `month` of arrival, then by strategy."""
@@ -88,10 +101,12 @@ def run_backtest(
     case: Case, workers: int = 1, show: Progress = lambda fraction, detail: None
 ) -> Backtest:
     show(0.0, "baselines")
+    case = replace(case, prorates_peak=True)
     best = baselines.oracle(case)
     ours = play_wattherd(case, workers, lambda fraction, detail: show(0.85 * fraction, detail))
     drawn = {
         "direct": baselines.direct(case),
+        "balanced": balanced(case),
         "timer": baselines.timer(case),
         "wattherd": ours,
         "oracle": best,
@@ -108,7 +123,7 @@ def run_backtest(
 
 
 def play_wattherd(case: Case, workers: int, show: Progress) -> Metered:
-    """Cars that do not interact are played in parts, which gives the same as playing them all."""
+    """Cars that neither interact nor teach anything are played in parts, with the same result."""
     slots, arrival, timezone = case.slots, case.cars.arrival, case.settings.timezone
     shown_at = slots.start
 
@@ -118,7 +133,7 @@ def play_wattherd(case: Case, workers: int, show: Progress) -> Metered:
             shown_at = now
             show((now - slots.start) / (slots.end - slots.start), str(local_day(now, timezone)))
 
-    if case.cars_interact:
+    if case.cars_interact or case.needs != "declared":
         return steer(case, watch=watch)
     cuts = np.flatnonzero(np.diff((arrival - slots.start) // (_DAYS_A_PART * DAY))) + 1
     parts = np.split(np.arange(len(arrival)), cuts)

@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import date
 from math import inf
 
 import numpy as np
 
 from wattherd.decisions.allocate import Basis
-from wattherd.decisions.connected import Drivers
+from wattherd.decisions.connected import Drivers, may_wait_at
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.domain.arrays import Ints
-from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.plans import AreaPlan
-from wattherd.domain.time import HOUR, MINUTE, local_day, to_datetime
+from wattherd.domain.time import HOUR, MINUTE, local_day, local_instant
 from wattherd.planning import SolverError
+from wattherd.simulation.backtest.accounts import by_node_kw
 from wattherd.simulation.backtest.case import Case
 from wattherd.simulation.backtest.desk import Desk
 from wattherd.simulation.backtest.garage import Garage
@@ -38,22 +39,26 @@ def steer(
 class _Steering:
     def __init__(self, case: Case, cars: Ints) -> None:
         self._settings, self._area, self._slots = case.settings, case.area, case.slots
-        self._together, self._metered_load = case.cars_interact, case.base_load_kw is not None
-        self._sites = _by_site(case)
+        self._together = case.cars_interact
+        self._every_slot = case.bids or case.base_load_kw is not None
         # Only the clock reads these: they say when a plug-in is announced.
         self._to_come, self._arrivals = cars, case.cars.arrival[cars]
         start, self._open_until = float(self._arrivals[0]), -inf
         if case.bids:
-            start = case.portfolio.bid_time(local_day(case.slots.start, case.portfolio.timezone))
+            start = case.portfolio.bid_time(case.portfolio.delivery_day(case.slots.start))
             self._open_until = case.settings.forecast.arrivals_until or -inf
-        self._view, self._garage = View(case, start), Garage(case, start)
+        self._garage = Garage(case, start)
+        self._view = View(case, start, self._garage.delivered_kwh)
+        self._last: AreaPlan | None = None
         self._desk = Desk(case.settings, case.area, self._view, self._together)
-        self._drivers, self._guesses = Drivers(case.settings), case.needs == "learned"
+        # Habits go by the file's sites, even where those are no nodes of the grid.
+        self._drivers = Drivers(case.settings, dict(zip(case.charger, case.site_name, strict=True)))
+        self._guesses = case.needs != "declared"
         self._live: dict[int, LiveSession] = {}
         self._needs: dict[int, Need] = {}
         self._ask_at = np.full(len(case.cars), inf)
         self._due_at, self._planned_at = inf, -inf
-        self._peak, self._notes = _MonthPeak(case), dict[str, None]()
+        self._peak, self._notes = _MonthPeaks(case), dict[str, None]()
 
     def play(self, watch: Callable[[float], None]) -> Metered:
         garage, desk = self._garage, self._desk
@@ -69,7 +74,6 @@ class _Steering:
             until = min(self._next_plug_in(), desk.due_at, self._next_plan())
             if garage.run(until) and self._together:
                 self._due_at = min(self._due_at, self._slot_end(now))
-            self._peak.note(now, garage)
         if desk.failed_bids:
             self._notes[f"{desk.failed_bids} bids could not be solved, and were safe ones"] = None
         return replace(garage.metered(), position_kw=desk.position_kw, notes=tuple(self._notes))
@@ -96,26 +100,31 @@ class _Steering:
 
     def _sessions(self) -> list[LiveSession]:
         """With their meter readings. A car that has left or is full is forgotten."""
-        present, before = self._garage.present, self._live
-        self._live = {}
-        for car, kwh in zip(
-            present.tolist(), self._garage.delivered_kwh[present].tolist(), strict=True
-        ):
+        garage, before = self._garage, self._live
+        present, self._live = garage.present, {}
+        efficiency = self._settings.planning.v2g.charge_efficiency
+        for car, kwh in zip(present.tolist(), garage.metered_kwh[present].tolist(), strict=True):
             known = before[car]
-            self._live[car] = (
-                known if known.delivered_kwh == kwh else replace(known, delivered_kwh=kwh)
-            )
+            if known.delivered_kwh != kwh:
+                asked, soc = known.request, None
+                if asked.battery_kwh and asked.arrival_soc is not None:
+                    gained_kwh = garage.delivered_kwh[car] * efficiency
+                    soc = min(asked.arrival_soc + gained_kwh / asked.battery_kwh, 1.0)
+                known = replace(known, delivered_kwh=kwh, soc=soc)
+            self._live[car] = known
         return list(self._live.values())
 
     def _plan(self, now: float, everyone: bool) -> None:
         desk, sessions = self._desk, self._sessions()
         self._planned_at, self._due_at = now, inf
         if self._together:
-            age_s = 0 if self._metered_load else _OLDEST_PLAN_S - self._slots.step_s
+            age_s = 0 if self._every_slot else _OLDEST_PLAN_S - self._slots.step_s
             self._due_at = self._slot_end(now) + age_s
         habits = desk.habits if self._guesses else None
+        position_kw, last = desk.position_kw, self._last
+        shortage = last.shortage(position_kw) if last and position_kw else None
         every = self._drivers.connected_cars(
-            self._sites, sessions, habits, desk.ahead, desk.published, now
+            self._area, sessions, habits, desk.ahead, desk.published, now, shortage
         )
         before, self._needs = self._needs, {int(car.session.id): car.need for car in every}
         connected = [
@@ -130,7 +139,7 @@ class _Steering:
             desk.ahead,
             desk.position_kw,
             base_load_kw=desk.base_load_kw(),
-            peak_so_far_kw=self._peak.kw,
+            peaks_so_far_kw=self._peak.kw(self._garage),
         )
         expected = desk.fleet.expected_after(now) if desk.fleet else None
         try:
@@ -139,10 +148,13 @@ class _Steering:
             self._notes[f"a re-plan failed, and the last plan stayed in force: {error}"] = None
             self._ask_at[cars] = self._slot_end(now)
             return
-        windows = np.array([Basis(car.need, 0.0, 0).window(plan) for car in connected])
+        self._last = plan
+        windows = np.array([Basis.of(car.session, car.need).window(plan) for car in connected])
         self._garage.follow(plan, cars, windows)
         self._notes.update(dict.fromkeys(note for note in plan.notes if "session" not in note))
-        self._ask_at[cars] = np.maximum(_runs_out_at(plan, connected), now + MINUTE)
+        hurried_until = [may_wait_at(self._area, car, now) for car in connected]
+        due_at = np.minimum(_runs_out_at(plan, connected), hurried_until)
+        self._ask_at[cars] = np.maximum(due_at, now + MINUTE)
 
     def _topped_up(self, car: ConnectedCar, now: float) -> ConnectedCar:
         """A car that has had all that was guessed gets more at once, as from the dispatcher."""
@@ -167,31 +179,20 @@ def _runs_out_at(plan: AreaPlan, connected: list[ConnectedCar]) -> list[float]:
     ]
 
 
-def _by_site(case: Case) -> Area:
-    """Habits go by the file's sites, even where those are no nodes of the grid."""
-    names = dict(zip(case.charger, case.site_name, strict=True))
-    chargers = case.area.chargers
-    named = {id: chargers[id].model_copy(update={"node": name}) for id, name in names.items()}
-    return replace(case.area, chargers=named)
-
-
-class _MonthPeak:
-    """The highest slot of the month so far, where it is charged for."""
+class _MonthPeaks:
+    """Each billed node's highest slot on the month's earlier days, as the ledger gives it live."""
 
     def __init__(self, case: Case) -> None:
-        charges, self._slots, self.kw = case.terms.peak_charges, case.slots, 0.0
-        self._other_kw = case.terms.other_kw[0] * charges[0].whole_load if charges else None
-        self._timezone, self._month, self._slot = case.settings.timezone, 0, -1
-        self._before_kwh = self._total_kwh = 0.0
+        self._case, self._today = case, date.min
+        self._kw: dict[str, float] = {}
 
-    def note(self, since: float, garage: Garage) -> None:
-        """After the garage has run from `since`."""
-        slot = self._slots.index(since)
-        if self._other_kw is None or not 0 <= slot < self._slots.count:
-            return
-        if slot != self._slot:
-            self._slot, self._before_kwh = slot, self._total_kwh
-        self._total_kwh = float(garage.delivered_kwh.sum())
-        kw = (self._total_kwh - self._before_kwh) / self._slots.hours + self._other_kw[slot]
-        month = to_datetime(garage.now, self._timezone).month
-        self.kw, self._month = max(self.kw, kw) if month == self._month else 0.0, month
+    def kw(self, garage: Garage) -> dict[str, float]:
+        case, slots, zone = self._case, self._case.slots, self._case.settings.timezone
+        if case.terms.peak_charges and (today := local_day(garage.now, zone)) != self._today:
+            days = (local_instant(day, zone) for day in (today.replace(day=1), today))
+            earlier = slice(*(max(slots.index(instant), 0) for instant in days))
+            kw = by_node_kw(case, garage.metered())
+            kw += case.terms.other_kw * (case.portfolio.peak_tariff(today).peak_on == "whole-load")
+            peaks = dict(zip(case.area.nodes, kw[:, earlier].max(axis=1, initial=0.0), strict=True))
+            self._today, self._kw = today, {node: peaks[node] for node in case.peak_nodes}
+        return self._kw

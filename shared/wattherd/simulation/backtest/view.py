@@ -6,11 +6,13 @@ from datetime import date, timedelta
 import numpy as np
 
 from wattherd.decisions.forecast import SESSION_HISTORY_S
-from wattherd.domain.needs import LiveSession, Request
+from wattherd.domain.arrays import Floats
+from wattherd.domain.forecasts import PastSessions
+from wattherd.domain.needs import MET_WITHIN_KWH, LiveSession, Request
 from wattherd.domain.products import PRODUCTS
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
-from wattherd.domain.time import MINUTE, Slots, local_day, local_instant, to_iso
+from wattherd.domain.time import MINUTE, Slots, to_iso
 from wattherd.simulation.backtest.case import MOST_KW, Case
 
 RESULTS_AFTER_GATE_S = 55 * MINUTE
@@ -21,8 +23,9 @@ class NotYetKnownError(LookupError):
 
 
 class View:
-    def __init__(self, case: Case, now: float) -> None:
-        self._case, self.now = case, now
+    def __init__(self, case: Case, now: float, delivered_kwh: Floats | None = None) -> None:
+        """`delivered_kwh` is by played session, and is kept up to date by whoever plays them."""
+        self._case, self.now, self._delivered_kwh = case, now, delivered_kwh
 
     def advance(self, now: float) -> None:
         if now < self.now:
@@ -35,19 +38,27 @@ class View:
 
     @property
     def first_unpublished_day(self) -> date:
-        day = local_day(self.now, self._case.portfolio.timezone) + timedelta(days=1)
+        day = self._case.portfolio.delivery_day(self.now) + timedelta(days=1)
         return day + timedelta(days=int(self.now >= self.published_at(day)))
 
     def prices(self, until: float | None = None) -> Prices:
         """The prices before `until`; by default, all that are published."""
-        known = local_instant(self.first_unpublished_day, self._case.portfolio.timezone)
+        known = self._case.portfolio.delivery_slots(self.first_unpublished_day).start
         until = self._allowed("prices", until, known)
         prices = self._case.prices.between(-np.inf, until)
         return replace(prices, end=np.minimum(prices.end, until))
 
     def finished_sessions(self, until: float | None = None, *, by_site: bool = False) -> Sessions:
-        """The recent ones that had ended. `site` is the node, or with `by_site` the file's name."""
-        until, every = self._allowed("finished sessions", until, self.now), self._case.sessions
+        """The recent ones that had ended, with the energy that they were given.
+
+        `site` is the node, or with `by_site` the file's name.
+        """
+        until, every = self._allowed("finished sessions", until, self.now), self._case.told
+        if self._delivered_kwh is not None:
+            kwh = every.energy_kwh.copy()
+            kwh[self._case.played] = self._delivered_kwh
+            short = (kwh < every.energy_kwh - MET_WITHIN_KWH).astype(np.float64)
+            every = replace(PastSessions.like(every), energy_kwh=kwh, left_short=short)
         rows = np.arange(*np.searchsorted(every.arrival, [until - SESSION_HISTORY_S, until]))
         named = replace(every, site=self._case.site_name) if by_site else every
         return named.take(rows[every.departure[rows] <= until])
@@ -68,10 +79,13 @@ class View:
         told = {"max_kw": cars.max_kw[car]}
         if cars.product[car] in PRODUCTS:
             told["product"] = cars.product[car]
-        elif case.needs == "declared":
-            told["departure"] = cars.departure[car]
-        if case.needs == "declared":
-            told["energy_kwh"] = min(cars.energy_kwh[car], MOST_KW)
+        elif cars.stated_departure[car] > arrival:
+            told["departure"] = cars.stated_departure[car]
+        if cars.stated_energy_kwh[car] > 0:
+            told["energy_kwh"] = min(cars.stated_energy_kwh[car], MOST_KW)
+        if case.discharges[car]:
+            battery = {"battery_kwh": cars.battery_kwh[car], "arrival_soc": cars.arrival_soc[car]}
+            told |= {"v2g": True, "energy_kwh": min(cars.energy_kwh[car], MOST_KW), **battery}
         charger = case.charger[case.played[car]]
         return LiveSession(str(car), charger, 1, arrival, Request(**told), cars.user[car])
 

@@ -1,0 +1,35 @@
+"""What a reported state of charge says about a car's need."""
+
+from typing import NamedTuple
+
+from wattherd.domain.needs import LiveSession
+from wattherd.planning.flex_battery import ASSUMED_BATTERY_KWH
+
+SOC_STEP = 0.05
+"""A rise of this much tells the battery's size."""
+_SOC_RESOLUTION = 0.01
+_FASTEST_FILL_HOURS = 1.0
+
+
+class SocNeed(NamedTuple):
+    energy_kwh: float
+    """For the whole session."""
+    battery_is_known: bool
+    """Stated, or measured from the rise so far. If not, it is assumed from the car's power."""
+
+
+def need_by_soc(session: LiveSession, max_kw: float) -> SocNeed | None:
+    """The energy up to the target; None if no state of charge has been reported."""
+    request, delivered_kwh = session.request, max(session.delivered_kwh, 0.0)
+    # Many AC chargers send 0 for a state of charge that they cannot know.
+    soc, by_kwh = (session.soc, delivered_kwh) if session.soc else (request.arrival_soc, 0.0)
+    if soc is None:
+        return None
+    battery_kwh = request.battery_kwh
+    rise = 0.0 if request.arrival_soc is None else soc - request.arrival_soc
+    if battery_kwh is None and delivered_kwh and rise > SOC_STEP - 1e-9:
+        battery_kwh = delivered_kwh / (rise - _SOC_RESOLUTION)
+    size_kwh = battery_kwh or max(ASSUMED_BATTERY_KWH, max_kw * _FASTEST_FILL_HOURS)
+    target_soc = 1.0 if request.target_soc is None else request.target_soc
+    energy_kwh = max(by_kwh + (target_soc - soc) * size_kwh, delivered_kwh)
+    return SocNeed(energy_kwh, battery_kwh is not None)
