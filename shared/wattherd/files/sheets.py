@@ -4,44 +4,29 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
-from html.parser import HTMLParser
+
+from lxml import etree
 
 from wattherd.domain.errors import InputError
 from wattherd.files.header import HEAD_ROWS, count_values, find_header
+from wattherd.files.names import listed
+from wattherd.files.reading import Findings
 from wattherd.files.source import Source
 
 Row = tuple[int, list[str]]
 """A line number and the cells that start on that line."""
 
 
-class HtmlRows(HTMLParser):
+def html_rows(source: Source) -> Iterator[Row]:
     """Nord Pool's yearly `.xls` files, among others, are web pages with a table."""
-
-    def __init__(self, source: Source) -> None:
-        super().__init__()
-        self.rows: list[Row] = []
-        self._in_cell = False
-        self.feed(source.data.decode())
-        if not self.rows:
-            raise InputError("this is a web page with no table in it", file=source.name)
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        if tag == "tr":
-            self.rows.append((self.getpos()[0], []))
-            self._in_cell = False
-        elif tag in ("td", "th") and self.rows:
-            self.rows[-1][1].append("")
-            self._in_cell = True
-
-    def handle_endtag(self, tag: str) -> None:
-        self._in_cell &= tag not in ("td", "th", "tr")
-
-    def handle_data(self, data: str) -> None:
-        if self._in_cell:
-            self.rows[-1][1][-1] += data
+    page = etree.HTML(source.data, etree.HTMLParser(encoding="utf-8"))
+    if page is None or page.find(".//tr") is None:
+        raise InputError("this is a web page with no table in it", file=source.name)
+    for row in page.iter("tr"):
+        yield row.sourceline, ["".join(cell.itertext()) for cell in row.iterchildren("td", "th")]
 
 
-def sheet_rows(source: Source) -> Iterator[Row]:
+def sheet_rows(source: Source, found: Findings) -> Iterator[Row]:
     """The rows of the visible sheet that holds the most values."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
@@ -52,11 +37,11 @@ def sheet_rows(source: Source) -> Iterator[Row]:
         grids = [sheet.to_python(skip_empty_area=False) for sheet in sheets]
     except CalamineError as error:
         raise InputError(f"the workbook cannot be read ({error})", file=source.name) from None
-    return enumerate(map(_texts, _one_grid(source, shown, grids)), 1)
+    return enumerate(map(_texts, _one_grid(source, shown, grids, found)), 1)
 
 
 def _one_grid(
-    source: Source, names: list[str], grids: Sequence[Sequence[Sequence[object]]]
+    source: Source, names: list[str], grids: Sequence[Sequence[Sequence[object]]], found: Findings
 ) -> Sequence[Sequence[object]]:
     heads = [[_texts(row) for row in grid[:HEAD_ROWS]] for grid in grids]
     sizes = [
@@ -77,6 +62,8 @@ def _one_grid(
             f"the sheets {', '.join(map(repr, twins))} have the same columns; save each as a file"
         )
         raise InputError(cause, file=source.name)
+    if left := [name for n, name in enumerate(names) if sizes[n] and n != best]:
+        found.assume(f"read the sheet {names[best]!r}, and not {listed(left)}")
     return grids[best]
 
 
