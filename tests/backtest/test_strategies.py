@@ -114,7 +114,7 @@ def test_the_limit_holds_over_base_load_that_nobody_foresaw():
 
 
 def test_results_do_not_depend_on_parts_or_workers(monkeypatch):
-    case = case_of(days=(date(2019, 11, 17), date(2019, 11, 20)), needs="learned")
+    case = case_of(days=(date(2019, 11, 17), date(2019, 11, 20)))
     whole = played(steer, case)
     monkeypatch.setattr(run, "_DAYS_A_PART", 1)
     alone, shared = (

@@ -27,7 +27,10 @@ MARKUP = "<img src=x onerror=alert(1)>"
 
 
 class Site:
-    """Two cars are plugged in under a 12 kW fuse, and wait for the cheap hours."""
+    """Two cars are plugged in under a 12 kW fuse, and wait for the cheap hours.
+
+    They state nothing, so it is the config's `needs` that lets them wait.
+    """
 
     def __init__(self, redis, folder, **more):
         cars = Sessions.of(
@@ -49,6 +52,7 @@ class Site:
             "clock": {"kind": "stepped", "start": START},
             "control": STEPPED_CONTROL,
             "portfolios": [{"market": "spot"}],
+            "needs": {"energy_kwh": 15, "stay_hours": 8},
             "nodes": [
                 {"id": "site", "limit_kw": 40, "base_load_kw": 10},
                 {"id": "garage", "parent": "site", "limit_kw": 12},

@@ -168,3 +168,15 @@ def test_the_operator_works_by_keyboard_and_on_a_phone_and_names_stay_text(site,
         page.get_by_role("link", name="Access").click()
         expect(page.get_by_role("row", name="boost session")).to_contain_text("first operator")
         assert fits(page) and page.locator("main img").count() == 0
+
+
+def test_a_driver_saves_a_ready_by_time_for_each_weekday(site, visit):
+    site.post("drivers", id="ann", tags=["tag-a"])
+    token = site.issue(driver="ann")["token"]
+    with visit(f"driver#{token}", PHONE) as page:
+        page.get_by_role("heading", name="Your week").click()
+        page.get_by_label("Monday").fill("07:15")
+        assert fits(page)
+        page.locator("#week").get_by_role("button", name="Save").click()
+        expect(page.locator("#toast")).to_contain_text("Saved")
+    assert site.get("me", site.client(token))["preferences"]["ready_by"] == {"mon": "07:15:00"}

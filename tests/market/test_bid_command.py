@@ -64,3 +64,18 @@ def test_a_real_day(cli_json, real_data):
     assert bid["gate_closure"] == "2019-11-19T11:00:00Z"
     assert 900 < bid["cleared_kwh"] < 1600
     assert volumes[:6].sum() > 0.6 * volumes.sum()
+
+
+def test_sessions_that_ended_long_before_the_gate_are_refused(cli, tmp_path):
+    command = write_files(tmp_path)
+    stale, recent = (cli(*command, "--day", day) for day in ("2024-03-22", "2024-03-09"))
+    assert stale.exit_code == 2 and "no session arrives in the 17 days" in stale.stderr
+    assert recent.exit_code == 0 and "may be too small" in recent.stderr
+
+
+def test_drivers_who_state_nothing_and_are_never_seen_twice_are_bid_for_on_arrival(
+    cli_json, tmp_path
+):
+    bid = cli_json(*write_files(tmp_path), "--needs", "learned")
+    volumes = [curve["points"][0]["volume"] for curve in bid["curves"]]
+    assert sum(volumes[17:]) == pytest.approx(70, rel=0.1) and not any(volumes[:17])

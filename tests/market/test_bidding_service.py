@@ -8,6 +8,7 @@ from tests.market.support import (
     BID_TIME,
     DELIVERY,
     MIDNIGHT,
+    THREE_DAYS,
     at,
     cars,
     configured,
@@ -16,7 +17,7 @@ from tests.market.support import (
     price_forecast,
 )
 from wattherd.domain.positions import Bid
-from wattherd.domain.series import Prices
+from wattherd.domain.series import Prices, Series
 from wattherd.domain.time import HOUR, Slots, to_iso
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.habits import Habits
@@ -27,8 +28,10 @@ from wattherd.runtime.messages import Event
 from wattherd.runtime.service import Message
 from wattherd.runtime.store.dead_letters import DeadLetters
 from wattherd.runtime.store.forecasts import ForecastStore, Made
+from wattherd.runtime.store.history import HistoryStore
 from wattherd.runtime.store.intake import Intake
-from wattherd.runtime.store.market import MarketStore
+from wattherd.runtime.store.market import MarketStore, doubts
+from wattherd.runtime.store.meters import BaseLoadStore
 from wattherd.runtime.store.prices import PriceStore
 from wattherd_optimizer.bidding import Bidding
 
@@ -212,3 +215,93 @@ def test_the_command_shows_the_running_optimizers_bid(
     assert (shown["id"], shown["cleared_kwh"]) == ("default-2024-03-05", 5)
     missing = cli("bid", "--config", config, "--day", DELIVERY + timedelta(days=1))
     assert missing.exit_code == 2 and "has no bid" in missing.stderr
+
+
+def bidding(redis, start, **portfolio):
+    """It has bid 5 kWh from 03:00, and that has cleared."""
+    foresee(redis)
+    publish_prices(redis)
+    part = start(portfolio)
+    part.step(BID_TIME, [])
+    return part
+
+
+def changed(mail, **top):
+    return mail._replace(payload=json.dumps(json.loads(mail.payload) | top).encode())
+
+
+def doubted(redis):
+    return " ".join(
+        doubts(MarketStore(redis), PriceStore(redis), configured().portfolios[0], DELIVERY)
+    )
+
+
+@pytest.mark.parametrize(("kwh", "cause"), [(1250, "check the unit"), (-5, "does not sell")])
+def test_volumes_of_the_wrong_size_or_sign_are_refused_unless_vouched_for(redis, start, kwh, cause):
+    part = bidding(redis, start)
+    part.step(GATE, [cleared(3, kwh)])
+    assert share(redis)[3] == 5 and cause in DeadLetters(redis).newest()[0].reason
+    assert cause in MarketStore(redis).warning("default", "refused", DELIVERY - timedelta(days=1))
+    part.step(GATE, [changed(cleared(3, kwh), unlike_bid=True)])
+    assert share(redis)[3] == kwh and "far from the bid" in doubted(redis)
+    assert not MarketStore(redis).warning("default", "refused", DELIVERY - timedelta(days=1))
+
+
+def test_a_report_can_be_withdrawn(redis, start):
+    part = bidding(redis, start)
+    part.step(GATE, [cleared(3, 0.005)])
+    assert "0.0 kWh where it has 5.0" in doubted(redis)
+    part.step(GATE, [cleared(3, None)])
+    assert share(redis) == pytest.approx(hourly(0, h3=5)) and not doubted(redis)
+
+
+def test_withdrawing_all_that_is_held_leaves_no_share(redis, start):
+    part = start()
+    part.step(at(-20), [cleared(3, 9)])
+    assert share(redis)[3] == 9 and doubted(redis) == "there is no bid for them"
+    part.step(at(-20), [cleared(3, None)])
+    assert np.isnan(share(redis)).all()
+
+
+def test_a_reported_price_is_checked_against_the_published_one(redis, start, tmp_path):
+    (tmp_path / "in").mkdir()
+    part = bidding(redis, start, bidding={"folder": tmp_path})
+
+    def report(number, cells):
+        text = f"start,end,volume_kwh,price\n{to_iso(at(3))},{to_iso(at(4))},{cells}\n"
+        (tmp_path / f"in/{number}.csv").write_text(text)
+        part.step(GATE + 60 * number, [])
+        return share(redis)[3], doubted(redis)
+
+    assert report(1, "4.5,10") == (4.5, "")
+    assert "is 99.00, but they are settled at the published 10.00" in report(2, "4.5,99")[1]
+    assert report(3, "withdrawn,") == (5, "")
+
+
+def test_a_bid_counts_on_the_room_that_a_lending_nodes_meter_shows(redis, start):
+    foresee(redis, fleet=cars(1, 5, 200, kw=50))
+    BaseLoadStore(redis).put_forecast("default", "default", Series.on(THREE_DAYS, 10.0), BID_TIME)
+    node = {"id": "default", "limit_kw": 100, "base_load_kw": 90, "lends": True}
+    part = start(nodes=[node], meters=[{"id": "main", "node": "default"}])
+    [safe] = bids(part.step(GATE + HOUR, []))
+    assert sum(curve.points[0].volume for curve in safe.curves) == pytest.approx(200)
+
+
+def test_a_bid_after_a_long_silence_is_flagged(redis, start):
+    HistoryStore(redis).put("default", cars(-17.5 * 24, -17 * 24, 5))
+    bidding(redis, start)
+    assert "for 17 days" in MarketStore(redis).warning("default", "history", DELIVERY)
+
+
+@pytest.mark.parametrize(("zone", "first_kwh"), [("Europe/Lisbon", 2), ("Europe/Helsinki", 9)])
+def test_a_central_european_day_is_settled_on_the_portfolios_own_days(
+    redis, start, zone, first_kwh
+):
+    """The auction's day runs from 23:00 UTC, and Helsinki's from 22:00."""
+    foresee(redis, fleet=cars([-1, 21, 22], [0, 22, 23], [2, 7, 4]))
+    PriceStore(redis).put("default", Prices.on(THREE_DAYS, 50.0))
+    [bid] = bids(start({"timezone": zone}).step(at(-13.5), []))
+    assert (bid.fallback, bid.curves[0].start, bid.curves[-1].end) == (None, at(-1), at(23))
+    held = (MarketStore(redis).day_position("default", DELIVERY + timedelta(n)) for n in (-1, 0, 1))
+    kwh = [day.value.sum() / 4 for day in held if len(day)]
+    assert kwh == pytest.approx([first_kwh, 13 - first_kwh])
