@@ -6,7 +6,12 @@ from itertools import islice
 
 import numpy as np
 
-from wattherd.decisions.expected import as_planned, with_usual_statements
+from wattherd.decisions.expected import (
+    StakesAt,
+    as_planned,
+    stakes_over_time,
+    with_usual_statements,
+)
 from wattherd.decisions.forecast import (
     SESSION_HISTORY_S,
     forecast_fleet,
@@ -16,8 +21,8 @@ from wattherd.decisions.forecast import (
 from wattherd.decisions.needs import USUAL_PRICE_DAYS
 from wattherd.domain.grid import Area
 from wattherd.domain.ids import unescape
-from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
+from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.scores import score_daily_kwh, score_habits
@@ -53,12 +58,12 @@ class AreaWatch:
         self._calendar.kind_of(0)  # Refuses unknown holidays at start-up, not at the first car.
         self._watched: dict[str, _Watched] = {}
         self._areas: dict[str, Area] | None = None
-        self._prices: dict[str, tuple[Prices, Prices]] = {}
+        self._stakes: dict[str, StakesAt] = {}
 
     def refresh(self, now: float) -> list[str]:
         """The areas that got a new forecast."""
         self._follow_fleet()
-        self._prices = {}
+        self._stakes = {}
         due = (watched for watched in self._watched.values() if watched.look_at <= now)
         today, renewed = self._calendar.day(now), []
         midnight = self._calendar.edges(today, 1)[1]
@@ -101,8 +106,8 @@ class AreaWatch:
             self._score(area, store, history, before.at, now)
         habits = learn_habits(history, now, timezone, settings)
         if len(history):
-            ahead, published = self._prices_for(self._settings.portfolio_of(area).id, now)
-            forecast = as_planned(self._settings, area, forecast, habits, ahead, published, now)
+            stakes_at = self._stakes_of(self._settings.portfolio_of(area), now)
+            forecast = as_planned(self._settings, area, forecast, habits, stakes_at, now)
         store.put_fleet(area.id, forecast, habits, made)
         self._metrics.made.labels("fleet").inc()
         if forecast.method == "cold-start":
@@ -110,14 +115,15 @@ class AreaWatch:
         store.note_daily_kwh(area.id, self._calendar.day(now) + 1, forecast.daily_kwh[:, 1])
         return True
 
-    def _prices_for(self, portfolio: str, now: float) -> tuple[Prices, Prices]:
-        """Those ahead and those published, read once for all the areas of a step."""
-        if portfolio not in self._prices:
-            published = PriceStore(self._redis).get(portfolio, now - USUAL_PRICE_DAYS * DAY)
-            slots = Slots.covering(now - DAY, now + (self._settings.forecast.days + 2) * DAY)
-            ahead = horizon_prices(published, ForecastStore(self._redis).prices(portfolio), slots)
-            self._prices[portfolio] = ahead, published
-        return self._prices[portfolio]
+    def _stakes_of(self, portfolio: Portfolio, now: float) -> StakesAt:
+        """Read once for all the areas of a step."""
+        settings, id = self._settings, portfolio.id
+        if id not in self._stakes:
+            published = PriceStore(self._redis).get(id, now - USUAL_PRICE_DAYS * DAY)
+            slots = Slots.covering(now - DAY, now + (settings.forecast.days + 2) * DAY)
+            ahead = horizon_prices(published, ForecastStore(self._redis).prices(id), slots)
+            self._stakes[id] = stakes_over_time(settings, portfolio, ahead, published)
+        return self._stakes[id]
 
     def _score(
         self, area: Area, store: ForecastStore, history: Sessions, since: float, now: float

@@ -8,7 +8,12 @@ import pytest
 from tests.decisions.test_plan_area import T0, car, hourly, replan
 from tests.forecasting.synthetic import OSLO, at, commuters, prices
 from wattherd.decisions import expected
-from wattherd.decisions.expected import as_planned, with_stated, with_usual_statements
+from wattherd.decisions.expected import (
+    as_planned,
+    stakes_over_time,
+    with_stated,
+    with_usual_statements,
+)
 from wattherd.decisions.forecast import forecast_fleet, learn_habits
 from wattherd.decisions.needs import Stakes
 from wattherd.domain.forecasts import PastSessions
@@ -30,14 +35,15 @@ def share_at_once(history, **tables):
     area = build_areas(settings.nodes, settings.chargers)["default"]
     drawn = forecast_fleet(history, NOW, OSLO, settings.forecast, area)
     habits = learn_habits(replace(history, site=history.id), NOW, OSLO, settings.forecast)
-    planned = as_planned(settings, area, drawn, habits, PRICES, PRICES, NOW)
+    stakes_at = stakes_over_time(settings, settings.portfolios[0], PRICES, PRICES)
+    planned = as_planned(settings, area, drawn, habits, stakes_at, NOW)
     assert planned.expected_kwh() == pytest.approx(drawn.expected_kwh())
     cars = Sessions.join(planned.scenarios_after(NOW, NOW + 24 * HOUR))
     assert (cars.energy_kwh <= cars.max_kw * cars.stay_hours + 1e-6).all()
     return np.average(cars.departure < at("2019-11-20", 1), weights=cars.energy_kwh)
 
 
-@pytest.mark.parametrize("worked_out", [300, 20])
+@pytest.mark.parametrize("worked_out", [300, 10])
 def test_cars_wait_only_as_far_as_their_plans_will_dare(monkeypatch, worked_out):
     monkeypatch.setattr(expected, "_MOST_WORKED_OUT", worked_out)
     assert share_at_once(STRANGERS) == 1

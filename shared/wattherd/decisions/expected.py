@@ -4,6 +4,7 @@ A forecast knows when each of its cars leaves, but plans will know only what dri
 for more flexibility than plans dare to use buys energy for the wrong hours.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Literal, cast
@@ -19,13 +20,15 @@ from wattherd.domain.products import PRODUCTS
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
+from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, MINUTE
 from wattherd.forecasting.habits import Habits, driver_key
 
 Needs = Literal["declared", "stated", "learned"]
+StakesAt = Callable[[float], Stakes]
 
-_MOST_WORKED_OUT = 300
-"""Further cars split their energy as the nearest of these does, so time does not grow."""
+_FEWEST_WORKED_OUT, _MOST_WORKED_OUT = 6, 300
+"""By the size of the history. Further cars split their energy as the nearest of these does."""
 _STAKES_EVERY_S = 6 * HOUR
 _MOST_STAGES = 4
 _LEAST_KWH = 1e-6
@@ -63,13 +66,24 @@ def with_usual_statements(history: PastSessions) -> PastSessions:
     )
 
 
+def stakes_over_time(
+    settings: Settings, portfolio: Portfolio, prices_ahead: Series, prices_past: Series
+) -> StakesAt:
+    """For a plug-in at any instant. All of a portfolio's areas can share it."""
+
+    @cache
+    def of(start: float) -> Stakes:
+        return Stakes.of(prices_ahead, prices_past, start, settings, portfolio)
+
+    return lambda instant: of(instant // _STAKES_EVERY_S * _STAKES_EVERY_S)
+
+
 def as_planned(
     settings: Settings,
     area: Area,
     forecast: FleetForecast,
     habits: Habits,
-    prices_ahead: Series,
-    prices_past: Series,
+    stakes_at: StakesAt,
     now: float,
 ) -> FleetForecast:
     """The forecast with a row for each stage of a car's need, from its start to its deadline.
@@ -80,11 +94,6 @@ def as_planned(
         return forecast
     cars = cast(ExpectedCars, ExpectedCars.join(forecast.scenarios))
     scenario = np.repeat(np.arange(len(forecast.weights)), list(map(len, forecast.scenarios)))
-    portfolio = settings.portfolio_of(area)
-
-    @cache
-    def stakes(period: float) -> Stakes:
-        return Stakes.of(prices_ahead, prices_past, period * _STAKES_EVERY_S, settings, portfolio)
 
     @cache
     def at_node(node: str) -> Settings:
@@ -95,7 +104,7 @@ def as_planned(
         here, at = at_node(cars.site[row]), session.arrival
         site = habits.last_site(driver_key(session.user, session.charger))
         expected = expect(session, habits, site or cars.site[row], here)
-        needs = learned_stages(session, expected, at, max_kw, here, stakes(at // _STAKES_EVERY_S))
+        needs = learned_stages(session, expected, at, max_kw, here, stakes_at(at))
         return _course(settings, needs, at, cars.energy_kwh[row] / cars.share[row], max_kw)
 
     # By car: the share of its energy that is due, and how long after plug-in, for each stage.
@@ -105,7 +114,8 @@ def as_planned(
     guessed = ~says_all & ~np.isin(cars.product, PRODUCTS) & (cars.departure > now)
     if len(rows := np.flatnonzero(guessed)):
         rows = rows[np.argsort(cars.arrival[rows], kind="stable")]
-        models, model = _models(rows, (cars.energy_kwh * forecast.weights[scenario])[rows])
+        most = min(max(len(habits) // 4, _FEWEST_WORKED_OUT), _MOST_WORKED_OUT)
+        models, model = _models(rows, (cars.energy_kwh * forecast.weights[scenario])[rows], most)
         due[rows] = np.array([stages(row) for row in models.tolist()])[model]
     at_once_kwh = [at_node(node).needs.at_once_kwh for node in cars.site] * cars.share
     owner, parts = _split(cars, due, np.minimum(at_once_kwh, cars.energy_kwh))
@@ -127,9 +137,8 @@ def _plugged_in(cars: ExpectedCars, row: int) -> tuple[LiveSession, float]:
     return session, float(cars.max_kw[row] / share)
 
 
-def _models(rows: Ints, kwh: Floats) -> tuple[Ints, Ints]:
+def _models(rows: Ints, kwh: Floats, most: int) -> tuple[Ints, Ints]:
     """The rows that are worked out, evenly by energy; and which of them each row follows."""
-    most = _MOST_WORKED_OUT
     if len(rows) <= most:
         return rows, np.arange(len(rows))
     reached = np.cumsum(kwh) / kwh.sum() * most

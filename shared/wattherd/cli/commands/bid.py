@@ -27,7 +27,7 @@ from wattherd.runtime.config import load_settings
 
 if TYPE_CHECKING:
     from wattherd.decisions.bid import AreaOutlook
-    from wattherd.decisions.expected import Needs
+    from wattherd.decisions.expected import Needs, StakesAt
 
 _OLDEST_DATA_DAYS = 28
 _FRESH_DAYS = 2
@@ -127,7 +127,7 @@ def _from_files(
     needs: "Needs | None",
 ) -> tuple[Bid, Series, dict[str, Any]]:
     from wattherd.decisions.bid import decide_bid
-    from wattherd.decisions.expected import with_stated
+    from wattherd.decisions.expected import stakes_over_time, with_stated
     from wattherd.decisions.forecast import forecast_prices, horizon_prices
     from wattherd.market.programme import SolveError
 
@@ -172,11 +172,9 @@ def _from_files(
     ):
         notice("drivers are taken to state their needs; if they do not, use --needs learned")
         needs = "declared"
-    settings = settings.model_copy(update={"portfolios": (portfolio,)})
+    stakes_at = stakes_over_time(settings, portfolio, ahead, published)
     outlooks = [
-        _outlook(
-            settings, area, with_stated(own, needs or "stated"), now, base_load, (ahead, published)
-        )
+        _outlook(settings, area, with_stated(own, needs or "stated"), now, base_load, stakes_at)
         for area, own in _by_area(sessions, ours)
     ]
     try:
@@ -228,7 +226,7 @@ def _outlook(
     sessions: Sessions,
     now: float,
     base_load: Series | None,
-    prices: tuple[Series, Series],
+    stakes_at: "StakesAt",
 ) -> "AreaOutlook":
     """A file does not say how far a connected car has got.
 
@@ -249,7 +247,7 @@ def _outlook(
     habits = learn_habits(finished, now, zone, settings.forecast)
     return AreaOutlook(
         area,
-        as_planned(settings, area, fleet, habits, *prices, now),
+        as_planned(settings, area, fleet, habits, stakes_at, now),
         connected=replace(cars, departure=deadline, energy_kwh=cars.energy_kwh * to_go),
         base_load_kw={} if base_load is None else {area.id: base_load},
     )

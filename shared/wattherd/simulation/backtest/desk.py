@@ -7,7 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from wattherd.decisions.bid import AreaOutlook, decide_bid, safe_bid
-from wattherd.decisions.expected import as_planned
+from wattherd.decisions.expected import as_planned, stakes_over_time
 from wattherd.decisions.forecast import (
     base_load_to_plan,
     forecast_fleet,
@@ -99,7 +99,8 @@ class Desk:
         settings, area, now = self._settings, self._area, self._view.now
         history, zone = self._view.finished_sessions(), settings.timezone
         cars = forecast_fleet(history, now, zone, settings.forecast, area, settings.products)
-        return as_planned(settings, area, cars, self.habits, self.ahead, self.published, now)
+        stakes_at = stakes_over_time(settings, self._portfolio, self.ahead, self.published)
+        return as_planned(settings, area, cars, self.habits, stakes_at, now)
 
     def _forecast_prices(self) -> None:
         view, zone = self._view, self._portfolio.market_timezone
