@@ -9,7 +9,8 @@ from typing import Generic, TypeVar
 
 from wattherd.control.controller import Verdict
 from wattherd.decisions.allocate import PlanInForce
-from wattherd.decisions.needs import learned_need, settings_at
+from wattherd.decisions.needs import learned_need
+from wattherd.decisions.node_needs import settings_at
 from wattherd.decisions.risk import Risk, risk_of
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.needs import LiveSession, Need

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wattherd.decisions.needs import expect, learned_need, settings_at
+from wattherd.decisions.needs import expect, learned_need
+from wattherd.decisions.node_needs import settings_at
 from wattherd.decisions.plan_problem import Outlook, area_problem
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.forecasts import FleetForecast, PriceForecast

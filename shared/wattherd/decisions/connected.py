@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 from math import inf
 
 from wattherd.decisions.battery import SOC_STEP
-from wattherd.decisions.needs import Stakes, expect, learned_need, settings_at
+from wattherd.decisions.needs import Stakes, expect, learned_need
+from wattherd.decisions.node_needs import settings_at
 from wattherd.decisions.plan import ConnectedCar
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import MET_WITHIN_KWH, LiveSession, Need

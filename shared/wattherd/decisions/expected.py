@@ -11,7 +11,8 @@ from typing import Literal, cast
 
 import numpy as np
 
-from wattherd.decisions.needs import Stakes, expect, learned_stages, settings_at
+from wattherd.decisions.needs import Stakes, expect, learned_stages
+from wattherd.decisions.node_needs import settings_at
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.forecasts import ExpectedCars, FleetForecast, PastSessions
 from wattherd.domain.grid import Area

@@ -12,7 +12,6 @@ import numpy as np
 
 from wattherd.decisions.battery import need_by_soc
 from wattherd.domain.arrays import Floats
-from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Need, Request, resolve_need
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
@@ -88,15 +87,6 @@ def _even_loss_per_mwh(prices: Series) -> float:
     means = np.bincount(day, prices.value) / np.maximum(np.bincount(day), 1)
     swing, level = np.abs(prices.value - means[day]).mean(), np.abs(prices.value).mean()
     return float(max(_LOSS_IN_SWINGS * swing, _LEAST_LOSS_IN_PRICES * level, 1e-3))
-
-
-def settings_at(settings: Settings, area: Area, node: str) -> Settings:
-    """With the `needs` of `node` and of the nodes above it laid over `[needs]`."""
-    needs = settings.needs
-    for id in reversed(area.path(node) if node in area.nodes else [area.id]):
-        if (own := area.nodes[id].needs) is not None:
-            needs = needs.updated(own)
-    return settings if needs is settings.needs else settings.model_copy(update={"needs": needs})
 
 
 def expect(

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from wattherd.decisions.needs import settings_at
+from wattherd.decisions.node_needs import settings_at
 from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
 from wattherd.decisions.risk import is_stated
 from wattherd.domain.arrays import Floats
