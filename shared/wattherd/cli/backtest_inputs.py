@@ -136,7 +136,8 @@ def _own_connections(
     whole_load = root.limit_kw, root.limit_a, root.soft_limit_kw, inputs.base_load_path
     own_tree = choices.config and "nodes" in inputs.settings(choices.config).model_fields_set
     charged = any(tariff.peak_per_kw_month for tariff in settings.portfolios[0].tariffs)
-    shared = own_tree or root.base_load_kw or any(each is not None for each in whole_load)
+    shared = own_tree or settings.chargers or root.base_load_kw
+    shared = shared or any(each is not None for each in whole_load)
     if not charged or shared or len(set(sessions.site)) < 2:
         return []
     choices.assume("each site pays its own peak charge; with --limit-kw they share a connection")

@@ -47,9 +47,12 @@ class BacktestFindings:
     def warnings(self) -> list[str]:
         ours_kw, today_kw = (self.result.accounts[n].peak_kw for n in ("wattherd", "balanced"))
         warning = (
-            f"the peak rises from {today_kw:,.0f} kW, charging on arrival, to {ours_kw:,.0f} kW; "
-            "give the connection's size with --limit-kw, or its price with --peak-charge"
+            f"the peak rises from {today_kw:,.0f} kW, charging on arrival, to {ours_kw:,.0f} kW"
         )
+        if not (self.result.case.fuses or self.result.case.terms.peak_charges):
+            warning += (
+                "; give the connection's size with --limit-kw, or its price with --peak-charge"
+            )
         return [warning] if ours_kw > today_kw * _NOTICEABLE_RISE else []
 
     def summary(self) -> dict[str, Any]:
