@@ -1,17 +1,19 @@
 """Each node's load and headroom now."""
 
 from collections.abc import Mapping
+from math import ceil
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area, profile_at
+from wattherd.domain.ids import connector_id
 from wattherd.domain.model import Instant
 from wattherd.runtime.messages import MeterReading
 from wattherd.runtime.store.meters import MeterStore
 from wattherd_console.api.common import Figure, View
 from wattherd_console.desk import Desk
-from wattherd_console.live import AreaNow
+from wattherd_console.live import AreaNow, CarNow
 
 _TOLERANCE = 0.02
 
@@ -111,6 +113,18 @@ def node_views(desk: Desk, state: AreaNow) -> list[NodeView]:
     return [views[id] for id in sorted(views, key=lambda id: area.path(id)[::-1])]
 
 
+def _phases(car: CarNow, state: AreaNow) -> int | None:
+    """Where a charger reports no currents, the fewest phases that its limit and power allow."""
+    charger, session = car.charger, car.session
+    outlet = state.outlets.get(connector_id(charger.id, session.connector))
+    if car.phases or session.current_a or not (outlet and outlet.sent and charger.min_a):
+        return car.phases
+    sent = outlet.sent[-1]
+    each_kw = abs(sent.kw_at(state.now)) / (sent.phases or charger.phases)
+    needed = abs(session.power_kw or 0.0) / each_kw if each_kw else charger.phases
+    return min(charger.phases, max(1, ceil(needed - 0.15)))
+
+
 def _chargers_load(state: AreaNow) -> dict[str, Floats]:
     """By node, with those below: kW, the amps on L1, L2 and L3, and how many cars."""
     sums = {id: [0.0] * 5 for id in state.area.nodes}
@@ -118,7 +132,7 @@ def _chargers_load(state: AreaNow) -> dict[str, Floats]:
         row, kw = sums[car.charger.node], car.session.power_kw or 0.0
         row[4] += 1
         if kw:
-            for place, per_kw in enumerate((1.0, *car.charger.amps_per_kw(car.phases))):
+            for place, per_kw in enumerate((1.0, *car.charger.amps_per_kw(_phases(car, state)))):
                 row[place] += kw * per_kw
     load = {id: np.array(row) for id, row in sums.items()}
     for node in reversed(state.area.nodes.values()):

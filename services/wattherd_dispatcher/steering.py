@@ -11,6 +11,7 @@ from wattherd.control.observations import CONFIRM_S, Sample
 from wattherd.control.outlet import Outlet, Sent
 from wattherd.control.wishes import Car
 from wattherd.decisions.allocate import PlanInForce, car_to_steer
+from wattherd.decisions.node_needs import settings_at
 from wattherd.domain.grid import Area, Connector
 from wattherd.runtime.messages import Command, Period
 from wattherd.runtime.service import Context, Message, announcement, message
@@ -45,6 +46,8 @@ class Steering:
         self.area, self.epoch, self._plans_come = area, epoch, plans_come
         self._settings, self._leases, self._clock = context.settings, leases, context.clock
         self._limits, self._plans = LimitStore(context.redis), PlanStore(context.redis)
+        by_node = {id: settings_at(context.settings, area, id) for id in area.nodes}
+        self._settings_at = {id: by_node[charger.node] for id, charger in area.chargers.items()}
         self.live = LiveArea(context.redis, area.id, area.chargers)
         self._stored = OutletStore(context.redis).get(area.id)
         # In shadow mode the gateway clears our profiles, so what was acknowledged holds no more.
@@ -119,7 +122,8 @@ class Steering:
         session = state.session if state else None
         if session is None:
             return None
-        car = car_to_steer(self._settings, session, self._in_force, now)
+        settings = self._settings_at.get(session.charger, self._settings)
+        car = car_to_steer(settings, session, self._in_force, now)
         is_new = now - self._asked_at.get(id, -inf) < PLAN_WAIT_S
         if is_new and not (self._in_force and self._in_force.knows(session)):
             return replace(car, awaits_plan=self._plans_come())

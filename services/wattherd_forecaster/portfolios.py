@@ -10,7 +10,7 @@ import numpy as np
 
 from wattherd.decisions.forecast import PRICE_HISTORY_S, forecast_prices
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import DAY, HOUR, MINUTE, local_day, local_instant, to_datetime
+from wattherd.domain.time import DAY, HOUR, MINUTE, to_datetime
 from wattherd.files.clocks import CENTRAL_EUROPE
 from wattherd.forecasting.scores import score_prices
 from wattherd.runtime.service import Context
@@ -27,17 +27,21 @@ class PriceWatch:
         self._portfolio, self._metrics = portfolio, metrics
         self._settings = context.settings.forecast
         self._prices, self._forecasts = PriceStore(context.redis), ForecastStore(context.redis)
-        chosen = f"{self._settings.model_dump_json()} {portfolio.timezone} {portfolio.currency}"
+        chosen = (
+            f"{self._settings.model_dump_json()} {portfolio.market_timezone} {portfolio.currency}"
+        )
         self._fingerprint = zlib.crc32(chosen.encode())
         self._first_missing: float | None = None
         self._late = False
-        self._feeds = build_feeds(portfolio.feeds, portfolio.timezone, portfolio.currency)
+        self._feeds = build_feeds(
+            portfolio.feeds, portfolio.timezone, portfolio.currency, portfolio.market_timezone
+        )
         for feed in self._feeds:
             feed.portfolio = portfolio.id
 
     def refresh(self, now: float) -> bool:
         """True if a new forecast was stored."""
-        id, today = self._portfolio.id, local_day(now, self._portfolio.timezone)
+        id, today = self._portfolio.id, self._portfolio.delivery_day(now)
         self._poll_feeds(now)
         inputs = f"{today} {self._prices.version(id)} {self._fingerprint}"
         made = self._forecasts.prices_made(id)
@@ -62,7 +66,7 @@ class PriceWatch:
         published = self._prices.get(portfolio.id, made.at - PRICE_HISTORY_S - DAY)
         published = replace(published, currency=portfolio.currency)
         before = self._forecasts.prices(portfolio.id)
-        forecast = forecast_prices(published, made.at, portfolio.timezone, self._settings)
+        forecast = forecast_prices(published, made.at, portfolio.market_timezone, self._settings)
         self._forecasts.put_prices(portfolio.id, forecast, made)
         self._metrics.made.labels("price").inc()
         if before is not None and before.method != "cold-start":
@@ -76,9 +80,9 @@ class PriceWatch:
 
     def _watch(self, now: float) -> None:
         portfolio = self._portfolio
-        tomorrow = local_day(now, portfolio.timezone) + timedelta(days=1)
+        tomorrow = portfolio.delivery_day(now) + timedelta(days=1)
         due = now >= portfolio.gate_closure(tomorrow) + self._settings.prices_due_minutes * MINUTE
-        wanted_until = local_instant(tomorrow + timedelta(days=int(due)), portfolio.timezone)
+        wanted_until = portfolio.delivery_slots(tomorrow + timedelta(days=int(due))).start
         # An hour west of Central Europe, the auction's day ends at 23:00.
         if to_datetime(wanted_until, CENTRAL_EUROPE).hour == 1:
             wanted_until -= HOUR

@@ -27,7 +27,10 @@ STEP_BUDGET_S = 2.0
 
 class Replanning:
     subscriptions = (
-        *(topics.every("areas", kind) for kind in ("sessions", "limits", "forecast", "share")),
+        *(
+            topics.every("areas", kind)
+            for kind in ("sessions", "cars", "limits", "forecast", "share")
+        ),
         topics.every("portfolios", "forecast"),
     )
 

@@ -103,7 +103,7 @@ def test_each_area_of_a_config_pays_its_own_peak():
     cars = Sessions.join([one_car(site="a"), one_car(22, site="b")])
     terms = {"tariffs": [{"peak_per_kw_month": 10}]}
     case = case_of(cars, PLAIN, portfolio=terms, nodes=[{"id": "a"}, {"id": "b"}])
-    assert played(baselines.direct, case).costs["peak"] == pytest.approx(2 * 72)
+    assert played(baselines.direct, case).costs["peak"] == pytest.approx(2 * 72 * 2 / 30)
 
 
 def test_v2g_is_valued_with_its_losses_and_wear(run):

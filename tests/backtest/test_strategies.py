@@ -134,7 +134,7 @@ def test_imbalance_fees_and_peaks_are_billed_as_the_ledger_does():
     drawn = replace(baselines.direct(case), position_kw=bought)
     account, missed_kwh = settle(case, drawn), 2 * 2.2 + 5
     wanted = {"energy": 14.4 * 0.06, "imbalance": missed_kwh * 0.01, "fees": missed_kwh * 0.001}
-    assert account.costs == pytest.approx(wanted | {"penalty": 0.4, "peak": 14.4})
+    assert account.costs == pytest.approx(wanted | {"penalty": 0.4, "peak": 14.4 * 2 / 30})
     assert account.cost.sum() == pytest.approx(sum(account.costs.values()))
     assert "imbalance" not in played(baselines.direct, case).costs
 

@@ -119,6 +119,25 @@ def test_a_charger_that_overdraws_is_named_with_its_node(site):
     assert site.get("overview")["problems"][0]["text"] == "Load is over a hard limit at garage."
 
 
+@pytest.mark.parametrize(
+    ("reading", "load_a"),
+    [
+        ({"power_kw": 3.68}, [16, 16, 16]),  # With no wiring stated, it may be any phase.
+        ({"power_kw": 11.04}, [16, 16, 16]),
+        ({"power_kw": 3.45, "current_a": [5, 5, 5]}, [5, 5, 5]),
+    ],
+)
+def test_power_with_no_currents_is_shown_on_the_fewest_phases_that_explain_it(
+    site, reading, load_a
+):
+    site.post(f"{site.path('a')}/boost")
+    site.loop.run(600)
+    site.loop.clock.instant += 60
+    site.loop.services["simulator"].step = lambda now, inbox: []
+    site.says("a", "telemetry", session="s1", meter_kwh=None, **reading)
+    assert site.get("nodes")["items"][1]["load_a"] == pytest.approx(load_a, abs=0.1)
+
+
 def test_services_that_have_stopped_are_noticed(make_site):
     site = make_site(clock={"kind": "wall"})
     site.loop.stop("optimizer")

@@ -9,10 +9,12 @@ from tests.services.loop import Loop
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
-from wattherd.domain.time import HOUR, Slots, from_iso
+from wattherd.domain.time import HOUR, Slots, from_iso, to_iso
 from wattherd.files.write import write_prices, write_sessions
 from wattherd.planning import SolverError
+from wattherd.runtime import topics
 from wattherd.runtime.demo import STEPPED_CONTROL
+from wattherd.runtime.service import Message
 from wattherd.runtime.simulated_meters import SimulatedMeters
 from wattherd.runtime.store.connection import area_key
 from wattherd.runtime.store.leases import Leases
@@ -159,3 +161,44 @@ def test_replicas_split_the_areas_and_fence_each_other(redis):
     assert not first.write(lost, area_key(lost, "x"), {"who": "first"})
     assert second.write(lost, area_key(lost, "x"), {"who": "second"})
     assert first.hold(names).keys() == set(names) - taken.keys()
+
+
+def limits_kw(loop, charger):
+    sent = (m for m in loop.published if m.topic.endswith(f"/{charger}/command"))
+    commands = [json.loads(mail.payload) for mail in sent]
+    return [command["schedule"][0]["limit_kw"] for command in commands if command["session"]]
+
+
+def test_a_new_car_waits_for_its_plan_but_not_for_long(play):
+    loop, _ = play("simulator", "ingest", "dispatcher", "optimizer")
+    loop.run(120, step_s=60)
+    assert set(limits_kw(loop, "a")) == {0}, "the dispatcher hears of it first"
+
+    del loop.services["optimizer"]
+    need = {"energy_kwh": 9}
+    event = {"id": "e", "type": "need", "session": "s1", "at": to_iso(START + 120), "need": need}
+    loop.publish(Message(topics.topic("chargers", "a", "event"), json.dumps(event).encode()))
+    loop.step(1)
+    assert limits_kw(loop, "a")[-1] == 0
+    loop.step(60)
+    assert limits_kw(loop, "a")[-1] > 0
+
+
+def test_a_car_that_turns_out_slow_is_planned_anew_at_once(play):
+    loop, _ = play(*ALL, max_kw=3.68, stated_departure=START + HOUR)
+    loop.run(240, step_s=30)
+    assert loop.metric("optimizer", "wattherd_plan_timestamp_seconds", area="site") > START + 120
+
+
+def test_under_its_strike_price_a_car_takes_more_than_its_need(play):
+    loop, settle = play(*ALL, battery_kwh=60, arrival_soc=0.5)
+    loop.step(300)
+    need = {"strike_price_per_mwh": 50}
+    event = {"id": "e", "type": "need", "session": "s1", "at": to_iso(START + 300), "need": need}
+    loop.publish(Message(topics.topic("chargers", "a", "event"), json.dumps(event).encode()))
+    loop.run(5 * HOUR)
+    meters, _ = settle()
+    keen_kwh, other_kwh = meters.session_kwh.values()
+    # The limit lets 24 kWh through in the two cheap hours; some is lost to the 6 A minimum.
+    assert (14 < keen_kwh <= 16, other_kwh) == (True, pytest.approx(8, abs=4.14 / 12))
+    assert by_hour(meters)[:2] == [0, 0]

@@ -8,9 +8,12 @@ __all__ = ["Feed", "build_feeds"]
 
 
 def build_feeds(
-    settings: FeedSettings, timezone: str = "Europe/Berlin", currency: str = "EUR"
+    settings: FeedSettings,
+    timezone: str = "Europe/Berlin",
+    currency: str = "EUR",
+    market_timezone: str | None = None,
 ) -> list[Feed]:
-    """The feeds of a portfolio with this market zone and currency. None does I/O until polled."""
+    """The feeds of a portfolio with this zone and currency. None does I/O until polled."""
     feeds: list[Feed] = []
     options = ReadOptions(
         price_zone=settings.price_zone, currency=currency, exchange_rates=settings.exchange_rates
@@ -19,11 +22,11 @@ def build_feeds(
     if settings.entsoe is not None:
         from wattherd_forecaster.feeds.entsoe import EntsoeFeed
 
-        feeds.append(EntsoeFeed(settings.entsoe, options, timezone))
+        feeds.append(EntsoeFeed(settings.entsoe, options, market_timezone or timezone))
     if settings.api is not None:
         from wattherd_forecaster.feeds.presets import PresetFeed
 
-        feeds.append(PresetFeed(settings.api, options, timezone))
+        feeds.append(PresetFeed(settings.api, options, market_timezone or timezone))
     if settings.folder is not None:
         from wattherd_forecaster.feeds.folder import FolderFeed
 

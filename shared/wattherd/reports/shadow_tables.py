@@ -75,7 +75,7 @@ def _summed(accounts: Sequence[Account]) -> dict[str, float]:
     sums = ("cost", "delivered_kwh", "shortfall_kwh")
     return {
         **{name: sum(float(getattr(a, name).sum()) for a in accounts) for name in sums},
-        "peak_charge": sum(a.costs["peak"] for a in accounts),
+        "peak_charge": sum(a.costs.get("peak", 0.0) for a in accounts),
         "short_sessions": sum(int((a.shortfall_kwh > _SHORT_KWH).sum()) for a in accounts),
         "peak_kw": max(a.peak_kw for a in accounts),
         "limit_exceeded_kwh": sum(a.limit_exceeded_kwh for a in accounts),

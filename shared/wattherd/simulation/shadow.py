@@ -6,7 +6,6 @@ cheap hours come. The same decisions are replayed instead, with only what was kn
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
 
 import numpy as np
 
@@ -15,10 +14,9 @@ from wattherd.domain.grid import Area
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
-from wattherd.domain.time import Slots, local_day
+from wattherd.domain.time import Slots
 from wattherd.files.gaps import describe_gaps
 from wattherd.market.billing.arrival import shown_kw
-from wattherd.market.billing.months import days_of
 from wattherd.market.metering import MeterLog
 from wattherd.simulation.backtest.accounts import Account, settle
 from wattherd.simulation.backtest.case import Case, Needs
@@ -92,19 +90,8 @@ def shadow_area(
         )
     steered = steer(case)
     drawn = _as_metered(logs, case.slots), steered
-    before, after = (_peak_by_the_day(case, settle(case, each)) for each in drawn)
+    before, after = (settle(case, each) for each in drawn)
     return Shadowed(area.id, case.slots, before, after, steered.notes)
-
-
-def _peak_by_the_day(case: Case, account: Account) -> Account:
-    """A few days must not be credited with a lower peak charge for a whole month."""
-    days = [case.first_day + timedelta(n) for n in range((case.last_day - case.first_day).days + 1)]
-    last_drawn = local_day(case.cars.departure.max(), case.settings.timezone)
-    months = {day.replace(day=1) for day in (*days, last_drawn)}
-    whole, kwh = account.costs.get("peak", 0.0), account.delivered_kwh
-    part = whole * len(days) / sum(len(days_of(month)) for month in months)
-    cost = account.cost - (whole - part) * kwh / (kwh.sum() or 1.0)
-    return replace(account, cost=cost, costs=account.costs | {"peak": part})
 
 
 def _as_metered(logs: Sequence[MeterLog], slots: Slots) -> Metered:

@@ -43,8 +43,6 @@ class Case:
     timer_start: time = time(1)
     peak_nodes: tuple[str, ...] = ()
     """Those that each pay a peak charge: the areas."""
-    prorates_peak: bool = False
-    """A month's peak charge is for the share of its days that is played."""
 
     @classmethod
     def of(
@@ -165,7 +163,7 @@ class Case:
             self.prices,
             base_load_kw=load,
             peaks_so_far_kw=dict.fromkeys(self.peak_nodes, 0.0),
-            billed_days=(self.first_day, self.last_day) if self.prorates_peak else None,
+            billed_days=(self.first_day, self.last_day),
         )
 
     @cached_property

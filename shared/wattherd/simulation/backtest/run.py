@@ -101,7 +101,6 @@ def run_backtest(
     case: Case, workers: int = 1, show: Progress = lambda fraction, detail: None
 ) -> Backtest:
     show(0.0, "baselines")
-    case = replace(case, prorates_peak=True)
     best = baselines.oracle(case)
     ours = play_wattherd(case, workers, lambda fraction, detail: show(0.85 * fraction, detail))
     drawn = {
