@@ -1,13 +1,13 @@
 """From wall-clock times to instants, across clock changes."""
 
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import lru_cache
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.time import DAY, HOUR, zone
+from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, zone
 from wattherd.files.names import words
 
 CENTRAL_EUROPE = "Europe/Berlin"
@@ -29,24 +29,20 @@ _COMMON_ZONES = (
 )
 
 
-@lru_cache(maxsize=512)
-def _changes(timezone: str, year: int) -> list[tuple[int, float, float]]:
-    """The instant of each clock change in a stretch of 365 days, and the offsets around it."""
-    tz = zone(timezone)
+@lru_cache(maxsize=128)
+def _offsets(timezone: str, year: int, fold: bool) -> Floats:
+    """The offset in each quarter-hour on the wall clock, in a stretch of 365 days."""
+    opening = datetime(1970, 1, 1, tzinfo=zone(timezone)) + timedelta(days=365 * year)
 
-    def offset(instant: int) -> float:
-        shift = datetime.fromtimestamp(instant, tz).utcoffset()
-        return shift.total_seconds() if shift else 0.0
+    def offset(quarter: float) -> float:
+        moment = (opening + timedelta(minutes=15 * quarter)).replace(fold=fold)
+        return (moment.utcoffset() or timedelta()).total_seconds()
 
-    changes = [(year * _YEAR, offset(year * _YEAR), offset(year * _YEAR))]
-    for low in range(year * _YEAR, (year + 1) * _YEAR, 5 * DAY):
-        high = low + 5 * DAY
-        if offset(low) != offset(high):
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if offset(middle) == offset(low) else (low, middle)
-            changes.append((high, offset(low), offset(high)))
-    return changes
+    at_midnight = np.array([offset(96 * day) for day in range(366)])
+    offsets = np.repeat(at_midnight[:-1], 96)
+    for day in np.flatnonzero(np.diff(at_midnight)).tolist():
+        offsets[96 * day : 96 * day + 96] = [offset(96 * day + n) for n in range(96)]
+    return offsets
 
 
 def localize(wall: Floats, timezone: str) -> tuple[Floats, Floats]:
@@ -62,10 +58,10 @@ def to_instants(wall: Floats, timezone: str, *, fold: bool = False) -> Floats:
     """One of the two answers of `localize`."""
     if np.isnan(wall).all():
         return wall.copy()
-    years = range(int((np.nanmin(wall) - DAY) // _YEAR), int((np.nanmax(wall) + DAY) // _YEAR) + 1)
-    at, before, after = np.array([c for year in years for c in _changes(timezone, year)]).T
-    switch = at + (np.minimum if fold else np.maximum)(before, after)
-    return np.asarray(wall - after[np.searchsorted(switch, wall, "right") - 1])
+    first, last = int(np.nanmin(wall) // _YEAR), int(np.nanmax(wall) // _YEAR)
+    offsets = np.concatenate([_offsets(timezone, year, fold) for year in range(first, last + 1)])
+    quarters = np.fmax(wall - first * _YEAR, 0) / QUARTER_HOUR
+    return np.asarray(wall - offsets.take(quarters.astype(np.int64)))
 
 
 def zone_in_name(name: str) -> str | None:

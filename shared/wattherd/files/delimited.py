@@ -22,16 +22,17 @@ class Delimited:
     def __init__(self, source: Source, separator: str | None = None) -> None:
         self._file, self.separator = source.name, separator or _separator(source)
         data = source.data + (b"" if source.data.endswith(b"\n") else b"\n")
-        if np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")) > limits.ROWS:
-            raise InputError(f"there are more than {limits.ROWS:,} lines", file=source.name)
-        self._data = self._strictly_quoted(data) if b'"' in data else data
-        codes = np.frombuffer(self._data, np.uint8)
-        feeds = np.flatnonzero(codes == ord("\n"))
-        closing = np.arange(len(feeds))
+        # Polars would unpack text that starts as zlib data does.
+        data = b" " + data if data.startswith((b"x^", b"x\x01")) else data
+        feeds = self._line_feeds(data)
+        self._data, self.lines = data, np.arange(1, len(feeds) + 1)
         if b'"' in data:
+            self._data = self._strictly_quoted(data)
+            feeds, codes = self._line_feeds(self._data), np.frombuffer(self._data, np.uint8)
             odd = np.logical_xor.reduceat(codes == ord('"'), np.r_[0, feeds[:-1] + 1])
-            closing = closing[~np.logical_xor.accumulate(odd)]
-        self.lines, self._edges = np.r_[1, closing[:-1] + 2], np.r_[-1, feeds[closing]]
+            closing = ~np.logical_xor.accumulate(odd)
+            self.lines, feeds = self.lines[np.r_[True, closing[:-1]]], feeds[closing]
+        self._edges = np.r_[-1, feeds]
         for line in self.lines[np.diff(self._edges) > limits.LINE_BYTES][:1]:
             cause = f"the line is longer than the limit of {limits.LINE_BYTES:,} bytes"
             raise InputError(cause, file=source.name, line=int(line))
@@ -47,11 +48,10 @@ class Delimited:
     def columns(
         self, first: int, width: int, wanted: Iterable[int]
     ) -> tuple[list[pl.Series], Ints]:
-        """`width` columns from a row on, and one more for whatever overflows them."""
-        overflow = pl.concat_str(pl.nth(range(width, self._width)), ignore_nulls=True)
-        read, nothing = {0, *wanted}, pl.lit(None, pl.String)
-        cells = [(pl.nth(n) if n in read else nothing).alias(str(n)) for n in range(width)]
-        frame = self._scan(first, len(self.lines)).select(*cells, overflow).collect()
+        """`width` columns from a row on, and those after them for whatever overflows."""
+        read, nothing = {0, *wanted, *range(width, self._width)}, pl.lit(None, pl.String)
+        cells = [(pl.nth(n) if n in read else nothing).alias(str(n)) for n in range(self._width)]
+        frame = self._scan(first, len(self.lines)).select(cells).collect()
         return frame.get_columns(), self.lines[first:]
 
     def texts(self, lines: Ints) -> list[str]:
@@ -60,15 +60,25 @@ class Delimited:
         spans = zip(self._edges[rows].tolist(), self._edges[rows + 1].tolist(), strict=True)
         return [self._data[start + 1 : end].decode() for start, end in spans]
 
+    def _line_feeds(self, data: bytes) -> Ints:
+        is_feed = np.frombuffer(data, np.uint8) == ord("\n")
+        if np.count_nonzero(is_feed) > limits.ROWS:
+            raise InputError(f"there are more than {limits.ROWS:,} lines", file=self._file)
+        return np.flatnonzero(is_feed)
+
     def _count_cells(self, text: str) -> int:
         return re.sub(_QUOTED, "", text).count(self.separator) + bool(text)
 
     def _scan(self, first: int, end: int) -> pl.LazyFrame:
-        # Polars takes the width from the first row, so it gets one that is wide enough.
-        header = self.separator.join(map(str, range(self._width))).encode() + b"\n"
-        data = header + memoryview(self._data)[self._edges[first] + 1 : self._edges[end] + 1]
         return pl.scan_csv(
-            data, separator=self.separator, infer_schema=False, truncate_ragged_lines=True
+            self._data[: self._edges[end] + 1],
+            has_header=False,
+            separator=self.separator,
+            skip_rows=first,
+            schema=dict.fromkeys(map(str, range(self._width)), pl.String),
+            truncate_ragged_lines=True,
+            missing_columns="insert",
+            extra_columns="ignore",
         )
 
     def _strictly_quoted(self, data: bytes) -> bytes:

@@ -25,6 +25,7 @@ from wattherd.files.write import FORMULA_START
 
 _LARGEST_LIKELY_KWH = 500
 _LARGEST_KWH = 100_000
+_PLAIN_BYTES = bytes(range(ord("!"), ord("~") + 1)).replace(b"'", b"")
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def _read_part(table: Table) -> _Part:
     if not np.isnan(stays.arrival).all():
         found.first, found.last = float(np.nanmin(stays.arrival)), float(np.nanmax(stays.arrival))
     rows = np.flatnonzero(table.kept)[_sorting(stays.arrival[table.kept])]
-    columns: dict[str, Any] = {name: values[rows] for name, values in numbers.items()}
+    columns: dict[str, Any] = {name: values.take(rows) for name, values in numbers.items()}
     columns["id"] = _ids(table, texts.pop("id"), rows)
     for name, column in texts.items():
         if column is not None:
@@ -176,7 +177,7 @@ def _car_columns(table: Table) -> dict[str, Floats]:
     columns = {}
     if (column := _column(table, "max_kw")) is not None:
         max_kw = _scaled(table, column, KW_PER, "kw")
-        if table.found.format == OWN_SESSIONS:
+        if table.found.format == OWN_SESSIONS and not (max_kw > 0).all():
             written = table.cells[column].str.contains(r"\S").fill_null(False).to_numpy()
             table.skip("max_kw_not_positive", written & ~(max_kw > 0))
         columns["max_kw"] = np.where(max_kw > 0, max_kw, np.nan)
@@ -245,7 +246,7 @@ def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) ->
 def _clean(cells: pl.Series) -> pl.Series:
     """Text as its writer meant it: trimmed, composed, and without a guard against formulas."""
     cells = cells.fill_null("")
-    if not cells.str.join().str.contains(r"[^!-&(-~]").any():
+    if not cells.str.join().item().encode().translate(None, _PLAIN_BYTES):
         return cells
     cells = cells.str.strip_chars().str.strip_chars("\0").str.normalize("NFC")
     cells = cells.str.replace_all("\xa0", " ", literal=True)

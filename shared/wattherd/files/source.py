@@ -139,7 +139,9 @@ def _single(name: str, data: bytes) -> Source:
     text, assumed = decode(name, data)
     if text.startswith("%PDF") or len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 50:
         raise InputError("this is not a text file, a workbook, gzip or zip", file=name)
-    data = text.encode()
+    # ASCII is UTF-8 already, and a copy of a large file takes long.
+    if not (text.isascii() and len(text) == len(data)):
+        data = text.encode()
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if fenced := re.fullmatch(rb"(?s)(\s*)```[^\n]*(\n.*)```\s*", data):

@@ -64,11 +64,11 @@ def _finish(table: Table) -> Table:
         table = table.take(np.isin(np.arange(len(table.lines)), blank, invert=True))
     if not len(table.lines):
         raise table.error("there are no rows of data")
-    table.skip(
-        "more_cells_than_the_header",
-        table.cells[-1].str.contains(r"\S").fill_null(False).to_numpy(),
-    )
-    table.cells.pop()
+    overflows = np.zeros(len(table.lines), dtype=bool)
+    for column in table.cells[len(table.names) :]:
+        overflows |= column.str.contains(r"\S").fill_null(False).to_numpy()
+    table.skip("more_cells_than_the_header", overflows)
+    del table.cells[len(table.names) :]
     return table
 
 

@@ -89,20 +89,19 @@ class TimeReader:
     def read(self, cells: pl.Series) -> Times:
         """Polars reads the cells that are spelled like the first; the rest are read one by one."""
         wall, offset = np.full(len(cells), np.nan), np.full(len(cells), np.nan)
-        left = np.flatnonzero(cells.is_not_null().to_numpy())
+        left = cells.is_not_null().to_numpy(writable=True)
         for _ in range(3):
-            part = cells if len(left) == len(cells) else cells.gather(left)
-            if len(left) < 50 or (read := self._read_alike(part)) is None:
+            part, rows = (cells, slice(None)) if left.all() else (cells.filter(left), left)
+            if len(part) < 50 or (read := self._read_alike(part)) is None:
                 break
-            rows = slice(None) if part is cells else left
             wall[rows], offset[rows] = read
-            left = left[~((read[0] > 0) & (read[0] < _YEAR_2200))]
-        if len(left):
-            part = cells.gather(left)
+            left &= ~((wall >= DAY) & (wall < _YEAR_2200))
+        if left.any():
+            part = cells.filter(left)
             stamps = {text: self._read_one(tidy(text)) for text in part.unique()}
             wall[left] = map_distinct(part, lambda text: stamps[text].wall)
             offset[left] = map_distinct(part, lambda text: stamps[text].offset)
-            wall[left[~((wall[left] >= 0) & (wall[left] < _YEAR_2200))]] = np.nan
+            wall[(wall < 0) | (wall >= _YEAR_2200)] = np.nan
         return Times(wall, offset)
 
     def _read_alike(self, cells: pl.Series) -> tuple[Floats, float] | None:
@@ -110,8 +109,7 @@ class TimeReader:
             if match := spelling.match_stamp(text):
                 layout, offset = self._layout(match)
                 moments = cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
-                seconds = moments.dt.epoch("us").to_numpy() / 1e6
-                return np.where(seconds < DAY, np.nan, seconds), offset
+                return moments.to_physical().to_numpy() / 1e6, offset
             if re.fullmatch(r"[12]\d{9}(\d{3})?(\.\d+)?", text):
                 number = cells.cast(pl.Float64, strict=False).to_numpy()
                 seconds = number / (1000 if float(text) > 1e11 else 1)
