@@ -4,11 +4,10 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
 import numpy as np
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import DefusedXMLParser
+from lxml import etree
+from lxml.etree import _Element as Element
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
@@ -16,7 +15,7 @@ from wattherd.domain.time import DAY, HOUR, MINUTE, QUARTER_HOUR, from_iso, to_i
 from wattherd.files import limits
 from wattherd.files.clocks import CENTRAL_EUROPE
 from wattherd.files.joining import Piece
-from wattherd.files.reading import Findings, ReadOptions, Skipped
+from wattherd.files.reading import Findings, ReadOptions
 from wattherd.files.source import Source
 from wattherd.files.units import price_factor
 from wattherd.files.zones import choose_series, zone_code
@@ -31,19 +30,6 @@ _BLOCKS = "A03"
 
 class NoPricesError(InputError):
     """The platform answered that it has no data for the request."""
-
-
-class _Builder(TreeBuilder):
-    """Drops namespaces, which change with each version of the schema, and notes line numbers."""
-
-    parser: DefusedXMLParser
-
-    def start(self, tag: str, attrs: dict[str, str]) -> Element:
-        line = self.parser.parser.CurrentLineNumber
-        return super().start(tag.rpartition("}")[2], {"line": str(line)})
-
-    def end(self, tag: str) -> Element:
-        return super().end(tag.rpartition("}")[2])
 
 
 @dataclass(frozen=True)
@@ -87,25 +73,24 @@ def read_a44(source: Source, options: ReadOptions) -> Piece:
     found.rows = sum(int(np.count_nonzero(period.lines)) for period in periods)
     found.other_rows = found.rows - int(np.count_nonzero(lines))
     known = np.abs(prices) < limits.PRICE_PER_MWH
-    if (bad := ~known & (lines > 0)).any():
-        texts = [to_iso(instant) for instant in start[bad]]
-        found.skipped_rows.append(Skipped(source.name, "no_price", lines[bad].tolist(), texts))
+    bad = ~known & (lines > 0)
+    found.skip(source.name, "no_price", lines[bad], list(map(to_iso, start[bad])))
     columns = start[known], end[known], prices[known]
     return Piece(source.name, *columns, lines[known], found, chosen[0].currency, zone or None)
 
 
 def _document(source: Source) -> Element:
-    builder = _Builder()
-    builder.parser = DefusedXMLParser(target=builder, encoding="utf-8", forbid_dtd=True)
-    data = source.data.lstrip()
+    if b"<!DOCTYPE" in source.data:
+        raise InputError("XML with a DOCTYPE or entities is refused", file=source.name)
+    parser = etree.XMLParser(encoding="utf-8", resolve_entities=False, remove_comments=True)
     try:
-        builder.parser.feed(data)
-        root: Element = builder.parser.close()
-    except DefusedXmlException:
-        raise InputError("XML with a DOCTYPE or entities is refused", file=source.name) from None
-    except ParseError as error:
-        cause = f"this is not well-formed XML ({str(error).partition(':')[0]})"
-        raise InputError(cause, file=source.name, line=error.position[0]) from None
+        root = etree.fromstring(source.data.lstrip(), parser)
+    except etree.XMLSyntaxError as error:
+        cause = f"this is not well-formed XML ({error.msg.rpartition(', line')[0].strip()})"
+        raise InputError(cause, file=source.name, line=error.lineno) from None
+    # Namespaces change with each version of the schema.
+    for element in root.iter("*"):
+        element.tag = etree.QName(element).localname
     if root.tag == "Acknowledgement_MarketDocument":
         reason = _text(root, "Reason/text")[:300]
         kind = NoPricesError if "no matching data" in reason.lower() else InputError
@@ -117,11 +102,11 @@ def _document(source: Source) -> Element:
 
 
 def _text(element: Element, path: str) -> str:
-    return element.findtext(path, "").strip()
+    return str(element.findtext(path, "")).strip()
 
 
 def _error(source: Source, element: Element, cause: str) -> InputError:
-    return InputError(cause, file=source.name, line=int(element.attrib["line"]))
+    return InputError(cause, file=source.name, line=element.sourceline)
 
 
 def _periods(source: Source, root: Element) -> Iterator[_Period]:
@@ -176,7 +161,7 @@ def _points(source: Source, period: Element, count: int, blocks: bool) -> tuple[
         index = int(position) - 1
         if lines[index] and prices[index] != price:
             raise _error(source, point, f"position {position} has two prices")
-        prices[index], lines[index] = price, int(point.attrib["line"])
+        prices[index], lines[index] = price, point.sourceline
     if not blocks:
         return prices, lines
     # In a curve of blocks, a point is left out when it repeats the one before.

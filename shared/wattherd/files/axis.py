@@ -16,16 +16,7 @@ from wattherd.files.reading import DateOrder
 from wattherd.files.session_columns import PATTERNS
 from wattherd.files.spelling import is_clock, match_stamp, split_range
 from wattherd.files.table import Table
-from wattherd.files.times import (
-    Content,
-    TimeReader,
-    Times,
-    at_clock,
-    content_of,
-    read_clocks,
-    split_ranges,
-    with_offsets,
-)
+from wattherd.files.times import Content, TimeReader, Times, content_of, read_clocks, split_ranges
 
 _TIME_NAME = re.compile(
     r"time|dat[aeou]|start|end|from|^to$|^ts$|unix|epoch|zeit|hour$|hor[ae]|tid|uhr|^day$"
@@ -125,7 +116,7 @@ def _with_zone_column(table: Table, axis: Axis) -> Axis:
     columns = table.find(*PATTERNS["zone"])
     if not columns or not axis.label.zoneless:
         return axis
-    label = with_offsets(table, axis.label, columns)
+    label = axis.label.with_offsets(table, columns)
     if label.zoneless or axis.period is not None:
         return replace(axis, name=f"{axis.name} {table.sample(columns[0])[0]}")
     known = label.wall > DAY
@@ -194,7 +185,7 @@ def _from_days(
     used = [*parts, *(c for c in (counter if clock is None else clock,) if c is not None)]
     table.use("start", *used)
     name = " ".join(table.names[column] for column in used)
-    midnight = at_clock(days, np.zeros(len(cells)))
+    midnight = days.at_clock(np.zeros(len(cells)))
     if clock is not None:
         return replace(_from_clocks(table, midnight, clock, end), columns=used, name=name)
     if counter is None:
@@ -205,7 +196,7 @@ def _from_days(
     for minute in table.find("minutes?")[:1]:
         seconds = period * HOUR + table.numbers(minute) * 60
         return Axis(
-            [*used, minute], at_clock(days, np.where(abs(seconds) <= DAY, seconds, np.nan)), name
+            [*used, minute], days.at_clock(np.where(abs(seconds) <= DAY, seconds, np.nan)), name
         )
     return Axis(used, midnight, name, period=period)
 
@@ -215,7 +206,7 @@ def _from_clocks(table: Table, days: Times, clock: int, end: int | None) -> Axis
     if content_of(table, clock) == "clock range":
         cells, end_cells = split_ranges(cells)
     seconds = read_clocks(cells)
-    label = at_clock(days, seconds)
+    label = days.at_clock(seconds)
     if end_cells is not None:
         return Axis([], label, "", end=_until_clock(label, read_clocks(end_cells)))
     runs_to_24 = bool((seconds == DAY).any()) and not (seconds == 0).any()

@@ -1,6 +1,5 @@
 """Reports the gaps in a series, and fills them on request."""
 
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -28,7 +27,7 @@ def fill_gaps(series: S, start: float | None = None, end: float | None = None) -
     """
     if not len(series):
         return series
-    starts, ends, values = [series.start], [series.end], [series.value]
+    filled = [np.empty((3, 0))]
     low = series.start[0] if start is None else start
     high = series.end[-1] if end is None else end
     for opens, closes in series.gaps(min(low, series.start[0]), max(high, series.end[-1])):
@@ -47,13 +46,5 @@ def fill_gaps(series: S, start: float | None = None, end: float | None = None) -
             )
             row = np.maximum(np.searchsorted(series.start, model, "right") - 1, 0)
             value = series.value[row]
-        starts.append(cuts)
-        ends.append(np.minimum(cuts + step, closes))
-        values.append(value)
-    order = np.argsort(np.concatenate(starts))
-    return replace(
-        series,
-        start=np.concatenate(starts)[order],
-        end=np.concatenate(ends)[order],
-        value=np.concatenate(values)[order],
-    )
+        filled.append(np.array([cuts, np.minimum(cuts + step, closes), value]))
+    return series.overlaid(Series(*np.hstack(filled)))

@@ -39,11 +39,10 @@ def read_intervals(
 
 def _instants(table: Table, times: Times, timezone: str, values: Floats) -> tuple[Floats, Bools]:
     """The instants, and which times the clock skipped."""
-    first, second = localize(times.wall, timezone)
-    zoneless = np.isnan(times.offset)
-    instants = np.where(zoneless, first, times.wall - times.offset)
+    first, second = times.instants(timezone), times.instants(timezone, fold=True)
+    instants = first.copy()
     twice: dict[float, list[int]] = {}
-    for row in np.flatnonzero(zoneless & (first < second)).tolist():
+    for row in np.flatnonzero(first < second).tolist():
         twice.setdefault(times.wall[row], []).append(row)
     if twice:
         steps = np.diff(times.wall)
@@ -53,7 +52,7 @@ def _instants(table: Table, times: Times, timezone: str, values: Floats) -> tupl
         for rows in twice.values():
             later = _second_pass(rows[::-1] if falling > rising else rows, values)
             instants[later] = second[later]
-    return instants, zoneless & (first > second)
+    return instants, first > second
 
 
 def _second_pass(rows: list[int], values: Floats) -> list[int]:

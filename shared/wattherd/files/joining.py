@@ -9,7 +9,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import to_iso
 from wattherd.files import limits
-from wattherd.files.reading import REPEAT, Findings, Skipped
+from wattherd.files.reading import REPEAT, Findings
 from wattherd.files.times import span_too_long
 
 
@@ -46,8 +46,7 @@ class _Rows:
             own = np.flatnonzero(rows & (self._source == source))
             own = own[np.argsort(self._lines[own], kind="stable")]
             texts = [f"{to_iso(self.start[r])},{to_iso(self.end[r])},{self.value[r]}" for r in own]
-            lines = self._lines[own].tolist()
-            self._found.skipped_rows.append(Skipped(self._files[source], reason, lines, texts))
+            self._found.skip(self._files[source], reason, self._lines[own], texts)
         for name in ("start", "end", "value", "_lines", "_source"):
             setattr(self, name, getattr(self, name)[~rows])
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -175,9 +176,8 @@ def _settle_zone(table: Table, axis: Axis) -> str:
     if written := axis.written_zone:
         found.timezone = None if written == "UTC" else written
         return written
-    found.zoneless = True
     found.timezone = "Europe/Lisbon" if is_e_redes(table) else table.options.timezone
-    return zone_for_zoneless(table, found.timezone, "--timezone")
+    return zone_for_zoneless(table)
 
 
 def _moved(year: Series, found: Findings, period: Period, home: str, timezone: str) -> Series:
@@ -211,10 +211,7 @@ def read_bdew(
     years = [bdew.profile_year(kwh, year, timezone) for year in range(first, last + 1)]
     if years[0].value.sum() <= 0:
         raise InputError("a profile whose sum is not above 0 cannot be scaled", file=source.name)
-    load = Series(
-        np.concatenate([year.start for year in years]),
-        np.concatenate([year.end for year in years]),
-        np.concatenate([year.value * yearly_kwh / (year.value.sum() / 4) for year in years]),
-    )
+    scaled = (replace(y, value=y.value * yearly_kwh / (y.value.sum() / 4)) for y in years)
+    load = reduce(Series.overlaid, scaled)
     found.first, found.last = float(load.start[0]), float(load.start[-1])
     return Reading(load, found)

@@ -58,6 +58,11 @@ def is_ambiguous(text: str) -> bool:
     return len(set(_readings(text).values())) > 1
 
 
+def unambiguous(text: str) -> str:
+    """A number as a program wrote it. A fourth decimal keeps 1.234 from passing for thousands."""
+    return text + "0" if text[-4:-3] == "." and text[-3:].isdecimal() else text
+
+
 def unit_of(text: str) -> str:
     match = NUMBER.fullmatch(tidy(text))
     return ((match["before"] or "") + (match["after"] or "")).strip() if match else ""

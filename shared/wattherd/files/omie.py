@@ -13,7 +13,8 @@ from wattherd.files import limits
 from wattherd.files.joining import Piece
 from wattherd.files.names import plain
 from wattherd.files.numbers import to_number
-from wattherd.files.reading import Findings, ReadOptions, Skipped
+from wattherd.files.reading import Findings, ReadOptions
+from wattherd.files.sheets import Row
 from wattherd.files.source import Source
 from wattherd.files.tables import read_rows
 from wattherd.files.units import price_factor
@@ -55,8 +56,7 @@ def read_omie(source: Source, options: ReadOptions) -> Piece:
             else:
                 unpriced.append((line, text))
     found.rows = len(columns) + len(unpriced)
-    if unpriced:
-        found.skipped_rows.append(Skipped(source.name, "no_price", *zip(*unpriced, strict=True)))
+    found.skip(source.name, "no_price", (n for n, _ in unpriced), [text for _, text in unpriced])
     starts, ends, prices, lines = np.array(columns).reshape(-1, 4).T
     return Piece(source.name, starts, ends, prices, lines.astype(np.int64), found, "EUR", zone)
 
@@ -82,9 +82,7 @@ def _day(source: Source, line: int, year: str, month: str, day: str) -> date:
         raise InputError(f"{year}-{month}-{day} is no date", file=source.name, line=line) from None
 
 
-def _marginal(
-    source: Source, rows: list[tuple[int, list[str]]], zone: str
-) -> dict[date, list[Point]]:
+def _marginal(source: Source, rows: list[Row], zone: str) -> dict[date, list[Point]]:
     days = defaultdict(list)
     for line, cells in rows:
         if not cells or not cells[0][:1].isdecimal():
@@ -99,9 +97,7 @@ def _marginal(
     return days
 
 
-def _report(
-    source: Source, rows: list[tuple[int, list[str]]], zone: str
-) -> dict[date, list[Point]]:
+def _report(source: Source, rows: list[Row], zone: str) -> dict[date, list[Point]]:
     cells = (cell for _, row in rows[:5] for cell in row)
     dated = next(filter(None, (re.fullmatch(r"(\d\d?)/(\d\d?)/(\d{4})", c) for c in cells)), None)
     priced = [row for row in rows if row[1] and plain(row[1][0]).startswith("precio marginal")]
@@ -128,15 +124,11 @@ def latest_versions(pieces: list[Piece]) -> list[Piece]:
     latest: dict[str, int] = defaultdict(int)
     for name in filter(None, names):
         latest[name[1]] = max(latest[name[1]], int(name[2]))
-    return [
-        _set_aside(piece) if name and int(name[2]) < latest[name[1]] else piece
-        for piece, name in zip(pieces, names, strict=True)
-    ]
-
-
-def _set_aside(piece: Piece) -> Piece:
-    reason, texts = "replaced_by_a_later_version", [str(price) for price in piece.value]
-    skipped = [Skipped(piece.file, reason, piece.lines.tolist(), texts)] if texts else []
-    found = replace(piece.found, skipped_rows=piece.found.skipped_rows + skipped)
-    none = np.empty(0)
-    return replace(piece, start=none, end=none, value=none, lines=piece.lines[:0], found=found)
+    kept = []
+    for piece, name in zip(pieces, names, strict=True):
+        if name and int(name[2]) < latest[name[1]]:
+            texts, none = list(map(str, piece.value)), np.empty(0)
+            piece.found.skip(piece.file, "replaced_by_a_later_version", piece.lines, texts)
+            piece = replace(piece, start=none, end=none, value=none, lines=piece.lines[:0])
+        kept.append(piece)
+    return kept

@@ -246,7 +246,6 @@ def _settle_zone(table: Table, axis: Axis, publisher: Publisher) -> str:
     if written := axis.written_zone:
         found.timezone = options.price_timezone or market or (None if written == "UTC" else written)
         return written
-    found.zoneless = True
     found.timezone = options.price_timezone or market or zone_in_name(table.title)
     if found.timezone is None and options.timezone:
         found.timezone = options.timezone
@@ -260,10 +259,5 @@ def _settle_zone(table: Table, axis: Axis, publisher: Publisher) -> str:
         found.assume(
             f"times are in {found.timezone}, as published; --price-timezone says otherwise"
         )
-    if found.timezone is None and not options.survey:
-        raise table.error(
-            "the times have no zone; name it with --price-timezone, or with --timezone if the "
-            "fleet is in the same one",
-            0,
-        )
-    return zone_for_zoneless(table, found.timezone, "--timezone")
+    flags = "--price-timezone, or with --timezone if the fleet is in the same one"
+    return zone_for_zoneless(table, flags)

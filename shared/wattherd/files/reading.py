@@ -1,7 +1,7 @@
 """What a reader is told, and what it answers."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Generic, Literal, TypeVar
@@ -115,6 +115,10 @@ class Findings:
     def assume(self, text: str) -> None:
         if text not in self.assumed:
             self.assumed.append(text)
+
+    def skip(self, file: str, reason: str, lines: Iterable[int], texts: Sequence[str]) -> None:
+        if texts:
+            self.skipped_rows.append(Skipped(file, reason, list(map(int, lines)), texts))
 
     def add(self, other: "Findings") -> None:
         """Take in the findings of one more file."""

@@ -9,7 +9,9 @@ from typing import Any
 from wattherd.domain.errors import InputError
 from wattherd.files import limits
 from wattherd.files.names import listed
+from wattherd.files.numbers import unambiguous
 from wattherd.files.reading import Findings
+from wattherd.files.sheets import Row
 from wattherd.files.source import Source
 
 Record = dict[str, Any]
@@ -21,9 +23,7 @@ _LONE, _INSIDE = " (one record)", "/*/"
 _TIME = re.compile(r"(\w{3}, )?\d+[-/. ](\d+|[A-Za-z]{3})[-/. ]\d|[12]\d{9}")
 
 
-def json_records(
-    source: Source, found: Findings
-) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+def json_records(source: Source, found: Findings) -> tuple[list[str], Iterator[Row]]:
     """The column names and the rows. A row's line is its number among the records."""
     lists: dict[str, list[Record]] = defaultdict(list)
     try:
@@ -77,12 +77,7 @@ def _parse(source: Source) -> Any:
 
 
 def _loads(text: str) -> Any:
-    return json.loads(text, parse_int=str, parse_float=_decimal, parse_constant=str)
-
-
-def _decimal(text: str) -> str:
-    """A fourth decimal keeps 1.234 from being taken for a thousand and more."""
-    return text + "0" if text[-4:-3] == "." and text[-3:].isdecimal() else text
+    return json.loads(text, parse_int=str, parse_float=unambiguous, parse_constant=str)
 
 
 def _is_records(value: Any) -> bool:

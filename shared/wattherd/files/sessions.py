@@ -13,7 +13,7 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, MINUTE, to_iso
 from wattherd.files.names import plain
 from wattherd.files.numbers import encode, is_ambiguous
-from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions, Skipped
+from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions
 from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
 from wattherd.files.source import Paths, open_sources
 from wattherd.files.stays import read_stays
@@ -82,37 +82,35 @@ def _without_overlap(parts: list[_Part], found: Findings) -> list[Sessions]:
         again = np.isin(marks, seen)
         seen = np.r_[seen, marks]
         fresh.append(sessions.take(~again))
-        if again.any():
-            rows = np.flatnonzero(again)[np.argsort(part.lines[again])]
-            texts = [f"{sessions.id[row]},{to_iso(sessions.arrival[row])}" for row in rows]
-            lines = part.lines[rows].tolist()
-            found.skipped_rows.append(Skipped(part.file, "also_in_an_earlier_file", lines, texts))
+        rows = np.flatnonzero(again)[np.argsort(part.lines[again])]
+        texts = [f"{sessions.id[row]},{to_iso(sessions.arrival[row])}" for row in rows]
+        found.skip(part.file, "also_in_an_earlier_file", part.lines[rows], texts)
     return fresh
 
 
 def _read_part(table: Table) -> _Part:
     layout, found = layout_of(table), table.found
     found.format, found.rows = layout.name, len(table.lines)
-    stays = read_stays(table, layout, _column(table, "stated_departure"))
-    energy_kwh = _energy_kwh(table)
-    numbers = {"arrival": stays.arrival, "departure": stays.departure, "energy_kwh": energy_kwh}
-    table.skip("no_plug_in", np.isnan(stays.arrival))
-    table.skip("no_plug_out", np.isnan(stays.departure))
+    numbers = read_stays(table, layout, _column(table, "stated_departure"))
+    arrival, departure = numbers["arrival"], numbers["departure"]
+    numbers["energy_kwh"] = energy_kwh = _energy_kwh(table)
+    table.skip("no_plug_in", np.isnan(arrival))
+    table.skip("no_plug_out", np.isnan(departure))
     table.skip("no_energy", np.isnan(energy_kwh))
-    table.skip("plug_out_not_after_plug_in", stays.departure <= stays.arrival)
+    table.skip("plug_out_not_after_plug_in", departure <= arrival)
     if layout.name == OWN_SESSIONS:
         table.skip("energy_negative", energy_kwh < 0)
     table.skip("energy_not_positive", energy_kwh <= 0)
     table.skip("energy_over_100_mwh", energy_kwh > _LARGEST_KWH)
-    table.skip("longer_than_a_year", stays.departure - stays.arrival > 366 * DAY)
-    numbers |= _car_columns(table) | _driver_input(table, numbers, stays.stated_departure)
-    if trouble := span_too_long(np.where(table.kept, stays.arrival, np.nan)):
+    table.skip("longer_than_a_year", departure - arrival > 366 * DAY)
+    numbers |= _car_columns(table) | _driver_input(table, numbers)
+    if trouble := span_too_long(np.where(table.kept, arrival, np.nan)):
         raise table.error(*trouble)
     texts = {name: _column(table, name) for name in ("id", "user", "site", "station", "product")}
     _skip_repeats(table, numbers, any(texts[n] is not None for n in ("id", "user", "station")))
-    if not np.isnan(stays.arrival).all():
-        found.first, found.last = float(np.nanmin(stays.arrival)), float(np.nanmax(stays.arrival))
-    rows = np.flatnonzero(table.kept)[_sorting(stays.arrival[table.kept])]
+    if not np.isnan(arrival).all():
+        found.first, found.last = float(np.nanmin(arrival)), float(np.nanmax(arrival))
+    rows = np.flatnonzero(table.kept)[_sorting(arrival[table.kept])]
     columns: dict[str, Any] = {name: values.take(rows) for name, values in numbers.items()}
     columns["id"] = _ids(table, texts.pop("id"), rows)
     for name, column in texts.items():
@@ -193,13 +191,9 @@ def _car_columns(table: Table) -> dict[str, Floats]:
     return columns
 
 
-def _driver_input(
-    table: Table, outcome: dict[str, Floats], stated_departure: Floats | None
-) -> dict[str, Floats]:
+def _driver_input(table: Table, numbers: dict[str, Floats]) -> dict[str, Floats]:
     """What drivers said at plug-in, less the rows where it is only a copy of what happened."""
-    said = {}
-    if stated_departure is not None:
-        said["stated_departure"] = stated_departure
+    said = {name: values for name, values in numbers.items() if name == "stated_departure"}
     if (column := _column(table, "stated_energy_kwh")) is not None:
         said["stated_energy_kwh"] = _scaled(table, column, KWH_PER, "kwh")
     copied = np.zeros(len(table.lines), dtype=bool)
@@ -207,8 +201,8 @@ def _driver_input(
         claimed = table.cells[column].str.strip_chars().str.to_lowercase()
         copied |= ~claimed.is_in(["true", "1", "1.0", "yes", "wahr"]).fill_null(False).to_numpy()
     if len(said) == 2 and table.found.format != OWN_SESSIONS:
-        same_time = said["stated_departure"] == outcome["departure"]
-        copied |= same_time & (said["stated_energy_kwh"] == outcome["energy_kwh"])
+        same_time = said["stated_departure"] == numbers["departure"]
+        copied |= same_time & (said["stated_energy_kwh"] == numbers["energy_kwh"])
     if said and (count := int((copied & table.kept).sum())):
         table.found.assume(
             f"in {count:,} unclaimed rows the driver's input is a copy of the outcome; left it out"

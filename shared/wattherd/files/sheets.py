@@ -1,7 +1,6 @@
 """Rows of text from a workbook, or from a web page that was saved as one."""
 
 import io
-import re
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 
@@ -10,6 +9,7 @@ from lxml import etree
 from wattherd.domain.errors import InputError
 from wattherd.files.header import HEAD_ROWS, count_values, find_header
 from wattherd.files.names import listed
+from wattherd.files.numbers import unambiguous
 from wattherd.files.reading import Findings
 from wattherd.files.source import Source
 
@@ -32,31 +32,21 @@ def sheet_rows(source: Source, found: Findings) -> Iterator[Row]:
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(source.data))
-        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        sheets = [book.get_sheet_by_name(name) for name in shown]
+        names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        sheets = [book.get_sheet_by_name(name) for name in names]
         grids = [sheet.to_python(skip_empty_area=False) for sheet in sheets]
     except CalamineError as error:
         raise InputError(f"the workbook cannot be read ({error})", file=source.name) from None
-    return enumerate(map(_texts, _one_grid(source, shown, grids, found)), 1)
-
-
-def _one_grid(
-    source: Source, names: list[str], grids: Sequence[Sequence[Sequence[object]]], found: Findings
-) -> Sequence[Sequence[object]]:
     heads = [[_texts(row) for row in grid[:HEAD_ROWS]] for grid in grids]
     sizes = [
         len(grid) * max(map(count_values, head), default=0)
         for grid, head in zip(grids, heads, strict=True)
     ]
     if not any(sizes):
-        return grids[0] if grids else []
+        return enumerate(map(_texts, grids[0] if grids else []), 1)
     best = sizes.index(max(sizes))
     headers = [find_header(head).names for head in heads]
-    twins = [
-        name
-        for name, header, size in zip(names, headers, sizes, strict=True)
-        if size and header == headers[best]
-    ]
+    twins = [name for n, name in enumerate(names) if sizes[n] and headers[n] == headers[best]]
     if len(twins) > 1:
         cause = (
             f"the sheets {', '.join(map(repr, twins))} have the same columns; save each as a file"
@@ -64,7 +54,7 @@ def _one_grid(
         raise InputError(cause, file=source.name)
     if left := [name for n, name in enumerate(names) if sizes[n] and n != best]:
         found.assume(f"read the sheet {names[best]!r}, and not {listed(left)}")
-    return grids[best]
+    return enumerate(map(_texts, grids[best]), 1)
 
 
 def _texts(row: Sequence[object]) -> list[str]:
@@ -73,9 +63,7 @@ def _texts(row: Sequence[object]) -> list[str]:
 
 def _text(cell: object) -> str:
     if isinstance(cell, float):
-        text = repr(cell).removesuffix(".0")
-        # A fourth decimal keeps 1.234 from being taken for a thousand and more.
-        return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
+        return unambiguous(repr(cell).removesuffix(".0"))
     if isinstance(cell, datetime):
         return (cell + timedelta(milliseconds=500)).isoformat(" ", "seconds")
     if isinstance(cell, timedelta):

@@ -19,7 +19,6 @@ from wattherd.files import limits
 
 Paths = str | Path | Iterable[str | Path]
 
-_CHUNK = 1 << 22
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _ENCODINGS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
 """Of those that fit, the lowest is taken."""
@@ -74,10 +73,7 @@ def open_sources(paths: Paths) -> Iterator[Source]:
             for file in _files_in(path) if path.is_dir() else [path]:
                 _check_size(str(file), file.stat().st_size, limits.TABLE_BYTES, "holds")
                 with file.open("rb") as stream:
-                    # A pipe has no size to check beforehand.
-                    data = stream.read() if file.is_file() else _read(str(file), stream)
-                sources = unpack(str(file), data)
-                del data
+                    sources = unpack(str(file), _read(str(file), stream))
                 yield from sources
         except OSError as error:
             raise InputError(error.strerror or str(error), file=error.filename or path) from None
@@ -111,12 +107,12 @@ def unpack(name: str, data: bytes) -> list[Source]:
                 raise InputError(f"an archive must hold 1 to {limits.FILES:,} files", file=name)
             sources: list[Source] = []
             _check_size(name, sum(m.file_size for m in members), limits.TABLE_BYTES, "unpacks to")
-            room = limits.TABLE_BYTES
+            unpacked = 0
             for member in members:
                 with archive.open(member) as stream:
                     sources.append(_single(f"{name}/{member.filename}", _read(name, stream)))
-                room -= len(sources[-1].data)
-                _check_size(name, limits.TABLE_BYTES - room, limits.TABLE_BYTES, "unpacks to")
+                unpacked += len(sources[-1].data)
+                _check_size(name, unpacked, limits.TABLE_BYTES, "unpacks to")
             return sources
     except InputError:
         raise
@@ -186,11 +182,9 @@ def _check_sheet_size(name: str, sheet: bytes) -> None:
 
 
 def _read(name: str, stream: IO[bytes] | gzip.GzipFile, verb: str = "holds") -> bytes:
-    buffer = io.BytesIO()
-    while chunk := stream.read(_CHUNK):
-        _check_size(name, buffer.tell() + len(chunk), limits.TABLE_BYTES, verb)
-        buffer.write(chunk)
-    return buffer.getvalue()
+    data = stream.read(limits.TABLE_BYTES + 1)
+    _check_size(name, len(data), limits.TABLE_BYTES, verb)
+    return data
 
 
 def _check_size(name: str, size: int, limit: int, verb: str) -> None:

@@ -13,15 +13,7 @@ from wattherd.files.names import words
 from wattherd.files.numbers import map_distinct
 from wattherd.files.session_columns import DUNDEE, PATTERNS, Layout
 from wattherd.files.table import Table
-from wattherd.files.times import (
-    TimeReader,
-    Times,
-    at_clock,
-    content_of,
-    read_clocks,
-    with_offsets,
-    zone_for_zoneless,
-)
+from wattherd.files.times import TimeReader, Times, content_of, read_clocks, zone_for_zoneless
 
 _SECONDS_PER = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), 1),
@@ -36,13 +28,6 @@ class Moment:
 
     date: int | None
     clock: int | None = None
-
-
-@dataclass(frozen=True)
-class Stays:
-    arrival: Floats
-    departure: Floats
-    stated_departure: Floats | None
 
 
 def find_moment(table: Table, ours: str) -> Moment | None:
@@ -85,7 +70,8 @@ def _at_midnight(table: Table, column: int) -> bool:
     return bool(stamps) and all(stamp.wall % DAY == 0 for stamp in stamps if stamp)
 
 
-def read_stays(table: Table, layout: Layout, stated: int | None) -> Stays:
+def read_stays(table: Table, layout: Layout, stated: int | None) -> dict[str, Floats]:
+    """`arrival`, `departure` and, if there is a column for it, `stated_departure`."""
     plug_in, plug_out = find_moment(table, "arrival"), find_moment(table, "departure")
     if plug_in is None:
         raise table.lacks("the plug-in time", "arrival")
@@ -105,13 +91,14 @@ def read_stays(table: Table, layout: Layout, stated: int | None) -> Stays:
             start, end = _repair_swapped(table, layout, start, end)
     said = None if stated is None else _read(table, reader, Moment(stated), start, ())
     clock = _settle_zone(table, layout, reader, plug_in, [t for t in (start, end, said) if t])
-    arrival = _instants(start, clock)
+    arrival = start.instants(clock)
     # Databases write the first moment of 1970 for "never".
     arrival[arrival < DAY] = np.nan
-    departure = arrival + _durations(table) if end is None else _instants(end, clock)
+    departure = arrival + _durations(table) if end is None else end.instants(clock)
     if end is not None and end.zoneless:
         arrival, departure = _across_clock_changes(start, end, clock, arrival, departure)
-    return Stays(arrival, departure, None if said is None else _instants(said, clock))
+    stays = {"arrival": arrival, "departure": departure}
+    return stays | {"stated_departure": said.instants(clock)} if said else stays
 
 
 def _read(
@@ -126,12 +113,12 @@ def _read(
     times = reader.read(table.cells[moment.date]) if moment.date is not None else after
     assert times is not None
     if moment.clock is not None:
-        joined = at_clock(times, read_clocks(table.cells[moment.clock]))
+        joined = times.at_clock(read_clocks(table.cells[moment.clock]))
         if moment.date is None:
             table.found.assume("times with no date of their own fall within 24 hours of plug-in")
             joined = replace(joined, wall=joined.wall + DAY * (joined.wall < times.wall))
         times = joined
-    return with_offsets(table, times, [c for name in zones for c in table.find(*PATTERNS[name])])
+    return times.with_offsets(table, [c for name in zones for c in table.find(*PATTERNS[name])])
 
 
 def _settle_zone(
@@ -151,8 +138,8 @@ def _settle_zone(
         return written
     if given is None and layout.timezone:
         found.assume(f"times are in {layout.timezone}, as published; --timezone says otherwise")
-    found.timezone, found.zoneless = given or layout.timezone, True
-    return zone_for_zoneless(table, found.timezone, "--timezone")
+    found.timezone = given or layout.timezone
+    return zone_for_zoneless(table)
 
 
 def _zone_in_column(table: Table) -> str | None:
@@ -163,13 +150,6 @@ def _zone_in_column(table: Table) -> str | None:
         return zone(name).key
     except InputError:
         return None
-
-
-def _instants(times: Times, timezone: str) -> Floats:
-    if not times.zoneless:
-        return times.wall - times.offset
-    local = to_instants(times.wall, timezone)
-    return np.where(np.isnan(times.offset), local, times.wall - times.offset)
 
 
 def _across_clock_changes(

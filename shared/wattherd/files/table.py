@@ -14,7 +14,7 @@ from wattherd.domain.errors import InputError
 from wattherd.files import numbers
 from wattherd.files.delimited import Delimited
 from wattherd.files.names import key, listed, matching, squash
-from wattherd.files.reading import Findings, ReadOptions, Skipped
+from wattherd.files.reading import Findings, ReadOptions
 
 MISSING = ("", "NA", "N/A", "n/a", "n/e", "#N/A", "null", "NULL", "None", "nan", "NaN", "-")
 
@@ -33,6 +33,7 @@ class Table:
     header_line: int | None = None
     separator: str = ","
     text: Delimited | None = None
+    _samples: dict[int, list[str]] = field(default_factory=dict, init=False)
 
     @cached_property
     def kept(self) -> Bools:
@@ -53,10 +54,8 @@ class Table:
     def skip(self, reason: str, rows: Bools) -> None:
         """Leave rows out. Each is counted once, under the first reason that applies."""
         where = np.flatnonzero(rows & self.kept)
-        if len(where):
-            self.kept[where] = False
-            lines, texts = self.lines[where].tolist(), self.row_texts(where)
-            self.found.skipped_rows.append(Skipped(self.file, reason, lines, texts))
+        self.kept[where] = False
+        self.found.skip(self.file, reason, self.lines[where], self.row_texts(where))
 
     def row_texts(self, rows: Ints) -> list[str]:
         if self.text is not None:
@@ -110,10 +109,6 @@ class Table:
                 sample = _filled(cells.filter(~cells.is_in(MISSING)).head(40))
             self._samples[column] = sample
         return self._samples[column]
-
-    @cached_property
-    def _samples(self) -> dict[int, list[str]]:
-        return {}
 
     def unit_in_cells(self, column: int) -> str:
         """The unit that most cells carry, as in `12.5 kWh`."""

@@ -13,7 +13,7 @@ import polars as pl
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import DAY, to_iso
 from wattherd.files import limits, spelling
-from wattherd.files.clocks import zone_with_offsets
+from wattherd.files.clocks import to_instants, zone_with_offsets
 from wattherd.files.numbers import map_distinct, tidy
 from wattherd.files.reading import DateOrder
 from wattherd.files.table import Table
@@ -38,6 +38,24 @@ class Times:
     @property
     def zoneless(self) -> bool:
         return bool((np.isnan(self.offset) & ~np.isnan(self.wall)).any())
+
+    def instants(self, timezone: str, *, fold: bool = False) -> Floats:
+        """Zoneless times are taken to be in `timezone`, as `to_instants` takes them."""
+        if not self.zoneless:
+            return self.wall - self.offset
+        local = to_instants(self.wall, timezone, fold=fold)
+        return np.where(np.isnan(self.offset), local, self.wall - self.offset)
+
+    def at_clock(self, clocks: Floats) -> "Times":
+        """Join a column of dates with one of times of day."""
+        return Times(self.wall // DAY * DAY + clocks, np.full(len(clocks), np.nan))
+
+    def with_offsets(self, table: Table, columns: list[int]) -> "Times":
+        """Give zoneless times the zone that the first of these columns has, such as `CEST`."""
+        if not columns or not self.zoneless:
+            return self
+        stated = map_distinct(table.cells[columns[0]], spelling.zone_offset)
+        return Times(self.wall, np.where(np.isnan(self.offset), stated, self.offset))
 
 
 def content_of(table: Table, column: int) -> Content:
@@ -218,19 +236,6 @@ def _numeric_dates(columns: Sequence[pl.Series]) -> list[tuple[int, int, str]]:
     return sorted((int(pair[1]), int(pair[2]), pair.string) for pair in pairs)
 
 
-def at_clock(days: Times, clocks: Floats) -> Times:
-    """Join a column of dates with one of times of day."""
-    return Times(days.wall // DAY * DAY + clocks, np.full(len(clocks), np.nan))
-
-
-def with_offsets(table: Table, times: Times, columns: list[int]) -> Times:
-    """Give zoneless times the zone that the first of these columns has beside them, as `CEST`."""
-    if not columns or not times.zoneless:
-        return times
-    stated = map_distinct(table.cells[columns[0]], spelling.zone_offset)
-    return Times(times.wall, np.where(np.isnan(times.offset), stated, times.offset))
-
-
 def span_too_long(instants: Floats) -> tuple[str, int] | None:
     """The complaint and the outlying row, if the times span more than the limit."""
     if np.isnan(instants).all():
@@ -245,11 +250,12 @@ def span_too_long(instants: Floats) -> tuple[str, int] | None:
     return cause, int(np.nanargmax(np.abs(instants - np.nanmedian(instants))))
 
 
-def zone_for_zoneless(table: Table, given: str | None, flag: str) -> str:
-    """The zone that the user gave. Without one, only a survey can go on."""
-    if given:
-        return given
-    cause = f"the times have no zone; name it with {flag}, as in {flag} Europe/Oslo"
+def zone_for_zoneless(table: Table, flags: str = "--timezone, as in --timezone Europe/Oslo") -> str:
+    """The zone that was found or given. Without one, only a survey can go on."""
+    table.found.zoneless = True
+    if table.found.timezone:
+        return table.found.timezone
+    cause = f"the times have no zone; name it with {flags}"
     if not table.options.survey:
         raise table.error(cause, 0)
     table.found.assume(f"{cause}. They are shown here as if in UTC")

@@ -76,15 +76,10 @@ def find_series(names: Sequence[str], wanted: str) -> int | None:
     """The series with this name, or in this zone, or the only one whose name starts so."""
     labels = [label(name) for name in names]
     code = zone_code(wanted)
-    exact = (
-        [
-            i
-            for i, text in enumerate(labels)
-            if wanted.casefold() in (text.casefold(), names[i].casefold())
-        ]
-        or [i for i, text in enumerate(labels) if squash(text) == squash(wanted)]
-        or [i for i, text in enumerate(labels) if code and zone_code(text) == code][::-1]
-    )
+    asked = wanted.casefold()
+    exact = [i for i, text in enumerate(labels) if asked in (text.casefold(), names[i].casefold())]
+    exact += [i for i, text in enumerate(labels) if squash(text) == squash(wanted)]
+    exact += [i for i, text in enumerate(labels) if code and zone_code(text) == code][::-1]
     if exact:
         return exact[0]
     opening = re.compile(rf"{re.escape(wanted)}(?![^\W_])", re.I)
