@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from tests.files.samples import SESSIONS, save
+from wattherd.domain.errors import InputError
 from wattherd.domain.time import zone
+from wattherd.files import limits
 from wattherd.files.clocks import to_instants
 from wattherd.files.sessions import read_sessions
 
@@ -26,3 +28,9 @@ def test_wall_clock_times_agree_with_the_zone_database(name, fold):
     wall = np.arange(1_700_000_000, 1_735_000_000, 1700.0)
     moments = (datetime.fromtimestamp(t, UTC).replace(tzinfo=zone(name), fold=fold) for t in wall)
     assert list(to_instants(wall, name, fold=fold)) == [moment.timestamp() for moment in moments]
+
+
+def test_lines_are_limited(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "ROWS", 2)
+    with pytest.raises(InputError, match="more than 2 lines"):
+        read_sessions(save(tmp_path, SESSIONS))

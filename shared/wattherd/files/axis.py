@@ -159,7 +159,7 @@ def _from_stamps(table: Table, start: int, end: int | None, order: DateOrder | N
 
 
 def _until_clock(start: Times, clocks: Floats) -> Times:
-    wall = start.wall // DAY * DAY + clocks
+    wall = start.at_clock(clocks).wall
     return Times(wall + DAY * (wall <= start.wall - 2 * HOUR), start.offset)
 
 

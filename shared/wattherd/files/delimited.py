@@ -15,6 +15,7 @@ from wattherd.files.source import Source
 
 SEPARATORS = ",;\t|"
 
+_CHUNK = 1 << 20
 _QUOTED = r'"[^"]*+(?:""[^"]*+){0,50000}"'
 
 
@@ -61,10 +62,12 @@ class Delimited:
         return [self._data[start + 1 : end].decode() for start, end in spans]
 
     def _line_feeds(self, data: bytes) -> Ints:
-        is_feed = np.frombuffer(data, np.uint8) == ord("\n")
-        if np.count_nonzero(is_feed) > limits.ROWS:
-            raise InputError(f"there are more than {limits.ROWS:,} lines", file=self._file)
-        return np.flatnonzero(is_feed)
+        codes, feeds, count = np.frombuffer(data, np.uint8), [], 0
+        for start in range(0, len(codes), _CHUNK):
+            feeds.append(start + np.flatnonzero(codes[start : start + _CHUNK] == ord("\n")))
+            if (count := count + len(feeds[-1])) > limits.ROWS:
+                raise InputError(f"there are more than {limits.ROWS:,} lines", file=self._file)
+        return np.concatenate(feeds)
 
     def _count_cells(self, text: str) -> int:
         return re.sub(_QUOTED, "", text).count(self.separator) + bool(text)
@@ -110,4 +113,4 @@ def _separator(source: Source) -> str:
         values = sum(count_values([cell.strip('"') for cell in row]) for row in rows[-12:])
         return values, sum(len(row) > 1 for row in rows)
 
-    return max(present, key=score, default=",")
+    return present[0] if len(present) == 1 else max(present, key=score, default=",")

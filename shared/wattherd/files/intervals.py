@@ -5,7 +5,7 @@ import numpy as np
 from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.time import DAY, HOUR, MINUTE
 from wattherd.files.axis import Axis
-from wattherd.files.clocks import localize
+from wattherd.files.clocks import localize, to_instants
 from wattherd.files.table import Table
 from wattherd.files.times import Times
 
@@ -138,7 +138,7 @@ def _numbered(
     step = np.select([count <= 25, count <= 50, count <= 100], [HOUR, 1800, 900], 300)
     if not from_zero:
         table.found.assume("interval 1 of each day starts at midnight")
-    midnight, next_midnight = localize(days, timezone)[0], localize(days + DAY, timezone)[0]
+    midnight, next_midnight = to_instants(days, timezone), to_instants(days + DAY, timezone)
     # A day numbered 1 to 23 or 1 to 25 counts elapsed time. Otherwise the numbers are the clock's.
     elapsed = count * step == next_midnight - midnight
     clock = Times(

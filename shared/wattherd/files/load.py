@@ -12,7 +12,7 @@ from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
 from wattherd.files import bdew, limits
 from wattherd.files.axis import Axis, read_axis, unfold_hours
-from wattherd.files.clocks import CENTRAL_EUROPE, localize
+from wattherd.files.clocks import CENTRAL_EUROPE, to_instants
 from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import Piece, join_pieces
 from wattherd.files.names import listed, plain
@@ -188,7 +188,7 @@ def _moved(year: Series, found: Findings, period: Period, home: str, timezone: s
     years = np.floor((wall // DAY * DAY - opening) / (365.2425 * DAY))
     wall -= np.round(years * 365.2425 / 7) * 7 * DAY
     wall += 7 * DAY * ((wall < opening).astype(int) - (wall >= opening + 365 * DAY))
-    rows = np.searchsorted(year.start, localize(wall, home)[0], "right") - 1
+    rows = np.searchsorted(year.start, to_instants(wall, home), "right") - 1
     found.assume(
         f"the profile is for {local_day(year.start[0], home).year}; other days take the nearest "
         "same weekday of that year"

@@ -122,8 +122,8 @@ def latest_versions(pieces: list[Piece]) -> list[Piece]:
     """Set `marginalpdbc_20230528.1` aside where there is a `.2`."""
     names = [re.search(r"(?i)(marginalpdbc\w*_\d{8})\.(\d{1,3})(\.gz)?$", p.file) for p in pieces]
     latest: dict[str, int] = defaultdict(int)
-    for name in filter(None, names):
-        latest[name[1]] = max(latest[name[1]], int(name[2]))
+    for day, version, _ in (name.groups() for name in names if name):
+        latest[day] = max(latest[day], int(version))
     kept = []
     for piece, name in zip(pieces, names, strict=True):
         if name and int(name[2]) < latest[name[1]]:

@@ -1,5 +1,6 @@
 """Charging sessions from any table that has a plug-in, a plug-out or duration, and an energy."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,16 +42,11 @@ class _Part:
 def read_sessions(paths: Paths, options: ReadOptions | None = None) -> Reading[Sessions]:
     """The usable sessions of one or more files, by arrival and with distinct ids."""
     options = options or ReadOptions()
-    return _join(
-        [_read_part(read_table(source, options, session_columns)) for source in open_sources(paths)]
-    )
+    return sessions_in(read_table(s, options, session_columns) for s in open_sources(paths))
 
 
-def sessions_in(tables: list[Table]) -> Reading[Sessions]:
-    return _join([_read_part(table) for table in tables])
-
-
-def _join(parts: list[_Part]) -> Reading[Sessions]:
+def sessions_in(tables: Iterable[Table]) -> Reading[Sessions]:
+    parts = list(map(_read_part, tables))
     found = Findings()
     for part in parts:
         found.add(part.found)
@@ -78,7 +74,8 @@ def _without_overlap(parts: list[_Part], found: Findings) -> list[Sessions]:
     for part in parts:
         sessions = part.sessions
         minutes = sessions.arrival // MINUTE, sessions.departure // MINUTE
-        marks = _marks(*minutes, sessions.energy_kwh.round(2))
+        alike = pl.DataFrame([*minutes, sessions.energy_kwh.round(2)], orient="col")
+        marks = alike.hash_rows().to_numpy()
         again = np.isin(marks, seen)
         seen = np.r_[seen, marks]
         fresh.append(sessions.take(~again))
@@ -210,12 +207,7 @@ def _driver_input(table: Table, numbers: dict[str, Floats]) -> dict[str, Floats]
     return {name: np.where(copied | (values <= 0), np.nan, values) for name, values in said.items()}
 
 
-def _marks(*columns: Floats) -> NDArray[np.uint64]:
-    frame = pl.DataFrame({str(number): column for number, column in enumerate(columns)})
-    return frame.hash_rows().to_numpy()
-
-
-def _shared(marks: NDArray[np.uint64]) -> Bools:
+def _shared(marks: NDArray[np.number]) -> Bools:
     """Which marks occur more than once. Sorting is the quickest way to learn that none does."""
     ordered = np.sort(marks)
     return np.isin(marks, ordered[1:][ordered[1:] == ordered[:-1]])
@@ -223,7 +215,8 @@ def _shared(marks: NDArray[np.uint64]) -> Bools:
 
 def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) -> None:
     """Skip rows that repeat in every cell, unless they might as well be two cars alike."""
-    marks = _marks(numbers["arrival"], numbers["departure"], numbers["energy_kwh"])
+    # Any blend of a row's numbers will do to find the few rows whose texts are worth comparing.
+    marks = numbers["arrival"] * np.pi + numbers["departure"] * np.e + numbers["energy_kwh"]
     rows = np.flatnonzero(_shared(marks) & table.kept)
     repeated = np.zeros(len(marks), dtype=bool)
     repeated[rows] = ~pl.Series(table.row_texts(rows), dtype=pl.String).is_first_distinct()

@@ -34,9 +34,8 @@ def find_moment(table: Table, ours: str) -> Moment | None:
     given, given_date = table.named(ours), table.named(f"{ours}_date")
     usual = table.find(*PATTERNS[ours])
     if ours == "arrival":
-        usual += table.find(
-            *PATTERNS["date"], *(() if usual and _has_clock(table, usual) else PATTERNS["time"])
-        )
+        has_clock = any(content_of(table, column) in ("clock", "stamp") for column in usual)
+        usual += table.find(*PATTERNS["date"], *(() if has_clock else PATTERNS["time"]))
     contents = {c: content_of(table, c) for c in ([given] if given is not None else []) + usual}
     dates = [
         c
@@ -58,10 +57,6 @@ def find_moment(table: Table, ours: str) -> Moment | None:
         raise table.lacks(f"the time of day that goes with {table.names[date]!r}", ours)
     # A column with our own name is ours even if no cell can be read, so that rows get named.
     return next((Moment(c) for c, name in enumerate(table.names) if name.lower() == ours), None)
-
-
-def _has_clock(table: Table, columns: list[int]) -> bool:
-    return any(content_of(table, column) in ("clock", "stamp") for column in columns)
 
 
 def _at_midnight(table: Table, column: int) -> bool:
@@ -96,7 +91,10 @@ def read_stays(table: Table, layout: Layout, stated: int | None) -> dict[str, Fl
     arrival[arrival < DAY] = np.nan
     departure = arrival + _durations(table) if end is None else end.instants(clock)
     if end is not None and end.zoneless:
-        arrival, departure = _across_clock_changes(start, end, clock, arrival, departure)
+        # Rescue stays that seem to end before they begin because one end is in a changed hour.
+        rows = (departure <= arrival) & (start.wall != end.wall) & np.isnan(end.offset)
+        arrival[rows] = np.fmin(arrival[rows], to_instants(start.wall[rows], clock, fold=True))
+        departure[rows] = np.fmax(departure[rows], to_instants(end.wall[rows], clock, fold=True))
     stays = {"arrival": arrival, "departure": departure}
     return stays | {"stated_departure": said.instants(clock)} if said else stays
 
@@ -152,16 +150,6 @@ def _zone_in_column(table: Table) -> str | None:
         return None
 
 
-def _across_clock_changes(
-    start: Times, end: Times, timezone: str, arrival: Floats, departure: Floats
-) -> tuple[Floats, Floats]:
-    """Rescue stays that seem to end before they begin because one end is in a changed hour."""
-    rows = np.flatnonzero((departure <= arrival) & (start.wall != end.wall) & np.isnan(end.offset))
-    arrival[rows] = np.fmin(arrival[rows], to_instants(start.wall[rows], timezone, fold=True))
-    departure[rows] = np.fmax(departure[rows], to_instants(end.wall[rows], timezone, fold=True))
-    return arrival, departure
-
-
 def _durations(table: Table) -> Floats:
     column = table.named("duration")
     if column is None:
@@ -193,7 +181,8 @@ def _swapped(wall: Floats) -> Floats:
 
 
 def _unlikely(start: Floats, end: Floats) -> Bools:
-    return (end - start < -DAY) | (end - start > 14 * DAY)
+    stay = end - start
+    return (stay < -DAY) | (stay > 14 * DAY)
 
 
 def _repair_swapped(table: Table, layout: Layout, start: Times, end: Times) -> tuple[Times, Times]:

@@ -31,7 +31,6 @@ class Table:
     titles: list[list[str]] = field(default_factory=list)
     """The rows above the header."""
     header_line: int | None = None
-    separator: str = ","
     text: Delimited | None = None
     _samples: dict[int, list[str]] = field(default_factory=dict, init=False)
 
@@ -61,7 +60,7 @@ class Table:
         if self.text is not None:
             return self.text.texts(self.lines[rows])
         parts = [pl.lit(column.gather(rows).fill_null("")) for column in self.cells]
-        return pl.select(pl.concat_str(parts, separator=self.separator)).to_series().to_list()
+        return pl.select(pl.concat_str(parts, separator=",")).to_series().to_list()
 
     def error(self, cause: str, row: int | None = None) -> InputError:
         """An error at a row, or else at the header."""
@@ -140,13 +139,14 @@ class Table:
             mark = numbers.decimal_mark(others)
         if mark or unclear is None:
             return mark or "."
-        if "," in unclear and self.separator != ";":
+        semicolons = self.text is not None and self.text.separator == ";"
+        if "," in unclear and not semicolons:
             raise self.error(
                 f"{unclear!r} may have a decimal comma or a thousands separator; "
                 "say which with --decimal comma or --decimal point",
                 cells.index_of(unclear),
             )
-        if self.separator == ";":
+        if semicolons:
             self.found.assume(f"took the mark in {unclear!r} as decimal; --decimal says otherwise")
         return "," if "," in unclear else "."
 

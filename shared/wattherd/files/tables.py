@@ -46,11 +46,9 @@ def read_table(source: Source, options: ReadOptions, needed: Needed | None = Non
     else:
         cells, lines = _columns(source, chain(head[header.first_data_row :], rows), width)
     above = header.first_data_row if header.row is None else header.row
-    table = Table(
-        source.name, names, cells, lines, options, found, [row for _, row in head[:above]]
-    )
-    table.header_line = None if header.row is None else head[header.row][0]
-    table.text, table.separator = text, text.separator if text else ","
+    titles = [row for _, row in head[:above]]
+    header_line = None if header.row is None else head[header.row][0]
+    table = Table(source.name, names, cells, lines, options, found, titles, header_line, text)
     return _finish(table)
 
 

@@ -35,7 +35,7 @@ class Times:
     wall: Floats
     offset: Floats
 
-    @property
+    @cached_property
     def zoneless(self) -> bool:
         return bool((np.isnan(self.offset) & ~np.isnan(self.wall)).any())
 
@@ -44,7 +44,7 @@ class Times:
         if not self.zoneless:
             return self.wall - self.offset
         local = to_instants(self.wall, timezone, fold=fold)
-        return np.where(np.isnan(self.offset), local, self.wall - self.offset)
+        return np.subtract(self.wall, self.offset, out=local, where=~np.isnan(self.offset))
 
     def at_clock(self, clocks: Floats) -> "Times":
         """Join a column of dates with one of times of day."""
@@ -97,12 +97,8 @@ def read_clocks(cells: pl.Series) -> Floats:
 class TimeReader:
     """Reads the dates of one table, which all have the same order of day and month."""
 
-    def __init__(
-        self, table: Table, columns: Sequence[pl.Series], usual_order: DateOrder | None = None
-    ) -> None:
-        self._table = table
-        self._columns = columns
-        self._usual_order = usual_order
+    def __init__(self, table: Table, columns: Sequence[pl.Series], usual: DateOrder | None) -> None:
+        self._table, self._columns, self._usual_order = table, columns, usual
 
     def read(self, cells: pl.Series) -> Times:
         """Polars reads the cells that are spelled like the first; the rest are read one by one."""
@@ -173,9 +169,8 @@ class TimeReader:
     @cached_property
     def _first_guess(self) -> DateOrder:
         """The order that a sample proves. A cell that contradicts it is read alone, by `order`."""
-        dates = _numeric_dates(
-            [cells.gather_every(len(cells) // 200 + 1) for cells in self._columns]
-        )
+        sample = [cells.gather_every(len(cells) // 200 + 1) for cells in self._columns]
+        dates = _numeric_dates(sample)
         day_first, month_first = any(a > 12 for a, _, _ in dates), any(b > 12 for _, b, _ in dates)
         if self._table.options.date_order or day_first == month_first:
             return self.order
