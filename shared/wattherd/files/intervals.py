@@ -5,7 +5,7 @@ import numpy as np
 from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.time import DAY, HOUR, MINUTE
 from wattherd.files.axis import Axis
-from wattherd.files.clocks import localize
+from wattherd.files.clocks import localize, to_instants
 from wattherd.files.table import Table
 from wattherd.files.times import Times
 
@@ -39,11 +39,10 @@ def read_intervals(
 
 def _instants(table: Table, times: Times, timezone: str, values: Floats) -> tuple[Floats, Bools]:
     """The instants, and which times the clock skipped."""
-    first, second = localize(times.wall, timezone)
-    zoneless = np.isnan(times.offset)
-    instants = np.where(zoneless, first, times.wall - times.offset)
+    first, second = times.instants(timezone), times.instants(timezone, fold=True)
+    instants = first.copy()
     twice: dict[float, list[int]] = {}
-    for row in np.flatnonzero(zoneless & (first < second)).tolist():
+    for row in np.flatnonzero(first < second).tolist():
         twice.setdefault(times.wall[row], []).append(row)
     if twice:
         steps = np.diff(times.wall)
@@ -53,7 +52,7 @@ def _instants(table: Table, times: Times, timezone: str, values: Floats) -> tupl
         for rows in twice.values():
             later = _second_pass(rows[::-1] if falling > rising else rows, values)
             instants[later] = second[later]
-    return instants, zoneless & (first > second)
+    return instants, first > second
 
 
 def _second_pass(rows: list[int], values: Floats) -> list[int]:
@@ -139,7 +138,7 @@ def _numbered(
     step = np.select([count <= 25, count <= 50, count <= 100], [HOUR, 1800, 900], 300)
     if not from_zero:
         table.found.assume("interval 1 of each day starts at midnight")
-    midnight, next_midnight = localize(days, timezone)[0], localize(days + DAY, timezone)[0]
+    midnight, next_midnight = to_instants(days, timezone), to_instants(days + DAY, timezone)
     # A day numbered 1 to 23 or 1 to 25 counts elapsed time. Otherwise the numbers are the clock's.
     elapsed = count * step == next_midnight - midnight
     clock = Times(

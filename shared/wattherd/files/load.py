@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
 from wattherd.files import bdew, limits
 from wattherd.files.axis import Axis, read_axis, unfold_hours
-from wattherd.files.clocks import CENTRAL_EUROPE, localize
+from wattherd.files.clocks import CENTRAL_EUROPE, to_instants
 from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import Piece, join_pieces
 from wattherd.files.names import listed, plain
@@ -175,9 +176,8 @@ def _settle_zone(table: Table, axis: Axis) -> str:
     if written := axis.written_zone:
         found.timezone = None if written == "UTC" else written
         return written
-    found.zoneless = True
     found.timezone = "Europe/Lisbon" if is_e_redes(table) else table.options.timezone
-    return zone_for_zoneless(table, found.timezone, "--timezone")
+    return zone_for_zoneless(table)
 
 
 def _moved(year: Series, found: Findings, period: Period, home: str, timezone: str) -> Series:
@@ -188,7 +188,7 @@ def _moved(year: Series, found: Findings, period: Period, home: str, timezone: s
     years = np.floor((wall // DAY * DAY - opening) / (365.2425 * DAY))
     wall -= np.round(years * 365.2425 / 7) * 7 * DAY
     wall += 7 * DAY * ((wall < opening).astype(int) - (wall >= opening + 365 * DAY))
-    rows = np.searchsorted(year.start, localize(wall, home)[0], "right") - 1
+    rows = np.searchsorted(year.start, to_instants(wall, home), "right") - 1
     found.assume(
         f"the profile is for {local_day(year.start[0], home).year}; other days take the nearest "
         "same weekday of that year"
@@ -211,10 +211,7 @@ def read_bdew(
     years = [bdew.profile_year(kwh, year, timezone) for year in range(first, last + 1)]
     if years[0].value.sum() <= 0:
         raise InputError("a profile whose sum is not above 0 cannot be scaled", file=source.name)
-    load = Series(
-        np.concatenate([year.start for year in years]),
-        np.concatenate([year.end for year in years]),
-        np.concatenate([year.value * yearly_kwh / (year.value.sum() / 4) for year in years]),
-    )
+    scaled = (replace(y, value=y.value * yearly_kwh / (y.value.sum() / 4)) for y in years)
+    load = reduce(Series.overlaid, scaled)
     found.first, found.last = float(load.start[0]), float(load.start[-1])
     return Reading(load, found)

@@ -1,5 +1,6 @@
 """Charging sessions from any table that has a plug-in, a plug-out or duration, and an energy."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, MINUTE, to_iso
 from wattherd.files.names import plain
 from wattherd.files.numbers import encode, is_ambiguous
-from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions, Skipped
+from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions
 from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
 from wattherd.files.source import Paths, open_sources
 from wattherd.files.stays import read_stays
@@ -25,6 +26,7 @@ from wattherd.files.write import FORMULA_START
 
 _LARGEST_LIKELY_KWH = 500
 _LARGEST_KWH = 100_000
+_PLAIN_BYTES = bytes(range(ord("!"), ord("~") + 1)).replace(b"'", b"")
 
 
 @dataclass(frozen=True)
@@ -40,16 +42,11 @@ class _Part:
 def read_sessions(paths: Paths, options: ReadOptions | None = None) -> Reading[Sessions]:
     """The usable sessions of one or more files, by arrival and with distinct ids."""
     options = options or ReadOptions()
-    return _join(
-        [_read_part(read_table(source, options, session_columns)) for source in open_sources(paths)]
-    )
+    return sessions_in(read_table(s, options, session_columns) for s in open_sources(paths))
 
 
-def sessions_in(tables: list[Table]) -> Reading[Sessions]:
-    return _join([_read_part(table) for table in tables])
-
-
-def _join(parts: list[_Part]) -> Reading[Sessions]:
+def sessions_in(tables: Iterable[Table]) -> Reading[Sessions]:
+    parts = list(map(_read_part, tables))
     found = Findings()
     for part in parts:
         found.add(part.found)
@@ -77,42 +74,41 @@ def _without_overlap(parts: list[_Part], found: Findings) -> list[Sessions]:
     for part in parts:
         sessions = part.sessions
         minutes = sessions.arrival // MINUTE, sessions.departure // MINUTE
-        marks = _marks(*minutes, sessions.energy_kwh.round(2))
+        alike = pl.DataFrame([*minutes, sessions.energy_kwh.round(2)], orient="col")
+        marks = alike.hash_rows().to_numpy()
         again = np.isin(marks, seen)
         seen = np.r_[seen, marks]
         fresh.append(sessions.take(~again))
-        if again.any():
-            rows = np.flatnonzero(again)[np.argsort(part.lines[again])]
-            texts = [f"{sessions.id[row]},{to_iso(sessions.arrival[row])}" for row in rows]
-            lines = part.lines[rows].tolist()
-            found.skipped_rows.append(Skipped(part.file, "also_in_an_earlier_file", lines, texts))
+        rows = np.flatnonzero(again)[np.argsort(part.lines[again])]
+        texts = [f"{sessions.id[row]},{to_iso(sessions.arrival[row])}" for row in rows]
+        found.skip(part.file, "also_in_an_earlier_file", part.lines[rows], texts)
     return fresh
 
 
 def _read_part(table: Table) -> _Part:
     layout, found = layout_of(table), table.found
     found.format, found.rows = layout.name, len(table.lines)
-    stays = read_stays(table, layout, _column(table, "stated_departure"))
-    energy_kwh = _energy_kwh(table)
-    numbers = {"arrival": stays.arrival, "departure": stays.departure, "energy_kwh": energy_kwh}
-    table.skip("no_plug_in", np.isnan(stays.arrival))
-    table.skip("no_plug_out", np.isnan(stays.departure))
+    numbers = read_stays(table, layout, _column(table, "stated_departure"))
+    arrival, departure = numbers["arrival"], numbers["departure"]
+    numbers["energy_kwh"] = energy_kwh = _energy_kwh(table)
+    table.skip("no_plug_in", np.isnan(arrival))
+    table.skip("no_plug_out", np.isnan(departure))
     table.skip("no_energy", np.isnan(energy_kwh))
-    table.skip("plug_out_not_after_plug_in", stays.departure <= stays.arrival)
+    table.skip("plug_out_not_after_plug_in", departure <= arrival)
     if layout.name == OWN_SESSIONS:
         table.skip("energy_negative", energy_kwh < 0)
     table.skip("energy_not_positive", energy_kwh <= 0)
     table.skip("energy_over_100_mwh", energy_kwh > _LARGEST_KWH)
-    table.skip("longer_than_a_year", stays.departure - stays.arrival > 366 * DAY)
-    numbers |= _car_columns(table) | _driver_input(table, numbers, stays.stated_departure)
-    if trouble := span_too_long(np.where(table.kept, stays.arrival, np.nan)):
+    table.skip("longer_than_a_year", departure - arrival > 366 * DAY)
+    numbers |= _car_columns(table) | _driver_input(table, numbers)
+    if trouble := span_too_long(np.where(table.kept, arrival, np.nan)):
         raise table.error(*trouble)
     texts = {name: _column(table, name) for name in ("id", "user", "site", "station", "product")}
     _skip_repeats(table, numbers, any(texts[n] is not None for n in ("id", "user", "station")))
-    if not np.isnan(stays.arrival).all():
-        found.first, found.last = float(np.nanmin(stays.arrival)), float(np.nanmax(stays.arrival))
-    rows = np.flatnonzero(table.kept)[_sorting(stays.arrival[table.kept])]
-    columns: dict[str, Any] = {name: values[rows] for name, values in numbers.items()}
+    if not np.isnan(arrival).all():
+        found.first, found.last = float(np.nanmin(arrival)), float(np.nanmax(arrival))
+    rows = np.flatnonzero(table.kept)[_sorting(arrival[table.kept])]
+    columns: dict[str, Any] = {name: values.take(rows) for name, values in numbers.items()}
     columns["id"] = _ids(table, texts.pop("id"), rows)
     for name, column in texts.items():
         if column is not None:
@@ -176,7 +172,7 @@ def _car_columns(table: Table) -> dict[str, Floats]:
     columns = {}
     if (column := _column(table, "max_kw")) is not None:
         max_kw = _scaled(table, column, KW_PER, "kw")
-        if table.found.format == OWN_SESSIONS:
+        if table.found.format == OWN_SESSIONS and not (max_kw > 0).all():
             written = table.cells[column].str.contains(r"\S").fill_null(False).to_numpy()
             table.skip("max_kw_not_positive", written & ~(max_kw > 0))
         columns["max_kw"] = np.where(max_kw > 0, max_kw, np.nan)
@@ -192,13 +188,9 @@ def _car_columns(table: Table) -> dict[str, Floats]:
     return columns
 
 
-def _driver_input(
-    table: Table, outcome: dict[str, Floats], stated_departure: Floats | None
-) -> dict[str, Floats]:
+def _driver_input(table: Table, numbers: dict[str, Floats]) -> dict[str, Floats]:
     """What drivers said at plug-in, less the rows where it is only a copy of what happened."""
-    said = {}
-    if stated_departure is not None:
-        said["stated_departure"] = stated_departure
+    said = {name: values for name, values in numbers.items() if name == "stated_departure"}
     if (column := _column(table, "stated_energy_kwh")) is not None:
         said["stated_energy_kwh"] = _scaled(table, column, KWH_PER, "kwh")
     copied = np.zeros(len(table.lines), dtype=bool)
@@ -206,8 +198,8 @@ def _driver_input(
         claimed = table.cells[column].str.strip_chars().str.to_lowercase()
         copied |= ~claimed.is_in(["true", "1", "1.0", "yes", "wahr"]).fill_null(False).to_numpy()
     if len(said) == 2 and table.found.format != OWN_SESSIONS:
-        same_time = said["stated_departure"] == outcome["departure"]
-        copied |= same_time & (said["stated_energy_kwh"] == outcome["energy_kwh"])
+        same_time = said["stated_departure"] == numbers["departure"]
+        copied |= same_time & (said["stated_energy_kwh"] == numbers["energy_kwh"])
     if said and (count := int((copied & table.kept).sum())):
         table.found.assume(
             f"in {count:,} unclaimed rows the driver's input is a copy of the outcome; left it out"
@@ -215,12 +207,7 @@ def _driver_input(
     return {name: np.where(copied | (values <= 0), np.nan, values) for name, values in said.items()}
 
 
-def _marks(*columns: Floats) -> NDArray[np.uint64]:
-    frame = pl.DataFrame({str(number): column for number, column in enumerate(columns)})
-    return frame.hash_rows().to_numpy()
-
-
-def _shared(marks: NDArray[np.uint64]) -> Bools:
+def _shared(marks: NDArray[np.number]) -> Bools:
     """Which marks occur more than once. Sorting is the quickest way to learn that none does."""
     ordered = np.sort(marks)
     return np.isin(marks, ordered[1:][ordered[1:] == ordered[:-1]])
@@ -228,7 +215,8 @@ def _shared(marks: NDArray[np.uint64]) -> Bools:
 
 def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) -> None:
     """Skip rows that repeat in every cell, unless they might as well be two cars alike."""
-    marks = _marks(numbers["arrival"], numbers["departure"], numbers["energy_kwh"])
+    # Any blend of a row's numbers will do to find the few rows whose texts are worth comparing.
+    marks = numbers["arrival"] * np.pi + numbers["departure"] * np.e + numbers["energy_kwh"]
     rows = np.flatnonzero(_shared(marks) & table.kept)
     repeated = np.zeros(len(marks), dtype=bool)
     repeated[rows] = ~pl.Series(table.row_texts(rows), dtype=pl.String).is_first_distinct()
@@ -245,7 +233,7 @@ def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) ->
 def _clean(cells: pl.Series) -> pl.Series:
     """Text as its writer meant it: trimmed, composed, and without a guard against formulas."""
     cells = cells.fill_null("")
-    if not cells.str.join().str.contains(r"[^!-&(-~]").any():
+    if not cells.str.join().item().encode().translate(None, _PLAIN_BYTES):
         return cells
     cells = cells.str.strip_chars().str.strip_chars("\0").str.normalize("NFC")
     cells = cells.str.replace_all("\xa0", " ", literal=True)

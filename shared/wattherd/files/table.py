@@ -14,7 +14,7 @@ from wattherd.domain.errors import InputError
 from wattherd.files import numbers
 from wattherd.files.delimited import Delimited
 from wattherd.files.names import key, listed, matching, squash
-from wattherd.files.reading import Findings, ReadOptions, Skipped
+from wattherd.files.reading import Findings, ReadOptions
 
 MISSING = ("", "NA", "N/A", "n/a", "n/e", "#N/A", "null", "NULL", "None", "nan", "NaN", "-")
 
@@ -31,8 +31,8 @@ class Table:
     titles: list[list[str]] = field(default_factory=list)
     """The rows above the header."""
     header_line: int | None = None
-    separator: str = ","
     text: Delimited | None = None
+    _samples: dict[int, list[str]] = field(default_factory=dict, init=False)
 
     @cached_property
     def kept(self) -> Bools:
@@ -53,16 +53,14 @@ class Table:
     def skip(self, reason: str, rows: Bools) -> None:
         """Leave rows out. Each is counted once, under the first reason that applies."""
         where = np.flatnonzero(rows & self.kept)
-        if len(where):
-            self.kept[where] = False
-            lines, texts = self.lines[where].tolist(), self.row_texts(where)
-            self.found.skipped_rows.append(Skipped(self.file, reason, lines, texts))
+        self.kept[where] = False
+        self.found.skip(self.file, reason, self.lines[where], self.row_texts(where))
 
     def row_texts(self, rows: Ints) -> list[str]:
         if self.text is not None:
             return self.text.texts(self.lines[rows])
         parts = [pl.lit(column.gather(rows).fill_null("")) for column in self.cells]
-        return pl.select(pl.concat_str(parts, separator=self.separator)).to_series().to_list()
+        return pl.select(pl.concat_str(parts, separator=",")).to_series().to_list()
 
     def error(self, cause: str, row: int | None = None) -> InputError:
         """An error at a row, or else at the header."""
@@ -111,10 +109,6 @@ class Table:
             self._samples[column] = sample
         return self._samples[column]
 
-    @cached_property
-    def _samples(self) -> dict[int, list[str]]:
-        return {}
-
     def unit_in_cells(self, column: int) -> str:
         """The unit that most cells carry, as in `12.5 kWh`."""
         units = Counter(map(numbers.unit_of, self.sample(column)))
@@ -145,13 +139,14 @@ class Table:
             mark = numbers.decimal_mark(others)
         if mark or unclear is None:
             return mark or "."
-        if "," in unclear and self.separator != ";":
+        semicolons = self.text is not None and self.text.separator == ";"
+        if "," in unclear and not semicolons:
             raise self.error(
                 f"{unclear!r} may have a decimal comma or a thousands separator; "
                 "say which with --decimal comma or --decimal point",
                 cells.index_of(unclear),
             )
-        if self.separator == ";":
+        if semicolons:
             self.found.assume(f"took the mark in {unclear!r} as decimal; --decimal says otherwise")
         return "," if "," in unclear else "."
 

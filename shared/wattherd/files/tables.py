@@ -46,11 +46,9 @@ def read_table(source: Source, options: ReadOptions, needed: Needed | None = Non
     else:
         cells, lines = _columns(source, chain(head[header.first_data_row :], rows), width)
     above = header.first_data_row if header.row is None else header.row
-    table = Table(
-        source.name, names, cells, lines, options, found, [row for _, row in head[:above]]
-    )
-    table.header_line = None if header.row is None else head[header.row][0]
-    table.text, table.separator = text, text.separator if text else ","
+    titles = [row for _, row in head[:above]]
+    header_line = None if header.row is None else head[header.row][0]
+    table = Table(source.name, names, cells, lines, options, found, titles, header_line, text)
     return _finish(table)
 
 
@@ -64,11 +62,11 @@ def _finish(table: Table) -> Table:
         table = table.take(np.isin(np.arange(len(table.lines)), blank, invert=True))
     if not len(table.lines):
         raise table.error("there are no rows of data")
-    table.skip(
-        "more_cells_than_the_header",
-        table.cells[-1].str.contains(r"\S").fill_null(False).to_numpy(),
-    )
-    table.cells.pop()
+    overflows = np.zeros(len(table.lines), dtype=bool)
+    for column in table.cells[len(table.names) :]:
+        overflows |= column.str.contains(r"\S").fill_null(False).to_numpy()
+    table.skip("more_cells_than_the_header", overflows)
+    del table.cells[len(table.names) :]
     return table
 
 

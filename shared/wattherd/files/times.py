@@ -13,7 +13,7 @@ import polars as pl
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import DAY, to_iso
 from wattherd.files import limits, spelling
-from wattherd.files.clocks import zone_with_offsets
+from wattherd.files.clocks import to_instants, zone_with_offsets
 from wattherd.files.numbers import map_distinct, tidy
 from wattherd.files.reading import DateOrder
 from wattherd.files.table import Table
@@ -35,9 +35,27 @@ class Times:
     wall: Floats
     offset: Floats
 
-    @property
+    @cached_property
     def zoneless(self) -> bool:
         return bool((np.isnan(self.offset) & ~np.isnan(self.wall)).any())
+
+    def instants(self, timezone: str, *, fold: bool = False) -> Floats:
+        """Zoneless times are taken to be in `timezone`, as `to_instants` takes them."""
+        if not self.zoneless:
+            return self.wall - self.offset
+        local = to_instants(self.wall, timezone, fold=fold)
+        return np.subtract(self.wall, self.offset, out=local, where=~np.isnan(self.offset))
+
+    def at_clock(self, clocks: Floats) -> "Times":
+        """Join a column of dates with one of times of day."""
+        return Times(self.wall // DAY * DAY + clocks, np.full(len(clocks), np.nan))
+
+    def with_offsets(self, table: Table, columns: list[int]) -> "Times":
+        """Give zoneless times the zone that the first of these columns has, such as `CEST`."""
+        if not columns or not self.zoneless:
+            return self
+        stated = map_distinct(table.cells[columns[0]], spelling.zone_offset)
+        return Times(self.wall, np.where(np.isnan(self.offset), stated, self.offset))
 
 
 def content_of(table: Table, column: int) -> Content:
@@ -79,30 +97,25 @@ def read_clocks(cells: pl.Series) -> Floats:
 class TimeReader:
     """Reads the dates of one table, which all have the same order of day and month."""
 
-    def __init__(
-        self, table: Table, columns: Sequence[pl.Series], usual_order: DateOrder | None = None
-    ) -> None:
-        self._table = table
-        self._columns = columns
-        self._usual_order = usual_order
+    def __init__(self, table: Table, columns: Sequence[pl.Series], usual: DateOrder | None) -> None:
+        self._table, self._columns, self._usual_order = table, columns, usual
 
     def read(self, cells: pl.Series) -> Times:
         """Polars reads the cells that are spelled like the first; the rest are read one by one."""
         wall, offset = np.full(len(cells), np.nan), np.full(len(cells), np.nan)
-        left = np.flatnonzero(cells.is_not_null().to_numpy())
+        left = cells.is_not_null().to_numpy(writable=True)
         for _ in range(3):
-            part = cells if len(left) == len(cells) else cells.gather(left)
-            if len(left) < 50 or (read := self._read_alike(part)) is None:
+            part, rows = (cells, slice(None)) if left.all() else (cells.filter(left), left)
+            if len(part) < 50 or (read := self._read_alike(part)) is None:
                 break
-            rows = slice(None) if part is cells else left
             wall[rows], offset[rows] = read
-            left = left[~((read[0] > 0) & (read[0] < _YEAR_2200))]
-        if len(left):
-            part = cells.gather(left)
+            left &= ~((wall >= DAY) & (wall < _YEAR_2200))
+        if left.any():
+            part = cells.filter(left)
             stamps = {text: self._read_one(tidy(text)) for text in part.unique()}
             wall[left] = map_distinct(part, lambda text: stamps[text].wall)
             offset[left] = map_distinct(part, lambda text: stamps[text].offset)
-            wall[left[~((wall[left] >= 0) & (wall[left] < _YEAR_2200))]] = np.nan
+            wall[(wall < 0) | (wall >= _YEAR_2200)] = np.nan
         return Times(wall, offset)
 
     def _read_alike(self, cells: pl.Series) -> tuple[Floats, float] | None:
@@ -110,8 +123,7 @@ class TimeReader:
             if match := spelling.match_stamp(text):
                 layout, offset = self._layout(match)
                 moments = cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
-                seconds = moments.dt.epoch("us").to_numpy() / 1e6
-                return np.where(seconds < DAY, np.nan, seconds), offset
+                return moments.to_physical().to_numpy() / 1e6, offset
             if re.fullmatch(r"[12]\d{9}(\d{3})?(\.\d+)?", text):
                 number = cells.cast(pl.Float64, strict=False).to_numpy()
                 seconds = number / (1000 if float(text) > 1e11 else 1)
@@ -157,9 +169,8 @@ class TimeReader:
     @cached_property
     def _first_guess(self) -> DateOrder:
         """The order that a sample proves. A cell that contradicts it is read alone, by `order`."""
-        dates = _numeric_dates(
-            [cells.gather_every(len(cells) // 200 + 1) for cells in self._columns]
-        )
+        sample = [cells.gather_every(len(cells) // 200 + 1) for cells in self._columns]
+        dates = _numeric_dates(sample)
         day_first, month_first = any(a > 12 for a, _, _ in dates), any(b > 12 for _, b, _ in dates)
         if self._table.options.date_order or day_first == month_first:
             return self.order
@@ -220,19 +231,6 @@ def _numeric_dates(columns: Sequence[pl.Series]) -> list[tuple[int, int, str]]:
     return sorted((int(pair[1]), int(pair[2]), pair.string) for pair in pairs)
 
 
-def at_clock(days: Times, clocks: Floats) -> Times:
-    """Join a column of dates with one of times of day."""
-    return Times(days.wall // DAY * DAY + clocks, np.full(len(clocks), np.nan))
-
-
-def with_offsets(table: Table, times: Times, columns: list[int]) -> Times:
-    """Give zoneless times the zone that the first of these columns has beside them, as `CEST`."""
-    if not columns or not times.zoneless:
-        return times
-    stated = map_distinct(table.cells[columns[0]], spelling.zone_offset)
-    return Times(times.wall, np.where(np.isnan(times.offset), stated, times.offset))
-
-
 def span_too_long(instants: Floats) -> tuple[str, int] | None:
     """The complaint and the outlying row, if the times span more than the limit."""
     if np.isnan(instants).all():
@@ -247,11 +245,12 @@ def span_too_long(instants: Floats) -> tuple[str, int] | None:
     return cause, int(np.nanargmax(np.abs(instants - np.nanmedian(instants))))
 
 
-def zone_for_zoneless(table: Table, given: str | None, flag: str) -> str:
-    """The zone that the user gave. Without one, only a survey can go on."""
-    if given:
-        return given
-    cause = f"the times have no zone; name it with {flag}, as in {flag} Europe/Oslo"
+def zone_for_zoneless(table: Table, flags: str = "--timezone, as in --timezone Europe/Oslo") -> str:
+    """The zone that was found or given. Without one, only a survey can go on."""
+    table.found.zoneless = True
+    if table.found.timezone:
+        return table.found.timezone
+    cause = f"the times have no zone; name it with {flags}"
     if not table.options.survey:
         raise table.error(cause, 0)
     table.found.assume(f"{cause}. They are shown here as if in UTC")
