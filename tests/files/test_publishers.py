@@ -85,8 +85,69 @@ def test_hundredths_in_a_currencys_code(unit, price, currency, read):
 
 
 def test_a_unit_with_an_unknown_word_is_refused(read):
-    with pytest.raises(InputError, match="gr/kWh is no unit we know"):
-        read("time,price\n2026-01-10T00:00Z,20", price_unit="gr/kWh")
+    with pytest.raises(InputError, match="bani/kWh is no unit we know"):
+        read("time,price\n2026-01-10T00:00Z,20", price_unit="bani/kWh")
+    in_the_header = "time,Pret (bani/kWh)\n2026-01-10T00:00Z,20"
+    with pytest.raises(InputError, match="bani/kWh is no unit we know"):
+        read(in_the_header)
+    prices = read(in_the_header, price_unit="RON cent/kWh").data
+    assert (prices.value[0], prices.currency) == (200, "RON")
+
+
+@pytest.mark.parametrize(
+    ("name", "price", "currency"),
+    [
+        ("Cena (gr/kWh)", 200, "PLN"),
+        ("price_eurocents_kwh", 200, "EUR"),
+        ("Price (A$/MWh)", 20, "AUD"),
+        ("Price (US$/MWh)", 20, "USD"),
+        ("Cena (Kč/MWh)", 20, "CZK"),
+    ],
+)
+def test_money_is_read_by_its_local_name(read, name, price, currency):
+    prices = read(f"time,{name}\n2026-01-10T00:00Z,20").data
+    assert (prices.value[0], prices.currency) == (price, currency)
+
+
+def test_a_header_and_its_cells_must_agree_on_the_currency(read):
+    with pytest.raises(InputError, match="several currencies: 'EUR', 'NOK'"):
+        read("time,price (EUR/MWh)\n2026-01-10T00:00Z,20 NOK")
+
+
+def test_a_flag_does_not_relabel_a_publishers_currency(read):
+    row = {"value_exc_vat": 20, "valid_from": "2026-01-10T00:00Z", "valid_to": "2026-01-10T00:30Z"}
+    reading = read({"next": "page 2", "results": [row]}, price_unit="EUR cent/kWh")
+    assert (reading.data.value[0], reading.data.currency) == (200, "GBP")
+    assert "the file's own unit holds, not EUR cent/kWh" in reading.found.assumed
+    assert "one page of a longer reply" in reading.found.assumed[0]
+
+
+def test_json_with_our_column_names_is_not_taken_for_our_layout(read):
+    prices = [{"start": "2026-01-10T00:00Z", "price": 20}]
+    assert "'price' is per MWh; --price-unit says otherwise" in read(prices).found.assumed
+    assert read({"uom": "ct/kWh", "prices": prices}).data.value[0] == 200
+    stated = read({"meta": {"unit": "øre/kWh", "currency": "NOK"}, "prices": prices}).data
+    assert (stated.value[0], stated.currency) == (200, "NOK")
+    assert read([*prices, ["2026-01-10T01:00Z", 30]]).found.skipped == {"no_time": 1}
+
+
+def test_lists_that_are_named_for_zones_are_chosen_from(read):
+    zones = {z: [{"start": "2026-01-10T00:00Z", "price": p}] for z, p in (("NO1", 20), ("NO2", 30))}
+    assert list(read(zones, price_zone="NO2").data.value) == [30]
+    with pytest.raises(InputError, match="--price-zone: 'NO1', 'NO2'"):
+        read(zones)
+
+
+def test_a_price_column_that_is_passed_over_is_named(read):
+    reading = read("start,spot_price_eur_mwh,retail_price_eur_mwh\n2026-01-10T00:00Z,20,200")
+    assert reading.data.value[0] == 20
+    assert reading.found.assumed[0].startswith("did not read 'retail_price_eur_mwh'")
+
+
+@pytest.mark.parametrize("name", ["time (end of interval)", "Time (hour ending)", "IntervalEndUTC"])
+def test_a_time_that_is_said_to_end_its_interval_does(read, name):
+    prices = read(f"{name},price_eur_mwh\n2026-01-10T01:00Z,20\n2026-01-10T02:00Z,30").data
+    assert intervals(prices, "2026-01-10T00:00Z") == [(0, 60, 20), (60, 120, 30)]
 
 
 def test_all_that_is_assumed_of_an_unknown_publisher_is_said(read):

@@ -10,7 +10,7 @@ import polars as pl
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import DAY, HOUR
 from wattherd.files.clocks import zone_in_name, zone_with_offsets
-from wattherd.files.names import key, matching
+from wattherd.files.names import key, matching, words
 from wattherd.files.numbers import to_number
 from wattherd.files.reading import DateOrder
 from wattherd.files.session_columns import PATTERNS
@@ -75,7 +75,7 @@ def read_axis(table: Table, usual_order: DateOrder | None) -> Axis:
     start, end, date = (table.named(ours, must_exist=False) for ours in ("start", "end", "date"))
     contents = {c: kind for c, kind in everything.items() if not _ASIDE.search(key(table.names[c]))}
     ranked = sorted(contents, key=lambda c: not _is_absolute(table, c))
-    ends = [c for c in ranked if c == end or (c != start and _END_NAME.search(key(table.names[c])))]
+    ends = [c for c in ranked if c == end or (c != start and _names_an_end(table.names[c]))]
     starts = [c for c in ranked if c not in ends and c != date]
 
     def first(columns: list[int], *kinds: Content) -> int | None:
@@ -109,6 +109,11 @@ def read_axis(table: Table, usual_order: DateOrder | None) -> Axis:
         other = end if end is not None else first(ends, "clock")
         axis = _from_days(table, date, clock, other, counter, usual_order)
     return _with_zone_column(table, replace(axis, columns=[*everything, *axis.columns]))
+
+
+def _names_an_end(name: str) -> bool:
+    edges = {"start", "begin", "end", "ending"}.intersection(words(name))
+    return bool(_END_NAME.search(key(name)) or (edges and edges <= {"end", "ending"}))
 
 
 def _with_zone_column(table: Table, axis: Axis) -> Axis:

@@ -33,7 +33,8 @@ _ZONE_COLUMNS = (
     r"pnodename|(?:price|delivery|bidding|market)?(?:area|zone)(?:name|code)?|mapcode",
     r"node(?:name)?|settlementpoint(?:name)?|location|region(?:id)?|hub|country|name",
 )
-_UNIT_COLUMNS = "units?|einheit|currency|wahrung|valuta"
+_UNIT_COLUMNS = "units?|uom|einheit|currency|wahrung|valuta"
+_BRACKETED_UNIT = re.compile(r"(?i)[(\[]([^\s()\[\]]+/[km]wh)[)\]]")
 _CROWNS = {"NO": "NOK", "SE": "SEK", "DK": "DKK"}
 _SIDES = {
     "long": re.compile(r"^\+|positive|long|surplus|excess|ue?berdeckt|imbl.purchase"),
@@ -175,6 +176,8 @@ def _likely_prices(table: Table, numeric: list[int], side: Side) -> list[int]:
     spot = r"totallmp.*|lmp|lbmp|price", r"dayahead.*", r"spotprice.*"
     for pattern in (*spot, imbalance) if side == "price" else (imbalance, *spot):
         if best := [c for c in prices if re.fullmatch(pattern, key(table.names[c]))]:
+            if others := [table.names[c] for c in prices if c not in best and "lmp" not in pattern]:
+                table.found.assume(f"did not read {listed(others, 4)}; see --column {side}=NAME")
             return best
     return prices or table.find("dayaheadprice|price") or numeric or named[:1]
 
@@ -200,10 +203,16 @@ def _per_mwh(
     if given and not is_price_unit(given):
         raise table.error(f"--price-unit {given} is no unit we know; write as EUR/MWh or ct/kWh")
     beside = [text for c in table.find(_UNIT_COLUMNS) for text in table.sample(c)]
-    if len({currency_in(text) for text in beside} - {None}) > 1:
-        raise table.error("the rows are in several currencies; split the file")
+    if odd := [unit for unit in _BRACKETED_UNIT.findall(name) if not is_price_unit(unit)]:
+        if not given:
+            raise table.error(f"{odd[0]} is no unit we know; give --price-unit, such as ct/kWh")
+        name = name.replace(odd[0], "")
     stated = [table.unit_in_cells(column), name, *beside[:1], *beside[-1:], table.title]
-    currency = currency_in(*stated, given, publisher.unit)
+    # A bare $ does not say whose dollars.
+    named = {c for text in (*stated[:2], *beside) if (c := currency_in(text.replace("$", "")))}
+    if len(named) > 1:
+        raise table.error(f"the rows are in several currencies: {listed(sorted(named))}")
+    currency = currency_in(*stated, given if publisher is BENCHMARK else "", publisher.unit, given)
     if not currency and {"kr", "ore"} & set(words(" ".join((*stated[:2], given)))):
         currency = _CROWNS.get((zone_code(zone or "") or "")[:2]) or table.options.currency
         if currency is None:
@@ -217,7 +226,8 @@ def _per_mwh(
     if factor is None and (factor := price_factor(publisher.unit)):
         unit = publisher.unit if publisher.unit[0] != "/" else f"per {publisher.unit[1:]}"
         table.found.assume(f"prices are {unit}, as {publisher.name} publishes them")
-    if factor and price_factor(given) not in (None, factor):
+    other_size = factor and price_factor(given) not in (None, factor)
+    if other_size or currency_in(given) not in (None, currency):
         table.found.assume(f"the file's own unit holds, not {given}")
     factor = factor or price_factor(given) or _unstated_factor(table, name, values, publisher)
     return values if factor == 1 else np.round(values * factor, 9), currency

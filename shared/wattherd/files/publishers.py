@@ -60,7 +60,8 @@ _PUBLISHERS = (
 
 def publisher_of(table: Table) -> Publisher:
     names = plain("\n".join(table.names))
-    if {"start", "price"} <= set(names.split("\n")) <= {"start", "end", "price", "currency"}:
+    ours = {"start", "price"} <= set(names.split("\n")) <= {"start", "end", "price", "currency"}
+    if ours and table.header_line is not None:  # We write no JSON, so that is someone else's.
         return OWN
     text = f"{plain(table.title)}\n{names}\n"
     fitting = (p for p in _PUBLISHERS if all(re.search(s, text) for s in p.pattern.split("&")))

@@ -13,11 +13,12 @@ from wattherd.files.numbers import unambiguous
 from wattherd.files.reading import Findings
 from wattherd.files.sheets import Row
 from wattherd.files.source import Source
+from wattherd.files.zones import zone_code
 
 Record = dict[str, Any]
 
 _LIST_KEYS = ("_items", "prices", "multiAreaEntries", "data", "records", "sessions", "items")
-_INHERITED = ("deliveryArea", "currency", "unit")
+_INHERITED = ("deliveryArea", "currency", "unit", "uom")
 _LONE, _INSIDE = " (one record)", "/*/"
 """Marks in a path: of a record in no list, and of a list within a record."""
 _TIME = re.compile(r"(\w{3}, )?\d+[-/. ](\d+|[A-Za-z]{3})[-/. ]\d|[12]\d{9}")
@@ -27,12 +28,15 @@ def json_records(source: Source, found: Findings) -> tuple[list[str], Iterator[R
     """The column names and the rows. A row's line is its number among the records."""
     lists: dict[str, list[Record]] = defaultdict(list)
     try:
-        for path, record in _records(_parse(source), "", {}):
+        whole = _parse(source)
+        for path, record in _records(whole, "", {}):
             lists[path].append(_flat(record))
     except RecursionError:
         raise InputError("the JSON is nested too deeply", file=source.name) from None
     if all(path.endswith(_LONE) for path in lists):
         raise InputError("found no list of records in the JSON", file=source.name)
+    if isinstance(whole, dict) and whole.get("next"):
+        found.assume("this is one page of a longer reply; its `next` page is not in it")
     records = _of_one_kind(lists, found)
     names = list(dict.fromkeys(name for record in records for name in record))
     if not 0 < len(names) <= limits.COLUMNS:
@@ -52,7 +56,9 @@ def _of_one_kind(lists: dict[str, list[Record]], found: Findings) -> list[Record
     fields = {path: set().union(*records) for path, records in lists.items()}
     alike = [p for p in lists if fields[p] >= fields[main].intersection(*lists[main])]
     read = [path for path in alike if not path.endswith(_LONE)]
-    if len(read) > 1:
+    if len(read) > 1 and all(zone_code(path.split("/")[-1]) for path in read):
+        lists |= {p: [record | {"zone": p.split("/")[-1]} for record in lists[p]] for p in read}
+    elif len(read) > 1:
         found.assume(f"joined the lists {listed(path.split('/')[-1] for path in read)}")
     if left := [path.split("/")[-1] for path in lists if path not in read]:
         found.assume(f"did not read the records in {listed(left)}")
@@ -87,7 +93,9 @@ def _is_records(value: Any) -> bool:
 def _records(value: Any, path: str, shared: Record) -> Iterator[tuple[str, Record]]:
     """Every record at any depth, with the path of its list."""
     if isinstance(value, dict):
-        shared = shared | {key: value[key] for key in _INHERITED if isinstance(value.get(key), str)}
+        for holder in (value.get("meta"), value.get("metadata"), value):
+            if isinstance(holder, dict):
+                shared = shared | {k: v for k in _INHERITED if isinstance(v := holder.get(k), str)}
         yield from ((path, shared | record) for record in _from_columns(value))
         for key, inner in value.items():
             if isinstance(inner, dict) and _count_times(inner) and not _holds_lists(inner):
@@ -95,7 +103,7 @@ def _records(value: Any, path: str, shared: Record) -> Iterator[tuple[str, Recor
             else:
                 yield from _records(inner, f"{path}/{key}", shared)
     elif _is_records(value):
-        for item in (item if isinstance(item, dict) else {"value": item} for item in value):
+        for item in (item if isinstance(item, dict) else {"value": str(item)} for item in value):
             if _is_envelope(item):
                 yield from _records(item, path, shared)
                 continue

@@ -11,20 +11,21 @@ CURRENCY_CODES = (
     "EUR|USD|GBP|NOK|SEK|DKK|CHF|PLN|CZK|HUF|RON|BGN|HRK|RSD|UAH|TRY|ISK|CAD|AUD|NZD|JPY|CNY|KRW|"
     "INR|BRL|MXN|ZAR|SGD"
 )
-_CURRENCIES = {code.lower(): code for code in CURRENCY_CODES.split("|")} | {
-    "€": "EUR",
-    "euro": "EUR",
-    "euros": "EUR",
-    "eurocent": "EUR",
-    "$": "USD",
-    "£": "GBP",
-    "p": "GBP",
-    "pence": "GBP",
-    "gbx": "GBP",
-    "rp": "CHF",
-    "zl": "PLN",
+_OTHER_NAMES = {
+    "EUR": "€ euro euros eurocent eurocents",
+    "USD": "$",
+    "GBP": "£ p pence gbx",
+    "CHF": "rp",
+    "PLN": "zl gr",
+    "CZK": "kc",
 }
-_HUNDREDTHS = re.compile(r"c|cts?|cents?|eurocent|¢|snt|ore|p|pence|gbx|rp")
+_CURRENCIES = {
+    name: code
+    for code in CURRENCY_CODES.split("|")
+    for name in (code.lower(), *_OTHER_NAMES.get(code, "").split())
+}
+_DOLLARS = {"A": "AUD", "AU": "AUD", "C": "CAD", "CA": "CAD", "NZ": "NZD", "R": "BRL", "S": "SGD"}
+_HUNDREDTHS = re.compile(r"c|cts?|(euro)?cents?|¢|snt|ore|p|pence|gbx|rp|gr")
 
 
 def unit_in(units: dict[str, float], *texts: str) -> str | None:
@@ -53,7 +54,8 @@ def is_price_unit(text: str) -> bool:
 
 
 def _money_words(text: str) -> list[str]:
-    """A lone `c` or `p` is money only just before the unit of energy."""
+    """A lone `c`, `p` or `gr` is money only just before the unit of energy."""
     text = re.sub(rf"(?i:({CURRENCY_CODES})c(?:ts?|ents?)?)(?![a-zA-Z])", r"\1 cent", text)
+    text = re.sub(r"(?<![A-Za-z])([A-Z]{1,2})\$", lambda m: f" {_DOLLARS.get(m[1], '$')} ", text)
     named = " ".join(words(text.replace("GBp", " pence ")))
-    return re.sub(r"\b[cp]\b(?!( [€$])?( per)? [km]?wh)", "", named).split()
+    return re.sub(r"\b(c|p|gr)\b(?!( [€$])?( per)? [km]?wh)", "", named).split()
