@@ -46,7 +46,7 @@ class Connection:
         self.station.save = self.save
         self._restored = self._claimed = self._greeted = self._pinging = False
         self._setting_up = self._boot_unhandled = False
-        self._release_at = -math.inf
+        self._release_at = self._prompted_at = -math.inf
         self._memory = Memory()
 
     async def serve(self) -> None:
@@ -110,8 +110,8 @@ class Connection:
             station.unsaved = True
             raise
 
-    def heard(self) -> None:
-        self.station.heard()
+    def heard(self, *, a_call: bool) -> None:
+        self.station.heard(a_call=a_call)
         if not self._greeted:
             self._greet()
         autostart.review(self.dialect, self.station.alive_at)
@@ -195,9 +195,11 @@ class Connection:
         for connector in self.station.connectors.values():
             if connector.transaction:
                 self._watch(connector, connector.transaction, now)
-        if now - self.station.alive_at >= self._hub.proof_s and not self._pinging:
+        prompts = self.station.record.learned.sends_heartbeats
+        silent_s = now - max(self.station.alive_at, self._prompted_at)
+        if silent_s >= self._hub.proof_s * (1.5 if prompts else 1) and not self._pinging:
             self._pinging = True
-            self.link.spawn(self._ping(now))
+            self.link.spawn(self._ping(now, prompts=prompts))
         if commissioning.tags_are_due(self.dialect):
             self._set_up_soon(first=False)
 
@@ -235,12 +237,27 @@ class Connection:
 
         self.link.spawn(in_turn())
 
-    async def _ping(self, now: float) -> None:
+    async def _prompt(self, now: float) -> None:
+        """Ask for the heartbeat that is overdue. One that declines is proved by pings again."""
+        station, asked_before = self.station, self._prompted_at > self.station.alive_at
+        self._prompted_at, status = now, ""
+        with suppress(CallError):
+            status = await self.dialect.trigger("Heartbeat", None)
+        if status != "Accepted":
+            station.record.learned.sends_heartbeats, station.unsaved = False, True
+        elif asked_before and station.alive_at < now:
+            station.flag("mute", "it answers, but sends nothing of its own; reset it")
+
+    async def _ping(self, now: float, *, prompts: bool) -> None:
         """Not every charger answers pings, so only one that is silent altogether is cut off."""
         try:
+            if prompts:
+                with suppress(NoAnswerError):
+                    return await self._prompt(now)
             async with asyncio.timeout(MISSED_HEARTBEATS * self._hub.settings.heartbeat_s):
                 await self.link.ping()
-            self.station.prove(now)
+            if not prompts:
+                self.station.prove(now)
         except TimeoutError:
             if self.station.alive_at < now:
                 self.link.close()

@@ -62,6 +62,8 @@ class Dialect(ABC):
 
     async def _heartbeat(self, _: Json) -> Json:
         self.station.tell_all_again()
+        if not (learned := self.station.record.learned).sends_heartbeats:
+            learned.sends_heartbeats = self.station.unsaved = True
         return {"currentTime": to_iso(self.hub.now())}
 
     async def _security_event(self, payload: Json) -> Json:

@@ -47,7 +47,7 @@ Handler = Callable[[Json], Awaitable[Json | Reply]]
 
 
 class Listener(Protocol):
-    def heard(self) -> None:
+    def heard(self, *, a_call: bool) -> None:
         """A frame has been dealt with."""
 
     def deviation(self, action: str, fault: str) -> None: ...
@@ -151,8 +151,8 @@ class Link:
                 data = await self._socket.recv(decode=False)
                 await self._keep_to_rate(len(data))
                 async with self.handling:
-                    await self._handle(data)
-                listener.heard()
+                    a_call = await self._handle(data)
+                listener.heard(a_call=a_call)
                 self.frames_handled += 1
         except ConnectionClosed as closed:
             if closed.sent and closed.sent.code == CloseCode.MESSAGE_TOO_BIG:
@@ -170,7 +170,8 @@ class Link:
             self._hub.metrics.throttled.inc()
             await asyncio.sleep(-self._allowance / rate)
 
-    async def _handle(self, data: bytes) -> None:
+    async def _handle(self, data: bytes) -> bool:
+        """Whether the frame was a call."""
         try:
             frame = json.loads(data.decode(errors="replace").strip("\x00\ufeff"), strict=False)
         except (ValueError, RecursionError):
@@ -180,7 +181,7 @@ class Link:
             self._listener.deviation("frame", " cannot be read")
             if self.version != "1.6":
                 await self._send([ERROR, "-1", "RpcFrameworkError", "not an OCPP frame", {}])
-            return
+            return False
         self._hub.tracer.add(self._charger, "in", frame)
         kind, id = frame[:2]
         third, fourth = (*frame, None, None)[2:4]
@@ -190,6 +191,7 @@ class Link:
             self._settle(id, third, fourth, failed=kind == ERROR)
         elif self.version != "2.1" or kind not in (RESULT_ERROR, SEND):
             self._listener.deviation("frame", " has an unknown type")
+        return bool(kind == CALL)
 
     def _settle(self, id: object, third: object, fourth: object, *, failed: bool) -> None:
         if self._awaited is None or self._awaited[0] != id or self._awaited[2].done():

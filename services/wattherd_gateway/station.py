@@ -157,8 +157,10 @@ class Station:
         if number and reported:
             self.connector(number).report(reported, self.hub.now())
 
-    def heard(self) -> None:
-        self.prove(self.hub.now())
+    def heard(self, *, a_call: bool) -> None:
+        """One whose queue has jammed still answers us, but would not tell of a new car."""
+        proves = a_call or not self.record.learned.sends_heartbeats
+        self.prove(self.hub.now() if proves else self.alive_at)
 
     def prove(self, alive_at: float) -> None:
         """The charger was there at this instant: tell what has changed, or was not told lately."""

@@ -12,6 +12,7 @@ from tests.gateway.bench import T0, ChargePoint, limits, rejecting, schedule, so
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.ocpp import Quirks
+from wattherd.domain.time import from_iso
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.messages import Command
 from wattherd.runtime.service import Context
@@ -111,6 +112,27 @@ def test_presence_is_proved_each_minute_and_only_while_the_charger_answers(bench
     bench.deliver([])
     soon(lambda: len(bench.said("status")) == 4)
     assert bench.said("status")[3]["state"] == "offline"
+
+
+@pytest.mark.parametrize(("answer", "proved"), [("Accepted", False), ("NotImplemented", True)])
+def test_a_charger_whose_queue_has_jammed_proves_nothing_by_answering(
+    bench, version, answer, proved
+):
+    old = bench.booted(version)
+    old.state("Available")
+    old.call("Heartbeat", {})
+    bench.restart()
+    charger = bench.dial(version)
+    charger.script = {"TriggerMessage": lambda _: {"status": answer}}
+    charger.state("Available")
+    told = len(bench.said("status"))
+    for _ in range(8):
+        bench.wait(30)
+        assert bench.command(None, fallback_kw=4.14)["accepted"]
+    assert (len(bench.said("status")) > told) == proved
+    assert bool(bench.flagged("mute")) != proved
+    charger.call("Heartbeat", {})
+    assert from_iso(bench.last("status")["at"]) == bench.now
 
 
 def test_a_discharge_lapses_offline_onto_0_and_not_onto_the_fallback(make_bench):

@@ -63,6 +63,8 @@ class Learned(BaseModel):
     """It would not clear other profiles above ours."""
     lapses_offline: bool = False
     """It supports `maxOfflineDuration`."""
+    sends_heartbeats: bool = False
+    """Then only its own calls prove that it would tell of a new car."""
     relative_default: bool = True
     default_profile: DefaultProfile = "waits"
     measurand_lists_failed: int = 0
