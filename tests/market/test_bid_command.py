@@ -23,7 +23,7 @@ def write_files(folder, last_day=0, later_price=50.0):
 
 def test_bids_for_the_day_after_the_files_end(cli, cli_json, tmp_path):
     command = write_files(tmp_path)
-    bid = cli_json(*command, "--limit-kw", 50, "--out", tmp_path / "bid.csv")
+    bid = cli_json(*command, "--needs", "declared", "--limit-kw", 50, "--out", tmp_path / "bid.csv")
     volumes = [curve["points"][0]["volume"] for curve in bid["curves"]]
     assert (bid["day"], bid["unit"], bid["cleared_kwh"]) == ("2024-03-05", "kWh", None)
     assert 45 < volumes[3] == max(volumes) <= 50
@@ -58,7 +58,7 @@ def test_a_real_day(cli_json, real_data):
     bid = cli_json(
         *("bid", "--sessions", real_data / "sessions/norway_residential_2018-02_2020-02.csv.gz"),
         *("--prices", real_data / "prices/entsoe_DE_2019.csv", "--timezone", "Europe/Oslo"),
-        *("--day", "2019-11-20"),
+        *("--day", "2019-11-20", "--needs", "declared"),
     )
     volumes = np.array([curve["points"][0]["volume"] for curve in bid["curves"]])
     assert bid["gate_closure"] == "2019-11-19T11:00:00Z"
@@ -73,9 +73,8 @@ def test_sessions_that_ended_long_before_the_gate_are_refused(cli, tmp_path):
     assert recent.exit_code == 0 and "may be too small" in recent.stderr
 
 
-def test_drivers_who_state_nothing_and_are_never_seen_twice_are_bid_for_on_arrival(
-    cli_json, tmp_path
-):
-    bid = cli_json(*write_files(tmp_path), "--needs", "learned")
+def test_a_file_with_no_stated_needs_is_bid_for_by_its_sites_habits(cli_json, tmp_path):
+    bid = cli_json(*write_files(tmp_path))
+    assert bid["curves"] == cli_json(*write_files(tmp_path), "--needs", "learned")["curves"]
     volumes = [curve["points"][0]["volume"] for curve in bid["curves"]]
-    assert sum(volumes[17:]) == pytest.approx(70, rel=0.1) and not any(volumes[:17])
+    assert sum(volumes) == pytest.approx(70, rel=0.1) and volumes[3] == max(volumes)

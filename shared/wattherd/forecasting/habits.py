@@ -130,11 +130,13 @@ class Habits:
         stay = _smoothed(stay_bin, stay_votes, _STAY_KERNEL, prior * default_stay)
         energy = _smoothed(energy_bin, energy_votes, _ENERGY_KERNEL, energy_prior * default_energy)
         instants = self._stay_instants(arrival, wall)
+        # Where a file names no sites, the area is one.
+        seen_here = len(near if site else anywhere) >= _FEWEST_ROWS["site"]
         return DriverForecast(
             Distribution.of(instants, stay, _STAY_TAIL_S),
             Distribution.of(_ENERGY_EDGES_KWH, energy, _ENERGY_EDGES_KWH[-1] / 10),
             _joint(need.astype(np.int64), stay_bin, stay_votes, prior, defaults, instants),
-            len(own) >= _FEWEST_ROWS["driver"] or len(near) >= _FEWEST_ROWS["site"],
+            len(own) >= _FEWEST_ROWS["driver"] or seen_here,
         )
 
     def last_session(self, driver: str) -> tuple[float, float] | None:

@@ -42,7 +42,7 @@ _FRESH_DAYS = 2
     "--needs",
     type=click.Choice(["stated", "declared", "learned"]),
     help="Drivers state what the file says they did, the truth, or nothing. "
-    "Default: stated if the file has such columns, else declared.",
+    "Default: stated, so that what the file lacks is learned.",
 )
 @click.option("--form", type=click.Choice(["volumes", "curves"]), help="Default: volumes.")
 @click.option("--risk-weight", type=float, help="From 0 (expected cost) to 1 (CVaR).")
@@ -170,8 +170,7 @@ def _from_files(
         needs is None
         and np.isnan(np.fmin(sessions.stated_departure, sessions.stated_energy_kwh)).all()
     ):
-        notice("drivers are taken to state their needs; if they do not, use --needs learned")
-        needs = "declared"
+        notice("the file shows no stated needs, so they are learned; see --needs declared")
     stakes_at = stakes_over_time(settings, portfolio, ahead, published)
     outlooks = [
         _outlook(settings, area, with_stated(own, needs or "stated"), now, base_load, stakes_at)
@@ -244,7 +243,9 @@ def _outlook(
     deadline = np.fmin(cars.stated_departure, cars.departure)
     to_go = (deadline - now) / (deadline - cars.arrival)
     fleet = forecast_fleet(finished, now, zone, settings.forecast, area, settings.products)
-    habits = learn_habits(finished, now, zone, settings.forecast)
+    # Expected cars with no place of their own come to the area's root.
+    placed = replace(finished, site=np.where(finished.site == "", area.id, finished.site))
+    habits = learn_habits(placed, now, zone, settings.forecast)
     return AreaOutlook(
         area,
         as_planned(settings, area, fleet, habits, stakes_at, now),
