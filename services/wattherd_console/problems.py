@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
+from textwrap import shorten
 from typing import Literal
 
 from wattherd.decisions.allocate import STALE_AFTER_SLOTS
@@ -92,9 +93,8 @@ def _services(desk: Desk, chargers: Counter[State]) -> Iterator[Problem]:
         yield _problem("critical", "service", "No charger is heard. Check the broker and ingest.")
     letters = DeadLetters(redis).newest(1)
     if letters and desk.now() - letters[0].at < 2 * _GRACE_S:
-        text = (
-            f"Messages are being refused: {letters[0].reason[:120]}. See `wattherd dead-letters`."
-        )
+        reason = shorten(letters[0].reason, 300, placeholder=" …").rstrip(".")
+        text = f"Messages are being refused: {reason}. See `wattherd dead-letters`."
         yield _problem("note", "dead-letters", text)
     if desk.webhook_failing:
         yield _problem("warning", "webhook", "The webhook fails, so drivers are not being told.")

@@ -68,6 +68,7 @@ class Desk:
         """The quarter-hour of the latest shares; None when the position has changed since."""
         self._areas: list[str] = []
         self._files_read: dict[Path, tuple[int, int]] = {}
+        self._files_refused: dict[Path, str] = {}
 
     def step(self, now: float) -> None:
         today = self._portfolio.delivery_day(now)
@@ -106,7 +107,7 @@ class Desk:
                 refuse_impossible(bid, portfolio.rules_on(day), reported)
         self._hold("reported", reported, now)
         self._hold("priced", cleared.prices(), now)
-        self._write({}, [warning_field("refused", today - timedelta(days=n)) for n in (0, 1)])
+        self._clear_refusal(now)
         for day in days:
             for doubt in doubts(self._market, self._prices, portfolio, day):
                 facts = {"portfolio": portfolio.id, "day": str(day), "cause": doubt}
@@ -116,6 +117,13 @@ class Desk:
         """The console shows it until the end of tomorrow, or until a report is taken."""
         field = warning_field("refused", self._portfolio.delivery_day(now))
         self._write({field: cause[:500].encode(errors="replace")})
+
+    def _clear_refusal(self, now: float) -> None:
+        """A refused file stays on show until it is mended or removed."""
+        today = self._portfolio.delivery_day(now)
+        self._write({}, [warning_field("refused", today - timedelta(days=n)) for n in (0, 1)])
+        if self._files_refused:
+            self.note_refusal("; ".join(self._files_refused.values()), now)
 
     def _begin(self, today: date) -> None:
         id, tomorrow = self._portfolio.id, today + timedelta(days=1)
@@ -189,6 +197,9 @@ class Desk:
             stamps = {p: (stat.st_mtime_ns, stat.st_size) for p in files if (stat := p.stat())}
         except OSError:
             return
+        if changed := [p for p in self._files_refused if stamps.get(p) != self._files_read.get(p)]:
+            self._files_refused = {p: c for p, c in self._files_refused.items() if p not in changed}
+            self._clear_refusal(now)
         for path in sorted(stamps, key=lambda path: (stamps[path], path)):
             if self._files_read.get(path) != stamps[path]:
                 try:
@@ -199,7 +210,8 @@ class Desk:
                     self._metrics.refused.inc()
                     facts = {"file": str(path), "line": error.line, "cause": error.cause}
                     log.error("cleared volumes were refused", extra=facts)
-                    self.note_refusal(f"{path.name}: {error.cause}", now)
+                    self._files_refused[path] = f"{path.name}: {error.cause}"
+                    self._clear_refusal(now)
         self._files_read = stamps
 
     def _derive_positions(self, now: float) -> None:

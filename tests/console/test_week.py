@@ -18,6 +18,8 @@ from wattherd.runtime.store.market import market_key, warning_field
         ("2026-01-15T05:00:00Z", "2026-01-15T06:00:00Z"),
         ("2026-01-15T17:00:00Z", "2026-01-16T08:30:00Z"),
         ("2026-01-16T17:00:00Z", None),
+        ("2026-01-18T09:00:00Z", None),
+        ("2026-01-18T17:00:00Z", "2026-01-19T06:00:00Z"),
     ],
 )
 def test_the_next_ready_by_time_is_todays_or_tomorrows(now, leaves):
@@ -31,7 +33,8 @@ def test_a_ready_by_time_is_applied_at_plug_in_and_the_energy_stays_open(make_si
     site.post("drivers", id="ann", tags=["tag-c"])
     ann = site.driver(driver="ann")
     assert ann.put("me/preferences", json={"ready_by": {"someday": "07:00"}}).status_code == 422
-    assert ann.put("me/preferences", json={"ready_by": {"fri": "06:45"}}).is_success
+    week = {"thu": "07:00", "fri": "06:45"}
+    assert ann.put("me/preferences", json={"ready_by": week}).is_success
     site.says("c", "event", id="1", type="started", session="s", user="tag-c", meter_kwh=0)
     site.loop.run(600)
     need = site.session("c")["need"]

@@ -52,6 +52,13 @@ def test_a_bus_at_a_fifth_charges_at_once_and_needs_far_more_than_a_car(habits, 
     assert not bus.need.energy_is_stated
 
 
+def test_a_battery_is_measured_from_the_first_reading_however_late_that_is_seen():
+    depot, leaves = Depot(), NOW + 12 * HOUR
+    assert depot.plan(live={"soc": 0.21, "delivered_kwh": 3}, departure=leaves)[1] > 0
+    bus, kw = depot.plan(live={"soc": 0.32, "delivered_kwh": 33}, departure=leaves)
+    assert kw == 0 and bus.need.energy_kwh == pytest.approx(33 + 0.68 * 300)
+
+
 @pytest.mark.parametrize("told", [{}, {"energy_kwh": 30}, {"departure": NOW + 12 * HOUR}])
 def test_only_history_at_the_site_lets_a_half_known_need_wait(told):
     assert Depot(11).plan(None, **told)[1] == pytest.approx(11)

@@ -181,6 +181,11 @@ def test_trades_through_a_folder(redis, start, tmp_path):
     assert sorted(p.name for p in blocked.iterdir()) == [f"{bid.id}-r1.csv", f"{bid.id}-r1.json"]
     assert share(redis)[3] == 100
     assert part.metric("wattherd_cleared_refused_total") == 1
+    shown = "default", "refused", DELIVERY - timedelta(days=1)
+    assert "broken.csv" in MarketStore(redis).warning(*shown)
+    (tmp_path / "in/broken.csv").unlink()
+    part.step(BID_TIME + 180, [])
+    assert not MarketStore(redis).warning(*shown)
 
 
 def test_a_share_moves_to_the_area_where_the_car_turns_up(redis, start):

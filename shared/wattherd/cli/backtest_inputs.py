@@ -279,9 +279,13 @@ def _aligned(
         prices = prices.between(*(local_instant(date(y, 1, 1), zone) for y in (year, year + 1)))
         if not len(prices):
             raise InputError(f"there are no prices in {year}", file=inputs.price_paths[0])
-    first, last = (local_day(t, zone) for t in (prices.start[0], prices.end[-1] - 1))
-    choices.assume(f"the prices of {first} to {last} are moved to the sessions' days, by weekday")
     every = [prices, imbalance.short, imbalance.long] if imbalance else [prices]
+    shared = max(each.start[0] for each in every), min(each.end[-1] for each in every) - 1
+    first, last = (local_day(instant, zone) for instant in shared)
+    which = "; of several years the latest, or --price-year" * ((last - first).days > 366)
+    choices.assume(
+        f"the prices of {first} to {last} are moved to the sessions' days, by weekday{which}"
+    )
     prices, *moved = align_together(every, start - _ALIGNED_HISTORY_S, end + 3 * DAY, zone)
     return prices, ImbalancePrices(*moved) if moved else None
 

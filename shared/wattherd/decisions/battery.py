@@ -10,12 +10,24 @@ SOC_STEP = 0.05
 _SOC_RESOLUTION = 0.01
 _FASTEST_FILL_HOURS = 1.0
 
+Mark = tuple[float | None, float]
+"""A state of charge, if there was one, and the energy delivered by then."""
+
 
 class SocNeed(NamedTuple):
     energy_kwh: float
     """For the whole session."""
     battery_is_known: bool
     """Stated, or measured from the rise so far. If not, it is assumed from the car's power."""
+
+
+def measured_battery_kwh(session: LiveSession, since: Mark) -> float | None:
+    """Rather too large than too small, since states of charge come rounded."""
+    soc, kwh = since
+    rise = session.soc - soc if session.soc and soc is not None else 0.0
+    if rise < SOC_STEP - 1e-9 or session.delivered_kwh <= kwh:
+        return None
+    return (session.delivered_kwh - kwh) / (rise - _SOC_RESOLUTION)
 
 
 def need_by_soc(session: LiveSession, max_kw: float) -> SocNeed | None:
@@ -25,10 +37,7 @@ def need_by_soc(session: LiveSession, max_kw: float) -> SocNeed | None:
     soc, by_kwh = (session.soc, delivered_kwh) if session.soc else (request.arrival_soc, 0.0)
     if soc is None:
         return None
-    battery_kwh = request.battery_kwh
-    rise = 0.0 if request.arrival_soc is None else soc - request.arrival_soc
-    if battery_kwh is None and delivered_kwh and rise > SOC_STEP - 1e-9:
-        battery_kwh = delivered_kwh / (rise - _SOC_RESOLUTION)
+    battery_kwh = request.battery_kwh or measured_battery_kwh(session, (request.arrival_soc, 0.0))
     size_kwh = battery_kwh or max(ASSUMED_BATTERY_KWH, max_kw * _FASTEST_FILL_HOURS)
     target_soc = 1.0 if request.target_soc is None else request.target_soc
     energy_kwh = max(by_kwh + (target_soc - soc) * size_kwh, delivered_kwh)

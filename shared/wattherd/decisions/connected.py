@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf
 
-from wattherd.decisions.battery import SOC_STEP
+from wattherd.decisions.battery import SOC_STEP, Mark, measured_battery_kwh
 from wattherd.decisions.needs import Stakes, expect, learned_need
 from wattherd.decisions.node_needs import settings_at
 from wattherd.decisions.plan import ConnectedCar
@@ -15,15 +15,13 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, MINUTE
 from wattherd.forecasting.habits import DriverForecast, Habits
 
-_JUST_ARRIVED_KWH = 0.5
-
 
 @dataclass(frozen=True)
 class _Known:
     expected: DriverForecast | None
     need: Need
     basis: tuple[object, ...]
-    arrival_soc: float | None
+    first_soc: Mark
 
 
 @dataclass
@@ -77,9 +75,12 @@ class Drivers:
                         prices_ahead, prices_past, now, settings, portfolio, shortage
                     )
                 max_kw = min(charger.max_kw, request.max_kw or charger.max_kw)
-                told = _with_arrival_soc(session, known.arrival_soc if known else None)
+                first_soc: Mark = session.soc or None, session.delivered_kwh
+                if known and known.first_soc[0] is not None:
+                    first_soc = known.first_soc
+                told = _with_measured_battery(session, first_soc)
                 need = learned_need(told, expected, now, max_kw, settings, stakes)
-                known = _Known(expected, need, basis, told.request.arrival_soc)
+                known = _Known(expected, need, basis, first_soc)
             self._known[session.id] = known
             cars.append(ConnectedCar(session, known.need))
         return cars
@@ -89,14 +90,13 @@ class Drivers:
         return now >= due or session.delivered_kwh >= need.energy_kwh - MET_WITHIN_KWH
 
 
-def _with_arrival_soc(session: LiveSession, first_seen: float | None) -> LiveSession:
-    """The first state of charge in the readings stands in, to measure an unknown battery by."""
+def _with_measured_battery(session: LiveSession, first_soc: Mark) -> LiveSession:
+    """With no state of charge at arrival, the first one in the readings stands in."""
     request = session.request
-    if first_seen is None and session.delivered_kwh < _JUST_ARRIVED_KWH:
-        first_seen = session.soc or None
-    if first_seen is None or request.arrival_soc is not None or request.battery_kwh is not None:
+    if request.arrival_soc is not None or request.battery_kwh is not None:
         return session
-    return replace(session, request=request.model_copy(update={"arrival_soc": first_seen}))
+    measured = {"battery_kwh": measured_battery_kwh(session, first_soc)}
+    return replace(session, request=request.model_copy(update=measured))
 
 
 def may_wait_at(area: Area, car: ConnectedCar, now: float) -> float:

@@ -34,6 +34,9 @@ class Terms(Strict):
     reserve_soc: Fraction | None = None
 
 
+_EVENING = time(17)
+
+
 class Preferences(Terms):
     """Applied at each plug-in, to whatever the car has not said itself."""
 
@@ -58,7 +61,7 @@ class Preferences(Terms):
     def next_departure(self, now: float, timezone: str) -> float | None:
         """The next saved time today or tomorrow.
 
-        A day with no time says nothing of when the car leaves, so later days are not looked at.
+        On a day with no time the car may leave again, so tomorrow's counts only from the evening.
         """
         today = local_day(now, timezone)
         usual = self.leaves_at if self.choice == "departure" else None
@@ -66,6 +69,8 @@ class Preferences(Terms):
             clock = self.ready_by.get(get_args(Weekday)[day.weekday()], usual)
             if clock is not None and (instant := local_instant(day, timezone, clock)) > now:
                 return instant
+            if clock is None and now < local_instant(today, timezone, _EVENING):
+                break
         return None
 
 
