@@ -109,6 +109,13 @@ def test_money_is_read_by_its_local_name(read, name, price, currency):
     assert (prices.value[0], prices.currency) == (price, currency)
 
 
+def test_a_bare_dollar_gives_way_to_a_currency_that_is_named(read):
+    assert read("time,price (NZD/MWh)\n2026-01-10T00:00Z,$20").data.currency == "NZD"
+    bare = "time,price ($/MWh)\n2026-01-10T00:00Z,20"
+    assert read(bare).data.currency == "USD"
+    assert read(bare, price_unit="CAD/MWh").data.currency == "CAD"
+
+
 def test_a_header_and_its_cells_must_agree_on_the_currency(read):
     with pytest.raises(InputError, match="several currencies: 'EUR', 'NOK'"):
         read("time,price (EUR/MWh)\n2026-01-10T00:00Z,20 NOK")

@@ -209,10 +209,12 @@ def _per_mwh(
         name = name.replace(odd[0], "")
     stated = [table.unit_in_cells(column), name, *beside[:1], *beside[-1:], table.title]
     # A bare $ does not say whose dollars.
-    named = {c for text in (*stated[:2], *beside) if (c := currency_in(text.replace("$", "")))}
+    plainly = [re.sub(r"(?<![A-Z])\$", "", text) for text in (*stated[:2], *beside)]
+    named = {currency for text in plainly if (currency := currency_in(text))}
     if len(named) > 1:
         raise table.error(f"the rows are in several currencies: {listed(sorted(named))}")
-    currency = currency_in(*stated, given if publisher is BENCHMARK else "", publisher.unit, given)
+    usual = (given, publisher.unit) if publisher is BENCHMARK else (publisher.unit, given)
+    currency = currency_in(*plainly, table.title, *usual, *stated)
     if not currency and {"kr", "ore"} & set(words(" ".join((*stated[:2], given)))):
         currency = _CROWNS.get((zone_code(zone or "") or "")[:2]) or table.options.currency
         if currency is None:
