@@ -5,7 +5,7 @@ from contextlib import suppress
 from wattherd.domain.time import HOUR
 from wattherd.runtime.store.connection import STORE_ERRORS
 from wattherd.runtime.store.transactions import Transaction, spare_number
-from wattherd_gateway.connector import FLOWING_KW
+from wattherd_gateway.connector import FLOWING_KW, IN_SESSION
 from wattherd_gateway.samples import Sample
 from wattherd_gateway.sessions import Sessions, new_transaction
 from wattherd_gateway.station import Station
@@ -58,7 +58,7 @@ async def owner(
 
 def _shows_a_session(station: Station, connector: int, sample: Sample, now: float) -> bool:
     """Readings by the clock carry no id either, and a queue may yet hold the start."""
-    in_use = station.connector(connector).reported in ("charging", "paused", "suspended")
+    in_use = station.connector(connector).reported in IN_SESSION
     flows = abs(sample.power_kw or 0.0) >= FLOWING_KW
     return sample.at == now and station.has_caught_up and (in_use or flows)
 

@@ -15,6 +15,7 @@ Reported = Literal["free", "waiting", "plugged", "charging", "paused", "suspende
 """`free` has no car; `waiting` has a new one; `plugged` may have one, and offers it nothing."""
 State = Literal["idle", "charging", "paused", "suspended", "faulted"]
 
+IN_SESSION: tuple[Reported, ...] = ("charging", "paused", "suspended")
 FLOWING_KW = 0.1
 WAKE_S = 180.0
 SETTLE_S = 60.0
@@ -79,7 +80,7 @@ class Connector:
             self.starts_tried, self.served = (0, -math.inf), False
         elif self.free_at is not None:
             self.free_at, self.plugged_at = None, now
-        if reported in ("charging", "paused", "suspended"):
+        if reported in IN_SESSION:
             self.rebooted_at = None
         self.reported, self.reported_at, self._flowing = reported, now, None
 

@@ -9,7 +9,7 @@ from wattherd.domain.time import HOUR, to_iso
 from wattherd.runtime.store.tags import Tag, Verdict
 from wattherd.runtime.store.transactions import Transaction, digest
 from wattherd_gateway import stamps
-from wattherd_gateway.connector import Reported
+from wattherd_gateway.connector import IN_SESSION, Reported
 from wattherd_gateway.dialect import BOTH_WAYS, Dialect, always, status_of
 from wattherd_gateway.fields import (
     MAX_CONNECTOR,
@@ -43,7 +43,6 @@ _CHARGING_STATES: dict[str, Reported] = {
     "evconnected": "plugged",
     "idle": "plugged",
 }
-_IN_SESSION = ("charging", "paused", "suspended")
 _MOST_PERIODS = 1024
 _NOTIFICATIONS = """
     BatterySwap ClearedChargingLimit ClosePeriodicEventStream FirmwareStatusNotification
@@ -139,7 +138,7 @@ class V2(Dialect):
             in_use = connector.transaction or connector.reported in ("waiting", "plugged")
             if in_use and self._plugs.get(number, plug) != plug:
                 state = None  # An EVSE's other plug says nothing of the car on this one.
-            elif state != "free" and not fault and connector.reported in _IN_SESSION:
+            elif state != "free" and not fault and connector.reported in IN_SESSION:
                 state = None if connector.transaction else state
         self.station.report(number, state, fault)
 
@@ -231,7 +230,7 @@ class V2(Dialect):
             self._plugs[connector.number] = plug
         stated = text(record(payload.get("transactionInfo")).get("chargingState"))
         state = _CHARGING_STATES.get(stated.lower())
-        transaction.awaits_tag &= "idToken" not in payload and state not in _IN_SESSION
+        transaction.awaits_tag &= "idToken" not in payload and state not in IN_SESSION
         if state and (live or connector.reported != "free"):
             connector.report(state, self.hub.now())
 
@@ -239,7 +238,7 @@ class V2(Dialect):
         """A charging state belongs to its transaction, and ends with it."""
         connector = self.station.connectors.get(transaction.connector)
         if connector and not connector.transaction:
-            busy = connector.reported in _IN_SESSION
+            busy = connector.reported in IN_SESSION
             connector.reported = "plugged" if busy else connector.reported
 
     async def _meter_values(self, payload: Json) -> Json:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from wattherd.runtime.messages import Command
 from wattherd.runtime.store.transactions import Transaction
 from wattherd_gateway import leftovers, limits, profiles, refusals, styles, watts
-from wattherd_gateway.connector import Connector
+from wattherd_gateway.connector import IN_SESSION, Connector
 from wattherd_gateway.defaults import Defaults
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.limits import Timeline
@@ -104,7 +104,7 @@ class Writer:
     async def _write_schedule(self, command: Command) -> bool:
         connector, transaction = self._connector, self._connector.transaction
         if transaction is None:
-            if command.session and connector.reported in (None, "charging", "paused", "suspended"):
+            if command.session and connector.reported in (None, *IN_SESSION):
                 raise RefusedError("the charger has not said which transaction is running")
             return False
         style = self._styles(command, transaction)[0]

@@ -131,7 +131,7 @@ class Controller:
     def _releases(self, now: float, epoch: int) -> dict[str, Sent]:
         def is_released(newest: Sent) -> bool:
             under_way = newest.acknowledged or now < newest.expires_at
-            return under_way and not newest.is_unknown and not newest.start_wait_s
+            return under_way and newest.releases
 
         due = (id for id in self._handed_back if not is_released(self.outlets[id].newest))
         return {id: release(self.outlets[id], epoch, now, self._settings) for id in due}
@@ -204,7 +204,7 @@ def _placed(limits: Limits, stored: Mapping[str, Outlet], now: float) -> dict[st
         if id not in area.connectors or outlets[id].place != old.place:
             if old.charger.node not in area.nodes:
                 old = replace(old, charger=old.charger.model_copy(update={"node": area.id}))
-            if not old.newest.is_unknown and not old.newest.start_wait_s:
+            if old.newest.releases:
                 continue  # It was handed back, and has now left the fuse.
             outlets[id if GONE in id else f"{id}{GONE}{now:.0f}"] = old
     return outlets

@@ -38,6 +38,11 @@ class Sent:
     def is_unknown(self) -> bool:
         return not self.seq
 
+    @property
+    def releases(self) -> bool:
+        """Only the command that hands a charger back has no wait."""
+        return not (self.is_unknown or self.start_wait_s)
+
     def periods(self) -> tuple[tuple[float, float, float], ...]:
         """(start, end, kW)"""
         return self._periods

@@ -62,7 +62,7 @@ class Removals:
             allowed_kw = [c.fallback_kw or any(kw for _, kw in c.schedule) for c in in_force]
             holds_0 = all(c.keeps_fallback for c in in_force) and not any(allowed_kw)
             return "shut" if known and holds_0 else "shutting"
-        released = all(c.acknowledged and not (c.is_unknown or c.start_wait_s) for c in in_force)
+        released = all(c.acknowledged and c.releases for c in in_force)
         return "handed-back" if known and released and not record.holds_profiles else "handing-back"
 
     def _could_be_shut(self, area: Area, charger: Charger) -> bool:
