@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Setup compiles nothing ahead, and without bytecode each service takes three times as long to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test lint pins
+.PHONY: setup demo test test-fast lint pins
 
 setup: .venv/.ready
 
@@ -18,6 +18,9 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 15
+
+test-fast: setup
+	$(BIN)/pytest --numprocesses 2 --quiet tests/unit
 
 lint: setup
 	$(BIN)/ruff check .

@@ -23,8 +23,8 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, Slots, local_instant, to_datetime
 from wattherd.planning import warm_up
 from wattherd.simulation.backtest import baselines
-from wattherd.simulation.backtest.accounts import settle
 from wattherd.simulation.backtest.case import Case
+from wattherd.simulation.backtest.costs import settle
 from wattherd.simulation.backtest.steering import steer
 
 STEP_S, MAX_KW = 300, 32 * 208 / 1000

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import pyomo.environ as pyo
 
-from wattherd.decisions.bid import AreaOutlook, decide_bid
+from wattherd.app.bid.decide import AreaBidInputs, decide_bid
 from wattherd.domain.forecasts import FleetForecast, PriceForecast
 from wattherd.domain.grid import Node, build_areas
 from wattherd.domain.sessions import Sessions
@@ -50,11 +50,13 @@ def by_columns(prices, fleets, cars_an_area, kw_a_car):
     limit_kw = kw_a_car and kw_a_car * cars / count
     areas = build_areas([Node(id=str(n), limit_kw=limit_kw) for n in range(count)], ())
     edges, weights = MIDNIGHT + DAY * np.arange(-1.0, 2), np.full(len(fleets), 1 / len(fleets))
-    outlooks = []
+    area_inputs = []
     for n, area in enumerate(areas.values()):
         own = tuple(fleet.take(slice(n, None, count)) for fleet in fleets)
-        outlooks.append(AreaOutlook(area, FleetForecast(edges, own, weights, weights, "synthetic")))
-    decision = decide_bid(SETTINGS, PORTFOLIO, DELIVERY, NOW, prices, outlooks)
+        area_inputs.append(
+            AreaBidInputs(area, FleetForecast(edges, own, weights, weights, "synthetic"))
+        )
+    decision = decide_bid(SETTINGS, PORTFOLIO, DELIVERY, NOW, prices, area_inputs)
     return decision.cost @ decision.weights
 
 

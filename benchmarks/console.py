@@ -19,13 +19,14 @@ from wattherd.domain.needs import Request
 from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, Slots, from_iso
-from wattherd.runtime import servers
+from wattherd.local import servers
+from wattherd.messaging.payloads import Event, Telemetry
 from wattherd.runtime.clock import SteppedClock
-from wattherd.runtime.messages import Event, Telemetry
 from wattherd.runtime.service import Context, load_service
-from wattherd.runtime.store.connection import connect
-from wattherd.runtime.store.intake import Batch, Intake
-from wattherd.runtime.store.prices import PriceStore
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.intake import Batch, RedisIntakeStore
+from wattherd.storage.redis.prices import RedisPriceStore
+from wattherd.storage.redis.store import RedisStore
 
 NOW = from_iso("2025-11-19T19:00Z")
 AREA, SITE = 500, 50
@@ -64,16 +65,16 @@ def report(redis, chargers, at, plug_in=False):
             start = Event(id="e", type="started", session="s", at=at - 60, meter_kwh=0, need=need)
             batch.add(f"c{n}", start, at)
         batch.add(f"c{n}", Telemetry(session="s", at=at, meter_kwh=0, power_kw=0), at)
-    Intake(redis).write(batches)
+    RedisIntakeStore(redis).write(batches)
 
 
 async def measure(redis, chargers, folder):
     settings, clock = fleet(chargers, folder), SteppedClock(NOW)
     price = 90 + 40 * np.cos(np.arange(72) / 24 * 2 * np.pi)
-    PriceStore(redis).put("default", Prices.on(Slots(NOW - HOUR, HOUR, 72), price))
+    RedisPriceStore(redis).put("default", Prices.on(Slots(NOW - HOUR, HOUR, 72), price))
     report(redis, chargers, NOW, plug_in=True)
     optimizer, dispatcher, console = (
-        load_service(name)(Context(settings, redis, clock, lambda message: None))
+        load_service(name)(Context(RedisStore(redis, settings), clock, lambda message: None))
         for name in ("optimizer", "dispatcher", "console")
     )
     optimizer.step(NOW, [])

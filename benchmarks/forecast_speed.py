@@ -13,11 +13,12 @@ from wattherd.cli.output import print_table
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, from_iso
-from wattherd.runtime import servers
+from wattherd.local import servers
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.connection import connect
-from wattherd.runtime.store.history import HistoryStore
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.history import RedisHistoryStore
+from wattherd.storage.redis.store import RedisStore
 from wattherd_forecaster.service import Forecaster
 
 NOW = from_iso("2025-11-19T10:00Z")
@@ -37,9 +38,11 @@ def measure(redis, areas, cars):
     redis.flushall()
     rng, names = np.random.default_rng(0), [f"area-{number}" for number in range(areas)]
     for name in names:
-        HistoryStore(redis).put(name, history(cars, rng))
+        RedisHistoryStore(redis).put(name, history(cars, rng))
     settings = Settings(nodes=[{"id": name} for name in names])
-    service = Forecaster(Context(settings, redis, SteppedClock(NOW), lambda message: None))
+    service = Forecaster(
+        Context(RedisStore(redis, settings), SteppedClock(NOW), lambda message: None)
+    )
     started = time.process_time()
     while service.step(NOW, []):
         pass

@@ -11,16 +11,16 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.services.loop import Loop
-from tests.site import garage
+from tests.support import example_garage
+from tests.support.loop import Loop
 from wattherd.domain.settings import Settings
 from wattherd.files.write import write_sessions
-from wattherd.runtime import servers
-from wattherd.runtime.demo import STEP_S, STEPPED_CONTROL
-from wattherd.runtime.simulated_meters import SimulatedMeters
-from wattherd.runtime.store.connection import connect
-from wattherd.runtime.store.history import HistoryStore
-from wattherd.runtime.store.meters import BaseLoadStore
+from wattherd.local import servers
+from wattherd.simulation.demo.play import STEP_S, STEPPED_CONTROL
+from wattherd.simulation.meters import SimulatedMeters
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.history import RedisHistoryStore
+from wattherd.storage.redis.meters import RedisBaseLoadStore
 
 SERVICES = ("simulator", "ingest", "forecaster", "optimizer", "dispatcher")
 TARGET = 0.98
@@ -29,19 +29,19 @@ USUAL_CONTROL_UP_TO_S = 60
 
 def play(cars, step_s, folder):
     write_sessions(folder / "night.csv", cars)
-    table = garage.SETTINGS.model_dump(exclude_unset=True) | {
+    table = example_garage.SETTINGS.model_dump(exclude_unset=True) | {
         "servers": {"state_dir": folder},
         "simulator": {"sessions": folder / "night.csv"},
         "clock": {"kind": "stepped"},
         "control": STEPPED_CONTROL if step_s > USUAL_CONTROL_UP_TO_S else {},
     }
     with servers.redis(folder / "redis", durable=False) as server, connect(server.url) as redis:
-        sessions, load_kw = garage.past_weeks()
-        HistoryStore(redis).put("main", sessions)
-        BaseLoadStore(redis).put("main", "main", load_kw)
-        loop = Loop(redis, Settings.model_validate(table), garage.START, *SERVICES)
+        sessions, load_kw = example_garage.past_weeks()
+        RedisHistoryStore(redis).put("main", sessions)
+        RedisBaseLoadStore(redis).put("main", "main", load_kw)
+        loop = Loop(redis, Settings.model_validate(table), example_garage.START, *SERVICES)
         loop.step()
-        loop.run(cars.departure.max() + 2 * step_s - garage.START, step_s)
+        loop.run(cars.departure.max() + 2 * step_s - example_garage.START, step_s)
         failures = loop.metric("optimizer", "wattherd_plan_failures_total")
         loop.stop("simulator")
     return SimulatedMeters.read(folder), failures
@@ -55,10 +55,10 @@ def main():
     print("Seed  Cars  Asked kWh  LP kWh  Delivered  Over the fuse kWh  Failed plans")
     met = True
     for seed in arguments.seeds:
-        cars = garage.evening(garage.NIGHT, seed)
+        cars = example_garage.evening(example_garage.NIGHT, seed)
         with TemporaryDirectory() as folder:
             meters, failures = play(cars, arguments.step, Path(folder))
-        bound_kwh = garage.perfect_foresight_kwh(cars)
+        bound_kwh = example_garage.perfect_foresight_kwh(cars)
         share = sum(meters.session_kwh.values()) / bound_kwh
         met &= share >= TARGET and not meters.exceeded_kwh
         print(

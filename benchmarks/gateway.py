@@ -30,11 +30,11 @@ from websockets.exceptions import ConnectionClosed
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
-from wattherd.runtime.bus.threaded import ThreadedBus
+from wattherd.local.launcher import launch
+from wattherd.messaging.bus.threaded import ThreadedBus
+from wattherd.messaging.message import message
+from wattherd.messaging.payloads import Command, Period
 from wattherd.runtime.config import write_settings
-from wattherd.runtime.launcher import launch
-from wattherd.runtime.messages import Command, Period
-from wattherd.runtime.service import message
 
 SENDERS = 20
 DIALLING_AT_ONCE = 100

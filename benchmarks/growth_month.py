@@ -34,12 +34,12 @@ import psutil
 from benchmarks import growth_month_service as service
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, from_iso
+from wattherd.local.launcher import launch
 from wattherd.runtime.config import write_settings
-from wattherd.runtime.demo import IN_TURN
-from wattherd.runtime.launcher import launch
 from wattherd.runtime.service import service_names
-from wattherd.runtime.stepping import Conductor
-from wattherd.runtime.store.connection import connect
+from wattherd.runtime.stepping import LockstepCoordinator
+from wattherd.simulation.demo.play import IN_TURN
+from wattherd.storage.redis.connection import connect
 
 START = from_iso("2026-01-05T00:00:00Z")
 SERVICES = [*IN_TURN, *(name for name in service_names() if name not in IN_TURN)]
@@ -120,12 +120,12 @@ def weigh_processes(stack):
     return {"heap_bytes": heap, "resident_bytes": resident}
 
 
-def play_week(stack, conductor, redis, start):
+def play_week(stack, coordinator, redis, start):
     """By measure and by name, the mean of seven midnights."""
     sums = {measure: Counter() for measure in ALLOWED}
     for day in range(7):
         for hour in range(24):
-            conductor.advance(start + day * DAY + hour * HOUR)
+            coordinator.advance(start + day * DAY + hour * HOUR)
         look_at_pages(stack)
         age_keys(redis)
         for measure, sizes in (weigh_redis(redis) | weigh_processes(stack)).items():
@@ -159,9 +159,9 @@ def main():
         with launch(config, throwaway=True) as stack, connect(stack.redis_url) as redis:
             stack.modules = dict.fromkeys(SERVICES, service.__name__)
             stack.start(SERVICES)
-            with closing(Conductor(stack.mqtt_url, SERVICES, stack.check)) as conductor:
+            with closing(LockstepCoordinator(stack.mqtt_url, SERVICES, stack.check)) as coordinator:
                 for week in range(WEEKS):
-                    weeks.append(play_week(stack, conductor, redis, START + 7 * week * DAY))
+                    weeks.append(play_week(stack, coordinator, redis, START + 7 * week * DAY))
                     print(f"week {week + 1}: {json.dumps(weeks[-1])}", file=sys.stderr)
     by_week = {
         measure: {name: [week[measure].get(name, 0) for week in weeks] for name in sorted(names)}

@@ -40,7 +40,7 @@ class Mallinfo(ctypes.Structure):
 def shorten_retentions():
     for path, days in SHORT_RETENTIONS.items():
         name, _, constant = path.partition(".")
-        module = import_module(f"wattherd.runtime.store.{name}")
+        module = import_module(f"wattherd.storage.redis.{name}")
         assert getattr(module, constant) > days, path
         setattr(module, constant, days)
 

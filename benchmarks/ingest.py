@@ -21,12 +21,12 @@ import psutil
 from latency_fleet import REPORT_S, boxes_of, cpu_s, fleet_settings
 from paho.mqtt import client as paho
 
-from wattherd.runtime import bus
-from wattherd.runtime.bus.manual import ManualBus
+from wattherd.local.launcher import launch
+from wattherd.messaging import bus
+from wattherd.messaging.bus.manual import ManualBus
 from wattherd.runtime.config import write_settings
-from wattherd.runtime.launcher import launch
-from wattherd.runtime.store.connection import connect
-from wattherd.runtime.store.sessions import SessionStore
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.sessions import RedisSessionStore
 
 TIMEOUT_S = 300
 
@@ -57,18 +57,18 @@ def wait_until_idle(process):
         time.sleep(0.5)
 
 
-def rate(process, sender, mail, wait_until_done, also=None):
+def rate(process, sender, received, wait_until_done, also=None):
     """Messages for each CPU-second of `process`, and the same for `also`."""
     process.send_signal(signal.SIGSTOP)
-    for start in range(0, len(mail), bus.MAX_IN_FLIGHT):
-        for each in mail[start : start + bus.MAX_IN_FLIGHT]:
+    for start in range(0, len(received), bus.MAX_IN_FLIGHT):
+        for each in received[start : start + bus.MAX_IN_FLIGHT]:
             sender.publish(each)
         assert sender.flush(TIMEOUT_S)
     measured = [process, *filter(None, [also])]
     before = [cpu_s(each) for each in measured]
     process.send_signal(signal.SIGCONT)
     wait_until_done()
-    return [len(mail) / (cpu_s(each) - was) for each, was in zip(measured, before, strict=True)]
+    return [len(received) / (cpu_s(each) - was) for each, was in zip(measured, before, strict=True)]
 
 
 def measure(stack, settings, messages, rounds):
@@ -86,19 +86,19 @@ def measure(stack, settings, messages, rounds):
         try:
             bare.stdout.readline()
             for _ in range(rounds):
-                mail = []
+                received = []
                 for _ in range(laps):
                     now += REPORT_S
-                    mail += [box.report(now) for box in boxes]
-                copies = [each._replace(topic=f"bare/{each.topic}") for each in mail]
+                    received += [box.report(now) for box in boxes]
+                copies = [each._replace(topic=f"bare/{each.topic}") for each in received]
                 rates.append(
                     rate(bare, sender, copies, bare.stdout.readline)
-                    + rate(ingest, sender, mail, lambda: wait_until_idle(ingest), store)
+                    + rate(ingest, sender, received, lambda: wait_until_idle(ingest), store)
                 )
         finally:
             bare.kill()
     with connect(stack.redis_url) as redis:
-        sessions = SessionStore(redis)
+        sessions = RedisSessionStore(redis)
         logs = [r for a in settings.nodes for r in sessions.readings(a.id, sessions.open_ids(a.id))]
     assert sum(len(log.at) for log in logs) == len(boxes) * (1 + laps * rounds), "readings lost"
     bare_rate, ingest_rate, store_rate = map(statistics.median, zip(*rates, strict=True))

@@ -31,14 +31,15 @@ import psutil
 from latency_fleet import REPORT_S, boxes_of, cpu_s, cut, fleet_settings, prices_around
 from paho.mqtt import client as paho
 
-from wattherd.runtime import bus, servers, topics
-from wattherd.runtime.bus.manual import ManualBus, serve_sockets
+from wattherd.local import servers
+from wattherd.local.launcher import launch
+from wattherd.local.processes import Child
+from wattherd.messaging import bus, topics
+from wattherd.messaging.bus.manual import ManualBus, serve_sockets
+from wattherd.messaging.message import Message
 from wattherd.runtime.config import write_settings
-from wattherd.runtime.launcher import launch
-from wattherd.runtime.processes import Child
-from wattherd.runtime.service import Message
-from wattherd.runtime.store.connection import connect
-from wattherd.runtime.store.prices import PriceStore
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.prices import RedisPriceStore
 
 SERVICES = ("ingest", "dispatcher", "optimizer")
 WARM_UP_S = 2 * REPORT_S + 10
@@ -144,9 +145,9 @@ class Field:
         served = serve_sockets(self._selector, timeout_s)
         arrived = time.perf_counter()
         for link in served:
-            mail = link.take()
+            received = link.take()
             link.acknowledge()
-            for each in mail:
+            for each in received:
                 if each.topic == "pong":
                     self.seconds["round_trip"].append(arrived - float(each.payload))
                 elif each.topic.endswith("/command"):
@@ -178,7 +179,7 @@ def run(areas, size, seconds, *, by_area=False):
         settings = fleet_settings(areas, size, ingest_by_area=by_area, **urls)
         write_settings(settings, folder / "wattherd.toml")
         redis = exits.enter_context(connect(store.url))
-        PriceStore(redis).put("default", prices_around(time.time()))
+        RedisPriceStore(redis).put("default", prices_around(time.time()))
         stack = exits.enter_context(launch(folder / "wattherd.toml", quiet=True))
         stack.start(SERVICES)
         exits.callback(Child("echo", [sys.executable, __file__, "--echo", broker.url], None).stop)

@@ -12,8 +12,8 @@ import numpy as np
 from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, Slots, to_iso
-from wattherd.runtime import topics
-from wattherd.runtime.service import Message
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
 
 REPORT_S = 30.0
 RATED_KW = 11.04

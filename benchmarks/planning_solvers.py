@@ -30,14 +30,14 @@ def make_case(cars, shape):
     hour = np.arange(SLOTS) * HOURS
     price = 80 + 70 * np.exp(-(((hour - 7) / 2.5) ** 2)) - 50 * np.exp(-(((hour - 15) / 3.5) ** 2))
     price = (price + rng.normal(0, 4, SLOTS)).round(2)
-    parent, node, room = np.array([-1]), np.zeros(cars, int), np.array([1.3 * cars])
+    parent, node, headroom = np.array([-1]), np.zeros(cars, int), np.array([1.3 * cars])
     if shape == "tree":
         sites = max(cars // 50, 2)
         feeders = max(sites // 10, 2)
         parent = np.r_[-1, np.zeros(feeders, int), 1 + np.arange(sites) % feeders]
         node = 1 + feeders + np.arange(cars) % sites
         per_feeder = np.bincount(parent[node])[1:] * rng.uniform(1.2, 1.7, feeders)
-        room = np.r_[room, per_feeder, cars / sites * rng.uniform(1.4, 2.4, sites)]
+        headroom = np.r_[headroom, per_feeder, cars / sites * rng.uniform(1.4, 2.4, sites)]
     stored = rng.uniform(RESERVE_KWH, CAPACITY_KWH - need)
     return SimpleNamespace(
         first=first,
@@ -46,7 +46,7 @@ def make_case(cars, shape):
         price=price,
         parent=parent,
         node=node,
-        room=room.round(),
+        headroom=headroom.round(),
         stored=stored,
     )
 
@@ -68,7 +68,7 @@ def wattherd(v2g):
                 wear_per_mwh=WEAR_PER_MWH,
             )
         cars = Cars.of(case.first * 900, case.last * 900, case.need, MAX_KW, node=case.node)
-        grid = Grid(case.parent, case.room[:, None], discharge_room_kw=case.room[:, None])
+        grid = Grid(case.parent, case.headroom[:, None], discharge_room_kw=case.headroom[:, None])
         best = plan(Problem(Slots(0.0, 900, SLOTS), cars, case.price, grid, batteries=batteries))
         return best.cost, lambda: not violations(best) and not best.shortfall_kwh.any()
 
@@ -112,7 +112,7 @@ def pyomo(v2g):
         for (node, slot), cars in below.items():
             for energy in (model.charge, model.discharge) if v2g else (model.charge,):
                 model.rules.add(
-                    pyo.quicksum(energy[i, slot] for i in cars) <= case.room[node] * HOURS
+                    pyo.quicksum(energy[i, slot] for i in cars) <= case.headroom[node] * HOURS
                 )
         model.cost = pyo.Objective(expr=cost)
         result = solver.solve(model)
@@ -139,7 +139,9 @@ def ortools(_v2g):
                 cars + case.node[car] * SLOTS + slot,
                 np.where(top, sink, cars + case.parent[node] * SLOTS + when),
             ],
-            (np.r_[np.full(len(car), MAX_KW), case.room[node]] * HOURS * 1000).round().astype(int),
+            (np.r_[np.full(len(car), MAX_KW), case.headroom[node]] * HOURS * 1000)
+            .round()
+            .astype(int),
             np.r_[np.zeros(len(car)), top * case.price[when] * 100].round().astype(int),
         )
         need_wh = (case.need * 1000).round().astype(int)

@@ -10,8 +10,8 @@ import tempfile
 import time
 from datetime import date
 
-from wattherd.decisions.flex import Planned, area_flex
-from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
+from wattherd.app.flex.area import SolvedArea, area_flex
+from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
 from wattherd.domain.grid import build_areas
 from wattherd.domain.needs import LiveSession, Need, Request
 from wattherd.domain.settings import Settings
@@ -53,10 +53,10 @@ def flex():
     for n, id in enumerate(area.chargers):
         need = Need(5 + n % 20, now, now + (2 + n % 9) * HOUR, "driver", True)
         cars.append(ConnectedCar(LiveSession(id, id, 1, now, Request()), need))
-    outlook = Outlook(synthetic.prices(day, date(2026, 1, 18), "UTC"))
+    inputs = PlanningInputs(synthetic.prices(day, date(2026, 1, 18), "UTC"))
     warm_up()
-    planned = Planned(plan_area(settings, area, now, cars, outlook), cars, outlook)
-    plan_ms = cpu_ms(lambda: plan_area(settings, area, now, cars, outlook))
+    planned = SolvedArea(plan_area(settings, area, now, cars, inputs), cars, inputs)
+    plan_ms = cpu_ms(lambda: plan_area(settings, area, now, cars, inputs))
     flex_ms = cpu_ms(lambda: area_flex(settings, area, now, planned))
     print(f"flex of {CARS} cars: {flex_ms:.1f} CPU ms, {flex_ms / plan_ms:.1f} × one re-plan")
 

@@ -1,21 +1,20 @@
 import json
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
+from tests.support import REAL_DATA
 from wattherd.cli.main import main
 from wattherd.domain.settings import Settings
-from wattherd.runtime import servers
+from wattherd.local import servers
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.connection import connect
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.store import RedisStore
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
-REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
@@ -70,6 +69,6 @@ def make_context(redis):
     """Builds a service's context on a clock that stands still, to call `step` by hand."""
 
     def make(chosen=None, *, now=0.0, publish=lambda message: None):
-        return Context(chosen or Settings(), redis, SteppedClock(now), publish)
+        return Context(RedisStore(redis, chosen or Settings()), SteppedClock(now), publish)
 
     return make

@@ -13,12 +13,12 @@ from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.model import explain
 from wattherd_console import pages
 from wattherd_console.api import ROUTERS
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.guard import API, Guard, refusal
 from wattherd_console.offers import NotOnOfferError
 
 
-def make_app(desk: Desk) -> FastAPI:
+def make_app(context: ConsoleContext) -> FastAPI:
     # FastAPI hides this itself, except for models that pydantic builds on first use.
     warnings.filterwarnings("ignore", "The 'alias' attribute with value", module="pydantic")
     app = FastAPI(
@@ -30,7 +30,7 @@ def make_app(desk: Desk) -> FastAPI:
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.desk = desk
+    app.state.context = context
     described = Depends(HTTPBearer(auto_error=False))
     for router in ROUTERS:
         app.include_router(router, prefix=API, dependencies=[described])
@@ -39,7 +39,7 @@ def make_app(desk: Desk) -> FastAPI:
         app.add_exception_handler(error, _bad_input)
     app.add_exception_handler(NotOnOfferError, _not_now)
     app.add_exception_handler(SetupError, _not_now)
-    app.add_middleware(Guard, desk=desk, sign_in=pages.sign_in)
+    app.add_middleware(Guard, context=context, sign_in=pages.sign_in)
     return app
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Literal, get_args
 
 from wattherd.control.observations import ignores
+from wattherd.control.stored_state import StoredState
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.settings.control import ControlSettings
-from wattherd.runtime.store.outlets import StoredOutlet
 from wattherd_console.live import AreaNow, heard_at
 
 State = Literal[
@@ -51,7 +51,7 @@ def _rank(found: Found) -> int:
 def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found:
     if (connector := state.connectors.get(id)) is None or not (at := heard_at(connector)):
         return "never-heard", "Its full rating is kept free until it answers.", None
-    heard, session, outlet = connector.heard, connector.session, state.outlets.get(id)
+    heard, session, commanded = connector.heard, connector.session, state.states.get(id)
     said = heard.status.state if heard.status and heard.status.at >= at else None
     if said == "offline" or state.now - at > control.start_wait_s:
         return "offline", "" if said == "offline" else "It has gone silent.", at
@@ -60,12 +60,12 @@ def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found
     ack, refusal = heard.ack, heard.refusal
     if refusal and (ack is None or (refusal.epoch, refusal.seq) > (ack.epoch, ack.seq)):
         return "refusing", refusal.reason or "It refused its last command.", at
-    unanswered = (c for c in (outlet.sent if outlet else ()) if not c.acknowledged)
+    unanswered = (c for c in (commanded.sent if commanded else ()) if not c.acknowledged)
     if any(
         not c.replaced_at and state.now - c.sent_at >= control.ack_timeout_s for c in unanswered
     ):
         return "refusing", "It does not acknowledge commands.", at
-    if outlet and session and (detail := _overdraw(outlet, session, control)):
+    if commanded and session and (detail := _overdraw(commanded, session, control)):
         return "overdrawing", detail, at
     if said and heard.status and heard.status.car_waiting:
         return "car-waiting", "A car is plugged in, and waits for a tag or a remote start.", at
@@ -74,14 +74,14 @@ def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found
     return "charging" if session.power_kw else "plugged-in", "", at
 
 
-def _overdraw(stored: StoredOutlet, session: LiveSession, control: ControlSettings) -> str:
+def _overdraw(stored: StoredState, session: LiveSession, control: ControlSettings) -> str:
     kw, at = session.power_kw or 0.0, session.power_at
-    told_kw = stored.verdict.kw if stored.verdict else 0.0
+    told_kw = stored.setpoint.kw if stored.setpoint else 0.0
     if not ignores(kw, told_kw) or at <= stored.sent[0].sent_at + control.guard_s:
         return ""
-    outlet = replace(stored.outlet(), proof_at=at, session_start=session.arrival)
+    commanded = replace(stored.state(), proof_at=at, session_start=session.arrival)
     allowed_kw = max(
-        [0.0, *(b.kw for b in outlet.blocks(control.guard_s) if b.start <= at <= b.end)]
+        [0.0, *(b.kw for b in commanded.blocks(control.guard_s) if b.start <= at <= b.end)]
     )
     too_much = ignores(kw, allowed_kw)
     return f"It draws {kw:.1f} kW, and may draw {allowed_kw:.1f}." if too_much else ""

@@ -15,10 +15,10 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from wattherd.runtime.store.audit import Change
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.tokens import Grant, digest
-from wattherd_console.desk import Desk
+from wattherd.domain.audit import AuditEntry
+from wattherd.domain.tokens import Grant, digest
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_console.context import ConsoleContext
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ _HEADERS = {
 }
 
 
-class RefusedError(Exception):
+class AccessDeniedError(Exception):
     def __init__(self, status: HTTPStatus, detail: str) -> None:
         super().__init__(detail)
         self.status = status
@@ -51,8 +51,10 @@ def refusal(status: int, detail: str) -> Response:
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, desk: Desk, sign_in: Callable[[], Response]) -> None:
-        self._app, self._desk, self._sign_in = app, desk, sign_in
+    def __init__(
+        self, app: ASGIApp, context: ConsoleContext, sign_in: Callable[[], Response]
+    ) -> None:
+        self._app, self._desk, self._sign_in = app, context, sign_in
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -69,7 +71,7 @@ class Guard:
 
         try:
             return await self._serve(Request(scope, receive), send_guarded)
-        except RefusedError as error:
+        except AccessDeniedError as error:
             is_page = error.status == HTTPStatus.UNAUTHORIZED and not scope["path"].startswith(API)
             response = self._sign_in() if is_page else refusal(error.status, str(error))
         except STORE_ERRORS:
@@ -106,14 +108,16 @@ class Guard:
             key = key or request.cookies.get(COOKIE)
         grant = self._desk.tokens.find(key) if key else None
         if grant is None:
-            raise RefusedError(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
+            raise AccessDeniedError(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
         request.state.digest = key
         if path == PASS or not path.startswith(API):
             return grant
         if (grant.role == "driver") != f"{path}/".startswith(f"{API}/me/"):
-            raise RefusedError(HTTPStatus.FORBIDDEN, f"{API}/me is for drivers, and only that is")
+            raise AccessDeniedError(
+                HTTPStatus.FORBIDDEN, f"{API}/me is for drivers, and only that is"
+            )
         if grant.role == "read-only" and request.method not in _READS:
-            raise RefusedError(HTTPStatus.FORBIDDEN, "this token is read-only")
+            raise AccessDeniedError(HTTPStatus.FORBIDDEN, "this token is read-only")
         return grant
 
     def _record(self, request: Request, grant: Grant, body: bytes) -> None:
@@ -124,7 +128,7 @@ class Guard:
         except (ValueError, RecursionError):
             asked = None
         path = f"{request.scope['path']}?{request.url.query}".removesuffix("?")
-        change = Change(
+        change = AuditEntry(
             at=self._desk.now(),
             by=grant.name,
             token_id=grant.id,
@@ -144,5 +148,7 @@ async def _body(request: Request) -> bytes:
     async for chunk in request.stream():
         body += chunk
         if len(body) > MAX_BODY_BYTES:
-            raise RefusedError(HTTPStatus(413), f"a request is at most {MAX_BODY_BYTES >> 10} KiB")
+            raise AccessDeniedError(
+                HTTPStatus(413), f"a request is at most {MAX_BODY_BYTES >> 10} KiB"
+            )
     return body

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
 
-from wattherd.control.controller import Verdict
-from wattherd.decisions.allocate import PlanInForce
-from wattherd.decisions.needs import learned_need
-from wattherd.decisions.node_needs import settings_at
-from wattherd.decisions.risk import Risk, risk_of
+from wattherd.app.needs.learned import learned_need
+from wattherd.app.needs.risk import Risk, risk_of
+from wattherd.app.sessions import ConnectorReport
+from wattherd.control.controller import Setpoint
+from wattherd.control.plan_in_force import PlanInForce
+from wattherd.control.stored_state import StoredState
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.needs import LiveSession, Need
+from wattherd.domain.node_needs import settings_at
 from wattherd.domain.settings.market import Portfolio
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.live import ConnectorState, LiveArea
-from wattherd.runtime.store.outlets import StoredOutlet, outlets_key
-from wattherd.runtime.store.plans import PlanStore
+from wattherd.storage.redis.connector_states import states_key
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ class CarNow:
     max_kw: float
     phases: int | None
     """What the car has been seen to use, where that is less than its charger offers."""
-    verdict: Verdict | None
+    setpoint: Setpoint | None
     reachable: bool
     risk: Risk | None
 
@@ -70,8 +70,8 @@ class AreaNow:
     area: Area
     portfolio: Portfolio
     now: float
-    connectors: dict[str, ConnectorState]
-    outlets: dict[str, StoredOutlet]
+    connectors: dict[str, ConnectorReport]
+    states: dict[str, StoredState]
     in_force: PlanInForce | None
     cars: dict[str, CarNow]
     """By session."""
@@ -81,7 +81,7 @@ class AreaNow:
         return sum(car.session.power_kw or 0.0 for car in self.cars.values())
 
 
-def heard_at(state: ConnectorState) -> float:
+def heard_at(state: ConnectorReport) -> float:
     heard = state.heard
     return max((m.at for m in (heard.event, heard.telemetry, heard.status) if m), default=0.0)
 
@@ -89,15 +89,15 @@ def heard_at(state: ConnectorState) -> float:
 class AreaReader:
     def __init__(self, context: Context, area: Area) -> None:
         self.area, self._context = area, context
-        self._live = LiveArea(context.redis, area.id, area.chargers)
-        self._plans = PlanStore(context.redis)
-        self._outlets: dict[bytes, StoredOutlet] = {}
+        self._live = context.store.live_area(area.id, area.chargers)
+        self._plans = context.store.plans
+        self._states: dict[bytes, StoredState] = {}
         self._lock = threading.Lock()
 
     def read(self) -> AreaNow:
         with self._lock:
             self._live.refresh()
-            connectors, outlets = dict(self._live.connectors), self._read_outlets()
+            connectors, states = dict(self._live.connectors), self._read_states()
             in_force = self._plans.get(self.area.id)
         now, short = self._context.clock.now(), {}
         if in_force:
@@ -107,24 +107,24 @@ class AreaReader:
                 for row in plan.shortfall_kwh.nonzero()[0]
             }
         cars = {
-            session.id: self._car(state, session, outlets.get(id), in_force, short, now)
+            session.id: self._car(state, session, states.get(id), in_force, short, now)
             for id, state in connectors.items()
             if (session := state.session) and session.charger in self.area.chargers
         }
         portfolio = self._context.settings.portfolio_of(self.area)
-        return AreaNow(self.area, portfolio, now, connectors, outlets, in_force, cars)
+        return AreaNow(self.area, portfolio, now, connectors, states, in_force, cars)
 
-    def _read_outlets(self) -> dict[str, StoredOutlet]:
+    def _read_states(self) -> dict[str, StoredState]:
         """Parses only those that have changed."""
-        stored, known = self._context.redis.hgetall(outlets_key(self.area.id)), self._outlets
-        self._outlets = {t: known.get(t) or StoredOutlet.decode(t) for t in stored.values()}
-        return {id.decode(): self._outlets[text] for id, text in stored.items()}
+        stored, known = self._context.store.redis.hgetall(states_key(self.area.id)), self._states
+        self._states = {t: known.get(t) or StoredState.decode(t) for t in stored.values()}
+        return {id.decode(): self._states[text] for id, text in stored.items()}
 
     def _car(
         self,
-        state: ConnectorState,
+        state: ConnectorReport,
         session: LiveSession,
-        outlet: StoredOutlet | None,
+        commanded: StoredState | None,
         in_force: PlanInForce | None,
         short: dict[str, Risk],
         now: float,
@@ -136,13 +136,13 @@ class AreaReader:
             here = settings_at(settings, self.area, charger.node)
             need = learned_need(session, None, now, charger.max_kw, here)
             planned = None
-        verdict = phases = seen_kw = None
-        if outlet and outlet.is_for(session.id):
-            verdict, phases, seen_kw = outlet.verdict, outlet.car_phases, outlet.car_kw
+        setpoint = phases = seen_kw = None
+        if commanded and commanded.is_for(session.id):
+            setpoint, phases, seen_kw = commanded.setpoint, commanded.car_phases, commanded.car_kw
         offered_kw = charger.most_kw(phases)
         max_kw = min(offered_kw, session.request.max_kw or offered_kw, seen_kw or offered_kw)
         status = state.heard.status
         down = status and status.state in ("offline", "faulted") and status.at >= heard_at(state)
-        reachable = not (down or (verdict and verdict.reason == "out-of-reach"))
+        reachable = not (down or (setpoint and setpoint.reason == "out-of-reach"))
         risk = risk_of(session, need, max_kw, planned, now, reachable=reachable)
-        return CarNow(session, charger, need, max_kw, phases, verdict, reachable, risk)
+        return CarNow(session, charger, need, max_kw, phases, setpoint, reachable, risk)

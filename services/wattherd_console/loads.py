@@ -9,10 +9,9 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area, profile_at
 from wattherd.domain.ids import connector_id
 from wattherd.domain.model import Instant
-from wattherd.runtime.messages import MeterReading
-from wattherd.runtime.store.meters import MeterStore
+from wattherd.messaging.payloads import MeterReading
 from wattherd_console.api.common import Figure, View
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow, CarNow
 
 _TOLERANCE = 0.02
@@ -62,12 +61,12 @@ def base_load_kw(area: Area, instants: Floats, metered: Mapping[str, Floats]) ->
     return load
 
 
-def node_views(desk: Desk, state: AreaNow) -> list[NodeView]:
+def node_views(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
     """Each node before those below it."""
     area, now, instant = state.area, state.now, np.array([state.now])
     kw_per_amp, chargers = 3 * area.voltage_v / 1000, _chargers_load(state)
-    meters = [meter for meter in desk.settings.meters if meter.node in area.nodes]
-    newest: dict[str, MeterReading] = MeterStore(desk.redis).newest(area.id) if meters else {}
+    meters = [meter for meter in context.settings.meters if meter.node in area.nodes]
+    newest: dict[str, MeterReading] = context.store.meters.newest(area.id) if meters else {}
     shown = {
         meter.node: reading.kw_and_amps(area.voltage_v)
         - meter.includes_chargers * chargers[meter.node][:4]
@@ -75,7 +74,7 @@ def node_views(desk: Desk, state: AreaNow) -> list[NodeView]:
         if (reading := newest.get(meter.id)) and now - (reading.at or 0.0) <= meter.stale_after_s
     }
     base = base_load_kw(area, instant, {node: base[:1] for node, base in shown.items()})
-    temporary = [limit for limit in desk.limits.get(area.id, now) if limit.start <= now]
+    temporary = [limit for limit in context.limits.get(area.id, now) if limit.start <= now]
     views = {}
     for node in area.nodes.values():
         base_kw, charging_kw = float(base[node.id][0]), float(chargers[node.id][0])
@@ -116,10 +115,10 @@ def node_views(desk: Desk, state: AreaNow) -> list[NodeView]:
 def _phases(car: CarNow, state: AreaNow) -> int | None:
     """Where a charger reports no currents, the fewest phases that its limit and power allow."""
     charger, session = car.charger, car.session
-    outlet = state.outlets.get(connector_id(charger.id, session.connector))
-    if car.phases or session.current_a or not (outlet and outlet.sent and charger.min_a):
+    commanded = state.states.get(connector_id(charger.id, session.connector))
+    if car.phases or session.current_a or not (commanded and commanded.sent and charger.min_a):
         return car.phases
-    sent = outlet.sent[-1]
+    sent = commanded.sent[-1]
     each_kw = abs(sent.kw_at(state.now)) / (sent.phases or charger.phases)
     needed = abs(session.power_kw or 0.0) / each_kw if each_kw else charger.phases
     return min(charger.phases, max(1, ceil(needed - 0.15)))

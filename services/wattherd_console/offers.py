@@ -7,15 +7,15 @@ from typing import get_args
 
 from redis.exceptions import LockError
 
-from wattherd.decisions.plan import ConnectedCar, Outlook
-from wattherd.decisions.quote import Kind, NoOffer, Offer, Quoter
+from wattherd.app.plan.area import ConnectedCar, PlanningInputs
+from wattherd.app.quote import NoOffer, Quoter
+from wattherd.app.sessions import SessionEntry
 from wattherd.domain.needs import Request
+from wattherd.domain.offers import ChargingOffer, Kind
 from wattherd.domain.products import PRODUCTS
 from wattherd.domain.time import HOUR, Slots
-from wattherd.runtime.store.connection import area_key
-from wattherd.runtime.store.grid_events import GridEventStore
-from wattherd.runtime.store.session_index import Entry
-from wattherd_console.desk import Desk
+from wattherd.storage.redis.keys import area_key
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow, CarNow
 
 KINDS: tuple[Kind, ...] = (*PRODUCTS, *get_args(get_args(Kind)[1]))
@@ -33,49 +33,57 @@ class NotOnOfferError(Exception):
     """Its text is for the driver."""
 
 
-def connected(desk: Desk, entry: Entry, *, fresh: bool = False) -> tuple[AreaNow, CarNow]:
-    area = desk.fleet().areas.get(entry.area)
-    state = desk.area_now(area, fresh=fresh) if area else None
+def connected(
+    context: ConsoleContext, entry: SessionEntry, *, fresh: bool = False
+) -> tuple[AreaNow, CarNow]:
+    area = context.fleet().areas.get(entry.area)
+    state = context.area_now(area, fresh=fresh) if area else None
     if state is None or entry.id not in state.cars:
         raise NotOnOfferError("The car is no longer plugged in.")
     return state, state.cars[entry.id]
 
 
 def make_offers(
-    desk: Desk, entry: Entry, kinds: Sequence[Kind], energy_kwh: float, departure: float | None
-) -> list[Offer | NoOffer]:
-    quoter = _quoter(desk, *connected(desk, entry))
+    context: ConsoleContext,
+    entry: SessionEntry,
+    kinds: Sequence[Kind],
+    energy_kwh: float,
+    departure: float | None,
+) -> list[ChargingOffer | NoOffer]:
+    quoter = _quoter(context, *connected(context, entry))
     return [quoter.offer(kind, energy_kwh, departure or math.inf) for kind in kinds]
 
 
-def take_up(desk: Desk, entry: Entry, offer: Offer) -> None:
+def take_up(context: ConsoleContext, entry: SessionEntry, offer: ChargingOffer) -> None:
     """Checked again, since another driver may have been promised the same room meanwhile."""
-    with _one_at_a_time(desk, entry.area):
-        state, car = connected(desk, entry, fresh=True)
-        if not _quoter(desk, state, car).can_keep(offer):
+    with _one_at_a_time(context, entry.area):
+        state, car = connected(context, entry, fresh=True)
+        if not _quoter(context, state, car).can_keep(offer):
             raise NotOnOfferError("That offer can no longer be kept. Please choose again.")
         # The price first: if the store fails between the two, nobody is left without theirs.
-        desk.ledger.put_quote(state.portfolio.id, entry.id, offer.price_per_mwh)
+        context.ledger.put_quote(state.portfolio.id, entry.id, offer.price_per_mwh)
         request = Request(
             energy_kwh=offer.energy_kwh,
             departure=offer.ready_by,
             product=offer.kind if offer.kind in PRODUCTS else None,
             charge_now=offer.at_once,
         )
-        desk.wish(entry, request)
-        desk.choices.drop_offers(entry.id, KINDS)
+        context.request(entry, request)
+        context.choices.drop_offers(entry.id, KINDS)
 
 
-def ask_without_promise(desk: Desk, entry: Entry, energy_kwh: float, departure: float) -> None:
+def ask_without_promise(
+    context: ConsoleContext, entry: SessionEntry, energy_kwh: float, departure: float
+) -> None:
     """For when nothing is on offer: the car gets its fair share, at the standard price."""
-    connected(desk, entry)
-    if desk.quote_of(entry) is not None:
+    connected(context, entry)
+    if context.quote_of(entry) is not None:
         raise NotOnOfferError("This session has a fixed price. Choose an offer to change it.")
-    desk.wish(entry, Request(energy_kwh=energy_kwh, departure=departure, product=None))
+    context.request(entry, Request(energy_kwh=energy_kwh, departure=departure, product=None))
 
 
-def _quoter(desk: Desk, state: AreaNow, car: CarNow) -> Quoter:
-    settings, now = desk.settings, desk.now()
+def _quoter(context: ConsoleContext, state: AreaNow, car: CarNow) -> Quoter:
+    settings, now = context.settings, context.now()
     if settings.shadow:
         raise NotOnOfferError("Charging is not managed here yet.")
     if car.session.request.stopped:
@@ -83,9 +91,9 @@ def _quoter(desk: Desk, state: AreaNow, car: CarNow) -> Quoter:
     if not car.reachable:
         raise NotOnOfferError("The charger does not answer, so nothing can be promised.")
     horizon = Slots.covering(now - HOUR, now + (settings.planning.horizon_hours + 1) * HOUR)
-    if (prices := desk.prices(state.portfolio.id, horizon)) is None:
+    if (prices := context.prices(state.portfolio.id, horizon)) is None:
         raise NotOnOfferError("There are no prices to quote from yet.")
-    quotes = desk.ledger.quotes(state.portfolio.id)
+    quotes = context.ledger.quotes(state.portfolio.id)
 
     def to_plan(each: CarNow) -> ConnectedCar:
         quoted = each.session.id in quotes
@@ -96,16 +104,18 @@ def _quoter(desk: Desk, state: AreaNow, car: CarNow) -> Quoter:
         for other in state.cars.values()
         if other is not car and not other.session.request.stopped
     ]
-    limits, base_kw = desk.limits.get(state.area.id, now), desk.base_forecasts(state.area)
-    events = GridEventStore(desk.redis).prices(state.area.id, now)
-    outlook = Outlook(prices, limits=limits, base_load_kw=base_kw, node_prices=events)
+    limits, base_kw = context.limits.get(state.area.id, now), context.base_forecasts(state.area)
+    events = context.store.grid_events.prices(state.area.id, now)
+    inputs = PlanningInputs(prices, limits=limits, base_load_kw=base_kw, node_prices=events)
     quoted_per_mwh = quotes.get(car.session.id)
-    return Quoter(settings, state.area, now, to_plan(car), others, outlook, quoted_per_mwh)
+    return Quoter(settings, state.area, now, to_plan(car), others, inputs, quoted_per_mwh)
 
 
 @contextmanager
-def _one_at_a_time(desk: Desk, area: str) -> Iterator[None]:
-    lock = desk.redis.lock(area_key(area, "promising"), _LOCK_S, sleep=0.02, blocking_timeout=10)
+def _one_at_a_time(context: ConsoleContext, area: str) -> Iterator[None]:
+    lock = context.store.redis.lock(
+        area_key(area, "promising"), _LOCK_S, sleep=0.02, blocking_timeout=10
+    )
     if not lock.acquire():
         raise NotOnOfferError(REFUSALS["busy"])
     try:

@@ -12,8 +12,8 @@ from pathlib import Path
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import HTMLResponse, JSONResponse
 
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd_console.api.common import Caller, TheDesk, not_found
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_console.api.common import Caller, TheContext, not_found
 from wattherd_console.guard import COOKIE, HEALTH, PASS
 
 router = APIRouter(include_in_schema=False)
@@ -86,9 +86,9 @@ def open_pages(request: Request, grant: Caller) -> Response:
     return response
 
 
-def health(desk: TheDesk) -> Response:
+def health(context: TheContext) -> Response:
     try:
-        desk.redis.ping()
+        context.store.redis.ping()
     except STORE_ERRORS:
         return JSONResponse({"healthy": False}, HTTPStatus.SERVICE_UNAVAILABLE)
     return JSONResponse({"healthy": True})

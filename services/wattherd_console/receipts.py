@@ -5,19 +5,19 @@ from decimal import ROUND_HALF_UP, Decimal
 from functools import lru_cache
 from typing import Literal
 
+from wattherd.app.sessions import SessionEntry
 from wattherd.domain.time import local_day
-from wattherd.market.statement import SessionLine
-from wattherd.runtime.store.connection import portfolio_key
-from wattherd.runtime.store.ledger import LedgerStore
-from wattherd.runtime.store.session_index import Entry
+from wattherd.settlement.statement import SessionLine
+from wattherd.storage.redis.keys import portfolio_key
+from wattherd.storage.redis.ledger import RedisLedgerStore
 from wattherd_console.api.common import Figure, View
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 
 _CENT = Decimal("0.01")
 _SETTLED_KWH = 0.01
 
 
-class Receipt(View):
+class SessionReceipt(View):
     basis: Literal["quoted", "flat", "pass-through"]
     price_per_mwh: Figure | None
     amount: Decimal | None
@@ -30,14 +30,14 @@ def amount_at(energy_kwh: float, price_per_mwh: float) -> Decimal:
     return Decimal(f"{energy_kwh * price_per_mwh / 1000:.9f}").quantize(_CENT, ROUND_HALF_UP)
 
 
-def receipt_of(desk: Desk, entry: Entry, energy_kwh: float) -> Receipt:
-    portfolio = desk.portfolio_of(entry)
+def receipt_of(context: ConsoleContext, entry: SessionEntry, energy_kwh: float) -> SessionReceipt:
+    portfolio = context.portfolio_of(entry)
     first = local_day(entry.arrival, portfolio.timezone)
-    terms, price = portfolio.driver_terms_on(first), desk.quote_of(entry)
+    terms, price = portfolio.driver_terms_on(first), context.quote_of(entry)
     basis = terms.price if price is None else "quoted"
     if basis == "flat":
         price = terms.flat_per_mwh
-    lines = _settled(desk, entry, first) if entry.ended_at else []
+    lines = _settled(context, entry, first) if entry.ended_at else []
     amount = None if price is None else amount_at(energy_kwh, price)
     if (
         price is None
@@ -47,19 +47,19 @@ def receipt_of(desk: Desk, entry: Entry, energy_kwh: float) -> Receipt:
         amount = sum((line.energy_cost for line in lines), Decimal("0.00"))
         price = 1000 * float(amount) / energy_kwh if energy_kwh > _SETTLED_KWH else None
     credit = sum((line.v2g_credit for line in lines), Decimal("0.00"))
-    return Receipt.model_validate(
+    return SessionReceipt.model_validate(
         {"basis": basis, "price_per_mwh": price, "amount": amount}
         | {"v2g_credit": credit, "currency": portfolio.currency}
     )
 
 
-def _settled(desk: Desk, entry: Entry, first: date) -> list[SessionLine]:
-    portfolio = desk.portfolio_of(entry)
+def _settled(context: ConsoleContext, entry: SessionEntry, first: date) -> list[SessionLine]:
+    portfolio = context.portfolio_of(entry)
     last = local_day(entry.ended_at or entry.arrival, portfolio.timezone)
     days = [first + timedelta(days=n) for n in range(max((last - first).days, 0) + 1)]
-    totals = desk.redis.hmget(portfolio_key(portfolio.id, "totals"), list(map(str, days)))
+    totals = context.store.redis.hmget(portfolio_key(portfolio.id, "totals"), list(map(str, days)))
     settled = (
-        _lines(desk.ledger, portfolio.id, day, stamp).get(entry.id)
+        _lines(context.ledger, portfolio.id, day, stamp).get(entry.id)
         for day, stamp in zip(days, totals, strict=True)
         if stamp
     )
@@ -67,7 +67,9 @@ def _settled(desk: Desk, entry: Entry, first: date) -> list[SessionLine]:
 
 
 @lru_cache(maxsize=10)
-def _lines(ledger: LedgerStore, portfolio: str, day: date, totals: bytes) -> dict[str, SessionLine]:
+def _lines(
+    ledger: RedisLedgerStore, portfolio: str, day: date, totals: bytes
+) -> dict[str, SessionLine]:
     """A large fleet's statement is slow to read, and changes only along with its totals."""
     statement = ledger.statement(portfolio, day)
     return {line.session: line for line in statement.sessions} if statement else {}

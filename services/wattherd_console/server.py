@@ -12,7 +12,7 @@ from wattherd.domain.settings.console import ConsoleSettings
 _ANY_HOST = {"0.0.0.0": "127.0.0.1", "::": "::1", "": "127.0.0.1"}
 
 
-class Server:
+class HttpServer:
     def __init__(self, app: ASGIApp, settings: ConsoleSettings) -> None:
         self._settings = settings
         config = uvicorn.Config(

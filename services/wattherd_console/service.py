@@ -5,11 +5,12 @@ import time
 from collections.abc import Sequence
 
 from wattherd.domain.drivers import Roster
-from wattherd.runtime.service import Context, Message, Service
+from wattherd.messaging.message import Message
+from wattherd.runtime.service import Context, Service
 from wattherd_console.app import make_app
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.preferences import PreferenceApplier
-from wattherd_console.server import Server
+from wattherd_console.server import HttpServer
 from wattherd_console.tallies import LoadRecorder, Savings
 from wattherd_console.webhook import Webhook
 
@@ -22,40 +23,40 @@ class Console(Service):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.desk = desk = Desk(context)
-        self._load, self._savings = LoadRecorder(desk), Savings(desk)
-        self._preferences, self._webhook = PreferenceApplier(desk), Webhook(desk)
-        self.app = make_app(desk)
+        self.shared = shared = ConsoleContext(context)
+        self._load, self._savings = LoadRecorder(shared), Savings(shared)
+        self._preferences, self._webhook = PreferenceApplier(shared), Webhook(shared)
+        self.app = make_app(shared)
         self._roster: Roster | None = None
         self._rest_until = 0.0
 
     async def start_background(self) -> dict[str, str]:
         token = await asyncio.to_thread(self.first_token)
-        self._server = Server(self.app, self.context.settings.console)
+        self._server = HttpServer(self.app, self.context.settings.console)
         url = await self._server.start()
-        await asyncio.to_thread(self.desk.tokens.note_console_url, url)
+        await asyncio.to_thread(self.shared.tokens.note_console_url, url)
         return {"api_url": url} | ({"token": token} if token else {})
 
     async def stop_background(self) -> None:
         await self._server.stop()
 
     def first_token(self) -> str | None:
-        return self.desk.tokens.first(self.context.settings.servers.state_dir, self.desk.now())
+        return self.shared.tokens.first(self.context.settings.servers.state_dir, self.shared.now())
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
-        desk, started = self.desk, time.thread_time()
+        shared, started = self.shared, time.thread_time()
         self.first_token()  # It may have been revoked, or lost with the store.
         # A large fleet is looked at less often, so that this takes a twentieth of a core.
         if time.monotonic() < self._rest_until:
             return []
-        areas = desk.areas_now()
+        areas = shared.areas_now()
         self._load.record(areas, now)
         self._preferences.apply(areas, now)
         self._webhook.tell(areas, now)
         self._savings.count(now)
-        desk.saved, desk.webhook_failing = self._savings.by_portfolio, self._webhook.failing
-        if (roster := desk.roster()) is not self._roster:
-            desk.forget_former_drivers()
+        shared.saved, shared.webhook_failing = self._savings.by_portfolio, self._webhook.failing
+        if (roster := shared.roster()) is not self._roster:
+            shared.forget_former_drivers()
             self._roster = roster
         if self.context.settings.clock.kind != "stepped":
             rest_s = min((time.thread_time() - started) * _REST_FACTOR, _LONGEST_REST_S)

@@ -7,16 +7,16 @@ from typing import Literal
 
 import numpy as np
 
-from wattherd.decisions.risk import CAUSES
+from wattherd.app.needs.risk import CAUSES
+from wattherd.app.sessions import SessionEntry
 from wattherd.domain.model import Instant
 from wattherd.domain.needs import Request, Source
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, Slots
-from wattherd.market.metering import MeterLog, rating_kw
-from wattherd.runtime.store.session_index import Entry
+from wattherd.settlement.metering import MeterLog, rating_kw
 from wattherd_console import why
 from wattherd_console.api.common import Figure, View
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow, CarNow
 
 
@@ -65,20 +65,22 @@ class Step(View):
     price_per_mwh: Figure | None
 
 
-def views(desk: Desk, entries: Sequence[Entry], areas: dict[str, AreaNow]) -> list[SessionView]:
+def views(
+    context: ConsoleContext, entries: Sequence[SessionEntry], areas: dict[str, AreaNow]
+) -> list[SessionView]:
     @cache
     def prices(portfolio: str) -> Prices | None:
-        return desk.prices(portfolio, Slots.covering(desk.now(), desk.now() + 2 * DAY))
+        return context.prices(portfolio, Slots.covering(context.now(), context.now() + 2 * DAY))
 
     cars = {entry.id: car for entry in entries if (car := car_of(entry, areas))}
-    logs = meter_logs(desk, [entry for entry in entries if entry.id not in cars])
+    logs = meter_logs(context, [entry for entry in entries if entry.id not in cars])
     booked_kwh = {log.session: log.imported.total_kwh - log.exported.total_kwh for log in logs}
     found = []
     for entry in entries:
         known = entry._asdict() | {"state": "open" if entry.ended_at is None else "closed"}
         if car := cars.get(entry.id):
             state = areas[entry.area]
-            known |= _connected(desk, car, state, prices(state.portfolio.id))
+            known |= _connected(context, car, state, prices(state.portfolio.id))
         else:
             reason = "unheard" if entry.ended_at is None else "ended"
             known |= {"reason": reason, "why": why.words(reason)}
@@ -87,15 +89,15 @@ def views(desk: Desk, entries: Sequence[Entry], areas: dict[str, AreaNow]) -> li
     return found
 
 
-def view_of(desk: Desk, entry: Entry) -> tuple[SessionView, list[Step]]:
+def view_of(context: ConsoleContext, entry: SessionEntry) -> tuple[SessionView, list[Step]]:
     """One session, and its plan from now to its deadline."""
-    area = desk.fleet().areas.get(entry.area)
-    areas = {area.id: desk.area_now(area)} if area and entry.ended_at is None else {}
+    area = context.fleet().areas.get(entry.area)
+    areas = {area.id: context.area_now(area)} if area and entry.ended_at is None else {}
     car = car_of(entry, areas)
-    return views(desk, [entry], areas)[0], _steps(desk, car, areas[entry.area]) if car else []
+    return views(context, [entry], areas)[0], _steps(context, car, areas[entry.area]) if car else []
 
 
-def car_of(entry: Entry, areas: dict[str, AreaNow]) -> CarNow | None:
+def car_of(entry: SessionEntry, areas: dict[str, AreaNow]) -> CarNow | None:
     connected = entry.ended_at is None and entry.area in areas
     return areas[entry.area].cars.get(entry.id) if connected else None
 
@@ -107,14 +109,16 @@ def risk_view(car: CarNow) -> RiskView | None:
     return RiskView(shortfall_kwh=kwh, cause=cause, why=CAUSES.get(cause, cause))
 
 
-def _connected(desk: Desk, car: CarNow, state: AreaNow, prices: Prices | None) -> dict[str, object]:
-    session, reason = car.session, why.reason_of(car, shadow=desk.settings.shadow)
+def _connected(
+    context: ConsoleContext, car: CarNow, state: AreaNow, prices: Prices | None
+) -> dict[str, object]:
+    session, reason = car.session, why.reason_of(car, shadow=context.settings.shadow)
     return {
         "energy_kwh": session.delivered_kwh,
         "reason": reason,
         "why": why.explain(reason, car, state, prices),
         "power_kw": session.power_kw,
-        "allowed_kw": car.verdict.kw if car.verdict else None,
+        "allowed_kw": car.setpoint.kw if car.setpoint else None,
         "soc": session.soc,
         "need": vars(car.need),
         "request": session.request,
@@ -122,7 +126,7 @@ def _connected(desk: Desk, car: CarNow, state: AreaNow, prices: Prices | None) -
     }
 
 
-def _steps(desk: Desk, car: CarNow, state: AreaNow) -> list[Step]:
+def _steps(context: ConsoleContext, car: CarNow, state: AreaNow) -> list[Step]:
     if not (state.in_force and state.in_force.knows(car.session)):
         return []
     plan = state.in_force.plan
@@ -130,7 +134,9 @@ def _steps(desk: Desk, car: CarNow, state: AreaNow) -> list[Step]:
     slots = Slots.covering(state.now, min(last, plan.slots.end), plan.slots.step_s)
     if not slots.count:
         return []
-    prices = desk.prices(state.portfolio.id, Slots.covering(slots.start - HOUR, slots.end + HOUR))
+    prices = context.prices(
+        state.portfolio.id, Slots.covering(slots.start - HOUR, slots.end + HOUR)
+    )
     price = prices.mean_on(slots).tolist() if prices else [None] * slots.count
     edges = np.clip(slots.edges, max(first, state.now), last).tolist()
     kw = plan.kw_on([car.session.id], slots)[0].tolist()
@@ -141,14 +147,14 @@ def _steps(desk: Desk, car: CarNow, state: AreaNow) -> list[Step]:
     ]
 
 
-def meter_logs(desk: Desk, entries: Sequence[Entry]) -> list[MeterLog]:
+def meter_logs(context: ConsoleContext, entries: Sequence[SessionEntry]) -> list[MeterLog]:
     """The readings, to be booked as the ledger books them."""
-    by_area, area_of = defaultdict(list), desk.fleet().area_of
+    by_area, area_of = defaultdict(list), context.fleet().area_of
     for entry in entries:
         by_area[entry.area].append(entry)
     logs = []
     for area, here in by_area.items():
-        readings = desk.sessions.readings(area, [entry.id for entry in here])
+        readings = context.sessions.readings(area, [entry.id for entry in here])
         for entry, read in zip(here, readings, strict=True):
             place = area_of.get(entry.charger)
             charger = place.chargers[entry.charger] if place else None

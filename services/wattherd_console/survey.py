@@ -6,10 +6,8 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from wattherd.domain.flex import AreaFlex
-from wattherd.runtime.store.flex import FlexStore
-from wattherd.runtime.store.stations import StationStore
 from wattherd_console.charger_states import Found, charger_states
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow
 from wattherd_console.loads import NodeView, node_views
 
@@ -28,25 +26,25 @@ def _once(state: AreaNow, name: str, compute: Callable[[], T]) -> T:
     return value
 
 
-def nodes_of(desk: Desk, state: AreaNow) -> list[NodeView]:
-    return _once(state, "nodes", lambda: node_views(desk, state))
+def nodes_of(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
+    return _once(state, "nodes", lambda: node_views(context, state))
 
 
-def chargers_of(desk: Desk, state: AreaNow) -> dict[str, Found]:
-    return _once(state, "chargers", lambda: charger_states(state, desk.settings.control))
+def chargers_of(context: ConsoleContext, state: AreaNow) -> dict[str, Found]:
+    return _once(state, "chargers", lambda: charger_states(state, context.settings.control))
 
 
-def flex_of(desk: Desk, state: AreaNow) -> AreaFlex | None:
-    return _once(state, "flex", lambda: FlexStore(desk.redis).get(state.area.id))
+def flex_of(context: ConsoleContext, state: AreaNow) -> AreaFlex | None:
+    return _once(state, "flex", lambda: context.store.flex.get(state.area.id))
 
 
-def charger_list(desk: Desk, areas: Collection[str] | None = None) -> dict[str, Found]:
+def charger_list(context: ConsoleContext, areas: Collection[str] | None = None) -> dict[str, Found]:
     """These areas' chargers, and those that wait to be admitted to any."""
     found: dict[str, Found] = {}
-    for id, state in desk.areas_now().items():
+    for id, state in context.areas_now().items():
         if areas is None or id in areas:
-            found |= chargers_of(desk, state)
-    for id, why in StationStore(desk.redis).refusals().items():
+            found |= chargers_of(context, state)
+    for id, why in context.store.stations.refusals().items():
         if id in found and found[id][0] in ("offline", "never-heard"):
             found[id] = "turned-away", why, found[id][2]
-    return found | {id: ("waiting", "", at) for id, at in desk.fleet_store.waiting().items()}
+    return found | {id: ("waiting", "", at) for id, at in context.fleet_store.waiting().items()}

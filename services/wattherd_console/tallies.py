@@ -8,13 +8,13 @@ from itertools import groupby
 
 import numpy as np
 
+from wattherd.app.sessions import SessionEntry
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots, local_day, local_instant
-from wattherd.market.billing.arrival import arrival_saving
-from wattherd.market.metering import MeterLog
-from wattherd.runtime.store.session_index import Entry
-from wattherd_console.desk import Desk, Saved
+from wattherd.settlement.billing.arrival import arrival_saving
+from wattherd.settlement.metering import MeterLog
+from wattherd_console.context import ConsoleContext, Saved
 from wattherd_console.live import AreaNow
 from wattherd_console.session_views import meter_logs
 
@@ -26,8 +26,8 @@ _RECOUNT_S = 15 * MINUTE
 class LoadRecorder:
     """Takes the power last reported as having held since the look before."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._history = desk.load_history
+    def __init__(self, context: ConsoleContext) -> None:
+        self._history = context.load_history
         self._looked_at = -np.inf
         self._quarter, self._seconds = 0.0, 0.0
         self._kws: defaultdict[str, float] = defaultdict(float)
@@ -59,38 +59,38 @@ class _Counted:
 class Savings:
     """For the sessions that the store still holds, a few at each step."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, context: ConsoleContext) -> None:
+        self._desk = context
         self._counted: dict[str, _Counted] = {}
         self.by_portfolio: dict[str, Saved] = {}
 
     def count(self, now: float) -> None:
-        desk, known = self._desk, self._counted
+        context, known = self._desk, self._counted
         since = {
-            portfolio.id: self._since(portfolio, now) for portfolio in desk.settings.portfolios
+            portfolio.id: self._since(portfolio, now) for portfolio in context.settings.portfolios
         }
-        of_area = {id: desk.settings.portfolio_of(a) for id, a in desk.fleet().areas.items()}
+        of_area = {id: context.settings.portfolio_of(a) for id, a in context.fleet().areas.items()}
         entries = [
             e
-            for e in desk.entries()
+            for e in context.entries()
             if e.area in of_area and e.arrival >= since[of_area[e.area].id]
         ]
         self._counted = known = {e.id: known[e.id] for e in entries if e.id in known}
 
-        def counted_at(entry: Entry) -> float:
+        def counted_at(entry: SessionEntry) -> float:
             return known[entry.id].at if entry.id in known else -np.inf
 
-        def is_due(entry: Entry) -> bool:
+        def is_due(entry: SessionEntry) -> bool:
             if (before := known.get(entry.id)) is None or before.final:
                 return before is None
             return now - before.at >= _RECOUNT_S
 
         due = heapq.nsmallest(_SESSIONS_A_STEP, filter(is_due, entries), key=counted_at)
-        logs = sorted(meter_logs(desk, due), key=lambda log: of_area[log.area].id)
+        logs = sorted(meter_logs(context, due), key=lambda log: of_area[log.area].id)
         for portfolio, its in groupby(logs, key=lambda log: of_area[log.area]):
-            spot = desk.price_store.get(portfolio.id, since[portfolio.id] - DAY, now + DAY)
+            spot = context.price_store.get(portfolio.id, since[portfolio.id] - DAY, now + DAY)
             known |= {log.session: self._count(log, portfolio, spot, now) for log in its}
-        self.by_portfolio = {p.id: self._sum(p, since[p.id]) for p in desk.settings.portfolios}
+        self.by_portfolio = {p.id: self._sum(p, since[p.id]) for p in context.settings.portfolios}
 
     def _since(self, portfolio: Portfolio, now: float) -> float:
         days = timedelta(days=min(self._desk.settings.ledger.keep_days, 7) - 1)

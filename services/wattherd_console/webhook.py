@@ -10,11 +10,11 @@ from typing import Any
 import httpx
 from prometheus_client import Counter
 
-from wattherd.decisions.risk import CAUSES, is_stated
+from wattherd.app.needs.risk import CAUSES, is_stated
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import MINUTE, to_iso
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd_console.desk import Desk
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow, CarNow
 
 log = logging.getLogger(__name__)
@@ -27,9 +27,9 @@ _BATCH = 200
 
 
 class Webhook:
-    def __init__(self, desk: Desk) -> None:
-        self._desk, self._url = desk, desk.settings.console.webhook_url
-        self._secret = _read_secret(desk)
+    def __init__(self, context: ConsoleContext) -> None:
+        self._desk, self._url = context, context.settings.console.webhook_url
+        self._secret = _read_secret(context)
         self._since: dict[str, float] = {}
         self._told: set[str] = set()
         self._sending: threading.Thread | None = None
@@ -38,7 +38,7 @@ class Webhook:
             "wattherd_console_webhook_calls",
             "Calls to the webhook about missed needs",
             ["outcome"],
-            registry=desk.context.registry,
+            registry=context.context.registry,
         )
         for outcome in ("delivered", "failed"):
             self._calls.labels(outcome)
@@ -120,8 +120,8 @@ class Webhook:
         return cause is None
 
 
-def _read_secret(desk: Desk) -> bytes:
-    if (path := desk.settings.console.webhook_secret_file) is None:
+def _read_secret(context: ConsoleContext) -> bytes:
+    if (path := context.settings.console.webhook_secret_file) is None:
         return b""
     try:
         secret = path.read_bytes().strip()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wattherd.decisions.risk import is_stated
+from wattherd.app.needs.risk import is_stated
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, to_datetime
 from wattherd_console.live import AreaNow, CarNow
@@ -37,9 +37,9 @@ def words(reason: str) -> str:
 def reason_of(car: CarNow, *, shadow: bool) -> str:
     if not car.reachable:
         return "out-of-reach"
-    if car.verdict is None:
+    if car.setpoint is None:
         return "shadow" if shadow else "starting"
-    return car.verdict.reason
+    return car.setpoint.reason
 
 
 def next_start(car: CarNow, state: AreaNow) -> float | None:

@@ -12,7 +12,6 @@ from wattherd.domain.grid import Area
 from wattherd.domain.series import Series
 from wattherd.domain.time import Slots
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.meters import BaseLoadStore, MeterStore
 
 PRESSING_RISE_A = 0.5
 
@@ -27,7 +26,7 @@ class _Quarter:
 class Building:
     def __init__(self, context: Context, area: Area) -> None:
         self._area, self._control = area, context.settings.control
-        self._meters, self._history = MeterStore(context.redis), BaseLoadStore(context.redis)
+        self._meters, self._history = context.store.meters, context.store.base_load
         here = [meter for meter in context.settings.meters if meter.node in area.nodes]
         self.loads = [BaseLoad(meter, area.voltage_v) for meter in here]
         self._below = {
@@ -47,9 +46,9 @@ class Building:
         for load in self.loads:
             reading, node = newest.get(load.meter.id), load.meter.node
             if reading and reading.at and reading.at > load.read_at:
-                outlets = (controller.outlets[id] for id in self._below[node])
+                states = (controller.states[id] for id in self._below[node])
                 shown = np.array(reading.kw_and_amps(self._area.voltage_v))
-                load.hear(reading.at, shown, outlets, self._control.guard_s)
+                load.hear(reading.at, shown, states, self._control.guard_s)
                 self._record(load)
         current = self._metered(now)
         return current.keys() != self.counted.keys() or any(

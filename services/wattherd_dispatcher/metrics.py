@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 from wattherd.control.limits import EXPORT, IMPORT, loading
 from wattherd.domain.grid import PHASES
 from wattherd.runtime.service import Context
-from wattherd_dispatcher.steering import Steering
+from wattherd_dispatcher.steering import AreaSteering
 
 _GAUGES = {
     "area_info": ("Always 1; names the area's portfolio", "portfolio"),
@@ -40,7 +40,7 @@ _Sample = tuple[str, tuple[str, ...], float]
 @dataclass(eq=False)
 class AreaMetrics(Collector):
     context: Context
-    areas: Callable[[], list[Steering]]
+    areas: Callable[[], list[AreaSteering]]
 
     def collect(self) -> Iterator[Metric]:
         now = self.context.clock.now()
@@ -60,38 +60,43 @@ class AreaMetrics(Collector):
                     families[name].add_metric([area.id, *labels], value)
         yield from families.values()
 
-    def _read(self, steering: Steering, now: float) -> dict[str, float]:
+    def _read(self, steering: AreaSteering, now: float) -> dict[str, float]:
         # Copies, since the service goes on working while this thread reads.
-        outlets = list(steering.controller.outlets.values())
+        states = list(steering.controller.states.values())
         sessions = [s.session for s in list(steering.live.connectors.values()) if s.session]
-        verdicts = steering.decision.verdicts.values()
+        setpoints = steering.decision.setpoints.values()
         control, chargers = self.context.settings.control, steering.area.chargers
         timeout_s = control.ack_timeout_s
-        heard = {o.charger.id for o in outlets if now - o.proof_at <= control.start_wait_s}
+        heard = {o.charger.id for o in states if now - o.proof_at <= control.start_wait_s}
         return {
             "area_power_watts": 1000 * sum(session.power_kw or 0.0 for session in sessions),
-            "area_commanded_watts": 1000 * sum(outlet.level_kw(now) for outlet in outlets),
+            "area_commanded_watts": 1000 * sum(commanded.level_kw(now) for commanded in states),
             "area_sessions": len(sessions),
-            "area_sessions_limited": sum(verdict.reason == "limit" for verdict in verdicts),
+            "area_sessions_limited": sum(setpoint.reason == "limit" for setpoint in setpoints),
             "area_chargers": len(chargers),
             "area_chargers_stale": len(chargers.keys() - heard),
-            "area_connectors_out_of_reach": sum(o.out_of_reach(now, timeout_s) for o in outlets),
-            "area_connectors_overdrawing": sum(outlet.overdraw_kw > 0 for outlet in outlets),
+            "area_connectors_out_of_reach": sum(o.out_of_reach(now, timeout_s) for o in states),
+            "area_connectors_overdrawing": sum(commanded.overdraw_kw > 0 for commanded in states),
             "area_nodes_overloaded": len(steering.decision.overloaded),
             "area_meters_silent": sum(load.is_stale(now) for load in steering.building.loads),
         }
 
-    def _nodes(self, steering: Steering, now: float) -> Iterator[_Sample]:
+    def _nodes(self, steering: AreaSteering, now: float) -> Iterator[_Sample]:
         area, limits = steering.area, steering.controller.limits
-        room = limits.room(np.array([now, now + 1]), steering.building.counted)[:, :, 0]
-        load = np.zeros_like(room)
+        headroom = limits.headroom(np.array([now, now + 1]), steering.building.counted)[:, :, 0]
+        load = np.zeros_like(headroom)
         fresh_since = now - self.context.settings.control.start_wait_s
         for id, state in list(steering.live.connectors.items()):
-            session, outlet = state.session, steering.controller.outlets.get(id)
-            if outlet and session and (kw := session.power_kw) and session.power_at >= fresh_since:
-                per_kw = loading(outlet.charger, outlet.car_phases, discharge=kw < 0)
-                load[limits.above(outlet.charger)] += abs(kw) * per_kw
-        over = load > room * (1 + _METER_ERROR) + 0.1
+            session, commanded = state.session, steering.controller.states.get(id)
+            if (
+                commanded
+                and session
+                and (kw := session.power_kw)
+                and session.power_at >= fresh_since
+            ):
+                per_kw = loading(commanded.charger, commanded.car_phases, discharge=kw < 0)
+                load[limits.above(commanded.charger)] += abs(kw) * per_kw
+        over = load > headroom * (1 + _METER_ERROR) + 0.1
         yield "area_nodes_over_limit", (), int(over.any(axis=1).sum())
 
         below = Counter(index for each in area.chargers.values() for index in limits.above(each))
@@ -99,8 +104,8 @@ class AreaMetrics(Collector):
             # A node with one charger, such as a home, would be a label per charger.
             if below[index] < 2 and node != area.id:
                 continue
-            amps = room[index, 1:EXPORT]
-            room_w = min(1000 * room[index, IMPORT], amps.sum() * area.voltage_v)
+            amps = headroom[index, 1:EXPORT]
+            room_w = min(1000 * headroom[index, IMPORT], amps.sum() * area.voltage_v)
             yield "node_power_watts", (node,), 1000 * load[index, IMPORT]
             yield "node_room_watts", (node,), room_w
             if np.isfinite(amps).all():

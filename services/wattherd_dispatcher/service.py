@@ -10,15 +10,15 @@ from math import inf
 from prometheus_client import Counter, Histogram
 
 from wattherd.domain.grid import Area
-from wattherd.runtime import topics
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
 from wattherd.runtime.clock import SteppedClock
-from wattherd.runtime.service import Context, Message, Service
-from wattherd.runtime.store.connection import STORE_ERRORS, area_key
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.leases import LeaseLostError, Leases, is_played
+from wattherd.runtime.service import Context, Service
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.leases import LeaseLostError, is_played
 from wattherd_dispatcher.agenda import Agenda
 from wattherd_dispatcher.metrics import AreaMetrics
-from wattherd_dispatcher.steering import Steering, Urgency
+from wattherd_dispatcher.steering import AreaSteering, Urgency
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +41,9 @@ class Dispatcher(Service):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._fleet = FleetStore(context.redis, context.settings)
-        self._leases = Leases(context.redis, "dispatcher", area_key)
-        self._areas: dict[str, Steering] = {}
+        self._fleet = context.store.fleet
+        self._leases = context.store.leases("dispatcher")
+        self._areas: dict[str, AreaSteering] = {}
         self._known: dict[str, Area] = {}
         self._epochs: dict[str, int] = {}
         self._plans_come = False
@@ -75,8 +75,8 @@ class Dispatcher(Service):
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         news: defaultdict[str, set[str]] = defaultdict(set)
-        for mail in inbox:
-            _, area, kind = topics.parse(mail.topic)
+        for received in inbox:
+            _, area, kind = topics.parse(received.topic)
             news[area].add(kind)
         began = time.monotonic()
         for id, kinds in sorted(news.items(), key=lambda item: "limits" not in item[1]):
@@ -105,7 +105,7 @@ class Dispatcher(Service):
         self._leases.release()
 
     @contextmanager
-    def _steering(self, id: str) -> Iterator[Steering]:
+    def _steering(self, id: str) -> Iterator[AreaSteering]:
         steering = self._areas[id]
         try:
             yield steering
@@ -119,7 +119,7 @@ class Dispatcher(Service):
         while steering.latencies_s:
             self._latencies.observe(steering.latencies_s.pop())
 
-    def _take_news(self, steering: Steering, kinds: set[str], now: float) -> None:
+    def _take_news(self, steering: AreaSteering, kinds: set[str], now: float) -> None:
         id = steering.area.id
         urgency = steering.listen(now) if "changed" in kinds else Urgency.ROUTINE
         pressing = urgency is Urgency.AT_ONCE or "limits" in kinds
@@ -146,13 +146,13 @@ class Dispatcher(Service):
             if steering.area is not areas.get(id):
                 # A charger that moves here may have seen a later epoch from its old area.
                 self._leases.start_over(id)
-        self._known, self._plans_come = areas, is_played(self.context.redis, "planning")
+        self._known, self._plans_come = areas, is_played(self.context.store.redis, "planning")
         epochs = self._leases.hold(areas)
         if epochs == self._epochs and len(epochs) == len(self._areas):
             return
         self._areas = {id: s for id, s in self._areas.items() if s.epoch == epochs.get(id)}
         for id in sorted(epochs.keys() - self._areas.keys()):
-            self._areas[id] = Steering(
+            self._areas[id] = AreaSteering(
                 self.context, self._leases, areas[id], epochs[id], now, lambda: self._plans_come
             )
             self._agenda.forget(id)

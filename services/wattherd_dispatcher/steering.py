@@ -5,21 +5,21 @@ from dataclasses import replace
 from enum import Enum, auto
 from math import inf
 
+from wattherd.app.sessions import ConnectorReport
+from wattherd.control.connector_state import ConnectorState, Sent
 from wattherd.control.controller import Controller, Decision
 from wattherd.control.limits import Limits
 from wattherd.control.observations import CONFIRM_S, Sample
-from wattherd.control.outlet import Outlet, Sent
-from wattherd.control.wishes import Car
-from wattherd.decisions.allocate import PlanInForce, car_to_steer
-from wattherd.decisions.node_needs import settings_at
+from wattherd.control.plan_in_force import PlanInForce, car_to_steer
+from wattherd.control.requested_power import SteeredCar
+from wattherd.control.stored_state import StoredState
 from wattherd.domain.grid import Area, Connector
-from wattherd.runtime.messages import Command, Period
-from wattherd.runtime.service import Context, Message, announcement, message
-from wattherd.runtime.store.leases import LeaseLostError, Leases
-from wattherd.runtime.store.limits import LimitStore
-from wattherd.runtime.store.live import ConnectorState, LiveArea
-from wattherd.runtime.store.outlets import OutletStore, StoredOutlet, outlets_key
-from wattherd.runtime.store.plans import PlanStore
+from wattherd.domain.node_needs import settings_at
+from wattherd.messaging.message import Message, announcement, message
+from wattherd.messaging.payloads import Command, Period
+from wattherd.runtime.service import Context
+from wattherd.storage.redis.connector_states import states_key
+from wattherd.storage.redis.leases import LeaseLostError, Leases
 from wattherd_dispatcher.building import Building
 
 PLAN_WAIT_S = 15.0
@@ -33,7 +33,7 @@ class Urgency(Enum):
     AT_ONCE = auto()
 
 
-class Steering:
+class AreaSteering:
     def __init__(
         self,
         context: Context,
@@ -45,15 +45,15 @@ class Steering:
     ) -> None:
         self.area, self.epoch, self._plans_come = area, epoch, plans_come
         self._settings, self._leases, self._clock = context.settings, leases, context.clock
-        self._limits, self._plans = LimitStore(context.redis), PlanStore(context.redis)
+        self._limits, self._plans = context.store.limits, context.store.plans
         by_node = {id: settings_at(context.settings, area, id) for id in area.nodes}
         self._settings_at = {id: by_node[charger.node] for id, charger in area.chargers.items()}
-        self.live = LiveArea(context.redis, area.id, area.chargers)
-        self._stored = OutletStore(context.redis).get(area.id)
+        self.live = context.store.live_area(area.id, area.chargers)
+        self._stored = context.store.connector_states.get(area.id)
         # In shadow mode the gateway clears our profiles, so what was acknowledged holds no more.
         kept = {} if self._settings.shadow else self._stored
-        outlets = {id: stored.outlet() for id, stored in kept.items()}
-        self.controller = Controller(Limits(area), self._settings.control, outlets, now)
+        states = {id: stored.state() for id, stored in kept.items()}
+        self.controller = Controller(Limits(area), self._settings.control, states, now)
         self.building = Building(context, area)
         self.decision = Decision({}, {}, [])
         self.latencies_s: list[float] = []
@@ -66,26 +66,28 @@ class Steering:
 
     def listen(self, now: float) -> Urgency:
         """Take in what the chargers and the meters have said."""
-        room_freed = False
+        headroom_freed = False
         changed = self.live.refresh()
         # After a stall, an acknowledgement may be younger than the step. Its guard time runs from
         # when it was read.
         now = max(now, self._clock.now())
         for id in changed:
             if id in self.area.connectors:
-                outlet, state = self.controller.outlets[id], self.live.connectors[id]
+                commanded, state = self.controller.states[id], self.live.connectors[id]
                 self._hear(id, state, now)
-                heard, wants = self.controller.outlets[id], _wants(state)
-                counts_anew = self._counts_as(outlet, now) != self._counts_as(heard, now)
+                heard, wants = self.controller.states[id], _wants(state)
+                counts_anew = self._counts_as(commanded, now) != self._counts_as(heard, now)
                 if id not in self._wanted or self._wanted[id] != wants:
                     self._wanted[id], self._asked_at[id], self._news[id] = wants, now, None
                 elif counts_anew:
                     self._news[id] = None
-                if outlet.sent is not heard.sent and not self.decision.settled:
-                    room_freed |= not all(map(heard.in_force[0].only_raises, outlet.in_force))
+                if commanded.sent is not heard.sent and not self.decision.settled:
+                    headroom_freed |= not all(
+                        map(heard.in_force[0].only_raises, commanded.in_force)
+                    )
         if self.building.listen(self.controller, now) or self._news:
             return Urgency.AT_ONCE
-        return Urgency.SOON if room_freed else Urgency.ROUTINE
+        return Urgency.SOON if headroom_freed else Urgency.ROUTINE
 
     def read_limits(self, now: float) -> None:
         temporary = tuple(self._limits.get(self.area.id, now, firm_only=True))
@@ -101,9 +103,9 @@ class Steering:
         if not self._settings.shadow:
             cars = {id: car for id in self.area.connectors if (car := self._car(id, now))}
             self.decision = self.controller.decide(cars, now, self.epoch, metered)
-        outlets = self.controller.outlets
-        learned = any(_upsets_plan(self._stored.get(id), each) for id, each in outlets.items())
-        self._store(outlets, gone=list(self._stored.keys() - outlets.keys()))
+        states = self.controller.states
+        learned = any(_upsets_plan(self._stored.get(id), each) for id, each in states.items())
+        self._store(states, gone=list(self._stored.keys() - states.keys()))
         if self._settings.shadow:
             return []
         news = [announcement("areas", self.area.id, "cars", now)] if learned else []
@@ -117,7 +119,7 @@ class Steering:
         self._store(self.decision.commands)
         return self._messages({})
 
-    def _car(self, id: str, now: float) -> Car | None:
+    def _car(self, id: str, now: float) -> SteeredCar | None:
         state = self.live.connectors.get(id)
         session = state.session if state else None
         if session is None:
@@ -133,7 +135,7 @@ class Steering:
         commands = repeats | self.decision.commands
         return [_message(self.area.connectors[id], command) for id, command in commands.items()]
 
-    def _hear(self, id: str, state: ConnectorState, now: float) -> None:
+    def _hear(self, id: str, state: ConnectorReport, now: float) -> None:
         heard, record = state.heard, state.record
         if heard.presence:
             name = record.name if record and state.session else None
@@ -144,7 +146,7 @@ class Steering:
         if ack := heard.ack:
             self.latencies_s += [
                 now - sent.sent_at
-                for sent in self.controller.outlets[id].sent
+                for sent in self.controller.states[id].sent
                 if (sent.epoch, sent.seq, sent.acknowledged) == (ack.epoch, ack.seq, False)
             ]
             self.controller.hear_ack(
@@ -154,25 +156,25 @@ class Steering:
             sample = Sample(session.power_at, session.power_kw, session.current_a)
             self.controller.hear_sample(id, sample)
 
-    def _counts_as(self, outlet: Outlet, now: float) -> object:
-        unreachable = outlet.out_of_reach(now, self._settings.control.ack_timeout_s)
+    def _counts_as(self, commanded: ConnectorState, now: float) -> object:
+        unreachable = commanded.out_of_reach(now, self._settings.control.ack_timeout_s)
         return (
-            outlet.at_rating,
-            outlet.newest.waits,
-            outlet.overdraw_kw,
-            outlet.stuck_kw,
+            commanded.at_rating,
+            commanded.newest.waits,
+            commanded.overdraw_kw,
+            commanded.stuck_kw,
             unreachable,
         )
 
     def _store(self, ids: Iterable[str], gone: Sequence[str] = ()) -> None:
-        outlets, verdicts, stored = self.controller.outlets, self.decision.verdicts, self._stored
+        states, setpoints, stored = self.controller.states, self.decision.setpoints, self._stored
         changed = {
-            id: outlet
+            id: commanded
             for id in ids
-            if (outlet := StoredOutlet.of(outlets[id], verdicts.get(id))) != stored.get(id)
+            if (commanded := StoredState.of(states[id], setpoints.get(id))) != stored.get(id)
         }
-        texts = {id: outlet.encode() for id, outlet in changed.items()}
-        key = outlets_key(self.area.id)
+        texts = {id: commanded.encode() for id, commanded in changed.items()}
+        key = states_key(self.area.id)
         if (texts or gone) and not self._leases.write(self.area.id, key, texts, gone):
             raise LeaseLostError
         stored |= changed
@@ -183,27 +185,27 @@ class Steering:
         """Commands to send again, for want of an acknowledgement or of an effect."""
         overdue = {}
         for id in self.area.connectors:
-            outlet = self.controller.outlets[id]
-            command = outlet.newest
+            commanded = self.controller.states[id]
+            command = commanded.newest
             sent_at = max(command.sent_at, self._resent_at.get(id, -inf))
             lost = (
                 not command.acknowledged and now - sent_at >= self._settings.control.ack_timeout_s
             )
-            ignored = now - CONFIRM_S < outlet.ignoring_since <= outlet.sampled_at > sent_at
+            ignored = now - CONFIRM_S < commanded.ignoring_since <= commanded.sampled_at > sent_at
             if lost or (ignored and not command.is_unknown):
                 overdue[id], self._resent_at[id] = command, now
         return overdue
 
 
-def _upsets_plan(stored: StoredOutlet | None, outlet: Outlet) -> bool:
+def _upsets_plan(stored: StoredState | None, commanded: ConnectorState) -> bool:
     """Whether a car has just turned out to take less than a plan would count on."""
-    if stored is None or stored.session != outlet.session:
+    if stored is None or stored.session != commanded.session:
         return False
-    slower = stored.car_kw is None and outlet.car_kw is not None
-    return slower or stored.car_phases != outlet.car_phases
+    slower = stored.car_kw is None and commanded.car_kw is not None
+    return slower or stored.car_phases != commanded.car_phases
 
 
-def _wants(state: ConnectorState) -> object:
+def _wants(state: ConnectorReport) -> object:
     return state.session and (state.session.id, state.session.request, state.session.full)
 
 

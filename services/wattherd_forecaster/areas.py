@@ -6,19 +6,15 @@ from itertools import islice
 
 import numpy as np
 
-from wattherd.decisions.expected import (
-    StakesAt,
+from wattherd.app.forecast import SESSION_HISTORY_S, forecast_fleet, horizon_prices, learn_habits
+from wattherd.app.needs.expected import (
+    ShortfallCostAt,
     as_planned,
-    stakes_over_time,
+    shortfall_costs,
     with_usual_statements,
 )
-from wattherd.decisions.forecast import (
-    SESSION_HISTORY_S,
-    forecast_fleet,
-    horizon_prices,
-    learn_habits,
-)
-from wattherd.decisions.needs import USUAL_PRICE_DAYS
+from wattherd.app.needs.learned import USUAL_PRICE_DAYS
+from wattherd.domain.forecasts import Made
 from wattherd.domain.grid import Area
 from wattherd.domain.ids import unescape
 from wattherd.domain.sessions import Sessions
@@ -27,11 +23,8 @@ from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.scores import score_daily_kwh, score_habits
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.forecasts import ForecastStore, Made
-from wattherd.runtime.store.history import HistoryStore
-from wattherd.runtime.store.prices import PriceStore
-from wattherd_forecaster.metrics import Metrics
+from wattherd.storage.redis.forecasts import RedisForecastStore
+from wattherd_forecaster.metrics import ForecasterMetrics
 
 AREAS_PER_STEP = 500
 REST_S = HOUR
@@ -50,20 +43,20 @@ class _Watched:
 
 
 class AreaWatch:
-    def __init__(self, context: Context, metrics: Metrics) -> None:
-        self._redis, self._settings, self._metrics = context.redis, context.settings, metrics
-        self._fleet = FleetStore(context.redis, context.settings)
-        self._history = HistoryStore(context.redis)
+    def __init__(self, context: Context, metrics: ForecasterMetrics) -> None:
+        self._store, self._settings, self._metrics = context.store, context.settings, metrics
+        self._fleet = context.store.fleet
+        self._history = context.store.history
         self._calendar = Calendar(self._settings.timezone, self._settings.forecast.holidays)
         self._calendar.kind_of(0)  # Refuses unknown holidays at start-up, not at the first car.
         self._watched: dict[str, _Watched] = {}
         self._areas: dict[str, Area] | None = None
-        self._stakes: dict[str, StakesAt] = {}
+        self._shortfall_cost: dict[str, ShortfallCostAt] = {}
 
     def refresh(self, now: float) -> list[str]:
         """The areas that got a new forecast."""
         self._follow_fleet()
-        self._stakes = {}
+        self._shortfall_cost = {}
         due = (watched for watched in self._watched.values() if watched.look_at <= now)
         today, renewed = self._calendar.day(now), []
         midnight = self._calendar.edges(today, 1)[1]
@@ -72,7 +65,7 @@ class AreaWatch:
             # To the back of the queue first, so that an area that fails holds up no other.
             self._watched[id] = self._watched.pop(id)
             # Not kept, or this process would hold a copy of every area's forecast.
-            store = ForecastStore(self._redis)
+            store = self._store.forecasts
             inputs = f"{today} {self._history.version(id)} {watched.fingerprint}"
             before, rest_s = store.fleet_made(id), IDLE_REST_S
             if before is None or before.inputs != inputs:
@@ -95,7 +88,9 @@ class AreaWatch:
         chosen = (self._settings.forecast, area.timezone, sorted(area.nodes), chargers)
         return zlib.crc32(ascii(chosen).encode())
 
-    def _forecast(self, area: Area, store: ForecastStore, made: Made, before: Made | None) -> bool:
+    def _forecast(
+        self, area: Area, store: RedisForecastStore, made: Made, before: Made | None
+    ) -> bool:
         """False if there was no history to go on."""
         now, timezone, settings = made.at, self._settings.timezone, self._settings.forecast
         self._history.trim(area.id, now)
@@ -106,8 +101,8 @@ class AreaWatch:
             self._score(area, store, history, before.at, now)
         habits = learn_habits(history, now, timezone, settings)
         if len(history):
-            stakes_at = self._stakes_of(self._settings.portfolio_of(area), now)
-            forecast = as_planned(self._settings, area, forecast, habits, stakes_at, now)
+            shortfall_cost_at = self._shortfall_cost_of(self._settings.portfolio_of(area), now)
+            forecast = as_planned(self._settings, area, forecast, habits, shortfall_cost_at, now)
         store.put_fleet(area.id, forecast, habits, made)
         self._metrics.made.labels("fleet").inc()
         if forecast.method == "cold-start":
@@ -115,18 +110,18 @@ class AreaWatch:
         store.note_daily_kwh(area.id, self._calendar.day(now) + 1, forecast.daily_kwh[:, 1])
         return True
 
-    def _stakes_of(self, portfolio: Portfolio, now: float) -> StakesAt:
+    def _shortfall_cost_of(self, portfolio: Portfolio, now: float) -> ShortfallCostAt:
         """Read once for all the areas of a step."""
         settings, id = self._settings, portfolio.id
-        if id not in self._stakes:
-            published = PriceStore(self._redis).get(id, now - USUAL_PRICE_DAYS * DAY)
+        if id not in self._shortfall_cost:
+            published = self._store.prices.get(id, now - USUAL_PRICE_DAYS * DAY)
             slots = Slots.covering(now - DAY, now + (settings.forecast.days + 2) * DAY)
-            ahead = horizon_prices(published, ForecastStore(self._redis).prices(id), slots)
-            self._stakes[id] = stakes_over_time(settings, portfolio, ahead, published)
-        return self._stakes[id]
+            ahead = horizon_prices(published, self._store.forecasts.prices(id), slots)
+            self._shortfall_cost[id] = shortfall_costs(settings, portfolio, ahead, published)
+        return self._shortfall_cost[id]
 
     def _score(
-        self, area: Area, store: ForecastStore, history: Sessions, since: float, now: float
+        self, area: Area, store: RedisForecastStore, history: Sessions, since: float, now: float
     ) -> None:
         portfolio, calendar = self._settings.portfolio_of(area).id, self._calendar
         known = store.take_daily_kwh(area.id, calendar.day(now) - SCORE_AFTER_DAYS)

@@ -1,18 +1,16 @@
 """Keeps the base-load forecast of each metered node up to date."""
 
-from wattherd.decisions.forecast import base_load_to_plan
+from wattherd.app.forecast import base_load_to_plan
 from wattherd.domain.time import DAY, HOUR
 from wattherd.forecasting.load import HISTORY_DAYS
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.meters import BaseLoadStore
 
 
 class BaseLoadWatch:
     def __init__(self, context: Context) -> None:
         self._settings = context.settings
-        self._fleet = FleetStore(context.redis, context.settings)
-        self._store = BaseLoadStore(context.redis)
+        self._fleet = context.store.fleet
+        self._store = context.store.base_load
         self._made: dict[str, float] = {}
 
     def refresh(self, now: float) -> set[str]:

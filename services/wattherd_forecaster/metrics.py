@@ -12,7 +12,7 @@ Kind = Literal["price", "fleet", "departure", "energy"]
 KINDS: tuple[Kind, ...] = ("price", "fleet", "departure", "energy")
 
 
-class Metrics:
+class ForecasterMetrics:
     def __init__(self, registry: CollectorRegistry, portfolios: list[str]) -> None:
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(f"wattherd_{name}", text, labels, registry=registry)

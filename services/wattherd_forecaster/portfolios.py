@@ -8,25 +8,24 @@ from functools import partial
 
 import numpy as np
 
-from wattherd.decisions.forecast import PRICE_HISTORY_S, forecast_prices
+from wattherd.app.forecast import PRICE_HISTORY_S, forecast_prices
+from wattherd.domain.forecasts import Made
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, HOUR, MINUTE, to_datetime
 from wattherd.files.clocks import CENTRAL_EUROPE
 from wattherd.forecasting.scores import score_prices
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.forecasts import ForecastStore, Made
-from wattherd.runtime.store.prices import PriceStore
 from wattherd_forecaster.feeds import build_feeds
-from wattherd_forecaster.metrics import Metrics
+from wattherd_forecaster.metrics import ForecasterMetrics
 
 log = logging.getLogger(__name__)
 
 
 class PriceWatch:
-    def __init__(self, context: Context, portfolio: Portfolio, metrics: Metrics) -> None:
+    def __init__(self, context: Context, portfolio: Portfolio, metrics: ForecasterMetrics) -> None:
         self._portfolio, self._metrics = portfolio, metrics
         self._settings = context.settings.forecast
-        self._prices, self._forecasts = PriceStore(context.redis), ForecastStore(context.redis)
+        self._prices, self._forecasts = context.store.prices, context.store.forecasts
         chosen = (
             f"{self._settings.model_dump_json()} {portfolio.market_timezone} {portfolio.currency}"
         )

@@ -10,14 +10,13 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY
 from wattherd.files.limits import PRICE_PER_MWH
-from wattherd.runtime import topics
-from wattherd.runtime.messages import PriceList
-from wattherd.runtime.service import Context, Message, Service, announcement
-from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
-from wattherd.runtime.store.prices import PriceStore
+from wattherd.messaging import topics
+from wattherd.messaging.message import DeadLetter, Message, announcement
+from wattherd.messaging.payloads import PriceList
+from wattherd.runtime.service import Context, Service
 from wattherd_forecaster.areas import AreaWatch
 from wattherd_forecaster.base_load import BaseLoadWatch
-from wattherd_forecaster.metrics import Metrics
+from wattherd_forecaster.metrics import ForecasterMetrics
 from wattherd_forecaster.portfolios import PriceWatch
 
 log = logging.getLogger(__name__)
@@ -34,8 +33,8 @@ class Forecaster(Service):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._portfolios = {portfolio.id: portfolio for portfolio in context.settings.portfolios}
-        self._prices, self._dead_letters = PriceStore(context.redis), DeadLetters(context.redis)
-        self._metrics = Metrics(context.registry, list(self._portfolios))
+        self._prices, self._dead_letters = context.store.prices, context.store.dead_letters
+        self._metrics = ForecasterMetrics(context.registry, list(self._portfolios))
         self._price_watches = {
             id: PriceWatch(context, portfolio, self._metrics)
             for id, portfolio in self._portfolios.items()
@@ -44,13 +43,17 @@ class Forecaster(Service):
         self._base_load = BaseLoadWatch(context)
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
-        for mail in inbox:
+        for received in inbox:
             try:
-                self._take_prices(mail, now)
+                self._take_prices(received, now)
             except InputError as refusal:
-                self._dead_letters.put([DeadLetter(now, mail.topic, str(refusal), mail.payload)])
+                self._dead_letters.put(
+                    [DeadLetter(now, received.topic, str(refusal), received.payload)]
+                )
                 self._metrics.refused.inc()
-                log.warning("refused prices", extra={"topic": mail.topic, "cause": str(refusal)})
+                log.warning(
+                    "refused prices", extra={"topic": received.topic, "cause": str(refusal)}
+                )
         portfolios = [id for id, watch in self._price_watches.items() if watch.refresh(now)]
         areas = sorted({*self._areas.refresh(now), *self._base_load.refresh(now)})
         return [
@@ -58,14 +61,14 @@ class Forecaster(Service):
             *(announcement("areas", id, "forecast", now) for id in areas),
         ]
 
-    def _take_prices(self, mail: Message, now: float) -> None:
-        portfolio = self._portfolios.get(topics.parse(mail.topic).id)
+    def _take_prices(self, received: Message, now: float) -> None:
+        portfolio = self._portfolios.get(topics.parse(received.topic).id)
         if portfolio is None:
             raise InputError("there is no such portfolio")
-        if len(mail.payload) > MAX_PRICE_MESSAGE_BYTES:
+        if len(received.payload) > MAX_PRICE_MESSAGE_BYTES:
             raise InputError(f"a price message is at most {MAX_PRICE_MESSAGE_BYTES >> 20} MiB")
         try:
-            listed = PriceList.model_validate_json(mail.payload)
+            listed = PriceList.model_validate_json(received.payload)
         except ValidationError as error:
             raise InputError(explain(error)) from None
         if "currency" in listed.model_fields_set and listed.currency != portfolio.currency:

@@ -1,7 +1,7 @@
 """What the operator asks of one charger."""
 
-from wattherd.runtime.store.gateways import Notice
-from wattherd.runtime.store.tags import Tag
+from wattherd.domain.stations import Notice
+from wattherd.domain.tags import Tag
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError, Json
 from wattherd_gateway.link import NoAnswerError

@@ -13,12 +13,12 @@ from urllib.parse import unquote
 from websockets.asyncio.server import ServerConnection
 from websockets.http11 import Request
 
+from wattherd.domain.credentials import Access
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks, TlsSettings
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.credentials import Access
+from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway.hub import Hub
 from wattherd_gateway.schemas import Version
 
@@ -48,7 +48,7 @@ class TurnedAwayError(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Admitted:
+class AdmittedCharger:
     charger: Charger
     area: Area
     access: Access | None
@@ -80,7 +80,7 @@ def server_context(tls: TlsSettings) -> ssl.SSLContext:
     return context
 
 
-class Admission:
+class Handshake:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         # Stretched hashes get a thread of their own, so that guessing slows nobody else's store.
@@ -91,7 +91,7 @@ class Admission:
     def close(self) -> None:
         self._hashing.shutdown(cancel_futures=True)
 
-    async def admit(self, socket: ServerConnection, request: Request) -> Admitted:
+    async def admit(self, socket: ServerConnection, request: Request) -> AdmittedCharger:
         """Raises `TurnedAwayError`."""
         hub = self._hub
         id = unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
@@ -111,7 +111,7 @@ class Admission:
             log.info("refused a charger", extra={"charger": id[:64], "reason": refusal.text})
             raise
 
-    async def _admit(self, id: str, socket: ServerConnection, request: Request) -> Admitted:
+    async def _admit(self, id: str, socket: ServerConnection, request: Request) -> AdmittedCharger:
         hub = self._hub
         if not is_identifier(id):
             raise TurnedAwayError("bad_id")
@@ -131,7 +131,7 @@ class Admission:
         headers = request.headers.get_all("Sec-WebSocket-Protocol")
         offered = {name.strip().lower() for header in headers for name in header.split(",")}
         version = next((v for name, v in SUBPROTOCOLS.items() if name in offered), None)
-        admitted = Admitted(area.chargers[id], area, access, version or "1.6")
+        admitted = AdmittedCharger(area.chargers[id], area, access, version or "1.6")
         if version is None:
             known = (hub.memory.get(id) or (await hub.stored(hub.stations.get, [id]))[0]).record
             quirks = hub.settings.quirks_of(

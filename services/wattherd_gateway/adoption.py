@@ -3,11 +3,11 @@
 from contextlib import suppress
 
 from wattherd.domain.time import HOUR
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.transactions import Transaction, spare_number
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.transactions import Transaction, spare_number
 from wattherd_gateway.connector import FLOWING_KW, IN_SESSION
-from wattherd_gateway.samples import Sample
-from wattherd_gateway.sessions import Sessions, new_transaction
+from wattherd_gateway.samples import SampledValue
+from wattherd_gateway.sessions import SessionTracker, new_transaction
 from wattherd_gateway.station import Station
 
 
@@ -28,7 +28,12 @@ def awaiting_start(station: Station, start: Transaction) -> Transaction | None:
 
 
 async def owner(
-    station: Station, sessions: Sessions, id: int | None, connector: int, first: Sample, now: float
+    station: Station,
+    sessions: SessionTracker,
+    id: int | None,
+    connector: int,
+    first: SampledValue,
+    now: float,
 ) -> Transaction | None:
     """Whose samples these are, when they name no open transaction."""
     running = station.connector(connector).transaction
@@ -56,7 +61,7 @@ async def owner(
     return adopted
 
 
-def _shows_a_session(station: Station, connector: int, sample: Sample, now: float) -> bool:
+def _shows_a_session(station: Station, connector: int, sample: SampledValue, now: float) -> bool:
     """Readings by the clock carry no id either, and a queue may yet hold the start."""
     in_use = station.connector(connector).reported in IN_SESSION
     flows = abs(sample.power_kw or 0.0) >= FLOWING_KW

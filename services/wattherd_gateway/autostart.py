@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.tags import Tag
-from wattherd_gateway.connector import Connector
+from wattherd.domain.tags import Tag
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError
 from wattherd_gateway.link import NoAnswerError
@@ -25,7 +25,7 @@ def review(dialect: Dialect, now: float) -> None:
             dialect.link.spawn(_start(dialect, connector))
 
 
-async def _start(dialect: Dialect, connector: Connector) -> None:
+async def _start(dialect: Dialect, connector: OcppConnector) -> None:
     station, hub, status = dialect.station, dialect.hub, "no answer"
     with suppress(*STORE_ERRORS):
         hub.roster = await hub.stored(hub.drivers.roster)

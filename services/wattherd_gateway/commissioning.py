@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from wattherd.domain.settings.ocpp import RateUnit
+from wattherd.domain.stations import NO_TAGS
+from wattherd.domain.tags import Tag
 from wattherd.domain.time import HOUR
-from wattherd.runtime.store.stations import NO_TAGS
-from wattherd.runtime.store.tags import Tag
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.fields import CallError, integer
 from wattherd_gateway.leftovers import clear

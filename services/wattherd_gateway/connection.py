@@ -8,19 +8,19 @@ from contextlib import suppress
 
 from websockets.asyncio.server import ServerConnection
 
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.gateways import Notice
-from wattherd.runtime.store.transactions import Transaction
+from wattherd.domain.stations import Notice
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway import autostart, commissioning, watts
-from wattherd_gateway.admission import Admitted
-from wattherd_gateway.connector import Connector
+from wattherd_gateway.admission import AdmittedCharger
+from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.fields import CallError
 from wattherd_gateway.hub import Hub, Memory
-from wattherd_gateway.link import GIVE_WAY_S, Link, NoAnswerError
+from wattherd_gateway.link import GIVE_WAY_S, NoAnswerError, OcppLink
 from wattherd_gateway.metering import FUSSY_CAR_A, starves
-from wattherd_gateway.sessions import Sessions
+from wattherd_gateway.sessions import SessionTracker
 from wattherd_gateway.station import Station
-from wattherd_gateway.steering import Steering
+from wattherd_gateway.steering import ChargerSteering
 from wattherd_gateway.v2 import V2
 from wattherd_gateway.v16 import V16
 
@@ -32,16 +32,16 @@ _serials = itertools.count()
 
 
 class Connection:
-    def __init__(self, socket: ServerConnection, admitted: Admitted, hub: Hub) -> None:
+    def __init__(self, socket: ServerConnection, admitted: AdmittedCharger, hub: Hub) -> None:
         self._hub, self.access = hub, admitted.access
         self.holder = f"{hub.id}:{next(_serials)}"
-        self.link = Link(socket, admitted.charger.id, admitted.version, hub)
+        self.link = OcppLink(socket, admitted.charger.id, admitted.version, hub)
         self.station = Station(admitted.charger, admitted.quirks, hub)
         self.station.place(admitted.area)
-        self.sessions = Sessions(self.station)
+        self.sessions = SessionTracker(self.station)
         dialect = V16 if admitted.version == "1.6" else V2
         self.dialect = dialect(self.link, self.station, self.sessions, self._booted)
-        self.steering = Steering(self.dialect)
+        self.steering = ChargerSteering(self.dialect)
         self.station.steer = self.steering.review
         self.station.save = self.save
         self._restored = self._claimed = self._greeted = self._pinging = False
@@ -203,7 +203,7 @@ class Connection:
         if commissioning.tags_are_due(self.dialect):
             self._set_up_soon(first=False)
 
-    def _watch(self, connector: Connector, transaction: Transaction, now: float) -> None:
+    def _watch(self, connector: OcppConnector, transaction: Transaction, now: float) -> None:
         """Many chargers send no readings while nothing flows."""
         station = self.station
         station.tell(connector)
@@ -222,7 +222,7 @@ class Connection:
 
     def _in_turn(
         self,
-        connector: Connector,
+        connector: OcppConnector,
         change: Callable[[Transaction, float], Awaitable[None]],
         transaction: Transaction,
         value: float,

@@ -6,10 +6,10 @@ from typing import Literal
 
 from wattherd.control.observations import ignores
 from wattherd.domain.needs import Request
-from wattherd.runtime.store.transactions import Transaction
-from wattherd_gateway.limits import Default, Timeline
+from wattherd.storage.redis.transactions import Transaction
+from wattherd_gateway.limits import Default, LimitSchedule
 from wattherd_gateway.registers import CrossCheck
-from wattherd_gateway.samples import Sample
+from wattherd_gateway.samples import SampledValue
 
 Reported = Literal["free", "waiting", "plugged", "charging", "paused", "suspended", "faulted"]
 """`free` has no car; `waiting` has a new one; `plugged` may have one, and offers it nothing."""
@@ -22,7 +22,7 @@ SETTLE_S = 60.0
 
 
 @dataclass(slots=True)
-class Connector:
+class OcppConnector:
     number: int
     reported: Reported | None = None
     reported_at: float = 0.0
@@ -42,11 +42,11 @@ class Connector:
     """What the car said before its transaction began."""
     early_max_periods: int | None = None
     check: CrossCheck = field(default_factory=CrossCheck)
-    last_sample: Sample | None = None
+    last_sample: SampledValue | None = None
 
     default: Default | None = None
     """None if we do not know that one of ours is in force."""
-    schedule: Timeline | None = None
+    schedule: LimitSchedule | None = None
     schedule_known: bool = False
     schedule_owed: bool = False
     """Write it again though it is unchanged: the car has asked for it, or it had no effect."""

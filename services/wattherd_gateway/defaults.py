@@ -4,10 +4,10 @@ import math
 from contextlib import suppress
 
 from wattherd.domain.settings.ocpp import DefaultProfile
-from wattherd.runtime.messages import Command
-from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.messaging.payloads import Command
+from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway import leftovers, profiles, refusals, styles
-from wattherd_gateway.connector import Connector
+from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.limits import Default
 from wattherd_gateway.profiles import Style
@@ -16,7 +16,7 @@ RETRY_S = 600.0
 
 
 class Defaults:
-    def __init__(self, dialect: Dialect, connector: Connector) -> None:
+    def __init__(self, dialect: Dialect, connector: OcppConnector) -> None:
         self._dialect, self._connector = dialect, connector
         self._station, self._hub = dialect.station, dialect.hub
         self.forget()

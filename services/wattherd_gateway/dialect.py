@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import ClassVar
 
+from wattherd.domain.tags import Tag
 from wattherd.domain.time import to_iso
-from wattherd.runtime.store.tags import Tag
-from wattherd.runtime.store.transactions import Transaction
-from wattherd_gateway.connector import Connector
+from wattherd.storage.redis.transactions import Transaction
+from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.fields import CallError, Json, text
-from wattherd_gateway.link import Handler, Link, Reply
+from wattherd_gateway.link import CallReply, Handler, OcppLink
 from wattherd_gateway.profiles import Profile
-from wattherd_gateway.sessions import Sessions
+from wattherd_gateway.sessions import SessionTracker
 from wattherd_gateway.station import Station
 
 BOTH_WAYS = ("AC_single_phase", "AC_two_phase", "AC_three_phase", "AC_BPT", "DC", "DC_BPT")
@@ -35,7 +35,11 @@ class Dialect(ABC):
     """This version's name for each setting that the gateway reads or sets."""
 
     def __init__(
-        self, link: Link, station: Station, sessions: Sessions, on_boot: Callable[[], None]
+        self,
+        link: OcppLink,
+        station: Station,
+        sessions: SessionTracker,
+        on_boot: Callable[[], None],
     ) -> None:
         self.link, self.station, self.sessions = link, station, sessions
         self.hub = station.hub
@@ -51,14 +55,14 @@ class Dialect(ABC):
             "SecurityEventNotification": self._security_event,
         }
 
-    def booted(self, vendor: object, model: object, firmware: object) -> Reply:
+    def booted(self, vendor: object, model: object, firmware: object) -> CallReply:
         self.station.identify(text(vendor, 50), text(model, 50), text(firmware, 50))
         answer = {
             "status": "Accepted",
             "currentTime": to_iso(self.hub.now()),
             "interval": self.hub.settings.heartbeat_s,
         }
-        return Reply(answer, then=self._on_boot)
+        return CallReply(answer, then=self._on_boot)
 
     async def _heartbeat(self, _: Json) -> Json:
         self.station.tell_all_again()
@@ -72,7 +76,7 @@ class Dialect(ABC):
             self.station.flag("security_event", kind, always=True)
         return {}
 
-    async def install(self, connector: Connector, profile: Profile) -> str:
+    async def install(self, connector: OcppConnector, profile: Profile) -> str:
         """Set a profile. Empty if it is accepted, else the charger's reason."""
         record = self.station.record
         if not record.holds_profiles:

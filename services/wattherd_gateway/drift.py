@@ -6,9 +6,9 @@ until the readings come at the pace of their stamps, or it stops, and is counted
 """
 
 from wattherd.domain.time import DAY
-from wattherd.runtime.store.transactions import Drift, Transaction
+from wattherd.storage.redis.transactions import Drift, Transaction
 from wattherd_gateway import stamps
-from wattherd_gateway.samples import Sample
+from wattherd_gateway.samples import SampledValue
 from wattherd_gateway.station import Station
 
 LONGEST_S = 14 * DAY
@@ -28,7 +28,9 @@ def begin(station: Station, transaction: Transaction, now: float) -> None:
         )
 
 
-def holds_back(station: Station, transaction: Transaction, sample: Sample, now: float) -> bool:
+def holds_back(
+    station: Station, transaction: Transaction, sample: SampledValue, now: float
+) -> bool:
     """If so, the sample's registers have moved into the transaction's drift."""
     drift = transaction.drift
     if drift is None or sample.import_kwh is None:
@@ -44,7 +46,7 @@ def holds_back(station: Station, transaction: Transaction, sample: Sample, now: 
     return True
 
 
-def dated(station: Station, transaction: Transaction, sample: Sample) -> float:
+def dated(station: Station, transaction: Transaction, sample: SampledValue) -> float:
     """When the start's registers were read, counting back from this sample."""
     ends = sample.stamp, transaction.drift.stamp if transaction.drift else ""
     lasted_s = max(_between(station, transaction.stamp, end) for end in ends)

@@ -5,19 +5,17 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from wattherd.domain.credentials import Access
 from wattherd.domain.drivers import Roster
-from wattherd.runtime.messages import Command
+from wattherd.domain.fleet import Fleet
+from wattherd.domain.stations import StationRecord
+from wattherd.domain.tags import Tag, TagStatus, tag_status
+from wattherd.messaging.payloads import Command
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.credentials import Access, CredentialStore
-from wattherd.runtime.store.drivers import DriverStore
-from wattherd.runtime.store.fleet import Fleet, FleetStore
-from wattherd.runtime.store.gateways import GatewayStore
-from wattherd.runtime.store.stations import StationRecord, StationStore
-from wattherd.runtime.store.tags import Tag, TagStore, Verdict, verdict_on
-from wattherd.runtime.store.transactions import Transaction, TransactionStore
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.fields import Json
-from wattherd_gateway.metrics import Metrics
+from wattherd_gateway.metrics import GatewayMetrics
 from wattherd_gateway.outbox import Outbox
 from wattherd_gateway.storage import Storage
 from wattherd_gateway.trace import Tracer
@@ -50,20 +48,20 @@ class Hub:
         self.now = context.clock.now
         self.boot_grace_s = self.settings.boot_grace_s / context.clock.speed
         self.publish = context.publish
-        self.metrics = Metrics(context.registry)
+        self.metrics = GatewayMetrics(context.registry)
         self.outbox = Outbox(context.publish)
         self.tracer = Tracer(context.clock)
         self.metrics.unreceipted.set_function(self.outbox.__len__)
 
         self.storage = Storage(context)
         self.stored = self.storage.use
-        self.fleet = FleetStore(context.redis, context.settings)
-        self.credentials = CredentialStore(context.redis)
-        self.stations = StationStore(context.redis)
-        self.transactions = TransactionStore(context.redis)
-        self.tags = TagStore(context.redis)
-        self.gateways = GatewayStore(context.redis)
-        self.drivers = DriverStore(context.redis, context.settings)
+        self.fleet = context.store.fleet
+        self.credentials = context.store.credentials
+        self.stations = context.store.stations
+        self.transactions = context.store.transactions
+        self.tags = context.store.tags
+        self.gateways = context.store.gateways
+        self.drivers = context.store.drivers
 
         self.notes: deque[tuple[str, Json]] = deque(maxlen=10_000)
         # As last read from the store.
@@ -77,10 +75,10 @@ class Hub:
     def checks_tags(self) -> bool:
         return self.settings.authorize == "list" and not self.admits_any
 
-    async def authorize(self, tag: str) -> Verdict:
+    async def authorize(self, tag: str) -> TagStatus:
         if not self.checks_tags:
             return "Accepted"
-        verdict = verdict_on(self.tag_list[1].get(tag.upper()))
+        verdict = tag_status(self.tag_list[1].get(tag.upper()))
         if tag:
             with suppress(*STORE_ERRORS):
                 verdict = await self.stored(self.tags.authorize, tag, self.now())

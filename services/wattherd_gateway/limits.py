@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from wattherd.domain.settings.ocpp import RateUnit
-from wattherd.runtime.messages import Command
+from wattherd.messaging.payloads import Command
 
 LOOKAHEAD_S = 600.0
 """A shortfall that begins later than this is not yet worth a write."""
@@ -55,7 +55,7 @@ class Default(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Timeline:
+class LimitSchedule:
     steps: tuple[Step, ...]
     """Instants and kW. The first step also holds before its instant."""
     end: float | None
@@ -75,8 +75,10 @@ class Timeline:
     def discharges(self) -> bool:
         return any(kw < 0 for _, kw in self.steps)
 
-    def without_discharge(self) -> "Timeline":
-        return Timeline(_merged((t, max(0.0, kw)) for t, kw in self.steps), self.end, self.phases)
+    def without_discharge(self) -> "LimitSchedule":
+        return LimitSchedule(
+            _merged((t, max(0.0, kw)) for t, kw in self.steps), self.end, self.phases
+        )
 
 
 def _merged(steps: Iterable[Step]) -> tuple[Step, ...]:
@@ -93,7 +95,7 @@ def _on_whole_seconds(steps: list[Step], scale: Scale) -> tuple[Step, ...]:
     """A fall comes up to a second early, and a rise up to a second late."""
     exact = _merged((start, scale.floor_kw(kw)) for start, kw in steps)
     edges = {math.floor(start) for start, _ in exact} | {math.ceil(start) for start, _ in exact[1:]}
-    whole = Timeline(exact, None, scale.phases)
+    whole = LimitSchedule(exact, None, scale.phases)
 
     def within(second: int) -> list[float]:
         return [whole.at(second, 0.0), *(kw for start, kw in exact if second < start < second + 1)]
@@ -107,39 +109,41 @@ def _least(levels: list[float]) -> float:
 
 def commanded(
     command: Command, scale: Scale, now: float, fallback_kw: float, *, expires: bool
-) -> Timeline:
+) -> LimitSchedule:
     """The schedule from now on. If it cannot expire onto a default, it ends in the fallback."""
     later = sorted(command.schedule[1:], key=lambda period: period.start)
     exact = [(now, command.schedule[0].limit_kw)]
     exact += [(max(now, p.start), p.limit_kw) for p in later if p.start < command.expires_at]
     steps = _on_whole_seconds([*exact, (command.expires_at, fallback_kw)], scale)
     if not expires:
-        return Timeline(steps, None, command.phases)
+        return LimitSchedule(steps, None, command.phases)
     last_start = steps[-1][0]
     falls_early = len(steps) > 1 and last_start == math.floor(command.expires_at)
     end = last_start if falls_early else math.ceil(command.expires_at)
-    return Timeline(tuple(step for step in steps if step[0] < end), end, command.phases)
+    return LimitSchedule(tuple(step for step in steps if step[0] < end), end, command.phases)
 
 
-def waiting(scale: Scale, now: float, until: float, then_kw: float) -> Timeline:
+def waiting(scale: Scale, now: float, until: float, then_kw: float) -> LimitSchedule:
     """What a default profile would do, for a charger on which none works."""
     steps = [(now, 0.0), (max(now, until), then_kw)]
-    return Timeline(_on_whole_seconds(steps, scale), None, scale.phases)
+    return LimitSchedule(_on_whole_seconds(steps, scale), None, scale.phases)
 
 
-def shortened(timeline: Timeline, max_periods: int | None, afterwards_kw: float) -> Timeline:
+def shortened(
+    timeline: LimitSchedule, max_periods: int | None, afterwards_kw: float
+) -> LimitSchedule:
     """The start of a timeline in at most so many steps, and nowhere above it."""
     if max_periods is None or len(timeline.steps) <= max_periods:
         return timeline
     kept, cut = timeline.steps[:max_periods], timeline.steps[max_periods:]
     if timeline.end is not None and all(afterwards_kw <= kw for _, kw in cut):
-        return Timeline(kept, cut[0][0], timeline.phases)
+        return LimitSchedule(kept, cut[0][0], timeline.phases)
     least = _least([kw for _, kw in (kept[-1], *cut)])
-    return Timeline(_merged((*kept[:-1], (kept[-1][0], least))), timeline.end, timeline.phases)
+    return LimitSchedule(_merged((*kept[:-1], (kept[-1][0], least))), timeline.end, timeline.phases)
 
 
 def urgency(
-    held: Timeline, wanted: Timeline, now: float, afterwards_kw: float, deadband_kw: float
+    held: LimitSchedule, wanted: LimitSchedule, now: float, afterwards_kw: float, deadband_kw: float
 ) -> Literal["now", "raise", "later", "never"]:
     """How soon `wanted` must replace what the charger holds."""
     if held.phases != wanted.phases:

@@ -14,7 +14,7 @@ from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
-from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway import schemas
 from wattherd_gateway.fields import CallError, Json, record, text
 from wattherd_gateway.hub import Hub
@@ -36,14 +36,14 @@ class NoAnswerError(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class CallReply:
     """An answer that something must follow."""
 
     payload: Json
     then: Callable[[], None] | None = None
 
 
-Handler = Callable[[Json], Awaitable[Json | Reply]]
+Handler = Callable[[Json], Awaitable[Json | CallReply]]
 
 
 class Listener(Protocol):
@@ -53,7 +53,7 @@ class Listener(Protocol):
     def deviation(self, action: str, fault: str) -> None: ...
 
 
-class Link:
+class OcppLink:
     def __init__(
         self, socket: ServerConnection, charger: str, version: schemas.Version, hub: Hub
     ) -> None:
@@ -215,7 +215,7 @@ class Link:
         if reply.then:
             reply.then()
 
-    async def _reply(self, action: str, payload: object) -> Reply:
+    async def _reply(self, action: str, payload: object) -> CallReply:
         handler = self._handlers.get(action)
         if handler is None or action not in schemas.actions(self.version):
             known = action in schemas.actions(self.version)
@@ -230,7 +230,7 @@ class Link:
         except Exception:
             log.exception("a call failed", extra={"charger": self._charger, "action": action})
             raise CallError("InternalError") from None
-        reply = answer if isinstance(answer, Reply) else Reply(answer)
+        reply = answer if isinstance(answer, CallReply) else CallReply(answer)
         if fault := schemas.checker(self.version, RESULT, action)(reply.payload):
             log.error("our answer breaks the schema", extra={"action": action, "fault": fault})
             raise CallError("InternalError")

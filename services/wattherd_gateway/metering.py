@@ -1,13 +1,13 @@
 """Turns a transaction's samples into telemetry, and watches whether the charger obeys."""
 
-from wattherd.runtime.messages import Telemetry
-from wattherd.runtime.service import message
-from wattherd.runtime.store.transactions import Register, Transaction
+from wattherd.messaging.message import message
+from wattherd.messaging.payloads import Telemetry
+from wattherd.storage.redis.transactions import Register, Transaction
 from wattherd_gateway import power, stamps, watts
-from wattherd_gateway.connector import FLOWING_KW, SETTLE_S, WAKE_S, Connector
+from wattherd_gateway.connector import FLOWING_KW, SETTLE_S, WAKE_S, OcppConnector
 from wattherd_gateway.fields import records, text
 from wattherd_gateway.registers import believe, gained_kwh
-from wattherd_gateway.samples import Sample, read_sample
+from wattherd_gateway.samples import SampledValue, read_sample
 from wattherd_gateway.station import Station
 
 FUSSY_CAR_A = 8.0
@@ -17,13 +17,13 @@ MOST_REPEATS = 3
 """Of a limit that has no effect. Each is a write to the charger's flash."""
 
 
-class Reading(Telemetry):
+class MeterValue(Telemetry):
     charger_time: str
     """The stamp as the charger wrote it."""
     power_estimated: bool
 
 
-def read_samples(station: Station, meter_values: object, now: float) -> list[Sample]:
+def read_samples(station: Station, meter_values: object, now: float) -> list[SampledValue]:
     """In time order. Chargers may split one instant's values over several entries."""
     by_stamp: dict[tuple[str, bool], list[dict[str, object]]] = {}
     for entry in records(meter_values):
@@ -31,7 +31,7 @@ def read_samples(station: Station, meter_values: object, now: float) -> list[Sam
         for value in records(entry.get("sampledValue")):
             begins = value.get("context") == "Transaction.Begin"
             by_stamp.setdefault((stamp, not begins), []).append(value)
-    found: list[tuple[float, bool, Sample]] = []
+    found: list[tuple[float, bool, SampledValue]] = []
     for (stamp, later), values in by_stamp.items():
         if sample := read_sample(values, station.quirks, one_phase=station.charger.phases == 1):
             sample.stamp = stamp
@@ -49,7 +49,7 @@ def read_samples(station: Station, meter_values: object, now: float) -> list[Sam
 
 
 def registers(
-    station: Station, transaction: Transaction, sample: Sample, *, final: bool = False
+    station: Station, transaction: Transaction, sample: SampledValue, *, final: bool = False
 ) -> tuple[float | None, float | None]:
     """The import and export registers to pass on."""
 
@@ -74,7 +74,7 @@ def registers(
     return import_kwh, one(transaction.exported, sample.export_kwh)
 
 
-def meter(station: Station, transaction: Transaction, sample: Sample, now: float) -> None:
+def meter(station: Station, transaction: Transaction, sample: SampledValue, now: float) -> None:
     if sample.at < transaction.imported.at - 1:
         # A repeat, as in the summary that comes with a stop, unless it is the start's own reading.
         if sample.begins and transaction.start_kwh is None:
@@ -107,9 +107,12 @@ def meter(station: Station, transaction: Transaction, sample: Sample, now: float
 
 
 def _publish(
-    station: Station, transaction: Transaction, sample: Sample, estimated_kwh: float | None = None
+    station: Station,
+    transaction: Transaction,
+    sample: SampledValue,
+    estimated_kwh: float | None = None,
 ) -> None:
-    reading = Reading(
+    reading = MeterValue(
         session=transaction.session,
         connector=transaction.connector,
         at=sample.at,
@@ -125,7 +128,7 @@ def _publish(
     station.hub.publish(message("chargers", station.id, "telemetry", reading))
 
 
-def _watch(station: Station, connector: Connector, power_kw: float, now: float) -> None:
+def _watch(station: Station, connector: OcppConnector, power_kw: float, now: float) -> None:
     if not connector.overdraws(power_kw, now, min(station.hub.guard_s, SETTLE_S)):
         return
     schedule = connector.schedule
@@ -164,7 +167,7 @@ def starves(station: Station, transaction: Transaction, power_kw: float | None, 
     return False
 
 
-def _distrust(station: Station, connector: Connector, power_kw: float, now: float) -> None:
+def _distrust(station: Station, connector: OcppConnector, power_kw: float, now: float) -> None:
     """Stop relying on the profile that had no effect, and try what is left."""
     learned, schedule, default = station.record.learned, connector.schedule, connector.default
     if schedule and schedule.holds_at(now):

@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from wattherd.runtime import topics
-from wattherd.runtime.messages import Event
-from wattherd.runtime.service import Message
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
+from wattherd.messaging.payloads import Event
 from wattherd_gateway.stamps import OLDEST_S
 
 FIRST_RETRY_S = 2.0

@@ -4,17 +4,17 @@ from math import copysign
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.time import HOUR
-from wattherd.runtime.store.transactions import Transaction
-from wattherd_gateway.connector import FLOWING_KW, Connector
+from wattherd.storage.redis.transactions import Transaction
+from wattherd_gateway.connector import FLOWING_KW, OcppConnector
 from wattherd_gateway.registers import gained_kwh
-from wattherd_gateway.samples import MAX_KW, Sample
+from wattherd_gateway.samples import MAX_KW, SampledValue
 
 SAME_SAMPLING_S = 5.0
 """A charger may send each quantity in a message of its own."""
 LONGEST_GAP_S = 960.0
 
 
-def keep_nearest(transaction: Transaction, sample: Sample) -> None:
+def keep_nearest(transaction: Transaction, sample: SampledValue) -> None:
     """Drop what was metered further from the car than this session's other readings."""
     for quantity, place in sample.places.items():
         if place > transaction.places.setdefault(quantity, place):
@@ -23,7 +23,9 @@ def keep_nearest(transaction: Transaction, sample: Sample) -> None:
             transaction.places[quantity] = place
 
 
-def complete(connector: Connector, charger: Charger, sample: Sample, *, live: bool) -> bool:
+def complete(
+    connector: OcppConnector, charger: Charger, sample: SampledValue, *, live: bool
+) -> bool:
     """Fill in the power, and give it and the currents their sign. True if it is a mean."""
     last, mean_kw = connector.last_sample, connector.check.mean_kw
     if last and sample.at - last.at <= SAME_SAMPLING_S:
@@ -50,7 +52,9 @@ def complete(connector: Connector, charger: Charger, sample: Sample, *, live: bo
     return is_mean
 
 
-def estimate_kwh(transaction: Transaction, last: Sample | None, sample: Sample) -> float | None:
+def estimate_kwh(
+    transaction: Transaction, last: SampledValue | None, sample: SampledValue
+) -> float | None:
     """The session's energy so far, for as long as no register shows any."""
     if gained_kwh(transaction.imported) or gained_kwh(transaction.exported):
         transaction.estimated_kwh = 0.0

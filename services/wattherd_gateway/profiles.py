@@ -6,7 +6,7 @@ from typing import Literal
 
 from wattherd.domain.time import DAY, to_iso
 from wattherd_gateway.fields import Json
-from wattherd_gateway.limits import Default, Scale, Timeline
+from wattherd_gateway.limits import Default, LimitSchedule, Scale
 
 BACKDATE_S = 60
 """A start of exactly now is in the future for a charger whose clock lags."""
@@ -77,7 +77,7 @@ def default_profile(
 def transaction_profile(
     id: int,
     transaction: str | None,
-    timeline: Timeline,
+    timeline: LimitSchedule,
     style: Style,
     *,
     origin: float | None,

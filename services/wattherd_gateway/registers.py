@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wattherd.domain.time import HOUR
-from wattherd.runtime.store.transactions import Register
+from wattherd.storage.redis.transactions import Register
 
 Finding = Literal["register_held", "register_reset"]
 

@@ -40,7 +40,7 @@ MAX_KW = 1e4
 
 
 @dataclass(slots=True)
-class Sample:
+class SampledValue:
     at: float = 0.0
     stamp: str = ""
     import_kwh: float | None = None
@@ -62,7 +62,9 @@ def register_kwh(watt_hours: object, quirks: Quirks) -> float | None:
     return None if found is None else within(found * quirks.energy_scale / 1000, 0, MAX_KWH)
 
 
-def read_sample(values: list[Json], quirks: Quirks, *, one_phase: bool = False) -> Sample | None:
+def read_sample(
+    values: list[Json], quirks: Quirks, *, one_phase: bool = False
+) -> SampledValue | None:
     """None if no value is of use."""
     found: dict[str, tuple[int, dict[int, float]]] = {}
     begins = False
@@ -96,7 +98,7 @@ def read_sample(values: list[Json], quirks: Quirks, *, one_phase: bool = False) 
     if export_kw := total(POWER_OUT, quirks.power_scale, -MAX_KW, MAX_KW):
         power_kw = _net(power_kw or 0.0, export_kw)
     inward, outward = (found[m][1] if m in found else {} for m in (CURRENT_IN, CURRENT_OUT))
-    return Sample(
+    return SampledValue(
         import_kwh=total(IMPORTED, quirks.energy_scale, 0, MAX_KWH),
         export_kwh=total(EXPORTED, quirks.energy_scale, 0, MAX_KWH),
         power_kw=power_kw,

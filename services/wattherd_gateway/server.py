@@ -14,8 +14,8 @@ from websockets.http11 import Request, Response
 from websockets.typing import Subprotocol
 
 from wattherd.domain.errors import SetupError
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd_gateway.admission import Admission, Admitted, TurnedAwayError, server_context
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_gateway.admission import AdmittedCharger, Handshake, TurnedAwayError, server_context
 from wattherd_gateway.connection import Connection
 from wattherd_gateway.hub import Hub
 
@@ -30,13 +30,13 @@ BACKLOG = 2048
 
 
 class _Socket(ServerConnection):
-    admitted: Admitted
+    admitted: AdmittedCharger
 
 
 class OcppServer:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
-        self._admission = Admission(hub)
+        self._admission = Handshake(hub)
         self._servers: list[Server] = []
         self.connections: dict[str, Connection] = {}
 

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 from pydantic import ValidationError
 
-from wattherd.runtime import topics
-from wattherd.runtime.messages import Command, Receipt
-from wattherd.runtime.service import Context, Message, Service
-from wattherd.runtime.store.connection import STORE_ERRORS
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
+from wattherd.messaging.payloads import Command, Receipt
+from wattherd.runtime.service import Context, Service
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_gateway.background_sync import BackgroundSync
 from wattherd_gateway.hub import Hub
 from wattherd_gateway.server import OcppServer
-from wattherd_gateway.upkeep import Upkeep
 
 log = logging.getLogger(__name__)
 
@@ -30,18 +31,18 @@ class Gateway(Service):
         super().__init__(context)
         self._hub = Hub(context)
         self._server = OcppServer(self._hub)
-        self._upkeep = Upkeep(self._hub, self._server.connections)
+        self._sync = BackgroundSync(self._hub, self._server.connections)
         self._ticked_at = 0.0
 
     async def start_background(self) -> dict[str, str]:
         self._loop = asyncio.get_running_loop()
         urls = await self._server.start()
-        await self._upkeep.start(list(urls.values()))
+        await self._sync.start(list(urls.values()))
         return urls
 
     async def stop_background(self) -> None:
         await self._server.stop()
-        await self._upkeep.stop()
+        await self._sync.stop()
 
     def close(self) -> None:
         self._hub.close()
@@ -52,15 +53,15 @@ class Gateway(Service):
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         commands: list[tuple[str, Command]] = []
         receipts: list[tuple[str, str]] = []
-        for mail in inbox:
-            _, charger, kind = topics.parse(mail.topic)
+        for received in inbox:
+            _, charger, kind = topics.parse(received.topic)
             try:
                 if kind == "receipt":
-                    receipts.append((charger, Receipt.model_validate_json(mail.payload).id))
-                elif _is_usable(command := Command.model_validate_json(mail.payload)):
+                    receipts.append((charger, Receipt.model_validate_json(received.payload).id))
+                elif _is_usable(command := Command.model_validate_json(received.payload)):
                     commands.append((charger, command))
             except ValidationError:
-                log.warning("ignored a malformed message", extra={"topic": mail.topic})
+                log.warning("ignored a malformed message", extra={"topic": received.topic})
         try:
             # Stored first: a charger that connects meanwhile then finds it one way or the other.
             self._hub.stations.keep_commands([c for c in commands if c[1].expires_at > now])

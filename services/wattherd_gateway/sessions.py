@@ -7,16 +7,16 @@ from typing import Literal
 
 from wattherd.domain.needs import Request
 from wattherd.domain.time import to_iso
-from wattherd.runtime.messages import Event
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.transactions import Register, Transaction, digest
+from wattherd.messaging.payloads import Event
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.transactions import Register, Transaction, digest
 from wattherd_gateway import drift
 from wattherd_gateway.fields import Json
 from wattherd_gateway.hub import Memory
-from wattherd_gateway.link import Reply
+from wattherd_gateway.link import CallReply
 from wattherd_gateway.metering import FUSSY_CAR_A, meter, registers, starves
 from wattherd_gateway.registers import believe, believed_kwh, gained_kwh
-from wattherd_gateway.samples import Sample
+from wattherd_gateway.samples import SampledValue
 from wattherd_gateway.station import Station
 from wattherd_gateway.storage import Booking
 
@@ -24,7 +24,7 @@ MAX_OPEN = 256
 
 
 def new_transaction(
-    id: str, connector: int, stamp: str, at: float, first: Sample | None, user: str = ""
+    id: str, connector: int, stamp: str, at: float, first: SampledValue | None, user: str = ""
 ) -> Transaction:
     import_kwh, export_kwh = (first.import_kwh, first.export_kwh) if first else (None, None)
     return Transaction(
@@ -71,7 +71,7 @@ def _start_reading(transaction: Transaction, at: float) -> Event:
     )
 
 
-class Sessions:
+class SessionTracker:
     """Memory changes only after a disk has, so a failed write can simply be tried again."""
 
     def __init__(self, station: Station) -> None:
@@ -117,7 +117,7 @@ class Sessions:
     async def start(self, transaction: Transaction, now: float, *, fresh: bool = True) -> None:
         """Book a new transaction, and end the one before it if that one's stop was lost."""
         if len(self.open) >= MAX_OPEN:
-            await self.stop(next(iter(self.open.values())), Sample(at=now), now)
+            await self.stop(next(iter(self.open.values())), SampledValue(at=now), now)
         if not transaction.connector:
             await self.save(transaction)
             return
@@ -144,7 +144,7 @@ class Sessions:
         self, running: Transaction | None, following: Transaction, now: float
     ) -> None:
         """A start's register is also the last one of the session before."""
-        last = Sample(at=following.started_at, import_kwh=following.start_kwh)
+        last = SampledValue(at=following.started_at, import_kwh=following.start_kwh)
         ended = self.last_ended.get(following.connector)
         if running:
             self._station.flag(
@@ -164,7 +164,7 @@ class Sessions:
             adopted.start_kwh = adopted.imported.first_kwh = start_kwh
         await self.save(adopted, *([_start_reading(adopted, start.started_at)] if earlier else []))
 
-    def answer_start(self, transaction: Transaction, payload: Json) -> Reply:
+    def answer_start(self, transaction: Transaction, payload: Json) -> CallReply:
         """A profile that overtakes this answer is refused, so steering follows it."""
 
         def then() -> None:
@@ -173,10 +173,10 @@ class Sessions:
                 connector.start_answered = True
                 self._station.steer(connector)
 
-        return Reply(payload, then)
+        return CallReply(payload, then)
 
     async def stop(
-        self, transaction: Transaction, last: Sample, now: float, user: str = ""
+        self, transaction: Transaction, last: SampledValue, now: float, user: str = ""
     ) -> None:
         if transaction.ended_at is not None and not transaction.end_is_presumed:
             return
@@ -203,7 +203,7 @@ class Sessions:
         if self._station.connector(transaction.connector).session_over_at != at:
             return
         if transaction.drift:
-            await self.stop(transaction, Sample(at=at), self._hub.now())
+            await self.stop(transaction, SampledValue(at=at), self._hub.now())
             return
         detail = f"session {transaction.session} had no stop, and is over"
         self._station.flag("stop_missing", detail, always=True)
@@ -234,7 +234,7 @@ class Sessions:
         connector = self._station.connector(transaction.connector)
         if connector.transaction or connector.reported in (None, "free"):
             return transaction
-        first = Sample(import_kwh=believed_kwh(transaction.imported))
+        first = SampledValue(import_kwh=believed_kwh(transaction.imported))
         first.export_kwh = believed_kwh(transaction.exported)
         resumed = new_transaction(transaction.id, connector.number, "", at - 1, first)
         resumed.session = f"{transaction.id}~{digest(at)[:8]}"
@@ -242,7 +242,7 @@ class Sessions:
         await self.start(resumed, now, fresh=False)
         return resumed
 
-    async def _date(self, transaction: Transaction, sample: Sample) -> None:
+    async def _date(self, transaction: Transaction, sample: SampledValue) -> None:
         event = _start_reading(transaction, drift.dated(self._station, transaction, sample))
         held, transaction.drift = transaction.drift, None
         transaction.imported.at = transaction.exported.at = event.at
@@ -252,7 +252,7 @@ class Sessions:
             transaction.drift = held
             raise
 
-    async def stop_unnamed(self, content: Json, last: Sample, user: str, now: float) -> None:
+    async def stop_unnamed(self, content: Json, last: SampledValue, user: str, now: float) -> None:
         """A stop whose id we never gave. It ends a session only if exactly one fits."""
         unstopped = (t for t in self.remembered if t.ended_at is None or t.end_is_presumed)
         fitting = [t.id for t in unstopped if self._could_end(t, last, user)]
@@ -265,7 +265,7 @@ class Sessions:
         else:
             await self.orphan(content, last)
 
-    def _could_end(self, transaction: Transaction, last: Sample, user: str) -> bool:
+    def _could_end(self, transaction: Transaction, last: SampledValue, user: str) -> bool:
         other_user = user and transaction.user and user.upper() != transaction.user.upper()
         if last.at < transaction.started_at or other_user:
             return False
@@ -274,12 +274,14 @@ class Sessions:
         register, rating_kw = transaction.imported.model_copy(), self._station.charger.max_kw
         return believe(register, last.import_kwh, last.at, rating_kw, final=True)[0] is not None
 
-    async def orphan(self, content: Json, last: Sample) -> None:
+    async def orphan(self, content: Json, last: SampledValue) -> None:
         facts = content | {"meter_kwh": last.import_kwh}
         await self._hub.storage.book(Booking(charger=self._station.id, orphan_stops=[facts]))
         self._station.flag("orphan_stop", f"a stop at {to_iso(last.at)} fits no one session")
 
-    async def sample(self, transaction: Transaction, samples: Sequence[Sample], now: float) -> None:
+    async def sample(
+        self, transaction: Transaction, samples: Sequence[SampledValue], now: float
+    ) -> None:
         ended_at = transaction.ended_at
         if not transaction.connector or (ended_at is not None and not transaction.end_is_presumed):
             return

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import DAY, zone
-from wattherd.runtime.store.intake import REPLAY_DAYS
+from wattherd.messaging.payloads import REPLAY_DAYS
 
 LIVE_S = 30.0
 """A stamp this near to now is taken as now."""

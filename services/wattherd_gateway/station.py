@@ -9,13 +9,13 @@ from typing import Any
 from wattherd.control.limits import EXPORT, IMPORT, Limits
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.settings.ocpp import Quirks
+from wattherd.domain.stations import Learned, StationRecord
+from wattherd.domain.tags import TagStatus
 from wattherd.domain.time import to_iso
-from wattherd.runtime.messages import Status
-from wattherd.runtime.service import message
-from wattherd.runtime.store.stations import Learned, StationRecord
-from wattherd.runtime.store.tags import Verdict
+from wattherd.messaging.message import message
+from wattherd.messaging.payloads import Status
 from wattherd_gateway import stamps
-from wattherd_gateway.connector import Connector, Reported
+from wattherd_gateway.connector import OcppConnector, Reported
 from wattherd_gateway.hub import Hub
 
 log = logging.getLogger(__name__)
@@ -34,12 +34,12 @@ class Station:
         self.quirks = self._own_quirks = own_quirks
         self.record = StationRecord()
         self.clock = stamps.ChargerClock()
-        self.connectors: dict[int, Connector] = {}
+        self.connectors: dict[int, OcppConnector] = {}
         self.alive_at = hub.now()
         self.unsaved = False
         self.limited_in_amps = False
         """Whether a node above it has a limit on each phase."""
-        self.steer: Callable[[Connector], None] = lambda _: None
+        self.steer: Callable[[OcppConnector], None] = lambda _: None
         """Has what is in force on a connector looked at again."""
         self.save: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
         """Stores its record now, and not with the next round."""
@@ -61,7 +61,7 @@ class Station:
                 self.steer(connector)
 
     @property
-    def sure_room_a(self) -> float:
+    def sure_headroom_a(self) -> float:
         """The most that it could ever count on, on each phase."""
         limits = _limits(self._area)
         return float(limits.permanent[limits.above(self.charger), IMPORT + 1 : EXPORT].min())
@@ -81,7 +81,7 @@ class Station:
         held = roster.accounts[owner].tags if owner else ()
         return next((tag.id for tag in held if roster.tag_owner(tag.id, now) == owner), None)
 
-    async def authorize(self, tag: str) -> Verdict:
+    async def authorize(self, tag: str) -> TagStatus:
         if self.charger.removal:
             return "Invalid"
         is_its_own = tag.upper() == (self.quirks.start_tag or "").upper() != ""
@@ -105,9 +105,9 @@ class Station:
         names = self.id, self.record.vendor, self.record.model, self.record.firmware
         self.quirks = self.hub.settings.quirks_of(self._own_quirks, *names)
 
-    def connector(self, number: int) -> Connector:
+    def connector(self, number: int) -> OcppConnector:
         if number not in self.connectors:
-            self.connectors[number] = Connector(number)
+            self.connectors[number] = OcppConnector(number)
             if not self._has(number):
                 self.flag("unknown_connector", f"it has a connector {number}; raise --connectors")
         return self.connectors[number]
@@ -168,7 +168,7 @@ class Station:
         for connector in self.connectors.values():
             self.tell(connector, again=self.alive_at - connector.told_at >= self.hub.proof_s)
 
-    def tell(self, connector: Connector, *, again: bool = False) -> None:
+    def tell(self, connector: OcppConnector, *, again: bool = False) -> None:
         found = connector.assess(self.hub.now(), caught_up=self.has_caught_up)
         if found is None or ((*found, connector.car_waits) == connector.told and not again):
             return

@@ -4,12 +4,12 @@ import math
 import time
 from dataclasses import dataclass
 
-from wattherd.runtime.messages import Ack, Command
-from wattherd.runtime.service import message
-from wattherd_gateway.connector import Connector
+from wattherd.messaging.message import message
+from wattherd.messaging.payloads import Ack, Command
+from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.link import NoAnswerError
-from wattherd_gateway.writer import RefusedError, Writer
+from wattherd_gateway.writer import ProfileRefusedError, Writer
 
 REVIEW_S = 10.0
 _UNBOUND = {"keeps_fallback": False, "waits": False}
@@ -29,7 +29,7 @@ def _rank(command: Command) -> tuple[int, int]:
     return command.epoch, command.seq
 
 
-class Steering:
+class ChargerSteering:
     def __init__(self, dialect: Dialect) -> None:
         self._dialect, self._station, self._hub = dialect, dialect.station, dialect.hub
         self._slots: dict[int, _Slot] = {}
@@ -95,7 +95,7 @@ class Steering:
             if slot.review_at <= now:
                 self.review(self._station.connector(number))
 
-    def review(self, connector: Connector) -> None:
+    def review(self, connector: OcppConnector) -> None:
         if connector.number in self._slots:
             self._due[connector.number] = None
             if self._ready and not self._running:
@@ -128,7 +128,7 @@ class Steering:
             self._station.flag("no_answer", str(error))
             slot.ack, slot.review_at = None, self._hub.now() + 6 * REVIEW_S
             return
-        except RefusedError as refusal:
+        except ProfileRefusedError as refusal:
             ack = _ack(command, accepted=False, reason=str(refusal)[:255])
         else:
             ack = _ack(

@@ -13,11 +13,10 @@ from typing import TypeVar, TypeVarTuple
 from pydantic import BaseModel, field_serializer
 from redis.exceptions import ConnectionError as StoreAwayError
 
-from wattherd.runtime.messages import Event
+from wattherd.messaging.payloads import Event
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.stations import StationStore
-from wattherd.runtime.store.transactions import Transaction, TransactionStore
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.fields import Json
 from wattherd_gateway.spool import Spool
 
@@ -42,10 +41,10 @@ class Booking(BaseModel):
 
 class Storage:
     def __init__(self, context: Context) -> None:
-        self._redis, self._spool = context.redis, Spool(context.settings.servers.state_dir)
+        self._store, self._spool = context.store, Spool(context.settings.servers.state_dir)
         self._transactions, self._stations = (
-            TransactionStore(self._redis),
-            StationStore(self._redis),
+            self._store.transactions,
+            self._store.stations,
         )
         self.is_away = False
         self.calls: set[asyncio.Future[object]] = set()
@@ -85,7 +84,7 @@ class Storage:
             self.is_away = False
 
         # On another thread, since a paused store would keep bookings from the spool.
-        await asyncio.to_thread(self._redis.ping)
+        await asyncio.to_thread(self._store.redis.ping)
         await self._on_thread(recover)
 
     def close(self) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from wattherd.domain.settings.ocpp import RateUnit
-from wattherd.runtime.messages import Command
+from wattherd.messaging.payloads import Command
 from wattherd_gateway import watts
 from wattherd_gateway.dialect import Dialect
 from wattherd_gateway.limits import Scale

@@ -5,9 +5,8 @@ import time
 from collections import deque
 from typing import Any
 
-from wattherd.domain.time import to_iso
-from wattherd.runtime.clock import Clock
-from wattherd.runtime.store.gateways import TRACE_LEASE_S
+from wattherd.domain.time import Clock, to_iso
+from wattherd.storage.redis.gateways import TRACE_LEASE_S
 from wattherd_gateway.fields import Json, record
 
 HIDDEN = "***"

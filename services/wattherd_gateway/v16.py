@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from types import MappingProxyType
 
-from wattherd.runtime.store.tags import Tag
-from wattherd.runtime.store.transactions import digest
+from wattherd.domain.tags import Tag
+from wattherd.storage.redis.transactions import digest
 from wattherd_gateway import adoption
 from wattherd_gateway.connector import Reported
 from wattherd_gateway.dialect import Dialect, always
@@ -17,10 +17,10 @@ from wattherd_gateway.fields import (
     text,
     unusable,
 )
-from wattherd_gateway.link import Handler, Reply
+from wattherd_gateway.link import CallReply, Handler
 from wattherd_gateway.metering import read_samples
 from wattherd_gateway.profiles import Profile
-from wattherd_gateway.samples import Sample, register_kwh
+from wattherd_gateway.samples import SampledValue, register_kwh
 from wattherd_gateway.sessions import new_transaction
 
 _STATES: dict[str, Reported] = {
@@ -86,7 +86,7 @@ class V16(Dialect):
             "MeterValues": self._meter_values,
         }
 
-    async def _boot(self, payload: Json) -> Reply:
+    async def _boot(self, payload: Json) -> CallReply:
         fields = ("chargePointVendor", "chargePointModel", "firmwareVersion")
         return self.booted(*map(payload.get, fields))
 
@@ -107,12 +107,12 @@ class V16(Dialect):
     async def _authorize(self, payload: Json) -> Json:
         return {"idTagInfo": {"status": await self.station.authorize(text(payload.get("idTag")))}}
 
-    async def _start(self, payload: Json) -> Reply:
+    async def _start(self, payload: Json) -> CallReply:
         now, station = self.hub.now(), self.station
         lone = station.charger.connectors == 1
         connector = connector_number(payload, "connectorId", lowest=0 if lone else 1) or 1
         tag, stamp = text(payload.get("idTag")), text(payload.get("timestamp"), 40)
-        first = Sample(import_kwh=register_kwh(payload.get("meterStart"), station.quirks))
+        first = SampledValue(import_kwh=register_kwh(payload.get("meterStart"), station.quirks))
         key = digest(connector, tag, integer(payload.get("meterStart")), stamp)
         transaction = next((t for t in self.sessions.remembered if t.start_key == key), None)
         if transaction is None:
@@ -137,7 +137,7 @@ class V16(Dialect):
         tag = text(payload.get("idTag"))
         answer = await self._authorize(payload) if tag else {}
         samples = read_samples(station, payload.get("transactionData"), now)
-        last = Sample(station.when(stamp, now), stamp)
+        last = SampledValue(station.when(stamp, now), stamp)
         last.import_kwh = register_kwh(payload.get("meterStop"), station.quirks)
         if transaction := await self.sessions.find(str(id)):
             await self.sessions.sample(transaction, [s for s in samples if s.at < last.at], now)

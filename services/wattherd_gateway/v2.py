@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from types import MappingProxyType
 from typing import Any
 
+from wattherd.domain.tags import Tag, TagStatus
 from wattherd.domain.time import HOUR, to_iso
-from wattherd.runtime.store.tags import Tag, Verdict
-from wattherd.runtime.store.transactions import Transaction, digest
+from wattherd.storage.redis.transactions import Transaction, digest
 from wattherd_gateway import stamps
 from wattherd_gateway.connector import IN_SESSION, Reported
 from wattherd_gateway.dialect import BOTH_WAYS, Dialect, always, status_of
@@ -21,11 +21,11 @@ from wattherd_gateway.fields import (
     text,
     unusable,
 )
-from wattherd_gateway.link import CALL, Handler, Reply
+from wattherd_gateway.link import CALL, CallReply, Handler
 from wattherd_gateway.metering import read_samples
 from wattherd_gateway.needs import read_needs
 from wattherd_gateway.profiles import Profile
-from wattherd_gateway.samples import Sample
+from wattherd_gateway.samples import SampledValue
 from wattherd_gateway.schemas import checker
 from wattherd_gateway.sessions import new_transaction
 
@@ -101,7 +101,7 @@ class V2(Dialect):
             "VatNumberValidation": self._vat_number,
         }
 
-    async def _boot(self, payload: Json) -> Reply:
+    async def _boot(self, payload: Json) -> CallReply:
         about = record(payload.get("chargingStation"))
         return self.booted(*map(about.get, ("vendorName", "model", "firmwareVersion")))
 
@@ -142,27 +142,27 @@ class V2(Dialect):
                 state = None if connector.transaction else state
         self.station.report(number, state, fault)
 
-    async def _verdict(self, token: Json) -> Verdict:
+    async def _tag_status(self, token: Json) -> TagStatus:
         untagged = token.get("type") == "NoAuthorization"
         return await self.station.authorize("" if untagged else text(token.get("idToken")))
 
     async def _authorize(self, payload: Json) -> Json:
-        verdict = await self._verdict(record(payload.get("idToken")))
+        verdict = await self._tag_status(record(payload.get("idToken")))
         answer: Json = {"idTokenInfo": {"status": verdict}}
         if self.is_bidirectional and verdict == "Accepted":
             answer["allowedEnergyTransfer"] = list(BOTH_WAYS)
         return answer
 
-    async def _transaction_event(self, payload: Json) -> Reply:
+    async def _transaction_event(self, payload: Json) -> CallReply:
         now, info = self.hub.now(), record(payload.get("transactionInfo"))
         id, kind = text(info.get("transactionId"), 36), text(payload.get("eventType")).lower()
         if not id:
             raise unusable("transactionId")
         token = record(payload.get("idToken"))
-        answer = {"idTokenInfo": {"status": await self._verdict(token)}} if token else {}
+        answer = {"idTokenInfo": {"status": await self._tag_status(token)}} if token else {}
         samples = read_samples(self.station, payload.get("meterValue"), now)
         stamp = text(payload.get("timestamp"), 40)
-        last = Sample(self.station.when(stamp, now), stamp)
+        last = SampledValue(self.station.when(stamp, now), stamp)
         for sample in samples:
             if not sample.begins:
                 last.import_kwh = _newer(sample.import_kwh, last.import_kwh)
@@ -171,7 +171,7 @@ class V2(Dialect):
         transaction = await self.sessions.find(id)
         if transaction is None and kind == "ended" and not (samples and samples[0].begins):
             await self.sessions.orphan({"transaction": id, "charger_time": stamp}, last)
-            return Reply(answer)
+            return CallReply(answer)
         known = transaction
         transaction = await self._opened(known, payload, samples, last, now)
         if kind == "updated" and transaction.end_is_presumed:
@@ -182,10 +182,10 @@ class V2(Dialect):
             await self.sessions.sample(transaction, [s for s in samples if s.at < last.at], now)
             await self.sessions.stop(transaction, last, now)
             self._note_end(transaction)
-            return Reply(answer)
+            return CallReply(answer)
         await self.sessions.sample(transaction, samples, now)
         if transaction is known and kind != "started":
-            return Reply(answer)
+            return CallReply(answer)
         if self.is_bidirectional:
             self.link.spawn(self.allow_discharge(transaction))
         return self.sessions.answer_start(transaction, answer)
@@ -194,8 +194,8 @@ class V2(Dialect):
         self,
         known: Transaction | None,
         payload: Json,
-        samples: list[Sample],
-        last: Sample,
+        samples: list[SampledValue],
+        last: SampledValue,
         now: float,
     ) -> Transaction:
         """The event's transaction, booked if this is the first that says where it runs."""
@@ -248,7 +248,7 @@ class V2(Dialect):
             await self.sessions.sample(transaction, samples, now)
         return {}
 
-    async def _needs(self, payload: Json) -> Reply:
+    async def _needs(self, payload: Json) -> CallReply:
         station, needs = self.station, record(payload.get("chargingNeeds"))
         connector = station.connector(connector_number(payload, "evseId"))
         transaction = connector.transaction
@@ -267,9 +267,9 @@ class V2(Dialect):
         else:
             connector.early_need, connector.early_max_periods = request, max_periods
         if self.hub.shadow:
-            return Reply({"status": "Rejected"})
+            return CallReply({"status": "Rejected"})
         # The car gets what is in force at once, and another schedule when the plan has changed.
-        return Reply({"status": "Processing"}, then=lambda: station.steer(connector))
+        return CallReply({"status": "Processing"}, then=lambda: station.steer(connector))
 
     async def _chain_status(self, payload: Json) -> Json:
         unknown = {"status": "Unknown", "nextUpdate": to_iso(self.hub.now() + HOUR)}

@@ -8,11 +8,11 @@ current that this would come to on one phase.
 
 from wattherd.control.observations import PHASE_IN_USE_A
 from wattherd.domain.settings.ocpp import RateUnit
-from wattherd.runtime.messages import Command, Period
-from wattherd.runtime.store.transactions import Spread, Transaction
-from wattherd_gateway.connector import FLOWING_KW, WAKE_S, Connector
+from wattherd.messaging.payloads import Command, Period
+from wattherd.storage.redis.transactions import Spread, Transaction
+from wattherd_gateway.connector import FLOWING_KW, WAKE_S, OcppConnector
 from wattherd_gateway.registers import gained_kwh
-from wattherd_gateway.samples import Sample
+from wattherd_gateway.samples import SampledValue
 from wattherd_gateway.station import Station
 
 TRIAL_S = 120.0
@@ -33,7 +33,7 @@ def _trial_a(station: Station, transaction: Transaction) -> float:
     """A trial's current on one phase. On a smaller fuse than that, all that the fuse has."""
     charger = station.charger
     on_one_a = charger.least_a(transaction.min_a) * charger.phases
-    return charger.least_a(max(transaction.min_a, min(on_one_a, int(station.sure_room_a))))
+    return charger.least_a(max(transaction.min_a, min(on_one_a, int(station.sure_headroom_a))))
 
 
 def on_fewer_phases(
@@ -62,7 +62,9 @@ def _applies(station: Station) -> bool:
     return may_pile_up(station, station.quirks.rate_unit or station.record.learned.rate_unit)
 
 
-def see(station: Station, connector: Connector, transaction: Transaction, sample: Sample) -> None:
+def see(
+    station: Station, connector: OcppConnector, transaction: Transaction, sample: SampledValue
+) -> None:
     """Learn from a live sample."""
     if not _applies(station):
         return
@@ -81,7 +83,9 @@ def see(station: Station, connector: Connector, transaction: Transaction, sample
         station.steer(connector)
 
 
-def review(station: Station, connector: Connector, transaction: Transaction, now: float) -> float:
+def review(
+    station: Station, connector: OcppConnector, transaction: Transaction, now: float
+) -> float:
     """Give a trial to a car that takes nothing of what may be too little for it.
 
     Returns the current that the car must have for that, or 0.
@@ -111,13 +115,13 @@ def review(station: Station, connector: Connector, transaction: Transaction, now
     return _trial_a(station, transaction) if wants else 0.0
 
 
-def _has_waited(connector: Connector, spread: Spread, now: float) -> bool:
+def _has_waited(connector: OcppConnector, spread: Spread, now: float) -> bool:
     if spread.idle_since is None:
         spread.idle_since = max(connector.written_at, connector.reported_at, spread.trial_until)
     return now - spread.idle_since >= _PATIENCE_S.get(connector.reported or "", _USUAL_PATIENCE_S)
 
 
-def _stopped_with_its_trial(connector: Connector, transaction: Transaction) -> bool:
+def _stopped_with_its_trial(connector: OcppConnector, transaction: Transaction) -> bool:
     """With no currents reported, this is what shows a three-phase car."""
     spread, last = transaction.spread, connector.last_sample
     if spread.before_trial_kwh is None or connector.reported == "suspended" or last is None:
@@ -127,6 +131,6 @@ def _stopped_with_its_trial(connector: Connector, transaction: Transaction) -> b
     return drew and (seen_still or connector.reported_at >= spread.trial_until)
 
 
-def _rewrite(station: Station, connector: Connector) -> None:
+def _rewrite(station: Station, connector: OcppConnector) -> None:
     station.unsaved = connector.schedule_owed = True
     station.steer(connector)

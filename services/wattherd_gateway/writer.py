@@ -6,13 +6,13 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from wattherd.runtime.messages import Command
-from wattherd.runtime.store.transactions import Transaction
+from wattherd.messaging.payloads import Command
+from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway import leftovers, limits, profiles, refusals, styles, watts
-from wattherd_gateway.connector import IN_SESSION, Connector
+from wattherd_gateway.connector import IN_SESSION, OcppConnector
 from wattherd_gateway.defaults import Defaults
 from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.limits import Timeline
+from wattherd_gateway.limits import LimitSchedule
 from wattherd_gateway.link import GIVE_WAY_S, NoAnswerError
 from wattherd_gateway.profiles import DISCHARGE_IDS, SCHEDULE_IDS, Profile, Style
 
@@ -24,11 +24,11 @@ EARLY_RETRIES_S = (0.25, 1.0)
 """A charger may need a moment to take in a transaction before it accepts a profile for it."""
 
 
-class RefusedError(Exception):
+class ProfileRefusedError(Exception):
     """The command is not in force, and the charger has said so."""
 
 
-class Outcome(NamedTuple):
+class WriteOutcome(NamedTuple):
     keeps_fallback: bool
     waits: bool
     unfinished: bool
@@ -42,7 +42,7 @@ class _Attempt(NamedTuple):
 
 
 class Writer:
-    def __init__(self, dialect: Dialect, connector: Connector) -> None:
+    def __init__(self, dialect: Dialect, connector: OcppConnector) -> None:
         self._dialect, self._connector = dialect, connector
         self._station, self._hub = dialect.station, dialect.hub
         self._defaults = Defaults(dialect, connector)
@@ -64,8 +64,8 @@ class Writer:
             return False
         return self._connector.allowed_kw(now) > max(0.0, command.schedule[0].limit_kw) + 1e-6
 
-    async def apply(self, command: Command) -> Outcome:
-        """Raises `RefusedError` or `NoAnswerError`."""
+    async def apply(self, command: Command) -> WriteOutcome:
+        """Raises `ProfileRefusedError` or `NoAnswerError`."""
         unfinished = await self._write(command)
         if await self._defaults.secure():
             self._connector.schedule_owed = True
@@ -73,8 +73,8 @@ class Writer:
             await self._defaults.secure()
         held = self._connector.default
         if held is None or not self._defaults.protects(command):
-            return Outcome(False, False, unfinished)
-        return Outcome(True, held.kw == 0 or held.wait_s >= command.start_wait_s, unfinished)
+            return WriteOutcome(False, False, unfinished)
+        return WriteOutcome(True, held.kw == 0 or held.wait_s >= command.start_wait_s, unfinished)
 
     async def _write(self, command: Command) -> bool:
         """A lower default goes first and a higher one last, so that if the link dies in between,
@@ -88,7 +88,7 @@ class Writer:
                 await self._defaults.write(command)
         except (NoAnswerError, TimeoutError):
             # The car that is there must be limited all the same.
-            with suppress(RefusedError):
+            with suppress(ProfileRefusedError):
                 await self._write_schedule(command)
             raise NoAnswerError("no answer to the default profile") from None
         return await self._write_schedule(command)
@@ -105,7 +105,7 @@ class Writer:
         connector, transaction = self._connector, self._connector.transaction
         if transaction is None:
             if command.session and connector.reported in (None, *IN_SESSION):
-                raise RefusedError("the charger has not said which transaction is running")
+                raise ProfileRefusedError("the charger has not said which transaction is running")
             return False
         style = self._styles(command, transaction)[0]
         whole = self._timeline(command, transaction, style)
@@ -122,7 +122,7 @@ class Writer:
             await self._replace(command, transaction)
             urgency = "never"
         if whole.discharges and not self._can_discharge(command, style):
-            raise RefusedError("it cannot discharge safely, and is held at 0 instead")
+            raise ProfileRefusedError("it cannot discharge safely, and is held at 0 instead")
         return urgency != "never" or wanted != whole
 
     def _afterwards_kw(self, command: Command, style: Style) -> float:
@@ -132,7 +132,7 @@ class Writer:
 
     def _timeline(
         self, command: Command, transaction: Transaction, style: Style
-    ) -> Timeline | None:
+    ) -> LimitSchedule | None:
         """What the transaction's own profile must say, if it needs one."""
         charger, now = self._station.charger, self._hub.now()
         expires, fallback_kw = self._defaults.protects(command), self._fallback_kw(command, style)
@@ -150,8 +150,8 @@ class Writer:
         return limits.waiting(scale, now, until, fallback_kw)
 
     def _fitted(
-        self, whole: Timeline, command: Command, transaction: Transaction, style: Style
-    ) -> Timeline:
+        self, whole: LimitSchedule, command: Command, transaction: Transaction, style: Style
+    ) -> LimitSchedule:
         if whole.discharges and not self._can_discharge(command, style):
             whole = whole.without_discharge()
         own = self._station.quirks.max_periods or self._station.record.learned.max_periods
@@ -197,7 +197,7 @@ class Writer:
         connector, reason = self._connector, self._backoff.reason
         takes_some = connector.default is not None or self._served is transaction
         if self._hub.now() < self._backoff.until and not (takes_some and self.cuts(command)):
-            raise RefusedError(f"the charger refused the profile: {reason}")
+            raise ProfileRefusedError(f"the charger refused the profile: {reason}")
         held, known = connector.schedule, connector.schedule_known
         attempts = self._attempts(command, transaction)
         connector.repeats *= connector.schedule_owed
@@ -207,7 +207,7 @@ class Writer:
                 await asyncio.sleep(pause_s)
             whole = self._timeline(command, transaction, style)
             if whole is None or connector.transaction is not transaction:
-                raise RefusedError("the command or its session ended meanwhile")
+                raise ProfileRefusedError("the command or its session ended meanwhile")
             wanted = self._fitted(whole, command, transaction, style)
             base, *discharge = self._layers(transaction, wanted, style, named=named)
             if not (reason := await self._dialect.install(connector, base)):
@@ -223,7 +223,7 @@ class Writer:
             self._now_holds(transaction, held)
         self._backoff.refused(reason, self._hub.now())
         self._station.flag("profile_refused", f"connector {connector.number}: {reason}")
-        raise RefusedError(f"the charger refused the profile: {reason}")
+        raise ProfileRefusedError(f"the charger refused the profile: {reason}")
 
     async def _serve(self, transaction: Transaction, base: Profile) -> None:
         """A transaction that began under another back office may still have that one's profile."""
@@ -237,16 +237,16 @@ class Writer:
     async def _top_off(self, discharge: list[Profile], may_hold_one: bool) -> None:
         if discharge and (reason := await self._dialect.install(self._connector, discharge[0])):
             await self._clear_id(DISCHARGE_IDS)
-            raise RefusedError(f"it refused to discharge, and is held at 0: {reason}")
+            raise ProfileRefusedError(f"it refused to discharge, and is held at 0: {reason}")
         if may_hold_one and self._dialect.is_bidirectional and not discharge:
             await self._clear_id(DISCHARGE_IDS)
 
-    def _now_holds(self, transaction: Transaction, schedule: Timeline | None) -> None:
+    def _now_holds(self, transaction: Transaction, schedule: LimitSchedule | None) -> None:
         if self._connector.transaction is transaction:
             self._connector.schedule, self._connector.schedule_known = schedule, True
 
     def _layers(
-        self, transaction: Transaction, wanted: Timeline, style: Style, *, named: bool
+        self, transaction: Transaction, wanted: LimitSchedule, style: Style, *, named: bool
     ) -> list[Profile]:
         station, number = self._station, self._connector.number
         trust_clock = station.clock.usable
@@ -256,7 +256,7 @@ class Writer:
             "relative-to-receipt": self._hub.now(),
         }[station.quirks.profile_kind]
 
-        def layer(ids: int, timeline: Timeline, below: int = 0) -> Profile:
+        def layer(ids: int, timeline: LimitSchedule, below: int = 0) -> Profile:
             offline_s = self._hub.settings.offline_discharge_s if timeline.discharges else None
             return profiles.transaction_profile(
                 ids + number,
@@ -287,4 +287,4 @@ class Writer:
 
     async def _clear_id(self, ids: int) -> None:
         if reason := await leftovers.clear(self._dialect, ids + self._connector.number):
-            raise RefusedError(f"the charger did not clear the last schedule: {reason}")
+            raise ProfileRefusedError(f"the charger did not clear the last schedule: {reason}")

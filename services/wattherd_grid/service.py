@@ -10,16 +10,16 @@ from functools import partial
 from prometheus_client import Counter, Gauge
 from pydantic import ValidationError
 
+from wattherd.app.grid_events.intake import GridEvents
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid_events import EventRecord, GridEvent, GridReceipt
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY, local_day
-from wattherd.runtime import topics
-from wattherd.runtime.grid_desk import GridDesk
-from wattherd.runtime.service import Context, Message, Service, message
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
+from wattherd.messaging import topics
+from wattherd.messaging.message import DeadLetter, Message, message
+from wattherd.runtime.service import Context, Service
+from wattherd.storage.redis.connection import STORE_ERRORS
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class Grid(Service):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._desk, registry = GridDesk(context.redis, context.settings), context.registry
+        self._events, registry = GridEvents(context.store), context.registry
         self._received = Counter(
             "wattherd_grid_events",
             "Events, revisions and cancellations received",
@@ -71,10 +71,10 @@ class Grid(Service):
             for ven in self._vens:
                 # A server that hangs must hold up neither the mail nor the other servers.
                 threading.Thread(target=ven.run, name=ven.vtn.id, daemon=True).start()
-        for mail in inbox:
-            for answer in self._take(mail, now):
+        for received in inbox:
+            for answer in self._take(received, now):
                 self.context.publish(answer)
-        due = self._desk.events.due(list(self._desk.fleet.load().areas), now)
+        due = self._events.events.due(list(self._events.fleet.load().areas), now)
         # An event is paid for what those that rank before it leave, so they go first.
         for record in sorted(due, key=lambda record: record.rank):
             for news in self._report(record, now):
@@ -88,19 +88,21 @@ class Grid(Service):
     def _count(self, source: str, outcome: str) -> None:
         self._received.labels(source, outcome).inc()
 
-    def _take(self, mail: Message, now: float) -> Iterator[Message]:
-        area = topics.parse(mail.topic).id
+    def _take(self, received: Message, now: float) -> Iterator[Message]:
+        area = topics.parse(received.topic).id
         try:
-            if len(mail.payload) > MAX_EVENT_BYTES:
+            if len(received.payload) > MAX_EVENT_BYTES:
                 raise InputError(f"an event has at most {MAX_EVENT_BYTES >> 20} MiB")
-            event = GridEvent.model_validate_json(mail.payload)
-            if self._desk.area_of(event.node).id != area:
+            event = GridEvent.model_validate_json(received.payload)
+            if self._events.area_of(event.node).id != area:
                 raise InputError(f"node {event.node!r} is not in this area")
-            submitted = self._desk.submit(event, "mqtt", now)
+            submitted = self._events.submit(event, "mqtt", now)
         except (ValidationError, InputError) as error:
             cause = explain(error) if isinstance(error, ValidationError) else str(error)
-            DeadLetters(self.context.redis).put([DeadLetter(now, mail.topic, cause, mail.payload)])
-            receipt = GridReceipt(id=_id_in(mail.payload), accepted=False, cause=cause)
+            self.context.store.dead_letters.put(
+                [DeadLetter(now, received.topic, cause, received.payload)]
+            )
+            receipt = GridReceipt(id=_id_in(received.payload), accepted=False, cause=cause)
         else:
             # Also for a repeat: the first try may have ended between the write and this.
             yield submitted.news
@@ -112,10 +114,10 @@ class Grid(Service):
             yield message("areas", area, "grid-receipt", receipt)
 
     def _report(self, record: EventRecord, now: float) -> Iterator[Message]:
-        events, area = self._desk.events, self._desk.fleet.load().areas[record.area]
+        events, area = self._events.events, self._events.fleet.load().areas[record.area]
         before = events.report(area.id, record.event.id)
         try:
-            report = self._desk.report(record, now) if record.event.node in area.nodes else None
+            report = self._events.report(record, now) if record.event.node in area.nodes else None
         except STORE_ERRORS:
             raise
         except Exception:

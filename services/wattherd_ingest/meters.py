@@ -9,10 +9,10 @@ from pydantic import ValidationError
 
 from wattherd.domain.model import explain
 from wattherd.domain.settings.meters import Meter, ModbusMeter, MqttMeter
-from wattherd.runtime import topics
-from wattherd.runtime.messages import MAX_CHARGER_MESSAGE_BYTES, MeterReading
-from wattherd.runtime.service import Message
-from wattherd_ingest.validation import RefusedError, read_payload
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
+from wattherd.messaging.payloads import MAX_CHARGER_MESSAGE_BYTES, MeterReading
+from wattherd_ingest.validation import InvalidMessageError, read_payload
 
 
 class MeterTopics:
@@ -24,16 +24,18 @@ class MeterTopics:
                 self._mapped[meter.mqtt.topic].append((meter, meter.mqtt))
         self.subscriptions = (topics.every("meters", "reading"), *self._mapped)
 
-    def read(self, mail: Message, now: float) -> list[tuple[Meter, MeterReading]]:
+    def read(self, received: Message, now: float) -> list[tuple[Meter, MeterReading]]:
         """Each reading has a time. One with none of its own is taken to be from now."""
-        if mail.retain:
+        if received.retain:
             return []  # The broker kept it from some time that we cannot tell.
-        if mail.topic in self._mapped:
-            found = [(m, _mapped(mail.payload, fields)) for m, fields in self._mapped[mail.topic]]
-        elif meter := self._by_id.get(topics.parse(mail.topic).id):
-            found = [(meter, read_payload(MeterReading, mail.payload))]
+        if received.topic in self._mapped:
+            found = [
+                (m, _mapped(received.payload, fields)) for m, fields in self._mapped[received.topic]
+            ]
+        elif meter := self._by_id.get(topics.parse(received.topic).id):
+            found = [(meter, read_payload(MeterReading, received.payload))]
         else:
-            raise RefusedError("unknown", "there is no such meter in the config file")
+            raise InvalidMessageError("unknown", "there is no such meter in the config file")
         return [
             (meter, reading.model_copy(update={"at": min(reading.at or now, now)}))
             for meter, reading in found
@@ -57,21 +59,23 @@ def scaled(
 def _mapped(payload: bytes, fields: MqttMeter) -> MeterReading | None:
     """None for a message about something else: meters put several kinds on one topic."""
     if len(payload) > MAX_CHARGER_MESSAGE_BYTES:
-        raise RefusedError("oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}")
+        raise InvalidMessageError(
+            "oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}"
+        )
     try:
         document = json.loads(payload)
     except (ValueError, RecursionError):
-        raise RefusedError("malformed", "not JSON") from None
+        raise InvalidMessageError("malformed", "not JSON") from None
     values = {path: _number_at(document, path) for path in (*fields.current, *fields.power)}
     numbers = {path: value for path, value in values.items() if value is not None}
     if not numbers:
         return None
     if missing := sorted(values.keys() - numbers.keys()):
-        raise RefusedError("malformed", f"there is no number at {missing[0]}")
+        raise InvalidMessageError("malformed", f"there is no number at {missing[0]}")
     try:
         return scaled(fields, *([numbers[p] for p in ps] for ps in (fields.current, fields.power)))
     except ValidationError as error:
-        raise RefusedError("malformed", explain(error)) from None
+        raise InvalidMessageError("malformed", explain(error)) from None
 
 
 def _number_at(document: Any, path: str) -> float | None:

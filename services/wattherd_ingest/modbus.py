@@ -9,10 +9,10 @@ from pymodbus import ModbusException
 from pymodbus.client import ModbusTcpClient
 
 from wattherd.domain.settings.meters import ModbusMeter
-from wattherd.runtime.bus.manual import ManualBus
-from wattherd.runtime.clock import Clock
-from wattherd.runtime.messages import MeterReading
-from wattherd.runtime.service import message
+from wattherd.domain.time import Clock
+from wattherd.messaging.bus.manual import ManualBus
+from wattherd.messaging.message import message
+from wattherd.messaging.payloads import MeterReading
 from wattherd_ingest.meters import scaled
 
 log = logging.getLogger(__name__)

@@ -1,18 +1,16 @@
 """Which area a charger's message belongs to."""
 
+from wattherd.domain.fleet import Fleet
 from wattherd.domain.ids import session_id
-from wattherd.runtime.messages import Event, Telemetry
+from wattherd.messaging.payloads import ChargerMessage, Event, Telemetry
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.fleet import Fleet, FleetStore
-from wattherd.runtime.store.intake import ChargerMessage
-from wattherd.runtime.store.sessions import SessionStore
-from wattherd_ingest.validation import RefusedError
+from wattherd_ingest.validation import InvalidMessageError
 
 
 class Routes:
     def __init__(self, context: Context) -> None:
-        self._store = FleetStore(context.redis, context.settings)
-        self._sessions = SessionStore(context.redis)
+        self._store = context.store.fleet
+        self._sessions = context.store.sessions
         self._admits_any = context.settings.servers.admit_any_charger
         self.fleet = Fleet({})
 
@@ -33,6 +31,6 @@ class Routes:
             self.refresh()
             return self.fleet.area_of[charger].id
         if area:
-            raise RefusedError("unknown", f"the charger has no connector {said.connector}")
+            raise InvalidMessageError("unknown", f"the charger has no connector {said.connector}")
         self._store.note_waiting(charger, now)
-        raise RefusedError("unknown", "the charger is not admitted")
+        raise InvalidMessageError("unknown", "the charger is not admitted")

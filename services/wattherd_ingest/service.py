@@ -9,20 +9,19 @@ from typing import TYPE_CHECKING
 from prometheus_client import Counter, Gauge, Histogram
 
 from wattherd.domain.grid import TemporaryLimit
-from wattherd.runtime import topics
+from wattherd.messaging import topics
+from wattherd.messaging.message import DeadLetter, Message, PersistentSession, announcement, message
+from wattherd.messaging.payloads import Event, MeterReading, Receipt, Telemetry
 from wattherd.runtime.clock import SteppedClock
-from wattherd.runtime.messages import Event, MeterReading, Receipt, Telemetry
-from wattherd.runtime.service import Context, Mailbox, Message, Service, announcement, message
-from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
-from wattherd.runtime.store.intake import Batch, Intake
-from wattherd.runtime.store.meters import MeterStore
+from wattherd.runtime.service import Context, Service
+from wattherd.storage.redis.intake import Batch
 from wattherd_ingest.meters import MeterTopics
 from wattherd_ingest.routing import Routes
 from wattherd_ingest.sharing import Share
 from wattherd_ingest.validation import (
     CHARGER_KINDS,
     REASONS,
-    RefusedError,
+    InvalidMessageError,
     read_charger,
     read_payload,
 )
@@ -46,7 +45,7 @@ class _Sorted:
     )
     limits: list[tuple[str, TemporaryLimit]] = field(default_factory=list)
     receipts: list[Message] = field(default_factory=list)
-    refused: list[tuple[Message, RefusedError]] = field(default_factory=list)
+    refused: list[tuple[Message, InvalidMessageError]] = field(default_factory=list)
     kinds: Tally[str] = field(default_factory=Tally)
     newest_reading: float = 0.0
 
@@ -64,10 +63,10 @@ class Ingest(Service):
                 topics.every("areas", "limit"),
                 *self._meter_topics.subscriptions,
             )
-        redis, registry = context.redis, context.registry
+        store, registry = context.store, context.registry
         self._routes = Routes(context)
-        self._intake = Intake(redis)
-        self._meters, self._dead_letters = MeterStore(redis), DeadLetters(redis)
+        self._intake = store.intake
+        self._meters, self._dead_letters = store.meters, store.dead_letters
         self._pollers: dict[str, Poller] = {}
         self._polled = [meter for meter in context.settings.meters if meter.modbus]
         self._has_stepped = False
@@ -103,31 +102,31 @@ class Ingest(Service):
         self._place_pollers()
         if not inbox:
             return self._announce_changes(now)
-        mail = _Sorted()
+        received = _Sorted()
         for each in inbox:
             try:
-                mail.kinds[self._sort(each, mail, now)] += 1
-            except RefusedError as refusal:
-                mail.refused.append((each, refusal))
-        self._write(mail, now)
-        self._count(mail, now)
-        self._unannounced |= mail.batches.keys()
-        with_events = sorted(id for id, batch in mail.batches.items() if batch.events)
-        pressing = sorted(id for id, b in mail.batches.items() if b.routine < len(b.writes))
+                received.kinds[self._sort(each, received, now)] += 1
+            except InvalidMessageError as refusal:
+                received.refused.append((each, refusal))
+        self._write(received, now)
+        self._count(received, now)
+        self._unannounced |= received.batches.keys()
+        with_events = sorted(id for id, batch in received.batches.items() if batch.events)
+        pressing = sorted(id for id, b in received.batches.items() if b.routine < len(b.writes))
         # The dispatcher takes them in this order.
         return [
-            *self._announce_changes(now, [*sorted(mail.readings), *with_events, *pressing]),
+            *self._announce_changes(now, [*sorted(received.readings), *with_events, *pressing]),
             *(announcement("areas", id, "sessions", now) for id in with_events),
-            *mail.receipts,
+            *received.receipts,
         ]
 
-    def patience_s(self, mail: Message) -> float:
-        return GATHER_S if mail.topic.endswith(_ROUTINE) else 0.0
+    def patience_s(self, received: Message) -> float:
+        return GATHER_S if received.topic.endswith(_ROUTINE) else 0.0
 
-    def mailboxes(self) -> Mapping[str, Mailbox]:
+    def persistent_sessions(self) -> Mapping[str, PersistentSession]:
         if not self._has_stepped:
             self._refresh()
-        return self._share.mailboxes()
+        return self._share.persistent_sessions()
 
     def keep_leases(self) -> None:
         self._share.leases.stay()
@@ -150,49 +149,53 @@ class Ingest(Service):
         self._routes.refresh()
         self._share.refresh(self._routes.fleet)
 
-    def _sort(self, each: Message, mail: _Sorted, now: float) -> str:
+    def _sort(self, each: Message, received: _Sorted, now: float) -> str:
         """Returns the message's kind."""
         ours = each.topic.startswith(topics.PREFIX)
         group, sender, kind = topics.parse(each.topic) if ours else ("meters", "", "reading")
         if group == "chargers":
             said = read_charger(sender, kind, each.payload, now)
             area = self._routes.area_for(sender, said, now)
-            mail.batches[area].add(sender, said, now, each.payload.decode())
+            received.batches[area].add(sender, said, now, each.payload.decode())
             if isinstance(said, Telemetry):
-                mail.newest_reading = max(mail.newest_reading, said.at)
+                received.newest_reading = max(received.newest_reading, said.at)
             elif isinstance(said, Event):
-                mail.receipts.append(message("chargers", sender, "receipt", Receipt(id=said.id)))
+                received.receipts.append(
+                    message("chargers", sender, "receipt", Receipt(id=said.id))
+                )
         elif group == "meters":
             for meter, reading in self._meter_topics.read(each, now):
-                mail.readings[self._routes.fleet.area_of_node[meter.node].id][meter.id] = reading
+                received.readings[self._routes.fleet.area_of_node[meter.node].id][meter.id] = (
+                    reading
+                )
         else:
             limit = read_payload(TemporaryLimit, each.payload)
             found = self._routes.fleet.area_of_node.get(limit.node)
             if found is None or found.id != sender:
-                raise RefusedError("unknown", "there is no such area, or no such node in it")
-            mail.limits.append((sender, limit))
+                raise InvalidMessageError("unknown", "there is no such area, or no such node in it")
+            received.limits.append((sender, limit))
         return kind
 
-    def _write(self, mail: _Sorted, now: float) -> None:
-        for area, limit in mail.limits:
+    def _write(self, received: _Sorted, now: float) -> None:
+        for area, limit in received.limits:
             self._share.put_limit(area, limit)
             # A cut does not wait for the rest of the mail to reach the disk.
             self.context.publish(announcement("areas", area, "limits", now))
-        for area, readings in mail.readings.items():
+        for area, readings in received.readings.items():
             if self._share.holds(area):
                 self._meters.put(area, readings)
-        self._intake.write(mail.batches)
-        if mail.refused:
-            letters = (DeadLetter(now, m.topic, str(why), m.payload) for m, why in mail.refused)
+        self._intake.write(received.batches)
+        if received.refused:
+            letters = (DeadLetter(now, m.topic, str(why), m.payload) for m, why in received.refused)
             self._dead_letters.put(letters)
 
-    def _count(self, mail: _Sorted, now: float) -> None:
-        for kind, count in mail.kinds.items():
+    def _count(self, received: _Sorted, now: float) -> None:
+        for kind, count in received.kinds.items():
             self._stored.labels(kind).inc(count)
-        for _, refusal in mail.refused:
+        for _, refusal in received.refused:
             self._refused.labels(refusal.reason).inc()
-        if mail.newest_reading:
-            self._lag.observe(max(0.0, now - mail.newest_reading))
+        if received.newest_reading:
+            self._lag.observe(max(0.0, now - received.newest_reading))
 
     def _place_pollers(self) -> None:
         """Only the holder of a meter's area polls it: many take one connection at a time."""

@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Mapping
 
+from wattherd.domain.fleet import Fleet
 from wattherd.domain.grid import Area, TemporaryLimit
-from wattherd.runtime import topics
-from wattherd.runtime.service import Context, Mailbox, Message
-from wattherd.runtime.store.connection import area_key, fleet_key
-from wattherd.runtime.store.fleet import Fleet
-from wattherd.runtime.store.leases import Leases
-from wattherd.runtime.store.limits import LimitStore, limits_key
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message, PersistentSession
+from wattherd.runtime.service import Context
+from wattherd.storage.redis.keys import fleet_key
+from wattherd.storage.redis.limits import limits_key
 from wattherd_ingest.validation import CHARGER_KINDS
 
 EVERYTHING = ""
@@ -21,13 +21,13 @@ _OPENED = fleet_key("ingest-mailboxes")
 
 class Share:
     def __init__(self, context: Context) -> None:
-        self._redis, self._settings = context.redis, context.settings
+        self._store, self._settings = context.store, context.settings
         # A stepped clock orders all mail through one connection.
         self.by_area = (
             self._settings.servers.ingest_by_area and self._settings.clock.kind != "stepped"
         )
-        self.leases = Leases(context.redis, "ingest", area_key)
-        self._mailboxes: Mapping[str, Mailbox] = {}
+        self.leases = context.store.leases("ingest")
+        self._sessions: Mapping[str, PersistentSession] = {}
         self._listened: Mapping[str, int] = {}
         self._fleet = Fleet({})
         self._names: list[str] = []
@@ -38,13 +38,13 @@ class Share:
             self._names = [*fleet.areas, STRAYS]
         epochs = self.leases.hold(self._names) if self.by_area else {EVERYTHING: 0}
         if fleet is not self._fleet or epochs != self._epochs:
-            self._mailboxes = self._disused(epochs) | self._held(fleet, epochs)
+            self._sessions = self._disused(epochs) | self._held(fleet, epochs)
             self._fleet, self._epochs = fleet, epochs
 
-    def mailboxes(self) -> Mapping[str, Mailbox]:
+    def persistent_sessions(self) -> Mapping[str, PersistentSession]:
         """The mail of the next step comes through these."""
         self._listened = self._epochs
-        return self._mailboxes
+        return self._sessions
 
     def holds(self, area: str) -> bool:
         """Whether it has been ours since the mail in hand was received.
@@ -56,7 +56,7 @@ class Share:
     def put_limit(self, area: str, limit: TemporaryLimit) -> None:
         """Fenced, so that a replica that was paused cannot bring an old limit back."""
         if not self.by_area:
-            LimitStore(self._redis).put(area, limit)
+            self._store.limits.put(area, limit)
         elif self.holds(area) and not self.leases.write(
             area, limits_key(area), {limit.id: limit.model_dump_json()}
         ):
@@ -66,20 +66,20 @@ class Share:
         if self.by_area:
             self.leases.release()
 
-    def _held(self, fleet: Fleet, epochs: Mapping[str, int]) -> dict[str, Mailbox]:
+    def _held(self, fleet: Fleet, epochs: Mapping[str, int]) -> dict[str, PersistentSession]:
         # A retired charger may still report on a session that it had.
         retired = defaultdict(list)
         for charger, area in fleet.former_area.items():
             if charger not in fleet.area_of:
                 retired[area].append(charger)
         held = {
-            id: Mailbox(self._filters(fleet.areas[id], retired[id]), epoch)
+            id: PersistentSession(self._filters(fleet.areas[id], retired[id]), epoch)
             for id, epoch in epochs.items()
             if id in fleet.areas
         }
         if STRAYS in epochs:
             filters = (topics.every("chargers", "event"), topics.every("areas", "limit"))
-            held[STRAYS] = Mailbox(filters, epochs[STRAYS], self._is_stray)
+            held[STRAYS] = PersistentSession(filters, epochs[STRAYS], self._is_stray)
         return held
 
     def _filters(self, area: Area, retired: list[str]) -> tuple[str, ...]:
@@ -95,19 +95,19 @@ class Share:
             ),
         )
 
-    def _is_stray(self, mail: Message) -> bool:
-        group, id, _ = topics.parse(mail.topic)
+    def _is_stray(self, received: Message) -> bool:
+        group, id, _ = topics.parse(received.topic)
         fleet = self._fleet
         if group == "areas":
             return id not in fleet.areas
         return id not in fleet.area_of and id not in fleet.former_area
 
-    def _disused(self, epochs: Mapping[str, int]) -> dict[str, Mailbox]:
+    def _disused(self, epochs: Mapping[str, int]) -> dict[str, PersistentSession]:
         """Sessions to end, since the broker would queue mail in them for ever."""
         if epochs:
-            self._redis.sadd(_OPENED, *epochs)
+            self._store.redis.sadd(_OPENED, *epochs)
         if self.by_area and STRAYS not in epochs:
             return {}
         in_use = set(self._names if self.by_area else epochs)
-        opened = {name.decode() for name in self._redis.smembers(_OPENED)}
-        return dict.fromkeys(opened - in_use, Mailbox((), epoch=-1))
+        opened = {name.decode() for name in self._store.redis.smembers(_OPENED)}
+        return dict.fromkeys(opened - in_use, PersistentSession((), epoch=-1))

@@ -7,8 +7,15 @@ from pydantic import BaseModel, ValidationError
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY
-from wattherd.runtime.messages import MAX_CHARGER_MESSAGE_BYTES, Ack, Event, Status, Telemetry
-from wattherd.runtime.store.intake import REPLAY_DAYS, ChargerMessage
+from wattherd.messaging.payloads import (
+    MAX_CHARGER_MESSAGE_BYTES,
+    REPLAY_DAYS,
+    Ack,
+    ChargerMessage,
+    Event,
+    Status,
+    Telemetry,
+)
 
 CHARGER_KINDS: dict[str, type[ChargerMessage]] = {
     "event": Event,
@@ -21,7 +28,7 @@ REASONS = ("oversized", "malformed", "unknown", "stale")
 Model = TypeVar("Model", bound=BaseModel)
 
 
-class RefusedError(Exception):
+class InvalidMessageError(Exception):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(f"{reason}: {detail}")
         self.reason = reason
@@ -29,20 +36,24 @@ class RefusedError(Exception):
 
 def read_charger(charger: str, kind: str, payload: bytes, now: float) -> ChargerMessage:
     if not is_identifier(charger):
-        raise RefusedError("malformed", "a charger's id has 1 to 64 printable characters")
+        raise InvalidMessageError("malformed", "a charger's id has 1 to 64 printable characters")
     said: ChargerMessage = read_payload(CHARGER_KINDS[kind], payload)
     if not isinstance(said, Ack) and said.at < now - REPLAY_DAYS * DAY:
-        raise RefusedError("stale", f"its time is over {REPLAY_DAYS} days ago; check the clock")
+        raise InvalidMessageError(
+            "stale", f"its time is over {REPLAY_DAYS} days ago; check the clock"
+        )
     return said
 
 
 def read_payload(model: type[Model], payload: bytes) -> Model:
     if len(payload) > MAX_CHARGER_MESSAGE_BYTES:
-        raise RefusedError("oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}")
+        raise InvalidMessageError(
+            "oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}"
+        )
     try:
         payload.decode()
         return model.model_validate_json(payload)
     except UnicodeDecodeError:
-        raise RefusedError("malformed", "not UTF-8") from None
+        raise InvalidMessageError("malformed", "not UTF-8") from None
     except ValidationError as error:
-        raise RefusedError("malformed", explain(error)) from None
+        raise InvalidMessageError("malformed", explain(error)) from None

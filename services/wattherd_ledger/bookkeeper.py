@@ -7,35 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from wattherd.app.sessions import SessionRecord
+from wattherd.app.settle import SettlementReader
 from wattherd.domain.drivers import ERASED
 from wattherd.domain.errors import InputError
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
 from wattherd.files.reading import ReadOptions
-from wattherd.market.metering import MeterLog
-from wattherd.market.statement import Statement
+from wattherd.messaging.payloads import REPLAY_DAYS
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.history import HistoryStore
-from wattherd.runtime.store.intake import REPLAY_DAYS
-from wattherd.runtime.store.ledger import Books, LedgerStore
-from wattherd.runtime.store.market import KEEP_DAYS, MarketStore
-from wattherd.runtime.store.prices import PriceStore
-from wattherd.runtime.store.sessions import SessionRecord, SessionStore
+from wattherd.settlement.metering import MeterLog
+from wattherd.settlement.statement import Statement
+from wattherd.storage.redis.market import KEEP_DAYS
 
 
 class Bookkeeper:
     """What it remembers only saves work: a new one comes to the same statements."""
 
-    def __init__(self, context: Context, portfolio: Portfolio, fleet: FleetStore) -> None:
-        redis = context.redis
+    def __init__(self, context: Context, portfolio: Portfolio) -> None:
+        self._store = store = context.store
         self.portfolio = portfolio
         self._keep_days = context.settings.ledger.keep_days
-        self._books = Books(redis, context.settings, portfolio, fleet)
-        self._ledger, self._market = LedgerStore(redis), MarketStore(redis)
-        self._prices, self._sessions = PriceStore(redis), SessionStore(redis)
-        self._history = HistoryStore(redis)
+        self._reader = SettlementReader(store, portfolio)
+        self._ledger, self._market = store.ledger, store.market
+        self._prices, self._sessions = store.prices, store.sessions
+        self._history = store.history
         self._due: set[date] = set()
         self._finished: list[tuple[SessionRecord, MeterLog]] = []
         self._positions: dict[date, int] = {}
@@ -48,8 +45,8 @@ class Bookkeeper:
 
     def take_in(self, now: float) -> None:
         """Read what is new, and note the days that it makes due."""
-        changed = self._books.refresh()
-        self._due.update(day for _, log in changed for day in self._books.days_of(log, now))
+        changed = self._reader.refresh()
+        self._due.update(day for _, log in changed for day in self._reader.days_of(log, now))
         self._finished += [(record, log) for record, log in changed if log.ended]
         self._teach(self._finished)
         self._finished = []
@@ -72,11 +69,11 @@ class Bookkeeper:
         """Returns the day's statement if it has changed."""
         id, today = self.portfolio.id, local_day(now, self.portfolio.timezone)
         before = self._ledger.statement(id, day)
-        archived = self._books.archive.revision(id, day) if (today - day).days > 1 else 0
+        archived = self._store.archive.revision(id, day) if (today - day).days > 1 else 0
         if archived and (today - day).days >= KEEP_DAYS:
             self._due.discard(day)  # Its position is gone, so it is closed for good.
             return None
-        statement = self._books.statement(day, now)
+        statement = self._reader.statement(day, now)
         totals = statement.totals
         changed = statement != before and (before is not None or totals.revision > archived)
         if changed:
@@ -116,9 +113,9 @@ class Bookkeeper:
         first_kept = local_day(now, timezone) - timedelta(days=self._keep_days)
         for day in self._ledger.days(id):
             if day < first_kept and day not in self._due:
-                statement, logs = self._books.draw_up(day, now)
-                if statement.totals.revision > self._books.archive.revision(id, day):
-                    self._books.archive.write(statement, logs)
+                statement, logs = self._reader.draw_up(day, now)
+                if statement.totals.revision > self._store.archive.revision(id, day):
+                    self._store.archive.write(statement, logs)
                 self._ledger.put(statement)
                 self._ledger.drop(id, day)
         # A day that could not be settled keeps its readings, and so do those after it.
@@ -126,14 +123,14 @@ class Bookkeeper:
 
     def _forget(self, before: float, now: float) -> None:
         old: defaultdict[str, list[str]] = defaultdict(list)
-        for log in self._books.logs.values():
+        for log in self._reader.logs.values():
             # A session that never ended may yet be heard of, for as long as ingest would listen.
             if log.last < (before if log.ended else min(before, now - REPLAY_DAYS * DAY)):
                 old[log.area].append(log.session)
         for area, ids in old.items():
-            forgotten = self._sessions.forget(area, ids, self._books.versions.get(area, 0), now)
+            forgotten = self._sessions.forget(area, ids, self._reader.versions.get(area, 0), now)
             for session in forgotten:
-                del self._books.logs[session]
+                del self._reader.logs[session]
             self._ledger.drop_quotes(self.portfolio.id, forgotten)
 
     def _teach(self, finished: Sequence[tuple[SessionRecord, MeterLog]]) -> None:

@@ -10,14 +10,12 @@ from pydantic import ValidationError
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Strict, explain
 from wattherd.domain.time import HOUR, MINUTE, local_day
-from wattherd.market.statement import COST_LINES, DayTotals
-from wattherd.runtime import topics
-from wattherd.runtime.service import Context, Message, Service, message
-from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
-from wattherd.runtime.store.drivers import DriverStore
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.market import KEEP_DAYS
+from wattherd.messaging import topics
+from wattherd.messaging.message import DeadLetter, Message, message
+from wattherd.runtime.service import Context, Service
 from wattherd.runtime.units import JOULES_PER_KWH
+from wattherd.settlement.statement import COST_LINES, DayTotals
+from wattherd.storage.redis.market import KEEP_DAYS
 from wattherd_ledger.bookkeeper import Bookkeeper
 
 log = logging.getLogger(__name__)
@@ -35,9 +33,8 @@ class Ledger(Service):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         settings, registry = context.settings, context.registry
-        fleet = FleetStore(context.redis, settings)
-        self._keepers = {p.id: Bookkeeper(context, p, fleet) for p in settings.portfolios}
-        self._drivers = DriverStore(context.redis, settings)
+        self._keepers = {p.id: Bookkeeper(context, p) for p in settings.portfolios}
+        self._drivers = context.store.drivers
         self._round: float | None = None
         self._hour: float | None = None
         self._cost = Gauge(
@@ -79,7 +76,7 @@ class Ledger(Service):
         if now // HOUR != self._hour:
             self._drivers.sync_tags(now)
             self._hour = now // HOUR
-        asked = {id for mail in inbox if (id := self._request(mail, now)) is not None}
+        asked = {id for received in inbox if (id := self._request(received, now)) is not None}
         this_round = now // (self.context.settings.ledger.refresh_minutes * MINUTE)
         outbox = []
         for id, keeper in self._keepers.items():
@@ -88,11 +85,11 @@ class Ledger(Service):
         self._round = this_round
         return outbox
 
-    def _request(self, mail: Message, now: float) -> str | None:
+    def _request(self, received: Message, now: float) -> str | None:
         """The portfolio that is asked for, unless the request is refused."""
-        id = topics.parse(mail.topic).id
+        id = topics.parse(received.topic).id
         try:
-            day = SettleRequest.model_validate_json(mail.payload or b"{}").day
+            day = SettleRequest.model_validate_json(received.payload or b"{}").day
             if id not in self._keepers:
                 raise InputError("there is no such portfolio")
             today = local_day(now, self._keepers[id].portfolio.timezone)
@@ -100,7 +97,9 @@ class Ledger(Service):
                 raise InputError(f"the day must be one of the last {KEEP_DAYS}")
         except (ValidationError, InputError) as error:
             reason = explain(error) if isinstance(error, ValidationError) else str(error)
-            DeadLetters(self.context.redis).put([DeadLetter(now, mail.topic, reason, mail.payload)])
+            self.context.store.dead_letters.put(
+                [DeadLetter(now, received.topic, reason, received.payload)]
+            )
             return None
         self._keepers[id].ask(day or today)
         return id

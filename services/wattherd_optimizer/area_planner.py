@@ -3,29 +3,19 @@
 from collections.abc import Collection
 from math import inf
 
-from wattherd.decisions.allocate import Basis, PlanInForce
-from wattherd.decisions.connected import Drivers, may_wait_at
-from wattherd.decisions.flex import Planned, renewal_s
-from wattherd.decisions.forecast import horizon_prices
-from wattherd.decisions.needs import USUAL_PRICE_DAYS
-from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
+from wattherd.app.flex.area import SolvedArea, renewal_s
+from wattherd.app.forecast import horizon_prices
+from wattherd.app.needs.connected import Drivers, may_wait_at
+from wattherd.app.needs.learned import USUAL_PRICE_DAYS
+from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
+from wattherd.control.plan_in_force import PlanBasis, PlanInForce
 from wattherd.domain.grid import Area
-from wattherd.domain.needs import LiveSession
+from wattherd.domain.needs import LiveSession, Seen
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.forecasts import ForecastStore
-from wattherd.runtime.store.grid_events import GridEventStore
-from wattherd.runtime.store.history import HistoryStore, Seen
-from wattherd.runtime.store.ledger import LedgerStore
-from wattherd.runtime.store.limits import LimitStore
-from wattherd.runtime.store.live import LiveArea
-from wattherd.runtime.store.market import MarketStore
-from wattherd.runtime.store.meters import BaseLoadStore
-from wattherd.runtime.store.plans import PlanStore
-from wattherd.runtime.store.prices import PriceStore
-from wattherd.runtime.store.seen_cars import seen_cars
+from wattherd.storage.redis.seen_cars import seen_cars
 
 LOOK_S = 30.0
 """How often the store is read for plug-ins whose announcement was lost."""
@@ -35,11 +25,11 @@ class Sources:
     """The stores that all areas share, with their caches."""
 
     def __init__(self, context: Context) -> None:
-        redis = context.redis
-        self.forecasts, self.market = ForecastStore(redis), MarketStore(redis)
-        self.ledger, self.limits = LedgerStore(redis), LimitStore(redis)
-        self.base_load, self.events = BaseLoadStore(redis), GridEventStore(redis)
-        self._prices = PriceStore(redis)
+        store = context.store
+        self.forecasts, self.market = store.forecasts, store.market
+        self.ledger, self.limits = store.ledger, store.limits
+        self.base_load, self.events = store.base_load, store.grid_events
+        self._prices = store.prices
         self._published: dict[str, tuple[int, Prices]] = {}
 
     def published(self, portfolio: str, now: float) -> Prices:
@@ -53,14 +43,14 @@ class Sources:
 class AreaPlanner:
     def __init__(self, context: Context, sources: Sources, area: Area) -> None:
         self.area, self.portfolio = area, context.settings.portfolio_of(area)
-        self._redis, self._settings, self._sources = context.redis, context.settings, sources
-        self._live = LiveArea(context.redis, area.id, area.chargers)
+        self._store, self._settings, self._sources = context.store, context.settings, sources
+        self._live = context.store.live_area(area.id, area.chargers)
         self._drivers = Drivers(context.settings)
         self.tried_at = self._looked_at = self._due_at = -inf
         self._planned_for: set[object] = set()
         self._previous: AreaPlan | None = None
         self._taught: dict[str, Seen] = {}
-        self.planned: Planned | None = None
+        self.planned: SolvedArea | None = None
 
     def notice(self, news: Collection[str], now: float) -> None:
         """Bring the next plan forward for anything but more meter readings."""
@@ -84,7 +74,7 @@ class AreaPlanner:
         self.tried_at, self._planned_for = now, _wants(sessions)
         every_s = renewal_s(planning) if planning.flexibility else planning.step_minutes * MINUTE
         self._due_at = (now // every_s + 1) * every_s
-        if first and (stored := PlanStore(self._redis).get(area.id)):
+        if first and (stored := self._store.plans.get(area.id)):
             self._previous = stored.plan
         if not sessions and not (self._previous and self._previous.sessions):
             return None
@@ -100,7 +90,7 @@ class AreaPlanner:
             area, sessions, habits, prices, published, now, shortage
         )
         fleet = sources.forecasts.fleet(area.id)
-        outlook = Outlook(
+        inputs = PlanningInputs(
             prices,
             share_kw,
             limits=sources.limits.get(area.id, now),
@@ -114,18 +104,20 @@ class AreaPlanner:
             area,
             now,
             seen,
-            outlook,
+            inputs,
             expected=fleet.expected_after(now) if fleet else None,
             previous=self._previous,
         )
-        self._previous, self.planned = plan, Planned(plan, seen, outlook)
+        self._previous, self.planned = plan, SolvedArea(plan, seen, inputs)
         # A learned need is one stage of several, so its deadline asks for the next.
         stages = [
             c.need.deadline for c in cars if c.need.source == "habit" and c.need.deadline > now
         ]
         stages += [may_wait_at(area, car, now) for car in cars]
         self._due_at = min(self._due_at, max(min(stages, default=inf), now + MINUTE))
-        return PlanInForce(plan, {car.session.id: Basis.of(car.session, car.need) for car in cars})
+        return PlanInForce(
+            plan, {car.session.id: PlanBasis.of(car.session, car.need) for car in cars}
+        )
 
     def _sessions(self) -> list[LiveSession]:
         return [
@@ -138,13 +130,13 @@ class AreaPlanner:
         """Tell the history what drivers have stated, and which cars are full."""
         seen = {session.id: Seen.of(session) for session in sessions}
         news = {id: each for id, each in seen.items() if self._taught.get(id) != each}
-        HistoryStore(self._redis).put_seen(self.area.id, news)
+        self._store.history.put_seen(self.area.id, news)
         self._taught = seen
 
     def _as_seen(self, cars: list[ConnectedCar]) -> list[ConnectedCar]:
         """With the power and the phases that the dispatcher has seen each car use."""
         sessions = [car.session for car in cars]
-        seen = seen_cars(self._redis, self.area.id, sessions)
+        seen = seen_cars(self._store.redis, self.area.id, sessions)
         quoted = self._sources.ledger.quoted(self.portfolio.id, [each.id for each in sessions])
         found = []
         for car in cars:

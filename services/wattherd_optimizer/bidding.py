@@ -8,13 +8,11 @@ from pydantic import ValidationError
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.positions import Cleared
-from wattherd.runtime import topics
-from wattherd.runtime.service import Context, Message
-from wattherd.runtime.store.connection import portfolio_key
-from wattherd.runtime.store.dead_letters import DeadLetter, DeadLetters
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.leases import LeaseLostError, Leases
-from wattherd_optimizer.bidding_desk import Desk
+from wattherd.messaging import topics
+from wattherd.messaging.message import DeadLetter, Message
+from wattherd.runtime.service import Context
+from wattherd.storage.redis.leases import LeaseLostError
+from wattherd_optimizer.bidder import Bidder
 from wattherd_optimizer.bidding_metrics import BiddingMetrics
 
 log = logging.getLogger(__name__)
@@ -31,36 +29,36 @@ class Bidding:
         self._context = context
         bidders = () if context.settings.shadow else context.settings.portfolios
         self._portfolios = {p.id: p for p in bidders if p.market == "day-ahead"}
-        self._leases = Leases(context.redis, "bidding", portfolio_key)
-        self._fleet = FleetStore(context.redis, context.settings)
+        self._leases = context.store.leases("bidding", "portfolios")
+        self._fleet = context.store.fleet
         self._metrics = BiddingMetrics(context.registry, self._portfolios)
-        self._desks: dict[str, tuple[int, Desk]] = {}
+        self._bidders: dict[str, tuple[int, Bidder]] = {}
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         """Mail on other topics is ignored. A new share is announced on `areas/{id}/share`."""
-        self._desks = {
-            id: (epoch, self._desk(id, epoch))
+        self._bidders = {
+            id: (epoch, self._bidder(id, epoch))
             for id, epoch in self._leases.hold(self._portfolios).items()
         }
         reports: dict[str, list[Message]] = {}
-        for mail in inbox:
-            group, id, kind = topics.parse(mail.topic)
+        for received in inbox:
+            group, id, kind = topics.parse(received.topic)
             # An empty message only takes a retained one off the broker.
-            if (group, kind) == ("portfolios", "cleared") and mail.payload:
-                reports.setdefault(id, []).append(mail)
+            if (group, kind) == ("portfolios", "cleared") and received.payload:
+                reports.setdefault(id, []).append(received)
         for id in reports.keys() - self._portfolios.keys():
-            for mail in reports[id]:
-                self._refuse(mail, "there is no such portfolio that bids", now)
+            for received in reports[id]:
+                self._refuse(received, "there is no such portfolio that bids", now)
 
-        for id, (_, desk) in self._desks.items():
+        for id, (_, bidder) in self._bidders.items():
             try:
-                for mail in reports.get(id, []):
-                    self._report(desk, mail, now)
-                desk.step(now)
+                for received in reports.get(id, []):
+                    self._report(bidder, received, now)
+                bidder.step(now)
             except LeaseLostError:
                 log.warning("another replica has taken over", extra={"portfolio": id})
         # Taken last, so that a failed step loses nothing that it had to send.
-        return [message for _, desk in self._desks.values() for message in desk.take_outbox()]
+        return [message for _, bidder in self._bidders.values() for message in bidder.take_outbox()]
 
     def keep_leases(self) -> None:
         self._leases.stay()
@@ -68,21 +66,23 @@ class Bidding:
     def close(self) -> None:
         self._leases.release()
 
-    def _desk(self, id: str, epoch: int) -> Desk:
-        if id in self._desks and self._desks[id][0] == epoch:
-            return self._desks[id][1]
-        return Desk(self._context, self._portfolios[id], self._fleet, self._leases, self._metrics)
+    def _bidder(self, id: str, epoch: int) -> Bidder:
+        if id in self._bidders and self._bidders[id][0] == epoch:
+            return self._bidders[id][1]
+        return Bidder(self._context, self._portfolios[id], self._fleet, self._leases, self._metrics)
 
-    def _report(self, desk: Desk, mail: Message, now: float) -> None:
+    def _report(self, bidder: Bidder, received: Message, now: float) -> None:
         try:
-            if len(mail.payload) > _MAX_MESSAGE_BYTES:
+            if len(received.payload) > _MAX_MESSAGE_BYTES:
                 raise InputError(f"the message is over {_MAX_MESSAGE_BYTES:,} bytes")
-            desk.take_cleared(Cleared.model_validate_json(mail.payload), now)
+            bidder.take_cleared(Cleared.model_validate_json(received.payload), now)
         except (ValidationError, InputError) as error:
             cause = explain(error) if isinstance(error, ValidationError) else str(error)
-            self._refuse(mail, cause, now)
-            desk.note_refusal(cause, now)
+            self._refuse(received, cause, now)
+            bidder.note_refusal(cause, now)
 
-    def _refuse(self, mail: Message, reason: str, now: float) -> None:
+    def _refuse(self, received: Message, reason: str, now: float) -> None:
         self._metrics.refused.inc()
-        DeadLetters(self._context.redis).put([DeadLetter(now, mail.topic, reason, mail.payload)])
+        self._context.store.dead_letters.put(
+            [DeadLetter(now, received.topic, reason, received.payload)]
+        )

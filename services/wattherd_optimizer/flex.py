@@ -4,13 +4,14 @@ import logging
 
 from prometheus_client import Counter, Gauge
 
-from wattherd.decisions.flex import Planned, area_flex, renewal_s
+from wattherd.app.flex.area import SolvedArea, area_flex, renewal_s
 from wattherd.domain.flex import AreaFlex
 from wattherd.domain.grid import Area
-from wattherd.runtime.service import Context, message
-from wattherd.runtime.store.flex import encode_flex, flex_key
-from wattherd.runtime.store.leases import Leases
+from wattherd.messaging.message import message
+from wattherd.runtime.service import Context
 from wattherd.runtime.units import JOULES_PER_KWH
+from wattherd.storage.redis.flex import encode_flex, flex_key
+from wattherd.storage.redis.leases import Leases
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ class Flexibility:
             "wattherd_flex_failures", "Slots for which no offer could be made", registry=registry
         )
 
-    def refresh(self, area: Area, now: float, planned: Planned | None) -> None:
+    def refresh(self, area: Area, now: float, planned: SolvedArea | None) -> None:
         """Call it right after planning. It does nothing until the offers are due again."""
         settings = self._context.settings
         slot = now // renewal_s(settings.planning)

@@ -7,14 +7,13 @@ from collections.abc import Sequence
 
 from prometheus_client import Counter, Gauge, Histogram
 
-from wattherd.decisions.allocate import PlanInForce
-from wattherd.runtime import topics
-from wattherd.runtime.service import Context, Message, announcement
-from wattherd.runtime.store.connection import STORE_ERRORS, area_key
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.leases import Leases
-from wattherd.runtime.store.plans import encode_plan, plan_key
+from wattherd.control.plan_in_force import PlanInForce
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message, announcement
+from wattherd.runtime.service import Context
 from wattherd.runtime.units import JOULES_PER_KWH
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.plans import encode_plan, plan_key
 from wattherd_optimizer.area_planner import AreaPlanner, Sources
 from wattherd_optimizer.flex import Flexibility
 
@@ -36,8 +35,8 @@ class Replanning:
 
     def __init__(self, context: Context) -> None:
         self._context, registry = context, context.registry
-        self._fleet = FleetStore(context.redis, context.settings)
-        self._leases = Leases(context.redis, "planning", area_key)
+        self._fleet = context.store.fleet
+        self._leases = context.store.leases("planning")
         self._sources, self._flex = Sources(context), Flexibility(context, self._leases)
         self._planners: dict[str, tuple[int, AreaPlanner]] = {}
         self._durations = Histogram(
@@ -64,8 +63,8 @@ class Replanning:
 
     def step(self, now: float, inbox: Sequence[Message]) -> None:
         news: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
-        for mail in inbox:
-            group, id, kind = topics.parse(mail.topic)
+        for received in inbox:
+            group, id, kind = topics.parse(received.topic)
             news[group, id].add(kind)
         self._take_areas()
         for id, (_, planner) in self._planners.items():

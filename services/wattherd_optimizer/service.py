@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
 from wattherd.planning import warm_up
-from wattherd.runtime import topics
-from wattherd.runtime.service import Context, Message, Service
+from wattherd.runtime.service import Context, Service
 from wattherd_optimizer.bidding import Bidding
 from wattherd_optimizer.replanning import Replanning
 
@@ -28,7 +29,7 @@ class Optimizer(Service):
         self._replanning.step(now, [*inbox, *shares])
         return []
 
-    def patience_s(self, mail: Message) -> float:
+    def patience_s(self, received: Message) -> float:
         return GATHER_S / self.context.clock.speed
 
     def keep_leases(self) -> None:

@@ -24,7 +24,7 @@ class Stay:
     """What the driver says, which need not be what happens."""
     max_kw: float
     phases: int
-    room_kwh: float
+    headroom_kwh: float
     stored_kwh: float
     battery_kwh: float | None
 
@@ -35,14 +35,14 @@ def stay_of(sessions: Sessions, row: int, charger: Charger) -> Stay:
         return None if math.isnan(value) else value
 
     battery_kwh, soc = known("battery_kwh"), known("arrival_soc")
-    stored_kwh, room_kwh = 0.0, float(sessions.energy_kwh[row])
+    stored_kwh, headroom_kwh = 0.0, float(sessions.energy_kwh[row])
     said: dict[str, object] = {
         "energy_kwh": known("stated_energy_kwh"),
         "departure": known("stated_departure"),
         "product": sessions.product[row] or None,
     }
     if battery_kwh and soc is not None:
-        stored_kwh, room_kwh = battery_kwh * soc, battery_kwh * (1 - soc)
+        stored_kwh, headroom_kwh = battery_kwh * soc, battery_kwh * (1 - soc)
         said |= {"battery_kwh": battery_kwh, "arrival_soc": soc}
         if charger.max_discharge_kw:
             said |= {"v2g": True, "reserve_soc": V2G_RESERVE_SOC}
@@ -55,14 +55,14 @@ def stay_of(sessions: Sessions, row: int, charger: Charger) -> Stay:
         request=Request.model_validate({k: v for k, v in said.items() if v is not None}),
         max_kw=max_kw,
         phases=charger.phases if max_kw >= charger.max_kw else car_phases(max_kw, charger.phases),
-        room_kwh=room_kwh,
+        headroom_kwh=headroom_kwh,
         stored_kwh=stored_kwh,
         battery_kwh=battery_kwh if soc is not None else None,
     )
 
 
 @dataclass
-class Bay:
+class SimulatedBay:
     charger: Charger
     number: int
     stay: Stay | None = None
@@ -90,4 +90,4 @@ class Bay:
             return "idle"
         if abs(self.power_kw) > 1e-6:
             return "charging"
-        return "suspended" if self.stay.room_kwh < 1e-6 else "paused"
+        return "suspended" if self.stay.headroom_kwh < 1e-6 else "paused"

@@ -6,13 +6,13 @@ import numpy as np
 
 from wattherd.domain.grid import Area
 from wattherd.domain.settings.meters import Meter
-from wattherd.runtime.messages import MeterReading
-from wattherd.runtime.service import Message, message
+from wattherd.messaging.message import Message, message
+from wattherd.messaging.payloads import MeterReading
 from wattherd.simulation.synthetic import building_amps
-from wattherd_simulator.bays import Bay
+from wattherd_simulator.bays import SimulatedBay
 
 
-def meter_reading(meter: Meter, area: Area, bays: Sequence[Bay], now: float) -> Message:
+def meter_reading(meter: Meter, area: Area, bays: Sequence[SimulatedBay], now: float) -> Message:
     amps = building_amps(area, meter.node, np.array([now]))[0]
     power_kw = amps.sum() * area.voltage_v / 1000
     for bay in bays if meter.includes_chargers else ():

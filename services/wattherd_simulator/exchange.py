@@ -7,8 +7,8 @@ from math import inf
 from wattherd.domain.series import Prices
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, QUARTER_HOUR, local_day, local_instant
-from wattherd.runtime.messages import PriceList
-from wattherd.runtime.service import Message, message
+from wattherd.messaging.message import Message, message
+from wattherd.messaging.payloads import PriceList
 from wattherd.simulation import synthetic
 
 RESULTS_AT = time(12, 55)

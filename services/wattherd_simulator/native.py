@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from wattherd.domain.arrays import Floats
-from wattherd.runtime.messages import Ack, Command, Event, Receipt, Status, Telemetry
-from wattherd.runtime.service import Message, message
-from wattherd_simulator.bays import Bay
+from wattherd.messaging.message import Message, message
+from wattherd.messaging.payloads import Ack, Command, Event, Receipt, Status, Telemetry
+from wattherd_simulator.bays import SimulatedBay
 
 RESEND_S = 30.0
 CHARGING_REPORT_S = 30.0
@@ -27,7 +27,7 @@ class _Connector:
 
 
 class NativeCharger:
-    def __init__(self, bays: Sequence[Bay], publish: Callable[[Message], None]) -> None:
+    def __init__(self, bays: Sequence[SimulatedBay], publish: Callable[[Message], None]) -> None:
         self._bays = {bay.number: bay for bay in bays}
         self._id = bays[0].charger.id
         self._publish = publish
@@ -50,13 +50,13 @@ class NativeCharger:
         number = {"connector": command.connector, "epoch": command.epoch, "seq": command.seq}
         self._send("ack", Ack(**number, accepted=not reason, reason=reason))
 
-    def plugged_in(self, bay: Bay, at: float) -> None:
+    def plugged_in(self, bay: SimulatedBay, at: float) -> None:
         self._queue_event("started", bay, at)
 
-    def unplugged(self, bay: Bay, at: float) -> None:
+    def unplugged(self, bay: SimulatedBay, at: float) -> None:
         self._queue_event("ended", bay, at)
 
-    def limit(self, bay: Bay, times: Floats) -> tuple[Floats, int]:
+    def limit(self, bay: SimulatedBay, times: Floats) -> tuple[Floats, int]:
         command, stay = self._connectors[bay.number].command, bay.stay
         if command is None or stay is None:
             return np.zeros(len(times)), bay.charger.phases
@@ -79,7 +79,7 @@ class NativeCharger:
         for number, bay in self._bays.items():
             self._report_connector(bay, self._connectors[number], now)
 
-    def _report_connector(self, bay: Bay, connector: _Connector, now: float) -> None:
+    def _report_connector(self, bay: SimulatedBay, connector: _Connector, now: float) -> None:
         command, stay, state = connector.command, bay.stay, bay.state
         moved_kwh = bay.import_kwh + bay.export_kwh
         period_s = command.start_wait_s / 3 if command else DEFAULT_QUIET_REPORT_S
@@ -106,7 +106,7 @@ class NativeCharger:
             )
             self._send("telemetry", reading)
 
-    def _queue_event(self, type: Literal["started", "ended"], bay: Bay, at: float) -> None:
+    def _queue_event(self, type: Literal["started", "ended"], bay: SimulatedBay, at: float) -> None:
         assert bay.stay is not None
         event = Event(
             id=f"{type}-{bay.stay.name}"[:64],

@@ -14,16 +14,17 @@ from wattherd.domain.settings.simulator import SimulatorSettings
 from wattherd.domain.time import local_day
 from wattherd.files.prices import read_prices
 from wattherd.files.sessions import read_sessions
-from wattherd.runtime import topics
-from wattherd.runtime.drill.orders import ORDERS_TOPIC, Order
-from wattherd.runtime.service import Context, Message, Service
-from wattherd.runtime.simulated_meters import SimulatedMeters
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
+from wattherd.runtime.service import Context, Service
 from wattherd.simulation import synthetic
-from wattherd_simulator.bays import Bay
+from wattherd.simulation.drill.orders import ORDERS_TOPIC, Order
+from wattherd.simulation.meters import SimulatedMeters
+from wattherd_simulator.bays import SimulatedBay
 from wattherd_simulator.buildings import meter_reading
 from wattherd_simulator.exchange import Exchange
+from wattherd_simulator.fault_injector import OrderedFaults
 from wattherd_simulator.firmware import Firmware
-from wattherd_simulator.mischief import Mischief
 from wattherd_simulator.native import NativeCharger
 from wattherd_simulator.ocpp.fleet import OcppChargers
 from wattherd_simulator.world import World
@@ -47,13 +48,15 @@ class Simulator(Service):
         areas = build_areas(settings.nodes, settings.chargers, settings.timezone)
         supplied = {id: each for area in areas.values() for id, each in area.chargers.items()}
         bays = {
-            charger.id: [Bay(supplied[charger.id], n) for n in range(1, charger.connectors + 1)]
+            charger.id: [
+                SimulatedBay(supplied[charger.id], n) for n in range(1, charger.connectors + 1)
+            ]
             for charger in settings.chargers
         }
         self._ocpp = OcppChargers(context, bays, played.protocol)
         native = {id: own for id, own in bays.items() if id not in self._ocpp.chargers}
-        self._mischief = Mischief(context.publish, played.seed)
-        self._native = {id: NativeCharger(own, self._mischief.send) for id, own in native.items()}
+        self._faults = OrderedFaults(context.publish, played.seed)
+        self._native = {id: NativeCharger(own, self._faults.send) for id, own in native.items()}
         self._firmware: dict[str, Firmware] = {**self._native, **self._ocpp.chargers}
         tick_s = 1.0 if settings.clock.kind == "wall" else settings.control.guard_s / 2
         self._meters = [
@@ -80,26 +83,26 @@ class Simulator(Service):
             "wattherd_simulator_limit_exceeded_joules",
             "Energy that the simulated meters saw above a hard limit",
             registry=context.registry,
-        ).set_function(lambda: 3.6e6 * sum(w.exceeded_kwh for w in self._world.witnesses))
+        ).set_function(lambda: 3.6e6 * sum(w.exceeded_kwh for w in self._world.monitors))
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         if not self._played.sessions:
             self._invent_drivers(now)
         self._world.advance(now)
-        for mail in inbox:
-            if mail.topic == ORDERS_TOPIC and self.context.settings.clock.kind == "fast":
-                self._obey(Order.model_validate_json(mail.payload), now)
-        for mail in self._mischief.deliver([m for m in inbox if m.topic != ORDERS_TOPIC], now):
-            _, charger, kind = topics.parse(mail.topic)
+        for received in inbox:
+            if received.topic == ORDERS_TOPIC and self.context.settings.clock.kind == "fast":
+                self._obey(Order.model_validate_json(received.payload), now)
+        for received in self._faults.deliver([m for m in inbox if m.topic != ORDERS_TOPIC], now):
+            _, charger, kind = topics.parse(received.topic)
             if charger in self._native:
-                self._native[charger].receive(kind, mail.payload, now)
+                self._native[charger].receive(kind, received.payload, now)
         for firmware in self._firmware.values():
             firmware.report(now)
-        if now - self._metered_at >= METER_INTERVAL_S and not self._mischief.is_on("no-meter"):
+        if now - self._metered_at >= METER_INTERVAL_S and not self._faults.is_on("no-meter"):
             self._metered_at = now
             for meter, area in self._meters:
                 self.context.publish(meter_reading(meter, area, self._world.occupied, now))
-        exchanges = [] if self._mischief.is_on("no-prices") else self._exchanges
+        exchanges = [] if self._faults.is_on("no-prices") else self._exchanges
         return [message for exchange in exchanges for message in exchange.publish(now)]
 
     async def start_background(self) -> dict[str, str]:
@@ -113,7 +116,7 @@ class Simulator(Service):
         self._send_everyone_home(self.context.clock.now())
 
     def _obey(self, order: Order, now: float) -> None:
-        self._mischief.take(order)
+        self._faults.take(order)
         self._ocpp.take(order)
         if order.caps:
             self._world.judge_caps(order.caps)
@@ -129,7 +132,7 @@ class Simulator(Service):
         if self._played.sessions:
             world = self._world
             log = SimulatedMeters.of(
-                world.witnesses, world.delivered_kwh, [w for w, _ in world.capped]
+                world.monitors, world.delivered_kwh, [w for w, _ in world.capped]
             )
             log.write(self.context.settings.servers.state_dir)
 

@@ -12,9 +12,9 @@ from wattherd.domain.grid import Area
 from wattherd.domain.grid_events import EventPeriod, GridEvent
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import HOUR
-from wattherd.simulation.cars import Batteries, draw
-from wattherd.simulation.witness import Witness
-from wattherd_simulator.bays import Bay, Stay, stay_of
+from wattherd.simulation.cars import SimulatedCars, draw
+from wattherd.simulation.limit_monitor import LimitMonitor
+from wattherd_simulator.bays import SimulatedBay, Stay, stay_of
 from wattherd_simulator.firmware import Firmware
 
 MAX_TICKS = 1000
@@ -24,18 +24,18 @@ class World:
     def __init__(
         self,
         areas: Sequence[Area],
-        bays: Mapping[str, Sequence[Bay]],
+        bays: Mapping[str, Sequence[SimulatedBay]],
         firmware: Mapping[str, Firmware],
         tick_s: float,
         buildings: Collection[str] = (),
     ) -> None:
         self._bays, self._firmware, self._tick_s = bays, firmware, tick_s
         self._coming: deque[tuple[str, Stay]] = deque()
-        self.occupied: list[Bay] = []
+        self.occupied: list[SimulatedBay] = []
         self._tick: int | None = None
         self.opens_at = -math.inf
-        self.witnesses = [Witness(area, buildings) for area in areas]
-        self.capped: list[tuple[Witness, EventPeriod]] = []
+        self.monitors = [LimitMonitor(area, buildings) for area in areas]
+        self.capped: list[tuple[LimitMonitor, EventPeriod]] = []
         """Each sees one period, with its cap as the node's only limit."""
         self.delivered_kwh: dict[tuple[str, str], float] = {}
         """Net energy by charger and session."""
@@ -46,12 +46,12 @@ class World:
             self._coming.append((station, stay_of(sessions, row, self._bays[station][0].charger)))
 
     def judge_caps(self, caps: GridEvent) -> None:
-        whole = next(witness for witness in self.witnesses if caps.node in witness.area.nodes)
+        whole = next(monitor for monitor in self.monitors if caps.node in monitor.area.nodes)
         area, unlimited = whole.area, dict.fromkeys(("limit_kw", "limit_a", "export_limit_kw"))
         for period in caps.periods:
             nodes = {id: node.model_copy(update=unlimited) for id, node in area.nodes.items()}
             nodes[caps.node] = nodes[caps.node].model_copy(update={"limit_kw": period.limit_kw})
-            self.capped.append((Witness(replace(area, nodes=nodes), whole.buildings), period))
+            self.capped.append((LimitMonitor(replace(area, nodes=nodes), whole.buildings), period))
 
     def advance(self, now: float) -> None:
         last = math.floor(now / self._tick_s)
@@ -96,9 +96,11 @@ class World:
             present = (times >= stay.arrival) & (times + self._tick_s <= stay.departure)
             limit_kw = np.minimum(limit_kw, bay.charger.most_kw(phases))
             offered_kw[:, index] = limit_kw * present * bay.phases_in_use / phases
-        columns = [(s.max_kw, s.room_kwh, s.stored_kwh) for s in stays]
-        max_kw, room_kwh, stored_kwh = np.array(columns).reshape(-1, 3).T
-        cars = Batteries(max_kw, room_kwh, stored_kwh, np.array([bay.power_kw for bay in bays]))
+        columns = [(s.max_kw, s.headroom_kwh, s.stored_kwh) for s in stays]
+        max_kw, headroom_kwh, stored_kwh = np.array(columns).reshape(-1, 3).T
+        cars = SimulatedCars(
+            max_kw, headroom_kwh, stored_kwh, np.array([bay.power_kw for bay in bays])
+        )
         moving = offered_kw.any() or cars.power_kw.any()
         kw = draw(cars, offered_kw, self._tick_s) if moving else offered_kw
 
@@ -109,21 +111,21 @@ class World:
             bay.import_kwh += float(taken[index])
             bay.export_kwh += float(given[index])
             bay.power_kw, bay.offered_kw = float(kw[-1, index]), float(offered_kw[-1, index])
-            stay.room_kwh -= net_kwh
+            stay.headroom_kwh -= net_kwh
             stay.stored_kwh += net_kwh
             key = bay.charger.id, stay.name
             self.delivered_kwh[key] = self.delivered_kwh.get(key, 0.0) + net_kwh
-        for witness in self.witnesses:
-            self._show(witness, times, kw)
-        for witness, period in self.capped:
+        for monitor in self.monitors:
+            self._show(monitor, times, kw)
+        for monitor, period in self.capped:
             if (within := (times >= period.start) & (times < period.end)).any():
-                self._show(witness, times[within], kw[within])
+                self._show(monitor, times[within], kw[within])
 
-    def _show(self, witness: Witness, times: Floats, kw: Floats) -> None:
+    def _show(self, monitor: LimitMonitor, times: Floats, kw: Floats) -> None:
         bays = self.occupied
-        here = [i for i, bay in enumerate(bays) if bay.charger.id in witness.area.chargers]
+        here = [i for i, bay in enumerate(bays) if bay.charger.id in monitor.area.chargers]
         cars = [(bays[i].charger, bays[i].phases_in_use) for i in here]
-        witness.see(times, self._tick_s, cars, kw[:, here])
+        monitor.see(times, self._tick_s, cars, kw[:, here])
 
     def close(self, now: float) -> None:
         """Everyone leaves, and nobody else comes."""
@@ -133,5 +135,5 @@ class World:
     def forget_past(self) -> None:
         """Keep an endless run's memory flat."""
         self.delivered_kwh.clear()
-        for witness in self.witnesses:
-            witness.minute_kwh.clear()
+        for monitor in self.monitors:
+            monitor.minute_kwh.clear()

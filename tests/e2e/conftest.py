@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.e2e.compose import ROOT, compose_stack
-from tests.support import logged_in
+from tests.support.compose import ROOT, compose_stack
+from tests.support.servers import logged_in
 
 WATTHERD = [sys.executable, "-m", "wattherd"]
 

@@ -18,9 +18,9 @@ import trustme
 from websockets.exceptions import WebSocketException
 from websockets.sync.client import connect
 
-from tests.e2e.compose import ROOT, compose_stack
-from tests.files.samples import hourly
-from tests.support import Peer, logged_in, wait_for
+from tests.support.compose import ROOT, compose_stack
+from tests.support.sample_files import hourly
+from tests.support.servers import Peer, logged_in, wait_for
 from wattherd.domain.time import DAY, HOUR, to_iso
 from wattherd.runtime.service import service_names
 

@@ -5,8 +5,8 @@ import re
 import httpx
 import pytest
 
-from tests.e2e.compose import compose_stack
-from tests.support import wait_for
+from tests.support.compose import compose_stack
+from tests.support.servers import wait_for
 
 
 @pytest.mark.timeout(900)

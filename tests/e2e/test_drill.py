@@ -10,11 +10,11 @@ from wattherd.domain.positions import Bid
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, from_iso, to_iso
-from wattherd.runtime.drill.observer import PATIENCE_S
-from wattherd.runtime.drill.verdict import Books, count_resendings
-from wattherd.runtime.messages import PriceList
-from wattherd.runtime.simulated_meters import SimulatedMeters
-from wattherd_simulator.bays import Bay, stay_of
+from wattherd.messaging.payloads import PriceList
+from wattherd.simulation.drill.ledger_check import LedgerCheck, count_resendings
+from wattherd.simulation.drill.observer import PATIENCE_S
+from wattherd.simulation.meters import SimulatedMeters
+from wattherd_simulator.bays import SimulatedBay, stay_of
 from wattherd_simulator.exchange import Exchange
 from wattherd_simulator.ocpp.charge_point import ChargePoint
 from wattherd_simulator.ocpp.models import Model
@@ -39,10 +39,12 @@ def test_the_short_drill_keeps_every_limit_and_every_kwh(cli):
 
 def test_the_judge_sees_lost_doubled_and_misbooked_sessions():
     metered = {"a:1": 5.0, "a:2": 3.0, "b:1": 2.0}
-    assert Books.compare(metered, {"a:71": 3.0, "a:70": 5.0, "b:1": 2.0, "probe:1": 0.0}).agree
-    assert Books.compare(metered, {"a:1": 5.0, "b:1": 2.0}).sessions_lost == 1
-    assert Books.compare(metered, metered | {"b:2": 2.0}).sessions_doubled == 1
-    assert Books.compare(metered, {"a:1": 5.1, "a:2": 2.9, "b:1": 2.0}).energy_error > 0.01
+    assert LedgerCheck.compare(
+        metered, {"a:71": 3.0, "a:70": 5.0, "b:1": 2.0, "probe:1": 0.0}
+    ).agree
+    assert LedgerCheck.compare(metered, {"a:1": 5.0, "b:1": 2.0}).sessions_lost == 1
+    assert LedgerCheck.compare(metered, metered | {"b:2": 2.0}).sessions_doubled == 1
+    assert LedgerCheck.compare(metered, {"a:1": 5.1, "a:2": 2.9, "b:1": 2.0}).energy_error > 0.01
 
 
 def test_the_judge_wants_a_new_revision_for_a_new_order_and_for_nothing_else():
@@ -61,13 +63,13 @@ def test_the_judge_holds_chargers_to_a_cap_for_as_long_as_it_lasts():
     charger = Charger(id="box", node="site")
     areas = build_areas([Node(id="site", limit_kw=20)], [charger])
     deaf = SimpleNamespace(plugged_in=lambda *_: None, limit=lambda _, t: (np.full(len(t), 9.0), 3))
-    world = World(list(areas.values()), {"box": [Bay(charger, 1)]}, {"box": deaf}, 15.0)
+    world = World(list(areas.values()), {"box": [SimulatedBay(charger, 1)]}, {"box": deaf}, 15.0)
     world.expect(Sessions.of([EVENING], EVENING + 9 * HOUR, 80, station=["box"]))
     cap = {"start": EVENING + HOUR, "end": EVENING + 2 * HOUR, "limit_kw": 5}
     world.judge_caps(GridEvent(id="cap", node="site", periods=[cap]))
     for now in (EVENING, EVENING + 3 * HOUR):
         world.advance(now)
-    meters = SimulatedMeters.of(world.witnesses, {}, [witness for witness, _ in world.capped])
+    meters = SimulatedMeters.of(world.monitors, {}, [monitor for monitor, _ in world.capped])
     assert (meters.breaches, meters.exceeded_kwh) == (1, pytest.approx(4))
 
 
@@ -84,7 +86,7 @@ def test_the_drills_prices_come_by_the_hour_and_again_for_a_forecaster_that_miss
 
 
 def test_a_backdated_profile_does_not_change_what_was_drawn_before_it_came():
-    bay = Bay(charger := Charger(id="box", node="site"), 1)
+    bay = SimulatedBay(charger := Charger(id="box", node="site"), 1)
     bay.stay = stay_of(Sessions.of([EVENING], EVENING + HOUR, 9), 0, charger)
     point = ChargePoint([bay], "ocpp2.0.1", Model("W"), lambda *_: None)
     point.plugged_in(bay, EVENING)

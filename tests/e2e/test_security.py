@@ -15,11 +15,11 @@ import trustme
 from click.testing import CliRunner
 from paho.mqtt import client as paho
 
-from tests.support import Peer, logged_in, wait_for
+from tests.support.servers import Peer, logged_in, wait_for
 from wattherd.cli.main import main
 from wattherd.domain.time import to_iso
-from wattherd.runtime.access import ROLES
-from wattherd.runtime.bus import Broker
+from wattherd.messaging.access import ROLES
+from wattherd.messaging.bus import Broker
 from wattherd.runtime.secrets import Secrets
 
 TLS = """

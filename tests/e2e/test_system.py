@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.support import Peer
+from tests.support.servers import Peer
 
 pytestmark = pytest.mark.timeout(900)
 

@@ -7,18 +7,17 @@ import subprocess
 import time
 import urllib.error
 import urllib.request
-from pathlib import Path
 
 import psutil
 import pytest
 
-from tests.support import Peer, logged_in, metric, wait_for
+from tests.support import DOCS
+from tests.support.servers import Peer, logged_in, metric, wait_for
 from wattherd.domain.time import to_iso
-from wattherd.runtime.programs import find_program
-from wattherd.runtime.store.connection import connect
-from wattherd.runtime.store.sessions import SessionStore
+from wattherd.local.programs import find_program
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.sessions import RedisSessionStore
 
-DOCS = Path(__file__).parents[2] / "docs"
 SERVICES = {"ingest", "forecaster", "optimizer", "dispatcher", "ledger", "gateway"}
 
 
@@ -56,7 +55,7 @@ def test_a_charger_played_by_the_mosquitto_tools_from_the_docs_gets_commands(san
     assert heard["receipt"] == {"id": "e1"}
     assert heard["command"]["session"] == "s1"
     with connect(sandbox["redis_url"]) as redis:
-        assert SessionStore(redis).open_ids("default") == ["box-1:s1"]
+        assert RedisSessionStore(redis).open_ids("default") == ["box-1:s1"]
 
 
 def test_every_service_is_healthy_has_metrics_and_logs_json(sandbox):
@@ -108,7 +107,7 @@ def test_state_survives_kills_and_a_restart_and_nothing_is_left_running(up, tmp_
     with up("--config", config, log=tmp_path / "log") as system:
         assert addresses.items() <= system.items()
         with connect(system["redis_url"]) as redis:
-            assert SessionStore(redis).open_ids("depot") == ["bay-1:s2"]
+            assert RedisSessionStore(redis).open_ids("depot") == ["bay-1:s2"]
         assert say(system, 2, "ended")["seq"] > second["seq"]
         children = psutil.Process(system["process"].pid).children(recursive=True)
         system["process"].kill()

@@ -12,13 +12,14 @@ from pathlib import Path
 
 from click.testing import CliRunner
 
-from tests.services.loop import Loop
+from tests.support.loop import Loop
 from wattherd.cli.main import main
 from wattherd.domain.time import DAY, HOUR, from_iso
-from wattherd.runtime import servers, topics
+from wattherd.local import servers
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
 from wattherd.runtime.config import load_settings
-from wattherd.runtime.service import Message
-from wattherd.runtime.store.connection import connect
+from wattherd.storage.redis.connection import connect
 
 START = from_iso("2026-01-29T23:00:00Z")
 END = START + 3 * DAY + 22 * HOUR

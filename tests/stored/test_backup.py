@@ -6,11 +6,12 @@ from pathlib import Path
 import pytest
 
 from wattherd.domain.errors import InputError
-from wattherd.runtime import servers
-from wattherd.runtime.launcher import launch
+from wattherd.local import servers
+from wattherd.local.launcher import launch
 from wattherd.runtime.secrets import Secrets
-from wattherd.runtime.store import snapshot
-from wattherd.runtime.store.connection import FORMAT_KEY, area_key, check_format, connect
+from wattherd.storage.redis import snapshot
+from wattherd.storage.redis.connection import check_format, connect
+from wattherd.storage.redis.keys import FORMAT_KEY, area_key
 
 EVERY_BYTE = bytes(range(256))
 

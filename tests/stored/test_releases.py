@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from tests.services.loop import Loop
 from tests.stored.make_fixture import END, SERVICES, answers, wattherd
+from tests.support.loop import Loop
 from wattherd.runtime.config import load_settings
-from wattherd.runtime.store.forecasts import ForecastStore
-from wattherd.runtime.store.history import HistoryStore
-from wattherd.runtime.store.plans import PlanStore
+from wattherd.storage.redis.forecasts import RedisForecastStore
+from wattherd.storage.redis.history import RedisHistoryStore
+from wattherd.storage.redis.plans import RedisPlanStore
 
 
 def includes(found, expected):
@@ -35,13 +35,13 @@ def test_a_released_backup_opens_and_the_services_go_on_from_it(
     expected = json.loads(stored.with_suffix(".json").read_text())
     assert list(tmp_path.rglob("*.parquet"))
     assert includes(answers(config), expected)
-    assert len(HistoryStore(redis).get("site")) >= 4
-    assert ForecastStore(redis).fleet("site").expected_kwh() > 0
-    assert PlanStore(redis).get("site").plan.sessions
+    assert len(RedisHistoryStore(redis).get("site")) >= 4
+    assert RedisForecastStore(redis).fleet("site").expected_kwh() > 0
+    assert RedisPlanStore(redis).get("site").plan.sessions
 
     loop = Loop(redis, load_settings(config), END, *SERVICES[1:])
     loop.step(900)
-    assert PlanStore(redis).get("site").plan.made_at == END + 900
+    assert RedisPlanStore(redis).get("site").plan.made_at == END + 900
     assert sum(message.topic.endswith("/command") for message in loop.published) == 3
     assert [record for record in caplog.records if record.levelname == "ERROR"] == []
     assert includes(answers(config), expected)

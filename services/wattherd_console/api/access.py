@@ -3,15 +3,15 @@
 from fastapi import APIRouter, Request
 from pydantic import ConfigDict
 
+from wattherd.domain.audit import AuditEntry
 from wattherd.domain.model import Instant
-from wattherd.runtime.store.audit import Change
-from wattherd.runtime.store.tokens import Scope, check_scope, page_link
+from wattherd.domain.tokens import Scope, check_scope, page_link
 from wattherd_console.api.common import (
     Caller,
     Page,
     Paging,
     Search,
-    TheDesk,
+    TheContext,
     View,
     conflict,
     matches,
@@ -40,32 +40,34 @@ class Issued(View):
 
 
 @router.get("/tokens")
-def list_tokens(desk: TheDesk, paging: Paging, q: Search = "") -> Page[TokenView]:
-    found = [g for g in desk.tokens.all() if matches(q, g.name, g.driver, g.charger, g.id)]
+def list_tokens(context: TheContext, paging: Paging, q: Search = "") -> Page[TokenView]:
+    found = [g for g in context.tokens.all() if matches(q, g.name, g.driver, g.charger, g.id)]
     return paging.of(found, lambda page: [TokenView(**grant.model_dump()) for grant in page])
 
 
 @router.post("/tokens", status_code=201)
-def create_token(desk: TheDesk, request: Request, scope: NewToken) -> Issued:
+def create_token(context: TheContext, request: Request, scope: NewToken) -> Issued:
     import segno
 
-    check_scope(scope, desk.fleet(), desk.roster())
-    token, grant = desk.tokens.create(scope, desk.now())
-    link = page_link(desk.settings.console.public_url or str(request.base_url), grant.role, token)
+    check_scope(scope, context.fleet(), context.roster())
+    token, grant = context.tokens.create(scope, context.now())
+    link = page_link(
+        context.settings.console.public_url or str(request.base_url), grant.role, token
+    )
     qr_code = segno.make(link, error="m").svg_data_uri(scale=6, light="white")
     request.state.recorded_body = scope.model_dump(exclude_none=True) | {"id": grant.id}
     return Issued(id=grant.id, token=token, link=link, qr_code=qr_code)
 
 
 @router.delete("/tokens/{id}", status_code=204)
-def revoke_token(desk: TheDesk, grant: Caller, id: str) -> None:
+def revoke_token(context: TheContext, grant: Caller, id: str) -> None:
     if id == grant.id:
         raise conflict("a token cannot revoke itself; use another, or `wattherd tokens revoke`")
-    if not desk.tokens.revoke(id):
+    if not context.tokens.revoke(id):
         raise not_found("token", id)
 
 
 @router.get("/changes")
-def list_changes(desk: TheDesk, paging: Paging) -> Page[Change]:
+def list_changes(context: TheContext, paging: Paging) -> Page[AuditEntry]:
     """Each change and who made it, the newest first."""
-    return paging.page(*desk.audit.newest(paging.offset, paging.limit))
+    return paging.page(*context.audit.newest(paging.offset, paging.limit))

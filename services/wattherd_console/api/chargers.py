@@ -5,19 +5,18 @@ from typing import Literal
 
 from fastapi import APIRouter
 
+from wattherd.app.chargers.access import ChargerAccess
+from wattherd.app.chargers.removals import MEANING, How, Progress, Removals
+from wattherd.domain.credentials import Access
 from wattherd.domain.errors import InputError
+from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import Instant, Strict
-from wattherd.runtime.store.charger_access import ChargerAccess
-from wattherd.runtime.store.credentials import Access, CredentialStore
-from wattherd.runtime.store.fleet import Change, FleetStore
-from wattherd.runtime.store.removals import MEANING, How, Progress, Removals
-from wattherd.runtime.store.stations import StationStore
 from wattherd_console.api.common import (
     Page,
     Paging,
     Search,
-    TheDesk,
+    TheContext,
     View,
     area_of_node,
     matches,
@@ -59,21 +58,21 @@ class Admitted(View):
 
 @router.get("")
 def list_chargers(
-    desk: TheDesk,
+    context: TheContext,
     paging: Paging,
     state: State | Literal["trouble"] | None = None,
     area: str | None = None,
     q: Search = "",
 ) -> Page[ChargerView]:
     """Those that wait to be admitted or are in trouble come first."""
-    fleet, wanted = desk.fleet(), TROUBLES if state == "trouble" else (state,)
+    fleet, wanted = context.fleet(), TROUBLES if state == "trouble" else (state,)
 
     def placed(id: str) -> Charger | None:
         return fleet.area_of[id].chargers[id] if id in fleet.area_of else None
 
     rows = [
         (id, found)
-        for id, found in charger_list(desk, None if area is None else [area]).items()
+        for id, found in charger_list(context, None if area is None else [area]).items()
         if (state is None or found[0] in wanted)
         and (not q or matches(q, id, charger.node if (charger := placed(id)) else None))
     ]
@@ -81,9 +80,9 @@ def list_chargers(
     rows.sort(key=lambda row: (min(RANK[row[1][0]], len(TROUBLES)), row[0]))
 
     def view(page: Sequence[tuple[str, Found]]) -> list[ChargerView]:
-        stations = StationStore(desk.redis).get([id for id, _ in page])
-        declared = {charger.id for charger in desk.settings.chargers}
-        progress = Removals(desk.redis, desk.settings).progress
+        stations = context.store.stations.get([id for id, _ in page])
+        declared = {charger.id for charger in context.settings.chargers}
+        progress = Removals(context.store).progress
         removed = {
             id: progress(fleet.area_of[id], charger)
             for id, _ in page
@@ -109,18 +108,18 @@ def list_chargers(
 
 
 @router.post("")
-def admit_charger(desk: TheDesk, admission: Admission, dry_run: bool = False) -> Admitted:
+def admit_charger(context: TheContext, admission: Admission, dry_run: bool = False) -> Admitted:
     """Admit a charger, or replace its place and ratings. Refused if the safety rule would break."""
-    charger, before = admission.charger, desk.fleet().area_of.get(admission.charger.id)
-    area = area_of_node(desk, charger.node)
+    charger, before = admission.charger, context.fleet().area_of.get(admission.charger.id)
+    area = area_of_node(context, charger.node)
     known = before and before.chargers[charger.id].model_copy(update={"removal": None})
     changed = [] if known == area.supplying(charger) else [charger]
-    change = Change(chargers=changed, removals={charger.id: None})
-    reviews = FleetStore(desk.redis, desk.settings).change(change, dry_run=dry_run)
+    change = FleetChange(chargers=changed, removals={charger.id: None})
+    reviews = context.store.fleet.change(change, dry_run=dry_run)
     admitted = Admitted(warnings=[warning for review in reviews for warning in review.warnings])
     if admission.security_profile is not None or admission.new_password:
-        gate = ChargerAccess(desk.redis, desk.settings.ocpp)
-        access = CredentialStore(desk.redis).get(charger.id) or Access()
+        gate = ChargerAccess(context.store)
+        access = context.store.credentials.get(charger.id) or Access()
         if admission.security_profile is not None:
             access.security_profile = admission.security_profile
         admitted.ocpp_url = gate.url(charger.id, access)
@@ -129,16 +128,16 @@ def admit_charger(desk: TheDesk, admission: Admission, dry_run: bool = False) ->
             admitted.password = access.ensure_password(renew=admission.new_password)
             gate.grant(charger.id, access)
     if not dry_run:
-        desk.announce(area.id, "changed")
+        context.announce(area.id, "changed")
     return admitted
 
 
 @router.delete("/{id:path}", status_code=204)
-def remove_charger(desk: TheDesk, id: str, how: How = "shut") -> None:
+def remove_charger(context: TheContext, id: str, how: How = "shut") -> None:
     """Shut it, hand it back with none of our profiles, or say that it has left the fuse."""
-    if (area := desk.fleet().area_of.get(id)) is None:
+    if (area := context.fleet().area_of.get(id)) is None:
         raise not_found("charger", id)
-    if how == "gone" and any(charger.id == id for charger in desk.settings.chargers):
+    if how == "gone" and any(charger.id == id for charger in context.settings.chargers):
         raise InputError(f"charger {id!r} is in the config file; change it there")
-    Removals(desk.redis, desk.settings).remove(id, how)
-    desk.announce(area.id, "changed")
+    Removals(context.store).remove(id, how)
+    context.announce(area.id, "changed")

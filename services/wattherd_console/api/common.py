@@ -10,8 +10,8 @@ from pydantic import BaseModel, ConfigDict, PlainSerializer
 
 from wattherd.domain.grid import Area
 from wattherd.domain.settings.market import Portfolio
-from wattherd.runtime.store.tokens import Grant
-from wattherd_console.desk import Desk
+from wattherd.domain.tokens import Grant
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow
 
 T = TypeVar("T")
@@ -46,9 +46,9 @@ class Window:
         return self.page(view(rows[self.offset : self.offset + self.limit]), len(rows))
 
 
-async def _desk(request: Request) -> Desk:
-    desk: Desk = request.app.state.desk
-    return desk
+async def _desk(request: Request) -> ConsoleContext:
+    context: ConsoleContext = request.app.state.context
+    return context
 
 
 async def _caller(request: Request) -> Grant:
@@ -56,15 +56,17 @@ async def _caller(request: Request) -> Grant:
     return grant
 
 
-TheDesk = Annotated[Desk, Depends(_desk)]
+TheContext = Annotated[ConsoleContext, Depends(_desk)]
 Caller = Annotated[Grant, Depends(_caller)]
 Paging = Annotated[Window, Depends()]
 
 
-def _portfolio(desk: TheDesk, portfolio: str | None = None, area: str | None = None) -> Portfolio:
+def _portfolio(
+    context: TheContext, portfolio: str | None = None, area: str | None = None
+) -> Portfolio:
     if area is not None:
-        return desk.settings.portfolio_of(find_area(desk, area))
-    for each in desk.settings.portfolios:
+        return context.settings.portfolio_of(find_area(context, area))
+    for each in context.settings.portfolios:
         if portfolio in (None, each.id):
             return each
     raise not_found("portfolio", portfolio or "")
@@ -74,24 +76,24 @@ ThePortfolio = Annotated[Portfolio, Depends(_portfolio)]
 """The one named, or the named area's, or the first."""
 
 
-def _areas(desk: TheDesk, portfolio: ThePortfolio, area: str | None = None) -> list[AreaNow]:
+def _areas(context: TheContext, portfolio: ThePortfolio, area: str | None = None) -> list[AreaNow]:
     if area is not None:
-        return [desk.area_now(find_area(desk, area))]
-    return [state for state in desk.areas_now().values() if state.portfolio.id == portfolio.id]
+        return [context.area_now(find_area(context, area))]
+    return [state for state in context.areas_now().values() if state.portfolio.id == portfolio.id]
 
 
 TheAreas = Annotated[list[AreaNow], Depends(_areas)]
 """The one named, or all of the portfolio's, as they are now."""
 
 
-def find_area(desk: Desk, id: str) -> Area:
-    if (area := desk.fleet().areas.get(id)) is None:
+def find_area(context: ConsoleContext, id: str) -> Area:
+    if (area := context.fleet().areas.get(id)) is None:
         raise not_found("area", id)
     return area
 
 
-def area_of_node(desk: Desk, node: str) -> Area:
-    if (area := desk.fleet().area_of_node.get(node)) is None:
+def area_of_node(context: ConsoleContext, node: str) -> Area:
+    if (area := context.fleet().area_of_node.get(node)) is None:
         raise not_found("node", node)
     return area
 

@@ -13,20 +13,20 @@ from wattherd.domain.grid import TemporaryLimit, profile_at
 from wattherd.domain.model import Identifier, Instant, NonNegative, Strict
 from wattherd.domain.series import Series
 from wattherd.domain.time import HOUR, Slots
-from wattherd.runtime.store.limits import limits_key
+from wattherd.storage.redis.limits import limits_key
 from wattherd_console.api.common import (
     Page,
     Paging,
     Search,
     TheAreas,
-    TheDesk,
+    TheContext,
     ThePortfolio,
     View,
     area_of_node,
     matches,
     not_found,
 )
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow
 from wattherd_console.loads import NodeView, base_load_kw
 from wattherd_console.survey import nodes_of
@@ -79,27 +79,27 @@ class LimitView(TemporaryLimit):
 
 @router.get("/timeline")
 def get_timeline(
-    desk: TheDesk,
+    context: TheContext,
     portfolio: ThePortfolio,
     areas: TheAreas,
     area: str | None = None,
     hours_back: Hours = 12,
     hours_ahead: Hours = 24,
 ) -> Timeline:
-    now = desk.now()
+    now = context.now()
     slots = Slots.covering(now - hours_back * HOUR, now + hours_ahead * HOUR + 1)
-    history = desk.load_history.get([state.area.id for state in areas], slots)
+    history = context.load_history.get([state.area.id for state in areas], slots)
     table = np.zeros((5, slots.count))
     for state in areas:
-        table += _area_columns(desk, state, slots)
+        table += _area_columns(context, state, slots)
     plan_kw, expected_kw, base_kw, limit_kw, soft_limit_kw = table
     past = slots.edges[1:] <= now
     if area is None:
-        position = desk.market.position(portfolio, slots.start, slots.end)
+        position = context.market.position(portfolio, slots.start, slots.end)
     else:
-        position = desk.market.share(area)
-    published = desk.price_store.get(portfolio.id, slots.start, slots.end).mean_on(slots)
-    ahead = desk.prices(portfolio.id, slots) or Series.empty()
+        position = context.market.share(area)
+    published = context.price_store.get(portfolio.id, slots.start, slots.end).mean_on(slots)
+    ahead = context.prices(portfolio.id, slots) or Series.empty()
     columns = {
         "charging_kw": np.where(np.isnan(history).all(axis=0), np.nan, np.nansum(history, axis=0)),
         "plan_kw": np.where(past, np.nan, plan_kw),
@@ -118,7 +118,7 @@ def get_timeline(
     return Timeline(start=slots.start, step_s=slots.step_s, now=now, **listed)
 
 
-def _area_columns(desk: Desk, state: AreaNow, slots: Slots) -> Floats:
+def _area_columns(context: ConsoleContext, state: AreaNow, slots: Slots) -> Floats:
     area, root, starts = state.area, state.area.root, slots.starts
     table = np.zeros((5, slots.count))
     if state.in_force:
@@ -128,13 +128,13 @@ def _area_columns(desk: Desk, state: AreaNow, slots: Slots) -> Floats:
                 starts + slots.step_s / 2, *_steps(plan.slots, kw), left=kw[0], right=0
             )
     metered = {}
-    for node in {meter.node for meter in desk.settings.meters} & area.nodes.keys():
-        measured = desk.base_load.get(area.id, node, slots.start, slots.end)
-        metered[node] = desk.base_load.forecast(area.id, node).overlaid(measured).mean_on(slots)
+    for node in {meter.node for meter in context.settings.meters} & area.nodes.keys():
+        measured = context.base_load.get(area.id, node, slots.start, slots.end)
+        metered[node] = context.base_load.forecast(area.id, node).overlaid(measured).mean_on(slots)
     table[2] = base_load_kw(area, starts, metered)[area.id]
     by_amps = np.inf if root.limit_a is None else root.limit_a * 3 * area.voltage_v / 1000
     table[3] = min(by_amps, np.inf if root.limit_kw is None else root.limit_kw)
-    for limit in desk.limits.get(area.id, state.now):
+    for limit in context.limits.get(area.id, state.now):
         if limit.node == area.id:
             during = (starts < limit.end) & (starts + slots.step_s > limit.start)
             level_kw = limit.limit_kw + (0.0 if limit.whole_load else table[2])
@@ -151,23 +151,23 @@ def _steps(slots: Slots, values: Floats) -> tuple[Floats, Floats]:
 
 @router.get("/nodes")
 def list_nodes(
-    desk: TheDesk, paging: Paging, areas: TheAreas, q: Search = "", tightest: bool = False
+    context: TheContext, paging: Paging, areas: TheAreas, q: Search = "", tightest: bool = False
 ) -> Page[NodeView]:
     """The tree, each node before those below it; or with `tightest`, the fullest first."""
-    nodes = [node for state in areas for node in nodes_of(desk, state) if matches(q, node.id)]
+    nodes = [node for state in areas for node in nodes_of(context, state) if matches(q, node.id)]
     if tightest:
         nodes.sort(key=lambda node: -(node.used or 0.0))
     return paging.of(nodes, list)
 
 
 @router.get("/limits")
-def list_limits(desk: TheDesk, paging: Paging, areas: TheAreas) -> Page[LimitView]:
+def list_limits(context: TheContext, paging: Paging, areas: TheAreas) -> Page[LimitView]:
     """The temporary limits that have not ended, the earliest first."""
-    now = desk.now()
-    limits = [(s.area.id, limit) for s in areas for limit in desk.limits.get(s.area.id, now)]
+    now = context.now()
+    limits = [(s.area.id, limit) for s in areas for limit in context.limits.get(s.area.id, now)]
 
     def view(page: Sequence[tuple[str, TemporaryLimit]]) -> list[LimitView]:
-        own = (desk.redis.hexists(limits_key(area), limit.id) for area, limit in page)
+        own = (context.store.redis.hexists(limits_key(area), limit.id) for area, limit in page)
         return [
             LimitView(**dict(limit), area=area, from_event=not is_own)
             for (area, limit), is_own in zip(page, own, strict=True)
@@ -177,23 +177,23 @@ def list_limits(desk: TheDesk, paging: Paging, areas: TheAreas) -> Page[LimitVie
 
 
 @router.post("/limits", status_code=201)
-def set_limit(desk: TheDesk, asked: NewLimit) -> LimitView:
+def set_limit(context: TheContext, asked: NewLimit) -> LimitView:
     """A further hard limit on a node, for a time."""
-    area, now = area_of_node(desk, asked.node), desk.now()
+    area, now = area_of_node(context, asked.node), context.now()
     if asked.end <= now:
         raise InputError("the limit's end is in the past")
     defaults = {"id": f"limit-{secrets.token_hex(4)}", "start": now}
     limit = TemporaryLimit.model_validate(defaults | asked.model_dump(exclude_none=True))
-    desk.limits.put(area.id, limit)
-    desk.announce(area.id, "limits")
+    context.limits.put(area.id, limit)
+    context.announce(area.id, "limits")
     return LimitView(**dict(limit), area=area.id, from_event=False)
 
 
 @router.delete("/limits/{id:path}", status_code=204)
-def lift_limit(desk: TheDesk, id: str, area: str | None = None) -> None:
+def lift_limit(context: TheContext, id: str, area: str | None = None) -> None:
     """In the named area, or wherever a limit has this id."""
-    areas = [each for each in desk.fleet().areas if area in (None, each)]
-    if not (lifted := [each for each in areas if desk.limits.remove(each, id)]):
+    areas = [each for each in context.fleet().areas if area in (None, each)]
+    if not (lifted := [each for each in areas if context.limits.remove(each, id)]):
         raise not_found("limit", id)
     for each in lifted:
-        desk.announce(each, "limits")
+        context.announce(each, "limits")

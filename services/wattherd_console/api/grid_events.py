@@ -2,6 +2,7 @@
 
 from fastapi import APIRouter
 
+from wattherd.app.grid_events.intake import GridEvents
 from wattherd.domain.grid_events import (
     EventBaseline,
     EventPeriod,
@@ -11,18 +12,17 @@ from wattherd.domain.grid_events import (
     State,
 )
 from wattherd.domain.model import Instant
-from wattherd.market.demand_response import EventReport
-from wattherd.runtime.grid_desk import GridDesk
+from wattherd.settlement.demand_response import EventReport
 from wattherd_console.api.common import (
     Page,
     Paging,
-    TheDesk,
+    TheContext,
     View,
     conflict,
     find_area,
     not_found,
 )
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 
 router = APIRouter(prefix="/grid-events", tags=["grid events"])
 
@@ -42,11 +42,11 @@ class GridEventView(View):
 
 @router.get("")
 def list_grid_events(
-    desk: TheDesk, paging: Paging, area: str | None = None, state: State | None = None
+    context: TheContext, paging: Paging, area: str | None = None, state: State | None = None
 ) -> Page[GridEventView]:
     """The latest to start come first."""
-    now, events = desk.now(), _grid(desk).events
-    areas = desk.fleet().areas if area is None else [find_area(desk, area).id]
+    now, events = context.now(), _grid(context).events
+    areas = context.fleet().areas if area is None else [find_area(context, area).id]
     since = now if state in ("scheduled", "active") else 0.0
     every = (record for id in areas for record in events.between(id, since))
     records = [record for record in every if state in (None, record.state(now))]
@@ -55,46 +55,46 @@ def list_grid_events(
 
 
 @router.post("")
-def send_grid_event(desk: TheDesk, event: GridEvent) -> GridEventView:
+def send_grid_event(context: TheContext, event: GridEvent) -> GridEventView:
     """A new event, or with a known `id` a revision. The area is re-planned at once."""
     try:
-        record = _grid(desk).submit(event, "api", desk.now()).record
+        record = _grid(context).submit(event, "api", context.now()).record
     except OutdatedRevisionError as error:
         raise conflict(str(error)) from None
-    desk.announce(record.area, "limits")
-    return _view(record, desk.now())
+    context.announce(record.area, "limits")
+    return _view(record, context.now())
 
 
 @router.get("/{area}/{id}")
-def get_grid_event(desk: TheDesk, area: str, id: str) -> GridEventView:
-    return _view(_find(desk, area, id), desk.now())
+def get_grid_event(context: TheContext, area: str, id: str) -> GridEventView:
+    return _view(_find(context, area, id), context.now())
 
 
 @router.delete("/{area}/{id}", status_code=204)
-def cancel_grid_event(desk: TheDesk, area: str, id: str) -> None:
+def cancel_grid_event(context: TheContext, area: str, id: str) -> None:
     """From now on. What has run is still reported and paid."""
-    record = _find(desk, area, id)
-    if record.state(desk.now()) == "ended":
+    record = _find(context, area, id)
+    if record.state(context.now()) == "ended":
         raise conflict("this event has ended")
-    _grid(desk).cancel(record, "api", desk.now())
-    desk.announce(area, "limits")
+    _grid(context).cancel(record, "api", context.now())
+    context.announce(area, "limits")
 
 
 @router.get("/{area}/{id}/report")
-def get_grid_event_report(desk: TheDesk, area: str, id: str) -> EventReport:
+def get_grid_event_report(context: TheContext, area: str, id: str) -> EventReport:
     """What was asked and delivered against the baseline, and what it pays."""
-    _find(desk, area, id)
-    if (report := _grid(desk).events.report(area, id)) is None:
+    _find(context, area, id)
+    if (report := _grid(context).events.report(area, id)) is None:
         raise not_found("report yet on event", id)
     return report
 
 
-def _grid(desk: Desk) -> GridDesk:
-    return GridDesk(desk.redis, desk.settings)
+def _grid(context: ConsoleContext) -> GridEvents:
+    return GridEvents(context.store)
 
 
-def _find(desk: Desk, area: str, id: str) -> EventRecord:
-    if (record := _grid(desk).events.get(area, id)) is None:
+def _find(context: ConsoleContext, area: str, id: str) -> EventRecord:
+    if (record := _grid(context).events.get(area, id)) is None:
         raise not_found("event", id)
     return record
 

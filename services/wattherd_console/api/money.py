@@ -8,19 +8,19 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel
 
+from wattherd.app.billing import Billing
 from wattherd.domain.errors import InputError
 from wattherd.domain.positions import Bid
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
 from wattherd.files.bills import accounting_csv
 from wattherd.files.write import csv_line
-from wattherd.market.billing.months import parse_month
-from wattherd.market.billing.records import BilledMonth
-from wattherd.market.statement import DayTotals, Statement, whole_sessions
-from wattherd.runtime.store.bills import Billing
-from wattherd.runtime.store.ledger import open_archive
-from wattherd_console.api.common import Page, Paging, TheDesk, ThePortfolio, View, not_found
-from wattherd_console.desk import Desk
+from wattherd.settlement.billing.months import parse_month
+from wattherd.settlement.billing.records import BilledMonth
+from wattherd.settlement.statement import DayTotals, Statement, whole_sessions
+from wattherd.storage.redis.ledger import open_archive
+from wattherd_console.api.common import Page, Paging, TheContext, ThePortfolio, View, not_found
+from wattherd_console.context import ConsoleContext
 
 router = APIRouter(tags=["money"])
 
@@ -44,33 +44,35 @@ class BillView(View):
 
 
 @router.get("/bids/{day}")
-def get_bid(desk: TheDesk, portfolio: ThePortfolio, day: date) -> Bid:
+def get_bid(context: TheContext, portfolio: ThePortfolio, day: date) -> Bid:
     """The order for a delivery day."""
-    if (bid := desk.market.bid(portfolio.id, day)) is None:
+    if (bid := context.market.bid(portfolio.id, day)) is None:
         raise not_found("bid for", str(day))
     return bid
 
 
 @router.get("/settlement")
-def list_settled_days(desk: TheDesk, portfolio: ThePortfolio, paging: Paging) -> Page[DayTotals]:
+def list_settled_days(
+    context: TheContext, portfolio: ThePortfolio, paging: Paging
+) -> Page[DayTotals]:
     """The newest first, as of the ledger's last round."""
-    return paging.of(desk.ledger.totals(portfolio.id)[::-1], list)
+    return paging.of(context.ledger.totals(portfolio.id)[::-1], list)
 
 
 @router.get("/settlement/{table}.csv", response_class=Response)
 def export_settlement(
-    desk: TheDesk,
+    context: TheContext,
     portfolio: ThePortfolio,
     table: Literal["days", "intervals", "sessions"],
     first: Annotated[date | None, Query(alias="from", ge=date(1971, 1, 1))] = None,
     last: Annotated[date | None, Query(alias="to", ge=date(1971, 1, 1))] = None,
 ) -> Response:
     """By default, the last seven days."""
-    last = last or local_day(desk.now(), portfolio.timezone)
+    last = last or local_day(context.now(), portfolio.timezone)
     first = first or last - timedelta(days=6)
     if not 0 <= (last - first).days < MAX_EXPORT_DAYS:
         raise InputError(f"an export covers 1 to {MAX_EXPORT_DAYS} days, from the earlier")
-    if not (days := list(_statements(desk, portfolio, first, last))):
+    if not (days := list(_statements(context, portfolio, first, last))):
         raise not_found("settled day in", f"{first} to {last}")
     lines: Sequence[BaseModel] = [day.totals for day in days]
     if table == "intervals":
@@ -83,28 +85,28 @@ def export_settlement(
 
 
 @router.get("/statements")
-def list_months(desk: TheDesk, portfolio: ThePortfolio, paging: Paging) -> Page[MonthView]:
+def list_months(context: TheContext, portfolio: ThePortfolio, paging: Paging) -> Page[MonthView]:
     """The months that can be billed, the newest first."""
-    months = Billing(desk.redis, desk.settings, portfolio).months()
+    months = Billing(context.store, portfolio).months()
     rows = [MonthView(month=f"{month:%Y-%m}", closed=closed) for month, closed in months.items()]
     return paging.of(rows[::-1], list)
 
 
 @router.get("/statements/{month}.csv", response_class=Response)
-def export_accounting(desk: TheDesk, portfolio: ThePortfolio, month: str) -> Response:
+def export_accounting(context: TheContext, portfolio: ThePortfolio, month: str) -> Response:
     """One row for each item of each statement. A month is written YYYY-MM."""
-    billed = _month(desk, portfolio, month)
+    billed = _month(context, portfolio, month)
     return _download(accounting_csv(billed), f"statements-{billed.month:%Y-%m}.csv", "text/csv")
 
 
 @router.get("/statements/{month}.html", response_class=Response)
 def export_statements(
-    desk: TheDesk, portfolio: ThePortfolio, month: str, account: str | None = None
+    context: TheContext, portfolio: ThePortfolio, month: str, account: str | None = None
 ) -> Response:
     """To print: all of the month's statements, or one account's."""
     from wattherd.reports.bill import render_bills
 
-    billed = _month(desk, portfolio, month)
+    billed = _month(context, portfolio, month)
     bills = [bill for bill in billed.bills if account in (None, bill.account)]
     if not bills:
         raise not_found("statement in", month)
@@ -114,9 +116,9 @@ def export_statements(
 
 @router.get("/statements/{month}")
 def list_statements(
-    desk: TheDesk, portfolio: ThePortfolio, paging: Paging, month: str
+    context: TheContext, portfolio: ThePortfolio, paging: Paging, month: str
 ) -> Page[BillView]:
-    billed = _month(desk, portfolio, month)
+    billed = _month(context, portfolio, month)
     views = [
         BillView(
             **bill.model_dump(include={"number", "account", "name"}),
@@ -130,15 +132,17 @@ def list_statements(
     return paging.of(views, list)
 
 
-def _month(desk: Desk, portfolio: Portfolio, month: str) -> BilledMonth:
-    return Billing(desk.redis, desk.settings, portfolio).month(parse_month(month))
+def _month(context: ConsoleContext, portfolio: Portfolio, month: str) -> BilledMonth:
+    return Billing(context.store, portfolio).month(parse_month(month))
 
 
-def _statements(desk: Desk, portfolio: Portfolio, first: date, last: date) -> Iterator[Statement]:
+def _statements(
+    context: ConsoleContext, portfolio: Portfolio, first: date, last: date
+) -> Iterator[Statement]:
     for day in (first + timedelta(days=n) for n in range((last - first).days + 1)):
-        if stored := desk.ledger.statement(portfolio.id, day):
+        if stored := context.ledger.statement(portfolio.id, day):
             yield stored
-        elif archived := open_archive(desk.settings).read(portfolio.id, day):
+        elif archived := open_archive(context.settings).read(portfolio.id, day):
             yield archived[0]
 
 

@@ -19,14 +19,14 @@ from wattherd_console.api.common import (
     Page,
     Paging,
     TheAreas,
-    TheDesk,
+    TheContext,
     ThePortfolio,
     View,
 )
 from wattherd_console.charger_states import State
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow
-from wattherd_console.problems import Problem, problems
+from wattherd_console.problems import SystemProblem, problems
 from wattherd_console.survey import charger_list, flex_of, nodes_of
 
 router = APIRouter(tags=["overview"])
@@ -92,7 +92,7 @@ class Overview(View):
     """Null for a portfolio that does not bid."""
     flexibility: FlexSummary | None
     savings: SavingsView | None
-    problems: list[Problem]
+    problems: list[SystemProblem]
 
 
 class AreaView(View):
@@ -103,54 +103,56 @@ class AreaView(View):
 
 @router.get("/overview")
 def get_overview(
-    desk: TheDesk, grant: Caller, portfolio: ThePortfolio, areas: TheAreas
+    context: TheContext, grant: Caller, portfolio: ThePortfolio, areas: TheAreas
 ) -> Overview:
-    now, ids = desk.now(), {state.area.id for state in areas}
+    now, ids = context.now(), {state.area.id for state in areas}
     cars = [car for state in areas for car in state.cars.values()]
-    roots = [nodes_of(desk, state)[0] for state in areas]
-    rooms = [root.headroom_kw for root in roots if root.headroom_kw is not None]
-    chargers = Counter(found[0] for found in charger_list(desk, ids).values())
-    prices = desk.prices(portfolio.id, Slots.covering(now, now + 1))
-    saved = desk.saved.get(portfolio.id)
+    roots = [nodes_of(context, state)[0] for state in areas]
+    headrooms = [root.headroom_kw for root in roots if root.headroom_kw is not None]
+    chargers = Counter(found[0] for found in charger_list(context, ids).values())
+    prices = context.prices(portfolio.id, Slots.covering(now, now + 1))
+    saved = context.saved.get(portfolio.id)
     return Overview(
         now=now,
-        timezone=desk.settings.timezone,
+        timezone=context.settings.timezone,
         currency=portfolio.currency,
         portfolio=portfolio.id,
         caller=grant.name,
         role=grant.role,
         charging_kw=sum(root.charging_kw for root in roots),
         load_kw=sum(root.charging_kw + root.base_kw for root in roots),
-        headroom_kw=sum(rooms) if roots and len(rooms) == len(roots) else None,
+        headroom_kw=sum(headrooms) if roots and len(headrooms) == len(roots) else None,
         price_per_mwh=prices.value[0] if prices else None,
         cars=len(cars),
         cars_charging=sum((car.session.power_kw or 0.0) > 0 for car in cars),
         cars_at_risk=sum(car.risk is not None for car in cars),
         chargers=chargers,
-        bid=_bid(desk, portfolio, now) if portfolio.market == "day-ahead" else None,
-        flexibility=_summed(_flexibility(desk, areas), now),
+        bid=_bid(context, portfolio, now) if portfolio.market == "day-ahead" else None,
+        flexibility=_summed(_flexibility(context, areas), now),
         savings=SavingsView(**vars(saved)) if saved and saved.sessions else None,
-        problems=problems(desk, portfolio, areas, chargers),
+        problems=problems(context, portfolio, areas, chargers),
     )
 
 
 @router.get("/areas")
-def list_areas(desk: TheDesk, paging: Paging) -> Page[AreaView]:
+def list_areas(context: TheContext, paging: Paging) -> Page[AreaView]:
     areas = [
-        AreaView(id=id, portfolio=desk.settings.portfolio_of(area).id, chargers=len(area.chargers))
-        for id, area in sorted(desk.fleet().areas.items())
+        AreaView(
+            id=id, portfolio=context.settings.portfolio_of(area).id, chargers=len(area.chargers)
+        )
+        for id, area in sorted(context.fleet().areas.items())
     ]
     return paging.of(areas, list)
 
 
 @router.get("/flexibility")
-def list_flexibility(desk: TheDesk, paging: Paging, areas: TheAreas) -> Page[AreaFlex]:
+def list_flexibility(context: TheContext, paging: Paging, areas: TheAreas) -> Page[AreaFlex]:
     """What each area's cars can shed or add, and their equivalent battery."""
-    return paging.of(_flexibility(desk, areas), list)
+    return paging.of(_flexibility(context, areas), list)
 
 
-def _flexibility(desk: Desk, areas: Sequence[AreaNow]) -> list[AreaFlex]:
-    return [flex for state in areas if (flex := flex_of(desk, state))]
+def _flexibility(context: ConsoleContext, areas: Sequence[AreaNow]) -> list[AreaFlex]:
+    return [flex for state in areas if (flex := flex_of(context, state))]
 
 
 def _summed(areas: Sequence[AreaFlex], now: float) -> FlexSummary | None:
@@ -173,7 +175,7 @@ def _summed(areas: Sequence[AreaFlex], now: float) -> FlexSummary | None:
     )
 
 
-def _bid(desk: Desk, portfolio: Portfolio, now: float) -> BidSummary:
+def _bid(context: ConsoleContext, portfolio: Portfolio, now: float) -> BidSummary:
     day = portfolio.delivery_day(now) + timedelta(days=1)
     gate, slots = portfolio.gate_closure(day), portfolio.delivery_slots(day)
     summary = BidSummary(
@@ -183,7 +185,7 @@ def _bid(desk: Desk, portfolio: Portfolio, now: float) -> BidSummary:
         state="due" if now < gate else "missed",
         next_gate_closure=gate if now < gate else portfolio.gate_closure(day + timedelta(days=1)),
     )
-    if bid := desk.market.bid(portfolio.id, day):
+    if bid := context.market.bid(portfolio.id, day):
         hours = (bid.curves[0].end - bid.curves[0].start) / HOUR if bid.curves else 1.0
         unit_kw = kw_per_unit(bid.unit, hours * HOUR)
         summary.profile_kw = [unit_kw * curve.points[0].volume for curve in bid.curves]
@@ -191,7 +193,7 @@ def _bid(desk: Desk, portfolio: Portfolio, now: float) -> BidSummary:
         summary.least_kwh = hours * unit_kw * sum(curve.points[-1].volume for curve in bid.curves)
         summary.fallback = bid.fallback
         summary.state = "missed" if bid.fallback == "missed-gate" else "sent"
-    if len(position := desk.market.position(portfolio, slots.start, slots.end)):
+    if len(position := context.market.position(portfolio, slots.start, slots.end)):
         summary.cleared_kwh = float(position.value @ (position.end - position.start)) / HOUR
         summary.state, summary.profile_kw = "cleared", position.value.tolist()
     return summary

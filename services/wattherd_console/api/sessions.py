@@ -4,19 +4,19 @@ from typing import Literal
 
 from fastapi import APIRouter
 
+from wattherd.app.sessions import SessionEntry
 from wattherd.domain.needs import Request
-from wattherd.runtime.store.session_index import Entry
 from wattherd_console.api.common import (
     Figure,
     Page,
     Paging,
     Search,
-    TheDesk,
+    TheContext,
     conflict,
     matches,
     not_found,
 )
-from wattherd_console.desk import Desk
+from wattherd_console.context import ConsoleContext
 from wattherd_console.session_views import SessionView, Step, car_of, view_of, views
 
 router = APIRouter(prefix="/sessions", tags=["sessions"])
@@ -29,7 +29,7 @@ class SessionDetail(SessionView):
 
 @router.get("")
 def list_sessions(
-    desk: TheDesk,
+    context: TheContext,
     paging: Paging,
     state: Literal["open", "closed"] | None = None,
     area: str | None = None,
@@ -37,7 +37,7 @@ def list_sessions(
     q: Search = "",
 ) -> Page[SessionView]:
     """Those at risk first, then the other open ones, then the closed; the newest on top."""
-    entries, areas = desk.entries(), desk.areas_now()
+    entries, areas = context.entries(), context.areas_now()
     if state:
         entries = [e for e in entries if (e.ended_at is None) == (state == "open")]
     if area is not None:
@@ -47,52 +47,52 @@ def list_sessions(
     if at_risk:
         entries = [e for e in entries if (car := car_of(e, areas)) and car.risk]
 
-    def urgency(entry: Entry) -> tuple[int, float, str]:
+    def urgency(entry: SessionEntry) -> tuple[int, float, str]:
         if entry.ended_at is not None:
             return 4, -entry.ended_at, entry.id
         if (car := car_of(entry, areas)) is None:
             return 3, -entry.arrival, entry.id
         if car.risk:
             return 0, -car.risk.kwh, entry.id
-        finished = car.verdict and car.verdict.reason in ("done", "full", "stopped")
+        finished = car.setpoint and car.setpoint.reason in ("done", "full", "stopped")
         return 2 if finished else 1, -entry.arrival, entry.id
 
-    return paging.of(sorted(entries, key=urgency), lambda page: views(desk, page, areas))
+    return paging.of(sorted(entries, key=urgency), lambda page: views(context, page, areas))
 
 
 @router.get("/{id}")
-def get_session(desk: TheDesk, id: str) -> SessionDetail:
+def get_session(context: TheContext, id: str) -> SessionDetail:
     """One session, with its plan."""
-    entry = _find(desk, id)
-    view, plan = view_of(desk, entry)
-    return SessionDetail(**dict(view), plan=plan, quoted_per_mwh=desk.quote_of(entry))
+    entry = _find(context, id)
+    view, plan = view_of(context, entry)
+    return SessionDetail(**dict(view), plan=plan, quoted_per_mwh=context.quote_of(entry))
 
 
 @router.post("/{id}/boost", status_code=204)
-def boost_session(desk: TheDesk, id: str) -> None:
+def boost_session(context: TheContext, id: str) -> None:
     """Charge at full power, ahead of every plan and within the limits. A quoted price stands."""
-    desk.wish(_open(desk, id), Request(charge_now=True, stopped=False))
+    context.request(_open(context, id), Request(charge_now=True, stopped=False))
 
 
 @router.post("/{id}/stop", status_code=204)
-def stop_session(desk: TheDesk, id: str) -> None:
+def stop_session(context: TheContext, id: str) -> None:
     """Give it no more power. The car stays plugged in."""
-    desk.wish(_open(desk, id), Request(charge_now=False, stopped=True))
+    context.request(_open(context, id), Request(charge_now=False, stopped=True))
 
 
 @router.post("/{id}/resume", status_code=204)
-def resume_session(desk: TheDesk, id: str) -> None:
+def resume_session(context: TheContext, id: str) -> None:
     """Undo a boost or a stop: follow the plan again."""
-    desk.wish(_open(desk, id), Request(charge_now=False, stopped=False))
+    context.request(_open(context, id), Request(charge_now=False, stopped=False))
 
 
-def _find(desk: Desk, id: str) -> Entry:
-    if (entry := desk.entry(id)) is None:
+def _find(context: ConsoleContext, id: str) -> SessionEntry:
+    if (entry := context.entry(id)) is None:
         raise not_found("session", id)
     return entry
 
 
-def _open(desk: Desk, id: str) -> Entry:
-    if (entry := _find(desk, id)).ended_at is not None:
+def _open(context: ConsoleContext, id: str) -> SessionEntry:
+    if (entry := _find(context, id)).ended_at is not None:
         raise conflict("this session has ended")
     return entry

@@ -7,7 +7,7 @@ import httpx
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.openadr import VtnSettings
-from wattherd_grid.openadr.payloads import Reply, VtnError, read_reply
+from wattherd_grid.openadr.payloads import VtnError, VtnReply, read_reply
 from wattherd_grid.openadr.signatures import signer_for
 
 TIMEOUT_S = 15.0
@@ -16,7 +16,7 @@ PROFILE_SUITES = ("ECDHE-ECDSA-AES128-SHA256", "AES128-SHA256")
 """A server needs only one of these. Python leaves out the second, which has no forward secrecy."""
 
 
-class Link:
+class VtnLink:
     def __init__(self, vtn: VtnSettings) -> None:
         self._url = vtn.url
         self._client = httpx.Client(
@@ -28,7 +28,7 @@ class Link:
         self._sign = signer_for(vtn)
         self.signs = self._sign is not None
 
-    def ask(self, service: str, payload: bytes) -> Reply:
+    def ask(self, service: str, payload: bytes) -> VtnReply:
         return read_reply(self.tell(service, payload))
 
     def tell(self, service: str, payload: bytes) -> bytes:

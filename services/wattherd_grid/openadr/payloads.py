@@ -40,7 +40,7 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class Reply:
+class VtnReply:
     body: Element
 
     @property
@@ -57,7 +57,7 @@ class Reply:
         return text(self.body, "requestID")
 
 
-def read_reply(data: bytes) -> Reply:
+def read_reply(data: bytes) -> VtnReply:
     try:
         root = fromstring(data, forbid_dtd=True)
     except (ParseError, ValueError, LookupError) as error:
@@ -65,7 +65,7 @@ def read_reply(data: bytes) -> Reply:
     body = root.find("{*}oadrSignedObject/*")
     if body is None:
         raise VtnError("the reply is not an OpenADR 2.0b payload")
-    return Reply(body)
+    return VtnReply(body)
 
 
 def local_name(element: Element) -> str:

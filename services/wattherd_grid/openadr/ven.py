@@ -8,18 +8,19 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
+from wattherd.app.grid_events.intake import GridEvents, Submitted
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.model import explain
 from wattherd.domain.settings.openadr import VtnSettings
 from wattherd.domain.time import DAY, HOUR
-from wattherd.runtime.grid_desk import GridDesk, Submitted
 from wattherd.runtime.service import Context
-from wattherd.runtime.store.connection import STORE_ERRORS, fleet_key
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.keys import fleet_key
 from wattherd_grid.openadr import payloads
 from wattherd_grid.openadr.events import Offered, OptOutError, seconds
-from wattherd_grid.openadr.link import Link
-from wattherd_grid.openadr.payloads import OK, Answer, Reply, VtnError, every, text
+from wattherd_grid.openadr.link import VtnLink
+from wattherd_grid.openadr.payloads import OK, Answer, VtnError, VtnReply, every, text
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ class Ven:
     def __init__(self, context: Context, vtn: VtnSettings, count: Callable[[str], None]) -> None:
         """`count` hears of each event that is accepted or refused."""
         self.vtn, self._context, self._count = vtn, context, count
-        self._desk, self._link = GridDesk(context.redis, context.settings), Link(vtn)
+        self._events, self._link = GridEvents(context.store), VtnLink(vtn)
         self._key, self._source = fleet_key("openadr", vtn.id), f"openadr:{vtn.id}"
         self._standing, self._registered = Standing(), False
         self._listed_at: float | None = None
@@ -100,7 +101,7 @@ class Ven:
             return True
         return self._obey(reply)
 
-    def _obey(self, request: Reply) -> bool:
+    def _obey(self, request: VtnReply) -> bool:
         ven_id, id = self._standing.ven_id, request.request_id
         if request.type == "oadrRequestReregistration":
             self._registered = False
@@ -119,7 +120,7 @@ class Ven:
         return False
 
     def _register(self) -> None:
-        stored = self._context.redis.get(self._key)
+        stored = self._context.store.redis.get(self._key)
         held = Standing.model_validate_json(stored) if stored else Standing()
         ven_id = self.vtn.ven_id or held.ven_id
         request = payloads.register(
@@ -143,7 +144,7 @@ class Ven:
             log.info("the server took no report list", extra={"cause": str(error)})
         self._registered, self._listed_at = True, None
 
-    def _take(self, listing: Reply, now: float) -> None:
+    def _take(self, listing: VtnReply, now: float) -> None:
         """A listing is complete, so an event that it leaves out is cancelled."""
         seen, answers = self._standing.modifications, []
         newest: dict[str, int] = {}
@@ -183,7 +184,7 @@ class Ven:
             events = [e for e in events if not offered.is_test and self._counts(e, offered, now)]
             taken = [event for event in events if not self._is_overruled(event, offered)]
             for event in taken:
-                self._announce(self._desk.submit(event, self._source, now))
+                self._announce(self._events.submit(event, self._source, now))
                 wanted.add((event.node, event.id))
             if len(taken) < len(events):
                 raise OptOutError(payloads.NOT_ALLOWED, "the fleet's operator has cancelled it")
@@ -204,7 +205,7 @@ class Ven:
         return runs and event.periods[-1].end > now
 
     def _is_overruled(self, event: GridEvent, offered: Offered) -> bool:
-        held = self._desk.events.get(self._desk.area_of(event.node).id, event.id)
+        held = self._events.events.get(self._events.area_of(event.node).id, event.id)
         by_us = held is not None and held.event.cancelled and held.changed_by != self._source
         return by_us and self._is_known(offered)
 
@@ -212,17 +213,17 @@ class Ven:
         return self._standing.modifications.get(offered.id) == offered.modification
 
     def _withdraw(self, wanted: set[tuple[str, str]], untouched: set[str], now: float) -> None:
-        for area in self._desk.fleet.load().areas.values():
-            for record in self._desk.events.between(area.id, now):
+        for area in self._events.fleet.load().areas.values():
+            for record in self._events.events.between(area.id, now):
                 event = record.event
                 ours = record.source == self._source and record.end > now
                 kept = (event.node, event.id) in wanted or event.reference in untouched
                 if ours and not kept and event.node in area.nodes:
-                    self._announce(self._desk.cancel(record, self._source, now))
+                    self._announce(self._events.cancel(record, self._source, now))
 
     def _currency_at(self, node: str) -> str:
         try:
-            return self._context.settings.portfolio_of(self._desk.area_of(node)).currency
+            return self._context.settings.portfolio_of(self._events.area_of(node)).currency
         except InputError:
             raise OptOutError(payloads.TARGET_MISMATCH, "its target is not in our grid") from None
 
@@ -231,5 +232,5 @@ class Ven:
             self._context.publish(submitted.news)
 
     def _keep(self, standing: Standing) -> None:
-        self._context.redis.set(self._key, standing.model_dump_json())
+        self._context.store.redis.set(self._key, standing.model_dump_json())
         self._standing = standing

@@ -11,10 +11,10 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import DAY, HOUR
-from wattherd_simulator.bays import Bay, Stay
+from wattherd_simulator.bays import SimulatedBay, Stay
 from wattherd_simulator.ocpp.models import MAX_STACK_LEVEL, Model
-from wattherd_simulator.ocpp.profiles import Json, Profile, ProfileStack
-from wattherd_simulator.ocpp.wording import Call, Transaction, Wording2, Wording16
+from wattherd_simulator.ocpp.profiles import HeldProfile, Json, ProfileStack
+from wattherd_simulator.ocpp.wording import Call, SimulatedTransaction, Wording2, Wording16
 
 QUIET_SAMPLE_S = 900.0
 MAX_QUEUED = 10_000
@@ -25,13 +25,13 @@ _KEPT_ACTIONS = ("StartTransaction", "StopTransaction", "MeterValues", "Transact
 class Queued(NamedTuple):
     action: str
     payload: Json
-    transaction: Transaction | None = None
+    transaction: SimulatedTransaction | None = None
     then: Callable[[Json], None] | None = None
 
 
 @dataclass
-class _Connector:
-    transaction: Transaction | None = None
+class _Evse:
+    transaction: SimulatedTransaction | None = None
     state: str = ""
     sampled_at: float = -inf
     sampled_kwh: float = 0.0
@@ -40,10 +40,10 @@ class _Connector:
 class ChargePoint:
     def __init__(
         self,
-        bays: Sequence[Bay],
+        bays: Sequence[SimulatedBay],
         version: str,
         model: Model,
-        on_start: Callable[[Bay, Stay, str], None],
+        on_start: Callable[[SimulatedBay, Stay, str], None],
     ) -> None:
         """`on_start` gets each transaction's id once the start is answered."""
         self.id, self.version = bays[0].charger.id, version
@@ -54,7 +54,7 @@ class ChargePoint:
         self.wake: Callable[[], None] = lambda: None
         self._bays, self._rate_unit, self._on_start = bays, model.rate_unit, on_start
         self._say = Wording16(model) if version == "ocpp1.6" else Wording2(model)
-        self._connectors = {bay.number: _Connector() for bay in bays}
+        self._connectors = {bay.number: _Evse() for bay in bays}
         self._settings = {"MeterValueSampleInterval": "60", "TxUpdatedInterval": "60"}
         self._attempts_key = (
             "TransactionMessageAttempts" if version == "ocpp1.6" else "MessageAttempts"
@@ -89,13 +89,13 @@ class ChargePoint:
             for connector in self._connectors.values():
                 connector.state = ""
 
-    def plugged_in(self, bay: Bay, at: float) -> None:
+    def plugged_in(self, bay: SimulatedBay, at: float) -> None:
         stay = bay.stay
         assert stay is not None
         fits = len(stay.user) <= MAX_TAG
         tag = stay.user if fits else hashlib.sha256(stay.user.encode()).hexdigest()[:MAX_TAG]
-        transaction = Transaction(at, tag, start_kwh=bay.import_kwh)
-        self._connectors[bay.number] = _Connector(transaction)
+        transaction = SimulatedTransaction(at, tag, start_kwh=bay.import_kwh)
+        self._connectors[bay.number] = _Evse(transaction)
 
         def answered(result: Json) -> None:
             transaction.id = transaction.id or str(result["transactionId"])
@@ -104,14 +104,14 @@ class ChargePoint:
         status, start = self._say.start(bay, transaction)
         self.queue += [Queued(*status), Queued(*start, then=answered)]
 
-    def unplugged(self, bay: Bay, at: float) -> None:
+    def unplugged(self, bay: SimulatedBay, at: float) -> None:
         transaction = self._connectors[bay.number].transaction
         assert transaction is not None
-        self._connectors[bay.number] = _Connector()
+        self._connectors[bay.number] = _Evse()
 
         self.queue.append(Queued(*self._say.stop(bay, transaction, at), transaction))
 
-    def limit(self, bay: Bay, times: Floats) -> tuple[Floats, int]:
+    def limit(self, bay: SimulatedBay, times: Floats) -> tuple[Floats, int]:
         transaction, charger = self._connectors[bay.number].transaction, bay.charger
         if transaction is None:
             return np.zeros(len(times)), charger.phases
@@ -143,7 +143,7 @@ class ChargePoint:
         if self.queue:
             self.wake()
 
-    def _report_bay(self, bay: Bay, connector: _Connector, now: float) -> None:
+    def _report_bay(self, bay: SimulatedBay, connector: _Evse, now: float) -> None:
         transaction, state = connector.transaction, bay.state
         changed, connector.state = state != connector.state, state
         if changed:
@@ -159,7 +159,7 @@ class ChargePoint:
             connector.sampled_at, connector.sampled_kwh = now, moved_kwh
             self._add(self._say.sample(bay, transaction, now), transaction)
 
-    def _add(self, call: Call, transaction: Transaction | None) -> None:
+    def _add(self, call: Call, transaction: SimulatedTransaction | None) -> None:
         if len(self.queue) < MAX_QUEUED:
             self.queue.append(Queued(*call, transaction))
 
@@ -194,7 +194,7 @@ class ChargePoint:
 
     def _set_profile(self, payload: Json, now: float) -> bool:
         number = payload["evseId" if "evseId" in payload else "connectorId"]
-        profile = Profile.read(
+        profile = HeldProfile.read(
             number, payload.get("csChargingProfiles") or payload["chargingProfile"]
         )
         connector = self._connectors.get(number)
@@ -250,11 +250,11 @@ class ChargePoint:
         return "Accepted"
 
 
-def _leftovers(model: Model) -> tuple[Profile, ...]:
+def _leftovers(model: Model) -> tuple[HeldProfile, ...]:
     if model.leftover_level is None:
         return ()
     limit = 32 if model.rate_unit == "A" else 22080
     periods = [{"startPeriod": 0, "limit": limit}]
     schedule = {"chargingRateUnit": model.rate_unit, "chargingSchedulePeriod": periods}
     about = {"id": 1, "stackLevel": model.leftover_level, "chargingSchedule": schedule}
-    return (Profile.read(0, about | {"chargingProfilePurpose": "TxDefaultProfile"}),)
+    return (HeldProfile.read(0, about | {"chargingProfilePurpose": "TxDefaultProfile"}),)

@@ -13,7 +13,7 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import WebSocketException
 from websockets.typing import Subprotocol
 
-from wattherd.runtime.clock import Clock
+from wattherd.domain.time import Clock
 from wattherd_simulator.ocpp.charge_point import ChargePoint
 
 log = logging.getLogger(__name__)

@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from wattherd.runtime import topics
-from wattherd.runtime.drill.orders import Order
-from wattherd.runtime.messages import Event
-from wattherd.runtime.service import Context, Message
-from wattherd.runtime.store.connection import STORE_ERRORS
-from wattherd.runtime.store.gateways import GatewayStore
-from wattherd_simulator.bays import Bay, Stay
+from wattherd.messaging import topics
+from wattherd.messaging.message import Message
+from wattherd.messaging.payloads import Event
+from wattherd.runtime.service import Context
+from wattherd.simulation.drill.orders import Order
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_simulator.bays import SimulatedBay, Stay
 from wattherd_simulator.ocpp.charge_point import ChargePoint
 from wattherd_simulator.ocpp.client import Client
 from wattherd_simulator.ocpp.models import Model
@@ -20,7 +20,9 @@ LOOK_AGAIN_S = 0.2
 
 
 class OcppChargers:
-    def __init__(self, context: Context, bays: Mapping[str, Sequence[Bay]], protocol: str) -> None:
+    def __init__(
+        self, context: Context, bays: Mapping[str, Sequence[SimulatedBay]], protocol: str
+    ) -> None:
         self._context = context
         self.chargers: dict[str, ChargePoint] = {}
         for index, (id, own) in enumerate(bays.items()):
@@ -79,10 +81,10 @@ class OcppChargers:
     async def _look_up(self, after_s: float = 0.0) -> None:
         await asyncio.sleep(after_s)
         with suppress(*STORE_ERRORS):
-            found = await asyncio.to_thread(GatewayStore(self._context.redis).urls)
+            found = await asyncio.to_thread(self._context.store.gateways.urls)
             self._urls = sorted(set(found.values())) or self._urls
 
-    def _state_need(self, bay: Bay, stay: Stay, session: str) -> None:
+    def _state_need(self, bay: SimulatedBay, stay: Stay, session: str) -> None:
         """The driver's app says what the driver wants; OCPP 1.6 has no words for it."""
         event = Event(
             id=f"need-{session}",

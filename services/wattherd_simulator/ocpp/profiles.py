@@ -13,7 +13,7 @@ Json = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Profile:
+class HeldProfile:
     id: int
     connector: int
     purpose: str
@@ -31,7 +31,7 @@ class Profile:
     max_offline_s: float
 
     @classmethod
-    def read(cls, connector: int, body: Json) -> "Profile":
+    def read(cls, connector: int, body: Json) -> "HeldProfile":
         schedule = body["chargingSchedule"]
         schedule = schedule[0] if isinstance(schedule, list) else schedule
         periods = schedule["chargingSchedulePeriod"]
@@ -56,10 +56,10 @@ class Profile:
 class ProfileStack:
     """Never changed in place, since the physics reads it from another thread."""
 
-    profiles: tuple[Profile, ...] = ()
+    profiles: tuple[HeldProfile, ...] = ()
 
-    def setting(self, new: Profile) -> "ProfileStack":
-        def replaced(old: Profile) -> bool:
+    def setting(self, new: HeldProfile) -> "ProfileStack":
+        def replaced(old: HeldProfile) -> bool:
             place = old.connector, old.purpose, old.level
             return old.id == new.id or place == (new.connector, new.purpose, new.level)
 
@@ -75,13 +75,13 @@ class ProfileStack:
         which = asked.get("chargingProfileCriteria", asked)
         place = which.get("evseId", which.get("connectorId")), which.get("stackLevel")
 
-        def is_meant(profile: Profile) -> bool:
+        def is_meant(profile: HeldProfile) -> bool:
             is_there = place in ((None, None), (profile.connector, profile.level))
             return is_there and profile.purpose == which["chargingProfilePurpose"]
 
         return ProfileStack(tuple(p for p in self.profiles if not is_meant(p)))
 
-    def has_rival(self, new: Profile) -> bool:
+    def has_rival(self, new: HeldProfile) -> bool:
         """OCPP 2 refuses a second profile for one connector, purpose and level."""
         rivals = (p for p in self.profiles if p.id != new.id and p.connector in (0, new.connector))
         return any((p.purpose, p.level) == (new.purpose, new.level) for p in rivals)
@@ -89,7 +89,7 @@ class ProfileStack:
     def offline_from(self, instant: float, until: float = math.inf) -> "ProfileStack":
         """Profiles with an offline limit lapse for good once an outage has outlasted it."""
 
-        def cut(profile: Profile) -> Profile:
+        def cut(profile: HeldProfile) -> HeldProfile:
             lapse = instant + profile.max_offline_s
             return (
                 replace(profile, valid_to=min(profile.valid_to, lapse))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from wattherd.domain.time import to_iso
-from wattherd_simulator.bays import Bay, State
+from wattherd_simulator.bays import SimulatedBay, State
 from wattherd_simulator.ocpp.models import Model
 from wattherd_simulator.ocpp.profiles import Json
 
@@ -15,7 +15,7 @@ _STATES = {"charging": "Charging", "paused": "SuspendedEVSE", "suspended": "Susp
 
 
 @dataclass
-class Transaction:
+class SimulatedTransaction:
     started_at: float
     tag: str
     id: str | None = None
@@ -25,13 +25,13 @@ class Transaction:
     sequence: "count[int]" = field(default_factory=count)
 
 
-def _registers(bay: Bay) -> list[tuple[str, float, str | None]]:
+def _registers(bay: SimulatedBay) -> list[tuple[str, float, str | None]]:
     exported = [("Energy.Active.Export.Register", round(bay.export_kwh * 1000), None)]
     imported = [("Energy.Active.Import.Register", round(bay.import_kwh * 1000), None)]
     return [*imported, *(exported if bay.charger.max_discharge_kw else ())]
 
 
-def _measurements(bay: Bay) -> list[tuple[str, float, str | None]]:
+def _measurements(bay: SimulatedBay) -> list[tuple[str, float, str | None]]:
     way = "Export" if bay.power_kw < 0 else "Import"
     values = [*_registers(bay), (f"Power.Active.{way}", round(abs(bay.power_kw) * 1000), None)]
     values += [(f"Current.{way}", amps, f"L{n}") for n, amps in enumerate(bay.current_a, 1)]
@@ -47,7 +47,9 @@ def _meter_value(values: list[tuple[str, float, str | None]], at: float, as_text
     return {"meterValue": [{"timestamp": to_iso(at), "sampledValue": sampled}]}
 
 
-def _readings(bay: Bay, transaction: Transaction, at: float, model: Model, as_text: bool) -> Json:
+def _readings(
+    bay: SimulatedBay, transaction: SimulatedTransaction, at: float, model: Model, as_text: bool
+) -> Json:
     (name, wh, _), *others = _measurements(bay)
     start_wh = round(transaction.start_kwh * 1000)
     wh -= start_wh * model.counts_from_0
@@ -70,10 +72,12 @@ class Wording16:
             "chargePointModel": self.model.name,
         }
 
-    def state(self, bay: Bay, state: State, _: Transaction | None, now: float) -> Call:
+    def state(
+        self, bay: SimulatedBay, state: State, _: SimulatedTransaction | None, now: float
+    ) -> Call:
         return self._status(bay, _STATES.get(state, "Available"))
 
-    def start(self, bay: Bay, transaction: Transaction) -> list[Call]:
+    def start(self, bay: SimulatedBay, transaction: SimulatedTransaction) -> list[Call]:
         start = {
             "connectorId": bay.number,
             "idTag": transaction.tag,
@@ -82,11 +86,11 @@ class Wording16:
         }
         return [self._status(bay, "Preparing"), ("StartTransaction", start)]
 
-    def sample(self, bay: Bay, transaction: Transaction, now: float) -> Call:
+    def sample(self, bay: SimulatedBay, transaction: SimulatedTransaction, now: float) -> Call:
         where = {"connectorId": bay.number, "transactionId": -1}
         return "MeterValues", where | _readings(bay, transaction, now, self.model, as_text=True)
 
-    def stop(self, bay: Bay, _: Transaction, at: float) -> Call:
+    def stop(self, bay: SimulatedBay, _: SimulatedTransaction, at: float) -> Call:
         return "StopTransaction", {
             "transactionId": -1,
             "meterStop": round(bay.import_kwh * 1000),
@@ -94,7 +98,7 @@ class Wording16:
             "reason": "EVDisconnected",
         }
 
-    def _status(self, bay: Bay, status: str) -> Call:
+    def _status(self, bay: SimulatedBay, status: str) -> Call:
         payload = {"connectorId": bay.number, "errorCode": "NoError", "status": status}
         return "StatusNotification", payload
 
@@ -107,14 +111,16 @@ class Wording2:
         about = {"vendorName": VENDOR, "model": self.model.name}
         return "BootNotification", {"reason": "PowerUp", "chargingStation": about}
 
-    def state(self, bay: Bay, state: State, transaction: Transaction | None, now: float) -> Call:
+    def state(
+        self, bay: SimulatedBay, state: State, transaction: SimulatedTransaction | None, now: float
+    ) -> Call:
         if transaction is None:
             return self._status(bay, "Available", now)
         action, event = self._event("Updated", "ChargingStateChanged", transaction, now)
         event["transactionInfo"]["chargingState"] = _STATES[state]
         return action, event
 
-    def start(self, bay: Bay, transaction: Transaction) -> list[Call]:
+    def start(self, bay: SimulatedBay, transaction: SimulatedTransaction) -> list[Call]:
         at = transaction.started_at
         transaction.id = f"{bay.number}-{at:.0f}"
         action, event = self._event("Started", "CablePluggedIn", transaction, at)
@@ -124,19 +130,19 @@ class Wording2:
             event["idToken"] = {"idToken": transaction.tag, "type": "ISO14443"}
         return [self._status(bay, "Occupied", at), (action, event)]
 
-    def sample(self, bay: Bay, transaction: Transaction, now: float) -> Call:
+    def sample(self, bay: SimulatedBay, transaction: SimulatedTransaction, now: float) -> Call:
         action, event = self._event("Updated", "MeterValuePeriodic", transaction, now)
         return action, event | _readings(bay, transaction, now, self.model, as_text=False)
 
-    def stop(self, bay: Bay, transaction: Transaction, at: float) -> Call:
+    def stop(self, bay: SimulatedBay, transaction: SimulatedTransaction, at: float) -> Call:
         action, event = self._event("Ended", "EVDeparted", transaction, at)
         return action, event | _meter_value(_registers(bay), at, as_text=False)
 
-    def _status(self, bay: Bay, status: str, at: float) -> Call:
+    def _status(self, bay: SimulatedBay, status: str, at: float) -> Call:
         where = {"evseId": bay.number, "connectorId": 1}
         return "StatusNotification", {**where, "connectorStatus": status, "timestamp": to_iso(at)}
 
-    def _event(self, type: str, reason: str, transaction: Transaction, at: float) -> Call:
+    def _event(self, type: str, reason: str, transaction: SimulatedTransaction, at: float) -> Call:
         return "TransactionEvent", {
             "eventType": type,
             "triggerReason": reason,

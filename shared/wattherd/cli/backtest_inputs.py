@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from wattherd.app.needs.expected import Needs
 from wattherd.cli.battery_options import battery_notes, with_batteries
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.market_options import chosen_portfolio
 from wattherd.cli.output import notice
 from wattherd.cli.planning_options import own_nodes, with_flags
-from wattherd.decisions.expected import Needs
 from wattherd.domain.arrays import Bools, Ints, Texts
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node, build_areas

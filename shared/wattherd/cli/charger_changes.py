@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from wattherd.app.chargers.removals import MEANING, How, Removals
 from wattherd.cli.config_option import config_option
 from wattherd.cli.fleet_changes import (
     ChargerChanges,
@@ -19,11 +20,10 @@ from wattherd.cli.fleet_changes import (
 )
 from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_table
+from wattherd.domain.credentials import hash_password
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import explained
-from wattherd.runtime.store.credentials import hash_password
-from wattherd.runtime.store.removals import MEANING, How, Removals
 
 PASSWORD_LENGTHS = range(8, 65)
 
@@ -232,7 +232,7 @@ def remove(
     how: How = "gone" if gone else "handed-back" if hand_back else "shut"
     with running_system(config) as system:
         system.charger(id)
-        state, reviews = Removals(system.redis, system.settings).remove(id, how, dry_run=dry_run)
+        state, reviews = Removals(system.store).remove(id, how, dry_run=dry_run)
         declared = system.is_in_config_file(id)
     meaning = MEANING[state]
     if state == "gone" and declared:

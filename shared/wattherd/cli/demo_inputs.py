@@ -4,16 +4,17 @@ from collections import Counter
 from dataclasses import replace
 from datetime import date, timedelta
 
+from wattherd.app.needs.expected import with_stated
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.output import notice
-from wattherd.decisions.expected import with_stated
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
-from wattherd.simulation import demo_day, synthetic
-from wattherd.simulation.demo_day import DemoDay
+from wattherd.simulation import synthetic
+from wattherd.simulation.demo import demo_day
+from wattherd.simulation.demo.demo_day import DemoDay
 
 SYNTHETIC_DAY = date(2025, 11, 19)
 SYNTHETIC_ZONE = "Europe/Berlin"

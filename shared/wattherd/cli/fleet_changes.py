@@ -13,14 +13,14 @@ from wattherd.cli.ocpp_system import System
 from wattherd.cli.output import notice, print_json, printable
 from wattherd.cli.reviews import print_reviews, reviews_as_json
 from wattherd.control.review import Review
+from wattherd.domain.credentials import Access
 from wattherd.domain.drivers import Account, Bay
 from wattherd.domain.errors import InputError
+from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import local_day
-from wattherd.runtime.store.credentials import Access
-from wattherd.runtime.store.fleet import Change
 
 USUAL_A = 16
 _UNRATED = {"max_kw": 1e6, "fallback_kw": None}
@@ -157,7 +157,9 @@ class ChargerChanges:
         changed = [each for id, each in self.chargers.items() if each != self.before.get(id)]
         self._drivers.check(accounts)
         back_in_service = dict.fromkeys(self.access)
-        change = Change(chargers=changed, retired_chargers=self._retired, removals=back_in_service)
+        change = FleetChange(
+            chargers=changed, retired_chargers=self._retired, removals=back_in_service
+        )
         reviews = system.fleet.change(change, dry_run=dry_run)
         if dry_run:
             return reviews

@@ -13,8 +13,8 @@ from wattherd.cli.ocpp_system import running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.errors import InputError, SetupError
-from wattherd.runtime.store.gateways import Action
-from wattherd.runtime.store.tags import Tag
+from wattherd.domain.stations import Action
+from wattherd.domain.tags import Tag
 
 MESSAGES = (
     "BootNotification",

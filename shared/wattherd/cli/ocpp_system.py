@@ -5,34 +5,26 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from redis import Redis
-
+from wattherd.app.chargers.access import ChargerAccess
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.grid import Charger
-from wattherd.domain.settings import Settings
+from wattherd.domain.stations import Action, Notice, StoredStation
+from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
-from wattherd.runtime.config import load_settings
-from wattherd.runtime.running import running_store
-from wattherd.runtime.store.charger_access import ChargerAccess
-from wattherd.runtime.store.credentials import CredentialStore
-from wattherd.runtime.store.drivers import DriverStore
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.gateways import Action, GatewayStore, Notice
-from wattherd.runtime.store.stations import StationStore, Stored
-from wattherd.runtime.store.tags import TagStore
+from wattherd.storage.redis.store import RedisStore
 
 
 class System:
-    def __init__(self, settings: Settings, redis: Redis) -> None:
-        self.settings, self.redis = settings, redis
-        self.fleet = FleetStore(redis, settings)
-        self.credentials = CredentialStore(redis)
-        self.access = ChargerAccess(redis, settings.ocpp)
-        self.stations = StationStore(redis)
-        self.gateways = GatewayStore(redis)
-        self.tags = TagStore(redis)
-        self.drivers = DriverStore(redis, settings)
-        self.now = make_clock(settings.clock).now()
+    def __init__(self, store: RedisStore) -> None:
+        self.settings, self.store = store.settings, store
+        self.fleet = store.fleet
+        self.credentials = store.credentials
+        self.access = ChargerAccess(store)
+        self.stations = store.stations
+        self.gateways = store.gateways
+        self.tags = store.tags
+        self.drivers = store.drivers
+        self.now = make_clock(store.settings.clock).now()
 
     def chargers(self) -> dict[str, Charger]:
         return {id: area.chargers[id] for id, area in sorted(self.fleet.load().area_of.items())}
@@ -45,7 +37,7 @@ class System:
     def is_in_config_file(self, id: str) -> bool:
         return any(charger.id == id for charger in self.settings.chargers)
 
-    def online(self, stations: list[Stored]) -> list[bool]:
+    def online(self, stations: list[StoredStation]) -> list[bool]:
         running = self.gateways.urls()
         return [(stored.holder or "").partition(":")[0] in running for stored in stations]
 
@@ -66,5 +58,5 @@ class System:
 
 @contextmanager
 def running_system(config: Path) -> Iterator[System]:
-    with running_store(config) as redis:
-        yield System(load_settings(config), redis)
+    with running_store(config) as store:
+        yield System(store)

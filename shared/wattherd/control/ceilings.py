@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wattherd.control.connector_state import Block, ConnectorState
 from wattherd.control.limits import TOLERANCE, Limits, MeteredBase, loading
-from wattherd.control.outlet import Block, Outlet
 from wattherd.control.ticks import Steps, Ticks
 from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.grid import Charger
@@ -17,7 +17,7 @@ from wattherd.domain.grid import Charger
 class Outline(NamedTuple):
     """An outlet's ceiling, kept from one decision to the next: few outlets change in between."""
 
-    outlet: Outlet
+    state: ConnectorState
     since: float
     until: float
     """When one of its blocks runs out."""
@@ -27,21 +27,21 @@ class Outline(NamedTuple):
     steps: Steps
 
     @classmethod
-    def of(cls, outlet: Outlet, ticks: Ticks) -> "Outline":
-        blocks = [block for block in outlet.blocks(ticks.tick_s) if block.end > ticks.now]
+    def of(cls, state: ConnectorState, ticks: Ticks) -> "Outline":
+        blocks = [block for block in state.blocks(ticks.tick_s) if block.end > ticks.now]
         until = min([block.end for block in blocks], default=inf)
         ways = {(block.phases, block.kw < 0) for block in blocks} or {(None, False)}
         if len(ways) > 1:
-            return cls(outlet, ticks.now, until, blocks, None, ())
-        kind = (outlet.place, *ways.pop())
-        return cls(outlet, ticks.now, until, blocks, kind, ticks.steps(blocks))
+            return cls(state, ticks.now, until, blocks, None, ())
+        kind = (state.place, *ways.pop())
+        return cls(state, ticks.now, until, blocks, kind, ticks.steps(blocks))
 
 
 class Ceilings:
     def __init__(
         self,
         limits: Limits,
-        outlets: Mapping[str, Outlet],
+        states: Mapping[str, ConnectorState],
         ticks: Ticks,
         metered: Mapping[str, MeteredBase] | None = None,
         earlier: Mapping[str, Outline] = {},
@@ -49,16 +49,16 @@ class Ceilings:
         """`earlier` are the `outlines` of a decision before, which only save time."""
         self.ticks = ticks
         self._limits = limits
-        self.room = limits.room(ticks.edges, metered)
+        self.headroom = limits.headroom(ticks.edges, metered)
         """[node, channel, tick]"""
-        self.room[:, :, -1] = limits.least
-        self.slack = self.room.copy()
+        self.headroom[:, :, -1] = limits.least
+        self.slack = self.headroom.copy()
         self.outlines: dict[str, Outline] = {}
-        for id, outlet in outlets.items():
-            if limits.above(outlet.charger):
+        for id, state in states.items():
+            if limits.above(state.charger):
                 old = earlier.get(id)
-                holds = old and old.outlet is outlet and old.since <= ticks.now < old.until
-                self.outlines[id] = old if old and holds else Outline.of(outlet, ticks)
+                holds = old and old.state is state and old.since <= ticks.now < old.until
+                self.outlines[id] = old if old and holds else Outline.of(state, ticks)
         self._rasters: dict[str, Floats] = {}
         self._count_everyone()
 
@@ -69,10 +69,10 @@ class Ceilings:
             if outline.kind:
                 alike[outline.kind].append(outline)
             else:
-                self._take(outline.outlet.charger, self._own(id))
+                self._take(outline.state.charger, self._own(id))
         totals_kw = self.ticks.totals_kw([[o.steps for o in each] for each in alike.values()])
         for ((_, phases, discharge), each), kw in zip(alike.items(), totals_kw, strict=True):
-            charger = each[0].outlet.charger
+            charger = each[0].state.charger
             self._take(charger, loading(charger, phases, discharge=discharge)[:, None] * kw)
 
     def _take(self, charger: Charger, load: Floats) -> None:
@@ -82,7 +82,7 @@ class Ceilings:
     def _own(self, id: str) -> Floats:
         if id not in self._rasters:
             outline = self.outlines[id]
-            self._rasters[id] = self.ticks.raster(outline.outlet.charger, outline.blocks)
+            self._rasters[id] = self.ticks.raster(outline.state.charger, outline.blocks)
         return self._rasters[id]
 
     def overloaded_nodes(self) -> set[int]:
@@ -100,8 +100,8 @@ class Ceilings:
         if id not in self.outlines:
             return np.full(self.ticks.count, np.inf)
         loaded = per_kw > 0
-        room = (self._own(id) + self._slack_above(charger))[loaded]
-        level = (room / per_kw[loaded, None]).min(axis=0)
+        headroom = (self._own(id) + self._slack_above(charger))[loaded]
+        level = (headroom / per_kw[loaded, None]).min(axis=0)
         permitted: Floats = level.copy()
         # A level counts from one guard time before its tick until one after.
         np.minimum(permitted[1:], level[:-1], out=permitted[1:])
@@ -112,8 +112,8 @@ class Ceilings:
         """Whether the ceilings fit with these blocks, wherever those draw anything."""
         if id not in self.outlines:
             return True
-        room = np.maximum(self._own(id) + self._slack_above(charger), 0.0)
-        return bool((self.ticks.raster(charger, blocks) <= room + TOLERANCE).all())
+        headroom = np.maximum(self._own(id) + self._slack_above(charger), 0.0)
+        return bool((self.ticks.raster(charger, blocks) <= headroom + TOLERANCE).all())
 
     def add(self, id: str, charger: Charger, blocks: Iterable[Block]) -> None:
         if id in self.outlines:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wattherd.control.ceilings import Ceilings
+from wattherd.control.connector_state import ConnectorState, Schedule, Sent
 from wattherd.control.limits import Limits, loading
-from wattherd.control.outlet import Outlet, Schedule, Sent
 from wattherd.control.sharing import usable
 from wattherd.control.ticks import Ticks
 from wattherd.domain.arrays import Floats
@@ -41,9 +41,9 @@ def near_window_s(settings: ControlSettings) -> float:
     return settings.renew_before_s + HANDOVER_TICKS * settings.guard_s
 
 
-def horizon(outlets: Mapping[str, Outlet], now: float, settings: ControlSettings) -> float:
+def horizon(states: Mapping[str, ConnectorState], now: float, settings: ControlSettings) -> float:
     """When new commands expire: never before an earlier one would have reached its fallback."""
-    sent = [command for outlet in outlets.values() for command in outlet.sent]
+    sent = [command for state in states.values() for command in state.sent]
     longest_s = max([settings.command_lifetime_s] + [command.start_wait_s for command in sent])
     return max([now + longest_s] + [command.expires_at for command in sent])
 
@@ -51,7 +51,7 @@ def horizon(outlets: Mapping[str, Outlet], now: float, settings: ControlSettings
 def next_commands(
     limits: Limits,
     ceilings: Ceilings,
-    outlets: Mapping[str, Outlet],
+    states: Mapping[str, ConnectorState],
     targets: Mapping[str, Target],
     epoch: int,
     settings: ControlSettings,
@@ -64,27 +64,27 @@ def next_commands(
     overloaded = ceilings.overloaded_nodes()
     # Fallbacks take their room first, so that renewed raises cannot keep it from them.
     rests = {
-        id: writer.rest(id, outlets[id], target)
+        id: writer.rest(id, states[id], target)
         for id, target in targets.items()
-        if not writer.is_settled(outlets[id], outlets[id].newest, target)
-        or (outlets[id].session and overloaded.intersection(limits.above(outlets[id].charger)))
+        if not writer.is_settled(states[id], states[id].newest, target)
+        or (states[id].session and overloaded.intersection(limits.above(states[id].charger)))
     }
     commands = {}
     for id, rest in rests.items():
-        outlet, kw = outlets[id], targets[id].kw
-        schedule = writer.schedule(id, outlet, kw, rest.fallback_kw) if outlet.session else ()
-        command = writer.command(outlet, rest, schedule)
-        if writer.improves(outlet, command, kw):
-            ceilings.add(id, outlet.charger, outlet.blocks(settings.guard_s, (command,)))
+        state, kw = states[id], targets[id].kw
+        schedule = writer.schedule(id, state, kw, rest.fallback_kw) if state.session else ()
+        command = writer.command(state, rest, schedule)
+        if writer.improves(state, command, kw):
+            ceilings.add(id, state.charger, state.blocks(settings.guard_s, (command,)))
             commands[id] = command
-    newest = ((id, commands.get(id, outlets[id].newest)) for id in rests)
-    return commands, all(writer.is_settled(outlets[id], sent, targets[id]) for id, sent in newest)
+    newest = ((id, commands.get(id, states[id].newest)) for id in rests)
+    return commands, all(writer.is_settled(states[id], sent, targets[id]) for id, sent in newest)
 
 
-def release(outlet: Outlet, epoch: int, now: float, settings: ControlSettings) -> Sent:
+def release(state: ConnectorState, epoch: int, now: float, settings: ControlSettings) -> Sent:
     """The last command to a charger that is handed back: its rating, with no wait."""
     expires_at = now + settings.command_lifetime_s
-    seq, rating_kw = outlet.newest.seq + 1, outlet.charger.max_kw
+    seq, rating_kw = state.newest.seq + 1, state.charger.max_kw
     return Sent(epoch, seq, now, None, (), expires_at, rating_kw, start_wait_s=0.0)
 
 
@@ -100,10 +100,10 @@ class _Writer:
         early_s = min(settings.start_wait_s, settings.command_lifetime_s / 2)
         self._renew_pauses_by = now + max(early_s, near_window_s(settings))
 
-    def is_settled(self, outlet: Outlet, newest: Sent, target: Target) -> bool:
-        if self._is_outdated(outlet, newest, target.fallback_kw, self._settings.start_wait_s):
+    def is_settled(self, state: ConnectorState, newest: Sent, target: Target) -> bool:
+        if self._is_outdated(state, newest, target.fallback_kw, self._settings.start_wait_s):
             return False
-        if outlet.session is None:
+        if state.session is None:
             return True
         until = self._edges[self._near]
         levels = [kw for start, end, kw in newest.periods() if end > self._now and start < until]
@@ -112,10 +112,10 @@ class _Writer:
         on_target = all(abs(kw - target.kw) < _SAME_KW for kw in levels)
         return on_target and not self._pause_runs_out(newest, target.kw)
 
-    def rest(self, id: str, outlet: Outlet, target: Target) -> _Rest:
+    def rest(self, id: str, state: ConnectorState, target: Target) -> _Rest:
         """The wanted fallback and wait if they fit, or else no more than it has."""
         wanted = no_raise = _Rest(target.fallback_kw, self._settings.start_wait_s)
-        for command in outlet.in_force:
+        for command in state.in_force:
             if not command.is_unknown:
                 no_raise = _Rest(
                     min(no_raise.fallback_kw, command.fallback_kw),
@@ -123,32 +123,34 @@ class _Writer:
                 )
         if no_raise == wanted:
             return wanted
-        resting = outlet.blocks(self._settings.guard_s, (self.command(outlet, wanted, ()),))
-        fits = self._ceilings.fits(id, outlet.charger, resting)
+        resting = state.blocks(self._settings.guard_s, (self.command(state, wanted, ()),))
+        fits = self._ceilings.fits(id, state.charger, resting)
         # Even if it must wait, nobody else may take this room.
-        self._ceilings.add(id, outlet.charger, resting)
+        self._ceilings.add(id, state.charger, resting)
         return wanted if fits else no_raise
 
-    def command(self, outlet: Outlet, rest: _Rest, schedule: Schedule) -> Sent:
-        newest = outlet.newest
+    def command(self, state: ConnectorState, rest: _Rest, schedule: Schedule) -> Sent:
+        newest = state.newest
         return Sent(
             epoch=self._epoch,
             seq=newest.seq + 1,
             sent_at=self._now,
-            session=outlet.session,
+            session=state.session,
             schedule=schedule,
             expires_at=self._edges[self._last],
             fallback_kw=rest.fallback_kw,
             start_wait_s=rest.start_wait_s,
-            phases=outlet.car_phases,
+            phases=state.car_phases,
             keeps_fallback=newest.is_unknown or newest.keeps_fallback,
             waits=newest.is_unknown or newest.waits,
         )
 
-    def schedule(self, id: str, outlet: Outlet, target_kw: float, fallback_kw: float) -> Schedule:
+    def schedule(
+        self, id: str, state: ConnectorState, target_kw: float, fallback_kw: float
+    ) -> Schedule:
         if not target_kw:
             return ((self._now, 0.0),)
-        levels, min_kw = self._allowed_kw(id, outlet, target_kw, fallback_kw), outlet.least_kw
+        levels, min_kw = self._allowed_kw(id, state, target_kw, fallback_kw), state.least_kw
         main_kw = usable(min(levels[HANDOVER_TICKS : HANDOVER_TICKS + 2]), min_kw)
         short = [tick for tick, kw in enumerate(levels) if kw < main_kw - 1e-6]
         middle = bisect_left(short, HANDOVER_TICKS)
@@ -162,17 +164,17 @@ class _Writer:
         return tuple((max(self._now, self._edges[at]), sign * kw or 0.0) for at, kw in periods)
 
     def _allowed_kw(
-        self, id: str, outlet: Outlet, target_kw: float, fallback_kw: float
+        self, id: str, state: ConnectorState, target_kw: float, fallback_kw: float
     ) -> list[float]:
         """By tick, how much of the target a new command may give."""
-        charger, discharge = outlet.charger, target_kw < 0
-        phases = outlet.car_phases or charger.phases
+        charger, discharge = state.charger, target_kw < 0
+        phases = state.car_phases or charger.phases
         per_kw = loading(charger, phases, discharge=discharge)
         permitted = self._ceilings.permitted_kw(id, charger, per_kw)
         if not discharge and permitted.min() < target_kw:
             # Keeping what it surely has is no raise. Near at hand an overload is shed by the
             # targets, which pause no more cars than they must; further on, by the fallbacks.
-            kept = self._surely_has_kw(outlet, phases)
+            kept = self._surely_has_kw(state, phases)
             resting_kw = fallback_kw * phases / charger.phases
             kept[self._near :] = np.minimum(kept[self._near :], resting_kw)
             permitted = np.maximum(permitted, kept)
@@ -183,14 +185,14 @@ class _Writer:
         allowed: list[float] = levels.tolist()
         return allowed
 
-    def improves(self, outlet: Outlet, command: Sent, target_kw: float) -> bool:
-        if self._is_outdated(outlet, outlet.newest, command.fallback_kw, command.start_wait_s):
+    def improves(self, state: ConnectorState, command: Sent, target_kw: float) -> bool:
+        if self._is_outdated(state, state.newest, command.fallback_kw, command.start_wait_s):
             return True
-        if outlet.session is None:
+        if state.session is None:
             return False
-        if self._pause_runs_out(outlet.newest, target_kw):
+        if self._pause_runs_out(state.newest, target_kw):
             return True
-        old, near = self._levels(outlet.newest), slice(0, self._near)
+        old, near = self._levels(state.newest), slice(0, self._near)
         low, high = min(target_kw, 0.0) - _SAME_KW, max(target_kw, 0.0) + _SAME_KW
         if not all(low <= kw <= high for kw in old[near].tolist()):
             return True
@@ -199,31 +201,33 @@ class _Writer:
             return True
         # What is left to gain is an end to an overload that lies further ahead.
         excess = np.abs(old) > np.maximum(np.abs(new), command.fallback_kw) + _SAME_KW
-        return bool((excess & self._ceilings.overloaded_ticks(outlet.charger)).any())
+        return bool((excess & self._ceilings.overloaded_ticks(state.charger)).any())
 
-    def _surely_has_kw(self, outlet: Outlet, phases: int) -> Floats:
+    def _surely_has_kw(self, state: ConnectorState, phases: int) -> Floats:
         """By tick, the least that any command that may be in force allows on `phases`."""
-        charger, ticks = outlet.charger, self._ticks
+        charger, ticks = state.charger, self._ticks
         least = np.full(ticks.count, charger.most_kw(phases))
-        for command in outlet.in_force:
+        for command in state.in_force:
             if command.is_unknown:
                 continue
             levels = np.full(ticks.count, command.fallback_kw * phases / charger.phases)
-            if command.session == outlet.session:
+            if command.session == state.session:
                 used = command.phases or charger.phases
                 for start, end, kw in command.periods():
                     same_current_kw = max(kw, 0.0) * phases / used if phases <= used else 0.0
                     levels[ticks.floor(start) : ticks.ceil(end)] = same_current_kw
             elif command.waits:
-                started = max(outlet.session_start, outlet.proof_at)
+                started = max(state.session_start, state.proof_at)
                 levels[: ticks.ceil(started + command.start_wait_s)] = 0.0
             np.minimum(least, levels, out=least)
         return least
 
-    def _is_outdated(self, outlet: Outlet, newest: Sent, fallback_kw: float, wait_s: float) -> bool:
+    def _is_outdated(
+        self, state: ConnectorState, newest: Sent, fallback_kw: float, wait_s: float
+    ) -> bool:
         in_force = (newest.session, newest.fallback_kw, newest.start_wait_s, newest.phases)
         lost = not newest.acknowledged and newest.expires_at <= self._now
-        return lost or in_force != (outlet.session, fallback_kw, wait_s, outlet.car_phases)
+        return lost or in_force != (state.session, fallback_kw, wait_s, state.car_phases)
 
     def _pause_runs_out(self, command: Sent, target_kw: float) -> bool:
         below_fallback = target_kw < command.fallback_kw - _SAME_KW

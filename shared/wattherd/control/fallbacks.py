@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from wattherd.control.limits import CHANNELS, TOLERANCE, Limits, loading
-from wattherd.control.sharing import STEP_KW, Budget, Claim, Priority
+from wattherd.control.sharing import STEP_KW, AllocationRequest, Budget, Priority
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.control import ControlSettings
 
@@ -42,7 +42,7 @@ def derive_fallbacks(
     """
     place = {id: rank for rank, id in enumerate(neediest)}
     connectors = sorted(limits.area.connectors.values(), key=lambda c: place.get(c.id, len(place)))
-    claims = []
+    requests = []
     for connector in connectors:
         charger = connector.charger
         per_kw = loading(charger)
@@ -51,24 +51,26 @@ def derive_fallbacks(
         most_kw = charger.max_kw if charger.fallback_kw is None else charger.fallback_kw
         most_kw = 0.0 if charger.removal else most_kw
         nodes = limits.above(charger)
-        claims.append(Claim(nodes, per_kw, charger.min_kw, 0, most_kw, Priority.SPARE, held=held))
+        requests.append(
+            AllocationRequest(nodes, per_kw, charger.min_kw, 0, most_kw, Priority.SPARE, held=held)
+        )
 
-    budget = Budget(limits.least, claims)
+    budget = Budget(limits.least, requests)
     derived = []
     for index, connector in enumerate(connectors):
         charger = connector.charger
-        if charger.fallback_kw is not None or charger.removal or not claims[index].nodes:
-            budget.raise_to(index, claims[index].most_kw)
+        if charger.fallback_kw is not None or charger.removal or not requests[index].nodes:
+            budget.raise_to(index, requests[index].most_kw)
         elif connector.id not in at_rating:
             derived.append(index)
     for index in derived:
-        budget.raise_to(index, claims[index].min_kw)
-    derived = [i for i in derived if budget.granted_kw[i] or not claims[i].min_kw]
+        budget.raise_to(index, requests[index].min_kw)
+    derived = [i for i in derived if budget.granted_kw[i] or not requests[i].min_kw]
     for part in np.linspace(0, 1, _FILL_ROUNDS + 1)[1:].tolist():
         for index in derived:
-            budget.raise_to(index, part * claims[index].most_kw)
+            budget.raise_to(index, part * requests[index].most_kw)
         derived = [
-            i for i in derived if budget.granted_kw[i] > part * claims[i].most_kw - _SHORT_KW
+            i for i in derived if budget.granted_kw[i] > part * requests[i].most_kw - _SHORT_KW
         ]
     return {c.id: kw for c, kw in zip(connectors, budget.granted_kw, strict=True)}
 

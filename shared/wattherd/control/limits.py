@@ -53,7 +53,7 @@ class Limits:
             node: [self._index[id] for id in area.path(node) if id in self._index]
             for node in area.nodes
         }
-        self.permanent = self._daily_room().min(axis=2)
+        self.permanent = self._daily_headroom().min(axis=2)
         """The room beside the worst-case base load."""
         self._base_varies = bool((self._base != self._base[:, :, :1]).any())
         self.least = self.permanent.copy()
@@ -67,7 +67,7 @@ class Limits:
         """The limited nodes that a charger's power passes."""
         return self._above[charger.node]
 
-    def room(self, edges: Floats, metered: Mapping[str, MeteredBase] | None = None) -> Floats:
+    def headroom(self, edges: Floats, metered: Mapping[str, MeteredBase] | None = None) -> Floats:
         """[node, channel, interval]: the least room between each two edges, under 15 minutes apart.
 
         A meter that shows more than the declared base load takes room away. One that shows less
@@ -80,12 +80,12 @@ class Limits:
                 shown = np.array([reading.kw, *reading.amps])[:, None]
                 lent = self.area.nodes[node].lends & (edges[1:] <= reading.until)
                 declared[:] = np.where(lent, shown, np.maximum(declared, shown))
-        room: Floats = self._ratings[:, :, None] - base
+        headroom: Floats = self._ratings[:, :, None] - base
         for limit in self.temporary:
             during = (edges[1:] > limit.start) & (edges[:-1] < limit.end)
             at = self._index[limit.node], IMPORT, during
-            room[at] = np.minimum(room[at], limit.limit_kw - limit.whole_load * base[at])
-        return np.maximum(room, 0.0)
+            headroom[at] = np.minimum(headroom[at], limit.limit_kw - limit.whole_load * base[at])
+        return np.maximum(headroom, 0.0)
 
     def _declared_base(self, edges: Floats) -> Floats:
         if not self._base_varies:
@@ -93,7 +93,7 @@ class Limits:
         first, last = (self.area.quarter_of_day(t) for t in (edges[:-1], edges[1:] - 1e-3))
         return np.maximum(self._base[:, :, first], self._base[:, :, last])
 
-    def _daily_room(self) -> Floats:
+    def _daily_headroom(self) -> Floats:
         area = self.area
         shape = (len(self.nodes), len(CHANNELS))
         self._ratings = np.array([_ratings(area.nodes[id]) for id in self.nodes]).reshape(shape)
@@ -103,8 +103,8 @@ class Limits:
                 node.base_load_kw or node.base_load_a or node.solar_kw
             ):
                 self._base[above] += _worst_case(node, area.voltage_v)
-        room: Floats = np.maximum(self._ratings[:, :, None] - self._base, 0.0)
-        return room
+        headroom: Floats = np.maximum(self._ratings[:, :, None] - self._base, 0.0)
+        return headroom
 
 
 def _ratings(node: Node) -> list[float]:

@@ -13,8 +13,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from wattherd.control.connector_state import ConnectorState
 from wattherd.control.limits import EXPORT, MeteredBase, loading
-from wattherd.control.outlet import Outlet
 from wattherd.domain.arrays import Floats
 from wattherd.domain.settings.meters import Meter
 
@@ -25,36 +25,36 @@ HOLD_PEAKS_S = 30.0
 """Room that a falling load leaves is lent only after this, so that a cycling load moves no cars."""
 
 
-def drawn_between(outlet: Outlet, at: float, guard_s: float) -> tuple[Floats, Floats]:
+def drawn_between(state: ConnectorState, at: float, guard_s: float) -> tuple[Floats, Floats]:
     """The least and the most that a connector is drawing, in kW and on L1, L2 and L3."""
-    charger = outlet.charger
-    per_kw = loading(charger, outlet.car_phases)[:EXPORT]
-    allowed = [b.kw for b in outlet.blocks(guard_s) if b.start <= at <= b.end]
+    charger = state.charger
+    per_kw = loading(charger, state.car_phases)[:EXPORT]
+    allowed = [b.kw for b in state.blocks(guard_s) if b.start <= at <= b.end]
     most_kw, least_kw = max([0.0, *allowed]), min([0.0, *allowed])
-    if outlet.session is None or outlet.power_kw is None:
-        high_kw = 0.0 if outlet.session is None else most_kw
+    if state.session is None or state.power_kw is None:
+        high_kw = 0.0 if state.session is None else most_kw
         return least_kw * per_kw, high_kw * per_kw
-    level_kw = max(outlet.level_kw(at), outlet.overdraw_kw)
-    changed_at = max((start for start, _, _ in outlet.newest.periods() if start <= at), default=at)
-    settled = outlet.newest.acknowledged and outlet.sampled_at >= changed_at + RAMP_S
-    told_kw = min([level_kw, *_told_since_sample(outlet, at)])
-    if at - outlet.sampled_at > TRUST_SAMPLES_S:
+    level_kw = max(state.level_kw(at), state.overdraw_kw)
+    changed_at = max((start for start, _, _ in state.newest.periods() if start <= at), default=at)
+    settled = state.newest.acknowledged and state.sampled_at >= changed_at + RAMP_S
+    told_kw = min([level_kw, *_told_since_sample(state, at)])
+    if at - state.sampled_at > TRUST_SAMPLES_S:
         told_kw = min(told_kw, 0.0)
     # Until fewer phases are proven, its limit is for all, and its power on those that it shows.
-    phases = outlet.phases_shown[0] or outlet.car_phases or charger.phases
-    measured = outlet.power_kw * loading(charger, phases)[:EXPORT]
+    phases = state.phases_shown[0] or state.car_phases or charger.phases
+    measured = state.power_kw * loading(charger, phases)[:EXPORT]
     low = np.minimum(told_kw * per_kw, measured)
     if charger.wiring is None and phases < 3 and low[0] > 0:
         low[1:] = 0.0  # It may be on any phase, so no phase surely carries it.
-    return low, measured if settled else max(most_kw, min(outlet.power_kw, 0.0)) * per_kw
+    return low, measured if settled else max(most_kw, min(state.power_kw, 0.0)) * per_kw
 
 
-def _told_since_sample(outlet: Outlet, at: float) -> list[float]:
+def _told_since_sample(state: ConnectorState, at: float) -> list[float]:
     """Every level that it may have followed between its last sample and `at`."""
-    since = min(outlet.sampled_at, at)
+    since = min(state.sampled_at, at)
     return [
-        outlet.overdraw_kw or kw
-        for command in outlet.sent
+        state.overdraw_kw or kw
+        for command in state.sent
         if command.replaced_at is None or command.replaced_at > since
         for start, end, kw in command.periods()
         if start <= at and end > since
@@ -71,16 +71,18 @@ class BaseLoad:
         self._recent: deque[tuple[float, Floats]] = deque()
         self._margin = meter.margin_a * np.array([3 * voltage_v / 1000, 1, 1, 1])
 
-    def hear(self, at: float, shown: Floats, outlets: Iterable[Outlet], guard_s: float) -> None:
-        """`outlets` are those below the meter's node."""
+    def hear(
+        self, at: float, shown: Floats, states: Iterable[ConnectorState], guard_s: float
+    ) -> None:
+        """`states` are those below the meter's node."""
         highest, lowest, unproven_from = shown.copy(), shown.copy(), at - HOLD_PEAKS_S
-        for outlet in outlets if self.meter.includes_chargers else ():
-            if outlet.session is not None:
-                least, most = drawn_between(outlet, at, guard_s)
+        for state in states if self.meter.includes_chargers else ():
+            if state.session is not None:
+                least, most = drawn_between(state, at, guard_s)
                 highest -= least
                 lowest -= most
                 if least[0] > 0:
-                    unproven_from = min(unproven_from, outlet.sampled_at)
+                    unproven_from = min(unproven_from, state.sampled_at)
         if self.estimate is None or self.is_stale(at):
             self.estimate = highest
         else:

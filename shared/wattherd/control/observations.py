@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-from wattherd.control.outlet import Outlet
+from wattherd.control.connector_state import ConnectorState
 
 # Meters, and cars' current control, are a few percent off.
 OVERDRAW_SHARE, OVERDRAW_KW = 1.05, 0.25
@@ -20,12 +20,12 @@ class Sample:
     current_a: tuple[float, ...] | None = None
 
 
-def observe(outlet: Outlet, sample: Sample, guard_s: float) -> Outlet:
+def observe(state: ConnectorState, sample: Sample, guard_s: float) -> ConnectorState:
     """Note an overdraw, and the phases and the power that the car uses."""
-    charger = outlet.charger
+    charger = state.charger
     allowed = [
         (block.kw, block.phases or charger.phases)
-        for block in outlet.blocks(guard_s, outlet.sent)
+        for block in state.blocks(guard_s, state.sent)
         if block.start <= sample.at <= block.end
     ]
     allowed_kw = max((kw for kw, _ in allowed), default=0.0)
@@ -37,20 +37,20 @@ def observe(outlet: Outlet, sample: Sample, guard_s: float) -> Outlet:
     drawn_kw = max(sample.power_kw, on_all_kw)
     # Current is the better witness, since a limit in amperes holds whatever the voltage.
     ignored = ignores(*((on_all_kw, allowed_on_all_kw) if busiest_a else (drawn_kw, allowed_kw)))
-    ignoring_since = min(outlet.ignoring_since, sample.at) if ignored else inf
-    shown = _phases_shown(outlet, sample)
-    since = outlet.phases_shown[1] if outlet.phases_shown[0] == shown else sample.at
-    proven = shown >= (outlet.car_phases or charger.phases) or sample.at - since >= CONFIRM_S
-    phases = shown if shown and proven else outlet.car_phases
+    ignoring_since = min(state.ignoring_since, sample.at) if ignored else inf
+    shown = _phases_shown(state, sample)
+    since = state.phases_shown[1] if state.phases_shown[0] == shown else sample.at
+    proven = shown >= (state.car_phases or charger.phases) or sample.at - since >= CONFIRM_S
+    phases = shown if shown and proven else state.car_phases
     return replace(
-        outlet,
+        state,
         overdraw_kw=drawn_kw if over else 0.0,
         ignoring_since=ignoring_since,
-        stuck_kw=drawn_kw if sample.at - ignoring_since >= CONFIRM_S else outlet.stuck_kw,
+        stuck_kw=drawn_kw if sample.at - ignoring_since >= CONFIRM_S else state.stuck_kw,
         phases_shown=(shown, since),
         car_phases=None if phases == charger.phases else phases,
         # While its phases are in doubt, a low power says nothing of what the car can take.
-        car_kw=outlet.car_kw if shown and not proven else _car_kw(outlet, sample),
+        car_kw=state.car_kw if shown and not proven else _car_kw(state, sample),
         sampled_at=sample.at,
         power_kw=sample.power_kw,
     )
@@ -65,38 +65,38 @@ def _exceeds(kw: float, allowed_kw: float) -> bool:
     return kw > max(allowed_kw, 0.0) * OVERDRAW_SHARE + OVERDRAW_KW
 
 
-def _phases_shown(outlet: Outlet, sample: Sample) -> int:
+def _phases_shown(state: ConnectorState, sample: Sample) -> int:
     """0 if the sample does not tell."""
     amps = [abs(a) for a in sample.current_a or ()]
-    if len(amps) < outlet.charger.phases or amps[0] < PHASE_IN_USE_A:
+    if len(amps) < state.charger.phases or amps[0] < PHASE_IN_USE_A:
         return 0
     used = max(number for number, a in enumerate(amps, 1) if a >= PHASE_UNUSED_A)
     # With no neutral, a current that shows on one line returns on another, and we cannot see which.
-    returns_unseen = used == 1 and not outlet.charger.has_neutral
-    return outlet.charger.phases if returns_unseen else min(used, outlet.charger.phases)
+    returns_unseen = used == 1 and not state.charger.has_neutral
+    return state.charger.phases if returns_unseen else min(used, state.charger.phases)
 
 
-def _car_kw(outlet: Outlet, sample: Sample) -> float | None:
+def _car_kw(state: ConnectorState, sample: Sample) -> float | None:
     """The most that the car takes, once it has settled well under a limit."""
     if (
         0.5
         < sample.power_kw
-        < 0.9 * _least_offered_kw(outlet, sample.at - SETTLE_S, sample.at) - 0.2
+        < 0.9 * _least_offered_kw(state, sample.at - SETTLE_S, sample.at) - 0.2
     ):
         return round(sample.power_kw, 1)
-    if outlet.car_kw is not None and sample.power_kw > outlet.car_kw + 0.2:
+    if state.car_kw is not None and sample.power_kw > state.car_kw + 0.2:
         return None
-    return outlet.car_kw
+    return state.car_kw
 
 
-def _least_offered_kw(outlet: Outlet, since: float, until: float) -> float:
+def _least_offered_kw(state: ConnectorState, since: float, until: float) -> float:
     """By any command that may have been in force, so that a run of small raises hides nothing."""
     offered = []
-    for command in outlet.sent:
+    for command in state.sent:
         first = max(since, command.sent_at)
         last = until if command.replaced_at is None else min(until, command.replaced_at)
         if first <= last:
             changes = (end for _, end, _ in command.periods() if first < end <= last)
-            is_ours = command.session == outlet.session
+            is_ours = command.session == state.session
             offered += [command.kw_at(at) * is_ours for at in (first, *changes)]
     return min(offered, default=0.0)

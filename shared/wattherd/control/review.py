@@ -40,9 +40,9 @@ def review(area: Area) -> Review:
         for index in limits.above(connector.charger):
             below[index].append(id)
     nodes, warnings = [], []
-    for name, room, ids in zip(limits.nodes, limits.permanent, below, strict=True):
+    for name, headroom, ids in zip(limits.nodes, limits.permanent, below, strict=True):
         chargers = [area.connectors[id].charger for id in ids]
-        room_kw = float(min(room[IMPORT], room[1:EXPORT].sum() * area.voltage_v / 1000))
+        room_kw = float(min(headroom[IMPORT], headroom[1:EXPORT].sum() * area.voltage_v / 1000))
         if np.isfinite(room_kw):
             kept = [fallback_kw[id] for id in ids if fallback_kw[id]]
             rated_kw = sum(charger.max_kw for charger in chargers)

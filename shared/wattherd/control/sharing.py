@@ -20,7 +20,7 @@ class Priority(IntEnum):
 
 
 @dataclass(slots=True, eq=False)
-class Claim:
+class AllocationRequest:
     nodes: Sequence[int]
     loading: Floats
     min_kw: float
@@ -37,7 +37,7 @@ class Claim:
     """More than it has been seen to take, for room that nobody else can use."""
     running: bool = False
 
-    def is_like(self, other: "Claim") -> bool:
+    def is_like(self, other: "AllocationRequest") -> bool:
         return bool((self.loading == other.loading).all())
 
 
@@ -51,20 +51,20 @@ def usable(kw: float, min_kw: float) -> float:
 class Budget:
     """The room that is left while claims are granted."""
 
-    def __init__(self, room: Floats, claims: Sequence[Claim]) -> None:
-        self._claims = claims
-        self._left: list[list[float]] = room.tolist()
-        self.granted_kw = [0.0] * len(claims)
+    def __init__(self, headroom: Floats, requests: Sequence[AllocationRequest]) -> None:
+        self._requests = requests
+        self._left: list[list[float]] = headroom.tolist()
+        self.granted_kw = [0.0] * len(requests)
         self._found_no_giver: set[object] = set()
         limited = [[c for c, left in enumerate(node) if left < math.inf] for node in self._left]
         # For each claim: (node, channel, load of one kW, load held) wherever a limit applies.
         self._loads: list[list[tuple[int, int, float, float]]] = []
-        nothing = [0.0] * room.shape[1]
-        for claim in claims:
-            per_kw = claim.loading.tolist()
-            held = nothing if claim.held is None else claim.held.tolist()
+        nothing = [0.0] * headroom.shape[1]
+        for request in requests:
+            per_kw = request.loading.tolist()
+            held = nothing if request.held is None else request.held.tolist()
             loads = []
-            for node in claim.nodes:
+            for node in request.nodes:
                 for channel in limited[node]:
                     self._left[node][channel] -= held[channel]
                     if per_kw[channel]:
@@ -76,23 +76,26 @@ class Budget:
         before = self.granted_kw[index]
         if kw <= before:
             return
-        kw = usable(self._fitting_kw(index, kw), self._claims[index].min_kw)
+        kw = usable(self._fitting_kw(index, kw), self._requests[index].min_kw)
         if kw > before:
             self._grant(index, kw)
 
     def squeeze_in(self, index: int) -> None:
         """Start a paused claim on room that is under its minimum, by slowing one that is alike."""
-        claim, free_kw = self._claims[index], self._fitting_kw(index, self._claims[index].min_kw)
+        request, free_kw = (
+            self._requests[index],
+            self._fitting_kw(index, self._requests[index].min_kw),
+        )
         # Asking every car again for each claim of a kind would take quadratic time.
-        kind = (*self._loads[index], claim.min_kw, claim.loading.tobytes())
+        kind = (*self._loads[index], request.min_kw, request.loading.tobytes())
         if free_kw < _WORTH_STARTING_KW or kind in self._found_no_giver:
             return
         for other, before in enumerate(self.granted_kw):
-            giver = self._claims[other]
-            after = usable(before - (claim.min_kw - free_kw), giver.min_kw)
-            if before and after and giver.priority >= Priority.PLANNED and claim.is_like(giver):
+            giver = self._requests[other]
+            after = usable(before - (request.min_kw - free_kw), giver.min_kw)
+            if before and after and giver.priority >= Priority.PLANNED and request.is_like(giver):
                 self._grant(other, after)
-                self.raise_to(index, claim.min_kw)
+                self.raise_to(index, request.min_kw)
                 if self.granted_kw[index]:
                     self._found_no_giver.clear()
                     return
@@ -111,36 +114,40 @@ class Budget:
             self._left[node][channel] -= max(held, kw * per_kw) - max(held, before * per_kw)
 
 
-def _spare_running_cars(budget: Budget, claims: Sequence[Claim], order: list[int]) -> None:
+def _spare_running_cars(
+    budget: Budget, requests: Sequence[AllocationRequest], order: list[int]
+) -> None:
     """Probes may slow any car, but only the first may stop one, however many plug in at once."""
-    if probes := [index for index in order if claims[index].priority is Priority.PROBE]:
-        running = (i for i in order if claims[i].running and claims[i].priority is Priority.PLANNED)
+    if probes := [index for index in order if requests[index].priority is Priority.PROBE]:
+        running = (
+            i for i in order if requests[i].running and requests[i].priority is Priority.PLANNED
+        )
         for index in (probes[0], *running):
-            budget.raise_to(index, min(claims[index].most_kw, claims[index].min_kw))
+            budget.raise_to(index, min(requests[index].most_kw, requests[index].min_kw))
 
 
-def share(room: Floats, claims: Sequence[Claim]) -> list[float]:
+def share(headroom: Floats, requests: Sequence[AllocationRequest]) -> list[float]:
     """The kW for each claim. Within a priority, cars are slowed before any is paused."""
-    budget = Budget(room, claims)
-    order = sorted(range(len(claims)), key=lambda index: claims[index].rank)
+    budget = Budget(headroom, requests)
+    order = sorted(range(len(requests)), key=lambda index: requests[index].rank)
     for priority in Priority:
         if priority is Priority.PROBE:
-            _spare_running_cars(budget, claims, order)
+            _spare_running_cars(budget, requests, order)
         if spare := priority is Priority.SPARE:
-            asked = [(i, claims[i].most_kw) for i in order if claims[i].most_kw]
+            asked = [(i, requests[i].most_kw) for i in order if requests[i].most_kw]
         else:
-            asked = [(i, claims[i].firm_kw) for i in order if claims[i].priority is priority]
+            asked = [(i, requests[i].firm_kw) for i in order if requests[i].priority is priority]
         for index, kw in asked:
-            if spare and claims[index].priority is not priority:
+            if spare and requests[index].priority is not priority:
                 # It has what it was due. Starting yet more cars on the rest would gain nothing.
                 budget.raise_to(index, kw if budget.granted_kw[index] else 0.0)
             else:
-                budget.raise_to(index, min(kw, claims[index].min_kw))
+                budget.raise_to(index, min(kw, requests[index].min_kw))
         for index, kw in asked:
             budget.raise_to(index, kw)
     for index in order:
-        if not budget.granted_kw[index] and claims[index].most_kw >= claims[index].min_kw > 0:
+        if not budget.granted_kw[index] and requests[index].most_kw >= requests[index].min_kw > 0:
             budget.squeeze_in(index)
     for index in order:
-        budget.raise_to(index, claims[index].offer_kw)
+        budget.raise_to(index, requests[index].offer_kw)
     return budget.granted_kw

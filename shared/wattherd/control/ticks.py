@@ -7,8 +7,8 @@ from math import inf
 
 import numpy as np
 
+from wattherd.control.connector_state import Block
 from wattherd.control.limits import CHANNELS, loading
-from wattherd.control.outlet import Block
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Charger
 

@@ -28,7 +28,7 @@ def _printable(text: str) -> str:
 Text = Annotated[str, Field(max_length=300), AfterValidator(_printable)]
 
 
-class Period(Strict):
+class Validity(Strict):
     """Whole days in the fleet's time zone, both ends included. An absent end is open."""
 
     since: date | None = None
@@ -41,7 +41,7 @@ class Period(Strict):
         return self
 
 
-class Holding(Period):
+class Holding(Validity):
     id: str
 
     @model_validator(mode="before")
@@ -75,7 +75,7 @@ class Bay(Holding):
         return self.id if self.connector is None else f"{self.id}#{self.connector}"
 
 
-class Account(Period):
+class Account(Validity):
     """A tag or a bay counts only on days that are in both its own period and the account's."""
 
     id: Identifier
@@ -102,7 +102,7 @@ class _Claim(NamedTuple):
     connector: int | None = None
 
 
-def _claim(account: Account, held: Period, connector: int | None = None) -> _Claim:
+def _claim(account: Account, held: Validity, connector: int | None = None) -> _Claim:
     first = max(account.since or date.min, held.since or date.min)
     last = min(account.until or date.max, held.until or date.max)
     return _Claim(account.id, first, last, connector)

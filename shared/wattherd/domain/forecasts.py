@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -147,3 +148,9 @@ def _arrives(cars: Sessions, after: float, before: float) -> Bools:
 
 def _scaled(cars: Sessions, factor: float | Floats) -> Sessions:
     return replace(cars, energy_kwh=cars.energy_kwh * factor, max_kw=cars.max_kw * factor)
+
+
+class Made(NamedTuple):
+    at: float
+    inputs: str
+    """The forecaster's note of what went in, to tell whether anything has changed."""

@@ -82,6 +82,7 @@ Identifier = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00
 ZoneName = Annotated[str, AfterValidator(_known_zone)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
+ConnectorNumber = Annotated[int, Field(ge=1, le=64)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Instant = Annotated[
     float,

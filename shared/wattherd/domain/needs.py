@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple, Self
 from zlib import crc32
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -127,3 +127,18 @@ class LiveSession:
     """The car takes nothing though power is on offer."""
     asleep: bool = False
     """It has taken nothing since a pause, so it may well lack energy. Only with `full`."""
+
+
+class Seen(NamedTuple):
+    """How a session last looked while it was open, which its meter readings do not tell."""
+
+    arrival: float
+    departure: float | None
+    energy_kwh: float | None
+    """What was stated."""
+    full: bool
+
+    @classmethod
+    def of(cls, session: LiveSession) -> Self:
+        asked, full = session.request, session.full and not session.asleep
+        return cls(session.arrival, asked.departure, asked.stated_kwh, full)

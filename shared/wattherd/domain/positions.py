@@ -116,3 +116,7 @@ class ImbalancePrices:
     """Paid for energy used beyond the position."""
     long: Prices
     """Earned for energy bought and not used."""
+
+
+PositionSource = Literal["derived", "reported", "priced"]
+WarningTopic = Literal["refused", "history"]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from difflib import get_close_matches
+from typing import Protocol
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
@@ -15,6 +16,13 @@ MINUTE = 60
 QUARTER_HOUR = 900
 HOUR = 3600
 DAY = 86400
+
+
+class Clock(Protocol):
+    speed: float
+    """Seconds on this clock for each real one."""
+
+    def now(self) -> float: ...
 
 
 def zone(name: str) -> ZoneInfo:

@@ -110,7 +110,7 @@ def _error(source: Source, element: Element, cause: str) -> InputError:
 
 
 def _periods(source: Source, root: Element) -> Iterator[_Period]:
-    room = limits.INTERVALS
+    headroom = limits.INTERVALS
     for series in root.iterfind("TimeSeries"):
         domain = _text(series, "in_Domain.mRID")
         sequence = _text(series, SEQUENCE)
@@ -123,7 +123,7 @@ def _periods(source: Source, root: Element) -> Iterator[_Period]:
             raise _error(source, series, f"{currency[:20]!r} is not a currency's three-letter code")
         for period in series.iterfind("Period"):
             start, step_s, count = _grid(source, period)
-            if (room := room - count) < 0:
+            if (headroom := headroom - count) < 0:
                 raise _error(source, period, f"there are more than {limits.INTERVALS:,} intervals")
             prices, lines = _points(source, period, count, _text(series, "curveType") == _BLOCKS)
             coupled_step = QUARTER_HOUR if start >= _QUARTER_HOURS_SINCE else HOUR

@@ -12,7 +12,7 @@ from wattherd.domain.ids import escape, unescape
 from wattherd.domain.time import local_day
 from wattherd.files.durable import write_durably
 from wattherd.files.write import csv_line
-from wattherd.market.billing.records import FORMAT, BilledMonth
+from wattherd.settlement.billing.records import FORMAT, BilledMonth
 
 _NAME = "[0-9][0-9][0-9][0-9]-[01][0-9].json"
 ACCOUNTING_COLUMNS = (

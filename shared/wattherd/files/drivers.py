@@ -6,7 +6,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from wattherd.domain.drivers import Account, Bay, HeldTag, Period
+from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import DAY, to_datetime
@@ -43,7 +43,7 @@ def read_accounts(path: Path) -> tuple[list[Account], list[str]]:
     for line, row in listing.rows.items():
         with explained(path, line):
             since, until = (_day(row.get(edge), orders) for edge in ("since", "until"))
-            period = Period(since=since, until=until)
+            period = Validity(since=since, until=until)
             accounts[row["id"]] = _with_row(accounts.get(row["id"]), row, period)
     return list(accounts.values()), listing.unused
 
@@ -54,7 +54,7 @@ def bay_fields(text: str) -> dict[str, Any]:
     return {"id": found[1], "connector": int(found[2])} if found else {"id": text}
 
 
-def _with_row(before: Account | None, row: dict[str, str], period: Period) -> Account:
+def _with_row(before: Account | None, row: dict[str, str], period: Validity) -> Account:
     tags = [HeldTag(id=id, **dict(period)) for id in _several(row.get("tags", ""))]
     bays = [Bay(**bay_fields(id), **dict(period)) for id in _several(row.get("bays", ""))]
     before = before or Account(id=row["id"], **dict(period))

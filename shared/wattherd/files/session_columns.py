@@ -92,7 +92,7 @@ PATTERNS: dict[str, tuple[str, ...]] = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class SessionColumns:
     """A publisher's file, told by its column names, and what the publisher says about it."""
 
     name: str
@@ -101,22 +101,26 @@ class Layout:
     date_order: DateOrder | None = None
 
 
-DUNDEE = Layout("Dundee", ("chargingevent", "cpid", "totalkwh"), "Europe/London", "dmy")
+DUNDEE = SessionColumns("Dundee", ("chargingevent", "cpid", "totalkwh"), "Europe/London", "dmy")
 _LAYOUTS = (
-    Layout("Trondheim", ("garageid", "startplugin", "elkwh"), "Europe/Oslo", "dmy"),
-    Layout("Norway residential", ("location", "plugintime", "energysession"), "Europe/Oslo"),
-    Layout("ACN-Data", ("connectiontime", "disconnecttime", "kwhdelivered"), "America/Los_Angeles"),
-    Layout(
+    SessionColumns("Trondheim", ("garageid", "startplugin", "elkwh"), "Europe/Oslo", "dmy"),
+    SessionColumns(
+        "Norway residential", ("location", "plugintime", "energysession"), "Europe/Oslo"
+    ),
+    SessionColumns(
+        "ACN-Data", ("connectiontime", "disconnecttime", "kwhdelivered"), "America/Los_Angeles"
+    ),
+    SessionColumns(
         "ACN-Data CSV", ("deliveredenergy", "estimateddeparture", "claimed"), "America/Los_Angeles"
     ),
-    Layout(
+    SessionColumns(
         "Boulder",
         ("stationname", "zippostalcode", "starttimezone", "objectid"),
         "America/Denver",
         "mdy",
     ),
     DUNDEE,
-    Layout(OWN_SESSIONS, ("arrival", "departure", "energykwh")),
+    SessionColumns(OWN_SESSIONS, ("arrival", "departure", "energykwh")),
 )
 
 
@@ -126,7 +130,7 @@ def session_columns(names: list[str], options: ReadOptions) -> list[int]:
     return matching(names, [*given, *(pattern for usual in PATTERNS.values() for pattern in usual)])
 
 
-def layout_of(table: Table) -> Layout:
+def layout_of(table: Table) -> SessionColumns:
     return next(
-        (known for known in _LAYOUTS if table.has(*known.keys)), Layout("table of sessions")
+        (known for known in _LAYOUTS if table.has(*known.keys)), SessionColumns("table of sessions")
     )

@@ -11,7 +11,7 @@ from wattherd.files import spelling
 from wattherd.files.clocks import to_instants, zone_in_name
 from wattherd.files.names import words
 from wattherd.files.numbers import map_distinct
-from wattherd.files.session_columns import DUNDEE, PATTERNS, Layout
+from wattherd.files.session_columns import DUNDEE, PATTERNS, SessionColumns
 from wattherd.files.table import Table
 from wattherd.files.times import TimeReader, Times, content_of, read_clocks, zone_for_zoneless
 
@@ -65,7 +65,7 @@ def _at_midnight(table: Table, column: int) -> bool:
     return bool(stamps) and all(stamp.wall % DAY == 0 for stamp in stamps if stamp)
 
 
-def read_stays(table: Table, layout: Layout, stated: int | None) -> dict[str, Floats]:
+def read_stays(table: Table, layout: SessionColumns, stated: int | None) -> dict[str, Floats]:
     """`arrival`, `departure` and, if there is a column for it, `stated_departure`."""
     plug_in, plug_out = find_moment(table, "arrival"), find_moment(table, "departure")
     if plug_in is None:
@@ -120,7 +120,7 @@ def _read(
 
 
 def _settle_zone(
-    table: Table, layout: Layout, reader: TimeReader, plug_in: Moment, times: list[Times]
+    table: Table, layout: SessionColumns, reader: TimeReader, plug_in: Moment, times: list[Times]
 ) -> str:
     """Record the zone of the fleet's wall clock, and return the zone of zoneless times."""
     found, given = table.found, table.options.timezone
@@ -185,7 +185,9 @@ def _unlikely(start: Floats, end: Floats) -> Bools:
     return (stay < -DAY) | (stay > 14 * DAY)
 
 
-def _repair_swapped(table: Table, layout: Layout, start: Times, end: Times) -> tuple[Times, Times]:
+def _repair_swapped(
+    table: Table, layout: SessionColumns, start: Times, end: Times
+) -> tuple[Times, Times]:
     """Undo a spreadsheet's habit of reading 05/03 as May 3 while leaving 13/03 alone.
 
     It shows in overnight stays, which then last a month or end before they begin.

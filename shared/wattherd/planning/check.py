@@ -101,12 +101,12 @@ def _energy(
 def _limits(problem: Problem, car: Ints, slot: Ints, kw: Floats) -> Iterator[tuple[str, Bools]]:
     grid, count = problem.grid, problem.slots.count
 
-    def exceeds(each: Floats, room: Floats | float) -> Bools:
+    def exceeds(each: Floats, headroom: Floats | float) -> Bools:
         place = problem.cars.node[car] * count + slot
         load = np.bincount(place, each, len(grid.parent) * count).reshape(-1, count)
         for node in reversed(np.flatnonzero(grid.parent >= 0)):
             load[grid.parent[node]] += load[node]
-        return np.asarray(load > np.maximum(room, 0.0) + _TOLERANCE)
+        return np.asarray(load > np.maximum(headroom, 0.0) + _TOLERANCE)
 
     for verb, each, room_kw in (
         ("charging", np.maximum(kw, 0.0), grid.room_kw),

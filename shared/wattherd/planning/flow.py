@@ -18,10 +18,10 @@ _UNLIMITED_KWH = 1e30
 
 def solve_flow(layout: Layout, cap: Floats) -> Floats:
     """Each cell's energy. Below the areas it knows only kW limits; the caller checks the rest."""
-    room = np.minimum(layout.room("room_kw"), _phase_room(layout))
+    headroom = np.minimum(layout.headroom("room_kw"), _phase_headroom(layout))
     need = np.maximum(layout.need, 0.0)
-    net = _network(layout, cap, room, need)
-    vertex, kwh, price = _offers(layout, room)
+    net = _network(layout, cap, headroom, need)
+    vertex, kwh, price = _offers(layout, headroom)
     turns, replays = _turns(layout, vertex, price)
     previous = cap if layout.previous is None else np.minimum(layout.previous, cap)
     fill(net, vertex, kwh, turns, replays, previous)
@@ -32,7 +32,7 @@ def solve_flow(layout: Layout, cap: Floats) -> Floats:
     return np.maximum(net.flow[: layout.cells], 0.0)
 
 
-def _phase_room(layout: Layout) -> Floats | float:
+def _phase_headroom(layout: Layout) -> Floats | float:
     """The kW limits that the phase limits imply. They are the same thing where cars are alike."""
     amps, grid = layout.cars.amps_per_kw, layout.problem.grid
     if amps is None or not np.isfinite(grid.room_a).any():
@@ -42,14 +42,14 @@ def _phase_room(layout: Layout) -> Floats | float:
     for node in np.flatnonzero(grid.parent >= 0)[::-1]:
         least[grid.parent[node]] = np.minimum(least[grid.parent[node]], least[node])
     per_kw = least.max(axis=1, keepdims=True)
-    room = layout.room("room_a")
+    headroom = layout.headroom("room_a")
     binds = (per_kw > 0) & np.isfinite(per_kw)
-    return np.asarray(np.divide(room, per_kw, out=np.full_like(room, np.inf), where=binds))
+    return np.asarray(np.divide(headroom, per_kw, out=np.full_like(headroom, np.inf), where=binds))
 
 
-def _network(layout: Layout, cap: Floats, room: Floats, need: Floats) -> Network:
-    cars, cells, places = layout.count, layout.cells, room.size
-    parent, count = layout.problem.grid.parent[:, None], room.shape[1]
+def _network(layout: Layout, cap: Floats, headroom: Floats, need: Floats) -> Network:
+    cars, cells, places = layout.count, layout.cells, headroom.size
+    parent, count = layout.problem.grid.parent[:, None], headroom.shape[1]
     head = np.empty(cells + places, np.int32)
     head[:cells] = layout.slot
     head[:cells] += np.repeat((cars + layout.cars.node * count).astype(np.int32), layout.lengths)
@@ -58,7 +58,7 @@ def _network(layout: Layout, cap: Floats, room: Floats, need: Floats) -> Network
     net = Network(
         offsets=layout.offsets,
         head=head,
-        cap=np.concatenate([cap, np.minimum(room, _UNLIMITED_KWH).ravel()]),
+        cap=np.concatenate([cap, np.minimum(headroom, _UNLIMITED_KWH).ravel()]),
         flow=np.zeros(len(head)),
         inbound=np.zeros(places + 1, np.int64),
         in_arc=np.empty(len(head), np.int32),
@@ -78,9 +78,9 @@ def _network(layout: Layout, cap: Floats, room: Floats, need: Floats) -> Network
     return net
 
 
-def _offers(layout: Layout, room: Floats) -> tuple[Indices, Floats, Floats]:
+def _offers(layout: Layout, headroom: Floats) -> tuple[Indices, Floats, Floats]:
     """The straight pieces of each area's cost in each slot: vertex, width and price."""
-    count = room.shape[1]
+    count = headroom.shape[1]
     kinks: dict[int, list[Kink]] = {}
     if layout.problem.objective != "arrival":
         for kink in layout.kinks:
@@ -88,7 +88,7 @@ def _offers(layout: Layout, room: Floats) -> tuple[Indices, Floats, Floats]:
     most = 2 * np.maximum(layout.need, 0.0).sum() + 1
     vertices, widths, prices = [], [], []
     for area in np.flatnonzero(layout.problem.grid.parent < 0).tolist():
-        top, here = np.minimum(room[area], most), kinks.get(area, [])
+        top, here = np.minimum(headroom[area], most), kinks.get(area, [])
         inner = (np.minimum(np.maximum(kink.kwh, 0.0), top) for kink in here)
         edges = np.sort(np.array([np.zeros(count), *inner, top]), axis=0)
         for lower, upper in pairwise(edges):

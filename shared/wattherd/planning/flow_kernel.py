@@ -191,11 +191,11 @@ def _take_directly(net: Network, area: int, up_to: Floats) -> None:
     while size > 0 and wanted[area] > EPS:
         size -= 1
         vertex = queue[size]
-        room, above = wanted[area], vertex
+        headroom, above = wanted[area], vertex
         while above != area:
-            room = min(room, cap[cells + above - cars] - flow[cells + above - cars])
+            headroom = min(headroom, cap[cells + above - cars] - flow[cells + above - cars])
             above = head[cells + above - cars]
-        left = room
+        left = headroom
         for at in range(inbound[vertex - cars], inbound[vertex - cars + 1]):
             if left <= EPS:
                 break
@@ -209,9 +209,9 @@ def _take_directly(net: Network, area: int, up_to: Floats) -> None:
                     flow[in_arc[at]] += amount
                     lack[tail] -= amount
                     left -= amount
-        wanted[area] -= room - left
+        wanted[area] -= headroom - left
         while vertex != area:
-            flow[cells + vertex - cars] += room - left
+            flow[cells + vertex - cars] += headroom - left
             vertex = head[cells + vertex - cars]
 
 

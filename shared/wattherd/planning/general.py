@@ -10,7 +10,7 @@ from wattherd.planning.errors import TimeLimitError
 from wattherd.planning.flow import solve_flow
 from wattherd.planning.layout import TOLERANCE_KWH, Layout
 from wattherd.planning.matrix import MatrixProgramme
-from wattherd.planning.problem import ROOMS
+from wattherd.planning.problem import HEADROOMS
 from wattherd.planning.shortcuts import by_shortcut, over_limit
 from wattherd.planning.stages import seconds_left, solve_in_order
 
@@ -78,8 +78,8 @@ def _solve_matrix(
 def _parts(layout: Layout) -> list[Ints]:
     """Groups of cars that share no limit, no price on load and no battery with another group."""
     problem, parent = layout.problem, layout.problem.grid.parent
-    rooms = (layout.room(name) for name in ROOMS)
-    ties = np.isfinite(np.minimum.reduce(list(rooms))).any(axis=1)
+    headrooms = (layout.headroom(name) for name in HEADROOMS)
+    ties = np.isfinite(np.minimum.reduce(list(headrooms))).any(axis=1)
     ties[[on.node for on in problem.baselines + problem.peak_charges]] = True
     ties |= (parent < 0) & (problem.objective == "total-peak")
     top = np.where(ties, np.arange(len(parent)), -1)
@@ -110,7 +110,7 @@ def _only(layout: Layout, rows: Ints) -> Layout:
         nodes = grid.parent[nodes]
     number = np.r_[np.cumsum(used) - 1, -1]
     shape = (len(used), problem.slots.count)
-    tables = (*ROOMS, "other_kw")
+    tables = (*HEADROOMS, "other_kw")
     cut = {name: np.broadcast_to(getattr(grid, name), shape)[used] for name in tables}
     return Layout(
         replace(

@@ -195,7 +195,7 @@ class Layout:
         own = np.bincount(self.place, by_cell, shape[0] * shape[1]).astype(float, copy=False)
         return self.problem.grid.summed_up(own.reshape(shape))
 
-    def room(self, name: str) -> Floats:
+    def headroom(self, name: str) -> Floats:
         """One of the grid's rooms, times each slot's hours."""
         problem = self.problem
         return np.maximum(problem.by_node(getattr(problem.grid, name), name), 0.0) * problem.hours

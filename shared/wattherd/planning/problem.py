@@ -15,7 +15,7 @@ from wattherd.planning.fleet import Batteries, Cars, Restraint, refuse_rows, spr
 Objective = Literal["arrival", "cost", "comfort", "car-peak", "total-peak"]
 Values = float | Floats
 """One value, or an array that broadcasts: by slot, or for a grid by node and slot."""
-ROOMS = ("room_kw", "room_a", "discharge_room_kw", "export_room_kw")
+HEADROOMS = ("room_kw", "room_a", "discharge_room_kw", "export_room_kw")
 MAX_NODE_SLOTS = 20_000_000
 
 
@@ -171,7 +171,7 @@ class Problem:
             not (c.per_kw >= 0 and np.isfinite(c.per_kw + c.so_far_kw)) for c in self.peak_charges
         ):
             raise InputError("a peak charge needs a price from 0 up, and a peak so far")
-        for name in (*ROOMS, "other_kw"):
+        for name in (*HEADROOMS, "other_kw"):
             if np.isnan(getattr(self.grid, name)).any():
                 raise InputError(f"the grid's {name} is not a number")
         if cars.amps_per_kw is None and np.isfinite(self.grid.room_a).any():

@@ -92,22 +92,22 @@ class PyomoProgramme:
         layout, amps = self._layout, self._layout.cars.amps_per_kw
         one = [1.0] * layout.cells
         limits: list[tuple[Any, list[float], Floats]] = [
-            (self._charge, one, layout.room("room_kw")),
-            (self._discharge, one, layout.room("discharge_room_kw")),
+            (self._charge, one, layout.headroom("room_kw")),
+            (self._discharge, one, layout.headroom("discharge_room_kw")),
         ]
         for phase in [] if amps is None else amps.T:
             for energy in (self._charge, self._discharge):
-                limits.append((energy, phase[layout.car].tolist(), layout.room("room_a")))
-        export_room = layout.room("export_room_kw")
+                limits.append((energy, phase[layout.car].tolist(), layout.headroom("room_a")))
+        export_headroom = layout.headroom("export_room_kw")
         for place, cells in self._below.items():
             giving = [cell for cell in cells if cell in self._discharge]
-            for energy, weight, room in limits:
+            for energy, weight, headroom in limits:
                 among = cells if energy is self._charge else giving
-                if np.isfinite(room[place]) and any(weight[cell] for cell in among):
+                if np.isfinite(headroom[place]) and any(weight[cell] for cell in among):
                     drawn = pyo.quicksum(weight[cell] * energy[cell] for cell in among)
-                    self._require(drawn <= float(room[place]))
-            if giving and np.isfinite(export_room[place]):
-                self._require(-self._load(*place) <= float(export_room[place]))
+                    self._require(drawn <= float(headroom[place]))
+            if giving and np.isfinite(export_headroom[place]):
+                self._require(-self._load(*place) <= float(export_headroom[place]))
 
     def _cost(self) -> Any:
         layout, hours = self._layout, self._layout.problem.hours.tolist()

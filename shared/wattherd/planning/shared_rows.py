@@ -40,24 +40,29 @@ class SharedRows:
     def _add_limits(self) -> None:
         layout, gives = self._layout, self._layout.discharge_cap
         limits = [
-            (self.load, layout.room("room_kw").ravel(), layout.room("discharge_room_kw").ravel())
+            (
+                self.load,
+                layout.headroom("room_kw").ravel(),
+                layout.headroom("discharge_room_kw").ravel(),
+            )
         ]
         if layout.cars.amps_per_kw is not None:
-            room = layout.room("room_a").ravel()
+            headroom = layout.headroom("room_a").ravel()
             phases = np.unique(layout.cars.amps_per_kw, axis=1).T
             limits += [
-                (self.load @ sparse.diags_array(layout.on_cells(a)), room, room) for a in phases
+                (self.load @ sparse.diags_array(layout.on_cells(a)), headroom, headroom)
+                for a in phases
             ]
-        for matrix, room, room_back in limits:
-            binds = matrix @ layout.cap > room
-            self._add(matrix[binds], _nothing(binds, layout), room[binds])
+        for matrix, headroom, room_back in limits:
+            binds = matrix @ layout.cap > headroom
+            self._add(matrix[binds], _nothing(binds, layout), headroom[binds])
             if gives is not None:
                 binds = matrix @ gives > room_back
                 self._add(_nothing(binds, layout), matrix[binds], room_back[binds])
         if gives is not None:
-            room = layout.room("export_room_kw").ravel()
-            binds = self.load @ gives > room
-            self._add(-self.load[binds], self.load[binds], room[binds])
+            headroom = layout.headroom("export_room_kw").ravel()
+            binds = self.load @ gives > headroom
+            self._add(-self.load[binds], self.load[binds], headroom[binds])
 
     def _at(self, node: int) -> Any:
         count = self._layout.problem.slots.count

@@ -65,10 +65,10 @@ def over_limit(layout: Layout, kwh: Floats) -> str | None:
         _each_way(layout, kwh), ("room_kw", "discharge_room_kw"), strict=False
     ):
         limited = np.isfinite(getattr(layout.problem.grid, name)).any()
-        if limited and (layout.by_node(one_way) > layout.room(name) + TOLERANCE_KWH).any():
+        if limited and (layout.by_node(one_way) > layout.headroom(name) + TOLERANCE_KWH).any():
             return "a limit that binds"
     exports = layout.discharge_cap is not None
-    if exports and (-layout.by_node(kwh) > layout.room("export_room_kw") + TOLERANCE_KWH).any():
+    if exports and (-layout.by_node(kwh) > layout.headroom("export_room_kw") + TOLERANCE_KWH).any():
         return "an export limit that binds"
     return _over_phase_limit(layout, kwh)
 
@@ -81,9 +81,9 @@ def _over_phase_limit(layout: Layout, kwh: Floats) -> str | None:
     amps = layout.cars.amps_per_kw
     if amps is None or not np.isfinite(layout.problem.grid.room_a).any():
         return None
-    room = layout.room("room_a") + TOLERANCE_KWH
+    headroom = layout.headroom("room_a") + TOLERANCE_KWH
     for one_way in _each_way(layout, kwh):
-        if any((layout.by_node(one_way * layout.on_cells(a)) > room).any() for a in amps.T):
+        if any((layout.by_node(one_way * layout.on_cells(a)) > headroom).any() for a in amps.T):
             return "a limit per phase that binds"
     return None
 

@@ -11,7 +11,7 @@ from wattherd.files.names import listed
 from wattherd.reports import page
 from wattherd.reports.backtest_tables import BacktestFindings
 from wattherd.reports.tables import figure
-from wattherd.simulation.backtest.accounts import Account
+from wattherd.simulation.backtest.costs import StrategyCosts
 from wattherd.simulation.backtest.run import Backtest, GroupLine
 from wattherd.simulation.backtest.sweeps import LimitSweep
 
@@ -76,7 +76,7 @@ def _second_axis(title: str) -> dict[str, object]:
 def _trade_off(findings: BacktestFindings) -> page.Plot:
     result = findings.result
 
-    def points(name: str, accounts: list[Account], **more: object) -> go.Scatter:
+    def points(name: str, accounts: list[StrategyCosts], **more: object) -> go.Scatter:
         return go.Scatter(
             x=[round(100 * each.shortfall_share, 2) for each in accounts],
             y=[round(100 * (result.saving(each) or 0.0), 2) for each in accounts],
@@ -186,7 +186,9 @@ def _months(lines: list[GroupLine], currency: str) -> page.Plot:
     return page.Plot("Cost by month", plot, "Per delivered MWh, by the month of arrival.")
 
 
-def _groups(kind: str, lines: list[GroupLine], currency: str, order: str, note: str) -> page.Table:
+def _groups(
+    kind: str, lines: list[GroupLine], currency: str, order: str, note: str
+) -> page.ReportTable:
     direct = {line.name: line for line in lines if line.strategy == "direct"}
     ours = sorted(
         (line for line in lines if line.strategy == "wattherd"), key=lambda x: -getattr(x, order)
@@ -206,4 +208,4 @@ def _groups(kind: str, lines: list[GroupLine], currency: str, order: str, note: 
         note += f" --out writes all {len(ours):,}."
     costs = (f"{name}, {currency}/MWh" for name in ("direct", "wattherd"))
     header = [kind, "Sessions", "Delivered, kWh", "Shortfall, kWh", *costs]
-    return page.Table(f"By {kind.lower()}", header, rows, note)
+    return page.ReportTable(f"By {kind.lower()}", header, rows, note)

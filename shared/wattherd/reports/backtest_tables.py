@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from wattherd.reports.tables import Table, figure, score_table
-from wattherd.simulation.backtest.accounts import Account
+from wattherd.reports.tables import ReportTable, figure, score_table
+from wattherd.simulation.backtest.costs import StrategyCosts
 from wattherd.simulation.backtest.run import Backtest
 from wattherd.simulation.backtest.sweeps import LimitSweep
 
@@ -18,7 +18,7 @@ class BacktestFindings:
     notes: tuple[str, ...] = ()
     left_out: int = 0
     limits: LimitSweep | None = None
-    risks: dict[float, Account] | None = None
+    risks: dict[float, StrategyCosts] | None = None
 
     @property
     def currency(self) -> str:
@@ -88,7 +88,7 @@ class BacktestFindings:
             ]
         return summary
 
-    def _figures(self, account: Account) -> dict[str, Any]:
+    def _figures(self, account: StrategyCosts) -> dict[str, Any]:
         position_kw, hours = account.position_kw, self.result.case.slots.hours
         result, delivered_kwh = self.result, float(account.delivered_kwh.sum())
         saved_per_mwh = account.saving_per_mwh(result.accounts["direct"])
@@ -113,7 +113,7 @@ class BacktestFindings:
             "imbalance_share": account.imbalance_kwh / delivered_kwh if delivered_kwh else None,
         }
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[ReportTable]:
         tables = [self._strategies()]
         if (limits := self.limits) is not None:
             verdict = (
@@ -130,7 +130,7 @@ class BacktestFindings:
             tables.append(score_table(self.result.scores, self.currency))
         return tables
 
-    def _strategies(self) -> Table:
+    def _strategies(self) -> ReportTable:
         every = [self._figures(account) for account in self.result.accounts.values()]
         for figures in every:
             figures |= {f"of {name}": cost for name, cost in figures["costs"].items()}
@@ -169,11 +169,11 @@ class BacktestFindings:
         rows = [
             [name, *(figure(f.get(key, 0.0), form) for f in every)] for name, key, form in lines
         ]
-        return Table("Strategies", ["", *self.result.accounts], rows, note)
+        return ReportTable("Strategies", ["", *self.result.accounts], rows, note)
 
     def _sweep(
-        self, title: str, first: str, accounts: Iterable[tuple[str, Account]], note: str = ""
-    ) -> Table:
+        self, title: str, first: str, accounts: Iterable[tuple[str, StrategyCosts]], note: str = ""
+    ) -> ReportTable:
         rows = [
             [
                 name,
@@ -186,4 +186,4 @@ class BacktestFindings:
             for name, account in accounts
         ]
         header = [first, f"{self.currency}/MWh", "Saving", "Captured", "Shortfall", "Under half"]
-        return Table(title, header, rows, note)
+        return ReportTable(title, header, rows, note)

@@ -9,8 +9,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from wattherd.domain.drivers import ERASED
 from wattherd.domain.settings.billing import DriverTerms
 from wattherd.domain.time import local_day, to_datetime
-from wattherd.market.billing.months import month_name
-from wattherd.market.billing.records import Bill, BilledMonth, Item
+from wattherd.settlement.billing.months import month_name
+from wattherd.settlement.billing.records import Bill, BilledMonth, Item
 
 _ITEMS = {
     "energy": "Energy",

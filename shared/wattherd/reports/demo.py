@@ -9,11 +9,11 @@ import plotly.graph_objects as go
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import profile_at
 from wattherd.reports import page
-from wattherd.runtime.demo import Outcome
-from wattherd.simulation.demo_day import DemoDay
+from wattherd.simulation.demo.demo_day import DemoDay
+from wattherd.simulation.demo.play import DemoOutcome
 
 
-def write_demo_report(path: Path, played: DemoDay, outcome: Outcome) -> None:
+def write_demo_report(path: Path, played: DemoDay, outcome: DemoOutcome) -> None:
     slots, ours, direct = outcome.slots, outcome.wattherd, outcome.direct
     times = page.wall_clock(slots.edges, played.timezone)
 
@@ -53,7 +53,7 @@ def write_demo_report(path: Path, played: DemoDay, outcome: Outcome) -> None:
             page.Plot("Load against the limit", load, "Quarter-hour means of the whole load."),
             page.Plot("The bid, and what the cars used", bid, "The difference is imbalance."),
             page.Plot("Price", price),
-            page.Table(
+            page.ReportTable(
                 "Against charging on arrival",
                 header,
                 rows,

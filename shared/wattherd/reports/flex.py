@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import plotly.graph_objects as go
 
-from wattherd.decisions.flex_sessions import FleetFlex
+from wattherd.app.flex.sessions import FleetFlex
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import local_hours
 from wattherd.reports.page import BLUE, GREY, TEAL, Block, Headlines, Text, wall_clock, write_report

@@ -18,14 +18,14 @@ from wattherd.reports.page import (
     Block,
     Headlines,
     Plot,
-    Table,
+    ReportTable,
     plot_label,
     wall_clock,
     write_report,
 )
 
 if TYPE_CHECKING:
-    from wattherd.decisions.forecast_replay import DayAhead
+    from wattherd.app.forecast_replay import DayAhead
 
 _LOW, _MEDIAN, _HIGH = (QUANTILES.index(level) for level in (0.1, 0.5, 0.9))
 _BAND = "rgba(15, 139, 111, 0.18)"
@@ -59,7 +59,7 @@ def write_day_report(
     write_report(path, f"Forecast for {ahead.day}", subtitle, [Headlines(figures), *plots])
 
 
-def write_score_report(path: Path, days: Sequence["DayAhead"], scores: Table) -> None:
+def write_score_report(path: Path, days: Sequence["DayAhead"], scores: ReportTable) -> None:
     blocks: list[Block] = [scores]
     priced = [
         (d.day, d.prices, d.scores["price"]) for d in days if d.prices and "price" in d.scores

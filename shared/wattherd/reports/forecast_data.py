@@ -10,7 +10,7 @@ from wattherd.domain.time import to_iso
 from wattherd.files.write import iso_times
 
 if TYPE_CHECKING:
-    from wattherd.decisions.forecast_replay import DayAhead
+    from wattherd.app.forecast_replay import DayAhead
 
 Sheets = dict[str, tuple[Sequence[str], Iterable[Iterable[object]]]]
 """A header and rows, by the name of their file."""

@@ -13,7 +13,7 @@ from plotly.offline import get_plotlyjs
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import utc_offsets
-from wattherd.reports.tables import Table as Table
+from wattherd.reports.tables import ReportTable as ReportTable
 
 TEAL, BLUE, AMBER, RED, PURPLE, GREY = PALETTE = (
     "#0f8b6f",
@@ -58,7 +58,7 @@ class Text:
     paragraphs: Sequence[str]
 
 
-Block = Headlines | Table | Plot | Text
+Block = Headlines | ReportTable | Plot | Text
 
 
 def wall_clock(instants: Floats, timezone: str) -> NDArray[np.datetime64]:

@@ -7,7 +7,7 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from wattherd.decisions.plan_sessions import FleetPlan
+from wattherd.app.plan.hindsight import FleetPlan
 from wattherd.domain.arrays import Floats
 from wattherd.domain.plans import REASONS
 from wattherd.domain.settings import Settings
@@ -35,14 +35,14 @@ def write_plan_report(path: Path, fleet: FleetPlan, settings: Settings, currency
         page.Headlines(headlines),
         page.Plot("Load and price", _load(fleet, zone, currency), load_note),
         _timeline(fleet, zone, count),
-        page.Table("Against charging on arrival", *comparison(fleet, currency)),
+        page.ReportTable("Against charging on arrival", *comparison(fleet, currency)),
     ]
     if fleet.by_product():
-        blocks.append(page.Table("By product", *products(fleet, currency)))
+        blocks.append(page.ReportTable("By product", *products(fleet, currency)))
     if short := fleet.shortfalls():
         rows = [(name, f"{kwh:,.2f}", REASONS[why]) for name, kwh, why in short[:_SHORTFALLS_SHOWN]]
         note = f"The largest {len(rows)} of {len(short):,}." if len(short) > len(rows) else ""
-        blocks.append(page.Table("Shortfalls", ("Session", "kWh", "Why"), rows, note))
+        blocks.append(page.ReportTable("Shortfalls", ("Session", "kWh", "Why"), rows, note))
     if fleet.notes:
         blocks.append(page.Text("Notes", fleet.notes))
     first, last = (to_datetime(t, zone) for t in (fleet.slots.start, fleet.slots.end))

@@ -1,6 +1,6 @@
 """A plan's tables, as the terminal and the report both show them."""
 
-from wattherd.decisions.plan_sessions import FleetPlan
+from wattherd.app.plan.hindsight import FleetPlan
 
 Rows = tuple[tuple[str, ...], list[tuple[str, ...]]]
 """A header, and the rows under it."""

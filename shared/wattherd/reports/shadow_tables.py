@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from wattherd.reports.tables import Table, figure
-from wattherd.simulation.backtest.accounts import Account, per_mwh
+from wattherd.reports.tables import ReportTable, figure
 from wattherd.simulation.backtest.case import Needs
+from wattherd.simulation.backtest.costs import StrategyCosts, per_mwh
 from wattherd.simulation.shadow import Shadowed
 
 _SHORT_KWH = 0.1
@@ -38,7 +38,7 @@ class ShadowFindings:
             "notes": list(dict.fromkeys(note for area in self.areas for note in area.notes)),
         }
 
-    def table(self) -> Table:
+    def table(self) -> ReportTable:
         summary = self.summary()
         sides = [
             side | {"cost_per_mwh": per_mwh(side["cost"], side["delivered_kwh"])}
@@ -55,7 +55,7 @@ class ShadowFindings:
             ("Over a limit, kWh", "limit_exceeded_kwh", ",.1f"),
         )
         rows = [[name, *(figure(side[key], form) for side in sides)] for name, key, form in lines]
-        return Table("The same sessions, twice", ("", "As metered", "With Wattherd"), rows)
+        return ReportTable("The same sessions, twice", ("", "As metered", "With Wattherd"), rows)
 
     def verdict(self) -> str:
         summary = self.summary()
@@ -71,7 +71,7 @@ class ShadowFindings:
         return text
 
 
-def _summed(accounts: Sequence[Account]) -> dict[str, float]:
+def _summed(accounts: Sequence[StrategyCosts]) -> dict[str, float]:
     sums = ("cost", "delivered_kwh", "shortfall_kwh")
     return {
         **{name: sum(float(getattr(a, name).sum()) for a in accounts) for name in sums},

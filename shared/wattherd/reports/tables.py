@@ -16,7 +16,7 @@ _FORECASTS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -31,14 +31,14 @@ def figure(value: float | None, form: str) -> str:
     return text if text.strip("-0.%") else text.removeprefix("-")
 
 
-def score_table(scores: Mapping[str, "Score"], currency: str) -> Table:
+def score_table(scores: Mapping[str, "Score"], currency: str) -> ReportTable:
     forms = {"count": ",", "mae": ",.2f", "naive_mae": ",.2f", "coverage_80": ".1%"}
     rows = []
     for kind, score in scores.items():
         name, naive = _FORECASTS[kind]
         figures = (figure(score.summary()[key], form) for key, form in forms.items())
         rows.append([name.format(currency=currency), *figures, naive])
-    return Table(
+    return ReportTable(
         "Forecasts, out of sample",
         ["", "Outcomes", "Error", "Naive error", "In 80% interval", "Naive forecast"],
         rows,

@@ -1,1 +1,1 @@
-"""What the services stand on: messages, store, clocks and the local launcher."""
+"""What every service stands on: the runner, clocks, config, logs and health."""

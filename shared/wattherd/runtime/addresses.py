@@ -1,6 +1,8 @@
 """A site's addresses: ports that outlast a restart, and who can reach a URL."""
 
 import fcntl
+import random
+import socket
 from contextlib import ExitStack, suppress
 from ipaddress import ip_address
 from itertools import count
@@ -12,11 +14,30 @@ from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.console import ConsoleSettings
 from wattherd.domain.settings.ocpp import OcppSettings, TlsSettings
-from wattherd.runtime.servers import claim_port
 
+LOOPBACK = "127.0.0.1"
+# Below those that the system hands out, so that no connection takes ours before the server does.
+_QUIET_PORTS = range(15_000, 32_000)
 PORTS_FOLDER = "ports"
 _IN_COMPOSE = {"ocpp": "WATTHERD_HOST", "console": "WATTHERD_CONSOLE_URL"}
 Listener = TypeVar("Listener", ConsoleSettings, OcppSettings, TlsSettings)
+
+
+def free_port() -> int:
+    return claim_port(LOOPBACK, 0)
+
+
+def claim_port(host: str, port: int) -> int:
+    """The port if it is free, or for 0 any free one."""
+    for _ in range(0 if port else 50):
+        with suppress(SetupError):
+            return claim_port(host, random.SystemRandom().choice(_QUIET_PORTS))
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        with socket.create_server((host, port), family=family) as probe:
+            return int(probe.getsockname()[1])
+    except OSError as error:
+        raise SetupError(f"cannot listen on {host}:{port}: {error.strerror}") from None
 
 
 def lasting_port(state_dir: Path, name: str, host: str, exits: ExitStack) -> int:

@@ -1,16 +1,9 @@
 """The clocks that a service may be given."""
 
 import time
-from typing import Protocol
 
 from wattherd.domain.settings.servers import ClockSettings
-
-
-class Clock(Protocol):
-    speed: float
-    """Seconds on this clock for each real one."""
-
-    def now(self) -> float: ...
+from wattherd.domain.time import Clock
 
 
 class WallClock:

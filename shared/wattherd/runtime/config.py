@@ -15,7 +15,7 @@ from wattherd.domain.grid import build_areas
 from wattherd.domain.model import explain
 from wattherd.domain.settings import Settings
 from wattherd.files.source import decode
-from wattherd.runtime.access import OPERATOR
+from wattherd.messaging.access import OPERATOR
 from wattherd.runtime.secrets import Secrets
 
 FORMAT = 1

@@ -15,18 +15,20 @@ from prometheus_client import Counter, Gauge, Histogram, ProcessCollector, disab
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
 from wattherd.domain.settings import Settings
+from wattherd.messaging.bus import RETRY_S, Bus, lasting_client_id
+from wattherd.messaging.bus.manual import ManualBus
+from wattherd.messaging.bus.persistent import PersistentBus
+from wattherd.messaging.bus.threaded import ThreadedBus
+from wattherd.messaging.message import Message
 from wattherd.runtime import stepping
 from wattherd.runtime.addresses import with_lasting_ports
-from wattherd.runtime.bus import RETRY_S, Bus, lasting_client_id
-from wattherd.runtime.bus.mailboxes import MailboxBus
-from wattherd.runtime.bus.manual import ManualBus
-from wattherd.runtime.bus.threaded import ThreadedBus
 from wattherd.runtime.clock import SteppedClock, make_clock
 from wattherd.runtime.logs import log_as_json
 from wattherd.runtime.monitor import monitor
-from wattherd.runtime.service import Context, Message, Service, load_service
-from wattherd.runtime.store.connection import STORE_ERRORS, check_format, connect
-from wattherd.runtime.store.leases import BEAT_S, stand_aside
+from wattherd.runtime.service import Context, Service, load_service
+from wattherd.storage.redis.connection import STORE_ERRORS, check_format, connect
+from wattherd.storage.redis.leases import BEAT_S, stand_aside
+from wattherd.storage.redis.store import RedisStore
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +86,7 @@ class Runner:
 
     def wait_until_connected(self) -> list[Message] | None:
         """Returns the mail that came meanwhile, or None if told to stop first."""
-        mail: list[Message] = []
+        received: list[Message] = []
         while not self._stopping:
             try:
                 if self._reach_store():
@@ -92,17 +94,17 @@ class Runner:
             except STORE_ERRORS as error:
                 self._lost_store(error)
             if self._store_up and self._bus.connected:
-                return mail
-            mail += self._bus.receive(0.02 if self._store_up else RETRY_S)
+                return received
+            received += self._bus.receive(0.02 if self._store_up else RETRY_S)
         return None
 
-    def follow_clock(self, mail: list[Message]) -> None:
+    def follow_clock(self, received: list[Message]) -> None:
         clock = self._service.context.clock
         due = time.monotonic()
         while not self._stopping:
             if new := self._bus.receive(min(POLL_S, max(0, due - time.monotonic()))):
                 due = min(due, time.monotonic() + min(map(self._service.patience_s, new)))
-                mail += new
+                received += new
             self._reach_store()
             if time.monotonic() < due:
                 continue
@@ -110,7 +112,7 @@ class Runner:
             # On a fast clock, idle steps must not eat the machine.
             due = time.monotonic() + max(period_s / clock.speed, min(period_s, POLL_S))
             try:
-                self._publish(self._step(clock.now(), mail))
+                self._publish(self._step(clock.now(), received))
             except STORE_ERRORS as error:
                 self._lost_store(error)
                 due = 0.0
@@ -123,14 +125,14 @@ class Runner:
                 self._step_failed = True
             self._follow_subscriptions()
             self._bus.acknowledge()
-            mail = []
+            received = []
             if self._service.has_work_left and not self._step_failed:
                 due = 0.0
 
-    def follow_conductor(self, turns: stepping.Turns, mail: list[Message]) -> None:
+    def follow_coordinator(self, turns: stepping.Turns, received: list[Message]) -> None:
         while not self._stopping:
             self._reach_store()
-            mail = turns.take(mail + self._bus.receive(POLL_S), self._step)
+            received = turns.take(received + self._bus.receive(POLL_S), self._step)
             # A turn queues behind unacknowledged mail, so a stepped run acknowledges at once.
             self._bus.acknowledge()
 
@@ -144,14 +146,14 @@ class Runner:
                 connected_at = now
             with suppress(*STORE_ERRORS):
                 if now - connected_at > STAND_ASIDE_AFTER_S:
-                    stand_aside(self._service.context.redis)
+                    stand_aside(self._service.context.store.redis)
                 if began is not None and now - began < STUCK_AFTER_S:
                     self._service.keep_leases()
 
-    def _step(self, now: float, mail: Sequence[Message]) -> list[Message]:
+    def _step(self, now: float, received: Sequence[Message]) -> list[Message]:
         self._stepping_since = began = time.monotonic()
         try:
-            outbox = list(self._service.step(now, mail))
+            outbox = list(self._service.step(now, received))
         finally:
             self._stepping_since = None
             self._durations.observe(time.monotonic() - began)
@@ -159,8 +161,8 @@ class Runner:
         return outbox
 
     def _follow_subscriptions(self) -> None:
-        if isinstance(self._bus, MailboxBus):
-            self._bus.follow(self._service.mailboxes())
+        if isinstance(self._bus, PersistentBus):
+            self._bus.follow(self._service.persistent_sessions())
         elif (
             isinstance(self._bus, ManualBus) and self._subscribed is not self._service.subscriptions
         ):
@@ -175,7 +177,7 @@ class Runner:
         self._looped_at = time.monotonic()
         if not self._store_up or self._looped_at - self._pinged_at > 2:
             try:
-                check_format(self._service.context.redis)
+                check_format(self._service.context.store.redis)
             except STORE_ERRORS as error:
                 self._lost_store(error)
             else:
@@ -209,7 +211,7 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
 
     with ExitStack() as stack:
         settings = with_lasting_ports(name, settings, stack)
-        context = Context(settings, connect(servers.redis_url), clock, publish)
+        context = Context(RedisStore(connect(servers.redis_url), settings), clock, publish)
         ProcessCollector(registry=context.registry)
         disable_created_metrics()  # type: ignore[no-untyped-call]
         service = service_type(context)
@@ -227,7 +229,7 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
         served = monitor(servers.metrics_host, port, context.registry, runner.checks)
         urls = {"metrics_url": stack.enter_context(served)}
         threading.Thread(target=runner.tend_leases, daemon=True).start()
-        if (mail := runner.wait_until_connected()) is None:
+        if (received := runner.wait_until_connected()) is None:
             return
         if isinstance(bus, ThreadedBus):
             urls |= bus.run(service.start_background())
@@ -238,9 +240,9 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
             gc.set_threshold(COLLECT_AFTER_OBJECTS)
         on_ready(urls)
         if turns:
-            runner.follow_conductor(turns, mail)
+            runner.follow_coordinator(turns, received)
         else:
-            runner.follow_clock(mail)
+            runner.follow_clock(received)
     log.info("stopped")
 
 
@@ -248,11 +250,11 @@ def _open_bus(name: str, service: Service, url: str, subscriptions: Sequence[str
     own_id = f"wattherd-{name}-{uuid.uuid4().hex}"
     if service.acknowledges_after_step:
 
-        def lasting_id(mailbox: str) -> str:
+        def lasting_id(session: str) -> str:
             """Fixed, so that mail queued for one process reaches the next."""
-            return lasting_client_id(f"{name}-{escape(mailbox)}" if mailbox else name, url)
+            return lasting_client_id(f"{name}-{escape(session)}" if session else name, url)
 
-        return MailboxBus(url, own_id, subscriptions, lasting_id)
+        return PersistentBus(url, own_id, subscriptions, lasting_id)
     # The rest rebuild from the store, and a session left behind would only queue stale mail.
     if service.shares_a_thread_with_the_broker:
         return ManualBus(url, own_id, subscriptions, persistent=False)

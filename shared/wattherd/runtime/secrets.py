@@ -16,7 +16,7 @@ from urllib.parse import quote, urlsplit
 
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
-from wattherd.runtime.access import ROLES, access_list, role_account
+from wattherd.messaging.access import ROLES, access_list, role_account
 
 # Passwords are 192 random bits, so stretching adds nothing, and would slow each connection.
 _ROUNDS = 101

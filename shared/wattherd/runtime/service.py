@@ -5,54 +5,29 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
-from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry
-from pydantic import BaseModel
-from redis import Redis
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings import Settings
-from wattherd.runtime import topics
-from wattherd.runtime.clock import Clock
-from wattherd.runtime.messages import Announcement
-
-
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool = False
-
-
-class Mailbox(NamedTuple):
-    """A persistent session at the broker, which passes from one replica to the next."""
-
-    subscriptions: Sequence[str]
-    """With none, the session is ended and its mail dropped."""
-    epoch: int
-    """Under a new one, mail that was not yet acknowledged is delivered again."""
-    wants: Callable[[Message], bool] | None = None
-    """Other mail is acknowledged unread."""
-
-
-def message(group: topics.Group, id: str, kind: str, payload: BaseModel) -> Message:
-    return Message(topics.topic(group, id, kind), payload.model_dump_json().encode())
-
-
-def announcement(group: topics.Group, id: str, kind: str, now: float) -> Message:
-    return message(group, id, kind, Announcement(at=now))
+from wattherd.domain.time import Clock
+from wattherd.messaging.message import Message, PersistentSession
+from wattherd.storage.redis.store import RedisStore
 
 
 @dataclass(frozen=True)
 class Context:
     """All that a service is given."""
 
-    settings: Settings
-    redis: Redis
+    store: RedisStore
     clock: Clock
     publish: Callable[[Message], None]
     """For messages that arise outside `step`. Any thread may call it."""
     registry: CollectorRegistry = field(default_factory=CollectorRegistry)
+
+    @property
+    def settings(self) -> Settings:
+        return self.store.settings
 
 
 class Service(ABC):
@@ -80,11 +55,11 @@ class Service(ABC):
         called again with the same mail.
         """
 
-    def patience_s(self, mail: Message) -> float:
+    def patience_s(self, received: Message) -> float:
         """How long this may wait for more mail, so that one step handles it all."""
         return 0.0
 
-    def mailboxes(self) -> Mapping[str, Mailbox]:
+    def persistent_sessions(self) -> Mapping[str, PersistentSession]:
         """What it listens to besides `subscriptions`, if it acknowledges after its step.
 
         Asked at the start, and between each step and its acknowledgements.

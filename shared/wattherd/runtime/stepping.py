@@ -15,11 +15,12 @@ from typing import Any
 from paho.mqtt.client import topic_matches_sub
 
 from wattherd.domain.errors import SetupError
-from wattherd.runtime import topics
-from wattherd.runtime.bus import Bus
-from wattherd.runtime.bus.manual import ManualBus
+from wattherd.messaging import topics
+from wattherd.messaging.bus import Bus
+from wattherd.messaging.bus.manual import ManualBus
+from wattherd.messaging.message import Message
 from wattherd.runtime.clock import SteppedClock
-from wattherd.runtime.service import Message, Service
+from wattherd.runtime.service import Service
 
 TURN_TIMEOUT_S = 300.0
 
@@ -54,17 +55,17 @@ class Turns:
             self._published[address.group, address.kind] = message.topic
             self._bus.publish(message)
 
-    def take(self, mail: list[Message], step: Step) -> list[Message]:
+    def take(self, received: list[Message], step: Step) -> list[Message]:
         """Step if the turn has come. Returns the mail that must wait for a later turn."""
-        place = next((i for i, message in enumerate(mail) if message.topic == self.topic), None)
+        place = next((i for i, message in enumerate(received) if message.topic == self.topic), None)
         if place is None:
-            return mail
-        instant, _, only_time = mail[place].payload.partition(b" ")
+            return received
+        instant, _, only_time = received[place].payload.partition(b" ")
         self._clock.instant = float(instant)
         if only_time:
             self._bus.publish(Message(self._report_topic, b"{}"))
-            return self.take(mail[:place] + mail[place + 1 :], step)
-        for message in step(self._clock.now(), mail[:place]):
+            return self.take(received[:place] + received[place + 1 :], step)
+        for message in step(self._clock.now(), received[:place]):
             self.publish(message)
         # Frames first: whatever a handled frame published is then in this report.
         frames = self._service.frames()
@@ -73,10 +74,10 @@ class Turns:
         self._bus.flush(TURN_TIMEOUT_S)
         report = TurnReport(list(self._service.subscriptions), published, *frames)
         self._bus.publish(Message(self._report_topic, json.dumps(vars(report)).encode()))
-        return mail[place + 1 :]
+        return received[place + 1 :]
 
 
-class Conductor:
+class LockstepCoordinator:
     """Moves the clock of services that are running. `check` raises if one has died."""
 
     def __init__(self, mqtt_url: str, services: Sequence[str], check: Callable[[], None]) -> None:

@@ -16,11 +16,11 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import Slots
 from wattherd.files.gaps import describe_gaps
-from wattherd.market.billing.arrival import shown_kw
-from wattherd.market.metering import MeterLog
-from wattherd.simulation.backtest.accounts import Account, settle
+from wattherd.settlement.billing.arrival import shown_kw
+from wattherd.settlement.metering import MeterLog
 from wattherd.simulation.backtest.case import Case, Needs
-from wattherd.simulation.backtest.metered import Metered
+from wattherd.simulation.backtest.costs import StrategyCosts, settle
+from wattherd.simulation.backtest.metered import StrategyLoad
 from wattherd.simulation.backtest.steering import steer
 
 
@@ -30,8 +30,8 @@ class Shadowed:
 
     area: str
     slots: Slots
-    metered: Account
-    steered: Account
+    metered: StrategyCosts
+    steered: StrategyCosts
     notes: tuple[str, ...]
 
     @property
@@ -94,10 +94,10 @@ def shadow_area(
     return Shadowed(area.id, case.slots, before, after, steered.notes)
 
 
-def _as_metered(logs: Sequence[MeterLog], slots: Slots) -> Metered:
+def _as_metered(logs: Sequence[MeterLog], slots: Slots) -> StrategyLoad:
     parts = []
     for car, log in enumerate(logs):
         stay = Slots.covering(log.first, log.last, slots.step_s)
         slot = slots.index(stay.start) + np.arange(stay.count)
-        parts.append(Metered(np.full(stay.count, car), slot, log.imported.on(stay)))
-    return Metered.join(parts)
+        parts.append(StrategyLoad(np.full(stay.count, car), slot, log.imported.on(stay)))
+    return StrategyLoad.join(parts)

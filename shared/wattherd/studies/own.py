@@ -12,7 +12,7 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, utc_offsets
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.days import DayTable, hourly
-from wattherd.studies.result import Source
+from wattherd.studies.result import Provenance
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,11 @@ class Own:
     def currency(self, otherwise: str) -> str:
         return otherwise if self.prices is None else self.prices.currency
 
-    def sessions_source(self, use: str) -> Source:
+    def sessions_source(self, use: str) -> Provenance:
         assert self.sessions is not None
         days = day_count(self.sessions, self.timezone)
         read = f"{len(self.sessions):,} sessions of {days:,} days, with hours in {self.timezone}."
-        return Source("Cars", "yours", f"{read} {use}")
+        return Provenance("Cars", "yours", f"{read} {use}")
 
 
 def wall_days(instants: Floats, timezone: str) -> Ints:

@@ -14,14 +14,14 @@ Cell = str | int | float | None
 Row = dict[str, Any]
 
 
-class Source(NamedTuple):
+class Provenance(NamedTuple):
     input: str
     kind: Literal["printed", "fitted", "synthetic", "assumed", "yours"]
     detail: str
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class StudyTable:
     name: str
     title: str
     rows: Sequence[Row]
@@ -30,7 +30,7 @@ class Table:
     """It is the data of a plot, and too long to print."""
 
     @classmethod
-    def of_plot(cls, name: str, title: str, rows: Iterable[Row], note: str = "") -> "Table":
+    def of_plot(cls, name: str, title: str, rows: Iterable[Row], note: str = "") -> "StudyTable":
         return cls(name, title, list(rows), note, plotted=True)
 
     @property
@@ -42,11 +42,11 @@ class Table:
         header = self.header
         return ([_plain(row.get(key)) for key in header] for row in self.rows)
 
-    def where(self, **wanted: object) -> "Table":
+    def where(self, **wanted: object) -> "StudyTable":
         rows = [row for row in self.rows if all(row[k] == v for k, v in wanted.items())]
         return replace(self, rows=rows)
 
-    def only(self, *keys: str) -> "Table":
+    def only(self, *keys: str) -> "StudyTable":
         """These columns, each with the paper's figure and the difference."""
         kept = [key + end for key in keys for end in ("", "_paper", "_difference")]
         return replace(self, rows=[{k: row[k] for k in kept if k in row} for row in self.rows])
@@ -66,12 +66,12 @@ class Study:
     """What it asks, with the terms that its tables use."""
     currency: str
     headlines: Sequence[tuple[str, str]]
-    sources: Sequence[Source]
+    sources: Sequence[Provenance]
     caveats: Sequence[str]
     """What cannot be reproduced, and what the figures do not say."""
-    tables: Sequence[Table]
+    tables: Sequence[StudyTable]
 
-    def __getitem__(self, name: str) -> Table:
+    def __getitem__(self, name: str) -> StudyTable:
         return {table.name: table for table in self.tables}[name]
 
 

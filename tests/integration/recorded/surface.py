@@ -15,8 +15,8 @@ from tests.integration.recorded.runs import COMMANDS, ROOT, leaves, run
 from wattherd.cli.main import main
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, Slots
+from wattherd.messaging.access import access_list
 from wattherd.planning.contracts import contract_restraint
-from wattherd.runtime.access import access_list
 from wattherd_console.app import make_app
 
 DOCS = ROOT / "docs"

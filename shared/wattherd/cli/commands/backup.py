@@ -12,7 +12,7 @@ from wattherd.cli.output import json_option, notice, print_json
 @json_option
 def command(file: Path, config: Path, as_json: bool) -> None:
     """Write the store, the archive, the config and the secrets into one new FILE."""
-    from wattherd.runtime.backup import back_up, unreadable_folders
+    from wattherd.local.backup import back_up, unreadable_folders
 
     counts = back_up(config, file)
     for folder in unreadable_folders(config):

@@ -22,12 +22,12 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import BidSettings, Portfolio
 from wattherd.domain.time import DAY, Slots, to_datetime, to_iso
-from wattherd.market.orders import bid_slots, clear
 from wattherd.runtime.config import load_settings
+from wattherd.trading.orders import bid_slots, clear
 
 if TYPE_CHECKING:
-    from wattherd.decisions.bid import AreaOutlook
-    from wattherd.decisions.expected import Needs, StakesAt
+    from wattherd.app.bid.decide import AreaBidInputs
+    from wattherd.app.needs.expected import Needs, ShortfallCostAt
 
 _OLDEST_DATA_DAYS = 28
 _FRESH_DAYS = 2
@@ -103,19 +103,17 @@ def _defaults(inputs: Inputs) -> Settings:
 def _from_store(
     config: Path, settings: Settings, portfolio: Portfolio, day: date | None
 ) -> tuple[Bid, Series]:
+    from wattherd.local.running import running_store
     from wattherd.runtime.clock import make_clock
-    from wattherd.runtime.running import running_store
-    from wattherd.runtime.store.market import MarketStore
 
     day = day or portfolio.delivery_day(make_clock(settings.clock).now()) + timedelta(days=1)
-    with running_store(config) as redis:
-        store = MarketStore(redis)
-        if (bid := store.bid(portfolio.id, day)) is None:
+    with running_store(config) as store:
+        if (bid := store.market.bid(portfolio.id, day)) is None:
             due = f"its bid time is {to_iso(portfolio.bid_time(day))}"
             cause = due if portfolio.market == "day-ahead" else "it pays the spot price"
             raise InputError(f"portfolio {portfolio.id!r} has no bid for {day}; {cause}")
         slots = bid_slots(bid)
-        return bid, store.position(portfolio, slots.start, slots.end)
+        return bid, store.market.position(portfolio, slots.start, slots.end)
 
 
 def _from_files(
@@ -126,10 +124,10 @@ def _from_files(
     wanted: dict[str, Any],
     needs: "Needs | None",
 ) -> tuple[Bid, Series, dict[str, Any]]:
-    from wattherd.decisions.bid import decide_bid
-    from wattherd.decisions.expected import stakes_over_time, with_stated
-    from wattherd.decisions.forecast import forecast_prices, horizon_prices
-    from wattherd.market.programme import SolveError
+    from wattherd.app.bid.decide import decide_bid
+    from wattherd.app.forecast import forecast_prices, horizon_prices
+    from wattherd.app.needs.expected import shortfall_costs, with_stated
+    from wattherd.trading.programme import SolveError
 
     sessions, prices = inputs.session_reading.data, inputs.prices()
     if prices.currency != portfolio.currency:
@@ -171,13 +169,15 @@ def _from_files(
         and np.isnan(np.fmin(sessions.stated_departure, sessions.stated_energy_kwh)).all()
     ):
         notice("the file shows no stated needs, so they are learned; see --needs declared")
-    stakes_at = stakes_over_time(settings, portfolio, ahead, published)
-    outlooks = [
-        _outlook(settings, area, with_stated(own, needs or "stated"), now, base_load, stakes_at)
+    shortfall_cost_at = shortfall_costs(settings, portfolio, ahead, published)
+    area_inputs = [
+        _inputs(
+            settings, area, with_stated(own, needs or "stated"), now, base_load, shortfall_cost_at
+        )
         for area, own in _by_area(sessions, ours)
     ]
     try:
-        decision = decide_bid(settings, portfolio, day, now, forecast, outlooks)
+        decision = decide_bid(settings, portfolio, day, now, forecast, area_inputs)
     except SolveError as error:
         raise SetupError(str(error)) from None
     figures = {
@@ -219,21 +219,21 @@ def _by_area(sessions: Sessions, areas: list[Area]) -> list[tuple[Area, Sessions
     return [(area, sessions.take(number == n)) for n, area in enumerate(areas)]
 
 
-def _outlook(
+def _inputs(
     settings: Settings,
     area: Area,
     sessions: Sessions,
     now: float,
     base_load: Series | None,
-    stakes_at: "StakesAt",
-) -> "AreaOutlook":
+    shortfall_cost_at: "ShortfallCostAt",
+) -> "AreaBidInputs":
     """A file does not say how far a connected car has got.
 
     One that stated its departure is taken as charged evenly so far, and the others as full.
     """
-    from wattherd.decisions.bid import AreaOutlook
-    from wattherd.decisions.expected import as_planned
-    from wattherd.decisions.forecast import forecast_fleet, learn_habits
+    from wattherd.app.bid.decide import AreaBidInputs
+    from wattherd.app.forecast import forecast_fleet, learn_habits
+    from wattherd.app.needs.expected import as_planned
 
     finished, zone = sessions.take(sessions.departure <= now), settings.timezone
     waits = (sessions.stated_departure > now) | (sessions.product != "")
@@ -246,9 +246,9 @@ def _outlook(
     # Expected cars with no place of their own come to the area's root.
     placed = replace(finished, site=np.where(finished.site == "", area.id, finished.site))
     habits = learn_habits(placed, now, zone, settings.forecast)
-    return AreaOutlook(
+    return AreaBidInputs(
         area,
-        as_planned(settings, area, fleet, habits, stakes_at, now),
+        as_planned(settings, area, fleet, habits, shortfall_cost_at, now),
         connected=replace(cars, departure=deadline, energy_kwh=cars.energy_kwh * to_go),
         base_load_kw={} if base_load is None else {area.id: base_load},
     )

@@ -9,10 +9,10 @@ from wattherd.cli.config_option import config_option
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.ids import escape
-from wattherd.market.billing.months import month_name, parse_month, shifted
-from wattherd.market.billing.records import Bill, BilledMonth, total
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
+from wattherd.settlement.billing.months import month_name, parse_month, shifted
+from wattherd.settlement.billing.records import Bill, BilledMonth, total
 
 _LONGEST_NAME = 100
 
@@ -35,7 +35,7 @@ def command(
 
     A closed month is written again as it was. A month that is not over gives a draft.
     """
-    from wattherd.runtime.store.bills import Billing, closed_months
+    from wattherd.app.billing import Billing, closed_months
 
     first, settings = parse_month(month), load_settings(config)
     portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
@@ -43,10 +43,10 @@ def command(
     if billed is not None:
         notice(f"{month_name(first)} was closed before; these are the same statements.")
     else:
-        from wattherd.runtime.running import running_store
+        from wattherd.local.running import running_store
 
-        with running_store(config) as redis:
-            billing = Billing(redis, settings, portfolio)
+        with running_store(config) as store:
+            billing = Billing(store, portfolio)
             closes = not draft and billing.is_over(first, now)
             billed = billing.close(first, now) if closes else billing.month(first)
             if billing.months().get(before := shifted(first, -1)) is False:

@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from wattherd.app.chargers.removals import MEANING, Removals
 from wattherd.cli import charger_changes, ocpp_actions
 from wattherd.cli.charger_changes import facts, rating
 from wattherd.cli.config_option import config_option
@@ -10,9 +11,8 @@ from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, print_json, print_table
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings.ocpp import Quirks
+from wattherd.domain.stations import StoredStation
 from wattherd.domain.time import to_iso
-from wattherd.runtime.store.removals import MEANING, Removals
-from wattherd.runtime.store.stations import Stored
 
 
 @click.group()
@@ -32,7 +32,7 @@ def list_chargers(config: Path, as_json: bool) -> None:
     with running_system(config) as system:
         chargers, area_of = system.chargers().values(), system.fleet.load().area_of
         rows = _rows(system, [charger for charger in chargers if not charger.removal])
-        progress = Removals(system.redis, system.settings).progress
+        progress = Removals(system.store).progress
         removed = [facts(c) | {"state": progress(area_of[c.id], c)} for c in chargers if c.removal]
         waiting = [{"id": id, "heard_at": to_iso(at)} for id, at in system.fleet.waiting().items()]
         orphans = system.stations.orphans()
@@ -99,7 +99,7 @@ def _rows(system: System, chargers: list[Charger]) -> list[dict[str, Any]]:
     stations = system.stations.get([charger.id for charger in chargers])
     refusals = system.stations.refusals()
 
-    def row(charger: Charger, stored: Stored, online: bool) -> dict[str, Any]:
+    def row(charger: Charger, stored: StoredStation, online: bool) -> dict[str, Any]:
         record = stored.record
         return facts(charger) | {
             "rating": rating(charger),

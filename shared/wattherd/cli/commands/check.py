@@ -26,17 +26,16 @@ def command(config: Path, as_json: bool) -> None:
     from wattherd.cli.reviews import print_reviews, reviews_as_json
     from wattherd.control.review import review
     from wattherd.domain.grid import build_areas
+    from wattherd.local.running import running_store
     from wattherd.runtime.config import load_settings
-    from wattherd.runtime.running import running_store
-    from wattherd.runtime.store.fleet import FleetStore
 
     settings = load_settings(config)
     for portfolio in settings.portfolios:
         with explained(config):
             _check_feeds(portfolio)
     areas, running = build_areas(settings.nodes, settings.chargers, settings.timezone), False
-    with suppress(SetupError), running_store(config) as redis:
-        areas, running = FleetStore(redis, settings).load().areas, True
+    with suppress(SetupError), running_store(config) as store:
+        areas, running = store.fleet.load().areas, True
     reviews = [review(area) for area in areas.values()]
     outages = {
         "server": _without_server(reviews, settings),

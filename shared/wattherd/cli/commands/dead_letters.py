@@ -13,11 +13,10 @@ from wattherd.domain.time import to_iso
 @json_option
 def command(config: Path, count: int, as_json: bool) -> None:
     """List the newest refused messages, each with its reason."""
-    from wattherd.runtime.running import running_store
-    from wattherd.runtime.store.dead_letters import DeadLetters
+    from wattherd.local.running import running_store
 
-    with running_store(config) as redis:
-        letters = DeadLetters(redis).newest(count)
+    with running_store(config) as store:
+        letters = store.dead_letters.newest(count)
     items = [
         {
             "at": to_iso(letter.at),

@@ -15,7 +15,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.time import to_datetime
 
 if TYPE_CHECKING:
-    from wattherd.runtime.demo import Outcome
+    from wattherd.simulation.demo.play import DemoOutcome
 
 PROTOCOLS = ("mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed")
 
@@ -65,8 +65,8 @@ def command(
     """
     from wattherd.cli.demo_inputs import choose_day
     from wattherd.reports.demo import write_demo_report
-    from wattherd.runtime.demo import Demo, Moment
-    from wattherd.runtime.demo_watch import WatchedDemo
+    from wattherd.simulation.demo.play import Demo, DemoProgress
+    from wattherd.simulation.demo.watch import WatchedDemo
 
     if limit_kw is not None and math.isnan(limit_kw):
         raise InputError("--limit-kw must be a number")
@@ -78,7 +78,7 @@ def command(
         progress("Playing") as show,
     ):
 
-        def watch(moment: Moment) -> None:
+        def watch(moment: DemoProgress) -> None:
             clock = to_datetime(moment.now, played.timezone)
             detail = f"{clock:%a %H:%M}  {moment.cars:4} cars  {moment.charging_kw:5.0f} kW"
             show(moment.fraction, detail)
@@ -101,7 +101,7 @@ def command(
     click.echo(f"Delivered: {delivered:.1%} of the energy asked for.\nReport: {report}")
 
 
-def _figures(outcome: "Outcome") -> dict[str, object]:
+def _figures(outcome: "DemoOutcome") -> dict[str, object]:
     ours, direct = outcome.wattherd, outcome.direct
     numbers = {
         "requested_kwh": outcome.requested_kwh,

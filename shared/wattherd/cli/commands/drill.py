@@ -10,8 +10,8 @@ from wattherd.cli.scratch import keep_option, scratch_folder
 from wattherd.cli.stopping import stop_on_signals
 
 if TYPE_CHECKING:
-    from wattherd.runtime.drill.run import Night
-    from wattherd.runtime.drill.stage import Season
+    from wattherd.simulation.drill.run import Night
+    from wattherd.simulation.drill.stage import Season
 
 
 @click.command()
@@ -31,7 +31,7 @@ def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_jso
 
     It starts its own servers and services, and touches no others. Exits 1 if a promise is broken.
     """
-    from wattherd.runtime.drill.run import run_night
+    from wattherd.simulation.drill.run import run_night
 
     seasons: list[Season] = [s for s in ("spring", "autumn") if clock_change in ("both", s)]
     stop_on_signals()
@@ -65,9 +65,9 @@ def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_jso
 
 
 def _summary(nights: "list[Night]") -> dict[str, Any]:
-    from wattherd.runtime.drill.verdict import RECOVERY_LIMIT_S, Books
+    from wattherd.simulation.drill.ledger_check import RECOVERY_LIMIT_S, LedgerCheck
 
-    books = sum((night.books for night in nights), Books())
+    reader = sum((night.reader for night in nights), LedgerCheck())
     recoveries_s = [recovery for night in nights for recovery in night.recoveries_s]
     slowest, slowest_s = max(recoveries_s, key=lambda recovery: recovery[1])
     breaches = sum(night.meters.breaches for night in nights)
@@ -76,18 +76,18 @@ def _summary(nights: "list[Night]") -> dict[str, Any]:
         "faults": len(recoveries_s),
         "hard_limit_breaches": breaches,
         "first_breaches": [text for night in nights for text in night.meters.first_breaches],
-        "sessions": books.sessions,
-        "sessions_lost": books.sessions_lost,
-        "sessions_doubled": books.sessions_doubled,
-        "energy_kwh": round(books.metered_kwh, 1),
-        "energy_error": round(books.energy_error, 6),
+        "sessions": reader.sessions,
+        "sessions_lost": reader.sessions_lost,
+        "sessions_doubled": reader.sessions_doubled,
+        "energy_kwh": round(reader.metered_kwh, 1),
+        "energy_error": round(reader.energy_error, 6),
         "bids_resent": sum(night.bids_resent for night in nights),
         "bids_misnumbered": misnumbered,
         "clock_changes": sum(night.crossed_the_change for night in nights),
         "slowest_recovery_s": round(slowest_s, 1),
         "slowest_recovery_after": slowest,
         "by_fault": dict(sorted(Counter(name for name, _ in recoveries_s).items())),
-        "passed": books.agree
+        "passed": reader.agree
         and not breaches
         and not misnumbered
         and slowest_s <= RECOVERY_LIMIT_S,

@@ -10,11 +10,11 @@ import click
 from wattherd.cli.config_option import config_option
 from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
-from wattherd.domain.drivers import Account, Bay, HeldTag, Period
+from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
-from wattherd.market.metering import MeterLog
+from wattherd.settlement.metering import MeterLog
 
 _DAY = click.DateTime(["%Y-%m-%d"])
 _tags_option = click.option("--tag", "tags", multiple=True, help="Repeatable.")
@@ -228,9 +228,9 @@ def _put(system: System, accounts: Sequence[Account], *, dry_run: bool = False) 
 
 def _sessions(system: System) -> list[tuple[MeterLog, str | None]]:
     """Those that can still be billed, each with its account."""
-    from wattherd.runtime.store.bills import Billing
+    from wattherd.app.billing import Billing
 
-    each = (Billing(system.redis, system.settings, p) for p in system.settings.portfolios)
+    each = (Billing(system.store, p) for p in system.settings.portfolios)
     return [session for billing in each for session in billing.sessions(system.now)]
 
 
@@ -242,7 +242,7 @@ def _print_one(account: Account, as_json: bool) -> None:
 
 
 def _print_accounts(accounts: Sequence[Account]) -> None:
-    def dates(period: Period) -> str:
+    def dates(period: Validity) -> str:
         ends = (("from", period.since), ("to", period.until))
         return " ".join(f"{word} {day}" for word, day in ends if day)
 

@@ -40,7 +40,7 @@ def command(
     as_json: bool,
 ) -> None:
     """Show a fleet as one battery, and what that is worth at the prices."""
-    from wattherd.decisions.flex_sessions import sessions_flex
+    from wattherd.app.flex.sessions import sessions_flex
 
     refuse_overwriting(out, *inputs.session_paths, *inputs.price_paths)
     refuse_overwriting(report, *inputs.session_paths, *inputs.price_paths, out)

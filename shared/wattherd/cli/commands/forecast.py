@@ -21,7 +21,7 @@ from wattherd.reports.forecast_data import FILES, Sheets, day_json, day_sheets, 
 from wattherd.reports.tables import score_table
 
 if TYPE_CHECKING:
-    from wattherd.decisions.forecast_replay import DayAhead, Replay
+    from wattherd.app.forecast_replay import DayAhead, Replay
 
 _PATH = click.Path(path_type=Path)
 _SHOWN = (0.1, 0.5, 0.9)
@@ -77,7 +77,7 @@ def command(
 def _replay(
     inputs: Inputs, config: Path | None, portfolio_id: str | None, wanted: dict[str, Any]
 ) -> "Replay":
-    from wattherd.decisions.forecast_replay import Replay
+    from wattherd.app.forecast_replay import Replay
 
     settings = inputs.settings(config)
     portfolio = chosen_portfolio(settings, portfolio_id)
@@ -168,7 +168,7 @@ def _show_day(ahead: "DayAhead", timezone: str) -> None:
 def _period(
     replay: "Replay", first: date | None, last: date | None, report: Path | None, as_json: bool
 ) -> Sheets:
-    from wattherd.decisions.forecast_replay import total_scores
+    from wattherd.app.forecast_replay import total_scores
 
     spans = _spans(replay)
     first = max(first or date.min, min(start for start, _ in spans.values()))

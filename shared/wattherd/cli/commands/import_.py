@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from wattherd.app.imports import import_sessions
 from wattherd.cli.config_option import config_option
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
@@ -17,9 +18,7 @@ from wattherd.domain.time import DAY, to_iso
 from wattherd.files.gaps import fill_gaps
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
-from wattherd.runtime.store import meters, prices
-from wattherd.runtime.store.fleet import FleetStore
-from wattherd.runtime.store.imports import import_sessions
+from wattherd.storage.redis import meters, prices
 
 
 @click.command()
@@ -59,10 +58,10 @@ def command(
     load_kw = _base_load(inputs, now)
 
     result: dict[str, Any] = {}
-    from wattherd.runtime.running import running_store
+    from wattherd.local.running import running_store
 
-    with running_store(config) as redis:
-        areas = FleetStore(redis, settings).load().areas
+    with running_store(config) as store:
+        areas = store.fleet.load().areas
         area_of = {id: area.id for area in areas.values() for id in area.nodes}
         node = node or (next(iter(areas)) if len(areas) == 1 else None)
         if node is not None and node not in area_of:
@@ -70,14 +69,14 @@ def command(
         if load_kw is not None and node is None:
             raise InputError("the fleet has several areas; say whose base load with --node")
         if sessions is not None:
-            result["sessions"] = vars(import_sessions(redis, areas, sessions, node, now))
+            result["sessions"] = vars(import_sessions(store, areas, sessions, node, now))
         if spot is not None:
             kept = spot.between(now - prices.KEEP_DAYS * DAY, float("inf"))
-            changed = prices.PriceStore(redis).put(portfolio.id, kept)
+            changed = store.prices.put(portfolio.id, kept)
             result["prices"] = _stored(spot, kept, changed, prices.KEEP_DAYS)
         if load_kw is not None and node is not None:
             recent = load_kw.between(now - meters.KEEP_DAYS * DAY, now)
-            changed = meters.BaseLoadStore(redis).put(area_of[node], node, recent)
+            changed = store.base_load.put(area_of[node], node, recent)
             result["base_load"] = _stored(load_kw, recent, changed, meters.KEEP_DAYS)
     if as_json:
         print_json(result)

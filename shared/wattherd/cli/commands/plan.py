@@ -26,8 +26,8 @@ from wattherd.domain.settings import Settings
 from wattherd.files.write import iso_times, write_csv
 
 if TYPE_CHECKING:
-    from wattherd.decisions.plan_problem import Outlook
-    from wattherd.decisions.plan_sessions import FleetPlan
+    from wattherd.app.plan.hindsight import FleetPlan
+    from wattherd.app.plan.problem import PlanningInputs
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _SHORTFALLS_SHOWN = 5
@@ -58,7 +58,7 @@ def command(
     **flags: Any,
 ) -> None:
     """Plan the charging of known sessions."""
-    from wattherd.decisions.plan_sessions import plan_sessions
+    from wattherd.app.plan.hindsight import plan_sessions
 
     if out is not None and report is None:
         report = out.with_name(f"{out.stem}{'-report' * (out.suffix == '.html')}.html")
@@ -73,14 +73,14 @@ def command(
     settings = with_flags(settings, sessions, flags)
     if (nodes := own_nodes(sessions, flags)) is not None:
         sessions = replace(sessions, site=np.array(nodes, object))
-    outlook = replace(_outlook(inputs, settings, sessions, position), peak_so_far_kw=peak_so_far_kw)
+    known = replace(_inputs(inputs, settings, sessions, position), peak_so_far_kw=peak_so_far_kw)
     priced = any(portfolio.follows_spot for portfolio in settings.portfolios)
     currency = inputs.prices().currency if priced else settings.portfolios[0].currency
     notes = [note for portfolio in settings.portfolios for note in portfolio.caveats]
     if settings.planning.objective == "v2g" or batteries_are_given():
         notes += battery_notes(sessions, battery_kwh, target_soc)
         sessions = with_batteries(sessions, battery_kwh, target_soc)
-    fleet = plan_sessions(settings, sessions, outlook, trips=trips)
+    fleet = plan_sessions(settings, sessions, known, trips=trips)
     fleet = replace(fleet, notes=(*dict.fromkeys(notes), *fleet.notes))
 
     for note in fleet.notes:
@@ -99,10 +99,10 @@ def command(
         _print(fleet, currency)
 
 
-def _outlook(
+def _inputs(
     inputs: Inputs, settings: Settings, sessions: Sessions, position: Path | None
-) -> "Outlook":
-    from wattherd.decisions.plan_problem import Outlook
+) -> "PlanningInputs":
+    from wattherd.app.plan.problem import PlanningInputs
     from wattherd.files.load import read_base_load
 
     period = float(sessions.arrival.min()), float(sessions.departure.max())
@@ -121,7 +121,7 @@ def _outlook(
     if settings.planning.operator_limit and not has_base_load:
         raise InputError("the operator's limit follows from base load; name it with --base-load")
     reading = replace(inputs.options, yearly_kwh=None, load_unit=None, timezone=settings.timezone)
-    return Outlook(
+    return PlanningInputs(
         prices,
         position_kw=None if position is None else read_base_load(position, reading).data,
         short_price=None if imbalance is None else imbalance.short,

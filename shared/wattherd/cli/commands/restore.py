@@ -12,7 +12,7 @@ from wattherd.cli.output import json_option, notice, print_json
 @json_option
 def command(file: Path, config: Path, as_json: bool) -> None:
     """Restore a backup into a new, stopped set-up. A missing config file is restored too."""
-    from wattherd.runtime.backup import has_config, restore
+    from wattherd.local.backup import has_config, restore
 
     counts = restore(file, config)
     if not has_config(file, config):

@@ -88,7 +88,7 @@ def _made(config: Path) -> "Secrets":
 
 
 def _account(kind: str, id: str) -> str:
-    from wattherd.runtime.access import charger_account, meter_account
+    from wattherd.messaging.access import charger_account, meter_account
 
     if not is_identifier(id):
         raise InputError("an id has 1 to 64 printable characters")

@@ -14,14 +14,14 @@ from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
-from wattherd.market.statement import (
+from wattherd.runtime.config import load_settings
+from wattherd.settlement.statement import (
     COST_LINES,
     DayTotals,
     SessionLine,
     Statement,
     whole_sessions,
 )
-from wattherd.runtime.config import load_settings
 
 _DAY = click.DateTime(["%Y-%m-%d"])
 _ENERGY = ("position_kwh", "import_kwh", "export_kwh", "imbalance_kwh")
@@ -87,23 +87,24 @@ def command(
 def _statements(
     config: Path, settings: Settings, portfolio: Portfolio, start: date, end: date, now: float
 ) -> list[Statement]:
-    from wattherd.runtime.store.ledger import Books, LedgerStore, open_archive
+    from wattherd.app.settle import SettlementReader
+    from wattherd.storage.redis.ledger import open_archive
 
     found: dict[date, Statement] = {}
     archive, today = open_archive(settings), local_day(now, portfolio.timezone)
     archived = [day for day in archive.days(portfolio.id) if start <= day <= end]
     try:
-        from wattherd.runtime.running import running_store
+        from wattherd.local.running import running_store
 
-        with running_store(config) as redis:
-            ledger = LedgerStore(redis)
+        with running_store(config) as store:
+            ledger = store.ledger
             for day in ledger.days(portfolio.id):
                 if start <= day <= end and (stored := ledger.statement(portfolio.id, day)):
                     found[day] = stored
             if start <= today <= end:
-                books = Books(redis, settings, portfolio)
-                books.refresh()
-                found[today] = books.statement(today, now)
+                reader = SettlementReader(store, portfolio)
+                reader.refresh()
+                found[today] = reader.statement(today, now)
     except (SetupError, InputError) as error:
         if not archived:
             raise

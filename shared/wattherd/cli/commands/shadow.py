@@ -44,32 +44,28 @@ def command(
     as_json: bool,
 ) -> None:
     """Replay the metered sessions under Wattherd's decisions, and compare the two."""
+    from wattherd.app.billing import Billing
+    from wattherd.local.running import running_store
     from wattherd.reports.shadow_tables import ShadowFindings
-    from wattherd.runtime.running import running_store
-    from wattherd.runtime.store.bills import Billing
-    from wattherd.runtime.store.fleet import FleetStore
-    from wattherd.runtime.store.history import HistoryStore
-    from wattherd.runtime.store.meters import BaseLoadStore
-    from wattherd.runtime.store.prices import PriceStore
     from wattherd.simulation.shadow import shadow_area
 
     refuse_overwriting(report, config)
     settings = load_settings(config)
     portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
     start, end = _period(first, last, local_day(now, settings.timezone))
-    with running_store(config) as redis:
+    with running_store(config) as store:
         # The market's days may begin before the fleet's, or end after them.
         days = [start + timedelta(days=n) for n in range(-1, (end - start).days + 2)]
         logs = [
             log
-            for log in Billing(redis, settings, portfolio).settled(days)[1].values()
+            for log in Billing(store, portfolio).settled(days)[1].values()
             if log.ended and log.last > log.first and log.imported.total_kwh > 0
             if start <= local_day(log.first, settings.timezone) <= end
         ]
-        prices = PriceStore(redis).get(portfolio.id)
+        prices = store.prices.get(portfolio.id)
         cases = [
-            (area, here, HistoryStore(redis).get(id), prices, BaseLoadStore(redis).get(id, id))
-            for id, area in FleetStore(redis, settings).load().areas.items()
+            (area, here, store.history.get(id), prices, store.base_load.get(id, id))
+            for id, area in store.fleet.load().areas.items()
             if (here := [log for log in logs if log.area == id])
         ]
     if not cases:

@@ -9,9 +9,9 @@ from wattherd.cli.fleet_changes import dry_run_option, print_change, table_rows
 from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError
+from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Node
 from wattherd.domain.model import explained
-from wattherd.runtime.store.fleet import Change
 
 
 @click.group()
@@ -39,7 +39,7 @@ def add(id: str, dry_run: bool, config: Path, as_json: bool, **facts: Any) -> No
     stated = {name: value for name, value in facts.items() if value is not None}
     with running_system(config) as system, explained():
         node = _described(_nodes(system), {"id": id, **stated})
-        reviews = system.fleet.change(Change(nodes=[node]), dry_run=dry_run)
+        reviews = system.fleet.change(FleetChange(nodes=[node]), dry_run=dry_run)
     text = f"{id} is {f'under {node.parent}' if node.parent else 'an area'}: {_limits(node)}."
     print_change(node.model_dump(), text, reviews, dry_run=dry_run, as_json=as_json)
 
@@ -64,7 +64,7 @@ def import_sites(file: Path, dry_run: bool, config: Path, as_json: bool) -> None
                     raise InputError(f"there is no node {row['parent']!r} to be its parent")
         changed = [node for node in nodes if node != before.get(node.id)]
         with explained(file):
-            reviews = system.fleet.change(Change(nodes=changed), dry_run=dry_run)
+            reviews = system.fleet.change(FleetChange(nodes=changed), dry_run=dry_run)
     if unlimited := [n.id for n in changed if n.limit_a is None and n.limit_kw is None]:
         notice(f"These have no limit of their own: {', '.join(unlimited[:20])}")
     added = sum(node.id not in before for node in nodes)
@@ -86,7 +86,7 @@ def move(id: str, parent: str, dry_run: bool, config: Path, as_json: bool) -> No
     with running_system(config) as system:
         of_an_area = dict.fromkeys(("portfolio", "voltage_v", "neutral"))
         node = _known(system, id).model_copy(update={"parent": parent, **of_an_area})
-        reviews = system.fleet.change(Change(nodes=[node]), dry_run=dry_run)
+        reviews = system.fleet.change(FleetChange(nodes=[node]), dry_run=dry_run)
     text = f"{id} is now under {parent}."
     print_change(node.model_dump(), text, reviews, dry_run=dry_run, as_json=as_json)
 
@@ -104,7 +104,7 @@ def remove(id: str, dry_run: bool, config: Path, as_json: bool) -> None:
         below += [charger.id for charger in system.chargers().values() if charger.node == id]
         if below:
             raise InputError(f"first move or remove what is on {id!r}: {', '.join(below[:20])}")
-        reviews = system.fleet.change(Change(retired_nodes=[id]), dry_run=dry_run)
+        reviews = system.fleet.change(FleetChange(retired_nodes=[id]), dry_run=dry_run)
     result = {"id": id, "removed": not dry_run}
     print_change(result, f"{id} is removed.", reviews, dry_run=dry_run, as_json=as_json)
 

@@ -6,8 +6,8 @@ from wattherd.cli.config_option import config_option
 from wattherd.cli.ocpp_system import running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.errors import InputError
+from wattherd.domain.tags import TAG_TYPES, Tag, TagType
 from wattherd.domain.time import to_iso
-from wattherd.runtime.store.tags import TAG_TYPES, Tag, TagType
 
 MAX_LENGTH = 36
 MAX_LENGTH_16 = 20

@@ -7,12 +7,12 @@ import click
 from wattherd.cli.config_option import config_option
 from wattherd.cli.ocpp_system import System, running_system
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
+from wattherd.domain.audit import AuditEntry
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_iso
+from wattherd.domain.tokens import Role, Scope, check_scope, page_link
 from wattherd.runtime.addresses import reach_warnings
-from wattherd.runtime.store.audit import AuditStore, Change
-from wattherd.runtime.store.tokens import Role, Scope, TokenStore, check_scope, page_link
 
 
 @click.group()
@@ -43,7 +43,7 @@ def create(role: str | None, qr: Path | None, config: Path, as_json: bool, **nam
     with explained():
         scope = Scope.model_validate(named | {"role": role})
     with running_system(config) as system:
-        tokens = TokenStore(system.redis)
+        tokens = system.store.tokens
         base_url = system.settings.console.public_url or tokens.console_url()
         if qr and (qr.suffix not in (".svg", ".png", ".pdf") or qr.exists() or not base_url):
             cause = "name a new .svg, .png or .pdf file" if base_url else "set console.public_url"
@@ -76,7 +76,7 @@ def create(role: str | None, qr: Path | None, config: Path, as_json: bool, **nam
 def list_tokens(config: Path, as_json: bool) -> None:
     """List the tokens, without their secrets."""
     with running_system(config) as system:
-        grants = TokenStore(system.redis).all()
+        grants = system.store.tokens.all()
     if as_json:
         print_json({"tokens": [g.model_dump(mode="json", exclude={"salt"}) for g in grants]})
         return
@@ -95,7 +95,7 @@ def list_tokens(config: Path, as_json: bool) -> None:
 def revoke(id: str, config: Path, as_json: bool) -> None:
     """Refuse a token from now on."""
     with running_system(config) as system:
-        if not TokenStore(system.redis).revoke(id):
+        if not system.store.tokens.revoke(id):
             raise InputError("there is no token with this id; see `wattherd tokens list`")
         _record(system, "revoke token", {"id": id})
     if as_json:
@@ -116,5 +116,5 @@ def _record(system: System, action: str, body: dict[str, Any]) -> None:
         user = getuser()
     except (KeyError, OSError):
         user = "unknown"
-    change = Change(at=system.now, by=user, role="command line", action=action, body=body)
-    AuditStore(system.redis).put(change)
+    change = AuditEntry(at=system.now, by=user, role="command line", action=action, body=body)
+    system.store.audit.put(change)

@@ -25,7 +25,7 @@ class V2gSettings(Strict):
     """Charging beyond the need stops here."""
 
     @model_validator(mode="after")
-    def _leaves_room(self) -> Self:
+    def _leaves_headroom(self) -> Self:
         if self.reserve_soc > self.max_soc:
             raise ValueError("reserve_soc is above max_soc")
         return self

@@ -15,13 +15,13 @@ from wattherd.studies.result import Study
 
 def blocks(study: Study) -> Iterator[Block]:
     day, per_mwh = study["day"], f"{study.currency}/MWh"
-    room = _steps(day["room_kw"], "The operator's limit", RED, dash="dash")
+    headroom = _steps(day["room_kw"], "The operator's limit", RED, dash="dash")
     yield from (shown(study[name]) for name in ("table_i", "reference"))
     traces = [
         _steps(day["limit_hard_kw"], "Hard limit", AMBER, width=6),
         _steps(day["limit_none_kw"], "Limit ignored", BLUE),
         _steps(day["limit_soft_kw"], "Soft limit", TEAL),
-        room,
+        headroom,
         _steps(day["price"], "Price", GREY, axis="y2", dash="dot"),
     ]
     note = "The limit is what the operator's level leaves above the base load."
@@ -35,7 +35,7 @@ def blocks(study: Study) -> Iterator[Block]:
             _steps(profiles.where(point=point)["load_kw"], f"{point:g}", colour)
             for point, colour in zip(sweep.points, shades(len(sweep.points)), strict=True)
         ]
-        yield plot(f"Load {_by(sweep)}", "Hour", "Charging, kW", [*loads, room], profiles.note)
+        yield plot(f"Load {_by(sweep)}", "Hour", "Charging, kW", [*loads, headroom], profiles.note)
         table = study[sweep.name]
         yield _costs(study, sweep, per_mwh)
         # With the paper's figures, one product and the total are wider than the page.

@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 
 from wattherd.reports.page import BLUE, GREY, RED, TEAL, Block, Plot
 from wattherd.reports.studies.page import line, plot, second_axis, shades, shown
-from wattherd.studies.result import Study, Table
+from wattherd.studies.result import Study, StudyTable
 
 
 def blocks(study: Study) -> Iterator[Block]:
@@ -52,7 +52,7 @@ def blocks(study: Study) -> Iterator[Block]:
         yield plot(held.title, "", study.currency, profits)
 
 
-def _bids(title: str, bids: Table, power: str, soc: str) -> Plot:
+def _bids(title: str, bids: StudyTable, power: str, soc: str) -> Plot:
     hours, mw = bids["hour"], bids[power]
     traces = [
         go.Bar(x=hours + 0.5, y=np.maximum(mw, 0), name="Buy", marker_color=RED),

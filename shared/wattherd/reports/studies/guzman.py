@@ -6,7 +6,7 @@ import plotly.graph_objects as go
 
 from wattherd.reports.page import PALETTE, Block, Plot
 from wattherd.reports.studies.page import dots, line, plot, shown
-from wattherd.studies.result import Study, Table
+from wattherd.studies.result import Study, StudyTable
 
 _COLOURS = (PALETTE[-1], *PALETTE[:-1], "#1f2933")
 _TABLES = ("off_peak", "opportunity", "table_ii", "table_iii", "table_iv")
@@ -39,7 +39,7 @@ def blocks(study: Study) -> Iterator[Block]:
     yield from (shown(study[name]) for name in _TABLES)
 
 
-def _bars(title: str, cases: Table, figure: str, unit: str) -> Plot:
+def _bars(title: str, cases: StudyTable, figure: str, unit: str) -> Plot:
     bars = []
     for objective, colour in zip(cases.distinct("objective"), _COLOURS, strict=True):
         own = cases.where(objective=objective)
@@ -48,7 +48,7 @@ def _bars(title: str, cases: Table, figure: str, unit: str) -> Plot:
     return plot(title, "", unit, bars, scattermode="group")
 
 
-def _mark_the_papers(figure: go.Figure, table: Table) -> None:
+def _mark_the_papers(figure: go.Figure, table: StudyTable) -> None:
     if "ratio_paper" in table.header:
         for objective in table.distinct("objective"):
             own, first = table.where(objective=objective), len(figure.data) == len(_COLOURS)
@@ -58,5 +58,5 @@ def _mark_the_papers(figure: go.Figure, table: Table) -> None:
             )
 
 
-def _names(cases: Table) -> list[str]:
+def _names(cases: StudyTable) -> list[str]:
     return [f"{row['programme']}<br>{row['tariff']}" for row in cases.rows]

@@ -11,7 +11,7 @@ from plotly.colors import sample_colorscale
 
 from wattherd.reports import page
 from wattherd.reports.studies.tables import formatted
-from wattherd.studies.result import Study, Table
+from wattherd.studies.result import Study, StudyTable
 
 
 def write_study_report(path: Path, name: str, study: Study, flags: str) -> None:
@@ -28,8 +28,8 @@ def write_study_report(path: Path, name: str, study: Study, flags: str) -> None:
     page.write_report(path, study.title, f"After {study.citation}", blocks)
 
 
-def shown(table: Table, title: str = "") -> page.Table:
-    return page.Table(title or table.title, *formatted(table), table.note)
+def shown(table: StudyTable, title: str = "") -> page.ReportTable:
+    return page.ReportTable(title or table.title, *formatted(table), table.note)
 
 
 def plot(

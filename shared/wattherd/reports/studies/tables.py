@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from wattherd.studies.result import Cell, Table
+from wattherd.studies.result import Cell, StudyTable
 
 _UNITS = {"kwh": "kWh", "kw": "kW", "mwh": "MWh", "h": "h", "hours": "h", "percent": "%"}
 
@@ -16,7 +16,7 @@ def heading(key: str) -> str:
     return " ".join([*words, last]).capitalize()
 
 
-def formatted(table: Table) -> tuple[list[str], list[list[str]]]:
+def formatted(table: StudyTable) -> tuple[list[str], list[list[str]]]:
     by_column = dict(zip(table.header, zip(*table.cells(), strict=True), strict=True))
     columns = []
     for key, cells in by_column.items():

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from wattherd.reports.page import AMBER, BLUE, GREY, PALETTE, PURPLE, TEAL, Block
 from wattherd.reports.studies.page import dots, line, plot, shades, shown
-from wattherd.studies.result import Study, Table
+from wattherd.studies.result import Study, StudyTable
 
 _HOUR = "Hour (24 is midnight)"
 
@@ -63,7 +63,7 @@ def blocks(study: Study) -> Iterator[Block]:
     yield shown(study["table_7"])
 
 
-def _in_two(table: Table, key: str) -> Iterator[Block]:
+def _in_two(table: StudyTable, key: str) -> Iterator[Block]:
     """Side by side, the value and the savings are wider than the page."""
     savings = ("direct_cost", "optimal_cost", "saving_percent", "binary_saving_percent")
     yield shown(table.only("curve", key, "value_kwh", "joint_value_kwh"), f"{table.title}. Value")

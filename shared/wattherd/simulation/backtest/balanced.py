@@ -9,31 +9,31 @@ from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots, local_instant
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.days import DayTable, wall_cells
-from wattherd.market.orders import clear, fixed_bid
 from wattherd.simulation.backtest.baselines import at_full_power, direct
 from wattherd.simulation.backtest.case import Case
-from wattherd.simulation.backtest.metered import Metered
+from wattherd.simulation.backtest.metered import StrategyLoad
+from wattherd.trading.orders import clear, fixed_bid
 
 _HISTORY_DAYS = 28
 _HALF_LIFE_DAYS = 7.0
 _FULL_WITHIN_KWH = 1e-9
 
 
-def balanced(case: Case) -> Metered:
+def balanced(case: Case) -> StrategyLoad:
     """Charge on arrival, and share the room under each hard limit equally."""
     fuses = case.fuses
     drawn = _shared(case) if fuses else direct(case)
     if not case.bids:
         return drawn
     kw = np.bincount(drawn.slot, drawn.kwh, case.slots.count) / case.slots.hours
-    return Metered(drawn.car, drawn.slot, drawn.kwh, _position_kw(case, kw))
+    return StrategyLoad(drawn.car, drawn.slot, drawn.kwh, _position_kw(case, kw))
 
 
-def _shared(case: Case) -> Metered:
+def _shared(case: Case) -> StrategyLoad:
     cars, edges = case.cars, case.slots.edges
     lack_kwh, present = cars.energy_kwh.copy(), np.empty(0, np.int64)
     arrived = np.searchsorted(cars.arrival, edges)
-    drawn: list[Metered] = []
+    drawn: list[StrategyLoad] = []
     for slot in range(case.slots.count):
         present = np.concatenate([present, np.arange(arrived[slot], arrived[slot + 1])])
         if not len(present):
@@ -45,18 +45,18 @@ def _shared(case: Case) -> Metered:
             here = under[present]
             kwh[here] = _levelled(kwh[here], room_kw[slot] * case.slots.hours)
         lack_kwh[present] -= kwh
-        drawn.append(Metered(present, np.full(len(present), slot), kwh))
+        drawn.append(StrategyLoad(present, np.full(len(present), slot), kwh))
         stays = cars.departure[present] > edges[slot + 1]
         present = present[stays & (lack_kwh[present] > _FULL_WITHIN_KWH)]
-    return Metered.join(drawn)
+    return StrategyLoad.join(drawn)
 
 
-def _levelled(wanted: Floats, room: float) -> Floats:
+def _levelled(wanted: Floats, headroom: float) -> Floats:
     """Each gets the same, or what it wants if that is less."""
-    if wanted.sum() <= room:
+    if wanted.sum() <= headroom:
         return wanted
     rising = np.sort(wanted)
-    level = (room - np.cumsum(rising) + rising) / np.arange(len(rising), 0, -1)
+    level = (headroom - np.cumsum(rising) + rising) / np.arange(len(rising), 0, -1)
     return np.asarray(np.minimum(wanted, level.max()))
 
 

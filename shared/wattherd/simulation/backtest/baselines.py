@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from wattherd.decisions.plan_sessions import plan_sessions
+from wattherd.app.plan.hindsight import plan_sessions
 from wattherd.domain.arrays import Floats
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.forecasting.calendar import Calendar
 from wattherd.simulation.backtest.case import Case
-from wattherd.simulation.backtest.metered import Metered
+from wattherd.simulation.backtest.metered import StrategyLoad
 
 OFF_PEAK_HOURS = 6
 
 
-def direct(case: Case) -> Metered:
+def direct(case: Case) -> StrategyLoad:
     """Full power from plug-in, whatever the limits."""
     return at_full_power(case.cars, case.slots, case.cars.arrival)
 
 
-def timer(case: Case) -> Metered:
+def timer(case: Case) -> StrategyLoad:
     """Full power from the start of the off-peak hours, whatever the limits.
 
     With a stated need it starts sooner if it must, and at once if the car leaves before then.
@@ -36,7 +36,7 @@ def timer(case: Case) -> Metered:
     return at_full_power(cars, case.slots, np.maximum(start, cars.arrival))
 
 
-def oracle(case: Case) -> Metered:
+def oracle(case: Case) -> StrategyLoad:
     """The cheapest plan within the limits, knowing every session and price from the start."""
     aim = "v2g" if case.discharges.any() else "cost"
     planning = case.settings.planning.model_copy(update={"objective": aim})
@@ -45,10 +45,10 @@ def oracle(case: Case) -> Metered:
     cars = replace(case.cars, station=case.charger[case.played], battery_kwh=battery_kwh)
     fleet = plan_sessions(settings, cars, case.hindsight)
     car, slot, kw = fleet.areas[0].plan.entries()
-    return Metered(car, slot + case.slots.index(fleet.slots.start), kw * fleet.slots.hours)
+    return StrategyLoad(car, slot + case.slots.index(fleet.slots.start), kw * fleet.slots.hours)
 
 
-def at_full_power(cars: Sessions, slots: Slots, start: Floats) -> Metered:
+def at_full_power(cars: Sessions, slots: Slots, start: Floats) -> StrategyLoad:
     """From `start` until each car is full or gone."""
     end = np.minimum(cars.departure, start + cars.energy_kwh / cars.max_kw * HOUR)
     first = ((start - slots.start) // slots.step_s).astype(np.int64)
@@ -57,4 +57,4 @@ def at_full_power(cars: Sessions, slots: Slots, start: Floats) -> Metered:
     slot = first[car] + np.arange(len(car)) - np.searchsorted(car, car)
     opens = slots.start + slot * slots.step_s
     seconds = np.minimum(opens + slots.step_s, end[car]) - np.maximum(opens, start[car])
-    return Metered(car, slot, seconds / HOUR * cars.max_kw[car])
+    return StrategyLoad(car, slot, seconds / HOUR * cars.max_kw[car])

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from wattherd.decisions.expected import Needs as Needs
-from wattherd.decisions.expected import with_stated
-from wattherd.decisions.plan_problem import Outlook, area_problem
+from wattherd.app.needs.expected import Needs as Needs
+from wattherd.app.needs.expected import with_stated
+from wattherd.app.plan.problem import PlanningInputs, area_problem
 from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.grid import Area, Charger, Node, build_areas
 from wattherd.domain.positions import ImbalancePrices
@@ -157,9 +157,9 @@ class Case:
         )
 
     @property
-    def hindsight(self) -> Outlook:
+    def hindsight(self) -> PlanningInputs:
         load = {} if self.base_load_kw is None else {self.area.id: self.base_load_kw}
-        return Outlook(
+        return PlanningInputs(
             self.prices,
             base_load_kw=load,
             peaks_so_far_kw=dict.fromkeys(self.peak_nodes, 0.0),
@@ -182,10 +182,10 @@ class Case:
         names, node = np.unique(self.cars.site.astype(str), return_inverse=True)
         paths = [area.path(name) for name in names]
         by_current_kw = terms.by_node(terms.grid.room_a) * 3 * area.voltage_v / 1000
-        rooms_kw = np.minimum(terms.grid.room_kw, by_current_kw)
+        headroom_kw = np.minimum(terms.grid.room_kw, by_current_kw)
         return [
             (np.array([id in path for path in paths])[node], np.maximum(room_kw, 0.0))
-            for id, room_kw in zip(area.nodes, rooms_kw, strict=True)
+            for id, room_kw in zip(area.nodes, headroom_kw, strict=True)
             if np.isfinite(room_kw).any()
         ][::-1]
 

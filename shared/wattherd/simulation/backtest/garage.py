@@ -8,7 +8,7 @@ from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.time import HOUR
 from wattherd.simulation.backtest.case import Case
-from wattherd.simulation.backtest.metered import Metered
+from wattherd.simulation.backtest.metered import StrategyLoad
 
 _FULL_WITHIN_KWH = 1e-6
 
@@ -74,11 +74,11 @@ class Garage:
         self.present, self._kw = cars[stays], self._kw[stays]
         return cut or unused
 
-    def metered(self) -> Metered:
+    def metered(self) -> StrategyLoad:
         nothing = np.empty(0, np.int64), 0, np.empty(0)
         cars, slots, kwh = zip(nothing, *self._drawn, strict=True)
         slot = np.repeat(slots, [len(each) for each in cars])
-        return Metered(np.concatenate(cars), slot, np.concatenate(kwh))
+        return StrategyLoad(np.concatenate(cars), slot, np.concatenate(kwh))
 
     def _shed(self, kwh: Floats, deadline: Floats, slot: int, hours: float) -> bool:
         """A plan fits a limit over a whole slot, but may not over a part of one.
@@ -87,10 +87,10 @@ class Garage:
         """
         cut = False
         for under, room_kw in self._fuses:
-            here, room_kwh = under[self.present], room_kw[slot] * hours
-            if kwh @ here > room_kwh + 1e-9:
+            here, headroom_kwh = under[self.present], room_kw[slot] * hours
+            if kwh @ here > headroom_kwh + 1e-9:
                 rows = np.flatnonzero(here)
                 rows = rows[np.argsort(deadline[rows], kind="stable")]
-                cut |= kwh @ here > room_kwh + 1e-5
-                kwh[rows] = np.clip(room_kwh - np.cumsum(kwh[rows]) + kwh[rows], 0, kwh[rows])
+                cut |= kwh @ here > headroom_kwh + 1e-5
+                kwh[rows] = np.clip(headroom_kwh - np.cumsum(kwh[rows]) + kwh[rows], 0, kwh[rows])
         return bool(cut)

@@ -10,7 +10,7 @@ from wattherd.domain.series import Series
 
 
 @dataclass(frozen=True, eq=False)
-class Metered:
+class StrategyLoad:
     """Energy by played session and slot of the case, as entries that may repeat a pair.
 
     Discharge is negative.
@@ -24,7 +24,7 @@ class Metered:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def join(cls, parts: Sequence["Metered"]) -> "Metered":
+    def join(cls, parts: Sequence["StrategyLoad"]) -> "StrategyLoad":
         return cls(
             np.concatenate([part.car for part in parts]),
             np.concatenate([part.slot for part in parts]),

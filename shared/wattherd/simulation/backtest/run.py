@@ -8,15 +8,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from wattherd.decisions.forecast_replay import DayAhead, Replay, total_scores
+from wattherd.app.forecast_replay import DayAhead, Replay, total_scores
 from wattherd.domain.arrays import Texts
 from wattherd.domain.time import DAY, local_day
 from wattherd.forecasting.scores import Score
 from wattherd.simulation.backtest import baselines
-from wattherd.simulation.backtest.accounts import Account, months, per_mwh, settle
 from wattherd.simulation.backtest.balanced import balanced
 from wattherd.simulation.backtest.case import Case
-from wattherd.simulation.backtest.metered import Metered
+from wattherd.simulation.backtest.costs import StrategyCosts, months, per_mwh, settle
+from wattherd.simulation.backtest.metered import StrategyLoad
 from wattherd.simulation.backtest.steering import steer
 
 Progress = Callable[[float, str], None]
@@ -42,18 +42,18 @@ class GroupLine:
 @dataclass(frozen=True, eq=False)
 class Backtest:
     case: Case
-    accounts: dict[str, Account]
+    accounts: dict[str, StrategyCosts]
     """By strategy: `direct`, `balanced`, `timer`, `wattherd` and `oracle`."""
     scores: dict[str, Score]
     notes: tuple[str, ...]
 
-    def saving(self, account: Account) -> float | None:
+    def saving(self, account: StrategyCosts) -> float | None:
         """Per delivered kWh, as a share of what `direct` pays."""
         direct = self.accounts["direct"]
         saved, paid = account.saving_per_mwh(direct), direct.cost_per_mwh
         return saved / abs(paid) if saved is not None and paid else None
 
-    def captured(self, account: Account) -> float | None:
+    def captured(self, account: StrategyCosts) -> float | None:
         """The saving as a share of the oracle's; None where the oracle saves nothing."""
         ours, best = self.saving(account), self.saving(self.accounts["oracle"])
         return ours / best if ours is not None and best is not None and best > 1e-6 else None
@@ -121,7 +121,7 @@ def run_backtest(
     return Backtest(case, accounts, total_scores(scored), ours.notes)
 
 
-def play_wattherd(case: Case, workers: int, show: Progress) -> Metered:
+def play_wattherd(case: Case, workers: int, show: Progress) -> StrategyLoad:
     """Cars that neither interact nor teach anything are played in parts, with the same result."""
     slots, arrival, timezone = case.slots, case.cars.arrival, case.settings.timezone
     shown_at = slots.start
@@ -137,13 +137,13 @@ def play_wattherd(case: Case, workers: int, show: Progress) -> Metered:
     cuts = np.flatnonzero(np.diff((arrival - slots.start) // (_DAYS_A_PART * DAY))) + 1
     parts = np.split(np.arange(len(arrival)), cuts)
     if workers == 1 or len(parts) < _FEWEST_PARTS_FOR_WORKERS:
-        return Metered.join([steer(case, cars, watch) for cars in parts])
+        return StrategyLoad.join([steer(case, cars, watch) for cars in parts])
     # The last parts go first: fleets grow, and the longest job should not start last.
-    done: list[Metered] = []
+    done: list[StrategyLoad] = []
     for metered in _each([partial(steer, case, cars) for cars in reversed(parts)], workers):
         done.insert(0, metered)
         show(sum(map(len, parts[-len(done) :])) / len(arrival), f"{workers} workers")
-    return Metered.join(done)
+    return StrategyLoad.join(done)
 
 
 def _each(jobs: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:

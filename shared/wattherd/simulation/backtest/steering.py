@@ -7,20 +7,20 @@ from math import inf
 
 import numpy as np
 
-from wattherd.decisions.allocate import Basis
-from wattherd.decisions.connected import Drivers, may_wait_at
-from wattherd.decisions.plan import ConnectedCar, Outlook, plan_area
+from wattherd.app.needs.connected import Drivers, may_wait_at
+from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
+from wattherd.control.plan_in_force import PlanBasis
 from wattherd.domain.arrays import Ints
 from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.time import HOUR, MINUTE, local_day, local_instant
 from wattherd.planning import SolverError
-from wattherd.simulation.backtest.accounts import by_node_kw
+from wattherd.simulation.backtest.bidder import BacktestBidder
 from wattherd.simulation.backtest.case import Case
-from wattherd.simulation.backtest.desk import Desk
+from wattherd.simulation.backtest.costs import by_node_kw
 from wattherd.simulation.backtest.garage import Garage
-from wattherd.simulation.backtest.metered import Metered
-from wattherd.simulation.backtest.view import View
+from wattherd.simulation.backtest.metered import StrategyLoad
+from wattherd.simulation.backtest.view import PastView
 
 _OLDEST_PLAN_S = HOUR
 _MET_WITHIN_KWH = 1e-3
@@ -31,7 +31,7 @@ _LONGEST_WAIT_S = 5 * MINUTE
 
 def steer(
     case: Case, cars: Ints | None = None, watch: Callable[[float], None] = lambda now: None
-) -> Metered:
+) -> StrategyLoad:
     """Play the case's sessions, or only `cars` of them where they do not interact."""
     return _Steering(case, np.arange(len(case.cars)) if cars is None else cars).play(watch)
 
@@ -48,9 +48,9 @@ class _Steering:
             start = case.portfolio.bid_time(case.portfolio.delivery_day(case.slots.start))
             self._open_until = case.settings.forecast.arrivals_until or -inf
         self._garage = Garage(case, start)
-        self._view = View(case, start, self._garage.delivered_kwh)
+        self._view = PastView(case, start, self._garage.delivered_kwh)
         self._last: AreaPlan | None = None
-        self._desk = Desk(case.settings, case.area, self._view, self._together)
+        self._bidder = BacktestBidder(case.settings, case.area, self._view, self._together)
         # Habits go by the file's sites, even where those are no nodes of the grid.
         self._drivers = Drivers(case.settings, dict(zip(case.charger, case.site_name, strict=True)))
         self._guesses = case.needs != "declared"
@@ -60,23 +60,23 @@ class _Steering:
         self._due_at, self._planned_at = inf, -inf
         self._peak, self._notes = _MonthPeaks(case), dict[str, None]()
 
-    def play(self, watch: Callable[[float], None]) -> Metered:
-        garage, desk = self._garage, self._desk
+    def play(self, watch: Callable[[float], None]) -> StrategyLoad:
+        garage, bidder = self._garage, self._bidder
         while len(self._to_come) or len(garage.present) or garage.now < self._open_until:
             now = garage.now
             self._view.advance(now)
             if arrived := now >= self._next_plug_in():
                 self._admit(now)
-            news = now >= desk.due_at and desk.refresh(self._sessions())
+            news = now >= bidder.due_at and bidder.refresh(self._sessions())
             if arrived or news or now >= self._next_plan():
                 self._plan(now, everyone=news or self._together)
                 watch(now)
-            until = min(self._next_plug_in(), desk.due_at, self._next_plan())
+            until = min(self._next_plug_in(), bidder.due_at, self._next_plan())
             if garage.run(until) and self._together:
                 self._due_at = min(self._due_at, self._slot_end(now))
-        if desk.failed_bids:
-            self._notes[f"{desk.failed_bids} bids could not be solved, and were safe ones"] = None
-        return replace(garage.metered(), position_kw=desk.position_kw, notes=tuple(self._notes))
+        if bidder.failed_bids:
+            self._notes[f"{bidder.failed_bids} bids could not be solved, and were safe ones"] = None
+        return replace(garage.metered(), position_kw=bidder.position_kw, notes=tuple(self._notes))
 
     def _next_plug_in(self) -> float:
         if not len(self._arrivals):
@@ -115,16 +115,16 @@ class _Steering:
         return list(self._live.values())
 
     def _plan(self, now: float, everyone: bool) -> None:
-        desk, sessions = self._desk, self._sessions()
+        bidder, sessions = self._bidder, self._sessions()
         self._planned_at, self._due_at = now, inf
         if self._together:
             age_s = 0 if self._every_slot else _OLDEST_PLAN_S - self._slots.step_s
             self._due_at = self._slot_end(now) + age_s
-        habits = desk.habits if self._guesses else None
-        position_kw, last = desk.position_kw, self._last
+        habits = bidder.habits if self._guesses else None
+        position_kw, last = bidder.position_kw, self._last
         shortage = last.shortage(position_kw) if last and position_kw else None
         every = self._drivers.connected_cars(
-            self._area, sessions, habits, desk.ahead, desk.published, now, shortage
+            self._area, sessions, habits, bidder.ahead, bidder.published, now, shortage
         )
         before, self._needs = self._needs, {int(car.session.id): car.need for car in every}
         connected = [
@@ -135,21 +135,21 @@ class _Steering:
         if not connected:
             return
         cars = np.array([int(car.session.id) for car in connected])
-        outlook = Outlook(
-            desk.ahead,
-            desk.position_kw,
-            base_load_kw=desk.base_load_kw(),
+        inputs = PlanningInputs(
+            bidder.ahead,
+            bidder.position_kw,
+            base_load_kw=bidder.base_load_kw(),
             peaks_so_far_kw=self._peak.kw(self._garage),
         )
-        expected = desk.fleet.expected_after(now) if desk.fleet else None
+        expected = bidder.fleet.expected_after(now) if bidder.fleet else None
         try:
-            plan = plan_area(self._settings, self._area, now, connected, outlook, expected=expected)
+            plan = plan_area(self._settings, self._area, now, connected, inputs, expected=expected)
         except SolverError as error:
             self._notes[f"a re-plan failed, and the last plan stayed in force: {error}"] = None
             self._ask_at[cars] = self._slot_end(now)
             return
         self._last = plan
-        windows = np.array([Basis.of(car.session, car.need).window(plan) for car in connected])
+        windows = np.array([PlanBasis.of(car.session, car.need).window(plan) for car in connected])
         self._garage.follow(plan, cars, windows)
         self._notes.update(dict.fromkeys(note for note in plan.notes if "session" not in note))
         hurried_until = [may_wait_at(self._area, car, now) for car in connected]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from wattherd.simulation.backtest import baselines
-from wattherd.simulation.backtest.accounts import Account, settle
+from wattherd.simulation.backtest.costs import StrategyCosts, settle
 from wattherd.simulation.backtest.run import Backtest, Progress, play_wattherd
 
 RISKS = (0.0, 0.2, 0.35, 0.5, 0.6, 0.7)
@@ -21,16 +21,16 @@ class LimitSweep:
     smallest_kw: float
     oracle_kw: float
     """The same with perfect foresight."""
-    tried: dict[float, Account]
+    tried: dict[float, StrategyCosts]
     """By limit, rising."""
 
 
 def sweep_limit(result: Backtest, tolerance: float, workers: int, show: Progress) -> LimitSweep:
     """Find the smallest adequate limit on the whole load to within 2%, by bisection."""
     free = result.case.with_limit(None)
-    tried: dict[float, Account] = {}
+    tried: dict[float, StrategyCosts] = {}
 
-    def play(limit_kw: float | None) -> Account:
+    def play(limit_kw: float | None) -> StrategyCosts:
         case, done = free.with_limit(limit_kw), len(tried)
         name = "no limit" if limit_kw is None else f"{limit_kw:g} kW"
 
@@ -42,7 +42,7 @@ def sweep_limit(result: Backtest, tolerance: float, workers: int, show: Progress
             tried[limit_kw] = account
         return account
 
-    def foresee(limit_kw: float | None) -> Account:
+    def foresee(limit_kw: float | None) -> StrategyCosts:
         case = free.with_limit(limit_kw)
         return settle(case, baselines.oracle(case))
 
@@ -58,7 +58,7 @@ def sweep_limit(result: Backtest, tolerance: float, workers: int, show: Progress
 
 
 def _smallest(
-    play: Callable[[float], Account], allowed: float, low_kw: float, high_kw: float
+    play: Callable[[float], StrategyCosts], allowed: float, low_kw: float, high_kw: float
 ) -> float:
     """`high_kw` is a first guess at an adequate limit. What is returned has been played."""
     high_kw, proven = _rounded_up(max(high_kw, low_kw)), False
@@ -79,7 +79,7 @@ def _rounded_up(kw: float) -> float:
     return math.ceil(kw * 10 - 1e-6) / 10
 
 
-def sweep_risk(result: Backtest, workers: int, show: Progress) -> dict[float, Account]:
+def sweep_risk(result: Backtest, workers: int, show: Progress) -> dict[float, StrategyCosts]:
     """By `shortfall_risk`, rising."""
     accounts = {result.case.settings.forecast.shortfall_risk: result.accounts["wattherd"]}
     others = [risk for risk in RISKS if risk not in accounts]

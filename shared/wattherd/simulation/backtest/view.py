@@ -5,7 +5,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from wattherd.decisions.forecast import SESSION_HISTORY_S
+from wattherd.app.forecast import SESSION_HISTORY_S
 from wattherd.domain.arrays import Floats
 from wattherd.domain.forecasts import PastSessions
 from wattherd.domain.needs import MET_WITHIN_KWH, LiveSession, Request
@@ -22,7 +22,7 @@ class NotYetKnownError(LookupError):
     """A decision asked for something from its future."""
 
 
-class View:
+class PastView:
     def __init__(self, case: Case, now: float, delivered_kwh: Floats | None = None) -> None:
         """`delivered_kwh` is by played session, and is kept up to date by whoever plays them."""
         self._case, self.now, self._delivered_kwh = case, now, delivered_kwh

@@ -18,7 +18,7 @@ DAY = Slots(0.0, HOUR, 24)
 
 
 @dataclass(frozen=True, eq=False)
-class Drivers:
+class DriverSample:
     arrival_h: Floats
     energy_kwh: Floats
     """For the paper's drivers, what they take above the minimum."""
@@ -27,24 +27,24 @@ class Drivers:
     """Real drivers leave when they did, and their cars have a power of their own."""
 
     @classmethod
-    def fitted(cls, count: int, rng: np.random.Generator) -> "Drivers":
+    def fitted(cls, count: int, rng: np.random.Generator) -> "DriverSample":
         evening = rng.normal(*printed.EVENING_ARRIVAL_H, count)
         daytime = rng.normal(*printed.DAYTIME_ARRIVAL_H, count)
         arrival_h = np.where(rng.random(count) < printed.EVENING_SHARE, evening, daytime)
         return cls(arrival_h % 24, rng.gamma(*printed.EXTRA_KWH, count))
 
     @classmethod
-    def observed(cls, sessions: Sessions, timezone: str) -> "Drivers":
+    def observed(cls, sessions: Sessions, timezone: str) -> "DriverSample":
         arrival_h = local_hours(sessions.arrival, timezone)
         return cls(arrival_h, sessions.energy_kwh, sessions.stay_hours, sessions.max_kw)
 
-    def resampled(self, count: int, rng: np.random.Generator) -> "Drivers":
+    def resampled(self, count: int, rng: np.random.Generator) -> "DriverSample":
         rows = rng.integers(len(self.arrival_h), size=count)
-        return Drivers(*(column[rows] for column in vars(self).values()))
+        return DriverSample(*(column[rows] for column in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class DayFigures:
     figures: dict[str, float]
     load_kw: Floats
 
@@ -60,7 +60,7 @@ def products_of(case: Clairand) -> Products:
     return Products(**{name: getattr(case, name) for name in Products.model_fields})
 
 
-def cars_of(case: Clairand, drivers: Drivers) -> tuple[Cars, Ints]:
+def cars_of(case: Clairand, drivers: DriverSample) -> tuple[Cars, Ints]:
     """Each car's window (3, 4), and its product's place in `PRODUCTS`."""
     products, count = products_of(case), len(drivers.arrival_h)
     product = np.repeat(np.arange(3), product_counts(count, case.green_share, case.blue_per_red))
@@ -78,7 +78,7 @@ def cars_of(case: Clairand, drivers: Drivers) -> tuple[Cars, Ints]:
     return Cars.of(start, end, energy_kwh, max_kw), product
 
 
-def charge(case: Clairand, drivers: Drivers, price: Floats, base_kw: Floats) -> Outcome:
+def charge(case: Clairand, drivers: DriverSample, price: Floats, base_kw: Floats) -> DayFigures:
     """The cheapest day (14 to 17), and its costs by product and in all (5 to 13)."""
     cars, product = cars_of(case, drivers)
     limit_kw = operator_limit_kw(base_kw, case.limit_factor)
@@ -98,4 +98,4 @@ def charge(case: Clairand, drivers: Drivers, price: Floats, base_kw: Floats) -> 
     figures["penalty"] = best.costs.get("penalty", 0.0)
     figures["above_limit_kwh"] = float(np.maximum(best.total_kw - room_kw, 0.0).sum() * DAY.hours)
     figures["shortfall_kwh"] = float(best.shortfall_kwh.sum())
-    return Outcome(figures, best.total_kw)
+    return DayFigures(figures, best.total_kw)

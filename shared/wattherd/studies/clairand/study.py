@@ -14,7 +14,7 @@ from wattherd.studies.clairand import model, printed
 from wattherd.studies.clairand.printed import SWEEPS, Sweep
 from wattherd.studies.own import Own, by_day_and_hour, day_count
 from wattherd.studies.parameters import Clairand
-from wattherd.studies.result import Row, Source, Study, Table, beside, by_row
+from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row
 from wattherd.studies.workers import Workers
 
 _LIMITS = {
@@ -30,7 +30,7 @@ QUESTION = (
     "in the cheapest hours of that window. Each sweep changes one term of the reference case."
 )
 
-Outcomes = dict[Clairand, list[model.Outcome]]
+Outcomes = dict[Clairand, list[model.DayFigures]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +40,13 @@ class _Experiment:
     seed: int
     cases: list[Clairand]
     cars: int
-    observed: model.Drivers | None
+    observed: model.DriverSample | None
     price_days: Floats
     base_kw: Floats
 
-    def __call__(self, run: int) -> list[model.Outcome]:
+    def __call__(self, run: int) -> list[model.DayFigures]:
         rng = np.random.default_rng([self.seed, run])
-        draw = model.Drivers.fitted if self.observed is None else self.observed.resampled
+        draw = model.DriverSample.fitted if self.observed is None else self.observed.resampled
         drivers, price = draw(self.cars, rng), rng.choice(self.price_days)
         return [model.charge(case, drivers, price, self.base_kw) for case in self.cases]
 
@@ -87,22 +87,22 @@ def run(given: Clairand, own: Own, workers: Workers) -> Study:
         [
             _durations(given, compare),
             _reference(given, experiment.cars, reference, compare),
-            Table("limits", "The reference case under the operator's limit", limits),
+            StudyTable("limits", "The reference case under the operator's limit", limits),
             *sweeps,
-            Table(
+            StudyTable(
                 "regressions",
                 "Regressions of unit cost",
                 list(_fits(sweeps, compare)),
                 _MISPRINTS * compare,
             ),
-            Table.of_plot("day", "The reference day", day),
-            Table.of_plot(
+            StudyTable.of_plot("day", "The reference day", day),
+            StudyTable.of_plot(
                 "load_profiles",
                 "Mean load at each point",
                 _profiles(given, outcomes),
                 _LIMITS[given.limit],
             ),
-            Table.of_plot("boxes", "Unit cost over the runs", _boxes(given, outcomes)),
+            StudyTable.of_plot("boxes", "Unit cost over the runs", _boxes(given, outcomes)),
         ],
     )
 
@@ -113,15 +113,19 @@ def case_at(given: Clairand, sweep: Sweep, point: float) -> Clairand:
     return given.model_copy(update={sweep.parameter: point})
 
 
-def _inputs(given: Clairand, own: Own, cases: list[Clairand]) -> tuple[_Experiment, list[Source]]:
+def _inputs(
+    given: Clairand, own: Own, cases: list[Clairand]
+) -> tuple[_Experiment, list[Provenance]]:
     detail = "The sweeps' points are the paper's."
-    sources = [Source("Products and shares", "printed" if given.as_printed else "yours", detail)]
+    sources = [
+        Provenance("Products and shares", "printed" if given.as_printed else "yours", detail)
+    ]
     observed, cars = None, given.cars or printed.CARS
     if own.sessions is None:
         detail = "Two normal distributions of arrival, and a gamma distribution of energy."
-        sources.append(Source("Cars", "fitted", detail))
+        sources.append(Provenance("Cars", "fitted", detail))
     else:
-        observed = model.Drivers.observed(own.sessions.with_power(given.red_kw), own.timezone)
+        observed = model.DriverSample.observed(own.sessions.with_power(given.red_kw), own.timezone)
         cars = given.cars or max(
             round(len(own.sessions) / day_count(own.sessions, own.timezone)), 1
         )
@@ -132,22 +136,22 @@ def _inputs(given: Clairand, own: Own, cases: list[Clairand]) -> tuple[_Experime
     if own.prices is None:
         price_days = np.array([printed.FITTED_PRICES])
         sources.append(
-            Source("Prices", "fitted", "Synthetic: fitted to Tables II to V and VI's blue.")
+            Provenance("Prices", "fitted", "Synthetic: fitted to Tables II to V and VI's blue.")
         )
     else:
         price_days = by_day_and_hour(own.prices, own.timezone, "prices")[1]
         sources.append(
-            Source("Prices", "yours", f"Each run draws one of {len(price_days):,} days.")
+            Provenance("Prices", "yours", f"Each run draws one of {len(price_days):,} days.")
         )
     if own.base_load_kw is None:
         homes = HOUSEHOLDS_PER_CAR * cars
         base_kw = np.reshape(household_load_kw(homes), (24, -1)).mean(axis=1)
-        sources.append(Source("Base load", "synthetic", f"{homes:,} households."))
+        sources.append(Provenance("Base load", "synthetic", f"{homes:,} households."))
     else:
         base_kw = by_day_and_hour(own.base_load_kw, own.timezone, "loads")[1].mean(axis=0)
-        sources.append(Source("Base load", "yours", "Its mean day."))
+        sources.append(Provenance("Base load", "yours", "Its mean day."))
     detail = f"{given.penalty_per_mwh:g} a MWh."
-    sources.append(Source("Penalty above the limit", "assumed", detail))
+    sources.append(Provenance("Penalty above the limit", "assumed", detail))
     return _Experiment(given.seed, cases, cars, observed, price_days, base_kw), sources
 
 
@@ -174,7 +178,7 @@ def _fences(values: Floats) -> tuple[float, float]:
     return low - 1.5 * (high - low), high + 1.5 * (high - low)
 
 
-def _kept(case: Clairand, outcomes: Outcomes) -> list[model.Outcome]:
+def _kept(case: Clairand, outcomes: Outcomes) -> list[model.DayFigures]:
     if not case.drop_outliers:
         return outcomes[case]
     low, high = _fences(_values(case, outcomes, "unit_cost"))
@@ -192,17 +196,17 @@ def _load_kw(case: Clairand, outcomes: Outcomes) -> Floats:
     return np.asarray(np.mean([outcome.load_kw for outcome in _kept(case, outcomes)], axis=0))
 
 
-def _durations(given: Clairand, compare: bool) -> Table:
+def _durations(given: Clairand, compare: bool) -> StudyTable:
     products = model.products_of(given).model_copy(update={"minimum_kwh": 0.0, "delay_hours": 0.0})
     rows = []
     for kwh, *hours in printed.DURATIONS_H:
         ours = {f"{name}_h": products.window(name, 0.0, kwh)[1] / HOUR for name in PRODUCTS}
         theirs = dict(zip(ours, hours, strict=True)) if compare else {}
         rows.append({"energy_kwh": kwh, **beside(ours, theirs)})
-    return Table("table_i", "Table I: how long each product takes", rows)
+    return StudyTable("table_i", "Table I: how long each product takes", rows)
 
 
-def _reference(given: Clairand, cars: int, means: dict[str, float], compare: bool) -> Table:
+def _reference(given: Clairand, cars: int, means: dict[str, float], compare: bool) -> StudyTable:
     counts = model.product_counts(cars, given.green_share, given.blue_per_red).tolist()
     theirs = SWEEPS[3].printed(5) | SWEEPS[4].printed(5) | printed.REFERENCE if compare else {}
     rows = []
@@ -211,10 +215,10 @@ def _reference(given: Clairand, cars: int, means: dict[str, float], compare: boo
         ours = {key: means[full] for key, full in keys.items()}
         paper = {key: theirs.get(full) for key, full in keys.items() if compare}
         rows.append({"product": name, "cars": count, **beside(ours, paper, "unit_cost")})
-    return Table("reference", "The reference case", rows, "Unit costs are per MWh.")
+    return StudyTable("reference", "The reference case", rows, "Unit costs are per MWh.")
 
 
-def _sweep_table(given: Clairand, sweep: Sweep, outcomes: Outcomes, compare: bool) -> Table:
+def _sweep_table(given: Clairand, sweep: Sweep, outcomes: Outcomes, compare: bool) -> StudyTable:
     rows = []
     compared = [column for column in sweep.columns if column.endswith("unit_cost")]
     for number, point in enumerate(sweep.points):
@@ -228,10 +232,10 @@ def _sweep_table(given: Clairand, sweep: Sweep, outcomes: Outcomes, compare: boo
         "VI": "Only the blue columns are comparable: the paper's totals describe another fleet.",
     }
     note = notes.get(sweep.table, "") if compare else ""
-    return Table(sweep.name, f"Table {sweep.table}: {sweep.label}", rows, note)
+    return StudyTable(sweep.name, f"Table {sweep.table}: {sweep.label}", rows, note)
 
 
-def _fits(tables: list[Table], compare: bool) -> Iterator[Row]:
+def _fits(tables: list[StudyTable], compare: bool) -> Iterator[Row]:
     """Least squares (18 to 22): on our means, on the paper's, and the formula that it prints."""
     for sweep, table in zip(SWEEPS, tables, strict=True):
         ours, theirs, degree = table["unit_cost"], table["unit_cost_paper"], len(sweep.formula) - 1

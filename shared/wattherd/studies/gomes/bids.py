@@ -8,11 +8,11 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.market import ImbalanceSettings
-from wattherd.market.imbalance import spread_prices
-from wattherd.market.one_battery import Battery, OneBattery
-from wattherd.market.programme import InfeasibleError, Programme, Scenario, SolveError, solve
 from wattherd.studies.gomes.scenarios import Day
 from wattherd.studies.parameters import Gomes
+from wattherd.trading.imbalance import spread_prices
+from wattherd.trading.one_battery import Battery, OneBattery
+from wattherd.trading.programme import BidProgramme, InfeasibleError, Scenario, SolveError, solve
 
 _ANY_PRICE = np.zeros(1)
 """A curve with one knot buys the same at any price."""
@@ -80,7 +80,7 @@ class Aggregator:
         ]
         knots = [_ANY_PRICE] * (hours - len(held_kwh))
         try:
-            found = solve(Programme(scenarios, np.arange(hours), held_kwh, knots, firm=firm))
+            found = solve(BidProgramme(scenarios, np.arange(hours), held_kwh, knots, firm=firm))
         except InfeasibleError:
             return None
         except SolveError as error:

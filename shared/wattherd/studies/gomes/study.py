@@ -10,14 +10,14 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day
 from wattherd.forecasting.scenarios import draw_kde, quantiles_of
-from wattherd.market.one_battery import Battery
 from wattherd.simulation import synthetic
 from wattherd.studies.gomes.bids import Aggregator, Schedule, battery_of
 from wattherd.studies.gomes.scenarios import Day, Driving, reduce
 from wattherd.studies.own import Own, by_day_and_hour
 from wattherd.studies.parameters import Gomes
-from wattherd.studies.result import Row, Source, Study, Table, beside, by_row
+from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row
 from wattherd.studies.workers import Workers
+from wattherd.trading.one_battery import Battery
 
 CITATION = (
     "I. Gomes, R. Melicio and V. Mendes, “Electric Vehicles Aggregation in Market Environment: A "
@@ -70,7 +70,7 @@ def run(given: Gomes, own: Own, workers: Workers) -> Study:
 
     real = zip(prices[test], driving.mwh[test], driving.available[test], strict=True)
     scores = workers.map(partial(_score, aggregator, shared.bid_mw), [Day(*day) for day in real])
-    held = Table.of_plot(
+    held = StudyTable.of_plot(
         "held_out",
         "Profit on each held-out day",
         ({"day": str(day), **row} for day, row in zip(dates[test], scores, strict=True) if row),
@@ -113,9 +113,11 @@ def run(given: Gomes, own: Own, workers: Workers) -> Study:
         [*CAVEATS, *([left_out] if len(held.rows) < tested else [])],
         [
             _profits(expected, len(learned), tested, as_printed and currency == "EUR"),
-            Table("scenarios", f"{given.draws:,} draws, reduced by k-means", scenarios),
+            StudyTable("scenarios", f"{given.draws:,} draws, reduced by k-means", scenarios),
             _bids(draws, weights, foresight, shared),
-            Table.of_plot("scenario_hours", "Each scenario", _by_hour(days, foresight, shared)),
+            StudyTable.of_plot(
+                "scenario_hours", "Each scenario", _by_hour(days, foresight, shared)
+            ),
             held,
         ],
     )
@@ -134,10 +136,10 @@ def _prices(given: Gomes, own: Own) -> tuple[list[date], Floats]:
     return by_day_and_hour(series, "UTC", "prices")
 
 
-def _price_source(own: Own, first: date, last: date) -> Source:
+def _price_source(own: Own, first: date, last: date) -> Provenance:
     if own.prices is None:
-        return Source("Prices", "synthetic", "Cheap nights and dear evenings.")
-    return Source("Prices", "yours", f"From {first} to {last}, by the hour.")
+        return Provenance("Prices", "synthetic", "Cheap nights and dear evenings.")
+    return Provenance("Prices", "yours", f"From {first} to {last}, by the hour.")
 
 
 def _on_the_same_days(
@@ -157,11 +159,11 @@ def _days_needed(given: Gomes) -> int:
     return max(given.history_days + given.test_days, 3 * given.test_days)
 
 
-def _fleet(given: Gomes, own: Own, rng: np.random.Generator) -> tuple[Driving, Battery, Source]:
+def _fleet(given: Gomes, own: Own, rng: np.random.Generator) -> tuple[Driving, Battery, Provenance]:
     if own.sessions is None:
         cars, car_kw, soc = given.cars or CARS, CAR_KW, given.min_soc
         driving = Driving.synthetic(_days_needed(given), cars, given.km_per_kwh, rng)
-        source = Source("Driving", "synthetic", "To work and back, and sometimes out at noon.")
+        source = Provenance("Driving", "synthetic", "To work and back, and sometimes out at noon.")
     else:
         driving, most = Driving.observed(own.sessions, own.timezone)
         cars, soc = given.cars or most, (given.min_soc + given.max_soc) / 2
@@ -176,7 +178,7 @@ def _fleet(given: Gomes, own: Own, rng: np.random.Generator) -> tuple[Driving, B
     return driving, battery_of(given, cars, given.car_kw or car_kw, soc), source
 
 
-def _sources(given: Gomes, battery: Battery, as_printed: bool) -> list[Source]:
+def _sources(given: Gomes, battery: Battery, as_printed: bool) -> list[Provenance]:
     size = (
         f"{battery.capacity_kwh / given.battery_kwh:,.0f} cars of {given.battery_kwh:g} kWh, with "
         f"{battery.max_kw:,.0f} kW in all, from {battery.min_soc:.0%} to {battery.max_soc:.0%}, "
@@ -189,8 +191,8 @@ def _sources(given: Gomes, battery: Battery, as_printed: bool) -> list[Source]:
         f"Imbalance costs {given.imbalance_spread:.0%} of the price."
     )
     return [
-        Source("Battery", "printed" if as_printed else "assumed", size),
-        Source("Terms", "assumed", terms),
+        Provenance("Battery", "printed" if as_printed else "assumed", size),
+        Provenance("Terms", "assumed", terms),
     ]
 
 
@@ -204,7 +206,9 @@ def _feasible(aggregator: Aggregator, day: Day, number: int) -> Schedule:
     return schedule
 
 
-def _bids(draws: Floats, weights: Floats, foresight: list[Schedule], shared: Schedule) -> Table:
+def _bids(
+    draws: Floats, weights: Floats, foresight: list[Schedule], shared: Schedule
+) -> StudyTable:
     low, median, high = quantiles_of(draws, (0.05, 0.5, 0.95))
     rows = by_row(
         hour=_HOURS,
@@ -216,10 +220,12 @@ def _bids(draws: Floats, weights: Floats, foresight: list[Schedule], shared: Sch
         price_median=median,
         price_p95=high,
     )
-    return Table.of_plot("bids", "The bid and the expected state of charge", rows)
+    return StudyTable.of_plot("bids", "The bid and the expected state of charge", rows)
 
 
-def _profits(expected: dict[str, float | None], learned: int, tested: int, compare: bool) -> Table:
+def _profits(
+    expected: dict[str, float | None], learned: int, tested: int, compare: bool
+) -> StudyTable:
     rows = []
     for number, (name, profit) in enumerate(expected.items()):
         bound = list(expected.values())[3 if name.startswith("Held") else 0]
@@ -230,7 +236,7 @@ def _profits(expected: dict[str, float | None], learned: int, tested: int, compa
     note = f"Learned from {learned} days, and tested on the {tested} after them."
     if rows[1]["profit"] is None:
         note += " No one schedule can be followed exactly in every scenario."
-    return Table("profit", "Expected profit a day", rows, note)
+    return StudyTable("profit", "Expected profit a day", rows, note)
 
 
 def _by_hour(days: list[Day], foresight: list[Schedule], shared: Schedule) -> Iterator[Row]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattherd.decisions.plan_sessions import stay_before
+from wattherd.app.plan.hindsight import stay_before
 from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
@@ -49,7 +49,7 @@ MOST_APART = 300
 _TIME_LIMIT_S = 120
 
 
-class Case(NamedTuple):
+class GuzmanCase(NamedTuple):
     objective: int
     programme: str
     tariff: TariffKind
@@ -58,17 +58,17 @@ class Case(NamedTuple):
     """A stay may charge for the trips after the next."""
 
 
-NON_PARTICIPANT = Case(1, "none", "single", 1.0)
+NON_PARTICIPANT = GuzmanCase(1, "none", "single", 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Fleet:
+class GuzmanFleet:
     sessions: Sessions
     """With every power, battery and state of charge known."""
     last_trip_kwh: Floats
 
 
-def commuters(given: Guzman, first_day: date, timezone: str, target_soc: float) -> Fleet:
+def commuters(given: Guzman, first_day: date, timezone: str, target_soc: float) -> GuzmanFleet:
     """Synthetic: home from 18–20 h to 6–8 h. Each target meets the same cars and trips."""
     rng, shape = np.random.default_rng(given.seed), (given.days, given.cars)
     shares, sizes, powers = np.array(_MODELS).T
@@ -94,10 +94,10 @@ def commuters(given: Guzman, first_day: date, timezone: str, target_soc: float) 
         battery_kwh=np.tile(size_kwh, given.days),
         arrival_soc=(stored_kwh / size_kwh).ravel(),
     )
-    return Fleet(sessions, trip_kwh.ravel())
+    return GuzmanFleet(sessions, trip_kwh.ravel())
 
 
-def observed(given: Guzman, sessions: Sessions, target_soc: float) -> Fleet:
+def observed(given: Guzman, sessions: Sessions, target_soc: float) -> GuzmanFleet:
     """Real drivers use the same energy at any target, so a lower one only lowers the level."""
     gained_kwh = sessions.energy_kwh * given.efficiency
     size_kwh, stored_kwh, _ = with_assumed_batteries(
@@ -105,13 +105,13 @@ def observed(given: Guzman, sessions: Sessions, target_soc: float) -> Fleet:
     )
     stored_kwh = np.minimum(stored_kwh, np.maximum(target_soc * size_kwh - gained_kwh, 0.0))
     known = replace(sessions, battery_kwh=size_kwh, arrival_soc=stored_kwh / size_kwh)
-    return Fleet(known.with_power(given.station_kw), gained_kwh)
+    return GuzmanFleet(known.with_power(given.station_kw), gained_kwh)
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
     given: Guzman
-    fleets: dict[float, Fleet]
+    fleets: dict[float, GuzmanFleet]
     """By target."""
     spot: Series
     timezone: str
@@ -121,7 +121,7 @@ class Experiment:
         sessions = self.fleets[1.0].sessions
         return Slots.covering(sessions.arrival.min(), sessions.departure.max(), HOUR)
 
-    def __call__(self, case: Case) -> tuple[Row, Floats]:
+    def __call__(self, case: GuzmanCase) -> tuple[Row, Floats]:
         """The case's figures, and its load."""
         problem = self.problem(case)
         plans, price = self._plans(case, problem), problem.by_slot(problem.price_per_mwh)
@@ -142,7 +142,7 @@ class Experiment:
         }
         return figures, load_kw
 
-    def _plans(self, case: Case, problem: Problem) -> list[Plan]:
+    def _plans(self, case: GuzmanCase, problem: Problem) -> list[Plan]:
         """The dearest rate rewards cycling, which takes binaries. Those of many like cars stall a
         solver, so a small fleet whose cars share nothing is planned stay by stay."""
         given, stays = self.given, len(problem.cars)
@@ -169,7 +169,7 @@ class Experiment:
         means = {day: np.nanmean(price[days == day]) for day in set(wanted)}
         return np.array([means[day] for day in wanted])
 
-    def problem(self, case: Case) -> Problem:
+    def problem(self, case: GuzmanCase) -> Problem:
         given, fleet, slots = self.given, self.fleets[case.target_soc], self.slots
         factor = 1 / given.spot_share if case.tariff == "real-time" else None
         stays, tariff = fleet.sessions, Tariff(kind=case.tariff, spot_factor=factor)

@@ -16,20 +16,20 @@ from wattherd.studies.guzman.model import (
     NON_PARTICIPANT,
     OBJECTIVES,
     PROGRAMMES,
-    Case,
     Experiment,
+    GuzmanCase,
     commuters,
     observed,
 )
 from wattherd.studies.own import Own
 from wattherd.studies.parameters import Guzman
-from wattherd.studies.result import Row, Source, Study, Table, beside, by_row, ratio
+from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row, ratio
 from wattherd.studies.workers import Workers
 
 TARGETS = (1.0, 0.8)
 MOST_SESSIONS, MOST_DAYS = 5000, 92
 _FIRST_SYNTHETIC_DAY = date(2026, 1, 5)
-_PLANNED_AHEAD = Case(2, "RTP", "real-time", 0.8, ahead=True)
+_PLANNED_AHEAD = GuzmanCase(2, "RTP", "real-time", 0.8, ahead=True)
 _TABLES = {
     "II": (1.0, "cost at a 100% target", "On RTP, only the order of the objectives is comparable."),
     "III": (1.0, "V2G at a 100% target", "The paper pays discharge the dearest rate at all hours."),
@@ -66,7 +66,7 @@ def run(given: Guzman, own: Own, workers: Workers) -> Study:
     experiment, sources = _inputs(given, own)
     # At 100% no battery has room to charge ahead, so the stays need not be linked.
     grid = [
-        Case(objective, *programme, target, ahead=objective == 7 and target < 1)
+        GuzmanCase(objective, *programme, target, ahead=objective == 7 and target < 1)
         for target in TARGETS
         for programme in PROGRAMMES
         for objective in OBJECTIVES
@@ -114,17 +114,21 @@ def run(given: Guzman, own: Own, workers: Workers) -> Study:
         sources,
         [*CAVEATS, *[mixed] * (spot_currency != "EUR"), *[_CYCLING] * given.pay_highest],
         [
-            Table("baseline", "The non-participant", [beside(ours, theirs if compare else {})]),
+            StudyTable(
+                "baseline", "The non-participant", [beside(ours, theirs if compare else {})]
+            ),
             *(_table(name, rows, compare) for name in _TABLES),
             _opportunity(rows, compare),
             _off_peak(rows, compare),
-            Table.of_plot("cases", "Every case", (rows[case] for case in grid)),
-            Table.of_plot("load", "Load on ToU, bi-hourly, at 100%", by_row(start=starts, **loads)),
+            StudyTable.of_plot("cases", "Every case", (rows[case] for case in grid)),
+            StudyTable.of_plot(
+                "load", "Load on ToU, bi-hourly, at 100%", by_row(start=starts, **loads)
+            ),
         ],
     )
 
 
-def _inputs(given: Guzman, own: Own) -> tuple[Experiment, list[Source]]:
+def _inputs(given: Guzman, own: Own) -> tuple[Experiment, list[Provenance]]:
     zone = own.timezone
     if own.sessions is None:
         first = _FIRST_SYNTHETIC_DAY if own.prices is None else local_day(own.prices.start[0], zone)
@@ -132,7 +136,7 @@ def _inputs(given: Guzman, own: Own) -> tuple[Experiment, list[Source]]:
         detail = (
             f"{given.cars:,} commuters for {given.days} nights, at the paper's hours and power."
         )
-        cars = Source("Cars", "synthetic", detail)
+        cars = Provenance("Cars", "synthetic", detail)
     else:
         fleets = {target: observed(given, own.sessions, target) for target in TARGETS}
         cars = own.sessions_source(
@@ -153,9 +157,11 @@ def _inputs(given: Guzman, own: Own) -> tuple[Experiment, list[Source]]:
         )
         single = Tariff(kind="single").price_at(np.zeros(1), zone)[0]
         spot = replace(spot, value=spot.value * single * Guzman().spot_share / spot.value.mean())
-        prices = Source("Spot prices", "synthetic", "Scaled so that RTP averages the single rate.")
+        prices = Provenance(
+            "Spot prices", "synthetic", "Scaled so that RTP averages the single rate."
+        )
     else:
-        spot, prices = own.prices, Source("Spot prices", "yours", f"From {first} to {last}.")
+        spot, prices = own.prices, Provenance("Spot prices", "yours", f"From {first} to {last}.")
     experiment = Experiment(given, fleets, spot, zone)
     if gaps := spot.gaps(experiment.slots.start, experiment.slots.end):
         raise InputError(
@@ -168,15 +174,15 @@ def _inputs(given: Guzman, own: Own) -> tuple[Experiment, list[Source]]:
     )
     v2g = f"Discharge earns {paid}. Export is {'off' if given.no_export else 'on'}."
     return experiment, [
-        Source("Tariffs", "printed", f"Table I. RTP is spot ÷ {given.spot_share:g}."),
+        Provenance("Tariffs", "printed", f"Table I. RTP is spot ÷ {given.spot_share:g}."),
         cars,
         prices,
-        Source("Contracts", "assumed", f"In peak hours, {levels}"),
-        Source("V2G", "assumed", v2g),
+        Provenance("Contracts", "assumed", f"In peak hours, {levels}"),
+        Provenance("V2G", "assumed", v2g),
     ]
 
 
-def _row(case: Case, figures: Row, base: Row) -> Row:
+def _row(case: GuzmanCase, figures: Row, base: Row) -> Row:
     return {
         "programme": case.programme,
         "tariff": case.tariff,
@@ -188,7 +194,7 @@ def _row(case: Case, figures: Row, base: Row) -> Row:
     }
 
 
-def _table(name: str, rows: dict[Case, Row], compare: bool) -> Table:
+def _table(name: str, rows: dict[GuzmanCase, Row], compare: bool) -> StudyTable:
     target, title, note = _TABLES[name]
     last = "peak_kw" if name == "II" else "discharged_kwh"
     shown = ("programme", "tariff", "objective", "cost", "shortfall_kwh", "ratio", last)
@@ -196,31 +202,33 @@ def _table(name: str, rows: dict[Case, Row], compare: bool) -> Table:
     def each() -> Iterator[Row]:
         for place, programme in enumerate(PROGRAMMES):
             for objective, costs in printed.COSTS[name].items():
-                row = rows[Case(objective, *programme, target)]
+                row = rows[GuzmanCase(objective, *programme, target)]
                 theirs = {"ratio": costs[place] / printed.NON_PARTICIPANT_COST} if compare else {}
                 yield beside({key: row[key] for key in shown}, theirs, "ratio")
 
-    return Table(f"table_{name.lower()}", f"Table {name}: {title}", list(each()), note * compare)
+    return StudyTable(
+        f"table_{name.lower()}", f"Table {name}: {title}", list(each()), note * compare
+    )
 
 
-def _off_peak(rows: dict[Case, Row], compare: bool) -> Table:
+def _off_peak(rows: dict[GuzmanCase, Row], compare: bool) -> StudyTable:
     """The paper's shares follow from its costs, if each case takes the non-participant's energy."""
     hours = HOUR * np.arange(24.0)
     single, rates = (Tariff(kind=kind).price_at(hours, "UTC") for kind in ("single", "bi-hourly"))
     table, key = [], "outside_off_peak_percent"
     for programme, cost in zip(PROGRAMMES, printed.COSTS["II"][1], strict=True):
         if programme[1] == "bi-hourly":
-            row = rows[Case(1, *programme, 1.0)]
+            row = rows[GuzmanCase(1, *programme, 1.0)]
             mean_rate = single[0] * cost / printed.NON_PARTICIPANT_COST
             theirs = {key: 100 * (mean_rate - rates.min()) / np.ptp(rates)} if compare else {}
             ours = {name: row[name] for name in ("programme", key, "shortfall_kwh")}
             table.append(beside(ours, theirs, key))
     note = "On the bi-hourly tariff, at a 100% target."
     note += " The paper's shares are implied by its costs." * compare
-    return Table("off_peak", "What each contract does to charging on arrival", table, note)
+    return StudyTable("off_peak", "What each contract does to charging on arrival", table, note)
 
 
-def _opportunity(rows: dict[Case, Row], compare: bool) -> Table:
+def _opportunity(rows: dict[GuzmanCase, Row], compare: bool) -> StudyTable:
     table = []
     for case in (_PLANNED_AHEAD, _PLANNED_AHEAD._replace(objective=7)):
         row = rows[case]
@@ -233,4 +241,4 @@ def _opportunity(rows: dict[Case, Row], compare: bool) -> Table:
         "On RTP at an 80% target, where both may charge ahead. The strike price is each day's "
         "mean. Objective 7 also buys what is left over in the batteries."
     )
-    return Table("opportunity", "Opportunity cost against least cost", table, note)
+    return StudyTable("opportunity", "Opportunity cost against least cost", table, note)

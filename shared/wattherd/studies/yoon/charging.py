@@ -8,12 +8,12 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.time import HOUR, Slots
 from wattherd.planning import Batteries, Cars, Problem, plan
 from wattherd.studies.result import ratio
-from wattherd.studies.yoon.fleets import HOURS, LONGEST_STAY_H, Stays
+from wattherd.studies.yoon.fleets import HOURS, LONGEST_STAY_H, YoonStays
 
 SLOTS = Slots(HOURS[0] * HOUR, HOUR, len(HOURS) + int(LONGEST_STAY_H) + 1)
 
 
-def in_whole_steps(stays: Stays) -> Stays:
+def in_whole_steps(stays: YoonStays) -> YoonStays:
     """For charging that is on or off for whole hours: the nearest target that the battery allows.
 
     With every bound a whole number of steps, the continuous optimum is itself binary.
@@ -21,7 +21,7 @@ def in_whole_steps(stays: Stays) -> Stays:
     step_kwh, first = stays.max_kw, np.ceil(stays.arrival_h)
     below = np.floor(stays.stored_kwh / step_kwh + 1e-9)
     above = np.floor((stays.battery_kwh - stays.stored_kwh) / step_kwh + 1e-9)
-    return Stays(
+    return YoonStays(
         first,
         np.maximum(np.floor(stays.arrival_h + stays.stay_h) - first, 0.0),
         stays.max_kw,
@@ -31,7 +31,7 @@ def in_whole_steps(stays: Stays) -> Stays:
     )
 
 
-def problem_of(stays: Stays, price: Floats) -> Problem:
+def problem_of(stays: YoonStays, price: Floats) -> Problem:
     """`price` is for hours 12 to 35, and repeats."""
     start = stays.arrival_h * HOUR
     cars = Cars.of(start, start + stays.stay_h * HOUR, stays.need_kwh, stays.max_kw)
@@ -39,7 +39,7 @@ def problem_of(stays: Stays, price: Floats) -> Problem:
     return Problem(SLOTS, cars, np.resize(price, SLOTS.count), batteries=batteries)
 
 
-def costs(stays: Stays, prices: Floats) -> Floats:
+def costs(stays: YoonStays, prices: Floats) -> Floats:
     """For each price curve: the direct cost, the optimal cost, and the kWh that both lack."""
     if not len(stays.stay_h):
         return np.zeros((len(prices), 3))

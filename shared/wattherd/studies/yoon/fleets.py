@@ -25,7 +25,7 @@ LONGEST_STAY_H = 72.0
 
 
 @dataclass(frozen=True, eq=False)
-class Stays:
+class YoonStays:
     arrival_h: Floats
     stay_h: Floats
     max_kw: Floats
@@ -33,8 +33,8 @@ class Stays:
     stored_kwh: Floats
     need_kwh: Floats
 
-    def take(self, rows: Ints) -> "Stays":
-        return Stays(*(column[rows] for column in vars(self).values()))
+    def take(self, rows: Ints) -> "YoonStays":
+        return YoonStays(*(column[rows] for column in vars(self).values()))
 
     def figures(self) -> Floats:
         """Each car's charge and discharge capacity, and 1 if its stay is too short."""
@@ -77,13 +77,13 @@ class Curves:
         return Capacity(self.per_car[0] * self.connected, self.per_car[1] * self.connected)
 
 
-class Fleet(Protocol):
+class YoonFleet(Protocol):
     days: ClassVar[int]
     """For how many days, from the first noon, a car that is still there counts."""
 
     def integrate(self, deviation_h: float) -> Curves: ...
 
-    def sample(self, deviation_h: float, rng: np.random.Generator) -> Stays:
+    def sample(self, deviation_h: float, rng: np.random.Generator) -> YoonStays:
         """One day. The same `rng` gives the same cars at any deviation of their stays."""
 
 
@@ -112,10 +112,10 @@ class PaperFleet:
     days: ClassVar[int] = 1
     given: Yoon
 
-    def _stays(self, arrival_h: Floats, stay_h: Floats, soc: Floats, target: Floats) -> Stays:
+    def _stays(self, arrival_h: Floats, stay_h: Floats, soc: Floats, target: Floats) -> YoonStays:
         size = self.given.battery_kwh
         columns = (arrival_h, stay_h, self.given.car_kw, size, size * soc, size * (target - soc))
-        return Stays(*np.broadcast_arrays(*columns))
+        return YoonStays(*np.broadcast_arrays(*columns))
 
     @cached_property
     def _by_stay(self) -> tuple[Floats, Floats, Floats]:
@@ -145,7 +145,7 @@ class PaperFleet:
             np.tile(figures, len(hours)),
         )
 
-    def sample(self, deviation_h: float, rng: np.random.Generator) -> Stays:
+    def sample(self, deviation_h: float, rng: np.random.Generator) -> YoonStays:
         hours, means = np.array(list(printed.ARRIVALS.items()), float).T
         arrival_h = np.repeat(hours, rng.poisson(means * self.given.fleet_scale))
         stay, soc, target = rng.random((3, len(arrival_h)))
@@ -162,7 +162,7 @@ class ObservedFleet:
     """Real sessions, folded onto one day from noon, which repeats."""
 
     days: ClassVar[int] = 1 + int(LONGEST_STAY_H) // 24
-    stays: Stays
+    stays: YoonStays
     weight: float
     """What each session counts for in one day."""
 
@@ -171,7 +171,7 @@ class ObservedFleet:
         size_kwh, stored_kwh, _ = with_assumed_batteries(
             sessions.battery_kwh, sessions.arrival_soc, sessions.energy_kwh, given.battery_kwh
         )
-        stays = Stays(
+        stays = YoonStays(
             (local_hours(sessions.arrival, timezone) - HOURS[0]) % 24 + HOURS[0],
             np.minimum(sessions.stay_hours, LONGEST_STAY_H),
             sessions.with_power(given.car_kw).max_kw,
@@ -185,7 +185,7 @@ class ObservedFleet:
     def deviation_h(self) -> float:
         return float(self.stays.stay_h.std())
 
-    def _spread(self, deviation_h: float) -> Stays:
+    def _spread(self, deviation_h: float) -> YoonStays:
         """With the stays drawn towards their mean, or pushed from it."""
         stay_h, factor = self.stays.stay_h, deviation_h / (self.deviation_h or 1.0)
         moved_h = stay_h.mean() + (stay_h - stay_h.mean()) * factor
@@ -194,7 +194,7 @@ class ObservedFleet:
     def integrate(self, deviation_h: float) -> Curves:
         return self._spread(deviation_h).curves(self.weight, self.days)
 
-    def sample(self, deviation_h: float, rng: np.random.Generator) -> Stays:
+    def sample(self, deviation_h: float, rng: np.random.Generator) -> YoonStays:
         count = len(self.stays.stay_h)
         rows = rng.integers(count, size=rng.poisson(count * self.weight))
         return self._spread(deviation_h).take(rows)

@@ -9,10 +9,17 @@ from wattherd.domain.arrays import Floats
 from wattherd.planning.flex_battery import value_kwh
 from wattherd.studies.own import Own, by_day_and_hour
 from wattherd.studies.parameters import Yoon
-from wattherd.studies.result import Row, Source, Study, Table, beside, by_row, ratio
+from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row, ratio
 from wattherd.studies.workers import Workers
 from wattherd.studies.yoon import charging, printed
-from wattherd.studies.yoon.fleets import HOURS, Curves, Fleet, ObservedFleet, PaperFleet, Stays
+from wattherd.studies.yoon.fleets import (
+    HOURS,
+    Curves,
+    ObservedFleet,
+    PaperFleet,
+    YoonFleet,
+    YoonStays,
+)
 
 _RAMP = np.linspace(0, 0.1, len(HOURS))
 PRICE_CASES: dict[str, Floats | float] = {
@@ -45,19 +52,19 @@ CAVEATS = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Experiment:
+class _Sample:
     seed: int
-    fleet: Fleet
+    fleet: YoonFleet
     prices: dict[float, Floats]
     """By the stays' deviation: the curves to charge at."""
 
-    def stays(self, deviation_h: float, scenarios: Sequence[int]) -> Stays:
+    def stays(self, deviation_h: float, scenarios: Sequence[int]) -> YoonStays:
         """The cars share nothing, so several scenarios can be planned as one fleet."""
         days = (
             self.fleet.sample(deviation_h, np.random.default_rng([self.seed, n])) for n in scenarios
         )
         columns = zip(*(vars(day).values() for day in days), strict=True)
-        return Stays(*map(np.concatenate, columns))
+        return YoonStays(*map(np.concatenate, columns))
 
     def __call__(self, scenarios: Sequence[int]) -> dict[float, Floats]:
         """By deviation, summed over the scenarios: [continuous or binary, curve, figure]."""
@@ -75,7 +82,7 @@ def run(given: Yoon, own: Own, workers: Workers) -> Study:
     plain = np.array(list(curves.values()))
     varied = np.array([price * case for price in plain for case in PRICE_CASES.values()])
     prices = {h: np.vstack([plain, varied]) if h == cases_h else plain for h in deviations}
-    experiment, every = _Experiment(given.seed, fleet, prices), range(given.scenarios)
+    experiment, every = _Sample(given.seed, fleet, prices), range(given.scenarios)
     parts = workers.map(
         experiment, [every[n : n + _SCENARIOS_A_TASK] for n in every[::_SCENARIOS_A_TASK]]
     )
@@ -124,35 +131,37 @@ def run(given: Yoon, own: Own, workers: Workers) -> Study:
         sources,
         [f"{_LOST} {_FITTED}" if own.prices is None else _LOST, *CAVEATS],
         [
-            Table(
+            StudyTable(
                 "battery",
                 "The equivalent battery",
                 [_peaks(h, integrated[h], sampled[h]) for h in deviations],
             ),
-            Table("table_5", "Table 5: stays that vary more", sweep, terms),
-            Table("table_6", f"Table 6: five price cases, at σ = {cases_h:.2g} h", cases, terms),
-            Table(
+            StudyTable("table_5", "Table 5: stays that vary more", sweep, terms),
+            StudyTable(
+                "table_6", f"Table 6: five price cases, at σ = {cases_h:.2g} h", cases, terms
+            ),
+            StudyTable(
                 "table_7",
                 "Table 7: relative to case 1",
                 relative,
                 "The paper's two rows are swapped back. The ramps are assumed linear." * compare,
             ),
-            Table.of_plot("hours", "The battery by hour", _hours(integrated, sampled, base_h)),
-            Table.of_plot("prices", "The price cases", _price_rows(curves)),
+            StudyTable.of_plot("hours", "The battery by hour", _hours(integrated, sampled, base_h)),
+            StudyTable.of_plot("prices", "The price cases", _price_rows(curves)),
         ],
     )
 
 
 def _inputs(
     given: Yoon, own: Own
-) -> tuple[Fleet, tuple[float, float], dict[str, Floats], list[Source]]:
+) -> tuple[YoonFleet, tuple[float, float], dict[str, Floats], list[Provenance]]:
     """With the deviation of the base case and that of the price cases."""
-    fleet: Fleet
+    fleet: YoonFleet
     if own.sessions is None:
         fleet = PaperFleet(given)
         deviations = printed.BASE_DEVIATION_H, printed.PRICE_CASES_DEVIATION_H
         detail = "The distributions of Tables 3 and 4, for one evening's arrivals."
-        sources = [Source("Cars", "printed" if given.as_printed else "assumed", detail)]
+        sources = [Provenance("Cars", "printed" if given.as_printed else "assumed", detail)]
     else:
         fleet = observed = ObservedFleet.of(given, own.sessions, own.timezone)
         deviations = observed.deviation_h, observed.deviation_h
@@ -163,12 +172,16 @@ def _inputs(
         sources = [own.sessions_source(use)]
     if own.prices is None:
         curves = {name: np.array(price, float) for name, price in printed.CURVES.items()}
-        sources.append(Source("Price curve Y", "synthetic", "A cheap night."))
-        sources.append(Source("Price curve Z", "fitted", "Y, moved and scaled to Table 5's VoDEB."))
+        sources.append(Provenance("Price curve Y", "synthetic", "A cheap night."))
+        sources.append(
+            Provenance("Price curve Z", "fitted", "Y, moved and scaled to Table 5's VoDEB.")
+        )
     else:
         days, by_hour = by_day_and_hour(own.prices, own.timezone, "prices")
         curves = {"your prices": np.roll(by_hour.mean(axis=0), -printed.FIRST_HOUR)}
-        sources.append(Source("Prices", "yours", f"The mean of {len(days):,} days, by the hour."))
+        sources.append(
+            Provenance("Prices", "yours", f"The mean of {len(days):,} days, by the hour.")
+        )
     return fleet, deviations, curves, sources
 
 

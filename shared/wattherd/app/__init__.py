@@ -1,0 +1,1 @@
+"""The use cases. Commands, services and the backtest all call these."""

@@ -1,0 +1,1 @@
+"""A portfolio's bid, and each area's share of the position."""

@@ -1,0 +1,150 @@
+"""A portfolio's billed months: drafts from the ledger, and closed ones from the archive."""
+
+from collections.abc import Sequence
+from datetime import date
+
+from wattherd.app.ports import Store
+from wattherd.app.settle import SettlementReader
+from wattherd.domain.errors import InputError
+from wattherd.domain.settings import Settings
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import DAY, local_day, local_instant
+from wattherd.files.bills import ClosedMonths
+from wattherd.settlement.billing.bills import (
+    CORRECTED_MONTHS,
+    billed_owners,
+    draw_up,
+    numbered,
+    owner_of,
+)
+from wattherd.settlement.billing.charges import LedgerMonth
+from wattherd.settlement.billing.months import days_of, month_name, shifted
+from wattherd.settlement.billing.records import BilledMonth
+from wattherd.settlement.metering import MeterLog
+from wattherd.settlement.statement import Statement
+from wattherd.storage.redis.ledger import archive_folder
+
+_CAUSES = {
+    "day": "the ledger has not settled its last day yet",
+    "prices": "day-ahead prices are missing; add them with `wattherd import --prices`",
+    "imbalance-prices": "imbalance prices are missing",
+}
+
+
+def closed_months(settings: Settings) -> ClosedMonths:
+    """They are files, and need nothing running."""
+    return ClosedMonths(archive_folder(settings))
+
+
+class Billing:
+    """A month is the date of its first day. A draft reads up to four months of the archive."""
+
+    def __init__(self, store: Store, portfolio: Portfolio) -> None:
+        self._store, self._settings, self.portfolio = store, store.settings, portfolio
+        self._reader, self._ledger = (
+            SettlementReader(store, portfolio),
+            store.ledger,
+        )
+        self._drivers, self._closed = store.drivers, closed_months(store.settings)
+
+    def months(self) -> dict[date, bool]:
+        """Every month that the ledger or the bills know, in order, and whether it is closed."""
+        id = self.portfolio.id
+        days = (*self._ledger.days(id), *self._store.archive.days(id))
+        closed = self._closed.months(id)
+        return {m: m in closed for m in sorted({*closed, *(day.replace(day=1) for day in days)})}
+
+    def month(self, month: date) -> BilledMonth:
+        """The month as it was closed, or else a draft as the ledger has it now."""
+        return self._closed.get(self.portfolio.id, month) or self._draft(month)
+
+    def is_over(self, month: date, now: float) -> bool:
+        return local_day(now, self.portfolio.timezone) >= shifted(month, 1)
+
+    def close(self, month: date, now: float) -> BilledMonth:
+        """Number the month's statements and freeze them. Closing it again changes nothing."""
+        with self._store.bill_numbers.locked():
+            if closed := self._closed.get(self.portfolio.id, month):
+                return closed
+            if not self.is_over(month, now):
+                raise InputError(f"{month_name(month)} is not over")
+            draft = self._draft(month)
+            caught_up = max(self.months(), default=month) > month
+            if waiting := draft.waiting_for or (() if caught_up else ("day",)):
+                raise InputError(f"{month_name(month)} cannot be closed: {_CAUSES[waiting[0]]}")
+            closed = numbered(draft, self._last_number(), now)
+            self._closed.put(closed)
+            self._store.bill_numbers.put_last(closed.last_number)
+            return closed
+
+    def sessions(self, now: float) -> list[tuple[MeterLog, str | None]]:
+        """The sessions that can still be billed or corrected, each with its account."""
+        months = self.months()
+        current = local_day(now, self.portfolio.timezone).replace(day=1)
+        last_closed = max((month for month, closed in months.items() if closed), default=None)
+        next_billed = shifted(last_closed, 1) if last_closed else min(months, default=current)
+        first = shifted(next_billed, -CORRECTED_MONTHS)
+        logs: dict[str, MeterLog] = {}
+        self._reader.refresh()
+        for month in (month for month in months if month >= first):
+            logs |= self.ledger_month(month).logs
+        logs |= self._reader.logs
+        roster = self._drivers.roster()
+        billed_to = billed_owners(self._closed.since(self.portfolio.id, first))
+        in_order = sorted(logs.values(), key=lambda log: (log.first, log.session))
+        return [(log, owner_of(log, roster, billed_to)) for log in in_order]
+
+    def ledger_month(self, month: date) -> LedgerMonth:
+        return LedgerMonth(month, *self.settled(days_of(month)))
+
+    def settled(self, days: Sequence[date]) -> tuple[list[Statement], dict[str, MeterLog]]:
+        """The days that the ledger has, from the store or the archive, and their sessions."""
+        id = self.portfolio.id
+        # In this order, a day that moves to the archive meanwhile is still found.
+        stored = [self._ledger.statement(id, day) for day in days]
+        self._reader.refresh()
+        statements: list[Statement] = []
+        logs: dict[str, MeterLog] = {}
+        for day, in_store in zip(days, stored, strict=True):
+            in_archive, archived = self._store.archive.read(id, day) or (None, [])
+            logs |= {log.session: log for log in archived}
+            if statement := in_store or in_archive:
+                statements.append(statement)
+        for line in (line for statement in statements for line in statement.sessions):
+            if log := self._reader.logs.get(line.session):
+                logs[line.session] = log
+            elif line.session not in logs:
+                raise InputError(
+                    f"the readings of session {line.session!r} are neither in the store nor in "
+                    f"the archive; is its area {line.area!r} still in the config?"
+                )
+        return statements, logs
+
+    def _draft(self, month: date) -> BilledMonth:
+        portfolio, ledger = self.portfolio, self.ledger_month(month)
+        closed = self._closed.since(portfolio.id, shifted(month, -CORRECTED_MONTHS))
+        if not ledger.days and not any(each.month < month for each in closed):
+            raise InputError(f"the ledger has no day in {month_name(month)}")
+        for earlier in closed:
+            if earlier.month < month and earlier.currency != portfolio.currency:
+                raise InputError(
+                    f"{month_name(earlier.month)} was billed in {earlier.currency}; "
+                    f"use a new portfolio for {portfolio.currency}"
+                )
+        restated = [self.ledger_month(each.month) for each in closed if each.month < month]
+        start, end = (local_instant(shifted(month, n), portfolio.timezone) for n in (0, 1))
+        spot = self._store.prices.get(portfolio.id, start - 31 * DAY, end + 31 * DAY)
+        roster = self._drivers.roster()
+        return draw_up(self._settings, portfolio, ledger, roster, spot, closed, restated)
+
+    def _last_number(self) -> int:
+        """The files decide. They and the store's note of the last number reveal a lost file."""
+        months = list(self._closed.every())
+        last = max([self._store.bill_numbers.last(), *(m.last_number for m in months)])
+        if (held := sum(len(month.bills) for month in months)) != last:
+            raise InputError(
+                f"{last:,} statements were issued, but this folder holds {held:,}; "
+                "restore the closed months, so that no number is used twice",
+                file=archive_folder(self._settings),
+            )
+        return last

@@ -1,0 +1,1 @@
+"""What an area can offer the grid."""

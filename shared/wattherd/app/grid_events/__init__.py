@@ -1,0 +1,1 @@
+"""Grid operators' caps, sheds and prices."""

@@ -1,0 +1,1 @@
+"""Charging plans for an area."""

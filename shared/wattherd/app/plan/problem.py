@@ -1,0 +1,383 @@
+"""From settings, a grid tree and what is known of the coming hours to a planning problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+
+import numpy as np
+
+from wattherd.domain.arrays import Bools, Floats, Ints, Texts
+from wattherd.domain.grid import Area, TemporaryLimit, profile_at
+from wattherd.domain.grid_events import NodePrice, surcharges
+from wattherd.domain.series import Series
+from wattherd.domain.settings import Settings
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.settings.planning import PlanningSettings
+from wattherd.domain.tariffs import Hours, Tariff, within
+from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_day, utc_offsets
+from wattherd.planning import Baseline, Batteries, Cars, Grid, PeakCharge, Problem, Restraint
+from wattherd.planning.contracts import contract_restraint
+from wattherd.planning.problem import operator_limit_kw
+from wattherd.settlement.billing.months import days_of
+from wattherd.trading.imbalance import spread_prices
+
+
+@dataclass(frozen=True, eq=False)
+class PlanningInputs:
+    """What is known of an area's coming hours."""
+
+    prices: Series = field(default_factory=Series.empty)
+    """Spot: published, then forecast."""
+    position_kw: Series | None = None
+    """The area's share, with gaps where there is none."""
+    short_price: Series | None = None
+    long_price: Series | None = None
+    """For imbalance. Where absent, they follow from the portfolio's spread."""
+    limits: Sequence[TemporaryLimit] = ()
+    base_load_kw: Mapping[str, Series] = field(default_factory=dict)
+    """Forecasts by node, each for the node with all below it, before solar."""
+    peak_so_far_kw: float = 0.0
+    """This month's."""
+    node_prices: Sequence[NodePrice] = ()
+    """Of grid operators' events."""
+    peaks_so_far_kw: Mapping[str, float] | None = None
+    """In place of the area's: the nodes that each pay a peak charge, where areas are joined."""
+    billed_days: tuple[date, date] | None = None
+    """The first and the last. If given, each month's peak charge is for its share of these."""
+
+
+@dataclass(frozen=True, eq=False)
+class CarTerms:
+    """What is known of each car beyond its need. An unknown number is NaN."""
+
+    battery_kwh: Floats
+    soc: Floats
+    reserve_soc: Floats
+    discharge_kw: Floats
+    """0 unless the driver has opted in and the charger is able."""
+    strike_per_mwh: Floats
+    last_trip_kwh: Floats
+    contract: Texts
+    follows: Ints
+    full: Bools
+    """The car takes no more, whatever its state of charge."""
+
+
+class _Timeline:
+    """Profiles and tariffs change by the quarter-hour, so longer slots are read in parts."""
+
+    def __init__(self, slots: Slots, timezone: str, now: float | None) -> None:
+        self.slots, self.timezone = slots, timezone
+        self.is_live = now is not None
+        self.now = slots.start if now is None else now
+        parts = max(1, slots.step_s // QUARTER_HOUR)
+        self.fine = Slots(slots.start, slots.step_s // parts, slots.count * parts)
+        self.instants = self.fine.starts
+
+    def mean(self, fine: Floats) -> Floats:
+        return fine if self.fine == self.slots else np.asarray(self._parts(fine).mean(axis=-1))
+
+    def least(self, fine: Floats) -> Floats:
+        return fine if self.fine == self.slots else np.asarray(self._parts(fine).min(axis=-1))
+
+    def _parts(self, fine: Floats) -> Floats:
+        return fine.reshape(*fine.shape[:-1], self.slots.count, -1)
+
+    def profile(self, profile: float | tuple[float, ...]) -> Floats:
+        return profile_at(profile, self.instants, self.timezone)
+
+
+def area_problem(
+    settings: Settings,
+    area: Area,
+    slots: Slots,
+    cars: Cars,
+    requested_powers: CarTerms | None,
+    inputs: PlanningInputs,
+    now: float | None = None,
+) -> tuple[Problem, list[str]]:
+    """The problem, and notes on what it leaves out. Nodes are numbered in the area's order."""
+    planning = settings.planning
+    time = _Timeline(slots, settings.timezone, now)
+    grid, baselines = _grid(planning, area, time, inputs)
+    spot = inputs.prices.mean_on(time.fine)
+    portfolio = settings.portfolio_of(area)
+    tariff = portfolio.prices_on(time.fine, time.timezone, spot)
+    price, export = time.mean(tariff.imported), time.mean(tariff.exported)
+    if inputs.position_kw is not None:
+        with_vat = 1 + time.mean(tariff.vat)
+        baselines.append(_position(portfolio, slots, time.mean(spot), with_vat, inputs))
+    for node, added in surcharges(inputs.node_prices, time.fine, tariff.energy).items():
+        if node in area.nodes:
+            slope = time.mean(added * (1 + tariff.vat))
+            baselines.append(Baseline("event", 0.0, slope, -slope, list(area.nodes).index(node)))
+
+    notes: list[str] = []
+    batteries = restraint = None
+    if requested_powers is not None:
+        batteries = _batteries(planning, cars, requested_powers, price, notes)
+        in_force = portfolio.tariff_on(local_day(time.now, time.timezone))
+        restraint = _restraint(planning, in_force, cars, requested_powers, time, notes)
+    discharges = planning.objective == "v2g" or (
+        batteries is not None and batteries.max_discharge_kw.any()
+    )
+    if (export < price).any():
+        sites = np.flatnonzero(grid.parent == 0).tolist() if planning.metered_at == "site" else []
+        exports = (np.min(grid.other_kw, axis=1) < 0) | discharges
+        baselines += [Baseline.export(price, export, n) for n in sites or [0] if exports[n]]
+
+    aim = planning.objective
+    problem = Problem(
+        slots,
+        cars,
+        price,
+        grid,
+        tuple(baselines),
+        _peak_charges(planning, portfolio, area, time, inputs),
+        "cost" if aim == "v2g" or aim == "opportunity" else aim,
+        batteries,
+        restraint,
+        now=now,
+    )
+    return problem, notes
+
+
+def _other_loads(
+    area: Area, tree: Grid, time: _Timeline, inputs: PlanningInputs
+) -> tuple[Floats, ...]:
+    """By node, with those below: expected kW, and the kW and the amps that take room."""
+    nodes, kw_per_amp = list(area.nodes.values()), 3 * area.voltage_v / 1000
+    stated_kw = np.array([time.profile(node.base_load_kw) for node in nodes])
+    amps = np.maximum(stated_kw / kw_per_amp, [[node.base_load_a or 0.0] for node in nodes])
+    worst_kw = np.where([[bool(n.base_load_kw)] for n in nodes], stated_kw, amps * kw_per_amp)
+    expected_kw, forecast = worst_kw.copy(), np.zeros(worst_kw.shape, bool)
+    for k in range(len(nodes) - 1, -1, -1):
+        if (series := inputs.base_load_kw.get(nodes[k].id)) is not None:
+            known = series.mean_on(time.fine)
+            forecast[k] = ~np.isnan(known)
+            expected_kw[k, forecast[k]] = known[forecast[k]]
+        if k:
+            expected_kw[tree.parent[k]] += expected_kw[k]
+    # Only a node that lends lets chargers use what a forecast leaves below its declared worst case.
+    declared = ~(forecast & np.array([[node.lends] for node in nodes]))
+    return (
+        expected_kw,
+        np.maximum(tree.summed_up(worst_kw) * declared, expected_kw),
+        np.maximum(tree.summed_up(amps) * declared, expected_kw / kw_per_amp),
+    )
+
+
+def counted_base_kw(area: Area, slots: Slots, inputs: PlanningInputs) -> Floats:
+    """By slot, the other load that counts against a limit on the whole area."""
+    time = _Timeline(slots, area.timezone, None)
+    return -time.least(-_other_loads(area, _tree(area), time, inputs)[1][0])
+
+
+def _tree(area: Area) -> Grid:
+    number = {id: k for k, id in enumerate(area.nodes)}
+    parents = (node.parent for node in area.nodes.values())
+    return Grid(np.array([-1 if parent is None else number[parent] for parent in parents]))
+
+
+def _grid(
+    planning: PlanningSettings, area: Area, time: _Timeline, inputs: PlanningInputs
+) -> tuple[Grid, list[Baseline]]:
+    nodes = list(area.nodes.values())
+    number = {node.id: k for k, node in enumerate(nodes)}
+    tree = _tree(area)
+    expected_kw, worst_kw, worst_a = _other_loads(area, tree, time, inputs)
+    solar_kw = tree.summed_up(np.array([time.profile(node.solar_kw) for node in nodes]))
+
+    limits = np.array([(n.limit_kw, n.limit_a, n.export_limit_kw) for n in nodes], float)
+    limit_kw, limit_a, export_kw = np.where(np.isnan(limits), np.inf, limits).T[:, :, None]
+    room_kw = limit_kw - worst_kw
+    for limit in inputs.limits:
+        if limit.node in number and limit.end > time.now:
+            k = number[limit.node]
+            during = (time.instants < limit.end) & (time.instants + time.fine.step_s > limit.start)
+            left_kw = limit.limit_kw - limit.whole_load * worst_kw[k]
+            room_kw[k, during] = np.minimum(room_kw[k], left_kw)[during]
+
+    soft = [
+        Baseline.soft_limit(
+            time.mean(time.profile(node.soft_limit_kw)), node.soft_penalty_per_mwh, k
+        )
+        for k, node in enumerate(nodes)
+        if node.soft_limit_kw is not None
+    ]
+    if (rule := planning.operator_limit) is not None:
+        day = time.now + np.arange(0.0, DAY, QUARTER_HOUR)
+        base_kw = np.r_[expected_kw[0], area.base_load_kw(day)[area.id]]
+        level_kw = operator_limit_kw(base_kw, rule.factor)
+        # With no base load there is nothing to derive a limit from.
+        if level_kw > 0 and rule.hard:
+            room_kw[0] = np.minimum(room_kw[0], level_kw - worst_kw[0])
+        elif level_kw > 0:
+            soft.append(Baseline.soft_limit(level_kw, area.root.soft_penalty_per_mwh))
+    # The dispatcher counts on no load to take up discharge, so a plan for it must not either.
+    back_kw = np.minimum(limit_kw, export_kw) if time.is_live else limit_kw
+    grid = Grid(
+        tree.parent,
+        room_kw=time.least(room_kw),
+        room_a=time.least(limit_a - worst_a),
+        discharge_room_kw=time.least(back_kw - solar_kw),
+        export_room_kw=time.least(export_kw + expected_kw - solar_kw),
+        other_kw=time.mean(expected_kw - solar_kw),
+        names=tuple(number),
+    )
+    return grid, soft
+
+
+def _position(
+    portfolio: Portfolio, slots: Slots, spot: Floats, with_vat: Floats, inputs: PlanningInputs
+) -> Baseline:
+    def given_or(given: Series | None, otherwise: Floats) -> Floats:
+        known = otherwise if given is None else given.mean_on(slots)
+        return np.where(np.isnan(known), otherwise, known)
+
+    short, long = spread_prices(spot, portfolio.imbalance)
+    fee = portfolio.charges.imbalance_fee_per_mwh
+    return Baseline.position(
+        given_or(inputs.position_kw, np.full(slots.count, np.nan)),
+        with_vat * spot,
+        with_vat * (given_or(inputs.short_price, short) + fee),
+        with_vat * (given_or(inputs.long_price, long) - fee),
+    )
+
+
+def _peak_charges(
+    planning: PlanningSettings,
+    portfolio: Portfolio,
+    area: Area,
+    time: _Timeline,
+    inputs: PlanningInputs,
+) -> tuple[PeakCharge, ...]:
+    """One for each calendar month of the slots. Only the first has a peak so far."""
+    if not any(tariff.peak_per_kw_month for tariff in portfolio.tariffs):
+        return ()
+    starts = time.slots.starts
+    day = (starts + utc_offsets(starts, time.timezone)).astype("datetime64[s]").astype("M8[D]")
+    if inputs.billed_days:
+        first, last = np.array(inputs.billed_days, "M8[D]")
+        day, billed = np.clip(day, first, last), np.arange(first, last + 1).astype("M8[M]")
+    month, charges = day.astype("M8[M]"), []
+    so_far_kw = inputs.peaks_so_far_kw or {area.id: inputs.peak_so_far_kw}
+    for each in np.unique(month):
+        tariff = portfolio.peak_tariff(each.item())
+        per_kw = tariff.peak_per_kw_month * (1 + tariff.vat)
+        if inputs.billed_days:
+            per_kw *= (billed == each).sum() / len(days_of(each.item()))
+        charges += [
+            PeakCharge(
+                per_kw,
+                max(planning.peak.expected_kw, kw if each == month[0] else 0.0),
+                list(area.nodes).index(node),
+                month == each,
+                tariff.peak_on == "whole-load",
+            )
+            for node, kw in so_far_kw.items()
+            if per_kw
+        ]
+    return tuple(charges)
+
+
+def _batteries(
+    planning: PlanningSettings,
+    cars: Cars,
+    requested_powers: CarTerms,
+    price: Floats,
+    notes: list[str],
+) -> Batteries | None:
+    v2g, strike = planning.v2g, requested_powers.strike_per_mwh
+    if planning.objective == "opportunity":
+        usual = planning.strike_per_mwh
+        strike = np.where(np.isnan(strike), np.nanmean(price) if usual is None else usual, strike)
+    discharge_kw = requested_powers.discharge_kw * v2g.enabled
+    stored_kwh = requested_powers.soc * requested_powers.battery_kwh
+    unknown = np.isnan(stored_kwh)
+    _note(
+        notes,
+        cars,
+        unknown & (discharge_kw > 0),
+        "V2G needs the battery's size and state of charge",
+    )
+    _note(
+        notes,
+        cars,
+        unknown & ~np.isnan(strike),
+        "a strike price needs the battery's size and state of charge",
+    )
+    linked = (requested_powers.follows >= 0) | np.isin(
+        np.arange(len(cars)), requested_powers.follows
+    )
+    used = ~unknown & ((discharge_kw > 0) | ~np.isnan(strike) | linked)
+    if not used.any():
+        return None
+    with_need_kwh = stored_kwh + np.maximum(cars.energy_kwh, 0.0) * v2g.charge_efficiency
+    top_kwh = np.clip(
+        with_need_kwh, v2g.max_soc * requested_powers.battery_kwh, requested_powers.battery_kwh
+    )
+    reserve_soc = np.where(
+        np.isnan(requested_powers.reserve_soc), v2g.reserve_soc, requested_powers.reserve_soc
+    )
+    return Batteries.of(
+        np.where(used, np.where(requested_powers.full, stored_kwh, top_kwh), np.nan),
+        stored_kwh,
+        reserve_kwh=reserve_soc * requested_powers.battery_kwh,
+        max_discharge_kw=np.where(used, discharge_kw, 0.0),
+        charge_efficiency=v2g.charge_efficiency,
+        discharge_efficiency=v2g.discharge_efficiency,
+        wear_per_mwh=v2g.wear_per_mwh,
+        strike_per_mwh=strike,
+        follows=requested_powers.follows,
+    )
+
+
+def _restraint(
+    planning: PlanningSettings,
+    tariff: Tariff,
+    cars: Cars,
+    requested_powers: CarTerms,
+    time: _Timeline,
+    notes: list[str],
+) -> Restraint | None:
+    terms = planning.contracts
+    contract = np.where(
+        requested_powers.contract == "", terms.default or "", requested_powers.contract
+    )
+    if (contract == "").all():
+        return None
+    peak = None if terms.peak_hours else tariff.peak_at(time.instants, time.timezone)
+    if peak is None:
+        hours = terms.peak_hours or (Hours(from_hour=17, to_hour=21),)
+        peak = within(hours, time.instants, time.timezone)
+    restraint, unknown = contract_restraint(
+        contract,
+        time.mean(peak.astype(float)) > 0,
+        requested_powers.battery_kwh,
+        requested_powers.soc * requested_powers.battery_kwh,
+        requested_powers.last_trip_kwh,
+        cpl_power_share=terms.cpl_power_share,
+        msl_soc=terms.msl_soc,
+        charge_efficiency=planning.v2g.charge_efficiency,
+    )
+    _note(
+        notes,
+        cars,
+        unknown & (contract == "msl"),
+        "MSL needs the battery's size and state of charge",
+    )
+    _note(
+        notes,
+        cars,
+        unknown & (contract == "psc"),
+        "PSC needs the battery's size and the last trip's energy",
+    )
+    return restraint
+
+
+def _note(notes: list[str], cars: Cars, affected: Bools, cause: str) -> None:
+    """Cars without an id are expected ones, of which nothing more can be known yet."""
+    if cars.id is not None and len(ids := cars.id[affected & (cars.id != "")]):
+        more = f" and {len(ids) - 1} more" if len(ids) > 1 else ""
+        notes.append(f"{cause}, so it is not applied to session {str(ids[0])!r}{more}")

@@ -1,1 +1,0 @@
-"""The steps that the services and the backtest both take."""

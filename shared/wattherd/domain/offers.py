@@ -1,0 +1,21 @@
+"""What a driver is offered."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from wattherd.domain.products import Product
+from wattherd.domain.time import MINUTE
+
+Kind = Product | Literal["departure", "now"]
+VALID_S = 5 * MINUTE
+"""How long an offer may be taken up. Its finishing time leaves room for that."""
+
+
+@dataclass(frozen=True)
+class ChargingOffer:
+    kind: Kind
+    energy_kwh: float
+    """For the whole session."""
+    ready_by: float
+    price_per_mwh: float
+    at_once: bool

@@ -1,1 +1,0 @@
-"""Bids, clearing and settlement."""

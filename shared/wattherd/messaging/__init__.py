@@ -1,0 +1,1 @@
+"""MQTT: topics, payloads and connections to the broker."""

@@ -1,1 +1,0 @@
-"""State in Redis, one module per concern."""

@@ -1,0 +1,1 @@
+"""Metering, a day's costs, and bills."""

@@ -1,0 +1,1 @@
+"""One day through the real services."""

@@ -1,0 +1,153 @@
+"""Runs one night of faults, and judges it."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from redis import Redis
+
+from wattherd.domain.grid_events import GridEvent
+from wattherd.domain.settings import Settings
+from wattherd.domain.time import HOUR
+from wattherd.files.write import write_sessions
+from wattherd.local.launcher import SERVERS, Stack, launch
+from wattherd.local.supervisor import services_of
+from wattherd.runtime.config import load_settings, write_settings
+from wattherd.settlement.statement import whole_sessions
+from wattherd.simulation.drill import stalling
+from wattherd.simulation.drill.faults import Fault, FaultInjector
+from wattherd.simulation.drill.ledger_check import LedgerCheck, count_resendings
+from wattherd.simulation.drill.observer import PATIENCE_S, Observer
+from wattherd.simulation.drill.orders import Order
+from wattherd.simulation.drill.stage import AREAS, NODES, PORTFOLIO, SPEED, Season, Stage, chargers
+from wattherd.simulation.meters import FILE, SimulatedMeters
+from wattherd.storage.archive import ParquetArchive
+from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.history import RedisHistoryStore
+from wattherd.storage.redis.ledger import RedisLedgerStore, archive_folder
+
+REPLICATED = ("ingest", "optimizer", "dispatcher")
+USUAL_FAULT_S = 4.0
+START_UP_S = 20.0
+FILLING_S = 5.0
+EVERY_NTH_IS_DOUBLE = 5
+
+
+@dataclass(frozen=True)
+class Night:
+    recoveries_s: list[tuple[str, float]]
+    """Each fault, and how long after its end control was back."""
+    meters: SimulatedMeters
+    reader: LedgerCheck
+    bids_resent: int
+    bids_misnumbered: int
+    crossed_the_change: bool
+
+
+def run_night(
+    folder: Path, season: Season, faults: int, seed: int, tell: Callable[[int, str], None]
+) -> Night:
+    """`tell` gets the number of faults done, and what is happening."""
+    rng = np.random.default_rng(seed)
+    stage = Stage.set(season, START_UP_S + faults * USUAL_FAULT_S / 2)
+    write_sessions(folder / "sessions.csv", stage.sessions(rng))
+    config = folder / "wattherd.toml"
+    write_settings(Settings.model_validate(stage.config(time.time())), config)
+    settings = load_settings(config)
+    tell(0, f"starting the {season} night")
+    with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
+        history, area_of = stage.history(rng), {n["id"]: n.get("parent", n["id"]) for n in NODES}
+        for area in AREAS:
+            here = np.array([area_of[site] == area for site in history.site])
+            RedisHistoryStore(redis).put(area, history.take(here))
+        with closing(Observer(stack, settings, redis)) as observer:
+            observer.expect("its own broker", lambda: observer.connected)
+            stack.modules["optimizer"] = stalling.__name__
+            stack.start([*services_of(settings), *(f"{name}#2" for name in REPLICATED)])
+            began = observer.clock.now()
+            caps = _let_the_cars_in(stage, observer)
+            recoveries_s = _suffer(
+                FaultInjector(stack, observer, seed), faults, stack, observer, caps, tell
+            )
+            tell(faults, "waiting for the books")
+            observer.wait((stage.change + HOUR / 4 - observer.clock.now()) / SPEED)
+            meters, reader = _check_the_ledger(settings, redis, observer)
+            stack.check()
+            resent, misnumbered = count_resendings(observer.bids)
+    return Night(recoveries_s, meters, reader, resent, misnumbered, began < stage.change)
+
+
+def _let_the_cars_in(stage: Stage, observer: Observer) -> GridEvent:
+    """Returns the grid operator's caps, which hold from now on."""
+    # No rule can bind a charger before its first command, so the cars wait for that.
+    ids = {charger.id for charger in chargers()}
+    observer.expect("every charger to take a command", lambda: observer.obedient >= ids)
+    caps = stage.caps(observer.clock.now())
+    observer.expect("the caps to be accepted", lambda: observer.send_caps(caps, PATIENCE_S))
+    observer.order(Order(kind="open", until=observer.clock.now(), caps=caps))
+    observer.await_control(caps)
+    observer.wait(FILLING_S)
+    return caps
+
+
+def _suffer(
+    injector: FaultInjector,
+    faults: int,
+    stack: Stack,
+    observer: Observer,
+    caps: GridEvent,
+    tell: Callable[[int, str], None],
+) -> list[tuple[str, float]]:
+    recoveries_s: list[tuple[str, float]] = []
+    waiting = list(islice(injector.deck(), faults))
+    while waiting:
+        now = _next_together(waiting, len(recoveries_s))
+        tell(len(recoveries_s), " and ".join(fault.name for fault in now))
+        # Servers are entered last and so come back first, since services wait for them.
+        now.sort(key=lambda fault: (not fault.waits_to_bite, not fault.parts.isdisjoint(SERVERS)))
+        seconds = max(fault.seconds for fault in now)
+        injector.reboot_some_within(seconds)
+        with ExitStack() as broken:
+            for fault in now:
+                broken.enter_context(fault.during())
+            observer.wait(seconds)
+        took_s = observer.await_control(caps)
+        recoveries_s += [(fault.name, took_s) for fault in now]
+        stack.check()
+    return recoveries_s
+
+
+def _next_together(waiting: list[Fault], done: int) -> list[Fault]:
+    together = [waiting.pop(0)]
+    due = done % EVERY_NTH_IS_DOUBLE == EVERY_NTH_IS_DOUBLE - 2
+    if due and waiting and not waiting[0].parts & together[0].parts:
+        together.append(waiting.pop(0))
+    return together
+
+
+def _check_the_ledger(
+    settings: Settings, redis: Redis, observer: Observer
+) -> tuple[SimulatedMeters, LedgerCheck]:
+    """Sends every car home, and gives the ledger time to hear of it."""
+    state = settings.servers.state_dir
+    observer.order(Order(kind="close", until=observer.clock.now()))
+    observer.expect("the simulator's meters", (state / FILE).exists)
+    meters = SimulatedMeters.read(state)
+    ledger, archive = RedisLedgerStore(redis), ParquetArchive(archive_folder(settings))
+    deadline = time.monotonic() + PATIENCE_S
+    while True:
+        observer.ask_to_settle()
+        observer.wait(1.0)
+        days = {day: ledger.statement(PORTFOLIO, day) for day in ledger.days(PORTFOLIO)}
+        for day in archive.days(PORTFOLIO):
+            if not days.get(day) and (stored := archive.read(PORTFOLIO, day)):
+                days[day] = stored[0]
+        booked = whole_sessions(list(filter(None, days.values())))
+        booked_kwh = {id: line.energy_kwh for id, line in booked.items()}
+        reader = LedgerCheck.compare(meters.session_kwh | observer.late_kwh, booked_kwh)
+        if reader.agree or time.monotonic() > deadline:
+            return meters, reader

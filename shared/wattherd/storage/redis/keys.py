@@ -1,0 +1,22 @@
+"""The names of keys.
+
+The part in braces is the Redis Cluster hash tag: one script or transaction may span the keys
+of one area, of one portfolio, or of the fleet.
+"""
+
+from wattherd.domain.ids import escape
+
+FORMAT = 1
+FORMAT_KEY = "wattherd:format"
+
+
+def area_key(area: str, *parts: str) -> str:
+    return ":".join((f"wattherd:v{FORMAT}:{{area:{escape(area)}}}", *parts))
+
+
+def portfolio_key(portfolio: str, *parts: str) -> str:
+    return ":".join((f"wattherd:v{FORMAT}:{{portfolio:{escape(portfolio)}}}", *parts))
+
+
+def fleet_key(*parts: str) -> str:
+    return ":".join((f"wattherd:v{FORMAT}:{{fleet}}", *parts))

@@ -1,0 +1,101 @@
+"""The ledger's statements, and the books that they are drawn up from.
+
+Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of days) and `quotes`.
+"""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from redis import Redis
+
+from wattherd.domain.settings import Settings
+from wattherd.settlement.statement import DayTotals, Statement
+from wattherd.storage.redis.keys import portfolio_key
+
+if TYPE_CHECKING:
+    from wattherd.storage.archive import ParquetArchive
+
+KEEP_TOTALS_DAYS = 400
+
+
+class RedisLedgerStore:
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
+
+    def put(self, statement: Statement) -> None:
+        portfolio, day = statement.totals.portfolio, str(statement.totals.day)
+        with self._redis.pipeline() as transaction:
+            transaction.hset(
+                portfolio_key(portfolio, "statements"), day, statement.model_dump_json()
+            )
+            transaction.hset(
+                portfolio_key(portfolio, "totals"), day, statement.totals.model_dump_json()
+            )
+            transaction.execute()
+
+    def statement(self, portfolio: str, day: date) -> Statement | None:
+        """The day as last settled; None once it has moved to the archive."""
+        stored = self._redis.hget(portfolio_key(portfolio, "statements"), str(day))
+        return None if stored is None else Statement.model_validate_json(stored)
+
+    def days(self, portfolio: str) -> list[date]:
+        """The days whose statement is in the store."""
+        stored = self._redis.hkeys(portfolio_key(portfolio, "statements"))
+        return sorted(date.fromisoformat(day.decode()) for day in stored)
+
+    def totals(self, portfolio: str) -> list[DayTotals]:
+        stored = self._redis.hvals(portfolio_key(portfolio, "totals"))
+        return sorted(map(DayTotals.model_validate_json, stored), key=lambda totals: totals.day)
+
+    def month_peak_kw(self, portfolio: str, day: date, *, base: bool = False) -> dict[str, float]:
+        """Each area's peak on the earlier days of the month; with `base`, its base load's."""
+        earlier = [str(day.replace(day=number)) for number in range(1, day.day)]
+        stored = self._redis.hmget(portfolio_key(portfolio, "totals"), earlier) if earlier else []
+        return dict(_highest_kw(tuple(filter(None, stored)), base))
+
+    def drop(self, portfolio: str, day: date) -> None:
+        """Drop an archived day's statement, and the totals that are too old."""
+        self._redis.hdel(portfolio_key(portfolio, "statements"), str(day))
+        key, oldest = portfolio_key(portfolio, "totals"), day - timedelta(days=KEEP_TOTALS_DAYS)
+        if old := [each for each in self._redis.hkeys(key) if each.decode() < str(oldest)]:
+            self._redis.hdel(key, *old)
+
+    def put_quote(self, portfolio: str, session: str, price_per_mwh: float) -> None:
+        """Bill this session at the price that its driver was quoted, VAT included."""
+        self._redis.hset(portfolio_key(portfolio, "quotes"), session, repr(float(price_per_mwh)))
+
+    def quotes(self, portfolio: str) -> dict[str, float]:
+        stored = self._redis.hgetall(portfolio_key(portfolio, "quotes"))
+        return {session.decode(): float(price) for session, price in stored.items()}
+
+    def quoted(self, portfolio: str, sessions: Sequence[str]) -> set[str]:
+        """Those of `sessions` that have a quote."""
+        stored = self._redis.hmget(portfolio_key(portfolio, "quotes"), sessions) if sessions else []
+        return {session for session, price in zip(sessions, stored, strict=True) if price}
+
+    def drop_quotes(self, portfolio: str, sessions: Sequence[str]) -> None:
+        if sessions:
+            self._redis.hdel(portfolio_key(portfolio, "quotes"), *sessions)
+
+
+@lru_cache(maxsize=8)
+def _highest_kw(days: tuple[bytes, ...], base: bool) -> dict[str, float]:
+    """Each re-plan asks, and earlier days seldom change."""
+    peaks: dict[str, float] = {}
+    for totals in map(DayTotals.model_validate_json, days):
+        by_area = totals.base_peak_kw if base else totals.peak_kw
+        peaks |= {area: max(kw, peaks.get(area, 0.0)) for area, kw in by_area.items()}
+    return peaks
+
+
+def archive_folder(settings: Settings) -> Path:
+    return settings.ledger.archive or settings.servers.state_dir / "archive"
+
+
+def open_archive(settings: Settings) -> "ParquetArchive":
+    from wattherd.storage.archive import ParquetArchive
+
+    return ParquetArchive(archive_folder(settings))

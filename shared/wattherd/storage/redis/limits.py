@@ -1,0 +1,56 @@
+"""Temporary limits on an area's nodes."""
+
+from redis import Redis
+
+from wattherd.domain.grid import TemporaryLimit
+from wattherd.storage.redis.keys import area_key
+
+# By content, since a limit may be renewed under its id between our read and this.
+_DROP = """
+for i = 1, #ARGV, 2 do
+  if redis.call('HGET', KEYS[1], ARGV[i]) == ARGV[i + 1] then
+    redis.call('HDEL', KEYS[1], ARGV[i])
+  end
+end
+"""
+
+
+def event_limits_key(area: str) -> str:
+    """A sorted set of limits, each scored by the instant from which it is firm."""
+    return area_key(area, "limits", "events")
+
+
+def limits_key(area: str) -> str:
+    return area_key(area, "limits")
+
+
+class RedisLimitStore:
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
+        self._drop = redis.register_script(_DROP)
+
+    def put(self, area: str, limit: TemporaryLimit) -> None:
+        """Add a limit, or replace the one with its id."""
+        self._redis.hset(limits_key(area), limit.id, limit.model_dump_json())
+
+    def remove(self, area: str, *ids: str) -> bool:
+        return bool(ids and self._redis.hdel(limits_key(area), *ids))
+
+    def get(self, area: str, now: float, *, firm_only: bool = False) -> list[TemporaryLimit]:
+        """The limits that have not ended, with those of grid operators' events.
+
+        An event's limit is firm only from some hours before it starts, so that one that is far
+        ahead does not lower the fallbacks for days. Limits that have ended are dropped.
+        """
+        with self._redis.pipeline(transaction=False) as reads:
+            reads.hvals(limits_key(area))
+            reads.zrangebyscore(event_limits_key(area), "-inf", now if firm_only else "+inf")
+            own, of_events = reads.execute()
+        stored = {
+            text: TemporaryLimit.model_validate_json(text) for text in sorted(own + of_events)
+        }
+        if ended := [text for text in own if stored[text].end <= now]:
+            self._drop([limits_key(area)], [x for text in ended for x in (stored[text].id, text)])
+        if ended := [text for text in of_events if stored[text].end <= now]:
+            self._redis.zrem(event_limits_key(area), *ended)
+        return [limit for limit in stored.values() if limit.end > now]

@@ -1,0 +1,89 @@
+"""Everything that a running system keeps, behind one object."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
+
+from redis import Redis
+
+from wattherd.domain.grid import Charger
+from wattherd.domain.settings import Settings
+from wattherd.storage.redis.audit import RedisAuditStore
+from wattherd.storage.redis.bill_numbers import RedisBillNumberStore
+from wattherd.storage.redis.choices import RedisChoiceStore
+from wattherd.storage.redis.connector_states import RedisConnectorStateStore
+from wattherd.storage.redis.credentials import RedisCredentialStore
+from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
+from wattherd.storage.redis.drivers import RedisDriverStore
+from wattherd.storage.redis.fleet import RedisFleetStore
+from wattherd.storage.redis.flex import RedisFlexStore
+from wattherd.storage.redis.forecasts import RedisForecastStore
+from wattherd.storage.redis.gateways import RedisGatewayStore
+from wattherd.storage.redis.grid_events import RedisGridEventStore
+from wattherd.storage.redis.history import RedisHistoryStore
+from wattherd.storage.redis.intake import RedisIntakeStore
+from wattherd.storage.redis.keys import area_key, portfolio_key
+from wattherd.storage.redis.leases import Leases
+from wattherd.storage.redis.ledger import RedisLedgerStore, open_archive
+from wattherd.storage.redis.limits import RedisLimitStore
+from wattherd.storage.redis.live import RedisLiveArea
+from wattherd.storage.redis.load_history import RedisLoadStore
+from wattherd.storage.redis.market import RedisMarketStore
+from wattherd.storage.redis.meters import RedisBaseLoadStore, RedisMeterStore
+from wattherd.storage.redis.plans import RedisPlanStore
+from wattherd.storage.redis.prices import RedisPriceStore
+from wattherd.storage.redis.session_index import RedisSessionIndex
+from wattherd.storage.redis.sessions import RedisSessionStore
+from wattherd.storage.redis.stations import RedisStationStore
+from wattherd.storage.redis.tags import RedisTagStore
+from wattherd.storage.redis.tokens import RedisTokenStore
+from wattherd.storage.redis.transactions import RedisTransactionStore
+
+if TYPE_CHECKING:
+    from wattherd.storage.archive import ParquetArchive
+
+
+class RedisStore:
+    """The `Store` of the use cases, with what only services need. Building it does no I/O."""
+
+    def __init__(self, redis: Redis, settings: Settings) -> None:
+        self.redis, self.settings = redis, settings
+        self.audit = RedisAuditStore(redis)
+        self.base_load = RedisBaseLoadStore(redis)
+        self.bill_numbers = RedisBillNumberStore(redis)
+        self.choices = RedisChoiceStore(redis)
+        self.connector_states = RedisConnectorStateStore(redis)
+        self.credentials = RedisCredentialStore(redis)
+        self.dead_letters = RedisDeadLetterStore(redis)
+        self.drivers = RedisDriverStore(redis, settings)
+        self.fleet = RedisFleetStore(redis, settings)
+        self.flex = RedisFlexStore(redis)
+        self.forecasts = RedisForecastStore(redis)
+        self.gateways = RedisGatewayStore(redis)
+        self.grid_events = RedisGridEventStore(redis)
+        self.history = RedisHistoryStore(redis)
+        self.intake = RedisIntakeStore(redis)
+        self.ledger = RedisLedgerStore(redis)
+        self.limits = RedisLimitStore(redis)
+        self.load_history = RedisLoadStore(redis)
+        self.market = RedisMarketStore(redis)
+        self.meters = RedisMeterStore(redis)
+        self.plans = RedisPlanStore(redis)
+        self.prices = RedisPriceStore(redis)
+        self.sessions = RedisSessionStore(redis)
+        self.stations = RedisStationStore(redis)
+        self.tags = RedisTagStore(redis)
+        self.tokens = RedisTokenStore(redis)
+        self.transactions = RedisTransactionStore(redis)
+
+    @property
+    def archive(self) -> "ParquetArchive":
+        return open_archive(self.settings)
+
+    def live_area(self, area: str, chargers: Mapping[str, Charger] = {}) -> RedisLiveArea:
+        return RedisLiveArea(self.redis, area, chargers)
+
+    def session_index(self) -> RedisSessionIndex:
+        return RedisSessionIndex(self.redis)
+
+    def leases(self, role: str, of: Literal["areas", "portfolios"] = "areas") -> Leases:
+        return Leases(self.redis, role, area_key if of == "areas" else portfolio_key)

@@ -1,0 +1,1 @@
+"""Bids, orders and positions."""
