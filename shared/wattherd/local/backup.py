@@ -137,7 +137,7 @@ def _store(config: Path, *, stopped: bool = False) -> Iterator[Redis]:
         except AlreadyRunningError:
             if stopped:
                 raise SetupError("Wattherd is running; stop it before you restore") from None
-        yield exits.enter_context(running_store(config))
+        yield exits.enter_context(running_store(config)).redis
 
 
 @contextmanager

@@ -18,8 +18,8 @@ NIGHT = (18, 0), (24, 0), (26, 16), (31, 16)
 """Plugged in at 18:00, and 16 kWh after midnight: 1.90, where on arrival it would be 5.80."""
 
 
-def test_writes_numbered_statements_and_an_accounting_file(build, cli_json):
-    garage = build()
+def test_writes_numbered_statements_and_an_accounting_file(make_garage, cli_json):
+    garage = make_garage()
     garage.charge("b3", "a", 4, *NIGHT, tag="04AA11")
     garage.charge("b2", "b", 6, (12, 0), (13, 8))
     guest = garage.charge("b3", "c", 7, (12, 0), (13, 8), tag="GUEST")
@@ -38,8 +38,8 @@ def test_writes_numbered_statements_and_an_accounting_file(build, cli_json):
     ]
 
 
-def test_a_closed_month_outlives_the_store_and_later_settings(build, cli_json, tmp_path):
-    garage = build()
+def test_a_closed_month_outlives_the_store_and_later_settings(make_garage, cli_json, tmp_path):
+    garage = make_garage()
     garage.charge("b1", "a", 4, *NIGHT)
     garage.close(MARCH)
     cli_json("bill", "--month", "2024-03", "--out", "first", *garage.config)
@@ -52,8 +52,8 @@ def test_a_closed_month_outlives_the_store_and_later_settings(build, cli_json, t
     assert first == again
 
 
-def test_drafts_take_no_numbers(build, cli_json):
-    garage = build()
+def test_drafts_take_no_numbers(make_garage, cli_json):
+    garage = make_garage()
     garage.charge("b1", "a", 4, *NIGHT)
     garage.settle(20)
     running = cli_json("bill", "--month", "2024-03", *garage.config)
@@ -64,8 +64,8 @@ def test_drafts_take_no_numbers(build, cli_json):
     assert garage.close(MARCH).bills[0].number == "G-000001"
 
 
-def test_a_month_waits_for_its_prices_and_for_the_ledger(build, cli):
-    garage = build(prices=False)
+def test_a_month_waits_for_its_prices_and_for_the_ledger(make_garage, cli):
+    garage = make_garage(prices=False)
     garage.charge("b1", "a", 4, *NIGHT)
     garage.settle(6)
     garage.publish_prices()
@@ -85,8 +85,8 @@ def test_a_month_waits_for_its_prices_and_for_the_ledger(build, cli):
     ("rule", "ada", "bo"),
     [("energy", "12.50", "37.50"), ("contribution", "50.00", None), ("operator", None, None)],
 )
-def test_the_peak_charge_is_shared_by_the_stated_rule(build, rule, ada, bo):
-    garage = build(PEAKED, {"peak_share": rule})
+def test_the_peak_charge_is_shared_by_the_stated_rule(make_garage, rule, ada, bo):
+    garage = make_garage(PEAKED, {"peak_share": rule})
     garage.charge("b2", "slow", 30, (0, 0), (6, 30))
     garage.charge("b1", "fast", 31, (1, 0), (2, 10))
     month = garage.close(MARCH)
@@ -94,9 +94,9 @@ def test_the_peak_charge_is_shared_by_the_stated_rule(build, rule, ada, bo):
     assert month.unbilled == (50 if rule == "operator" else 0)
 
 
-def test_pass_through_statements_sum_to_the_ledger_to_the_cent(build):
+def test_pass_through_statements_sum_to_the_ledger_to_the_cent(make_garage):
     vat_rises = [PEAKED, {"since": "2024-03-30", "vat": 0.27}]
-    garage, dice = build(vat_rises, portfolio={"market": "day-ahead"}), random.Random(1)
+    garage, dice = make_garage(vat_rises, portfolio={"market": "day-ahead"}), random.Random(1)
     for n in range(30):
         hour, kwh = dice.uniform(0, 24), dice.uniform(0.1, 20)
         garage.charge(f"b{n % 2 + 1}", f"s{n}", dice.randint(28, 31), (hour, 0), (hour + 7, kwh))
@@ -106,8 +106,8 @@ def test_pass_through_statements_sum_to_the_ledger_to_the_cent(build):
     assert {str(item.vat_rate) for item in month.bills[0].items} == {"0.25", "0.27"}
 
 
-def test_a_session_across_the_months_edge_is_billed_in_both(build):
-    garage = build()
+def test_a_session_across_the_months_edge_is_billed_in_both(make_garage):
+    garage = make_garage()
     garage.charge("b1", "a", 31, (22, 0), (23, 0), (25, 16))
     march, april = garage.close(MARCH), garage.close(APRIL)
     assert (items(march, "ada"), items(april, "ada")) == (
@@ -118,8 +118,8 @@ def test_a_session_across_the_months_edge_is_billed_in_both(build):
     assert (april.bills[0].number, april.bills[0].sessions[0].flags) == ("G-000002", ("part",))
 
 
-def test_a_flat_price_bears_no_shares_and_a_quote_overrides_it(build):
-    garage = build(PEAKED, {"price": "flat", "flat_per_mwh": 400})
+def test_a_flat_price_bears_no_shares_and_a_quote_overrides_it(make_garage):
+    garage = make_garage(PEAKED, {"price": "flat", "flat_per_mwh": 400})
     garage.charge("b1", "a", 30, *NIGHT)
     RedisLedgerStore(garage.redis).put_quote("default", garage.charge("b2", "b", 30, *NIGHT), 123.4)
     month = garage.close(MARCH)
@@ -130,8 +130,8 @@ def test_a_flat_price_bears_no_shares_and_a_quote_overrides_it(build):
     ("terms", "overrun", "abandoned"),
     [({}, "8.00", "8.00"), ({"overrun": "standard", "abandoned": "standard"}, "4.95", "1.90")],
 )
-def test_quoted_sessions_that_overrun_or_are_abandoned(build, terms, overrun, abandoned):
-    garage = build(TARIFF, terms)
+def test_quoted_sessions_that_overrun_or_are_abandoned(make_garage, terms, overrun, abandoned):
+    garage = make_garage(TARIFF, terms)
     for charger, asked_kwh in (("b1", 8), ("b2", 30)):
         need = Request(energy_kwh=asked_kwh, departure=at(5, 9))
         session = garage.charge(charger, "s", 4, *NIGHT, need=need)
@@ -140,15 +140,15 @@ def test_quoted_sessions_that_overrun_or_are_abandoned(build, terms, overrun, ab
     assert [str(bill.total) for bill in month.bills] == [overrun, abandoned]
 
 
-def test_a_session_that_never_ends_is_billed_to_its_last_reading(build):
-    garage = build()
+def test_a_session_that_never_ends_is_billed_to_its_last_reading(make_garage):
+    garage = make_garage()
     garage.charge("b1", "a", 4, *NIGHT, ends=False)
     [bill] = garage.close(MARCH).bills
     assert (bill.total, bill.sessions[0].flags) == (Decimal("1.90"), ("unfinished",))
 
 
-def test_late_sessions_and_assignments_carry_forward_once(build, cli_json):
-    garage = build()
+def test_late_sessions_and_assignments_carry_forward_once(make_garage, cli_json):
+    garage = make_garage()
     wrong = garage.charge("b1", "a", 4, *NIGHT)
     guest = garage.charge("b3", "g", 7, (12, 0), (13, 8))
     march = garage.close(MARCH)
@@ -164,8 +164,8 @@ def test_late_sessions_and_assignments_carry_forward_once(build, cli_json):
     assert garage.billing.month(APRIL.replace(month=5)).bills == ()
 
 
-def test_new_terms_and_lost_bays_do_not_reopen_a_closed_month(build):
-    garage = build(PEAKED)
+def test_new_terms_and_lost_bays_do_not_reopen_a_closed_month(make_garage):
+    garage = make_garage(PEAKED)
     garage.charge("b1", "a", 30, *NIGHT)
     garage.close(MARCH)
     garage.drivers.put([Account(id="ada"), Account(id="cy", bays=["b1"])], garage.now)
@@ -173,8 +173,10 @@ def test_new_terms_and_lost_bays_do_not_reopen_a_closed_month(build):
     assert garage.close(APRIL).bills == ()
 
 
-def test_lost_files_stop_the_next_month_instead_of_refunding_or_reusing_numbers(build, tmp_path):
-    garage, folder = build(), tmp_path / "state/archive/default"
+def test_lost_files_stop_the_next_month_instead_of_refunding_or_reusing_numbers(
+    make_garage, tmp_path
+):
+    garage, folder = make_garage(), tmp_path / "state/archive/default"
     garage.charge("b1", "a", 4, *NIGHT)
     garage.close(MARCH)
     garage.charge("b1", "b", 40, *NIGHT)
@@ -190,11 +192,11 @@ def test_lost_files_stop_the_next_month_instead_of_refunding_or_reusing_numbers(
         garage.close(APRIL)
 
 
-def test_a_full_disk_closes_nothing_and_spends_no_number(build, monkeypatch):
+def test_a_full_disk_closes_nothing_and_spends_no_number(make_garage, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
 
-    garage = build()
+    garage = make_garage()
     garage.charge("b1", "a", 4, *NIGHT)
     garage.settle(32)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
@@ -204,8 +206,8 @@ def test_a_full_disk_closes_nothing_and_spends_no_number(build, monkeypatch):
     assert garage.close(MARCH).bills[0].number == "G-000001"
 
 
-def test_names_stay_text_in_pages_spreadsheets_and_paths(build, cli_json):
-    garage = build()
+def test_names_stay_text_in_pages_spreadsheets_and_paths(make_garage, cli_json):
+    garage = make_garage()
     odd = Account(id="../x", name='=SUM(A1)<script>"', bays=["b3"])
     garage.drivers.put([ADA, odd], garage.now)
     garage.charge("b3", "a", 4, *NIGHT)

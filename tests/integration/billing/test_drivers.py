@@ -22,8 +22,8 @@ from wattherd.storage.redis.tokens import RedisTokenStore
 from wattherd.storage.redis.transactions import RedisTransactionStore, Transaction
 
 
-def test_a_bay_changes_hands_and_a_tag_outranks_it(build, cli, cli_json):
-    garage = build()
+def test_a_bay_changes_hands_and_a_tag_outranks_it(make_garage, cli, cli_json):
+    garage = make_garage()
     taking = ("drivers", "add", "cy", "--bay", "b1", "--since", "2024-03-16", *garage.config)
     assert "both 'ada' and 'cy' on 2024-03-16" in cli(*taking).stderr
     cli_json("drivers", "end", "ada", "--bay", "b1", "--on", "2024-03-15", *garage.config)
@@ -42,8 +42,8 @@ def test_a_bay_changes_hands_and_a_tag_outranks_it(build, cli, cli_json):
     }
 
 
-def test_the_gateways_list_follows_the_accounts_dates(build):
-    garage = build()
+def test_the_gateways_list_follows_the_accounts_dates(make_garage):
+    garage = make_garage()
     tags = RedisTagStore(garage.redis)
     lease = Account(id="cy", tags=["c1"], since=date(2024, 3, 10), until=date(2024, 3, 11))
     garage.drivers.put([lease], garage.now)
@@ -62,8 +62,8 @@ def test_a_name_may_hold_a_joiner_but_no_escape():
         Account(id="a", name="\x1b[2J")
 
 
-def test_imports_a_spreadsheets_file_idempotently(build, cli_json):
-    garage = build()
+def test_imports_a_spreadsheets_file_idempotently(make_garage, cli_json):
+    garage = make_garage()
     Path("d.csv").write_bytes(
         "Account;Name;Address;Tags;Bay;From;To;Floor\r\n"
         "007;Søren Ås;Gate 1, Oslo;0012, ab;b3;01.03.2024;15.03.2024;2\r\n;;;\r\n"
@@ -91,8 +91,8 @@ def test_imports_a_spreadsheets_file_idempotently(build, cli_json):
         ("id\nerased-1\n", "kept for erased accounts"),
     ],
 )
-def test_a_bad_file_changes_nothing(build, cli, text, message):
-    garage = build()
+def test_a_bad_file_changes_nothing(make_garage, cli, text, message):
+    garage = make_garage()
     Path("d.csv").write_text(text)
     result = cli("drivers", "import", "d.csv", *garage.config)
     assert (result.exit_code, len(garage.drivers.roster().accounts)) == (2, 2)
@@ -117,8 +117,8 @@ def everything_kept(garage):
     return repr(kept).lower()
 
 
-def test_erasure_leaves_no_trace_and_the_books_whole(build, cli, cli_json):
-    garage = build()
+def test_erasure_leaves_no_trace_and_the_books_whole(make_garage, cli, cli_json):
+    garage = make_garage()
     redis = garage.redis
     quill = Account(id="quill", name="Quill Zander", email="qz@example.org", tags=["QT77"])
     garage.drivers.put([Account(**dict(quill) | {"bays": ["b3"]})], garage.now)
@@ -155,11 +155,11 @@ def test_erasure_leaves_no_trace_and_the_books_whole(build, cli, cli_json):
     ]
 
 
-def test_an_erasure_that_was_cut_short_is_run_again(build, monkeypatch):
+def test_an_erasure_that_was_cut_short_is_run_again(make_garage, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
 
-    garage = build()
+    garage = make_garage()
     garage.charge("b3", "old", 4, *NIGHT, tag="04AA11")
     garage.charge("b3", "new", 31, *NIGHT, tag="04AA11")
     garage.close(MARCH)
@@ -172,8 +172,8 @@ def test_an_erasure_that_was_cut_short_is_run_again(build, monkeypatch):
     assert ([bill.account for bill in april.bills], april.corrections) == ([blank], 0)
 
 
-def test_a_driver_whose_car_is_plugged_in_is_not_erased(build):
-    garage = build()
+def test_a_driver_whose_car_is_plugged_in_is_not_erased(make_garage):
+    garage = make_garage()
     garage.charge("b1", "s", 4, *NIGHT, ends=False)
     with pytest.raises(InputError, match="plugged in"):
         garage.drivers.erase("ada", at(5, 8))

@@ -31,8 +31,8 @@ def write_hours(name, column, value):
     return name
 
 
-def test_imports_reach_the_forecaster_once_and_no_bill(build, cli_json, redis):
-    garage = build(prices=False)
+def test_imports_reach_the_forecaster_once_and_no_bill(make_garage, cli_json, redis):
+    garage = make_garage(prices=False)
     garage.now = at(22)
     files = [*write_nights(range(1, 21)), "--prices", write_hours("p.csv", "price", 80)]
     files += ["--base-load", write_hours("l.csv", "load_kw", 20)]
@@ -59,8 +59,8 @@ def test_imports_reach_the_forecaster_once_and_no_bill(build, cli_json, redis):
     assert garage.close(MARCH).bills == ()
 
 
-def test_another_export_of_the_same_sessions_doubles_none(build, cli_json):
-    garage = build()
+def test_another_export_of_the_same_sessions_doubles_none(make_garage, cli_json):
+    garage = make_garage()
     garage.charge("b1", "live", 4, (18, 0), (31, 16))
     garage.settle(10)
     cli_json("import", *write_nights([1, 2]), *garage.config)
@@ -74,8 +74,8 @@ def test_another_export_of_the_same_sessions_doubles_none(build, cli_json):
     assert RedisHistoryStore(garage.redis).get("default").energy_kwh.tolist() == [16, 17, 17, 16]
 
 
-def test_a_refused_file_leaves_the_others_unwritten(build, cli):
-    garage = build(prices=False, portfolio={"currency": "NOK"})
+def test_a_refused_file_leaves_the_others_unwritten(make_garage, cli):
+    garage = make_garage(prices=False, portfolio={"currency": "NOK"})
     garage.now, prices = at(22), write_hours("p.csv", "price (EUR/MWh)", 80)
     result = cli("import", *write_nights([1]), "--prices", prices, *garage.config)
     assert (result.exit_code, "NOK" in result.stderr) == (2, True)
@@ -87,9 +87,9 @@ def test_a_refused_file_leaves_the_others_unwritten(build, cli):
 
 
 @pytest.mark.parametrize("shadow", [True, False])
-def test_shadow_mode_plans_but_neither_bids_nor_steers(build, redis, shadow):
+def test_shadow_mode_plans_but_neither_bids_nor_steers(make_garage, redis, shadow):
     bidding = {"market": "day-ahead", "bidding": {"scenarios": 1}}
-    garage = build(portfolio=bidding, shadow=shadow)
+    garage = make_garage(portfolio=bidding, shadow=shadow)
     need = Request(energy_kwh=10, departure=at(4, 18))
     session = garage.charge("b1", "s", 4, (11.5, 0), (11.55, 0), ends=False, need=need)
     loop = Loop(redis, garage.settings, at(4, 11.6), "forecaster", "optimizer", "dispatcher")
@@ -103,8 +103,8 @@ def charge_on_arrival(garage, day, leaves=31):
     garage.charge("b1", f"s{day}", day, (18, 0), (20, 16), (leaves, 16), tag="04AA11")
 
 
-def test_reports_what_steering_would_have_saved(build, cli_json):
-    garage = build(shadow=True)
+def test_reports_what_steering_would_have_saved(make_garage, cli_json):
+    garage = make_garage(shadow=True)
     garage.now = at(21, 12)
     cli_json("import", *write_nights(range(-20, 21)), *garage.config)
     for day in (21, 22):
@@ -121,8 +121,8 @@ def test_reports_what_steering_would_have_saved(build, cli_json):
     assert best / 2 < result["saving"] <= best + 1e-6
 
 
-def test_a_day_is_credited_with_a_days_part_of_the_peak_charge(build, cli_json):
-    garage = build({"kind": "single", "peak_per_kw_month": 31}, shadow=True)
+def test_a_day_is_credited_with_a_days_part_of_the_peak_charge(make_garage, cli_json):
+    garage = make_garage({"kind": "single", "peak_per_kw_month": 31}, shadow=True)
     charge_on_arrival(garage, 30, leaves=22)
     garage.settle(31)
     result = cli_json("shadow", "--needs", "declared", *garage.config)
@@ -131,8 +131,10 @@ def test_a_day_is_credited_with_a_days_part_of_the_peak_charge(build, cli_json):
     assert result["saving"] > 3.5
 
 
-def test_the_replay_cannot_foresee_an_early_departure_and_claims_nothing_for_it(build, cli_json):
-    garage = build(shadow=True)
+def test_the_replay_cannot_foresee_an_early_departure_and_claims_nothing_for_it(
+    make_garage, cli_json
+):
+    garage = make_garage(shadow=True)
     garage.now = at(21, 12)
     cli_json("import", *write_nights(range(-20, 21)), *garage.config)
     charge_on_arrival(garage, 21, leaves=20.5)

@@ -20,8 +20,8 @@ def lines(day):
     return {name: str(getattr(day, name)) for name in COST_LINES if getattr(day, name)}
 
 
-def test_the_ledger_settles_every_part_of_the_tariff(build):
-    garage = build(TARIFF | {"peak_per_kw_month": 2})
+def test_the_ledger_settles_every_part_of_the_tariff(make_garage):
+    garage = make_garage(TARIFF | {"peak_per_kw_month": 2})
     garage.charge("b1", "s", 5, (5, 0), (7, 20))
     garage.settle(6)
     assert lines(totals(garage, 5)) == {
@@ -34,8 +34,8 @@ def test_the_ledger_settles_every_part_of_the_tariff(build):
     }
 
 
-def test_the_plan_costs_what_the_ledger_settles(build, cli_json, tmp_path):
-    garage = build(TARIFF | {"peak_per_kw_month": 0.1})
+def test_the_plan_costs_what_the_ledger_settles(make_garage, cli_json, tmp_path):
+    garage = make_garage(TARIFF | {"peak_per_kw_month": 0.1})
     (tmp_path / "s.csv").write_text(
         "id,arrival,departure,energy_kwh,max_kw\ns,2024-03-05T04:00Z,2024-03-05T09:00Z,16,8\n"
     )
@@ -56,15 +56,15 @@ def test_a_later_table_changes_only_what_it_states_from_local_midnight():
     )
 
 
-def test_a_fixed_tariff_needs_no_prices(build):
-    garage = build({"kind": "single", "rates": [{"price_per_mwh": 300}]}, prices=False)
+def test_a_fixed_tariff_needs_no_prices(make_garage):
+    garage = make_garage({"kind": "single", "rates": [{"price_per_mwh": 300}]}, prices=False)
     garage.charge("b1", "s", 5, (5, 0), (7, 20))
     garage.settle(6)
     assert (totals(garage, 5).cost, totals(garage, 5).waiting_for) == (Decimal("6.00"), ())
 
 
-def test_on_the_whole_load_the_chargers_pay_for_what_they_add_to_the_buildings_peak(build):
-    garage = build({"peak_per_kw_month": 1, "peak_on": "whole-load"})
+def test_on_the_whole_load_the_chargers_pay_for_what_they_add_to_the_buildings_peak(make_garage):
+    garage = make_garage({"peak_per_kw_month": 1, "peak_on": "whole-load"})
     load_kw = [30.0] * 18 + [50.0] * 6 + [54.0] * 24
     RedisBaseLoadStore(garage.redis).put(
         "default", "default", Series.on(Slots(at(5), HOUR, 48), load_kw)

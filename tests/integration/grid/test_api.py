@@ -5,7 +5,7 @@ from urllib.parse import quote
 import pytest
 from fastapi.testclient import TestClient
 
-from tests.integration.grid.conftest import ALL, START
+from tests.support.depot import ALL, START
 from wattherd.domain.time import HOUR, to_iso
 from wattherd.storage.redis.plans import RedisPlanStore
 

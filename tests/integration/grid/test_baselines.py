@@ -95,7 +95,7 @@ def test_a_long_profile_is_paid_as_it_runs_and_keeps_what_is_settled(redis):
 @pytest.mark.parametrize("base", [{"base_load_kw": 6.9}, {"base_load_a": 10}])
 def test_a_report_counts_the_base_load_that_the_cap_left_room_for(base, redis):
     nodes = [{"id": "site"}, {"id": "house", "parent": "site", **base}]
-    events = GridEvents(RedisStore(redis, Settings)(nodes=nodes, chargers=SETTINGS.chargers))
+    events = GridEvents(RedisStore(redis, Settings(nodes=nodes, chargers=SETTINGS.chargers)))
     evenings = [
         {"start": at(day, 18), "end": at(day, 20), "limit_kw": 15, "baseline_kw": 20}
         for day in (0, 1)

@@ -6,8 +6,8 @@ from decimal import Decimal
 import jsonschema
 import pytest
 
-from tests.integration.grid.conftest import START
 from tests.support import DOCS
+from tests.support.depot import START
 from wattherd.domain.time import HOUR, to_iso
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
 from wattherd.storage.redis.limits import RedisLimitStore

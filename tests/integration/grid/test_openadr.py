@@ -234,7 +234,7 @@ def test_shadow_mode_and_the_operator_opt_out(vtn, connect, limits, redis):
     assert (vtn.answers["cap"], limits()) == ("optOut 451", [])
     connect(vtn.url).poll()
     assert vtn.answers["cap"] == "optIn 200"
-    events = GridEvents(RedisStore(redis, settings_for)(vtn.url))
+    events = GridEvents(RedisStore(redis, settings_for(vtn.url)))
     events.cancel(events.events.between("feeder")[0], "api", NOW)
     connect(vtn.url).poll()
     assert (vtn.answers["cap"], limits()) == ("optOut 451", [])

@@ -23,6 +23,7 @@ from wattherd.runtime.monitor import monitor
 from wattherd.runtime.runner import Runner
 from wattherd.runtime.service import service_names
 from wattherd.simulation import synthetic
+from wattherd.simulation.demo import demo_day
 from wattherd.simulation.demo.play import Demo
 
 INFRA = ROOT / "infra"
@@ -140,11 +141,11 @@ def test_prometheus_scrapes_the_demo_and_knows_all_that_rules_and_dashboard_name
 ):
     tool("prometheus")
     day, zone, stacks, start = SYNTHETIC_DAY, SYNTHETIC_ZONE, [], Stack.start
-    cars, history = day.neighbourhood(day, zone, 10)
+    cars, history = demo_day.neighbourhood(day, zone, 10)
     prices = synthetic.prices(day - timedelta(days=10), day + timedelta(days=6), zone)
-    area = day.operator_area(10).model_copy(update={"limit_a": 1000})
-    chargers = day.chargers_for(cars)
-    played = day.DemoDay(day, zone, zone, cars, chargers, history, prices, area, ())
+    area = demo_day.operator_area(10).model_copy(update={"limit_a": 1000})
+    chargers = demo_day.chargers_for(cars)
+    played = demo_day.DemoDay(day, zone, zone, cars, chargers, history, prices, area, ())
     monkeypatch.setattr(Demo, "shows_flexibility", True)
     demo = Demo(played, tmp_path)
     monkeypatch.setattr(Stack, "start", lambda s, names: (stacks.append(s), start(s, names)))

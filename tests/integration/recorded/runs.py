@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 
 from click.testing import CliRunner
 
+from tests.support import ROOT
 from wattherd.cli.main import main
 
-ROOT = Path(__file__).parents[3]
 FILES = "--sessions sessions.csv --prices prices.csv --timezone Europe/Berlin"
 DAYS = f"backtest {FILES} --from 2025-11-17 --to 2025-11-18"
 DAY = f"backtest {FILES} --day 2025-11-18"

@@ -11,7 +11,8 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 import wattherd.planning
-from tests.integration.recorded.runs import COMMANDS, ROOT, leaves, run
+from tests.integration.recorded.runs import COMMANDS, leaves, run
+from tests.support import ROOT
 from wattherd.cli.main import main
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, Slots

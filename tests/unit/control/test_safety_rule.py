@@ -234,7 +234,7 @@ def _overlooks_cuts(init):
         (ConnectorState, "blocks", _no_guard),
         (ConnectorState, "blocks", _trusts_unacknowledged),
         (ConnectorState, "blocks", _trusts_old_proofs),
-        (Limits, "room", _lends_for_ever),
+        (Limits, "headroom", _lends_for_ever),
         (Limits, "__init__", _overlooks_cuts),
         (ceilings, "loading", _takes_every_car_for_one_phase),
     ],

@@ -1,6 +1,6 @@
-import json
+"""A feeder with two cars, under the real services."""
 
-import pytest
+import json
 
 from tests.support.loop import Loop
 from wattherd.domain.series import Prices
@@ -87,8 +87,3 @@ class Depot(Loop):
         for minute, kwh in meters.minute_kwh.items():
             hours[int((minute * 60 - START) // HOUR)] += kwh
         return hours
-
-
-@pytest.fixture
-def depot(redis, tmp_path):
-    return lambda *services, **settings: Depot(redis, tmp_path, services or ALL, **settings)
