@@ -8,8 +8,8 @@ from contextlib import suppress
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.stations import Notice
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd_gateway.actions import perform
 from wattherd_gateway.connection import Connection
+from wattherd_gateway.csms.actions import perform
 from wattherd_gateway.hub import Hub
 
 log = logging.getLogger(__name__)

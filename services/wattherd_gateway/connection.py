@@ -11,18 +11,19 @@ from websockets.asyncio.server import ServerConnection
 from wattherd.domain.stations import Notice
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd.storage.redis.transactions import Transaction
-from wattherd_gateway import autostart, commissioning, watts
-from wattherd_gateway.admission import AdmittedCharger
+from wattherd_gateway.charging import watts
+from wattherd_gateway.charging.steering import ChargerSteering
 from wattherd_gateway.connector import OcppConnector
-from wattherd_gateway.fields import CallError
+from wattherd_gateway.csms import autostart, commissioning
+from wattherd_gateway.csms.fields import CallError
+from wattherd_gateway.csms.handshake import AdmittedCharger
+from wattherd_gateway.csms.link import GIVE_WAY_S, NoAnswerError, OcppLink
+from wattherd_gateway.csms.metering import FUSSY_CAR_A, starves
+from wattherd_gateway.csms.sessions import SessionTracker
+from wattherd_gateway.csms.v2 import V2
+from wattherd_gateway.csms.v16 import V16
 from wattherd_gateway.hub import Hub, Memory
-from wattherd_gateway.link import GIVE_WAY_S, NoAnswerError, OcppLink
-from wattherd_gateway.metering import FUSSY_CAR_A, starves
-from wattherd_gateway.sessions import SessionTracker
 from wattherd_gateway.station import Station
-from wattherd_gateway.steering import ChargerSteering
-from wattherd_gateway.v2 import V2
-from wattherd_gateway.v16 import V16
 
 MISSED_HEARTBEATS = 3
 RELEASE_RETRY_S = 300.0

@@ -7,9 +7,9 @@ from typing import Literal
 from wattherd.control.observations import ignores
 from wattherd.domain.needs import Request
 from wattherd.storage.redis.transactions import Transaction
-from wattherd_gateway.limits import Default, LimitSchedule
-from wattherd_gateway.registers import CrossCheck
-from wattherd_gateway.samples import SampledValue
+from wattherd_gateway.charging.limits import Default, LimitSchedule
+from wattherd_gateway.csms.registers import CrossCheck
+from wattherd_gateway.csms.samples import SampledValue
 
 Reported = Literal["free", "waiting", "plugged", "charging", "paused", "suspended", "faulted"]
 """`free` has no car; `waiting` has a new one; `plugged` may have one, and offers it nothing."""

@@ -14,9 +14,9 @@ from wattherd.messaging.payloads import Command
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd.storage.redis.transactions import Transaction
-from wattherd_gateway.fields import Json
+from wattherd_gateway.csms.fields import Json
+from wattherd_gateway.csms.outbox import Outbox
 from wattherd_gateway.metrics import GatewayMetrics
-from wattherd_gateway.outbox import Outbox
 from wattherd_gateway.storage import Storage
 from wattherd_gateway.trace import Tracer
 

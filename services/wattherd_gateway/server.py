@@ -15,8 +15,13 @@ from websockets.typing import Subprotocol
 
 from wattherd.domain.errors import SetupError
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd_gateway.admission import AdmittedCharger, Handshake, TurnedAwayError, server_context
 from wattherd_gateway.connection import Connection
+from wattherd_gateway.csms.handshake import (
+    AdmittedCharger,
+    Handshake,
+    TurnedAwayError,
+    server_context,
+)
 from wattherd_gateway.hub import Hub
 
 log = logging.getLogger(__name__)

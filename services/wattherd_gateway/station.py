@@ -14,8 +14,8 @@ from wattherd.domain.tags import TagStatus
 from wattherd.domain.time import to_iso
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Status
-from wattherd_gateway import stamps
 from wattherd_gateway.connector import OcppConnector, Reported
+from wattherd_gateway.csms import stamps
 from wattherd_gateway.hub import Hub
 
 log = logging.getLogger(__name__)

@@ -17,7 +17,7 @@ from wattherd.messaging.payloads import Event
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd.storage.redis.transactions import Transaction
-from wattherd_gateway.fields import Json
+from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.spool import Spool
 
 T = TypeVar("T")

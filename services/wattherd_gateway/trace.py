@@ -7,7 +7,7 @@ from typing import Any
 
 from wattherd.domain.time import Clock, to_iso
 from wattherd.storage.redis.gateways import TRACE_LEASE_S
-from wattherd_gateway.fields import Json, record
+from wattherd_gateway.csms.fields import Json, record
 
 HIDDEN = "***"
 MAX_DEPTH = 16

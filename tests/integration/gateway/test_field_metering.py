@@ -5,7 +5,7 @@ import pytest
 from tests.support.gateway_bench import POWER, T0, schedule, soon
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import from_iso, to_iso
-from wattherd_gateway.samples import read_sample
+from wattherd_gateway.csms.samples import read_sample
 
 ENERGY = "Energy.Active.Import.Register"
 

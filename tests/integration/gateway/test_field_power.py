@@ -7,9 +7,10 @@ from decimal import Decimal
 import pytest
 
 from tests.support.gateway_bench import REJECTED, body, limits, rejecting, schedule, soon
-from wattherd_gateway import profiles, schemas, writer
-from wattherd_gateway.limits import Default, Scale
-from wattherd_gateway.sessions import SessionTracker
+from wattherd_gateway.charging import profiles, writer
+from wattherd_gateway.charging.limits import Default, Scale
+from wattherd_gateway.csms import schemas
+from wattherd_gateway.csms.sessions import SessionTracker
 
 UNIT_KEYS = ("ChargingScheduleAllowedChargingRateUnit", "RateUnit")
 LEVEL_KEYS = ("ChargeProfileMaxStackLevel", "ProfileStackLevel")

@@ -8,7 +8,7 @@ from websockets.exceptions import InvalidStatus
 
 from tests.support.gateway_bench import REJECTED, T0, ChargePoint, soon
 from wattherd.storage.redis.stations import RedisStationStore
-from wattherd_gateway import outbox
+from wattherd_gateway.csms import outbox
 
 HOUR = 3600
 

@@ -10,7 +10,8 @@ from tests.support.gateway_bench import (
     schedule,
     soon,
 )
-from wattherd_gateway import link, writer
+from wattherd_gateway.charging import writer
+from wattherd_gateway.csms import link
 from wattherd_simulator.ocpp.profiles import HeldProfile, ProfileStack
 
 WATTS = dict.fromkeys(("ChargingScheduleAllowedChargingRateUnit", "RateUnit"), "W")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from ocpp.messages import get_validator
 
 from tests.support.gateway_bench import T0, VERSIONS
-from wattherd_gateway import schemas
+from wattherd_gateway.csms import schemas
 
 HOUR = 3600
 NOT_FROM_A_CHARGER = (

@@ -18,7 +18,7 @@ from wattherd.cli.main import main
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.ocpp import TlsSettings
 from wattherd.storage.redis.gateways import RedisGatewayStore
-from wattherd_gateway.admission import server_context
+from wattherd_gateway.csms.handshake import server_context
 from wattherd_gateway.trace import redact
 
 

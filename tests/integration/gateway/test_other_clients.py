@@ -7,7 +7,8 @@ from wattherd.domain.time import HOUR, from_iso, to_iso
 from wattherd.settlement.metering import book
 from wattherd.storage.redis.fleet import RedisFleetStore
 from wattherd.storage.redis.sessions import RedisSessionStore
-from wattherd_gateway import connection, link
+from wattherd_gateway import connection
+from wattherd_gateway.csms import link
 
 SETTING_UP = ("GetConfiguration", "ChangeConfiguration", "GetVariables", "SetVariables")
 

@@ -11,7 +11,9 @@ from wattherd.storage.redis.credentials import RedisCredentialStore
 from wattherd.storage.redis.gateways import RedisGatewayStore
 from wattherd.storage.redis.stations import RedisStationStore
 from wattherd.storage.redis.tags import RedisTagStore
-from wattherd_gateway import background_sync, outbox, writer
+from wattherd_gateway import background_sync
+from wattherd_gateway.charging import writer
+from wattherd_gateway.csms import outbox
 
 HOUR = 3600
 

@@ -19,11 +19,11 @@ from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.store import RedisStore
+from wattherd_gateway.charging.writer import ProfileRefusedError, Writer
+from wattherd_gateway.csms.sessions import new_transaction
+from wattherd_gateway.csms.v2 import V2
 from wattherd_gateway.hub import Hub
-from wattherd_gateway.sessions import new_transaction
 from wattherd_gateway.station import Station
-from wattherd_gateway.v2 import V2
-from wattherd_gateway.writer import ProfileRefusedError, Writer
 from wattherd_simulator.ocpp.profiles import HeldProfile, ProfileStack
 
 LEVELS = dict.fromkeys(("ChargeProfileMaxStackLevel", "ProfileStackLevel"), "3")

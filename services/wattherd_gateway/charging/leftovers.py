@@ -8,10 +8,10 @@ from collections.abc import Awaitable
 from contextlib import suppress
 from typing import Literal
 
-from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.fields import CallError
-from wattherd_gateway.link import GIVE_WAY_S, NoAnswerError
-from wattherd_gateway.profiles import Purpose
+from wattherd_gateway.charging.profiles import Purpose
+from wattherd_gateway.csms.dialect import Dialect
+from wattherd_gateway.csms.fields import CallError
+from wattherd_gateway.csms.link import GIVE_WAY_S, NoAnswerError
 
 MOST_LEVELS = 32
 Swept = Literal["clean", "cleared", "kept"]

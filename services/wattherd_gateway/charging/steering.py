@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Ack, Command
+from wattherd_gateway.charging.writer import ProfileRefusedError, Writer
 from wattherd_gateway.connector import OcppConnector
-from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.link import NoAnswerError
-from wattherd_gateway.writer import ProfileRefusedError, Writer
+from wattherd_gateway.csms.dialect import Dialect
+from wattherd_gateway.csms.link import NoAnswerError
 
 REVIEW_S = 10.0
 _UNBOUND = {"keeps_fallback": False, "waits": False}

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from wattherd.messaging.payloads import Command
 from wattherd.storage.redis.transactions import Transaction
-from wattherd_gateway import leftovers, limits, profiles, refusals, styles, watts
+from wattherd_gateway.charging import leftovers, limits, profiles, refusals, styles, watts
+from wattherd_gateway.charging.defaults import Defaults
+from wattherd_gateway.charging.limits import LimitSchedule
+from wattherd_gateway.charging.profiles import DISCHARGE_IDS, SCHEDULE_IDS, Profile, Style
 from wattherd_gateway.connector import IN_SESSION, OcppConnector
-from wattherd_gateway.defaults import Defaults
-from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.limits import LimitSchedule
-from wattherd_gateway.link import GIVE_WAY_S, NoAnswerError
-from wattherd_gateway.profiles import DISCHARGE_IDS, SCHEDULE_IDS, Profile, Style
+from wattherd_gateway.csms.dialect import Dialect
+from wattherd_gateway.csms.link import GIVE_WAY_S, NoAnswerError
 
 RAISE_BURST = 4
 TRY_ALL_EVERY = 4

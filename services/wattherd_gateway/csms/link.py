@@ -15,8 +15,8 @@ from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd_gateway import schemas
-from wattherd_gateway.fields import CallError, Json, record, text
+from wattherd_gateway.csms import schemas
+from wattherd_gateway.csms.fields import CallError, Json, record, text
 from wattherd_gateway.hub import Hub
 
 log = logging.getLogger(__name__)

@@ -2,9 +2,9 @@
 
 from wattherd.domain.stations import Notice
 from wattherd.domain.tags import Tag
-from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.fields import CallError, Json
-from wattherd_gateway.link import NoAnswerError
+from wattherd_gateway.csms.dialect import Dialect
+from wattherd_gateway.csms.fields import CallError, Json
+from wattherd_gateway.csms.link import NoAnswerError
 from wattherd_gateway.trace import HIDDEN, is_secret, redact
 
 

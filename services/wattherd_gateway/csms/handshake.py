@@ -19,8 +19,8 @@ from wattherd.domain.grid import Area, Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks, TlsSettings
 from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd_gateway.csms.schemas import Version
 from wattherd_gateway.hub import Hub
-from wattherd_gateway.schemas import Version
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from wattherd.domain.settings.ocpp import RateUnit
 from wattherd.messaging.payloads import Command, Period
 from wattherd.storage.redis.transactions import Spread, Transaction
 from wattherd_gateway.connector import FLOWING_KW, WAKE_S, OcppConnector
-from wattherd_gateway.registers import gained_kwh
-from wattherd_gateway.samples import SampledValue
+from wattherd_gateway.csms.registers import gained_kwh
+from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.station import Station
 
 TRIAL_S = 120.0

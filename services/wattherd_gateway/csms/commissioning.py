@@ -8,10 +8,10 @@ from wattherd.domain.settings.ocpp import RateUnit
 from wattherd.domain.stations import NO_TAGS
 from wattherd.domain.tags import Tag
 from wattherd.domain.time import HOUR
-from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.fields import CallError, integer
-from wattherd_gateway.leftovers import clear
-from wattherd_gateway.profiles import DEFAULT_IDS, DISCHARGE_IDS, SCHEDULE_IDS
+from wattherd_gateway.charging.leftovers import clear
+from wattherd_gateway.charging.profiles import DEFAULT_IDS, DISCHARGE_IDS, SCHEDULE_IDS
+from wattherd_gateway.csms.dialect import Dialect
+from wattherd_gateway.csms.fields import CallError, integer
 from wattherd_gateway.station import Station
 
 _ENERGY, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from wattherd.domain.settings.ocpp import Quirks
-from wattherd_gateway.fields import Json, integer, number, record, within
+from wattherd_gateway.csms.fields import Json, integer, number, record, within
 
 IMPORTED = "energy.active.import.register"
 EXPORTED = "energy.active.export.register"

@@ -3,7 +3,7 @@
 from wattherd.domain.grid import Charger
 from wattherd.domain.needs import Request
 from wattherd.domain.time import DAY
-from wattherd_gateway.fields import Json, record, text, within
+from wattherd_gateway.csms.fields import Json, record, text, within
 
 MAX_KILO = 5000
 LONGEST_STAY_S = 60 * DAY

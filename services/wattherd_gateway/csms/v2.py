@@ -8,10 +8,11 @@ from typing import Any
 from wattherd.domain.tags import Tag, TagStatus
 from wattherd.domain.time import HOUR, to_iso
 from wattherd.storage.redis.transactions import Transaction, digest
-from wattherd_gateway import stamps
+from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import IN_SESSION, Reported
-from wattherd_gateway.dialect import BOTH_WAYS, Dialect, always, status_of
-from wattherd_gateway.fields import (
+from wattherd_gateway.csms import stamps
+from wattherd_gateway.csms.dialect import BOTH_WAYS, Dialect, always, status_of
+from wattherd_gateway.csms.fields import (
     MAX_CONNECTOR,
     Json,
     connector_number,
@@ -21,13 +22,12 @@ from wattherd_gateway.fields import (
     text,
     unusable,
 )
-from wattherd_gateway.link import CALL, CallReply, Handler
-from wattherd_gateway.metering import read_samples
-from wattherd_gateway.needs import read_needs
-from wattherd_gateway.profiles import Profile
-from wattherd_gateway.samples import SampledValue
-from wattherd_gateway.schemas import checker
-from wattherd_gateway.sessions import new_transaction
+from wattherd_gateway.csms.link import CALL, CallReply, Handler
+from wattherd_gateway.csms.metering import read_samples
+from wattherd_gateway.csms.needs import read_needs
+from wattherd_gateway.csms.samples import SampledValue
+from wattherd_gateway.csms.schemas import checker
+from wattherd_gateway.csms.sessions import new_transaction
 
 _PLUG_STATES: dict[str, Reported] = {
     "available": "free",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
 from wattherd.messaging.payloads import Event
-from wattherd_gateway.stamps import OLDEST_S
+from wattherd_gateway.csms.stamps import OLDEST_S
 
 FIRST_RETRY_S = 2.0
 LAST_RETRY_S = 60.0

@@ -3,11 +3,12 @@
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Telemetry
 from wattherd.storage.redis.transactions import Register, Transaction
-from wattherd_gateway import power, stamps, watts
+from wattherd_gateway.charging import watts
 from wattherd_gateway.connector import FLOWING_KW, SETTLE_S, WAKE_S, OcppConnector
-from wattherd_gateway.fields import records, text
-from wattherd_gateway.registers import believe, gained_kwh
-from wattherd_gateway.samples import SampledValue, read_sample
+from wattherd_gateway.csms import power, stamps
+from wattherd_gateway.csms.fields import records, text
+from wattherd_gateway.csms.registers import believe, gained_kwh
+from wattherd_gateway.csms.samples import SampledValue, read_sample
 from wattherd_gateway.station import Station
 
 FUSSY_CAR_A = 8.0

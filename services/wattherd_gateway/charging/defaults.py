@@ -6,11 +6,11 @@ from contextlib import suppress
 from wattherd.domain.settings.ocpp import DefaultProfile
 from wattherd.messaging.payloads import Command
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd_gateway import leftovers, profiles, refusals, styles
+from wattherd_gateway.charging import leftovers, profiles, refusals, styles
+from wattherd_gateway.charging.limits import Default
+from wattherd_gateway.charging.profiles import Style
 from wattherd_gateway.connector import OcppConnector
-from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.limits import Default
-from wattherd_gateway.profiles import Style
+from wattherd_gateway.csms.dialect import Dialect
 
 RETRY_S = 600.0
 

@@ -10,13 +10,13 @@ from wattherd.domain.time import to_iso
 from wattherd.messaging.payloads import Event
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd.storage.redis.transactions import Register, Transaction, digest
-from wattherd_gateway import drift
-from wattherd_gateway.fields import Json
+from wattherd_gateway.csms import drift
+from wattherd_gateway.csms.fields import Json
+from wattherd_gateway.csms.link import CallReply
+from wattherd_gateway.csms.metering import FUSSY_CAR_A, meter, registers, starves
+from wattherd_gateway.csms.registers import believe, believed_kwh, gained_kwh
+from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.hub import Memory
-from wattherd_gateway.link import CallReply
-from wattherd_gateway.metering import FUSSY_CAR_A, meter, registers, starves
-from wattherd_gateway.registers import believe, believed_kwh, gained_kwh
-from wattherd_gateway.samples import SampledValue
 from wattherd_gateway.station import Station
 from wattherd_gateway.storage import Booking
 

@@ -6,8 +6,8 @@ from wattherd.domain.grid import Charger
 from wattherd.domain.time import HOUR
 from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.connector import FLOWING_KW, OcppConnector
-from wattherd_gateway.registers import gained_kwh
-from wattherd_gateway.samples import MAX_KW, SampledValue
+from wattherd_gateway.csms.registers import gained_kwh
+from wattherd_gateway.csms.samples import MAX_KW, SampledValue
 
 SAME_SAMPLING_S = 5.0
 """A charger may send each quantity in a message of its own."""

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from ocpp.messages import MessageType, get_validator
 
-from wattherd_gateway.fields import Json
+from wattherd_gateway.csms.fields import Json
 
 Version = Literal["1.6", "2.0.1", "2.1"]
 Check = Callable[[Any], str | None]

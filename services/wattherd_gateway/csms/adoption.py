@@ -6,8 +6,8 @@ from wattherd.domain.time import HOUR
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd.storage.redis.transactions import Transaction, spare_number
 from wattherd_gateway.connector import FLOWING_KW, IN_SESSION
-from wattherd_gateway.samples import SampledValue
-from wattherd_gateway.sessions import SessionTracker, new_transaction
+from wattherd_gateway.csms.samples import SampledValue
+from wattherd_gateway.csms.sessions import SessionTracker, new_transaction
 from wattherd_gateway.station import Station
 
 

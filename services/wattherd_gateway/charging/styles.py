@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from wattherd.domain.settings.ocpp import RateUnit
 from wattherd.messaging.payloads import Command
-from wattherd_gateway import watts
-from wattherd_gateway.dialect import Dialect
-from wattherd_gateway.limits import Scale
-from wattherd_gateway.profiles import Style
+from wattherd_gateway.charging import watts
+from wattherd_gateway.charging.limits import Scale
+from wattherd_gateway.charging.profiles import Style
+from wattherd_gateway.csms.dialect import Dialect
 from wattherd_gateway.station import Station
 
 

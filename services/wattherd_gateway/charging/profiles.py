@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wattherd.domain.time import DAY, to_iso
-from wattherd_gateway.fields import Json
-from wattherd_gateway.limits import Default, LimitSchedule, Scale
+from wattherd_gateway.charging.limits import Default, LimitSchedule, Scale
+from wattherd_gateway.csms.fields import Json
 
 BACKDATE_S = 60
 """A start of exactly now is in the future for a charger whose clock lags."""

@@ -5,10 +5,11 @@ from types import MappingProxyType
 
 from wattherd.domain.tags import Tag
 from wattherd.storage.redis.transactions import digest
-from wattherd_gateway import adoption
+from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import Reported
-from wattherd_gateway.dialect import Dialect, always
-from wattherd_gateway.fields import (
+from wattherd_gateway.csms import adoption
+from wattherd_gateway.csms.dialect import Dialect, always
+from wattherd_gateway.csms.fields import (
     CallError,
     Json,
     connector_number,
@@ -17,11 +18,10 @@ from wattherd_gateway.fields import (
     text,
     unusable,
 )
-from wattherd_gateway.link import CallReply, Handler
-from wattherd_gateway.metering import read_samples
-from wattherd_gateway.profiles import Profile
-from wattherd_gateway.samples import SampledValue, register_kwh
-from wattherd_gateway.sessions import new_transaction
+from wattherd_gateway.csms.link import CallReply, Handler
+from wattherd_gateway.csms.metering import read_samples
+from wattherd_gateway.csms.samples import SampledValue, register_kwh
+from wattherd_gateway.csms.sessions import new_transaction
 
 _STATES: dict[str, Reported] = {
     "available": "free",

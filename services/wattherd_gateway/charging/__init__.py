@@ -1,0 +1,1 @@
+"""Puts the dispatcher's commands in force as charging profiles."""
