@@ -1,12 +1,12 @@
 """Each node's load and headroom now."""
 
-from collections.abc import Mapping
 from math import ceil
 
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.grid import Area, profile_at
+from wattherd.domain.base_load import base_load_a, base_load_kw
+from wattherd.domain.grid import profile_at
 from wattherd.domain.ids import connector_id
 from wattherd.domain.model import Instant
 from wattherd.messaging.payloads import MeterReading
@@ -45,26 +45,10 @@ class NodeView(View):
         return self.used is not None and self.used > 1 + _TOLERANCE
 
 
-def base_load_kw(area: Area, instants: Floats, metered: Mapping[str, Floats]) -> dict[str, Floats]:
-    """By node, with those below: a meter's figure where it is not NaN, else the declared one."""
-    load = {
-        node.id: profile_at(node.base_load_kw, instants, area.timezone)
-        for node in area.nodes.values()
-    }
-    for node in reversed(area.nodes.values()):
-        if node.base_load_a and not node.base_load_kw:
-            load[node.id] += node.base_load_a * 3 * area.voltage_v / 1000
-        if (shown := metered.get(node.id)) is not None:
-            load[node.id] = np.where(np.isnan(shown), load[node.id], shown)
-        if node.parent is not None:
-            load[node.parent] += load[node.id]
-    return load
-
-
 def node_views(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
     """Each node before those below it."""
     area, now, instant = state.area, state.now, np.array([state.now])
-    kw_per_amp, chargers = 3 * area.voltage_v / 1000, _chargers_load(state)
+    kw_per_amp, chargers = area.kw_per_amp, _chargers_load(state)
     meters = [meter for meter in context.settings.meters if meter.node in area.nodes]
     newest: dict[str, MeterReading] = context.store.meters.newest(area.id) if meters else {}
     shown = {
@@ -74,12 +58,12 @@ def node_views(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
         if (reading := newest.get(meter.id)) and now - (reading.at or 0.0) <= meter.stale_after_s
     }
     base = base_load_kw(area, instant, {node: base[:1] for node, base in shown.items()})
+    base_a = base_load_a(area, instant.repeat(3), {node: base[1:] for node, base in shown.items()})
     temporary = [limit for limit in context.limits.get(area.id, now) if limit.start <= now]
     views = {}
     for node in area.nodes.values():
         base_kw, charging_kw = float(base[node.id][0]), float(chargers[node.id][0])
-        spread_a = max(base_kw / kw_per_amp, node.base_load_a or -np.inf)
-        load_a = chargers[node.id][1:4] + (shown[node.id][1:] if node.id in shown else spread_a)
+        load_a = chargers[node.id][1:4] + base_a[node.id]
         limits: list[tuple[float, float | None]] = [
             (limit.limit_kw + (0.0 if limit.whole_load else base_kw), limit.end)
             for limit in temporary
@@ -133,8 +117,4 @@ def _chargers_load(state: AreaNow) -> dict[str, Floats]:
         if kw:
             for place, per_kw in enumerate((1.0, *car.charger.amps_per_kw(_phases(car, state)))):
                 row[place] += kw * per_kw
-    load = {id: np.array(row) for id, row in sums.items()}
-    for node in reversed(state.area.nodes.values()):
-        if node.parent is not None:
-            load[node.parent] += load[node.id]
-    return load
+    return state.area.summed_up(lambda node: np.array(sums[node.id]))

@@ -8,6 +8,7 @@ import numpy as np
 from fastapi import APIRouter, Query
 
 from wattherd.domain.arrays import Floats
+from wattherd.domain.base_load import base_load_kw
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import TemporaryLimit, profile_at
 from wattherd.domain.model import Identifier, Instant, NonNegative, Strict
@@ -28,7 +29,7 @@ from wattherd_console.api.common import (
 )
 from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow
-from wattherd_console.loads import NodeView, base_load_kw
+from wattherd_console.loads import NodeView
 from wattherd_console.survey import nodes_of
 
 router = APIRouter(tags=["grid"])
@@ -132,7 +133,7 @@ def _area_columns(context: ConsoleContext, state: AreaNow, slots: Slots) -> Floa
         measured = context.base_load.get(area.id, node, slots.start, slots.end)
         metered[node] = context.base_load.forecast(area.id, node).overlaid(measured).mean_on(slots)
     table[2] = base_load_kw(area, starts, metered)[area.id]
-    by_amps = np.inf if root.limit_a is None else root.limit_a * 3 * area.voltage_v / 1000
+    by_amps = np.inf if root.limit_a is None else root.limit_a * area.kw_per_amp
     table[3] = min(by_amps, np.inf if root.limit_kw is None else root.limit_kw)
     for limit in context.limits.get(area.id, state.now):
         if limit.node == area.id:

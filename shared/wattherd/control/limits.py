@@ -7,7 +7,16 @@ from functools import lru_cache
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.grid import Area, Charger, Node, Phase, TemporaryLimit, amps_per_kw
+from wattherd.domain.base_load import declared_load
+from wattherd.domain.grid import (
+    Area,
+    Charger,
+    DailyProfile,
+    Node,
+    Phase,
+    TemporaryLimit,
+    amps_per_kw,
+)
 from wattherd.domain.time import QUARTER_HOUR
 
 CHANNELS = ("import kW", "L1 A", "L2 A", "L3 A", "export kW")
@@ -102,7 +111,7 @@ class Limits:
             if (above := self._above[node.id]) and (
                 node.base_load_kw or node.base_load_a or node.solar_kw
             ):
-                self._base[above] += _worst_case(node, area.voltage_v)
+                self._base[above] += _worst_case(area, node)
         headroom: Floats = np.maximum(self._ratings[:, :, None] - self._base, 0.0)
         return headroom
 
@@ -115,12 +124,11 @@ def _ratings(node: Node) -> list[float]:
     return [import_kw, amps, amps, amps, min(import_kw, export_kw)]
 
 
-def _worst_case(node: Node, voltage_v: float) -> Floats:
+def _worst_case(area: Area, node: Node) -> Floats:
     """[channel, quarter-hour of the day] for the node's own other loads and generation."""
-    kw, solar_kw = (np.repeat(p, 96 // np.size(p)) for p in (node.base_load_kw, node.solar_kw))
-    kw_per_amp = 3 * voltage_v / 1000
-    amps = kw / kw_per_amp
-    if node.base_load_a is not None:
-        amps = np.maximum(amps, node.base_load_a)
-        kw = kw if node.base_load_kw else amps * kw_per_amp
-    return np.array([kw, amps, amps, amps, solar_kw])
+
+    def by_quarter(profile: DailyProfile) -> Floats:
+        return np.repeat(profile, 96 // np.size(profile))
+
+    kw, amps = declared_load(area, node, by_quarter)
+    return np.array([kw, amps, amps, amps, by_quarter(node.solar_kw)])

@@ -108,7 +108,7 @@ def _request(
     charger, session = state.charger, car.session
     least_kw = state.least_kw
     offered_kw = charger.most_kw(state.car_phases)
-    takes_kw = min(offered_kw, session.request.max_kw or offered_kw, state.car_kw or offered_kw)
+    takes_kw = charger.most_kw(state.car_phases, session.request.max_kw, state.car_kw)
     remaining_kwh = car.need.energy_kwh - session.delivered_kwh
     laxity_s = car.need.deadline - now - max(remaining_kwh, 0.0) / takes_kw * HOUR
     look_s = settings.renew_before_s - settings.guard_s

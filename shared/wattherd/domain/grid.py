@@ -1,6 +1,6 @@
 """The grid tree: areas, the nodes below them, and chargers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, floor, sqrt
@@ -64,9 +64,9 @@ class Node(Strict):
     base_load_a: NonNegative | None = None
     """The most that they draw on any one phase, where they are not spread evenly."""
     lends: bool = False
-    """Give chargers the room that this node's live meter shows."""
+    """Give chargers the headroom that this node's live meter shows."""
     solar_kw: DailyProfile = 0.0
-    """Expected generation. It steers plans, and makes no room under a hard limit."""
+    """Expected generation. It steers plans, and adds no headroom under a hard limit."""
     needs: NeedDefaults | None = None
     """The keys of `[needs]` that differ for the chargers below this node."""
 
@@ -162,8 +162,10 @@ class Charger(Strict):
         """The minimum for a car that uses only `phases`; None for all."""
         return round(self.least_a(car_min_a) * self.voltage_v * (phases or self.phases) / 1000, 6)
 
-    def most_kw(self, phases: int | None) -> float:
-        return self.max_kw * (phases or self.phases) / self.phases
+    def most_kw(self, phases: int | None, *car_kw: float | None) -> float:
+        """A car's highest power here, given the phases that it uses and its own known limits."""
+        offered_kw = self.max_kw * phases / self.phases if phases else self.max_kw
+        return min([offered_kw, *filter(None, car_kw)])
 
 
 def amps_per_kw(
@@ -188,7 +190,7 @@ class Area:
     chargers: dict[str, Charger]
     timezone: str = "UTC"
     voltage_v: float = USUAL_V
-    """To the star point. Turns base load, taken as spread evenly over the phases, into current."""
+    """To the star point."""
     neutral: bool = True
 
     @property
@@ -198,6 +200,11 @@ class Area:
     @property
     def id(self) -> str:
         return self.root.id
+
+    @property
+    def kw_per_amp(self) -> float:
+        """For a load that is even over the three phases."""
+        return 3 * self.voltage_v / 1000
 
     @cached_property
     def connectors(self) -> dict[str, Connector]:
@@ -234,16 +241,17 @@ class Area:
     def quarter_of_day(self, instants: Floats) -> Ints:
         return (local_hours(instants, self.timezone) * 4 + 1e-9).astype(np.int64)
 
-    def base_load_kw(self, instants: Floats) -> dict[str, Floats]:
-        """Each node's declared base load, with that of the nodes below it."""
-        load = {
-            node.id: profile_at(node.base_load_kw, instants, self.timezone)
-            for node in self.nodes.values()
-        }
-        for node in reversed(self.nodes.values()):
+    def summed_up(
+        self, own: Callable[[Node], Floats], known: Mapping[str, Floats] = {}
+    ) -> dict[str, Floats]:
+        """Each node's figure with those below it. A `known` total holds wherever it is not NaN."""
+        total = {id: own(node) for id, node in self.nodes.items()}
+        for id, node in reversed(self.nodes.items()):
+            if id in known:
+                total[id] = np.where(np.isnan(known[id]), total[id], known[id])
             if node.parent is not None:
-                load[node.parent] += load[node.id]
-        return load
+                total[node.parent] = total[node.parent] + total[id]
+        return total
 
 
 def build_areas(

@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 
 from wattherd.domain.arrays import Floats
+from wattherd.domain.base_load import base_load_kw, solar_kw
 from wattherd.domain.grid import Area, profile_at
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Series
@@ -92,7 +93,7 @@ def _base_loads(
         # Across a gap nothing is known, and a declared worst case would set a false peak.
         area.id: np.nan_to_num(metered.mean_on(slots))
         if (metered := market.base_load_kw.get(area.id)) is not None
-        else area.base_load_kw(slots.starts)[area.id]
+        else base_load_kw(area, slots.starts)[area.id]
         for area in areas
     }
 
@@ -104,7 +105,7 @@ def _operator_limits(
     logs: Sequence[MeterLog],
     sessions: Sequence[MeteredSession],
 ) -> list[LimitCompliance]:
-    """The chargers under each soft limit, against the room that the declared base load leaves."""
+    """The chargers under each soft limit, against the headroom beside the declared base load."""
     limited = {
         area.id: area
         for area in areas
@@ -119,12 +120,14 @@ def _operator_limits(
     payments = {paid.node: paid.per_hour for paid in portfolio.charges.limit_payments}
     limits, starts = [], slots.starts
     for area in limited.values():
-        base_kw = area.base_load_kw(starts)
+        base_kw, generated_kw = base_load_kw(area, starts), solar_kw(area, starts)
         for node in area.nodes.values():
             if node.soft_limit_kw is not None:
-                room_kw = profile_at(node.soft_limit_kw, starts, area.timezone) - base_kw[node.id]
-                room_kw += profile_at(node.solar_kw, starts, area.timezone)
+                headroom_kw = (
+                    profile_at(node.soft_limit_kw, starts, area.timezone) - base_kw[node.id]
+                )
+                headroom_kw += generated_kw[node.id]
                 drawn_kw = load_kw.get(node.id, np.zeros(slots.count))
                 terms = (node.soft_penalty_per_mwh, payments.get(node.id, 0.0))
-                limits.append(LimitCompliance(drawn_kw, np.maximum(room_kw, 0), *terms))
+                limits.append(LimitCompliance(drawn_kw, np.maximum(headroom_kw, 0), *terms))
     return limits

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wattherd.domain.arrays import Floats
+from wattherd.domain.base_load import base_load_a, base_load_kw
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.time import HOUR, MINUTE, to_iso
 from wattherd.simulation.synthetic import building_amps
@@ -39,10 +40,10 @@ class LimitMonitor:
             for id in area.path(charger.node):
                 under[id].append(index)
         amps_per_kw = np.array([c.amps_per_kw(phases) for c, phases in cars]).reshape(-1, 3)
-        base_kw = area.base_load_kw(times)
+        base_kw, declared_a = base_load_kw(area, times), base_load_a(area, times)
         kw_per_amp = area.voltage_v / 1000
         for node in area.nodes.values():
-            base_a = np.maximum(base_kw[node.id][:, None] / 3 / kw_per_amp, node.base_load_a or 0)
+            base_a = declared_a[node.id][:, None]
             if node.id in self.buildings:
                 base_a = building_amps(area, node.id, times)
                 base_kw[node.id] = base_a.sum(axis=1) * kw_per_amp

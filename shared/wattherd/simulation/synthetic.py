@@ -6,7 +6,8 @@ from datetime import date, timedelta
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.grid import Area, Charger, profile_at
+from wattherd.domain.base_load import declared_load, solar_kw
+from wattherd.domain.grid import Area, Charger
 from wattherd.domain.products import PRODUCTS, Products
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
@@ -36,12 +37,11 @@ def household_load_kw(households: int) -> tuple[float, ...]:
 def building_amps(area: Area, node: str, instants: Floats) -> Floats:
     """[instant, phase]: homes that peak, unevenly, just under the node's declared base load."""
     below = [each for each in area.nodes.values() if node in area.path(each.id)]
-    kw_per_amp = 3 * area.voltage_v / 1000
-    worst_a = sum(max(np.max(n.base_load_kw) / kw_per_amp, n.base_load_a or 0) for n in below)
-    solar_kw = sum(profile_at(each.solar_kw, instants, area.timezone) for each in below)
+    worst_a = sum(declared_load(area, each, np.atleast_1d)[1].max() for each in below)
+    solar_a = solar_kw(area, instants)[node] / area.kw_per_amp
     shape = np.array(household_load_kw(1000))
     load_a = worst_a * (shape / shape.max())[area.quarter_of_day(instants)]
-    return np.asarray(np.outer(load_a, PHASE_SHARES) - np.reshape(solar_kw / kw_per_amp, (-1, 1)))
+    return np.asarray(np.outer(load_a, PHASE_SHARES) - solar_a[:, None])
 
 
 def prices(first: date, last: date, timezone: str, seed: int = 0) -> Prices:

@@ -218,7 +218,7 @@ def _add_limits(
     known = PlanningInputs(no_prices, limits=inputs.limits, base_load_kw=inputs.base_load_kw)
     problem, _ = area_problem(settings, area, slots, _NO_CARS, None, known)
     grid = problem.grid
-    by_current_kw = problem.by_node(grid.room_a) * 3 * area.voltage_v / 1000
+    by_current_kw = problem.by_node(grid.room_a) * area.kw_per_amp
     hard_kw = np.minimum(grid.room_kw, by_current_kw)
     soft_kw = np.full(hard_kw.shape, np.inf)
     for soft in problem.baselines:

@@ -95,7 +95,7 @@ class _Fleet:
         self._settings, self._area, self._now, self._planned = settings, area, now, planned
         planning, connected = settings.planning, planned.connected
         horizon = now + planning.horizon_hours * HOUR
-        self._cars, self._requested = as_cars(
+        self._cars, self._terms = as_cars(
             planning, area, now, horizon, connected, Sessions.join([])
         )
         self._need_kwh = np.where(self._cars.energy_kwh < _DONE_KWH, 0.0, self._cars.energy_kwh)
@@ -154,7 +154,7 @@ class _Fleet:
         planning, slots = self._settings.planning, in_force.slots
         inputs = replace(inputs, prices=Series.on(slots, 0.0))
         whole, _ = area_problem(
-            self._settings, self._area, slots, cars, self._requested, inputs, self._now
+            self._settings, self._area, slots, cars, self._terms, inputs, self._now
         )
         after_horizon_kwh = np.maximum(cars.end - slots.end, 0.0) / HOUR * cars.max_kw
         need_kwh = np.maximum(self._need_kwh - after_horizon_kwh, 0.0)

@@ -147,13 +147,6 @@ def fixed_baseline(
     return EventBaseline(method=method, start=slots.start, kw=tuple(kw.round(3).tolist()))
 
 
-def declared_base_kw(area: Area, node: str, instants: Floats) -> Floats:
-    """The other load that a cap on this node leaves room for, in amperes where that is all."""
-    below = (each for each in area.nodes.values() if node in area.path(each.id))
-    amps = sum(each.base_load_a or 0.0 for each in below if not each.base_load_kw)
-    return area.base_load_kw(instants)[node] + amps * 3 * area.voltage_v / 1000
-
-
 def limits_of(record: EventRecord, now: float) -> list[TemporaryLimit]:
     """The hard limits that are left of its caps and sheds."""
     spans: list[tuple[float, float, float, bool]] = []

@@ -8,7 +8,6 @@ import numpy as np
 from wattherd.app.grid_events.baselines import (
     baseline_method,
     baseline_slots,
-    declared_base_kw,
     fixed_baseline,
     limits_of,
     next_revision,
@@ -19,6 +18,7 @@ from wattherd.app.grid_events.baselines import (
 from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionRecord
 from wattherd.domain.arrays import Floats
+from wattherd.domain.base_load import base_load_kw
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area
 from wattherd.domain.grid_events import EventBaseline, EventRecord, GridEvent
@@ -173,7 +173,7 @@ class GridEvents:
         node, portfolio = record.event.node, self._settings.portfolio_of(area)
         slots = Slots.covering(since, max(since + 1, min(record.end, now)))
         metered = self._store.base_load.get(area.id, node, slots.start, slots.end)
-        declared = Series.on(slots, declared_base_kw(area, node, slots.starts))
+        declared = Series.on(slots, base_load_kw(area, slots.starts)[node])
         spot = self._store.prices.get(portfolio.id, slots.start, slots.end).mean_on(slots)
         first = (self.events.report(area.id, r.event.id) for r in beside if r.rank < record.rank)
         return Evidence(

@@ -61,12 +61,12 @@ def plan_area(
     """
     planning, count = settings.planning, len(connected)
     horizon = now + planning.horizon_hours * HOUR
-    cars, requested_powers = as_cars(planning, area, now, horizon, connected, expected or _NO_CARS)
+    cars, terms = as_cars(planning, area, now, horizon, connected, expected or _NO_CARS)
     last = min(horizon, cars.end.max(initial=now + 1))
     slots = Slots.covering(now, last, planning.step_minutes * MINUTE)
     prices, notes = with_every_price(settings.portfolio_of(area), inputs.prices, slots)
     problem, left_out = area_problem(
-        settings, area, slots, cars, requested_powers, replace(inputs, prices=prices), now
+        settings, area, slots, cars, terms, replace(inputs, prices=prices), now
     )
     problem = with_doubt(problem, count)
 
@@ -229,7 +229,7 @@ def as_cars(
         amps_per_kw=np.reshape(amps + [balanced] * len(arrival), (-1, 3)) if by_phase else None,
         id=[car.session.id for car in connected] + [""] * len(arrival),
     )
-    return cars, _requested(planning, connected, discharge_kw, len(arrival))
+    return cars, _terms(planning, connected, discharge_kw, len(arrival))
 
 
 def present_soc(planning: PlanningSettings, session: LiveSession) -> float | None:
@@ -256,7 +256,7 @@ def _remaining_kwh(planning: PlanningSettings, car: ConnectedCar, discharges: bo
     return remaining_kwh if car.need.energy_is_stated else max(remaining_kwh, 0.0)
 
 
-def _requested(
+def _terms(
     planning: PlanningSettings,
     connected: Sequence[ConnectedCar],
     discharge_kw: list[float],

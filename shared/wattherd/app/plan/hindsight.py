@@ -134,8 +134,8 @@ def plan_sessions(
     order = np.argsort(area_of, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(area_of[order])) + 1):
         area, here = areas[area_of[rows[0]]], sessions.take(rows)
-        cars, requested_powers = _fleet(settings, area, here, node[rows], trips)
-        problem, left_out = area_problem(settings, area, slots, cars, requested_powers, inputs)
+        cars, terms = _fleet(settings, area, here, node[rows], trips)
+        problem, left_out = area_problem(settings, area, slots, cars, terms, inputs)
         on_arrival = replace(
             problem,
             cars=replace(cars, start=here.arrival, end=here.departure),

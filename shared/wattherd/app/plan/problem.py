@@ -6,6 +6,7 @@ from datetime import date
 
 import numpy as np
 
+from wattherd.domain import base_load
 from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.grid import Area, TemporaryLimit, profile_at
 from wattherd.domain.grid_events import NodePrice, surcharges
@@ -92,7 +93,7 @@ def area_problem(
     area: Area,
     slots: Slots,
     cars: Cars,
-    requested_powers: CarTerms | None,
+    car_terms: CarTerms | None,
     inputs: PlanningInputs,
     now: float | None = None,
 ) -> tuple[Problem, list[str]]:
@@ -114,10 +115,10 @@ def area_problem(
 
     notes: list[str] = []
     batteries = restraint = None
-    if requested_powers is not None:
-        batteries = _batteries(planning, cars, requested_powers, price, notes)
+    if car_terms is not None:
+        batteries = _batteries(planning, cars, car_terms, price, notes)
         in_force = portfolio.tariff_on(local_day(time.now, time.timezone))
-        restraint = _restraint(planning, in_force, cars, requested_powers, time, notes)
+        restraint = _restraint(planning, in_force, cars, car_terms, time, notes)
     discharges = planning.objective == "v2g" or (
         batteries is not None and batteries.max_discharge_kw.any()
     )
@@ -142,41 +143,32 @@ def area_problem(
     return problem, notes
 
 
-def _other_loads(
-    area: Area, tree: Grid, time: _Timeline, inputs: PlanningInputs
-) -> tuple[Floats, ...]:
-    """By node, with those below: expected kW, and the kW and the amps that take room."""
-    nodes, kw_per_amp = list(area.nodes.values()), 3 * area.voltage_v / 1000
-    stated_kw = np.array([time.profile(node.base_load_kw) for node in nodes])
-    amps = np.maximum(stated_kw / kw_per_amp, [[node.base_load_a or 0.0] for node in nodes])
-    worst_kw = np.where([[bool(n.base_load_kw)] for n in nodes], stated_kw, amps * kw_per_amp)
-    expected_kw, forecast = worst_kw.copy(), np.zeros(worst_kw.shape, bool)
-    for k in range(len(nodes) - 1, -1, -1):
-        if (series := inputs.base_load_kw.get(nodes[k].id)) is not None:
-            known = series.mean_on(time.fine)
-            forecast[k] = ~np.isnan(known)
-            expected_kw[k, forecast[k]] = known[forecast[k]]
-        if k:
-            expected_kw[tree.parent[k]] += expected_kw[k]
+def _other_loads(area: Area, time: _Timeline, inputs: PlanningInputs) -> tuple[Floats, ...]:
+    """By node, with those below: expected kW, and the kW and the amps that take headroom."""
+    forecasts = {id: series.mean_on(time.fine) for id, series in inputs.base_load_kw.items()}
+    expected_kw = _by_node(base_load.base_load_kw(area, time.instants, forecasts))
+    worst_kw = _by_node(base_load.base_load_kw(area, time.instants)) if forecasts else expected_kw
+    worst_a = _by_node(base_load.base_load_a(area, time.instants))
     # Only a node that lends lets chargers use what a forecast leaves below its declared worst case.
-    declared = ~(forecast & np.array([[node.lends] for node in nodes]))
+    declared = np.ones(worst_kw.shape, bool)
+    for k, node in enumerate(area.nodes.values()):
+        if node.lends and node.id in forecasts:
+            declared[k] = np.isnan(forecasts[node.id])
     return (
         expected_kw,
-        np.maximum(tree.summed_up(worst_kw) * declared, expected_kw),
-        np.maximum(tree.summed_up(amps) * declared, expected_kw / kw_per_amp),
+        np.maximum(worst_kw * declared, expected_kw),
+        np.maximum(worst_a * declared, expected_kw / area.kw_per_amp),
     )
+
+
+def _by_node(figures: Mapping[str, Floats]) -> Floats:
+    return np.array(list(figures.values()))
 
 
 def counted_base_kw(area: Area, slots: Slots, inputs: PlanningInputs) -> Floats:
     """By slot, the other load that counts against a limit on the whole area."""
     time = _Timeline(slots, area.timezone, None)
-    return -time.least(-_other_loads(area, _tree(area), time, inputs)[1][0])
-
-
-def _tree(area: Area) -> Grid:
-    number = {id: k for k, id in enumerate(area.nodes)}
-    parents = (node.parent for node in area.nodes.values())
-    return Grid(np.array([-1 if parent is None else number[parent] for parent in parents]))
+    return -time.least(-_other_loads(area, time, inputs)[1][0])
 
 
 def _grid(
@@ -184,9 +176,8 @@ def _grid(
 ) -> tuple[Grid, list[Baseline]]:
     nodes = list(area.nodes.values())
     number = {node.id: k for k, node in enumerate(nodes)}
-    tree = _tree(area)
-    expected_kw, worst_kw, worst_a = _other_loads(area, tree, time, inputs)
-    solar_kw = tree.summed_up(np.array([time.profile(node.solar_kw) for node in nodes]))
+    expected_kw, worst_kw, worst_a = _other_loads(area, time, inputs)
+    solar_kw = _by_node(base_load.solar_kw(area, time.instants))
 
     limits = np.array([(n.limit_kw, n.limit_a, n.export_limit_kw) for n in nodes], float)
     limit_kw, limit_a, export_kw = np.where(np.isnan(limits), np.inf, limits).T[:, :, None]
@@ -207,7 +198,7 @@ def _grid(
     ]
     if (rule := planning.operator_limit) is not None:
         day = time.now + np.arange(0.0, DAY, QUARTER_HOUR)
-        base_kw = np.r_[expected_kw[0], area.base_load_kw(day)[area.id]]
+        base_kw = np.r_[expected_kw[0], base_load.base_load_kw(area, day)[area.id]]
         level_kw = operator_limit_kw(base_kw, rule.factor)
         # With no base load there is nothing to derive a limit from.
         if level_kw > 0 and rule.hard:
@@ -217,7 +208,7 @@ def _grid(
     # The dispatcher counts on no load to take up discharge, so a plan for it must not either.
     back_kw = np.minimum(limit_kw, export_kw) if time.is_live else limit_kw
     grid = Grid(
-        tree.parent,
+        np.array([-1 if node.parent is None else number[node.parent] for node in nodes]),
         room_kw=time.least(room_kw),
         room_a=time.least(limit_a - worst_a),
         discharge_room_kw=time.least(back_kw - solar_kw),
@@ -284,16 +275,16 @@ def _peak_charges(
 def _batteries(
     planning: PlanningSettings,
     cars: Cars,
-    requested_powers: CarTerms,
+    car_terms: CarTerms,
     price: Floats,
     notes: list[str],
 ) -> Batteries | None:
-    v2g, strike = planning.v2g, requested_powers.strike_per_mwh
+    v2g, strike = planning.v2g, car_terms.strike_per_mwh
     if planning.objective == "opportunity":
         usual = planning.strike_per_mwh
         strike = np.where(np.isnan(strike), np.nanmean(price) if usual is None else usual, strike)
-    discharge_kw = requested_powers.discharge_kw * v2g.enabled
-    stored_kwh = requested_powers.soc * requested_powers.battery_kwh
+    discharge_kw = car_terms.discharge_kw * v2g.enabled
+    stored_kwh = car_terms.soc * car_terms.battery_kwh
     unknown = np.isnan(stored_kwh)
     _note(
         notes,
@@ -307,29 +298,23 @@ def _batteries(
         unknown & ~np.isnan(strike),
         "a strike price needs the battery's size and state of charge",
     )
-    linked = (requested_powers.follows >= 0) | np.isin(
-        np.arange(len(cars)), requested_powers.follows
-    )
+    linked = (car_terms.follows >= 0) | np.isin(np.arange(len(cars)), car_terms.follows)
     used = ~unknown & ((discharge_kw > 0) | ~np.isnan(strike) | linked)
     if not used.any():
         return None
     with_need_kwh = stored_kwh + np.maximum(cars.energy_kwh, 0.0) * v2g.charge_efficiency
-    top_kwh = np.clip(
-        with_need_kwh, v2g.max_soc * requested_powers.battery_kwh, requested_powers.battery_kwh
-    )
-    reserve_soc = np.where(
-        np.isnan(requested_powers.reserve_soc), v2g.reserve_soc, requested_powers.reserve_soc
-    )
+    top_kwh = np.clip(with_need_kwh, v2g.max_soc * car_terms.battery_kwh, car_terms.battery_kwh)
+    reserve_soc = np.where(np.isnan(car_terms.reserve_soc), v2g.reserve_soc, car_terms.reserve_soc)
     return Batteries.of(
-        np.where(used, np.where(requested_powers.full, stored_kwh, top_kwh), np.nan),
+        np.where(used, np.where(car_terms.full, stored_kwh, top_kwh), np.nan),
         stored_kwh,
-        reserve_kwh=reserve_soc * requested_powers.battery_kwh,
+        reserve_kwh=reserve_soc * car_terms.battery_kwh,
         max_discharge_kw=np.where(used, discharge_kw, 0.0),
         charge_efficiency=v2g.charge_efficiency,
         discharge_efficiency=v2g.discharge_efficiency,
         wear_per_mwh=v2g.wear_per_mwh,
         strike_per_mwh=strike,
-        follows=requested_powers.follows,
+        follows=car_terms.follows,
     )
 
 
@@ -337,14 +322,12 @@ def _restraint(
     planning: PlanningSettings,
     tariff: Tariff,
     cars: Cars,
-    requested_powers: CarTerms,
+    car_terms: CarTerms,
     time: _Timeline,
     notes: list[str],
 ) -> Restraint | None:
     terms = planning.contracts
-    contract = np.where(
-        requested_powers.contract == "", terms.default or "", requested_powers.contract
-    )
+    contract = np.where(car_terms.contract == "", terms.default or "", car_terms.contract)
     if (contract == "").all():
         return None
     peak = None if terms.peak_hours else tariff.peak_at(time.instants, time.timezone)
@@ -354,9 +337,9 @@ def _restraint(
     restraint, unknown = contract_restraint(
         contract,
         time.mean(peak.astype(float)) > 0,
-        requested_powers.battery_kwh,
-        requested_powers.soc * requested_powers.battery_kwh,
-        requested_powers.last_trip_kwh,
+        car_terms.battery_kwh,
+        car_terms.soc * car_terms.battery_kwh,
+        car_terms.last_trip_kwh,
         cpl_power_share=terms.cpl_power_share,
         msl_soc=terms.msl_soc,
         charge_efficiency=planning.v2g.charge_efficiency,

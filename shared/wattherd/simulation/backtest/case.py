@@ -181,7 +181,7 @@ class Case:
         area, terms = self.area, self.terms
         names, node = np.unique(self.cars.site.astype(str), return_inverse=True)
         paths = [area.path(name) for name in names]
-        by_current_kw = terms.by_node(terms.grid.room_a) * 3 * area.voltage_v / 1000
+        by_current_kw = terms.by_node(terms.grid.room_a) * area.kw_per_amp
         headroom_kw = np.minimum(terms.grid.room_kw, by_current_kw)
         return [
             (np.array([id in path for path in paths])[node], np.maximum(room_kw, 0.0))
