@@ -5,7 +5,7 @@ from dataclasses import replace
 from enum import Enum, auto
 from math import inf
 
-from wattherd.app.sessions import ConnectorReport
+from wattherd.app.sessions import ConnectorReport, ObservedCar
 from wattherd.control.connector_state import ConnectorState, Sent
 from wattherd.control.controller import Controller, Decision
 from wattherd.control.limits import Limits
@@ -18,8 +18,7 @@ from wattherd.domain.node_needs import settings_at
 from wattherd.messaging.message import Message, announcement, message
 from wattherd.messaging.payloads import Command, Period
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.connector_states import states_key
-from wattherd.storage.redis.leases import LeaseLostError, Leases
+from wattherd.storage.redis.leases import Leases
 from wattherd_dispatcher.building import Building
 
 PLAN_WAIT_S = 15.0
@@ -45,7 +44,7 @@ class AreaSteering:
     ) -> None:
         self.area, self.epoch, self._plans_come = area, epoch, plans_come
         self._settings, self._leases, self._clock = context.settings, leases, context.clock
-        self._limits, self._plans = context.store.limits, context.store.plans
+        self._store = context.store
         by_node = {id: settings_at(context.settings, area, id) for id in area.nodes}
         self._settings_at = {id: by_node[charger.node] for id, charger in area.chargers.items()}
         self.live = context.store.live_area(area.id, area.chargers)
@@ -90,22 +89,22 @@ class AreaSteering:
         return Urgency.SOON if headroom_freed else Urgency.ROUTINE
 
     def read_limits(self, now: float) -> None:
-        temporary = tuple(self._limits.get(self.area.id, now, firm_only=True))
+        temporary = tuple(self._store.limits.get(self.area.id, now, firm_only=True))
         if temporary != self.controller.limits.temporary:
             self.controller.limits = Limits(self.area, temporary)
 
     def decide(self, now: float) -> list[Message]:
         """A round, for which it reads the limits and the plan."""
         self.read_limits(now)
-        self._in_force = self._plans.get(self.area.id)
+        self._in_force = self._store.plans.get(self.area.id)
         self._news.clear()
         metered = self.building.count(now)
         if not self._settings.shadow:
             cars = {id: car for id in self.area.connectors if (car := self._car(id, now))}
             self.decision = self.controller.decide(cars, now, self.epoch, metered)
         states = self.controller.states
-        learned = any(_upsets_plan(self._stored.get(id), each) for id, each in states.items())
-        self._store(states, gone=list(self._stored.keys() - states.keys()))
+        self._save(states, gone=list(self._stored.keys() - states.keys()))
+        learned = self._share_observations()
         if self._settings.shadow:
             return []
         news = [announcement("areas", self.area.id, "cars", now)] if learned else []
@@ -116,7 +115,7 @@ class AreaSteering:
         news = {id: self._car(id, now) for id in self._news}
         self._news.clear()
         self.decision = self.controller.react(news, now, self.epoch, self.building.count(now))
-        self._store(self.decision.commands)
+        self._save(self.decision.commands)
         return self._messages({})
 
     def _car(self, id: str, now: float) -> SteeredCar | None:
@@ -166,20 +165,31 @@ class AreaSteering:
             unreachable,
         )
 
-    def _store(self, ids: Iterable[str], gone: Sequence[str] = ()) -> None:
+    def _save(self, ids: Iterable[str], gone: Sequence[str] = ()) -> None:
         states, setpoints, stored = self.controller.states, self.decision.setpoints, self._stored
         changed = {
             id: commanded
             for id in ids
             if (commanded := StoredState.of(states[id], setpoints.get(id))) != stored.get(id)
         }
-        texts = {id: commanded.encode() for id, commanded in changed.items()}
-        key = states_key(self.area.id)
-        if (texts or gone) and not self._leases.write(self.area.id, key, texts, gone):
-            raise LeaseLostError
+        self._store.connector_states.put(self.area.id, changed, gone, self._leases)
         stored |= changed
         for id in gone:
             del stored[id]
+
+    def _share_observations(self) -> bool:
+        """Store what is new of the cars. True if one takes other power than its plan counts on."""
+        news, upsets_plan = {}, False
+        for id, state in self.controller.states.items():
+            report = self.live.connectors.get(id)
+            if not (state.session and report and (session := report.session)):
+                continue
+            phases, kw = state.car_phases, state.car_kw
+            if (phases, kw) != (session.seen_phases, session.seen_kw):
+                news[id] = ObservedCar(session=state.session, phases=phases, kw=kw)
+                upsets_plan |= phases != session.seen_phases or session.seen_kw is None
+        self.live.put_observed(news)
+        return upsets_plan
 
     def _overdue(self, now: float) -> dict[str, Sent]:
         """Commands to send again, for want of an acknowledgement or of an effect."""
@@ -195,14 +205,6 @@ class AreaSteering:
             if lost or (ignored and not command.is_unknown):
                 overdue[id], self._resent_at[id] = command, now
         return overdue
-
-
-def _upsets_plan(stored: StoredState | None, commanded: ConnectorState) -> bool:
-    """Whether a car has just turned out to take less than a plan would count on."""
-    if stored is None or stored.session != commanded.session:
-        return False
-    slower = stored.car_kw is None and commanded.car_kw is not None
-    return slower or stored.car_phases != commanded.car_phases
 
 
 def _wants(state: ConnectorReport) -> object:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from wattherd.domain.arrays import Floats
 from wattherd.domain.ids import session_id, unescape
 from wattherd.domain.needs import LiveSession, Request
-from wattherd.messaging.payloads import Ack, Event, Status, Telemetry
+from wattherd.messaging.payloads import Ack, Event, Payload, Status, Telemetry
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,17 @@ class SessionEntry(NamedTuple):
         return cls(*place, record.user, record.arrival, ended_at)
 
 
+class ObservedCar(Payload):
+    """What meter readings have shown of a car. Only the dispatcher writes it."""
+
+    session: str
+    phases: int | None
+    kw: float | None
+
+
 @dataclass(frozen=True)
 class Heard:
-    """The newest message of each kind from a connector."""
+    """The newest message of each kind from a connector, and what was observed of its car."""
 
     charger: str
     texts: list[bytes | None]
@@ -73,6 +81,7 @@ class Heard:
     status: Status | None
     ack: Ack | None
     refusal: Ack | None
+    observed: ObservedCar | None
 
     @cached_property
     def presence(self) -> tuple[float, str | None] | None:

@@ -127,6 +127,10 @@ class LiveSession:
     """The car takes nothing though power is on offer."""
     asleep: bool = False
     """It has taken nothing since a pause, so it may well lack energy. Only with `full`."""
+    seen_phases: int | None = None
+    """Set once the car is seen to use fewer phases than its charger has."""
+    seen_kw: float | None = None
+    """The most that the car takes. Set once it is seen to take less than it is offered."""
 
 
 class Seen(NamedTuple):

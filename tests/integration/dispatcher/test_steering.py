@@ -19,6 +19,7 @@ from wattherd.simulation.demo.play import STEPPED_CONTROL
 from wattherd.simulation.meters import SimulatedMeters
 from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.leases import Leases
+from wattherd.storage.redis.live import RedisLiveArea
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.store import RedisStore
 
@@ -203,3 +204,24 @@ def test_under_its_strike_price_a_car_takes_more_than_its_need(play):
     # The limit lets 24 kWh through in the two cheap hours; some is lost to the 6 A minimum.
     assert (14 < keen_kwh <= 16, other_kwh) == (True, pytest.approx(8, abs=4.14 / 12))
     assert by_hour(meters)[:2] == [0, 0]
+
+
+def test_what_is_seen_of_a_car_reaches_every_reader_of_its_session(play, redis):
+    loop, _ = play("simulator", "ingest", "dispatcher", max_kw=[3.68, 11])
+    live = RedisLiveArea(redis, "site")
+
+    def seen():
+        live.refresh()
+        return [(session.seen_phases, session.seen_kw) for session in live.sessions]
+
+    loop.run(60, step_s=60)
+    assert seen() == [(None, None), (None, None)]
+    loop.run(900, step_s=60)
+    assert seen() == [(1, None), (None, None)]
+    assert topics.topic("areas", "site", "cars") in [each.topic for each in loop.published]
+    # A store from before the fact had a field of its own holds it only in the dispatcher's state.
+    redis.hdel(area_key("site", "connector", "a:1"), "observed")
+    loop.start("dispatcher")
+    loop.step(1)
+    live = RedisLiveArea(redis, "site")
+    assert seen() == [(1, None), (None, None)]

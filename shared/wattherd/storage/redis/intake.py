@@ -1,8 +1,9 @@
 """Writes what chargers say. Each write is idempotent, and their order does not matter.
 
 Per area:
-  connector:<id>  hash: the newest `event`, `telemetry`, `status`, `ack` and `refusal`; and
-                  the `session` named last, whose record a reader will probably need
+  connector:<id>  hash: the newest `event`, `telemetry`, `status`, `ack` and `refusal`; the
+                  `session` named last, whose record a reader will probably need; and what the
+                  dispatcher has `observed` of the car
   session:<id>    hash: `connector`, `seen`, `started`, `ended`, and one `need:<id>` a request
   readings:<id>   hash: instant → "import export" registers
   open            the sessions that have not ended, by first sight

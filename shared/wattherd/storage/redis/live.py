@@ -5,7 +5,7 @@ from typing import Any
 
 from redis import Redis
 
-from wattherd.app.sessions import ConnectorReport, Heard, SessionRecord
+from wattherd.app.sessions import ConnectorReport, Heard, ObservedCar, SessionRecord
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import unescape
 from wattherd.domain.needs import LiveSession
@@ -21,6 +21,7 @@ _SLOTS: dict[str, type[Payload]] = {
     "status": Status,
     "ack": Ack,
     "refusal": Ack,
+    "observed": ObservedCar,
 }
 # One round trip: each changed connector's messages, with the record that it probably needs.
 _READ_CHANGES = f"""
@@ -36,6 +37,13 @@ for i = 1, #changed, 2 do
 end
 return {{changed[#changed] or '', rows}}
 """
+_PUT_OBSERVED = """
+local version = redis.call('INCR', KEYS[1])
+for i = 2, #ARGV, 2 do
+  redis.call('HSET', ARGV[1] .. 'connector:' .. ARGV[i], 'observed', ARGV[i + 1])
+  redis.call('ZADD', ARGV[1] .. 'changed:connectors', version, ARGV[i])
+end
+"""
 _RESTING = ("paused", "suspended", "faulted")
 
 
@@ -45,6 +53,7 @@ class RedisLiveArea:
         self._chargers = chargers
         self._area, self._prefix = area, area_key(area, "")
         self._read_changes = redis.register_script(_READ_CHANGES)
+        self._put_observed = redis.register_script(_PUT_OBSERVED)
         self._sessions = RedisSessionStore(redis)
         self._version = 0
         self._records: dict[str, tuple[list[bytes], SessionRecord]] = {}
@@ -77,6 +86,11 @@ class RedisLiveArea:
         self._version = int(version or self._version)
         return list(heard)
 
+    def put_observed(self, cars: Mapping[str, ObservedCar]) -> None:
+        """By connector. Every reader gets them with its next `refresh`, in the live sessions."""
+        if pairs := [part for id, car in cars.items() for part in (id, car.model_dump_json())]:
+            self._put_observed([self._prefix + "version"], [self._prefix, *pairs])
+
     def _parse(self, connector: str, texts: list[bytes | None]) -> Heard:
         """Parses only the messages that differ from last time."""
         before = self.connectors[connector].heard if connector in self.connectors else None
@@ -101,6 +115,7 @@ class RedisLiveArea:
             heard.telemetry if heard.telemetry and heard.telemetry.session == record.name else None
         )
         status = heard.status if heard.status and heard.status.session == record.name else None
+        seen = heard.observed if heard.observed and heard.observed.session == record.name else None
         power_at, power_kw, current_a = record.arrival, None, None
         if sample:
             power_at, power_kw, current_a = sample.at, sample.power_kw, sample.current_a
@@ -124,6 +139,8 @@ class RedisLiveArea:
             soc=sample.soc if sample else None,
             full=full,
             asleep=full and status is not None and status.asleep,
+            seen_phases=seen.phases if seen else None,
+            seen_kw=seen.kw if seen else None,
         )
 
     def _delivered(self, record: SessionRecord, sample: Telemetry | None) -> tuple[float, float]:
