@@ -3,6 +3,7 @@
 Past sessions vote, weighted by how recent they are and how like this one in hour and kind of day.
 The driver's own count in full. The site's together count as a session or so, and so on down through
 the area's to a stated default, so that each level fills in where the one above knows little.
+With no tag a charger stands for its driver, unless the site's chargers turn out to be shared.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from wattherd.forecasting.distribution import Distribution, Joint
 
 HISTORY_DAYS = 140
 
+_UNTAGGED = "\x00"
 _DAY_STARTS_S = 4 * HOUR
 """A car that arrives after midnight belongs to the evening before."""
 _HALF_LIFE_DAYS = 45.0
@@ -31,6 +33,9 @@ _DEFAULT_SESSIONS = 1.5
 _ENERGY_FLOOR = 0.15
 _MOST_ROWS = {"driver": 300, "site": 600, "area": 300}
 _FEWEST_ROWS = {"driver": 3, "site": 20}
+_FEWEST_CHARGERS_TO_COMPARE = 5
+_LEAST_EXPLAINED_BY_CHARGER = 0.15
+"""Of the variance. Residents' own chargers mostly explain over 20%, and a workplace's under 10%."""
 _BEYOND_ALL_SEEN = 1.25
 """What a car that left short is taken to have needed, where none took more."""
 
@@ -114,6 +119,9 @@ class Habits:
         wall = self.calendar.wall(np.array([arrival], dtype=np.float64))[0]
         day, clock_s = divmod(wall - _DAY_STARTS_S, DAY)
         own, near = self._by_driver.get(driver, _NO_ROWS), self._by_site.get(site, _NO_ROWS)
+        if driver.startswith(_UNTAGGED) and site in self._shared_sites:
+            # A few strangers' sessions show safe hours by chance, and plans would wait for those.
+            own = _NO_ROWS
         anywhere = np.arange(max(0, len(self) - _MOST_ROWS["area"]), len(self))
         rows = np.concatenate([own, near, anywhere])
         level = np.repeat(_LEVELS, (len(own), len(near), len(anywhere)))
@@ -185,6 +193,20 @@ class Habits:
     def _by_site(self) -> dict[str, Ints]:
         return _newest_rows(self.site, _MOST_ROWS["site"])
 
+    @cached_property
+    def _shared_sites(self) -> set[str]:
+        """Those where an untagged session's charger says little about its stay and its energy."""
+        untagged: dict[str, list[int]] = {}
+        for row, driver in enumerate(self.driver.tolist()):
+            if driver.startswith(_UNTAGGED):
+                untagged.setdefault(self.site[row], []).append(row)
+        traits = np.log([self.departure - self.arrival, self.energy_kwh])
+        return {
+            site
+            for site, rows in untagged.items()
+            if len(rows) >= _FEWEST_ROWS["site"] and _are_alike(self.driver[rows], traits[:, rows])
+        }
+
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _LEVELS = np.arange(3)
@@ -192,7 +214,7 @@ _LEVELS = np.arange(3)
 
 def driver_key(user: str, charger: str) -> str:
     """Whose habits apply. With no tag, the charger stands for its driver, as it does at home."""
-    return user or (f"\x00{charger}" if charger else "")
+    return user or (_UNTAGGED + charger if charger else "")
 
 
 def _needed_kwh(past: PastSessions, driver: Texts) -> Floats:
@@ -217,6 +239,17 @@ def _newest_rows(names: Texts, most: int) -> dict[str, Ints]:
     for row, name in enumerate(names.tolist()):
         rows.setdefault(name, []).append(row)
     return {name: np.array(each[-most:]) for name, each in rows.items() if name}
+
+
+def _are_alike(charger: Texts, traits: Floats) -> bool:
+    """Whether each of `traits` (trait × session) varies about as much on one charger as on all."""
+    _, group, counts = np.unique(charger, return_inverse=True, return_counts=True)
+    if not _FEWEST_CHARGERS_TO_COMPARE <= len(counts) < len(charger):
+        return False
+    means = np.array([np.bincount(group, each) for each in traits]) / counts
+    within = ((traits - means[:, group]) ** 2).sum(axis=1) / (len(charger) - len(counts))
+    overall = traits.var(axis=1, ddof=1)
+    return bool((overall - within < _LEAST_EXPLAINED_BY_CHARGER * overall + 1e-9).all())
 
 
 def _pooled(votes: Floats, level: Ints) -> tuple[Floats, float]:

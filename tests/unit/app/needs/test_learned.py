@@ -67,6 +67,42 @@ def test_habits_are_the_drivers_then_the_sites_then_the_areas(session, site, hou
     assert expected.energy_kwh.quantile(0.5) == pytest.approx(10, abs=1.2)
 
 
+def garage(chargers=20, **columns):
+    """Every charger has a car a night. Which drivers leave early is a matter of chance."""
+    cars = commuters("2019-10-01", 49, lambda number, day: chargers, site="garage")
+    early = np.random.default_rng(3).random(len(cars)) < 0.1
+    station = np.array([f"c{k % chargers}" for k in range(len(cars))], object)
+    # By chance, none of them has used the first charger.
+    departure = np.where(early & (station != "c0"), cars.arrival + 4 * HOUR, cars.departure)
+    untagged = {"user": np.full(len(cars), "", object), "station": station, "departure": departure}
+    return replace(cars, **untagged | columns)
+
+
+def gone_by_midnight(history, user=""):
+    habits = learn_habits(history, NOW, OSLO, SETTINGS.forecast)
+    expected = expect(car(user, "c0"), habits, "garage", SETTINGS)
+    assert expected.has_history
+    return 1 - expected.departure.above(NOW + 6 * HOUR)
+
+
+def test_a_shared_charger_takes_the_sites_risk_of_an_early_departure():
+    assert gone_by_midnight(garage()) == pytest.approx(0.1, abs=0.04)
+
+
+def test_a_charger_stands_for_its_driver_where_chargers_differ_or_are_few():
+    cars = garage()
+    odd = np.arange(len(cars)) % 2
+    assert gone_by_midnight(garage(energy_kwh=cars.energy_kwh * (1 + odd))) < 0.02
+    assert gone_by_midnight(garage(departure=cars.departure + odd * DAY)) < 0.02
+    assert gone_by_midnight(garage(chargers=4)) < 0.02
+
+
+def test_a_tagged_driver_keeps_their_habits_among_shared_chargers():
+    cars = garage()
+    tagged = garage(user=np.where(cars.station == "c0", "regular", cars.user))
+    assert gone_by_midnight(tagged, "regular") < 0.02
+
+
 def test_weekends_have_their_own_departures():
     weekend = np.isin((alone().departure // DAY + 3) % 7, (5, 6))
     history = replace(alone(), departure=alone().departure + 5 * HOUR * weekend)
