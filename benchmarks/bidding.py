@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 import pyomo.environ as pyo
 
-from wattherd.app.bid.decide import AreaBidInputs, decide_bid
+from wattherd.app.area.snapshot import AreaSnapshot
+from wattherd.app.bid.decide import decide_bid
 from wattherd.domain.forecasts import FleetForecast, PriceForecast
 from wattherd.domain.grid import Node, build_areas
 from wattherd.domain.sessions import Sessions
@@ -54,7 +55,7 @@ def by_columns(prices, fleets, cars_an_area, kw_a_car):
     for n, area in enumerate(areas.values()):
         own = tuple(fleet.take(slice(n, None, count)) for fleet in fleets)
         area_inputs.append(
-            AreaBidInputs(area, FleetForecast(edges, own, weights, weights, "synthetic"))
+            AreaSnapshot(area, FleetForecast(edges, own, weights, weights, "synthetic"))
         )
     decision = decide_bid(SETTINGS, PORTFOLIO, DELIVERY, NOW, prices, area_inputs)
     return decision.cost @ decision.weights

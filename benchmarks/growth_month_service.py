@@ -16,7 +16,7 @@ from wattherd.domain.time import DAY
 # In days. `intake` comes first, since others copy its value as they are imported.
 SHORT_RETENTIONS = {
     "intake.REPLAY_DAYS": 6,
-    "market.KEEP_DAYS": 9,
+    "market.MARKET_KEEP_DAYS": 9,
     "prices.KEEP_DAYS": 9,
     "history.KEEP_DAYS": 7,
     "meters.KEEP_DAYS": 7,

@@ -10,8 +10,9 @@ import tempfile
 import time
 from datetime import date
 
-from wattherd.app.flex.area import SolvedArea, area_flex
-from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
+from wattherd.app.area.snapshot import PlanningInputs
+from wattherd.app.flex.area import area_flex
+from wattherd.app.plan.area import ConnectedCar, SolvedArea, plan_area
 from wattherd.domain.grid import build_areas
 from wattherd.domain.needs import LiveSession, Need, Request
 from wattherd.domain.settings import Settings

@@ -9,13 +9,13 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
 from pydantic import ValidationError
 
+from wattherd.app.quote.offers import NotOnOfferError
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.model import explain
 from wattherd_console import pages
 from wattherd_console.api import ROUTERS
 from wattherd_console.context import ConsoleContext
 from wattherd_console.guard import API, Guard, refusal
-from wattherd_console.offers import NotOnOfferError
 
 
 def make_app(context: ConsoleContext) -> FastAPI:

@@ -6,16 +6,15 @@ from datetime import date, timedelta
 from textwrap import shorten
 from typing import Literal
 
-from wattherd.app.bid.doubts import doubts
+from wattherd.app.area.chargers import State
+from wattherd.app.area.live import LiveSnapshot
+from wattherd.app.bid.positions import doubts
 from wattherd.control.plan_in_force import STALE_AFTER_SLOTS
+from wattherd.domain.model import View
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, MINUTE, local_day
 from wattherd.storage.redis.keys import fleet_key
-from wattherd_console.api.common import View
-from wattherd_console.charger_states import State
 from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow
-from wattherd_console.survey import nodes_of
 
 _SILENT_AFTER_S = 15.0
 _GRACE_S = 5 * MINUTE
@@ -47,7 +46,7 @@ class SystemProblem(View):
 def problems(
     context: ConsoleContext,
     portfolio: Portfolio,
-    areas: Sequence[AreaNow],
+    areas: Sequence[LiveSnapshot],
     chargers: Counter[State],
 ) -> list[SystemProblem]:
     """The most severe first."""
@@ -103,8 +102,8 @@ def _services(context: ConsoleContext, chargers: Counter[State]) -> Iterator[Sys
         yield _problem("warning", "webhook", "The webhook fails, so drivers are not being told.")
 
 
-def _grid(context: ConsoleContext, areas: Sequence[AreaNow]) -> Iterator[SystemProblem]:
-    nodes = [node for state in areas for node in nodes_of(context, state)]
+def _grid(context: ConsoleContext, areas: Sequence[LiveSnapshot]) -> Iterator[SystemProblem]:
+    nodes = [node for state in areas for node in state.nodes]
     if over := [node.id for node in nodes if node.is_over]:
         yield _problem("critical", "overload", f"Load is over a hard limit at {_some(over)}.")
     if silent := [node.id for node in nodes if node.meter_silent]:
@@ -112,7 +111,7 @@ def _grid(context: ConsoleContext, areas: Sequence[AreaNow]) -> Iterator[SystemP
         yield _problem("warning", "meter", text)
 
 
-def _plans(context: ConsoleContext, areas: Sequence[AreaNow]) -> Iterator[SystemProblem]:
+def _plans(context: ConsoleContext, areas: Sequence[LiveSnapshot]) -> Iterator[SystemProblem]:
     stale, notes = [], dict[str, list[str]]()
     longest_s = STALE_AFTER_SLOTS * context.settings.planning.step_minutes * MINUTE
     for state in areas:

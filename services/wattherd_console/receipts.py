@@ -6,11 +6,11 @@ from functools import lru_cache
 from typing import Literal
 
 from wattherd.app.sessions import SessionEntry
+from wattherd.domain.model import Figure, View
 from wattherd.domain.time import local_day
 from wattherd.settlement.statement import SessionLine
 from wattherd.storage.redis.keys import portfolio_key
 from wattherd.storage.redis.ledger import RedisLedgerStore
-from wattherd_console.api.common import Figure, View
 from wattherd_console.context import ConsoleContext
 
 _CENT = Decimal("0.01")

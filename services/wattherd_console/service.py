@@ -4,12 +4,12 @@ import asyncio
 import time
 from collections.abc import Sequence
 
+from wattherd.app.quote.preferences import PreferenceApplier
 from wattherd.domain.drivers import Roster
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
 from wattherd_console.app import make_app
 from wattherd_console.context import ConsoleContext
-from wattherd_console.preferences import PreferenceApplier
 from wattherd_console.server import HttpServer
 from wattherd_console.tallies import LoadRecorder, Savings
 from wattherd_console.webhook import Webhook

@@ -7,17 +7,17 @@ from typing import Literal
 
 import numpy as np
 
+from wattherd.app.area.cars import CarNow
+from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.needs.risk import CAUSES
 from wattherd.app.sessions import SessionEntry
-from wattherd.domain.model import Instant
+from wattherd.domain.model import Figure, Instant, View
 from wattherd.domain.needs import Request, Source
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, Slots
 from wattherd.settlement.metering import MeterLog, rating_kw
 from wattherd_console import why
-from wattherd_console.api.common import Figure, View
 from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow, CarNow
 
 
 class NeedView(View):
@@ -66,7 +66,7 @@ class Step(View):
 
 
 def views(
-    context: ConsoleContext, entries: Sequence[SessionEntry], areas: dict[str, AreaNow]
+    context: ConsoleContext, entries: Sequence[SessionEntry], areas: dict[str, LiveSnapshot]
 ) -> list[SessionView]:
     @cache
     def prices(portfolio: str) -> Prices | None:
@@ -97,7 +97,7 @@ def view_of(context: ConsoleContext, entry: SessionEntry) -> tuple[SessionView, 
     return views(context, [entry], areas)[0], _steps(context, car, areas[entry.area]) if car else []
 
 
-def car_of(entry: SessionEntry, areas: dict[str, AreaNow]) -> CarNow | None:
+def car_of(entry: SessionEntry, areas: dict[str, LiveSnapshot]) -> CarNow | None:
     connected = entry.ended_at is None and entry.area in areas
     return areas[entry.area].cars.get(entry.id) if connected else None
 
@@ -110,7 +110,7 @@ def risk_view(car: CarNow) -> RiskView | None:
 
 
 def _connected(
-    context: ConsoleContext, car: CarNow, state: AreaNow, prices: Prices | None
+    context: ConsoleContext, car: CarNow, state: LiveSnapshot, prices: Prices | None
 ) -> dict[str, object]:
     session, reason = car.session, why.reason_of(car, shadow=context.settings.shadow)
     return {
@@ -126,7 +126,7 @@ def _connected(
     }
 
 
-def _steps(context: ConsoleContext, car: CarNow, state: AreaNow) -> list[Step]:
+def _steps(context: ConsoleContext, car: CarNow, state: LiveSnapshot) -> list[Step]:
     if not (state.in_force and state.in_force.knows(car.session)):
         return []
     plan = state.in_force.plan

@@ -8,6 +8,7 @@ from itertools import groupby
 
 import numpy as np
 
+from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.sessions import SessionEntry
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
@@ -15,7 +16,6 @@ from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots, local_day, lo
 from wattherd.settlement.billing.arrival import arrival_saving
 from wattherd.settlement.metering import MeterLog
 from wattherd_console.context import ConsoleContext, Saved
-from wattherd_console.live import AreaNow
 from wattherd_console.session_views import meter_logs
 
 _LONGEST_GAP_S = 30 * MINUTE
@@ -32,7 +32,7 @@ class LoadRecorder:
         self._quarter, self._seconds = 0.0, 0.0
         self._kws: defaultdict[str, float] = defaultdict(float)
 
-    def record(self, areas: dict[str, AreaNow], now: float) -> None:
+    def record(self, areas: dict[str, LiveSnapshot], now: float) -> None:
         since, self._looked_at = self._looked_at, now
         if not 0 < now - since <= _LONGEST_GAP_S:
             return

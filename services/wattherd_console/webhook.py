@@ -10,12 +10,13 @@ from typing import Any
 import httpx
 from prometheus_client import Counter
 
+from wattherd.app.area.cars import CarNow
+from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.needs.risk import CAUSES, is_stated
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import MINUTE, to_iso
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow, CarNow
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class Webhook:
         for outcome in ("delivered", "failed"):
             self._calls.labels(outcome)
 
-    def tell(self, areas: dict[str, AreaNow], now: float) -> None:
+    def tell(self, areas: dict[str, LiveSnapshot], now: float) -> None:
         if self._url is None or (self._sending and self._sending.is_alive()):
             return
         missing = {

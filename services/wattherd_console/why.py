@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from wattherd.app.area.cars import CarNow
+from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.needs.risk import is_stated
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, to_datetime
-from wattherd_console.live import AreaNow, CarNow
 
 _WORDS = {
     "boost": "Charging at full power, as asked.",
@@ -42,7 +43,7 @@ def reason_of(car: CarNow, *, shadow: bool) -> str:
     return car.setpoint.reason
 
 
-def next_start(car: CarNow, state: AreaNow) -> float | None:
+def next_start(car: CarNow, state: LiveSnapshot) -> float | None:
     """When the plan next has it charging, after the present slot."""
     if not (state.in_force and state.in_force.knows(car.session)):
         return None
@@ -52,7 +53,7 @@ def next_start(car: CarNow, state: AreaNow) -> float | None:
     return float(plan.slots.starts[later[0]]) if len(later) else None
 
 
-def explain(reason: str, car: CarNow, state: AreaNow, prices: Prices | None) -> str:
+def explain(reason: str, car: CarNow, state: LiveSnapshot, prices: Prices | None) -> str:
     """It speaks of price only where the prices bear it out."""
 
     def clock(instant: float) -> str:

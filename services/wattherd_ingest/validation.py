@@ -6,10 +6,10 @@ from pydantic import BaseModel, ValidationError
 
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.model import explain
+from wattherd.domain.retention import REPLAY_DAYS
 from wattherd.domain.time import DAY
 from wattherd.messaging.payloads import (
     MAX_CHARGER_MESSAGE_BYTES,
-    REPLAY_DAYS,
     Ack,
     ChargerMessage,
     Event,

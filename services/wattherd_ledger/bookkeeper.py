@@ -11,15 +11,14 @@ from wattherd.app.sessions import SessionRecord
 from wattherd.app.settle import SettlementReader
 from wattherd.domain.drivers import ERASED
 from wattherd.domain.errors import InputError
+from wattherd.domain.retention import MARKET_KEEP_DAYS, REPLAY_DAYS
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
 from wattherd.files.reading import ReadOptions
-from wattherd.messaging.payloads import REPLAY_DAYS
 from wattherd.runtime.service import Context
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import Statement
-from wattherd.storage.redis.market import KEEP_DAYS
 
 
 class Bookkeeper:
@@ -70,7 +69,7 @@ class Bookkeeper:
         id, today = self.portfolio.id, local_day(now, self.portfolio.timezone)
         before = self._ledger.statement(id, day)
         archived = self._store.archive.revision(id, day) if (today - day).days > 1 else 0
-        if archived and (today - day).days >= KEEP_DAYS:
+        if archived and (today - day).days >= MARKET_KEEP_DAYS:
             self._due.discard(day)  # Its position is gone, so it is closed for good.
             return None
         statement = self._reader.statement(day, now)

@@ -9,13 +9,13 @@ from pydantic import ValidationError
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Strict, explain
+from wattherd.domain.retention import MARKET_KEEP_DAYS
 from wattherd.domain.time import HOUR, MINUTE, local_day
 from wattherd.messaging import topics
 from wattherd.messaging.message import DeadLetter, Message, message
 from wattherd.runtime.service import Context, Service
 from wattherd.runtime.units import JOULES_PER_KWH
 from wattherd.settlement.statement import COST_LINES, DayTotals
-from wattherd.storage.redis.market import KEEP_DAYS
 from wattherd_ledger.bookkeeper import Bookkeeper
 
 log = logging.getLogger(__name__)
@@ -93,8 +93,8 @@ class Ledger(Service):
             if id not in self._keepers:
                 raise InputError("there is no such portfolio")
             today = local_day(now, self._keepers[id].portfolio.timezone)
-            if not 0 <= (today - (day or today)).days < KEEP_DAYS:
-                raise InputError(f"the day must be one of the last {KEEP_DAYS}")
+            if not 0 <= (today - (day or today)).days < MARKET_KEEP_DAYS:
+                raise InputError(f"the day must be one of the last {MARKET_KEEP_DAYS}")
         except (ValidationError, InputError) as error:
             reason = explain(error) if isinstance(error, ValidationError) else str(error)
             self.context.store.dead_letters.put(

@@ -2,37 +2,25 @@
 
 import logging
 import math
-from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
-import numpy as np
-
-from wattherd.app.bid.doubts import doubts
+from wattherd.app.bid.portfolio import PortfolioInputs
+from wattherd.app.bid.positions import Positions
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
-from wattherd.domain.positions import Bid, Cleared, PositionSource
-from wattherd.domain.series import Series
+from wattherd.domain.positions import Bid, Cleared
+from wattherd.domain.retention import MARKET_KEEP_DAYS
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots, local_day
+from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots
 from wattherd.files.bids import read_cleared, write_bid
 from wattherd.files.source import is_data_file
 from wattherd.forecasting.fleet import LONGEST_SILENCE_DAYS
 from wattherd.messaging import topics
-from wattherd.messaging.message import Message, announcement
+from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.fleet import RedisFleetStore
-from wattherd.storage.redis.leases import LeaseLostError, Leases
-from wattherd.storage.redis.market import (
-    KEEP_DAYS,
-    bid_field,
-    market_key,
-    position_field,
-    warning_field,
-)
-from wattherd.trading.cleared import refuse_impossible
-from wattherd.trading.orders import clear, revise
-from wattherd_optimizer.bidding_inputs import PortfolioInputs
+from wattherd.storage.redis.leases import Leases
+from wattherd.trading.orders import revise
 from wattherd_optimizer.bidding_metrics import BiddingMetrics
 
 log = logging.getLogger(__name__)
@@ -42,21 +30,20 @@ _LOOK_IN_FOLDER_S = 30.0
 
 
 class Bidder:
-    """What it remembers only saves work, so a new desk carries on where another stopped."""
+    """What it remembers only saves work, so a new bidder carries on where another stopped."""
 
     def __init__(
         self,
         context: Context,
         portfolio: Portfolio,
-        fleet: RedisFleetStore,
         leases: Leases,
         metrics: BiddingMetrics,
     ) -> None:
-        self._portfolio, self._leases, self._metrics = portfolio, leases, metrics
-        self._store = context.store
-        self._market, self._prices = context.store.market, context.store.prices
-        self._inputs = PortfolioInputs(context, portfolio, fleet)
+        self._portfolio, self._metrics = portfolio, metrics
+        self._store, self._writer = context.store, context.store.market.writer(portfolio, leases)
+        self._inputs = PortfolioInputs(context.store, portfolio)
         self._outbox: list[Message] = []
+        self._positions = Positions(context.store, portfolio, self._writer, self._outbox.append)
         self._today = date.min
         self._bid: Bid | None = None
         """Tomorrow's."""
@@ -64,8 +51,6 @@ class Bidder:
         self._tried_at = self._looked_at = -math.inf
         self._prices_version = -1
         self._shared_in: float | None = None
-        """The quarter-hour of the latest shares; None when the position has changed since."""
-        self._areas: list[str] = []
         self._files_read: dict[Path, tuple[int, int]] = {}
         self._files_refused: dict[Path, str] = {}
 
@@ -80,54 +65,40 @@ class Bidder:
             self._write_files(folder / "out")
             self._read_files(folder / "in", now)
             self._looked_at = now
-        if (version := self._prices.version(self._portfolio.id)) != self._prices_version:
-            self._derive_positions(now)
+        if (version := self._store.prices.version(self._portfolio.id)) != self._prices_version:
+            self._positions.derive(now)
             self._prices_version = version
-        if now // QUARTER_HOUR != self._shared_in:
-            self._share(now)
+        if self._positions.has_changed or now // QUARTER_HOUR != self._shared_in:
+            position_kw = self._store.market.position(self._portfolio, now, now + 2 * DAY)
+            kw = position_kw.mean_on(Slots.covering(now, now + 1))[0]
+            self._metrics.position.labels(self._portfolio.id).set(kw * 1000)
+            self._positions.share(self._inputs, position_kw, now)
+            self._shared_in = now // QUARTER_HOUR
 
     def take_outbox(self) -> list[Message]:
-        outbox, self._outbox = self._outbox, []
+        outbox = self._outbox.copy()
+        self._outbox.clear()
         return outbox
 
     def take_cleared(self, cleared: Cleared, now: float) -> None:
-        """Reported volumes replace, interval by interval, whatever was known before."""
-        reported, portfolio = cleared.position_kw(), self._portfolio
-        if (np.r_[reported.start, reported.end] % QUARTER_HOUR).any():
-            raise InputError("intervals must start and end on quarter-hours")
-        today = portfolio.delivery_day(now)
-        days = _days(reported, portfolio.market_timezone)
-        if (days[-1] - today).days > 1 or (today - days[0]).days >= KEEP_DAYS:
-            raise InputError(
-                f"volumes must lie between {KEEP_DAYS} days ago and the end of tomorrow"
-            )
-        for day in () if cleared.unlike_bid else days:
-            if bid := self._market.bid(portfolio.id, day):
-                refuse_impossible(bid, portfolio.rules_on(day), reported)
-        self._hold("reported", reported, now)
-        self._hold("priced", cleared.prices(), now)
+        self._positions.take_cleared(cleared, now)
         self._clear_refusal(now)
-        for day in days:
-            for doubt in doubts(self._store, portfolio, day):
-                facts = {"portfolio": portfolio.id, "day": str(day), "cause": doubt}
-                log.warning("cleared volumes are in doubt", extra=facts)
 
     def note_refusal(self, cause: str, now: float) -> None:
         """The console shows it until the end of tomorrow, or until a report is taken."""
-        field = warning_field("refused", self._portfolio.delivery_day(now))
-        self._write({field: cause[:500].encode(errors="replace")})
+        self._writer.put_refusal(self._portfolio.delivery_day(now), cause)
 
     def _clear_refusal(self, now: float) -> None:
         """A refused file stays on show until it is mended or removed."""
         today = self._portfolio.delivery_day(now)
-        self._write({}, [warning_field("refused", today - timedelta(days=n)) for n in (0, 1)])
+        self._writer.drop_refusals(today, today - timedelta(days=1))
         if self._files_refused:
             self.note_refusal("; ".join(self._files_refused.values()), now)
 
     def _begin(self, today: date) -> None:
         id, tomorrow = self._portfolio.id, today + timedelta(days=1)
-        self._write({}, self._market.expired(id, today))
-        self._bid = self._market.bid(id, tomorrow)
+        self._writer.trim(today)
+        self._bid = self._store.market.bid(id, tomorrow)
         if self._bid:
             # Whoever stored it may have died before sending it.
             self._send(self._bid)
@@ -151,7 +122,7 @@ class Bidder:
         self._tried_at = now
         if bid == sent:
             return
-        self._write(bid_field(bid) | self._stale_history(day, now))
+        self._writer.put_bid(bid, self._stale_history(day, now))
         self._bid, self._prices_version = bid, -1
         self._send(bid)
         self._measure()
@@ -162,12 +133,12 @@ class Bidder:
         else:
             log.info("made a bid", extra=facts)
 
-    def _stale_history(self, day: date, now: float) -> dict[str, bytes]:
+    def _stale_history(self, day: date, now: float) -> str | None:
         if (days := self._inputs.silent_days(now)) <= LONGEST_SILENCE_DAYS:
-            return {}
+            return None
         cause = f"no session has been seen for {days:.0f} days"
         log.warning("the bid expects few cars", extra={"day": str(day), "cause": cause})
-        return {warning_field("history", day): cause.encode()}
+        return cause
 
     def _send(self, bid: Bid) -> None:
         topic = topics.topic("portfolios", bid.portfolio, "bid")
@@ -203,7 +174,7 @@ class Bidder:
             if self._files_read.get(path) != stamps[path]:
                 try:
                     cleared = read_cleared(path)
-                    if cleared.volumes[-1].end > now - (KEEP_DAYS - 2) * DAY:
+                    if cleared.volumes[-1].end > now - (MARKET_KEEP_DAYS - 2) * DAY:
                         self.take_cleared(cleared, now)
                 except InputError as error:
                     self._metrics.refused.inc()
@@ -212,57 +183,3 @@ class Bidder:
                     self._files_refused[path] = f"{path.name}: {error.cause}"
                     self._clear_refusal(now)
         self._files_read = stamps
-
-    def _derive_positions(self, now: float) -> None:
-        id, position_kw = self._portfolio.id, Series.empty()
-        for day in (self._today + timedelta(days=n) for n in range(-7, 2)):
-            bid = self._market.bid(id, day)
-            # An exchange has no use for a late order, but a balance party takes a late nomination.
-            if bid and not (bid.fallback == "missed-gate" and bid.unit == "MW"):
-                prices = self._prices.get(id, bid.curves[0].start, bid.curves[-1].end)
-                position_kw = position_kw.overlaid(clear(bid, prices) or Series.empty())
-        if len(position_kw):
-            self._hold("derived", position_kw, now)
-
-    def _hold(self, source: PositionSource, news: Series, now: float) -> None:
-        """Lay `news` over the settled days that it touches. A NaN in it leaves a gap."""
-        portfolio, covered = self._portfolio, replace(news, value=np.zeros(len(news)))
-        for day in _days(news, portfolio.timezone):
-            slots = Slots.of_day(day, portfolio.timezone)
-            before = self._market.day_position(portfolio.id, day, (source,)).mean_on(slots)
-            after = np.where(np.isnan(covered.mean_on(slots)), before, news.mean_on(slots))
-            if not np.array_equal(before, after, equal_nan=True):
-                self._write(position_field(portfolio, day, source, Series.on(slots, after)))
-                if source != "priced":
-                    self._outbox.append(announcement("portfolios", portfolio.id, "position", now))
-                    self._shared_in = None
-
-    def _share(self, now: float) -> None:
-        """A lone area has the whole position. Several are rebalanced every quarter-hour."""
-        portfolio = self._portfolio
-        position_kw = self._market.position(portfolio, now, now + 2 * DAY)
-        kw = position_kw.mean_on(Slots.covering(now, now + 1))[0]
-        self._metrics.position.labels(portfolio.id).set(kw * 1000)
-        areas = [area.id for area in self._inputs.areas()]
-        if not len(position_kw) and self._shared_in is None:
-            # All that was held may just have been withdrawn.
-            self._write({})
-            moved = self._market.drop_shares(areas)
-            self._outbox += [announcement("areas", area, "share", now) for area in moved]
-        if len(position_kw) and (self._shared_in is None or len(areas) > 1 or areas != self._areas):
-            slots, shares_kw = self._inputs.shares(now, position_kw)
-            self._write({})  # Shares live with their areas, so the lease is checked apart.
-            moved = self._market.put_shares(slots, shares_kw)
-            self._outbox += [announcement("areas", area, "share", now) for area in moved]
-        self._shared_in, self._areas = now // QUARTER_HOUR, areas
-
-    def _write(self, fields: dict[str, bytes], remove: list[str] | None = None) -> None:
-        id = self._portfolio.id
-        if not self._leases.write(id, market_key(id), fields, remove or []):
-            self._outbox.clear()
-            raise LeaseLostError
-
-
-def _days(series: Series, timezone: str) -> list[date]:
-    first, last = local_day(series.start[0], timezone), local_day(series.end[-1] - 1, timezone)
-    return [first + timedelta(days=n) for n in range((last - first).days + 1)]

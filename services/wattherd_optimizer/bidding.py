@@ -21,7 +21,7 @@ _MAX_MESSAGE_BYTES = 2**20
 
 
 class Bidding:
-    """A part of the optimizer, stepped like a service. One replica acts for each portfolio."""
+    """One replica acts for each portfolio."""
 
     subscriptions = (topics.every("portfolios", "cleared"),)
 
@@ -30,12 +30,11 @@ class Bidding:
         bidders = () if context.settings.shadow else context.settings.portfolios
         self._portfolios = {p.id: p for p in bidders if p.market == "day-ahead"}
         self._leases = context.store.leases("bidding", "portfolios")
-        self._fleet = context.store.fleet
         self._metrics = BiddingMetrics(context.registry, self._portfolios)
         self._bidders: dict[str, tuple[int, Bidder]] = {}
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
-        """Mail on other topics is ignored. A new share is announced on `areas/{id}/share`."""
+        """Other topics are ignored. A new share is announced on `areas/{id}/share`."""
         self._bidders = {
             id: (epoch, self._bidder(id, epoch))
             for id, epoch in self._leases.hold(self._portfolios).items()
@@ -56,6 +55,7 @@ class Bidding:
                     self._report(bidder, received, now)
                 bidder.step(now)
             except LeaseLostError:
+                bidder.take_outbox()  # Its successor sends what is still due.
                 log.warning("another replica has taken over", extra={"portfolio": id})
         # Taken last, so that a failed step loses nothing that it had to send.
         return [message for _, bidder in self._bidders.values() for message in bidder.take_outbox()]
@@ -69,7 +69,7 @@ class Bidding:
     def _bidder(self, id: str, epoch: int) -> Bidder:
         if id in self._bidders and self._bidders[id][0] == epoch:
             return self._bidders[id][1]
-        return Bidder(self._context, self._portfolios[id], self._fleet, self._leases, self._metrics)
+        return Bidder(self._context, self._portfolios[id], self._leases, self._metrics)
 
     def _report(self, bidder: Bidder, received: Message, now: float) -> None:
         try:

@@ -4,13 +4,13 @@ import logging
 
 from prometheus_client import Counter, Gauge
 
-from wattherd.app.flex.area import SolvedArea, area_flex, renewal_s
+from wattherd.app.flex.area import area_flex, renewal_s
+from wattherd.app.plan.area import SolvedArea
 from wattherd.domain.flex import AreaFlex
 from wattherd.domain.grid import Area
 from wattherd.messaging.message import message
 from wattherd.runtime.service import Context
 from wattherd.runtime.units import JOULES_PER_KWH
-from wattherd.storage.redis.flex import encode_flex, flex_key
 from wattherd.storage.redis.leases import Leases
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Flexibility:
             self._failures.inc()
             self.forget(area.id)
         else:
-            if self._leases.write(area.id, flex_key(area.id), encode_flex(flex)):
+            if self._context.store.flex.put(flex, self._leases):
                 self._context.publish(message("areas", area.id, "flex", flex))
                 self._measure(flex)
         self._slots[area.id] = slot

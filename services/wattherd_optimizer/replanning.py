@@ -13,8 +13,7 @@ from wattherd.messaging.message import Message, announcement
 from wattherd.runtime.service import Context
 from wattherd.runtime.units import JOULES_PER_KWH
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.plans import encode_plan, plan_key
-from wattherd_optimizer.area_planner import AreaPlanner, Sources
+from wattherd_optimizer.area_schedule import AreaSchedule
 from wattherd_optimizer.flex import Flexibility
 
 log = logging.getLogger(__name__)
@@ -35,10 +34,9 @@ class Replanning:
 
     def __init__(self, context: Context) -> None:
         self._context, registry = context, context.registry
-        self._fleet = context.store.fleet
         self._leases = context.store.leases("planning")
-        self._sources, self._flex = Sources(context), Flexibility(context, self._leases)
-        self._planners: dict[str, tuple[int, AreaPlanner]] = {}
+        self._flex = Flexibility(context, self._leases)
+        self._schedules: dict[str, tuple[int, AreaSchedule]] = {}
         self._durations = Histogram(
             "wattherd_plan_solve_seconds",
             "Time to solve one area's plan",
@@ -67,13 +65,13 @@ class Replanning:
             group, id, kind = topics.parse(received.topic)
             news[group, id].add(kind)
         self._take_areas()
-        for id, (_, planner) in self._planners.items():
-            planner.notice(news["areas", id] | news["portfolios", planner.portfolio.id], now)
-        due = [planner for _, planner in self._planners.values() if planner.is_due(now)]
+        for id, (_, schedule) in self._schedules.items():
+            schedule.notice(news["areas", id] | news["portfolios", schedule.portfolio.id], now)
+        due = [schedule for _, schedule in self._schedules.values() if now >= schedule.due_at]
         stepped = self._context.settings.clock.kind == "stepped"
         give_way_at = time.monotonic() + STEP_BUDGET_S
-        for planner in sorted(due, key=lambda planner: planner.tried_at):
-            self._replan(planner, now)
+        for schedule in sorted(due, key=lambda schedule: schedule.tried_at):
+            self._replan(schedule, now)
             if not stepped and time.monotonic() > give_way_at:
                 break
 
@@ -83,16 +81,16 @@ class Replanning:
     def close(self) -> None:
         self._leases.release()
 
-    def _replan(self, planner: AreaPlanner, now: float) -> None:
-        id = planner.area.id
+    def _replan(self, schedule: AreaSchedule, now: float) -> None:
+        id = schedule.area.id
         try:
-            in_force = planner.plan(now)
-            if in_force and self._leases.write(id, plan_key(id), encode_plan(in_force)):
+            in_force = schedule.plan(now)
+            if in_force and self._context.store.plans.put(in_force, self._leases):
                 self._context.publish(announcement("areas", id, "plan", now))
                 self._measure(in_force)
-            self._flex.refresh(planner.area, now, planner.planned if in_force else None)
+            self._flex.refresh(schedule.area, now, schedule.planner.solved if in_force else None)
         except STORE_ERRORS:
-            del self._planners[id]
+            del self._schedules[id]
             raise
         except Exception:
             # Whatever the cause, the other areas are still planned.
@@ -106,14 +104,14 @@ class Replanning:
         self._shortfall.labels(plan.area).set(plan.shortfall_kwh.sum() * JOULES_PER_KWH)
 
     def _take_areas(self) -> None:
-        areas, before = self._fleet.load().areas, self._planners
-        self._planners = {}
+        areas, before = self._context.store.fleet.load().areas, self._schedules
+        self._schedules = {}
         for id, epoch in self._leases.hold(areas).items():
             if id in before and before[id][0] == epoch and before[id][1].area is areas[id]:
-                self._planners[id] = before[id]
+                self._schedules[id] = before[id]
             else:
-                self._planners[id] = epoch, AreaPlanner(self._context, self._sources, areas[id])
-        for id in before.keys() - self._planners.keys():
+                self._schedules[id] = epoch, AreaSchedule(self._context.store, areas[id])
+        for id in before.keys() - self._schedules.keys():
             self._flex.forget(id)
             for gauge in (self._made, self._shortfall):
                 gauge.remove_by_labels({"area": id})

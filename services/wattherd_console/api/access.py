@@ -4,7 +4,7 @@ from fastapi import APIRouter, Request
 from pydantic import ConfigDict
 
 from wattherd.domain.audit import AuditEntry
-from wattherd.domain.model import Instant
+from wattherd.domain.model import Instant, View
 from wattherd.domain.tokens import Scope, check_scope, page_link
 from wattherd_console.api.common import (
     Caller,
@@ -12,7 +12,6 @@ from wattherd_console.api.common import (
     Paging,
     Search,
     TheContext,
-    View,
     conflict,
     matches,
     not_found,

@@ -5,25 +5,23 @@ from typing import Literal
 
 from fastapi import APIRouter
 
+from wattherd.app.area.chargers import RANK, TROUBLES, Found, State
 from wattherd.app.chargers.access import ChargerAccess
 from wattherd.app.chargers.removals import MEANING, How, Progress, Removals
 from wattherd.domain.credentials import Access
 from wattherd.domain.errors import InputError
 from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
-from wattherd.domain.model import Instant, Strict
+from wattherd.domain.model import Instant, Strict, View
 from wattherd_console.api.common import (
     Page,
     Paging,
     Search,
     TheContext,
-    View,
     area_of_node,
     matches,
     not_found,
 )
-from wattherd_console.charger_states import RANK, TROUBLES, Found, State
-from wattherd_console.survey import charger_list
 
 router = APIRouter(prefix="/chargers", tags=["chargers"])
 
@@ -72,7 +70,7 @@ def list_chargers(
 
     rows = [
         (id, found)
-        for id, found in charger_list(context, None if area is None else [area]).items()
+        for id, found in context.charger_states(None if area is None else [area]).items()
         if (state is None or found[0] in wanted)
         and (not q or matches(q, id, charger.node if (charger := placed(id)) else None))
     ]

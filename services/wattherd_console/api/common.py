@@ -6,23 +6,18 @@ from http import HTTPStatus
 from typing import Annotated, Generic, TypeVar
 
 from fastapi import Depends, HTTPException, Query, Request
-from pydantic import BaseModel, ConfigDict, PlainSerializer
 
+from wattherd.app.area.live import LiveSnapshot
 from wattherd.domain.grid import Area
+from wattherd.domain.model import View
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.tokens import Grant
 from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow
 
 T = TypeVar("T")
 Row = TypeVar("Row")
 
-Figure = Annotated[float, PlainSerializer(lambda value: round(value, 4) + 0.0, float)]
 Search = Annotated[str, Query(max_length=100, description="Part of a name, in any case")]
-
-
-class View(BaseModel):
-    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=True)
 
 
 class Page(View, Generic[T]):
@@ -76,13 +71,15 @@ ThePortfolio = Annotated[Portfolio, Depends(_portfolio)]
 """The one named, or the named area's, or the first."""
 
 
-def _areas(context: TheContext, portfolio: ThePortfolio, area: str | None = None) -> list[AreaNow]:
+def _areas(
+    context: TheContext, portfolio: ThePortfolio, area: str | None = None
+) -> list[LiveSnapshot]:
     if area is not None:
         return [context.area_now(find_area(context, area))]
     return [state for state in context.areas_now().values() if state.portfolio.id == portfolio.id]
 
 
-TheAreas = Annotated[list[AreaNow], Depends(_areas)]
+TheAreas = Annotated[list[LiveSnapshot], Depends(_areas)]
 """The one named, or all of the portfolio's, as they are now."""
 
 

@@ -7,14 +7,15 @@ from typing import Annotated
 import numpy as np
 from fastapi import APIRouter, Query
 
+from wattherd.app.area.headroom import NodeView
+from wattherd.app.area.live import LiveSnapshot
 from wattherd.domain.arrays import Floats
 from wattherd.domain.base_load import base_load_kw
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import TemporaryLimit, profile_at
-from wattherd.domain.model import Identifier, Instant, NonNegative, Strict
+from wattherd.domain.model import Identifier, Instant, NonNegative, Strict, View
 from wattherd.domain.series import Series
 from wattherd.domain.time import HOUR, Slots
-from wattherd.storage.redis.limits import limits_key
 from wattherd_console.api.common import (
     Page,
     Paging,
@@ -22,15 +23,11 @@ from wattherd_console.api.common import (
     TheAreas,
     TheContext,
     ThePortfolio,
-    View,
     area_of_node,
     matches,
     not_found,
 )
 from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow
-from wattherd_console.loads import NodeView
-from wattherd_console.survey import nodes_of
 
 router = APIRouter(tags=["grid"])
 
@@ -119,7 +116,7 @@ def get_timeline(
     return Timeline(start=slots.start, step_s=slots.step_s, now=now, **listed)
 
 
-def _area_columns(context: ConsoleContext, state: AreaNow, slots: Slots) -> Floats:
+def _area_columns(context: ConsoleContext, state: LiveSnapshot, slots: Slots) -> Floats:
     area, root, starts = state.area, state.area.root, slots.starts
     table = np.zeros((5, slots.count))
     if state.in_force:
@@ -135,7 +132,7 @@ def _area_columns(context: ConsoleContext, state: AreaNow, slots: Slots) -> Floa
     table[2] = base_load_kw(area, starts, metered)[area.id]
     by_amps = np.inf if root.limit_a is None else root.limit_a * area.kw_per_amp
     table[3] = min(by_amps, np.inf if root.limit_kw is None else root.limit_kw)
-    for limit in context.limits.get(area.id, state.now):
+    for limit in state.limits:
         if limit.node == area.id:
             during = (starts < limit.end) & (starts + slots.step_s > limit.start)
             level_kw = limit.limit_kw + (0.0 if limit.whole_load else table[2])
@@ -155,7 +152,7 @@ def list_nodes(
     context: TheContext, paging: Paging, areas: TheAreas, q: Search = "", tightest: bool = False
 ) -> Page[NodeView]:
     """The tree, each node before those below it; or with `tightest`, the fullest first."""
-    nodes = [node for state in areas for node in nodes_of(context, state) if matches(q, node.id)]
+    nodes = [node for state in areas for node in state.nodes if matches(q, node.id)]
     if tightest:
         nodes.sort(key=lambda node: -(node.used or 0.0))
     return paging.of(nodes, list)
@@ -165,10 +162,12 @@ def list_nodes(
 def list_limits(context: TheContext, paging: Paging, areas: TheAreas) -> Page[LimitView]:
     """The temporary limits that have not ended, the earliest first."""
     now = context.now()
-    limits = [(s.area.id, limit) for s in areas for limit in context.limits.get(s.area.id, now)]
+    limits = [
+        (s.area.id, limit) for s in areas for limit in context.store.limits.get(s.area.id, now)
+    ]
 
     def view(page: Sequence[tuple[str, TemporaryLimit]]) -> list[LimitView]:
-        own = (context.store.redis.hexists(limits_key(area), limit.id) for area, limit in page)
+        own = (context.store.limits.is_own(area, limit.id) for area, limit in page)
         return [
             LimitView(**dict(limit), area=area, from_event=not is_own)
             for (area, limit), is_own in zip(page, own, strict=True)

@@ -11,17 +11,9 @@ from wattherd.domain.grid_events import (
     OutdatedRevisionError,
     State,
 )
-from wattherd.domain.model import Instant
+from wattherd.domain.model import Instant, View
 from wattherd.settlement.demand_response import EventReport
-from wattherd_console.api.common import (
-    Page,
-    Paging,
-    TheContext,
-    View,
-    conflict,
-    find_area,
-    not_found,
-)
+from wattherd_console.api.common import Page, Paging, TheContext, conflict, find_area, not_found
 from wattherd_console.context import ConsoleContext
 
 router = APIRouter(prefix="/grid-events", tags=["grid events"])

@@ -7,26 +7,17 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query
 from pydantic import AwareDatetime, Field
 
-from wattherd.app.quote import NoOffer
+from wattherd.app.quote import offers
+from wattherd.app.quote.quoter import NoOffer
 from wattherd.app.sessions import SessionEntry
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import Fraction, Instant, Strict
+from wattherd.domain.model import Figure, Fraction, Instant, Strict, View
 from wattherd.domain.needs import Request
 from wattherd.domain.offers import ChargingOffer, Kind
 from wattherd.domain.preferences import AskedKwh, Preferences, Terms
 from wattherd.domain.time import DAY
 from wattherd.domain.tokens import Grant
-from wattherd_console import offers
-from wattherd_console.api.common import (
-    Caller,
-    Figure,
-    Page,
-    Paging,
-    TheContext,
-    View,
-    conflict,
-    not_found,
-)
+from wattherd_console.api.common import Caller, Page, Paging, TheContext, conflict, not_found
 from wattherd_console.context import ConsoleContext
 from wattherd_console.receipts import SessionReceipt, amount_at, receipt_of
 from wattherd_console.session_views import SessionView, Step, view_of

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from wattherd.app.billing import Billing
 from wattherd.domain.errors import InputError
+from wattherd.domain.model import View
 from wattherd.domain.positions import Bid
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
@@ -19,7 +20,7 @@ from wattherd.settlement.billing.months import parse_month
 from wattherd.settlement.billing.records import BilledMonth
 from wattherd.settlement.statement import DayTotals, Statement, whole_sessions
 from wattherd.storage.redis.ledger import open_archive
-from wattherd_console.api.common import Page, Paging, TheContext, ThePortfolio, View, not_found
+from wattherd_console.api.common import Page, Paging, TheContext, ThePortfolio, not_found
 from wattherd_console.context import ConsoleContext
 
 router = APIRouter(tags=["money"])

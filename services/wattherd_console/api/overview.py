@@ -8,26 +8,16 @@ from typing import Literal
 from fastapi import APIRouter
 from pydantic import Field
 
+from wattherd.app.area.chargers import State
+from wattherd.app.area.live import LiveSnapshot
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex
-from wattherd.domain.model import Instant
+from wattherd.domain.model import Figure, Instant, View
 from wattherd.domain.positions import kw_per_unit
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, Slots
-from wattherd_console.api.common import (
-    Caller,
-    Figure,
-    Page,
-    Paging,
-    TheAreas,
-    TheContext,
-    ThePortfolio,
-    View,
-)
-from wattherd_console.charger_states import State
+from wattherd_console.api.common import Caller, Page, Paging, TheAreas, TheContext, ThePortfolio
 from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow
 from wattherd_console.problems import SystemProblem, problems
-from wattherd_console.survey import charger_list, flex_of, nodes_of
 
 router = APIRouter(tags=["overview"])
 
@@ -107,9 +97,9 @@ def get_overview(
 ) -> Overview:
     now, ids = context.now(), {state.area.id for state in areas}
     cars = [car for state in areas for car in state.cars.values()]
-    roots = [nodes_of(context, state)[0] for state in areas]
+    roots = [state.nodes[0] for state in areas]
     headrooms = [root.headroom_kw for root in roots if root.headroom_kw is not None]
-    chargers = Counter(found[0] for found in charger_list(context, ids).values())
+    chargers = Counter(found[0] for found in context.charger_states(ids).values())
     prices = context.prices(portfolio.id, Slots.covering(now, now + 1))
     saved = context.saved.get(portfolio.id)
     return Overview(
@@ -151,8 +141,8 @@ def list_flexibility(context: TheContext, paging: Paging, areas: TheAreas) -> Pa
     return paging.of(_flexibility(context, areas), list)
 
 
-def _flexibility(context: ConsoleContext, areas: Sequence[AreaNow]) -> list[AreaFlex]:
-    return [flex for state in areas if (flex := flex_of(context, state))]
+def _flexibility(context: ConsoleContext, areas: Sequence[LiveSnapshot]) -> list[AreaFlex]:
+    return [flex for state in areas if (flex := state.flex)]
 
 
 def _summed(areas: Sequence[AreaFlex], now: float) -> FlexSummary | None:

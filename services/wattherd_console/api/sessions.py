@@ -5,9 +5,9 @@ from typing import Literal
 from fastapi import APIRouter
 
 from wattherd.app.sessions import SessionEntry
+from wattherd.domain.model import Figure
 from wattherd.domain.needs import Request
 from wattherd_console.api.common import (
-    Figure,
     Page,
     Paging,
     Search,

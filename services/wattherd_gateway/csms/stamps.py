@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from wattherd.domain.retention import REPLAY_DAYS
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import DAY, zone
-from wattherd.messaging.payloads import REPLAY_DAYS
 
 LIVE_S = 30.0
 """A stamp this near to now is taken as now."""

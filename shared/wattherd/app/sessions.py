@@ -83,6 +83,11 @@ class Heard:
     refusal: Ack | None
     observed: ObservedCar | None
 
+    @property
+    def at(self) -> float:
+        """Of the newest message; 0 if there has been none."""
+        return max((m.at for m in (self.event, self.telemetry, self.status) if m), default=0.0)
+
     @cached_property
     def presence(self) -> tuple[float, str | None] | None:
         """The last instant at which we know who was plugged in, and that session's name."""

@@ -102,3 +102,12 @@ def explained(file: Path | None = None, line: int | None = None) -> Iterator[Non
     except (ValidationError, InputError) as error:
         cause = explain(error) if isinstance(error, ValidationError) else error.cause
         raise InputError(cause, file=file, line=line) from None
+
+
+Figure = Annotated[float, PlainSerializer(lambda value: round(value, 4) + 0.0, float)]
+
+
+class View(BaseModel):
+    """The base of what the API returns."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=True)

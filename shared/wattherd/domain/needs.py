@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
 from zlib import crc32
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -10,6 +10,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from wattherd.domain.model import Fraction, Instant, Positive, Strict
 from wattherd.domain.products import Product, Products
 from wattherd.domain.time import HOUR
+
+if TYPE_CHECKING:
+    from wattherd.domain.grid import Charger
 
 Energy = Annotated[float, Field(ge=0, le=5000)]
 Source = Literal["driver", "product", "habit", "default"]
@@ -131,6 +134,9 @@ class LiveSession:
     """Set once the car is seen to use fewer phases than its charger has."""
     seen_kw: float | None = None
     """The most that the car takes. Set once it is seen to take less than it is offered."""
+
+    def most_kw(self, charger: "Charger") -> float:
+        return charger.most_kw(self.seen_phases, self.request.max_kw, self.seen_kw)
 
 
 class Seen(NamedTuple):

@@ -63,6 +63,11 @@ class AreaPlan:
         row = self._rows.get(session)
         return None if row is None else self.kw[row]
 
+    def shortfall_of(self, session: str) -> tuple[float, str]:
+        """The kWh that a planned session is left short, and why."""
+        row = self._rows[session]
+        return float(self.shortfall_kwh[row]), self.reasons[row]
+
     def kw_at(self, session: str, instant: float) -> float | None:
         """None for a session or an instant that the plan does not know."""
         kw, slot = self.kw_of(session), self.slots.index(instant)

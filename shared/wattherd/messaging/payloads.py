@@ -187,7 +187,5 @@ class Announcement(Payload):
     at: Instant
 
 
-REPLAY_DAYS = 90
-"""How long an archived session is remembered, and so how old a message may be."""
 CLOCK_TOLERANCE_S = 60.0
 ChargerMessage = Event | Telemetry | Status | Ack

@@ -94,7 +94,7 @@ def test_a_failing_solver_leaves_the_last_plan_in_force(play, monkeypatch):
 
     loop, settle = play(*ALL)
     loop.run(HOUR / 2)
-    monkeypatch.setattr("wattherd_optimizer.area_planner.plan_area", fail)
+    monkeypatch.setattr("wattherd.app.plan.planner.plan_area", fail)
     loop.run(4.75 * HOUR)
     assert loop.metric("optimizer", "wattherd_plan_failures_total") > 0
     meters, _ = settle()

@@ -7,8 +7,9 @@ import pytest
 
 from tests.support.loop import Loop
 from tests.support.obedient_chargers import Site, garage
+from wattherd.app.area.snapshot import PlanningInputs
 from wattherd.app.needs.risk import risk_of
-from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
+from wattherd.app.plan.area import ConnectedCar, plan_area
 from wattherd.control.plan_in_force import car_to_steer
 from wattherd.control.requested_power import PlannedPower
 from wattherd.domain.needs import Request

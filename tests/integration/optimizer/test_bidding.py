@@ -16,7 +16,7 @@ from tests.support.market import (
     hourly,
     price_forecast,
 )
-from wattherd.app.bid.doubts import doubts
+from wattherd.app.bid.positions import doubts
 from wattherd.domain.forecasts import Made
 from wattherd.domain.positions import Bid
 from wattherd.domain.series import Prices, Series

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from wattherd.app.area.snapshot import PlanningInputs
 from wattherd.app.needs.risk import Risk, risk_of
-from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
-from wattherd.app.quote import NoOffer, Quoter
+from wattherd.app.plan.area import ConnectedCar, plan_area
+from wattherd.app.quote.quoter import NoOffer, Quoter
 from wattherd.domain.grid import TemporaryLimit, build_areas
 from wattherd.domain.needs import LiveSession, Need, Request
 from wattherd.domain.offers import ChargingOffer

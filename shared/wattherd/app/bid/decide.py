@@ -1,5 +1,6 @@
 """Tomorrow's bid, as the optimizer and the backtest both make it."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -7,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wattherd.app.bid.pool import AreaBidInputs, Pool, pool_areas, price_scenarios, surcharges
+from wattherd.app.area.snapshot import AreaSnapshot
+from wattherd.app.bid.pool import Pool, pool_areas, price_scenarios, surcharges
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.forecasts import PriceForecast
 from wattherd.domain.positions import Bid, Fallback
@@ -22,7 +24,8 @@ from wattherd.trading.orders import choose_knots, fixed_bid, make_bid
 if TYPE_CHECKING:
     from wattherd.trading.programme import Scenario
 
-__all__ = ["AreaBidInputs", "BidDecision", "decide_bid", "safe_bid"]
+
+log = logging.getLogger(__name__)
 
 _LEAST_SPREAD_PER_MWH = 0.5
 """Even where imbalance is free, the bid is for what the cars will draw."""
@@ -38,13 +41,43 @@ class BidDecision:
     """In each scenario: of every known and expected car, from now on, less the position held."""
 
 
+def foresees(snapshots: Sequence[AreaSnapshot], portfolio: Portfolio, day: date) -> bool:
+    """Whether any area's fleet forecast reaches that day."""
+    start = portfolio.delivery_slots(day).start
+    return any(each.forecast and each.forecast.end > start for each in snapshots)
+
+
+def best_bid(
+    settings: Settings,
+    portfolio: Portfolio,
+    day: date,
+    now: float,
+    prices: PriceForecast | None,
+    snapshots: Sequence[AreaSnapshot],
+    position_kw: Series | None,
+) -> Bid:
+    """The best bid that can be had, which is a safe one if anything is wrong."""
+    reason: Fallback = "no-forecast"
+    priced = prices and prices.slots.end >= portfolio.delivery_slots(day).end
+    if now > portfolio.gate_closure(day):
+        reason = "missed-gate"
+    elif prices and priced and foresees(snapshots, portfolio, day):
+        try:
+            return decide_bid(settings, portfolio, day, now, prices, snapshots, position_kw).bid
+        except Exception:
+            # Whatever the cause, a safe bid before the gate is better than none.
+            log.exception("the bid could not be solved")
+            reason = "failed-solve"
+    return safe_bid(settings, portfolio, day, now, snapshots, reason)
+
+
 def decide_bid(
     settings: Settings,
     portfolio: Portfolio,
     day: date,
     now: float,
     prices: PriceForecast,
-    area_inputs: Sequence[AreaBidInputs],
+    snapshots: Sequence[AreaSnapshot],
     position_kw: Series | None = None,
 ) -> BidDecision:
     """One bid for `day` that costs least over the price and fleet scenarios.
@@ -61,7 +94,7 @@ def decide_bid(
         portfolio.bidding,
     )
     slots = _horizon(now, delivery)
-    pool = pool_areas(area_inputs, now, slots, settings, wanted.expect_v2g)
+    pool = pool_areas(snapshots, now, slots, settings, wanted.expect_v2g)
     price_rows = price_scenarios(prices, slots)
     weights, picks = _pair([prices.weights, *pool.weights], wanted.scenarios)
     rows = [pool.rows(chosen[1:]) for chosen in picks]
@@ -115,7 +148,7 @@ def safe_bid(
     portfolio: Portfolio,
     day: date,
     now: float,
-    area_inputs: Sequence[AreaBidInputs],
+    snapshots: Sequence[AreaSnapshot],
     reason: Fallback,
 ) -> Bid:
     """A bid that needs no prices and no solver: each car's energy spread evenly over its stay.
@@ -124,7 +157,7 @@ def safe_bid(
     """
     delivery = portfolio.delivery_slots(day)
     slots = _horizon(now, delivery)
-    pool = pool_areas(area_inputs, now, slots, settings, v2g=False)
+    pool = pool_areas(snapshots, now, slots, settings, v2g=False)
     stays, limits = pool.stays, pool.limits
     hours = np.maximum(stays.deadline - stays.earliest, 1) / HOUR
     kw = np.minimum(stays.energy_kwh / hours, stays.max_kw) * pool.chance

@@ -1,15 +1,16 @@
 """A portfolio's areas, pooled into the cars and limits that a bid is made for."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wattherd.app.area.snapshot import AreaSnapshot, PlanningInputs
 from wattherd.app.needs.learned import expect, learned_need
-from wattherd.app.plan.problem import PlanningInputs, area_problem
+from wattherd.app.plan.problem import area_problem
 from wattherd.domain.arrays import Floats, Ints
-from wattherd.domain.forecasts import FleetForecast, PriceForecast
-from wattherd.domain.grid import Area, TemporaryLimit
+from wattherd.domain.forecasts import PriceForecast
+from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.node_needs import settings_at
 from wattherd.domain.series import Series
@@ -18,30 +19,10 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import V2gSettings
 from wattherd.domain.time import DAY, HOUR, Slots
-from wattherd.forecasting.habits import Habits
 from wattherd.planning import Cars
 from wattherd.trading.fleet import Cycling, PoolLimits, Stays
 
-_NOBODY = Sessions.join([])
 _NO_CARS = Cars.of([], [], [], [], amps_per_kw=np.empty((0, 3)))
-
-
-@dataclass(frozen=True, eq=False)
-class AreaBidInputs:
-    """What is known of one area when its portfolio bids."""
-
-    area: Area
-    forecast: FleetForecast | None = None
-    """Only the cars that arrive after now are taken from it."""
-    live: Sequence[LiveSession] = ()
-    connected: Sessions = _NOBODY
-    """Connected cars by column, beside or instead of `live`. `departure` is the deadline,
-    `energy_kwh` what is still needed, and `site` the node."""
-    limits: Sequence[TemporaryLimit] = ()
-    base_load_kw: Mapping[str, Series] = field(default_factory=dict)
-    """Forecasts by node, as the planner takes them."""
-    habits: Habits | None = None
-    """For the `live` cars whose drivers have not stated their need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,26 +70,26 @@ def surcharges(
 
 
 def pool_areas(
-    area_inputs: Sequence[AreaBidInputs], now: float, slots: Slots, settings: Settings, v2g: bool
+    snapshots: Sequence[AreaSnapshot], now: float, slots: Slots, settings: Settings, v2g: bool
 ) -> Pool:
     """`v2g` says whether cars that are only expected may be counted on to discharge."""
     headrooms: list[tuple[int, Floats, Floats, Floats]] = []
     parts, areas, scenarios, weights = [Stays.of([], [], [], [])], [], [], []
     no_prices, batteries = Series.on(slots, 0.0), settings.planning.v2g if v2g else None
-    for index, inputs in enumerate(area_inputs):
-        limit_of = _add_limits(settings, inputs, slots, no_prices, headrooms)
-        forecast = inputs.forecast
+    for index, snapshot in enumerate(snapshots):
+        limit_of = _add_limits(settings, snapshot, slots, no_prices, headrooms)
+        forecast = snapshot.forecast
         futures = forecast.scenarios if forecast else ()
-        sessions = Sessions.join([inputs.connected, *futures])
+        sessions = Sessions.join([snapshot.connected, *futures])
         scenario = np.repeat(
-            np.arange(-1, len(futures)), [len(inputs.connected), *map(len, futures)]
+            np.arange(-1, len(futures)), [len(snapshot.connected), *map(len, futures)]
         )
         to_come = (sessions.arrival > now) & (sessions.arrival < slots.end)
         kept = (scenario < 0) | to_come
-        parts.append(_from_columns(sessions, inputs.area, limit_of, batteries).take(kept))
+        parts.append(_from_columns(sessions, snapshot.area, limit_of, batteries).take(kept))
         scenarios.append(scenario[kept])
-        if live := [car for car in inputs.live if car.charger in inputs.area.chargers]:
-            parts.append(_from_live(live, inputs, limit_of, settings, now))
+        if live := [car for car in snapshot.sessions if car.charger in snapshot.area.chargers]:
+            parts.append(_from_live(live, snapshot, limit_of, settings, now))
             scenarios.append(np.full(len(live), -1))
         areas.append(np.full(kept.sum() + len(live), index))
         weights.append(forecast.weights if forecast else np.ones(1))
@@ -146,17 +127,17 @@ def _from_columns(
 
 def _from_live(
     cars: Sequence[LiveSession],
-    inputs: AreaBidInputs,
+    snapshot: AreaSnapshot,
     limit_of: dict[str, int],
     settings: Settings,
     now: float,
 ) -> Stays:
     rows = []
     for car in cars:
-        charger, asked = inputs.area.chargers[car.charger], car.request
-        max_kw = min(charger.max_kw, asked.max_kw or np.inf)
-        here = settings_at(settings, inputs.area, charger.node)
-        expected = expect(car, inputs.habits, charger.node, here)
+        charger, asked = snapshot.area.chargers[car.charger], car.request
+        max_kw = car.most_kw(charger)
+        here = settings_at(settings, snapshot.area, charger.node)
+        expected = expect(car, snapshot.habits, charger.node, here)
         need = learned_need(car, expected, now, max_kw, here)
         done = car.full or asked.stopped
         left_kwh = 0.0 if done else max(0.0, need.energy_kwh - car.delivered_kwh)
@@ -205,7 +186,7 @@ def _with_batteries(
 
 def _add_limits(
     settings: Settings,
-    inputs: AreaBidInputs,
+    snapshot: AreaSnapshot,
     slots: Slots,
     no_prices: Series,
     headrooms: list[tuple[int, Floats, Floats, Floats]],
@@ -214,8 +195,10 @@ def _add_limits(
 
     The rooms are the planner's own. A limit in amperes counts as spread over three phases.
     """
-    area = inputs.area
-    known = PlanningInputs(no_prices, limits=inputs.limits, base_load_kw=inputs.base_load_kw)
+    area = snapshot.area
+    known = PlanningInputs(
+        no_prices, limits=snapshot.inputs.limits, base_load_kw=snapshot.inputs.base_load_kw
+    )
     problem, _ = area_problem(settings, area, slots, _NO_CARS, None, known)
     grid = problem.grid
     by_current_kw = problem.by_node(grid.room_a) * area.kw_per_amp

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from wattherd.app.bid.pool import AreaBidInputs, Pool, pool_areas, surcharges
+from wattherd.app.area.snapshot import AreaSnapshot
+from wattherd.app.bid.pool import Pool, pool_areas, surcharges
 from wattherd.domain.arrays import Floats
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
@@ -22,7 +23,7 @@ def share_position(
     now: float,
     slots: Slots,
     price: Floats,
-    area_inputs: Sequence[AreaBidInputs],
+    snapshots: Sequence[AreaSnapshot],
     position_kw: Series,
 ) -> Floats:
     """Each area's share in kW (area × slot), NaN where there is no position.
@@ -32,8 +33,8 @@ def share_position(
     so in every slot the shares sum to the position.
     """
     held_kw = position_kw.mean_on(slots)
-    pool = _expected(pool_areas(area_inputs, now, slots, settings, portfolio.bidding.expect_v2g))
-    stays, limits, areas = pool.stays, pool.limits, len(area_inputs)
+    pool = _expected(pool_areas(snapshots, now, slots, settings, portfolio.bidding.expect_v2g))
+    stays, limits, areas = pool.stays, pool.limits, len(snapshots)
     surcharge, cycling = surcharges(settings, portfolio, slots, price)
 
     # Cars that discharge follow the price, and the others even out the rest.

@@ -1,20 +1,18 @@
 """An area's flexibility: its equivalent battery, and the power that it can really shed or add."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from wattherd.app.plan.area import ConnectedCar, as_cars, present_soc, with_every_price
-from wattherd.app.plan.problem import PlanningInputs, area_problem, counted_base_kw
+from wattherd.app.plan.area import SolvedArea, as_cars, present_soc, with_every_price
+from wattherd.app.plan.problem import area_problem, counted_base_kw
 from wattherd.control.limits import Limits, loading
 from wattherd.control.sharing import AllocationRequest, Priority, share
 from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex, EquivalentBattery, Offer
 from wattherd.domain.grid import Area
-from wattherd.domain.plans import AreaPlan
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
@@ -27,21 +25,12 @@ REACTION_S = 60.0
 """For a call to reach the chargers, and for the cars to ramp up."""
 TAPER_KWH = 1.0
 """The last of a need comes slowly, so it is not offered."""
-HEADROOM = 1.1
+SHED_MARGIN = 1.1
 """On the power that a shed leaves. With none, the first small delay costs the planner's margin."""
 _DONE_KWH = 0.005
 """The dispatcher stops a car that lacks less, so the rest is neither a need nor a load."""
 _NOTICEABLE_KW = 0.01
 _VALUED_HOURS = 24
-
-
-@dataclass(frozen=True, eq=False)
-class SolvedArea:
-    """A plan, with what it was made from."""
-
-    plan: AreaPlan
-    connected: Sequence[ConnectedCar]
-    inputs: PlanningInputs
 
 
 def renewal_s(planning: PlanningSettings) -> int:
@@ -104,7 +93,7 @@ class _Fleet:
         self._chargers = [area.chargers[car.session.charger] for car in connected]
         self._least_kw = np.array(
             [
-                charger.least_kw(car.phases, car.session.request.min_a or 0.0)
+                charger.least_kw(car.session.seen_phases, car.session.request.min_a or 0.0)
                 for charger, car in zip(self._chargers, connected, strict=True)
             ]
         )
@@ -189,7 +178,7 @@ class _Fleet:
             self._problem, held, self._least_kw, self._settings.planning.time_limit_s
         )
         awake = np.array([charger.never_pause for charger in self._chargers])
-        needed_kw = HEADROOM * needed_kw + self._least_kw[awake & (self._need_kwh > 0)].sum()
+        needed_kw = SHED_MARGIN * needed_kw + self._least_kw[awake & (self._need_kwh > 0)].sum()
         window = Slots.covering(now, end, slots.step_s)
         base_kw = counted_base_kw(self._area, window, self._planned.inputs)
         needed_kw = np.r_[needed_kw, np.zeros(window.count - len(needed_kw))]
@@ -238,6 +227,8 @@ class _Fleet:
         if not limits.nodes:
             return np.asarray(np.minimum(wanted_kw, cars.max_kw))
         headroom = limits.headroom(np.linspace(self._now, end, 13)).min(axis=2)
+        for charger, kw in self._planned.inputs.unsteered_kw:
+            headroom[limits.above(charger)] -= loading(charger) * kw
         # Sharing is the costly part, and both offers usually have the same room.
         key = headroom.tobytes(), able.tobytes(), in_full
         if key in self._grants:
@@ -250,7 +241,13 @@ class _Fleet:
             least_kw = np.floor(wanted_kw * 100 + 1e-6) / 100
         requests = [
             AllocationRequest(
-                limits.above(c), loading(c, car.phases), least, kw, kw, Priority.BOOST, laxity
+                limits.above(c),
+                loading(c, car.session.seen_phases),
+                least,
+                kw,
+                kw,
+                Priority.BOOST,
+                laxity,
             )
             for c, car, least, kw, laxity in zip(
                 self._chargers,

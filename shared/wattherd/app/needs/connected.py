@@ -1,9 +1,10 @@
 """Gives each connected car the need to plan for: what was stated, else what was learned."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
 
+from wattherd.app.area.snapshot import AreaSnapshot
 from wattherd.app.needs.battery import SOC_STEP, Mark, measured_battery_kwh
 from wattherd.app.needs.learned import ShortfallCost, expect, learned_need
 from wattherd.app.plan.area import ConnectedCar
@@ -13,7 +14,7 @@ from wattherd.domain.node_needs import settings_at
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, MINUTE
-from wattherd.forecasting.habits import DriverForecast, Habits
+from wattherd.forecasting.habits import DriverForecast
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class _Known:
 
 
 @dataclass
-class Drivers:
+class NeedTracker:
     """Remembers what was expected of each session at plug-in, and the need that followed.
 
     A learned need already allows for the car's staying until its deadline. So it stands until it is
@@ -34,30 +35,25 @@ class Drivers:
 
     settings: Settings
     sites: Mapping[str, str] = field(default_factory=dict)
-    """By charger: the site whose habits apply, where that is not its node."""
     _known: dict[str, _Known] = field(default_factory=dict)
 
     def connected_cars(
-        self,
-        area: Area,
-        sessions: Sequence[LiveSession],
-        habits: Habits | None,
-        prices_ahead: Series,
-        prices_past: Series,
-        now: float,
-        shortage: Series | None = None,
+        self, snapshot: AreaSnapshot, now: float, shortage: Series | None = None
     ) -> list[ConnectedCar]:
-        """`shortage` is the last plan's, where there is a position."""
+        """All but the stopped ones. `shortage` is the last plan's, where there is a position."""
+        area, habits = snapshot.area, snapshot.habits
+        prices_ahead, prices_past = snapshot.inputs.prices, snapshot.published
         before, self._known = self._known, {}
         published = prices_past.end[-1:].tobytes(), prices_past.value[-96:].tobytes()
         shortfall_cost = None
         cars = []
-        for session in sessions:
+        for session in snapshot.to_plan:
             charger, request = area.chargers[session.charger], session.request
             known = before.get(session.id)
             guessed = request.departure is None or request.stated_kwh is None
             soc_step = (session.soc or 0.0) // SOC_STEP if guessed else None
-            basis = request, session.full, charger.max_kw, published, soc_step
+            max_kw = session.most_kw(charger)
+            basis = request, session.full, max_kw, published, soc_step
             expected = known.expected if known else None
             if (
                 known is None
@@ -74,7 +70,6 @@ class Drivers:
                     shortfall_cost = ShortfallCost.of(
                         prices_ahead, prices_past, now, settings, portfolio, shortage
                     )
-                max_kw = min(charger.max_kw, request.max_kw or charger.max_kw)
                 first_soc: Mark = session.soc or None, session.delivered_kwh
                 if known and known.first_soc[0] is not None:
                     first_soc = known.first_soc
@@ -82,7 +77,7 @@ class Drivers:
                 need = learned_need(told, expected, now, max_kw, settings, shortfall_cost)
                 known = _Known(expected, need, basis, first_soc)
             self._known[session.id] = known
-            cars.append(ConnectedCar(session, known.need))
+            cars.append(ConnectedCar(session, known.need, session.id in snapshot.quoted))
         return cars
 
     def _is_over(self, need: Need, session: LiveSession, now: float) -> bool:
@@ -104,5 +99,5 @@ def may_wait_at(area: Area, car: ConnectedCar, now: float) -> float:
     session, need = car.session, car.need
     if not need.hurries(session.delivered_kwh) or need.at_once_kwh >= need.energy_kwh:
         return inf
-    max_kw = min(area.chargers[session.charger].max_kw, session.request.max_kw or inf)
+    max_kw = session.most_kw(area.chargers[session.charger])
     return now + (need.at_once_kwh - session.delivered_kwh) / max_kw * HOUR

@@ -1,13 +1,14 @@
-"""Re-plan an area: the one step that the live optimizer and the backtest both take."""
+"""Plans the connected and the expected cars of an area."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wattherd.app.area.snapshot import PlanningInputs
 from wattherd.app.plan import phases
 from wattherd.app.plan.position import with_doubt
-from wattherd.app.plan.problem import CarTerms, PlanningInputs, area_problem
+from wattherd.app.plan.problem import CarTerms, area_problem
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.plans import AreaPlan
@@ -18,15 +19,6 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.planning import Cars, NeedsGeneralModelError, Plan, Problem, plan
-
-__all__ = [
-    "ConnectedCar",
-    "PlanningInputs",
-    "as_cars",
-    "plan_area",
-    "present_soc",
-    "with_every_price",
-]
 
 _QUOTED, _CONNECTED, _EXPECTED = range(3)
 _NOTICEABLE_KWH = 1e-3
@@ -40,9 +32,6 @@ class ConnectedCar:
     need: Need
     quoted: bool = False
     """The driver was promised a price, and is served first when energy is short."""
-    max_kw: float | None = None
-    phases: int | None = None
-    """What the car has been seen to use, where that is less than its charger offers."""
 
 
 def plan_area(
@@ -148,7 +137,7 @@ def _solve(planning: PlanningSettings, problem: Problem, spent_s: float, notes: 
     try:
         return plan(problem, planning.engine, left_s)
     except NeedsGeneralModelError as error:
-        # One driver's wish must not leave a whole area without a plan.
+        # One driver's request must not leave a whole area without a plan.
         if error.cause not in notes:
             notes.append(error.cause)
         return plan(problem, "auto", left_s)
@@ -185,10 +174,7 @@ def as_cars(
     for car in connected:
         session, need, request = car.session, car.need, car.session.request
         charger = area.chargers.get(session.charger)
-        offered_kw = charger.max_kw if charger else request.max_kw or DEFAULT_MAX_KW
-        max_kw = min(offered_kw, request.max_kw or offered_kw, car.max_kw or offered_kw)
-        if charger and car.phases:
-            max_kw = min(max_kw, charger.most_kw(car.phases))
+        max_kw = session.most_kw(charger) if charger else request.max_kw or DEFAULT_MAX_KW
         overdue = need.deadline <= now
         urgent = overdue or request.charge_now or need.hurries(session.delivered_kwh)
         gives = request.v2g and planning.v2g.enabled and not urgent
@@ -207,7 +193,7 @@ def as_cars(
             )
         )
         if by_phase:
-            amps.append(charger.amps_per_kw(car.phases) if charger else balanced)
+            amps.append(charger.amps_per_kw(session.seen_phases) if charger else balanced)
 
     # A plug-in brings a new plan, so nothing is set aside for one in the running slot.
     step_s = planning.step_minutes * MINUTE
@@ -290,3 +276,12 @@ def _terms(
         np.full(len(soc), -1),
         np.array([car.session.full for car in connected] + [False] * expected, bool),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedArea:
+    """A plan, with what it was made from."""
+
+    plan: AreaPlan
+    connected: Sequence[ConnectedCar]
+    inputs: PlanningInputs

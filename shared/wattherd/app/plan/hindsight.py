@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wattherd.app.plan.problem import CarTerms, PlanningInputs, area_problem
+from wattherd.app.area.snapshot import PlanningInputs
+from wattherd.app.plan.problem import CarTerms, area_problem
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area, build_areas

@@ -1,15 +1,15 @@
 """From settings, a grid tree and what is known of the coming hours to a planning problem."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import date
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
+from wattherd.app.area.snapshot import PlanningInputs
 from wattherd.domain import base_load
 from wattherd.domain.arrays import Bools, Floats, Ints, Texts
-from wattherd.domain.grid import Area, TemporaryLimit, profile_at
-from wattherd.domain.grid_events import NodePrice, surcharges
+from wattherd.domain.grid import Area, profile_at
+from wattherd.domain.grid_events import surcharges
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
@@ -21,30 +21,6 @@ from wattherd.planning.contracts import contract_restraint
 from wattherd.planning.problem import operator_limit_kw
 from wattherd.settlement.billing.months import days_of
 from wattherd.trading.imbalance import spread_prices
-
-
-@dataclass(frozen=True, eq=False)
-class PlanningInputs:
-    """What is known of an area's coming hours."""
-
-    prices: Series = field(default_factory=Series.empty)
-    """Spot: published, then forecast."""
-    position_kw: Series | None = None
-    """The area's share, with gaps where there is none."""
-    short_price: Series | None = None
-    long_price: Series | None = None
-    """For imbalance. Where absent, they follow from the portfolio's spread."""
-    limits: Sequence[TemporaryLimit] = ()
-    base_load_kw: Mapping[str, Series] = field(default_factory=dict)
-    """Forecasts by node, each for the node with all below it, before solar."""
-    peak_so_far_kw: float = 0.0
-    """This month's."""
-    node_prices: Sequence[NodePrice] = ()
-    """Of grid operators' events."""
-    peaks_so_far_kw: Mapping[str, float] | None = None
-    """In place of the area's: the nodes that each pay a peak charge, where areas are joined."""
-    billed_days: tuple[date, date] | None = None
-    """The first and the last. If given, each month's peak charge is for its share of these."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +120,9 @@ def area_problem(
 
 
 def _other_loads(area: Area, time: _Timeline, inputs: PlanningInputs) -> tuple[Floats, ...]:
-    """By node, with those below: expected kW, and the kW and the amps that take headroom."""
+    """By node, with those below: expected kW; the kW and the amps that take headroom; and how
+    many of those kW are kept for connectors that cannot be steered.
+    """
     forecasts = {id: series.mean_on(time.fine) for id, series in inputs.base_load_kw.items()}
     expected_kw = _by_node(base_load.base_load_kw(area, time.instants, forecasts))
     worst_kw = _by_node(base_load.base_load_kw(area, time.instants)) if forecasts else expected_kw
@@ -154,11 +132,22 @@ def _other_loads(area: Area, time: _Timeline, inputs: PlanningInputs) -> tuple[F
     for k, node in enumerate(area.nodes.values()):
         if node.lends and node.id in forecasts:
             declared[k] = np.isnan(forecasts[node.id])
+    unsteered_kw, unsteered_a = _unsteered(area, inputs)
     return (
         expected_kw,
-        np.maximum(worst_kw * declared, expected_kw),
-        np.maximum(worst_a * declared, expected_kw / area.kw_per_amp),
+        np.maximum(worst_kw * declared, expected_kw) + unsteered_kw,
+        np.maximum(worst_a * declared, expected_kw / area.kw_per_amp) + unsteered_a,
+        unsteered_kw,
     )
+
+
+def _unsteered(area: Area, inputs: PlanningInputs) -> tuple[Floats, Floats]:
+    """By node, with those below: the kW, and the amps on the phase that carries most."""
+    own = {id: np.zeros(4) for id in area.nodes}
+    for charger, kw in inputs.unsteered_kw:
+        own[charger.node] += kw * np.array([1.0, *charger.amps_per_kw()])
+    load = _by_node(area.summed_up(lambda node: own[node.id]))
+    return load[:, :1], load[:, 1:].max(axis=1, keepdims=True)
 
 
 def _by_node(figures: Mapping[str, Floats]) -> Floats:
@@ -176,7 +165,7 @@ def _grid(
 ) -> tuple[Grid, list[Baseline]]:
     nodes = list(area.nodes.values())
     number = {node.id: k for k, node in enumerate(nodes)}
-    expected_kw, worst_kw, worst_a = _other_loads(area, time, inputs)
+    expected_kw, worst_kw, worst_a, unsteered_kw = _other_loads(area, time, inputs)
     solar_kw = _by_node(base_load.solar_kw(area, time.instants))
 
     limits = np.array([(n.limit_kw, n.limit_a, n.export_limit_kw) for n in nodes], float)
@@ -186,7 +175,7 @@ def _grid(
         if limit.node in number and limit.end > time.now:
             k = number[limit.node]
             during = (time.instants < limit.end) & (time.instants + time.fine.step_s > limit.start)
-            left_kw = limit.limit_kw - limit.whole_load * worst_kw[k]
+            left_kw = limit.limit_kw - (worst_kw if limit.whole_load else unsteered_kw)[k]
             room_kw[k, during] = np.minimum(room_kw[k], left_kw)[during]
 
     soft = [

@@ -26,7 +26,7 @@ from wattherd.runtime.config import load_settings
 from wattherd.trading.orders import bid_slots, clear
 
 if TYPE_CHECKING:
-    from wattherd.app.bid.decide import AreaBidInputs
+    from wattherd.app.area.snapshot import AreaSnapshot
     from wattherd.app.needs.expected import Needs, ShortfallCostAt
 
 _OLDEST_DATA_DAYS = 28
@@ -226,12 +226,12 @@ def _inputs(
     now: float,
     base_load: Series | None,
     shortfall_cost_at: "ShortfallCostAt",
-) -> "AreaBidInputs":
+) -> "AreaSnapshot":
     """A file does not say how far a connected car has got.
 
     One that stated its departure is taken as charged evenly so far, and the others as full.
     """
-    from wattherd.app.bid.decide import AreaBidInputs
+    from wattherd.app.area.snapshot import AreaSnapshot, PlanningInputs
     from wattherd.app.forecast import forecast_fleet, learn_habits
     from wattherd.app.needs.expected import as_planned
 
@@ -246,11 +246,11 @@ def _inputs(
     # Expected cars with no place of their own come to the area's root.
     placed = replace(finished, site=np.where(finished.site == "", area.id, finished.site))
     habits = learn_habits(placed, now, zone, settings.forecast)
-    return AreaBidInputs(
+    return AreaSnapshot(
         area,
         as_planned(settings, area, fleet, habits, shortfall_cost_at, now),
         connected=replace(cars, departure=deadline, energy_kwh=cars.energy_kwh * to_go),
-        base_load_kw={} if base_load is None else {area.id: base_load},
+        inputs=PlanningInputs(base_load_kw={} if base_load is None else {area.id: base_load}),
     )
 
 

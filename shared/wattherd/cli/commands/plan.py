@@ -26,8 +26,8 @@ from wattherd.domain.settings import Settings
 from wattherd.files.write import iso_times, write_csv
 
 if TYPE_CHECKING:
+    from wattherd.app.area.snapshot import PlanningInputs
     from wattherd.app.plan.hindsight import FleetPlan
-    from wattherd.app.plan.problem import PlanningInputs
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _SHORTFALLS_SHOWN = 5
@@ -102,7 +102,7 @@ def command(
 def _inputs(
     inputs: Inputs, settings: Settings, sessions: Sessions, position: Path | None
 ) -> "PlanningInputs":
-    from wattherd.app.plan.problem import PlanningInputs
+    from wattherd.app.area.snapshot import PlanningInputs
     from wattherd.files.load import read_base_load
 
     period = float(sessions.arrival.min()), float(sessions.departure.max())

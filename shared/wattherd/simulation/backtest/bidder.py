@@ -1,12 +1,13 @@
 """Does for a backtest what the forecaster and the bidder do live, from a view of the past."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 
 import numpy as np
 
-from wattherd.app.bid.decide import AreaBidInputs, decide_bid, safe_bid
+from wattherd.app.area.snapshot import AreaSnapshot, PlanningInputs
+from wattherd.app.bid.decide import best_bid
 from wattherd.app.forecast import (
     base_load_to_plan,
     forecast_fleet,
@@ -76,7 +77,22 @@ class BacktestBidder:
             self._bid_day += timedelta(days=1)
         return new_prices
 
-    def base_load_kw(self) -> dict[str, Series]:
+    def snapshot(
+        self, live: Sequence[LiveSession], peaks_kw: Mapping[str, float] | None = None
+    ) -> AreaSnapshot:
+        inputs = PlanningInputs(
+            self.ahead,
+            self.position_kw,
+            base_load_kw=self._base_load_kw(),
+            peaks_so_far_kw=peaks_kw,
+        )
+        guessed = any(None in (s.request.departure, s.request.stated_kwh) for s in live)
+        habits = self.habits if guessed else None
+        return AreaSnapshot(
+            self._area, self.fleet, live, inputs=inputs, habits=habits, published=self.published
+        )
+
+    def _base_load_kw(self) -> dict[str, Series]:
         """The meter's reading for this slot, then the forecast; with none yet, the reading."""
         metered = self._view.base_load_kw()
         if metered is None:
@@ -115,26 +131,12 @@ class BacktestBidder:
             self.position_kw, self._bid = self.position_kw.overlaid(cleared or Series.empty()), None
 
     def _make_bid(self, day: date, live: Sequence[LiveSession]) -> Bid:
-        from wattherd.trading.programme import SolveError
-
-        settings, portfolio, now = self._settings, self._portfolio, self._view.now
-        guessed = any(session.request.stated_kwh is None for session in live)
-        area_inputs = [
-            AreaBidInputs(
-                self._area,
-                self.fleet,
-                live,
-                base_load_kw=self.base_load_kw(),
-                habits=self.habits if guessed else None,
-            )
-        ]
-        assert self._prices is not None and self.position_kw is not None
+        now, snapshots = self._view.now, [self.snapshot(live)]
+        assert self.position_kw is not None
         held_kw = self.position_kw.between(now, np.inf) or None
-        try:
-            return decide_bid(settings, portfolio, day, now, self._prices, area_inputs, held_kw).bid
-        except SolveError:
-            self.failed_bids += 1
-            return safe_bid(settings, portfolio, day, now, area_inputs, "failed-solve")
+        bid = best_bid(self._settings, self._portfolio, day, now, self._prices, snapshots, held_kw)
+        self.failed_bids += bid.fallback == "failed-solve"
+        return bid
 
 
 def _next_midnight(now: float, timezone: str) -> float:

@@ -7,12 +7,10 @@ from math import inf
 
 import numpy as np
 
-from wattherd.app.needs.connected import Drivers, may_wait_at
-from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
-from wattherd.control.plan_in_force import PlanBasis
+from wattherd.app.plan.area import ConnectedCar
+from wattherd.app.plan.planner import AreaPlanner
 from wattherd.domain.arrays import Ints
 from wattherd.domain.needs import LiveSession, Need
-from wattherd.domain.plans import AreaPlan
 from wattherd.domain.time import HOUR, MINUTE, local_day, local_instant
 from wattherd.planning import SolverError
 from wattherd.simulation.backtest.bidder import BacktestBidder
@@ -38,7 +36,7 @@ def steer(
 
 class _Steering:
     def __init__(self, case: Case, cars: Ints) -> None:
-        self._settings, self._area, self._slots = case.settings, case.area, case.slots
+        self._settings, self._slots = case.settings, case.slots
         self._together = case.cars_interact
         self._every_slot = case.bids or case.base_load_kw is not None
         # Only the clock reads these: they say when a plug-in is announced.
@@ -49,11 +47,10 @@ class _Steering:
             self._open_until = case.settings.forecast.arrivals_until or -inf
         self._garage = Garage(case, start)
         self._view = PastView(case, start, self._garage.delivered_kwh)
-        self._last: AreaPlan | None = None
         self._bidder = BacktestBidder(case.settings, case.area, self._view, self._together)
         # Habits go by the file's sites, even where those are no nodes of the grid.
-        self._drivers = Drivers(case.settings, dict(zip(case.charger, case.site_name, strict=True)))
-        self._guesses = case.needs != "declared"
+        sites = dict(zip(case.charger, case.site_name, strict=True))
+        self._planner = AreaPlanner(case.settings, sites)
         self._live: dict[int, LiveSession] = {}
         self._needs: dict[int, Need] = {}
         self._ask_at = np.full(len(case.cars), inf)
@@ -115,17 +112,12 @@ class _Steering:
         return list(self._live.values())
 
     def _plan(self, now: float, everyone: bool) -> None:
-        bidder, sessions = self._bidder, self._sessions()
         self._planned_at, self._due_at = now, inf
         if self._together:
             age_s = 0 if self._every_slot else _OLDEST_PLAN_S - self._slots.step_s
             self._due_at = self._slot_end(now) + age_s
-        habits = bidder.habits if self._guesses else None
-        position_kw, last = bidder.position_kw, self._last
-        shortage = last.shortage(position_kw) if last and position_kw else None
-        every = self._drivers.connected_cars(
-            self._area, sessions, habits, bidder.ahead, bidder.published, now, shortage
-        )
+        snapshot = self._bidder.snapshot(self._sessions(), self._peak.kw(self._garage))
+        every = self._planner.cars(snapshot, now)
         before, self._needs = self._needs, {int(car.session.id): car.need for car in every}
         connected = [
             self._topped_up(car, now)
@@ -135,26 +127,17 @@ class _Steering:
         if not connected:
             return
         cars = np.array([int(car.session.id) for car in connected])
-        inputs = PlanningInputs(
-            bidder.ahead,
-            bidder.position_kw,
-            base_load_kw=bidder.base_load_kw(),
-            peaks_so_far_kw=self._peak.kw(self._garage),
-        )
-        expected = bidder.fleet.expected_after(now) if bidder.fleet else None
         try:
-            plan = plan_area(self._settings, self._area, now, connected, inputs, expected=expected)
+            in_force = self._planner.plan(snapshot, now, connected)
         except SolverError as error:
             self._notes[f"a re-plan failed, and the last plan stayed in force: {error}"] = None
             self._ask_at[cars] = self._slot_end(now)
             return
-        self._last = plan
-        windows = np.array([PlanBasis.of(car.session, car.need).window(plan) for car in connected])
+        plan = in_force.plan
+        windows = np.array([basis.window(plan) for basis in in_force.basis.values()])
         self._garage.follow(plan, cars, windows)
         self._notes.update(dict.fromkeys(note for note in plan.notes if "session" not in note))
-        hurried_until = [may_wait_at(self._area, car, now) for car in connected]
-        due_at = np.minimum(_runs_out_at(plan, connected), hurried_until)
-        self._ask_at[cars] = np.maximum(due_at, now + MINUTE)
+        self._ask_at[cars] = self._planner.due_at
 
     def _topped_up(self, car: ConnectedCar, now: float) -> ConnectedCar:
         """A car that has had all that was guessed gets more at once, as from the dispatcher."""
@@ -163,20 +146,6 @@ class _Steering:
             return car
         more = replace(need, energy_kwh=kwh + self._settings.needs.energy_kwh, deadline=now)
         return replace(car, need=more)
-
-
-def _runs_out_at(plan: AreaPlan, connected: list[ConnectedCar]) -> list[float]:
-    """When each car needs a new plan: at its deadline, or once a guessed energy is in."""
-    used = plan.kw > 0
-    last = plan.slots.count - used[:, ::-1].argmax(axis=1)
-    done = (plan.slots.start + last * plan.slots.step_s).tolist()
-    return [
-        min(
-            car.need.deadline if car.need.deadline > plan.made_at else inf,
-            plan.slots.end if car.need.energy_is_stated else done_at,
-        )
-        for car, done_at in zip(connected, done, strict=True)
-    ]
 
 
 class _MonthPeaks:

@@ -1,20 +1,23 @@
 """Offers that drivers may still take up, their preferences, and what is done once a session."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from pydantic import TypeAdapter
 from redis import Redis
+from redis.exceptions import LockError
 
 from wattherd.domain.ids import escape
 from wattherd.domain.offers import VALID_S, ChargingOffer
 from wattherd.domain.preferences import Preferences
 from wattherd.domain.time import DAY
-from wattherd.storage.redis.keys import fleet_key
+from wattherd.storage.redis.keys import area_key, fleet_key
 
 _PREFERENCES = fleet_key("console", "preferences")
 _OFFER = TypeAdapter(ChargingOffer)
 _REMEMBER_S = 30 * DAY
+_LOCK_S = 30
 
 
 class RedisChoiceStore:
@@ -35,6 +38,17 @@ class RedisChoiceStore:
 
     def drop_offers(self, session: str, kinds: Sequence[str]) -> None:
         self._redis.delete(*(_offer_key(session, kind) for kind in kinds))
+
+    @contextmanager
+    def promising(self, area: str) -> Iterator[bool]:
+        """One promise at a time in an area. False if the wait for it ran out."""
+        key = area_key(area, "promising")
+        lock = self._redis.lock(key, _LOCK_S, sleep=0.02, blocking_timeout=10)
+        try:
+            yield lock.acquire()
+        finally:
+            with suppress(LockError):
+                lock.release()
 
     def preferences(self, driver: str) -> Preferences | None:
         text = self._redis.hget(_PREFERENCES, driver)

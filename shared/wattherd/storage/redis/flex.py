@@ -4,15 +4,7 @@ from redis import Redis
 
 from wattherd.domain.flex import AreaFlex
 from wattherd.storage.redis.keys import area_key
-
-
-def flex_key(area: str) -> str:
-    return area_key(area, "flex")
-
-
-def encode_flex(flex: AreaFlex) -> dict[str, str]:
-    """The fields of the hash at `flex_key`."""
-    return {"json": flex.model_dump_json()}
+from wattherd.storage.redis.leases import Leases
 
 
 class RedisFlexStore:
@@ -21,5 +13,11 @@ class RedisFlexStore:
 
     def get(self, area: str) -> AreaFlex | None:
         """None until the area has been planned. Each offer says when it ends."""
-        text = self._redis.hget(flex_key(area), "json")
+        text = self._redis.hget(area_key(area, "flex"), "json")
         return None if text is None else AreaFlex.model_validate_json(text)
+
+    def put(self, flex: AreaFlex, leases: Leases) -> bool:
+        """False if the area is no longer ours."""
+        return leases.write(
+            flex.area, area_key(flex.area, "flex"), {"json": flex.model_dump_json()}
+        )

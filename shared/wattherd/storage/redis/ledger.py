@@ -67,6 +67,10 @@ class RedisLedgerStore:
         """Bill this session at the price that its driver was quoted, VAT included."""
         self._redis.hset(portfolio_key(portfolio, "quotes"), session, repr(float(price_per_mwh)))
 
+    def quote(self, portfolio: str, session: str) -> float | None:
+        stored = self._redis.hget(portfolio_key(portfolio, "quotes"), session)
+        return None if stored is None else float(stored)
+
     def quotes(self, portfolio: str) -> dict[str, float]:
         stored = self._redis.hgetall(portfolio_key(portfolio, "quotes"))
         return {session.decode(): float(price) for session, price in stored.items()}

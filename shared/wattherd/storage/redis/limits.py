@@ -36,6 +36,10 @@ class RedisLimitStore:
     def remove(self, area: str, *ids: str) -> bool:
         return bool(ids and self._redis.hdel(limits_key(area), *ids))
 
+    def is_own(self, area: str, id: str) -> bool:
+        """False for a limit that a grid operator's event has set."""
+        return bool(self._redis.hexists(limits_key(area), id))
+
     def get(self, area: str, now: float, *, firm_only: bool = False) -> list[TemporaryLimit]:
         """The limits that have not ended, with those of grid operators' events.
 

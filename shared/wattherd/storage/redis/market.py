@@ -15,24 +15,18 @@ from redis import Redis
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.positions import Bid, PositionSource, WarningTopic
+from wattherd.domain.retention import MARKET_KEEP_DAYS
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import Slots, local_day
-from wattherd.messaging.payloads import REPLAY_DAYS
 from wattherd.storage.redis.keys import area_key, portfolio_key
-
-KEEP_DAYS = REPLAY_DAYS + 10
-"""Longer than late meter data can restate a day."""
+from wattherd.storage.redis.leases import LeaseLostError, Leases
 
 _HELD: tuple[PositionSource, ...] = ("derived", "reported")
 
 
 def market_key(portfolio: str) -> str:
     return portfolio_key(portfolio, "market")
-
-
-def bid_field(bid: Bid) -> dict[str, bytes]:
-    return {f"bid:{bid.day}": bid.model_dump_json().encode()}
 
 
 def position_field(
@@ -47,8 +41,6 @@ def warning_field(topic: WarningTopic, day: date) -> str:
 
 
 class RedisMarketStore:
-    """Reads for everyone. The bidder writes the fields above through its lease."""
-
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
 
@@ -94,9 +86,8 @@ class RedisMarketStore:
             found[_day(field)] = found.get(_day(field), 0) ^ hash((field, packed))
         return found
 
-    def expired(self, portfolio: str, today: date) -> list[str]:
-        fields = self._redis.hkeys(market_key(portfolio))
-        return [field.decode() for field in fields if (today - _day(field)).days > KEEP_DAYS]
+    def writer(self, portfolio: Portfolio, leases: Leases) -> "RedisMarketWriter":
+        return RedisMarketWriter(self._redis, portfolio, leases)
 
     def share(self, area: str) -> Series:
         """The area's share of the position in kW, with gaps where nothing has cleared."""
@@ -122,6 +113,39 @@ class RedisMarketStore:
             for area in areas:
                 writes.delete(area_key(area, "share"))
             return list(compress(areas, writes.execute()))
+
+
+class RedisMarketWriter:
+    """For the replica that bids. Every method raises `LeaseLostError` once another one does."""
+
+    def __init__(self, redis: Redis, portfolio: Portfolio, leases: Leases) -> None:
+        self._redis, self._portfolio, self._leases = redis, portfolio, leases
+
+    def put_bid(self, bid: Bid, history_warning: str | None) -> None:
+        warned = {warning_field("history", bid.day): history_warning} if history_warning else {}
+        self._write({f"bid:{bid.day}": bid.model_dump_json(), **warned})
+
+    def put_position(self, day: date, source: PositionSource, position_kw: Series) -> None:
+        self._write(position_field(self._portfolio, day, source, position_kw))
+
+    def put_refusal(self, day: date, cause: str) -> None:
+        self._write({warning_field("refused", day): cause[:500].encode(errors="replace")})
+
+    def drop_refusals(self, *days: date) -> None:
+        self._write({}, [warning_field("refused", day) for day in days])
+
+    def trim(self, today: date) -> None:
+        fields = self._redis.hkeys(market_key(self._portfolio.id))
+        self._write({}, [f.decode() for f in fields if (today - _day(f)).days > MARKET_KEEP_DAYS])
+
+    def check_lease(self) -> None:
+        self._write({})
+
+    def _write(self, fields: Mapping[str, bytes | str], remove: Sequence[str] = ()) -> None:
+        if not self._leases.write(
+            self._portfolio.id, market_key(self._portfolio.id), fields, remove
+        ):
+            raise LeaseLostError
 
 
 def _day(field: bytes) -> date:

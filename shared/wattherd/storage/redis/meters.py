@@ -1,14 +1,12 @@
 """Building meters' newest readings, and each node's base load, past and forecast."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from redis import Redis
 
-from wattherd.domain.grid import Area, profile_at
 from wattherd.domain.ids import escape
 from wattherd.domain.series import Series
-from wattherd.domain.settings.meters import Meter
 from wattherd.domain.time import DAY
 from wattherd.messaging.payloads import MeterReading
 from wattherd.storage.redis.keys import area_key
@@ -63,16 +61,6 @@ class RedisBaseLoadStore:
 
     def forecast(self, area: str, node: str) -> Series:
         return get_series(self._redis, _key(area, node, "forecast"))
-
-    def forecasts_before_solar(self, area: Area, meters: Sequence[Meter]) -> dict[str, Series]:
-        """By metered node. Meters see load net of solar, which the planner takes off by itself."""
-        forecasts = {}
-        for node in (meter.node for meter in meters if meter.node in area.nodes):
-            if len(net := self.forecast(area.id, node)):
-                below = (each for each in area.nodes.values() if node in area.path(each.id))
-                solar_kw = sum(profile_at(n.solar_kw, net.start, area.timezone) for n in below)
-                forecasts[node] = Series(net.start, net.end, net.value + solar_kw)
-        return forecasts
 
 
 def _key(area: str, node: str, *parts: str) -> str:

@@ -12,6 +12,7 @@ from wattherd.domain.model import json_reader
 from wattherd.domain.plans import AreaPlan
 from wattherd.domain.time import Slots
 from wattherd.storage.redis.keys import area_key
+from wattherd.storage.redis.leases import Leases
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,11 @@ class RedisPlanStore:
             checksum, text, kw = self._redis.hmget(plan_key(area), ["checksum", "header", "kw"])
             self._read[area] = checksum, _decode(area, _read_header(text), kw)
         return self._read[area][1]
+
+    def put(self, in_force: PlanInForce, leases: Leases) -> bool:
+        """False if the area is no longer ours."""
+        area = in_force.plan.area
+        return leases.write(area, plan_key(area), encode_plan(in_force))
 
 
 def _decode(area: str, header: _Header, kw: bytes) -> PlanInForce:

@@ -15,6 +15,7 @@ KEEP_DAYS = 800
 class RedisPriceStore:
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
+        self._recent: dict[str, tuple[int, Prices]] = {}
 
     def put(self, portfolio: str, prices: Prices, kind: PriceKind = "day-ahead") -> bool:
         """Store prices in place of those that they overlap. False if nothing was new."""
@@ -34,6 +35,13 @@ class RedisPriceStore:
         found = get_series(self._redis, portfolio_key(portfolio, "prices", kind), start, end)
         currency = self._redis.get(portfolio_key(portfolio, "prices", "currency")) or b"EUR"
         return Prices(found.start, found.end, found.value, currency.decode())
+
+    def recent(self, portfolio: str, start: float) -> Prices:
+        """Day-ahead prices from `start` or earlier on. Read again only after a change."""
+        version = self.version(portfolio)
+        if portfolio not in self._recent or self._recent[portfolio][0] != version:
+            self._recent[portfolio] = version, self.get(portfolio, start)
+        return self._recent[portfolio][1]
 
     def version(self, portfolio: str) -> int:
         """Rises whenever prices of any kind change."""

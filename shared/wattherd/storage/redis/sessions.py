@@ -8,8 +8,9 @@ from redis import Redis
 from wattherd.app.sessions import Readings, SessionRecord
 from wattherd.domain.ids import unescape
 from wattherd.domain.needs import Request
+from wattherd.domain.retention import REPLAY_DAYS
 from wattherd.domain.time import DAY
-from wattherd.messaging.payloads import REPLAY_DAYS, Event
+from wattherd.messaging.payloads import Event
 from wattherd.storage.redis.keys import area_key
 
 _FORGET = """

@@ -8,9 +8,10 @@ from pydantic import BaseModel, Field
 from redis import Redis
 
 from wattherd.domain.ids import escape
+from wattherd.domain.retention import REPLAY_DAYS
 from wattherd.domain.tags import TagStatus
 from wattherd.domain.time import DAY
-from wattherd.messaging.payloads import REPLAY_DAYS, Event
+from wattherd.messaging.payloads import Event
 from wattherd.storage.redis.keys import fleet_key
 
 _COUNTER = fleet_key("ocpp", "transaction-id")

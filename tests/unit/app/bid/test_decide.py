@@ -17,7 +17,8 @@ from tests.support.market import (
     hourly,
     price_forecast,
 )
-from wattherd.app.bid.decide import AreaBidInputs, decide_bid, safe_bid
+from wattherd.app.area.snapshot import AreaSnapshot, PlanningInputs
+from wattherd.app.bid.decide import decide_bid, safe_bid
 from wattherd.domain.grid import TemporaryLimit, build_areas
 from wattherd.domain.needs import LiveSession, Request
 from wattherd.domain.series import Series
@@ -35,7 +36,7 @@ V2G = {
 
 def inputs(settings, forecast=None, **known):
     [area] = build_areas(settings.nodes, settings.chargers).values()
-    return [AreaBidInputs(area, forecast, **known)]
+    return [AreaSnapshot(area, forecast, **known)]
 
 
 def decide(settings, prices, forecast=None, position_kw=None, **known):
@@ -197,7 +198,7 @@ def test_sells_down_to_the_reserve_if_the_driver_agrees_and_it_pays_the_wear(
 ):
     asked = Request(energy_kwh=0, departure=at(12), battery_kwh=40, v2g=opted_in, reserve_soc=0.8)
     car = LiveSession("c:1", "c", 1, at(-20), asked, soc=1.0)
-    decision = decide(configured(**V2G), price_forecast(hourly(h5=dear)), live=[car])
+    decision = decide(configured(**V2G), price_forecast(hourly(h5=dear)), sessions=[car])
     assert bought(decision)[5] == pytest.approx(-sold_kw)
     assert bought(decision).sum() == pytest.approx(0, abs=0.01)
     assert decision.cost[0] == pytest.approx(-sold_kw * (dear - 50 - 30) / 1000)
@@ -243,7 +244,9 @@ def test_keeps_nested_temporary_and_current_limits_and_leaves_out_what_cannot_fi
     fleet = cars([0, 0, 0, 0], 3, 21, site=["garage", "garage", "garage", "a"])
     cut = TemporaryLimit(id="cut", node="a", start=at(1), end=at(2), limit_kw=10)
     forecast, prices = fleet_forecast(fleet), price_forecast(hourly())
-    decision = decide(configured(nodes=nodes), prices, forecast, limits=[cut])
+    decision = decide(
+        configured(nodes=nodes), prices, forecast, inputs=PlanningInputs(limits=[cut])
+    )
     assert bought(decision)[:4] == pytest.approx([12, 2, 12, 0])
     inside = fleet_forecast(replace(fleet, site=np.full(4, "garage", object)))
     assert bought(decide(configured(nodes=nodes), prices, inside))[0] == pytest.approx(6.9)

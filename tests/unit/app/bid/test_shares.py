@@ -10,7 +10,8 @@ from tests.support.market import (
     fleet_forecast,
     price_forecast,
 )
-from wattherd.app.bid.decide import AreaBidInputs, decide_bid
+from wattherd.app.area.snapshot import AreaSnapshot
+from wattherd.app.bid.decide import decide_bid
 from wattherd.app.bid.shares import share_position
 from wattherd.domain.grid import build_areas
 from wattherd.domain.series import Series
@@ -64,7 +65,7 @@ def test_five_thousand_single_charger_sites_in_two_zones_pool_their_bids_and_net
         price = np.repeat(zones[portfolio.id], 4)
         futures = one_car_a_site(), one_car_a_site()
         foreseen = [
-            AreaBidInputs(
+            AreaSnapshot(
                 area, fleet_forecast(*(future.take(slice(n, n + 1)) for future in futures))
             )
             for n, area in enumerate(ours)
@@ -78,7 +79,7 @@ def test_five_thousand_single_charger_sites_in_two_zones_pool_their_bids_and_net
         # Every site's own car turns out quite unlike its forecast.
         real = one_car_a_site()
         known = [
-            AreaBidInputs(area, connected=real.take(slice(n, n + 1))) for n, area in enumerate(ours)
+            AreaSnapshot(area, connected=real.take(slice(n, n + 1))) for n, area in enumerate(ours)
         ]
         shares_kw = share_position(settings, portfolio, MIDNIGHT, SLOTS, price, known, position_kw)
         assert shares_kw.sum(axis=0) == pytest.approx(position_kw.mean_on(SLOTS), abs=1e-6)
@@ -96,7 +97,7 @@ def test_five_thousand_single_charger_sites_in_two_zones_pool_their_bids_and_net
 def test_an_area_is_given_only_what_its_limit_lets_it_draw():
     settings = configured(nodes=[{"id": "tight", "limit_kw": 2}, {"id": "free"}])
     areas = build_areas(settings.nodes, ()).values()
-    known = [AreaBidInputs(area, connected=cars(0, 4, 7)) for area in areas]
+    known = [AreaSnapshot(area, connected=cars(0, 4, 7)) for area in areas]
     position_kw = Series.on(Slots(MIDNIGHT, HOUR, 4), [1, 9, 2, 2])
     shares_kw = share_position(
         settings, settings.portfolios[0], MIDNIGHT, SLOTS, np.full(96, 50.0), known, position_kw

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from tests.support.synthetic import OSLO, at, commuters, prices
+from wattherd.app.area.snapshot import AreaSnapshot, PlanningInputs
 from wattherd.app.forecast import learn_habits
-from wattherd.app.needs.connected import Drivers, may_wait_at
-from wattherd.app.plan.area import PlanningInputs, plan_area
+from wattherd.app.needs.connected import NeedTracker, may_wait_at
+from wattherd.app.plan.area import plan_area
 from wattherd.domain.forecasts import PastSessions
 from wattherd.domain.grid import build_areas
 from wattherd.domain.needs import LiveSession, Request
@@ -35,15 +36,17 @@ class Depot:
         chargers = [{"id": "c", "node": "depot", "max_kw": max_kw, "min_a": 0}]
         self.settings = Settings(timezone=OSLO, nodes=nodes, chargers=chargers, **tables)
         self.area = build_areas(self.settings.nodes, self.settings.chargers)["area"]
-        self.drivers = Drivers(self.settings)
+        self.drivers = NeedTracker(self.settings)
 
     def plan(self, habits=None, live=(), **request):
         """The car, and its power now."""
         session = LiveSession("s", "c", 1, NOW, Request(**request), "bus", **dict(live))
-        cars = self.drivers.connected_cars(self.area, [session], habits, PRICES, PRICES, NOW)
-        return cars[0], plan_area(self.settings, self.area, NOW, cars, PlanningInputs(PRICES)).kw[
-            0, 0
-        ]
+        inputs = PlanningInputs(PRICES)
+        known = AreaSnapshot(
+            self.area, None, [session], inputs=inputs, habits=habits, published=PRICES
+        )
+        cars = self.drivers.connected_cars(known, NOW)
+        return cars[0], plan_area(self.settings, self.area, NOW, cars, inputs).kw[0, 0]
 
 
 @pytest.mark.parametrize("habits", [None, nightly("flats"), nightly("depot")])

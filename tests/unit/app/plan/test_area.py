@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
+from wattherd.app.area.snapshot import PlanningInputs
+from wattherd.app.plan.area import ConnectedCar, plan_area
 from wattherd.domain.grid import TemporaryLimit, build_areas
 from wattherd.domain.needs import LiveSession, Need, Request
 from wattherd.domain.series import Prices, Series

@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 
 from tests.support.example_garage import AREA, SETTINGS, START
-from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
+from wattherd.app.area.snapshot import PlanningInputs
+from wattherd.app.plan.area import ConnectedCar, plan_area
 from wattherd.domain.needs import LiveSession, Need, Request
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions

@@ -158,7 +158,7 @@ def test_a_bid_that_fails_is_a_safe_one(monkeypatch):
     def fail(*args):
         raise SolveError("no")
 
-    monkeypatch.setattr("wattherd.simulation.backtest.bidder.decide_bid", fail)
+    monkeypatch.setattr("wattherd.app.bid.decide.decide_bid", fail)
     drawn = steer(case_of(market="day-ahead"))
     assert "safe" in drawn.notes[0] and drawn.position_kw.value.any()
 

@@ -2,72 +2,73 @@
 
 from contextlib import suppress
 
+from wattherd.app.area.cars import CarNow
+from wattherd.app.area.fleet import LiveFleet
+from wattherd.app.area.live import LiveSnapshot
+from wattherd.app.quote import offers
 from wattherd.app.sessions import SessionEntry
 from wattherd.domain.audit import AuditEntry
 from wattherd.domain.needs import Request
 from wattherd.domain.offers import ChargingOffer
 from wattherd.domain.preferences import Preferences, Terms
 from wattherd.domain.time import HOUR
-from wattherd_console import offers
-from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow, CarNow
 
 _NEW_FOR_S = HOUR
 MOST_A_STEP = 20
 
 
 class PreferenceApplier:
-    def __init__(self, context: ConsoleContext) -> None:
-        self._desk = context
+    def __init__(self, fleet: LiveFleet) -> None:
+        self._fleet = fleet
         self._seen: set[str] = set()
 
-    def apply(self, areas: dict[str, AreaNow], now: float) -> None:
-        context, budget = self._desk, MOST_A_STEP
+    def apply(self, areas: dict[str, LiveSnapshot], now: float) -> None:
+        fleet, budget = self._fleet, MOST_A_STEP
         cars = {id: car for state in areas.values() for id, car in state.cars.items()}
         self._seen &= cars.keys()
         for id in sorted(cars.keys() - self._seen):
             is_new = now - cars[id].session.arrival < _NEW_FOR_S
-            entry = context.entry(id) if is_new and context.roster().accounts else None
-            driver = context.owner_of(entry) if entry else None
-            usual = context.choices.preferences(driver) if driver else None
-            if entry and driver and usual and context.choices.claim(f"preferences:{id}"):
+            entry = fleet.entry(id) if is_new and fleet.roster().accounts else None
+            driver = fleet.owner_of(entry) if entry else None
+            usual = fleet.store.choices.preferences(driver) if driver else None
+            if entry and driver and usual and fleet.store.choices.claim(f"preferences:{id}"):
                 self._apply(entry, cars[id], usual, now)
                 action, path = "apply preferences", f"/api/v1/sessions/{id}"
-                context.audit.put(
+                fleet.store.audit.put(
                     AuditEntry(at=now, by=driver, role="driver", action=action, path=path)
                 )
                 budget -= 1
             # A session's tag may come a little after its start.
-            if driver or cars[id].session.user or not is_new or not context.roster().accounts:
+            if driver or cars[id].session.user or not is_new or not fleet.roster().accounts:
                 self._seen.add(id)
             if not budget:
                 return
 
     def _apply(self, entry: SessionEntry, car: CarNow, usual: Preferences, now: float) -> None:
-        context, asked = self._desk, car.session.request
+        fleet, asked = self._fleet, car.session.request
         unsaid = Terms.model_fields.keys() - asked.model_dump(exclude_defaults=True).keys()
         if terms := usual.model_dump(include=unsaid, exclude_defaults=True):
-            context.request(entry, Request(**terms))
+            fleet.request(entry, Request(**terms))
         if asked.departure or asked.product or asked.charge_now:
             return
-        leaves = usual.next_departure(now, context.settings.timezone)
+        leaves = usual.next_departure(now, fleet.settings.timezone)
         choice = "departure" if leaves else usual.choice
         if choice is None or (choice == "departure" and leaves is None):
             return
         told_kwh = asked.stated_kwh or usual.energy_kwh
         if told_kwh is None and usual.ready_by and leaves:
             # A guess must not become the energy at which charging stops.
-            context.request(entry, Request(departure=leaves))
+            fleet.request(entry, Request(departure=leaves))
             return
         energy_kwh = told_kwh or car.need.energy_kwh
         with suppress(offers.NotOnOfferError):
-            [offer] = offers.make_offers(context, entry, [choice], energy_kwh, leaves)
+            [offer] = offers.make_offers(fleet, entry, [choice], energy_kwh, leaves)
             if isinstance(offer, ChargingOffer):
-                offers.take_up(context, entry, offer)
+                offers.take_up(fleet, entry, offer)
                 return
-        # With no promise to be had, the wish still counts, at the standard price.
+        # With no promise to be had, the request still counts, at the standard price.
         if choice == "departure":
-            context.request(entry, Request(energy_kwh=energy_kwh, departure=leaves))
+            fleet.request(entry, Request(energy_kwh=energy_kwh, departure=leaves))
         else:
             product = "red" if choice == "now" else choice
-            context.request(entry, Request(energy_kwh=energy_kwh, product=product))
+            fleet.request(entry, Request(energy_kwh=energy_kwh, product=product))

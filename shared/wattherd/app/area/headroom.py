@@ -1,18 +1,19 @@
 """Each node's load and headroom now."""
 
+from collections.abc import Mapping, Sequence
 from math import ceil
 
 import numpy as np
 
+from wattherd.control.stored_state import StoredState
 from wattherd.domain.arrays import Floats
 from wattherd.domain.base_load import base_load_a, base_load_kw
-from wattherd.domain.grid import profile_at
+from wattherd.domain.grid import Area, Charger, TemporaryLimit, profile_at
 from wattherd.domain.ids import connector_id
-from wattherd.domain.model import Instant
+from wattherd.domain.model import Figure, Instant, View
+from wattherd.domain.needs import LiveSession
+from wattherd.domain.settings.meters import Meter
 from wattherd.messaging.payloads import MeterReading
-from wattherd_console.api.common import Figure, View
-from wattherd_console.context import ConsoleContext
-from wattherd_console.live import AreaNow, CarNow
 
 _TOLERANCE = 0.02
 
@@ -45,21 +46,25 @@ class NodeView(View):
         return self.used is not None and self.used > 1 + _TOLERANCE
 
 
-def node_views(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
-    """Each node before those below it."""
-    area, now, instant = state.area, state.now, np.array([state.now])
-    kw_per_amp, chargers = area.kw_per_amp, _chargers_load(state)
-    meters = [meter for meter in context.settings.meters if meter.node in area.nodes]
-    newest: dict[str, MeterReading] = context.store.meters.newest(area.id) if meters else {}
+def node_views(
+    area: Area,
+    sessions: Sequence[LiveSession],
+    states: Mapping[str, StoredState],
+    readings: Sequence[tuple[Meter, MeterReading | None]],
+    temporary: Sequence[TemporaryLimit],
+    now: float,
+) -> list[NodeView]:
+    """Each node before those below it. `readings` has every meter, with its newest."""
+    instant, kw_per_amp = np.array([now]), area.kw_per_amp
+    chargers = _chargers_load(area, sessions, states, now)
     shown = {
         meter.node: reading.kw_and_amps(area.voltage_v)
         - meter.includes_chargers * chargers[meter.node][:4]
-        for meter in meters
-        if (reading := newest.get(meter.id)) and now - (reading.at or 0.0) <= meter.stale_after_s
+        for meter, reading in readings
+        if reading and now - (reading.at or 0.0) <= meter.stale_after_s
     }
     base = base_load_kw(area, instant, {node: base[:1] for node, base in shown.items()})
     base_a = base_load_a(area, instant.repeat(3), {node: base[1:] for node, base in shown.items()})
-    temporary = [limit for limit in context.limits.get(area.id, now) if limit.start <= now]
     views = {}
     for node in area.nodes.values():
         base_kw, charging_kw = float(base[node.id][0]), float(chargers[node.id][0])
@@ -67,7 +72,7 @@ def node_views(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
         limits: list[tuple[float, float | None]] = [
             (limit.limit_kw + (0.0 if limit.whole_load else base_kw), limit.end)
             for limit in temporary
-            if limit.node == node.id
+            if limit.node == node.id and limit.start <= now
         ]
         limits[:0] = [] if node.limit_kw is None else [(node.limit_kw, None)]
         limit_kw, until = min(limits, key=lambda limit: limit[0], default=(None, None))
@@ -84,7 +89,7 @@ def node_views(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
             charging_kw=charging_kw,
             base_kw=base_kw,
             metered=node.id in shown,
-            meter_silent=node.id not in shown and any(m.node == node.id for m in meters),
+            meter_silent=node.id not in shown and any(m.node == node.id for m, _ in readings),
             load_a=tuple(load_a),
             limit_kw=limit_kw,
             limit_until=until,
@@ -96,25 +101,30 @@ def node_views(context: ConsoleContext, state: AreaNow) -> list[NodeView]:
     return [views[id] for id in sorted(views, key=lambda id: area.path(id)[::-1])]
 
 
-def _phases(car: CarNow, state: AreaNow) -> int | None:
+def _phases(
+    session: LiveSession, charger: Charger, state: StoredState | None, now: float
+) -> int | None:
     """Where a charger reports no currents, the fewest phases that its limit and power allow."""
-    charger, session = car.charger, car.session
-    commanded = state.states.get(connector_id(charger.id, session.connector))
-    if car.phases or session.current_a or not (commanded and commanded.sent and charger.min_a):
-        return car.phases
-    sent = commanded.sent[-1]
-    each_kw = abs(sent.kw_at(state.now)) / (sent.phases or charger.phases)
+    if session.seen_phases or session.current_a or not (state and state.sent and charger.min_a):
+        return session.seen_phases
+    sent = state.sent[-1]
+    each_kw = abs(sent.kw_at(now)) / (sent.phases or charger.phases)
     needed = abs(session.power_kw or 0.0) / each_kw if each_kw else charger.phases
     return min(charger.phases, max(1, ceil(needed - 0.15)))
 
 
-def _chargers_load(state: AreaNow) -> dict[str, Floats]:
+def _chargers_load(
+    area: Area, sessions: Sequence[LiveSession], states: Mapping[str, StoredState], now: float
+) -> dict[str, Floats]:
     """By node, with those below: kW, the amps on L1, L2 and L3, and how many cars."""
-    sums = {id: [0.0] * 5 for id in state.area.nodes}
-    for car in state.cars.values():
-        row, kw = sums[car.charger.node], car.session.power_kw or 0.0
+    sums = {id: [0.0] * 5 for id in area.nodes}
+    for session in sessions:
+        charger = area.chargers[session.charger]
+        row = sums[charger.node]
         row[4] += 1
-        if kw:
-            for place, per_kw in enumerate((1.0, *car.charger.amps_per_kw(_phases(car, state)))):
+        if kw := session.power_kw:
+            state = states.get(connector_id(charger.id, session.connector))
+            amps = charger.amps_per_kw(_phases(session, charger, state, now))
+            for place, per_kw in enumerate((1.0, *amps)):
                 row[place] += kw * per_kw
-    return state.area.summed_up(lambda node: np.array(sums[node.id]))
+    return area.summed_up(lambda node: np.array(sums[node.id]))

@@ -1,13 +1,15 @@
 """What state each charger is in, by what it has last said."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal, get_args
 
+from wattherd.app.sessions import ConnectorReport
 from wattherd.control.observations import ignores
 from wattherd.control.stored_state import StoredState
+from wattherd.domain.grid import Area, Charger
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.settings.control import ControlSettings
-from wattherd_console.live import AreaNow, heard_at
 
 State = Literal[
     "waiting",
@@ -32,10 +34,17 @@ Found = tuple[State, str, float | None]
 """The state, a detail, and when the charger was last heard."""
 
 
-def charger_states(state: AreaNow, control: ControlSettings) -> dict[str, Found]:
+def charger_states(
+    area: Area,
+    reports: Mapping[str, ConnectorReport],
+    states: Mapping[str, StoredState],
+    now: float,
+    control: ControlSettings,
+) -> dict[str, Found]:
     found: dict[str, Found] = {}
-    for id, connector in state.area.connectors.items():
-        new, old = _connector_state(state, id, control), found.get(connector.charger.id)
+    for id, connector in area.connectors.items():
+        new = _connector_state(reports.get(id), states.get(id), now, control)
+        old = found.get(connector.charger.id)
         if connector.charger.removal:
             new = "removed", "", new[2]
         if old is None or _rank(new) < _rank(old):
@@ -43,27 +52,53 @@ def charger_states(state: AreaNow, control: ControlSettings) -> dict[str, Found]
     return found
 
 
+def unsteered_kw(
+    reports: Mapping[str, ConnectorReport],
+    states: Mapping[str, StoredState],
+    now: float,
+    control: ControlSettings,
+) -> list[tuple[Charger, float]]:
+    """What the safety rule keeps free for each connector with no car that we know of."""
+    kept = []
+    for id, stored in states.items():
+        report = reports.get(id)
+        if report and report.session:
+            continue
+        state = stored.state()
+        if not (state.newest.acknowledged or state.out_of_reach(now, control.ack_timeout_s)):
+            continue  # Its answer is still to come.
+        if report and report.heard.presence:
+            state = replace(state, session=None, proof_at=report.heard.presence[0])
+        blocks = map(state.resting_block, state.in_force)
+        kw = max((block.kw for block in blocks if block.start <= now), default=0.0)
+        if kw := stored.charger.max_kw if state.is_handed_back else kw:
+            kept.append((stored.charger, kw))
+    return kept
+
+
 def _rank(found: Found) -> int:
     # One connector that is never used says nothing of a charger whose others are.
     return len(STATES) if found[0] == "never-heard" else RANK[found[0]]
 
 
-def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found:
-    if (connector := state.connectors.get(id)) is None or not (at := heard_at(connector)):
+def _connector_state(
+    report: ConnectorReport | None,
+    commanded: StoredState | None,
+    now: float,
+    control: ControlSettings,
+) -> Found:
+    if report is None or not (at := report.heard.at):
         return "never-heard", "Its full rating is kept free until it answers.", None
-    heard, session, commanded = connector.heard, connector.session, state.states.get(id)
+    heard, session = report.heard, report.session
     said = heard.status.state if heard.status and heard.status.at >= at else None
-    if said == "offline" or state.now - at > control.start_wait_s:
+    if said == "offline" or now - at > control.start_wait_s:
         return "offline", "" if said == "offline" else "It has gone silent.", at
     if said == "faulted":
         return "faulted", "", at
     ack, refusal = heard.ack, heard.refusal
     if refusal and (ack is None or (refusal.epoch, refusal.seq) > (ack.epoch, ack.seq)):
         return "refusing", refusal.reason or "It refused its last command.", at
-    unanswered = (c for c in (commanded.sent if commanded else ()) if not c.acknowledged)
-    if any(
-        not c.replaced_at and state.now - c.sent_at >= control.ack_timeout_s for c in unanswered
-    ):
+    if commanded and commanded.state().out_of_reach(now, control.ack_timeout_s):
         return "refusing", "It does not acknowledge commands.", at
     if commanded and session and (detail := _overdraw(commanded, session, control)):
         return "overdrawing", detail, at

@@ -12,8 +12,9 @@ from typing import Literal
 
 import numpy as np
 
+from wattherd.app.area.snapshot import PlanningInputs
 from wattherd.app.needs.risk import is_stated
-from wattherd.app.plan.area import ConnectedCar, PlanningInputs, plan_area
+from wattherd.app.plan.area import ConnectedCar, plan_area
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Area
 from wattherd.domain.grid_events import surcharges
@@ -52,7 +53,7 @@ class Quoter:
         inputs: PlanningInputs,
         quoted_per_mwh: float | None = None,
     ) -> None:
-        self._area, self._now, self._inputs = area, now, inputs
+        self._area, self._now, self._inputs = area, now, replace(inputs, position_kw=None)
         self._settings, self._quoted_per_mwh = _for_trials(settings), quoted_per_mwh
         self._car = _charge_only(car)
         shared = _nodes_that_compete(settings, area, car, inputs)
@@ -157,12 +158,11 @@ class Quoter:
 
     @cached_property
     def _max_kw(self) -> float:
-        car = self._car
-        offered_kw = self._area.chargers[car.session.charger].most_kw(car.phases)
-        return min(offered_kw, car.max_kw or offered_kw, car.session.request.max_kw or offered_kw)
+        session = self._car.session
+        return session.most_kw(self._area.chargers[session.charger])
 
     def _earliest(self, energy_kwh: float) -> float:
-        """When it is done if it takes all the room that the limits leave, as a boost does."""
+        """When it is done if it takes all the headroom that the limits leave, as a boost does."""
         plan = self._plan([self._asking(energy_kwh, self._horizon, at_once=True)])
         kw, edges = plan.total_kw, np.maximum(plan.slots.edges, self._now)
         if plan.shortfall_kwh[0] > _TOLERANCE_KWH:

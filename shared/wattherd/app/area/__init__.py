@@ -1,0 +1,1 @@
+"""One picture of an area, for plans, bids, quotes, flexibility and the console."""

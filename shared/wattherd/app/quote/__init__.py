@@ -1,0 +1,1 @@
+"""Prices and finishing times that a driver can be promised."""
