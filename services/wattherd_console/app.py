@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
 from pydantic import ValidationError
 
-from wattherd.domain.errors import InputError, SetupError
+from wattherd.domain.errors import InputError, NotFoundError, SetupError
 from wattherd.domain.model import explain
 from wattherd_console import pages
 from wattherd_console.api import ROUTERS
@@ -39,8 +39,14 @@ def make_app(context: ConsoleContext) -> FastAPI:
         app.add_exception_handler(error, _bad_input)
     app.add_exception_handler(NotOnOfferError, _not_now)
     app.add_exception_handler(SetupError, _not_now)
+    app.add_exception_handler(NotFoundError, _not_found)
     app.add_middleware(Guard, context=context, sign_in=pages.sign_in)
     return app
+
+
+def _not_found(_: Request, error: Exception) -> Response:
+    assert isinstance(error, NotFoundError)
+    return refusal(HTTPStatus.NOT_FOUND, error.fact)
 
 
 def _not_now(_: Request, error: Exception) -> Response:

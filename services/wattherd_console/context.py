@@ -104,13 +104,6 @@ class ConsoleContext:
         match = (roster or self.roster()).match(entry.id, entry.user, *place)
         return match.account if match else None
 
-    def forget_former_drivers(self) -> None:
-        """A later account with the same id must inherit neither links nor preferences."""
-        grants, with_preferences = self.tokens.all(), self.choices.drivers()
-        accounts = self.roster().accounts
-        self.tokens.revoke(*(g.id for g in grants if g.driver and g.driver not in accounts))
-        self.choices.forget(*(id for id in with_preferences if id not in accounts))
-
     def base_forecasts(self, area: Area) -> dict[str, Series]:
         return self.base_load.forecasts_before_solar(area, self.settings.meters)
 

@@ -1,11 +1,10 @@
-"""Stands before every route: no token, no answer; and each change is recorded.
+"""Checks the token of every request, and records each change that no use case has recorded.
 
 The API takes only a bearer token, which no other site can make a browser send. The cookie opens
 nothing but the pages' own files.
 """
 
 import json
-import logging
 from collections.abc import Callable
 from http import HTTPStatus
 
@@ -15,12 +14,10 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from wattherd.domain.audit import AuditEntry
+from wattherd.app.audit import Actor
 from wattherd.domain.tokens import Grant, digest
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_console.context import ConsoleContext
-
-log = logging.getLogger(__name__)
 
 API = "/api/v1"
 HEALTH = ("/health", f"{API}/health")
@@ -54,7 +51,7 @@ class Guard:
     def __init__(
         self, app: ASGIApp, context: ConsoleContext, sign_in: Callable[[], Response]
     ) -> None:
-        self._app, self._desk, self._sign_in = app, context, sign_in
+        self._app, self._context, self._sign_in = app, context, sign_in
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -87,15 +84,19 @@ class Guard:
         grant = request.state.grant = await run_in_threadpool(self._admit, request)
         if request.method in _READS or path == PASS:
             return await self._app(scope, request.receive, send)
-        body = await _body(request)
+        body, asked = await _body(request), f"{path}?{request.url.query}".removesuffix("?")
+        store, now = self._context.store, self._context.now()
+        actor = request.state.actor = Actor(store, now, grant.name, grant.role, grant.id, asked)
         unread: list[Message] = [{"type": "http.request", "body": body}]
 
         async def receive() -> Message:
             return unread.pop() if unread else await request.receive()
 
         async def send_recorded(message: Message) -> None:
-            if message["type"] == "http.response.start" and message["status"] < 300:
-                await run_in_threadpool(self._record, request, grant, body)
+            succeeded = message["type"] == "http.response.start" and message["status"] < 300
+            if succeeded and not actor.has_recorded:
+                action = getattr(scope.get("route"), "name", request.method).replace("_", " ")
+                await run_in_threadpool(actor.record, action, _recordable(body))
             await send(message)
 
         return await self._app(scope, receive, send_recorded)
@@ -106,7 +107,7 @@ class Guard:
         key = digest(token.strip()) if scheme.lower() == "bearer" else None
         if not path.startswith(API) and request.method in _READS:
             key = key or request.cookies.get(COOKIE)
-        grant = self._desk.tokens.find(key) if key else None
+        grant = self._context.store.tokens.find(key) if key else None
         if grant is None:
             raise AccessDeniedError(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
         request.state.digest = key
@@ -120,27 +121,14 @@ class Guard:
             raise AccessDeniedError(HTTPStatus.FORBIDDEN, "this token is read-only")
         return grant
 
-    def _record(self, request: Request, grant: Grant, body: bytes) -> None:
-        route = request.scope.get("route")
-        try:
-            asked = json.loads(body) if len(body) <= _MAX_RECORDED_BYTES else f"{len(body)} bytes"
-            json.dumps(asked, ensure_ascii=False, allow_nan=False).encode()
-        except (ValueError, RecursionError):
-            asked = None
-        path = f"{request.scope['path']}?{request.url.query}".removesuffix("?")
-        change = AuditEntry(
-            at=self._desk.now(),
-            by=grant.name,
-            token_id=grant.id,
-            role=grant.role,
-            action=getattr(route, "name", request.method).replace("_", " "),
-            # A route sets these in place of a path or a body that holds personal details.
-            path=getattr(request.state, "recorded_path", path),
-            body=getattr(request.state, "recorded_body", asked),
-        )
-        # The log has it even if the store fails now.
-        log.info("a change was made", extra=change.model_dump(exclude={"at", "body"}))
-        self._desk.audit.put(change)
+
+def _recordable(body: bytes) -> object:
+    try:
+        asked = json.loads(body) if len(body) <= _MAX_RECORDED_BYTES else f"{len(body)} bytes"
+        json.dumps(asked, ensure_ascii=False, allow_nan=False).encode()
+    except (ValueError, RecursionError):
+        return None
+    return asked
 
 
 async def _body(request: Request) -> bytes:

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Sequence
 
+from wattherd.app.erasure import forget_former_drivers
 from wattherd.domain.drivers import Roster
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
@@ -56,7 +57,7 @@ class Console(Service):
         self._savings.count(now)
         shared.saved, shared.webhook_failing = self._savings.by_portfolio, self._webhook.failing
         if (roster := shared.roster()) is not self._roster:
-            shared.forget_former_drivers()
+            forget_former_drivers(shared.store)
             self._roster = roster
         if self.context.settings.clock.kind != "stepped":
             rest_s = min((time.thread_time() - started) * _REST_FACTOR, _LONGEST_REST_S)

@@ -7,6 +7,7 @@ from datetime import date
 from prometheus_client import Counter, Gauge
 from pydantic import ValidationError
 
+from wattherd.app.drivers import sync_tags
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Strict, explain
 from wattherd.domain.time import HOUR, MINUTE, local_day
@@ -34,7 +35,6 @@ class Ledger(Service):
         super().__init__(context)
         settings, registry = context.settings, context.registry
         self._keepers = {p.id: Bookkeeper(context, p) for p in settings.portfolios}
-        self._drivers = context.store.drivers
         self._round: float | None = None
         self._hour: float | None = None
         self._cost = Gauge(
@@ -74,7 +74,7 @@ class Ledger(Service):
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         if now // HOUR != self._hour:
-            self._drivers.sync_tags(now)
+            sync_tags(self.context.store, now)
             self._hour = now // HOUR
         asked = {id for received in inbox if (id := self._request(received, now)) is not None}
         this_round = now // (self.context.settings.ledger.refresh_minutes * MINUTE)

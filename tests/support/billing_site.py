@@ -3,14 +3,15 @@
 from datetime import date
 
 from tests.support.loop import Loop
+from wattherd.app.audit import Actor
 from wattherd.app.billing import Billing
+from wattherd.app.drivers import put_accounts
 from wattherd.domain.drivers import Account
 from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, Slots, local_instant
 from wattherd.messaging.payloads import Event, Telemetry
 from wattherd.runtime.config import write_settings
-from wattherd.storage.redis.drivers import RedisDriverStore
 from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.store import RedisStore
@@ -48,8 +49,7 @@ class Garage:
             "ledger": {"keep_days": 2},
             **tables,
         }
-        self.drivers = RedisDriverStore(redis, self.settings)
-        self.drivers.put([ADA, BO], self.now)
+        self.save(ADA, BO)
         if prices:
             self.publish_prices()
 
@@ -68,9 +68,19 @@ class Garage:
         return "--config", self.folder / "wattherd.toml"
 
     @property
+    def store(self):
+        return RedisStore(self.redis, self.settings)
+
+    @property
+    def actor(self):
+        return Actor(self.store, self.now, "office", "operator")
+
+    @property
     def billing(self):
-        settings = self.settings
-        return Billing(RedisStore(self.redis, settings), settings.portfolios[0])
+        return Billing(self.store, self.settings.portfolios[0])
+
+    def save(self, *accounts):
+        put_accounts(self.store, accounts, self.now)
 
     def charge(self, charger, name, day, *readings, tag="", ends=True, need=None, connector=1):
         """Readings are (hour, kWh since plug-in); the first is the plug-in."""
@@ -91,7 +101,7 @@ class Garage:
 
     def close(self, month):
         self.settle(32 if month == MARCH else 62, 9)
-        return self.billing.close(month, self.now)
+        return self.billing.close(month, self.actor)
 
 
 def items(month, account):

@@ -1,7 +1,7 @@
 """The routes under `/api/v1`: one module a topic, each with a `router`.
 
-The guard has checked the token and its role before a route runs, and records each change under
-the route's name. Routes are plain functions, so that they run off the event loop.
+The guard has checked the token and its role before a route runs. A change that no use case
+records is recorded under the route's name. Routes are plain functions, to run off the event loop.
 """
 
 from wattherd_console.api import (

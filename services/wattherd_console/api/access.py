@@ -1,21 +1,20 @@
-"""Tokens, drivers' links, and the record of changes."""
+"""Tokens, drivers' links, and the audit trail."""
 
 from fastapi import APIRouter, Request
 from pydantic import ConfigDict
 
+from wattherd.app import tokens
 from wattherd.domain.audit import AuditEntry
 from wattherd.domain.model import Instant
-from wattherd.domain.tokens import Scope, check_scope, page_link
+from wattherd.domain.tokens import Scope, page_link
 from wattherd_console.api.common import (
-    Caller,
     Page,
     Paging,
     Search,
+    TheActor,
     TheContext,
     View,
-    conflict,
     matches,
-    not_found,
 )
 
 router = APIRouter(tags=["access"])
@@ -41,33 +40,27 @@ class Issued(View):
 
 @router.get("/tokens")
 def list_tokens(context: TheContext, paging: Paging, q: Search = "") -> Page[TokenView]:
-    found = [g for g in context.tokens.all() if matches(q, g.name, g.driver, g.charger, g.id)]
+    found = [g for g in context.store.tokens.all() if matches(q, g.name, g.driver, g.charger, g.id)]
     return paging.of(found, lambda page: [TokenView(**grant.model_dump()) for grant in page])
 
 
 @router.post("/tokens", status_code=201)
-def create_token(context: TheContext, request: Request, scope: NewToken) -> Issued:
+def create_token(actor: TheActor, request: Request, scope: NewToken) -> Issued:
     import segno
 
-    check_scope(scope, context.fleet(), context.roster())
-    token, grant = context.tokens.create(scope, context.now())
-    link = page_link(
-        context.settings.console.public_url or str(request.base_url), grant.role, token
-    )
+    token, grant = tokens.create_token(actor, scope)
+    base_url = actor.store.settings.console.public_url or str(request.base_url)
+    link = page_link(base_url, grant.role, token)
     qr_code = segno.make(link, error="m").svg_data_uri(scale=6, light="white")
-    request.state.recorded_body = scope.model_dump(exclude_none=True) | {"id": grant.id}
     return Issued(id=grant.id, token=token, link=link, qr_code=qr_code)
 
 
 @router.delete("/tokens/{id}", status_code=204)
-def revoke_token(context: TheContext, grant: Caller, id: str) -> None:
-    if id == grant.id:
-        raise conflict("a token cannot revoke itself; use another, or `wattherd tokens revoke`")
-    if not context.tokens.revoke(id):
-        raise not_found("token", id)
+def revoke_token(actor: TheActor, id: str) -> None:
+    tokens.revoke_token(actor, id)
 
 
 @router.get("/changes")
 def list_changes(context: TheContext, paging: Paging) -> Page[AuditEntry]:
     """Each change and who made it, the newest first."""
-    return paging.page(*context.audit.newest(paging.offset, paging.limit))
+    return paging.page(*context.store.audit.newest(paging.offset, paging.limit))

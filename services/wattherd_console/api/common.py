@@ -1,4 +1,4 @@
-"""What routes share: the desk, the caller, paging, and refusals."""
+"""What routes share: the context, the caller, paging, and refusals."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Annotated, Generic, TypeVar
 from fastapi import Depends, HTTPException, Query, Request
 from pydantic import BaseModel, ConfigDict, PlainSerializer
 
+from wattherd.app.audit import Actor
 from wattherd.domain.grid import Area
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.tokens import Grant
@@ -46,7 +47,7 @@ class Window:
         return self.page(view(rows[self.offset : self.offset + self.limit]), len(rows))
 
 
-async def _desk(request: Request) -> ConsoleContext:
+async def _context(request: Request) -> ConsoleContext:
     context: ConsoleContext = request.app.state.context
     return context
 
@@ -56,7 +57,13 @@ async def _caller(request: Request) -> Grant:
     return grant
 
 
-TheContext = Annotated[ConsoleContext, Depends(_desk)]
+async def _actor(request: Request) -> Actor:
+    actor: Actor = request.state.actor
+    return actor
+
+
+TheActor = Annotated[Actor, Depends(_actor)]
+TheContext = Annotated[ConsoleContext, Depends(_context)]
 Caller = Annotated[Grant, Depends(_caller)]
 Paging = Annotated[Window, Depends()]
 

@@ -1,9 +1,17 @@
 """Drivers' accounts."""
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter
 
+from wattherd.app import drivers, erasure
 from wattherd.domain.drivers import Account
-from wattherd_console.api.common import Page, Paging, Search, TheContext, matches, not_found
+from wattherd_console.api.common import (
+    Page,
+    Paging,
+    Search,
+    TheActor,
+    TheContext,
+    matches,
+)
 
 router = APIRouter(prefix="/drivers", tags=["drivers"])
 
@@ -20,20 +28,17 @@ def list_drivers(context: TheContext, paging: Paging, q: Search = "") -> Page[Ac
 
 
 @router.post("")
-def save_driver(context: TheContext, request: Request, account: Account) -> Account:
+def save_driver(actor: TheActor, account: Account) -> Account:
     """Add an account, or replace the one with its id. Its tags may then start sessions."""
+    # A command warns of an unknown bay. This answer has no place for a warning, so it is a 404.
     for bay in account.bays:
-        if bay.until is None and bay.id not in context.fleet().area_of:
-            raise not_found("charger", bay.id)
-    context.drivers.put([account], context.now())
-    request.state.recorded_body = {"id": account.id}
+        if bay.until is None:
+            actor.store.fleet.load().charger(bay.id)
+    drivers.save_account(actor, account)
     return account
 
 
 @router.delete("/{id:path}", status_code=204)
-def erase_driver(context: TheContext, request: Request, id: str) -> None:
+def erase_driver(actor: TheActor, id: str) -> None:
     """Remove the person from the store, the archive and the statements. It cannot be undone."""
-    if (account := context.drivers.get(id)) is None or account.erased:
-        raise not_found("driver", id)
-    blank = context.drivers.erase(id, context.now())
-    request.state.recorded_path = request.scope["path"].removesuffix(id) + blank
+    erasure.erase_driver(actor, id)

@@ -87,7 +87,7 @@ class Car(Terms):
 
 @router.get("")
 def get_me(context: TheContext, grant: Caller) -> Me:
-    account = context.drivers.get(grant.driver) if grant.driver else None
+    account = context.roster().accounts.get(grant.driver) if grant.driver else None
     return Me(
         name=(account.name or account.id) if account else grant.name,
         kind="driver" if grant.driver else "connector",

@@ -1,14 +1,13 @@
 """Bids, settled days and drivers' monthly statements, to read and to export."""
 
-from collections.abc import Iterator, Sequence
-from datetime import date, timedelta
+from datetime import date
 from decimal import Decimal
-from typing import Annotated, Any, Literal
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
-from pydantic import BaseModel
 
 from wattherd.app.billing import Billing
+from wattherd.app.export import COLUMNS, TableName, period, settled_days, table_rows
 from wattherd.domain.errors import InputError
 from wattherd.domain.positions import Bid
 from wattherd.domain.settings.market import Portfolio
@@ -17,8 +16,7 @@ from wattherd.files.bills import accounting_csv
 from wattherd.files.write import csv_line
 from wattherd.settlement.billing.months import parse_month
 from wattherd.settlement.billing.records import BilledMonth
-from wattherd.settlement.statement import DayTotals, Statement, whole_sessions
-from wattherd.storage.redis.ledger import open_archive
+from wattherd.settlement.statement import DayTotals
 from wattherd_console.api.common import Page, Paging, TheContext, ThePortfolio, View, not_found
 from wattherd_console.context import ConsoleContext
 
@@ -46,7 +44,7 @@ class BillView(View):
 @router.get("/bids/{day}")
 def get_bid(context: TheContext, portfolio: ThePortfolio, day: date) -> Bid:
     """The order for a delivery day."""
-    if (bid := context.market.bid(portfolio.id, day)) is None:
+    if (bid := context.store.market.bid(portfolio.id, day)) is None:
         raise not_found("bid for", str(day))
     return bid
 
@@ -56,31 +54,24 @@ def list_settled_days(
     context: TheContext, portfolio: ThePortfolio, paging: Paging
 ) -> Page[DayTotals]:
     """The newest first, as of the ledger's last round."""
-    return paging.of(context.ledger.totals(portfolio.id)[::-1], list)
+    return paging.of(context.store.ledger.totals(portfolio.id)[::-1], list)
 
 
 @router.get("/settlement/{table}.csv", response_class=Response)
 def export_settlement(
     context: TheContext,
     portfolio: ThePortfolio,
-    table: Literal["days", "intervals", "sessions"],
+    table: TableName,
     first: Annotated[date | None, Query(alias="from", ge=date(1971, 1, 1))] = None,
     last: Annotated[date | None, Query(alias="to", ge=date(1971, 1, 1))] = None,
 ) -> Response:
     """By default, the last seven days."""
-    last = last or local_day(context.now(), portfolio.timezone)
-    first = first or last - timedelta(days=6)
-    if not 0 <= (last - first).days < MAX_EXPORT_DAYS:
-        raise InputError(f"an export covers 1 to {MAX_EXPORT_DAYS} days, from the earlier")
-    if not (days := list(_statements(context, portfolio, first, last))):
+    first, last = period(first, last, local_day(context.now(), portfolio.timezone))
+    if (last - first).days >= MAX_EXPORT_DAYS:
+        raise InputError(f"an export covers 1 to {MAX_EXPORT_DAYS} days")
+    if not (days := settled_days(context.store, portfolio, first, last, context.now())):
         raise not_found("settled day in", f"{first} to {last}")
-    lines: Sequence[BaseModel] = [day.totals for day in days]
-    if table == "intervals":
-        lines = [line for day in days for line in day.intervals]
-    elif table == "sessions":
-        lines = list(whole_sessions(days).values())
-    rows = [_flat(line.model_dump(mode="json"), portfolio) for line in lines]
-    text = "".join(map(csv_line, (*rows[:1], *(list(row.values()) for row in rows))))
+    text = "".join(map(csv_line, (COLUMNS[table], *table_rows(table, days))))
     return _download(text, f"{table}-{first}-{last}.csv", "text/csv")
 
 
@@ -134,24 +125,6 @@ def list_statements(
 
 def _month(context: ConsoleContext, portfolio: Portfolio, month: str) -> BilledMonth:
     return Billing(context.store, portfolio).month(parse_month(month))
-
-
-def _statements(
-    context: ConsoleContext, portfolio: Portfolio, first: date, last: date
-) -> Iterator[Statement]:
-    for day in (first + timedelta(days=n) for n in range((last - first).days + 1)):
-        if stored := context.ledger.statement(portfolio.id, day):
-            yield stored
-        elif archived := open_archive(context.settings).read(portfolio.id, day):
-            yield archived[0]
-
-
-def _flat(line: dict[str, Any], portfolio: Portfolio) -> dict[str, Any]:
-    """Without the figures by area, which have no column."""
-    cells = {k: " ".join(v) if isinstance(v, list) else v for k, v in line.items()}
-    kept = {name: cell for name, cell in cells.items() if not isinstance(cell, dict)}
-    first = {name: kept[name] for name in ("day", "start", "end") if name in kept}
-    return first | kept | {"currency": portfolio.currency}
 
 
 def _download(text: str, name: str, media_type: str) -> Response:

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from datetime import date
 
+from wattherd.app.audit import Actor
 from wattherd.app.ports import Store
 from wattherd.app.settle import SettlementReader
 from wattherd.domain.errors import InputError
-from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
-from wattherd.files.bills import ClosedMonths
 from wattherd.settlement.billing.bills import (
     CORRECTED_MONTHS,
     billed_owners,
@@ -22,7 +21,6 @@ from wattherd.settlement.billing.months import days_of, month_name, shifted
 from wattherd.settlement.billing.records import BilledMonth
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import Statement
-from wattherd.storage.redis.ledger import archive_folder
 
 _CAUSES = {
     "day": "the ledger has not settled its last day yet",
@@ -31,26 +29,22 @@ _CAUSES = {
 }
 
 
-def closed_months(settings: Settings) -> ClosedMonths:
-    """They are files, and need nothing running."""
-    return ClosedMonths(archive_folder(settings))
+def billable_sessions(store: Store, now: float) -> list[tuple[MeterLog, str | None]]:
+    """Those of every portfolio that can still be billed or corrected, each with its account."""
+    return [each for p in store.settings.portfolios for each in Billing(store, p).sessions(now)]
 
 
 class Billing:
     """A month is the date of its first day. A draft reads up to four months of the archive."""
 
     def __init__(self, store: Store, portfolio: Portfolio) -> None:
-        self._store, self._settings, self.portfolio = store, store.settings, portfolio
-        self._reader, self._ledger = (
-            SettlementReader(store, portfolio),
-            store.ledger,
-        )
-        self._drivers, self._closed = store.drivers, closed_months(store.settings)
+        self._store, self.portfolio = store, portfolio
+        self._reader, self._closed = SettlementReader(store, portfolio), store.closed_months
 
     def months(self) -> dict[date, bool]:
         """Every month that the ledger or the bills know, in order, and whether it is closed."""
         id = self.portfolio.id
-        days = (*self._ledger.days(id), *self._store.archive.days(id))
+        days = (*self._store.ledger.days(id), *self._store.archive.days(id))
         closed = self._closed.months(id)
         return {m: m in closed for m in sorted({*closed, *(day.replace(day=1) for day in days)})}
 
@@ -61,24 +55,24 @@ class Billing:
     def is_over(self, month: date, now: float) -> bool:
         return local_day(now, self.portfolio.timezone) >= shifted(month, 1)
 
-    def close(self, month: date, now: float) -> BilledMonth:
+    def close(self, month: date, actor: Actor) -> BilledMonth:
         """Number the month's statements and freeze them. Closing it again changes nothing."""
         with self._store.bill_numbers.locked():
             if closed := self._closed.get(self.portfolio.id, month):
                 return closed
-            if not self.is_over(month, now):
+            if not self.is_over(month, actor.now):
                 raise InputError(f"{month_name(month)} is not over")
             draft = self._draft(month)
             caught_up = max(self.months(), default=month) > month
             if waiting := draft.waiting_for or (() if caught_up else ("day",)):
                 raise InputError(f"{month_name(month)} cannot be closed: {_CAUSES[waiting[0]]}")
-            closed = numbered(draft, self._last_number(), now)
+            closed = numbered(draft, self._last_number(), actor.now)
             self._closed.put(closed)
             self._store.bill_numbers.put_last(closed.last_number)
+            actor.record("close month", {"portfolio": closed.portfolio, "month": f"{month:%Y-%m}"})
             return closed
 
     def sessions(self, now: float) -> list[tuple[MeterLog, str | None]]:
-        """The sessions that can still be billed or corrected, each with its account."""
         months = self.months()
         current = local_day(now, self.portfolio.timezone).replace(day=1)
         last_closed = max((month for month, closed in months.items() if closed), default=None)
@@ -89,7 +83,7 @@ class Billing:
         for month in (month for month in months if month >= first):
             logs |= self.ledger_month(month).logs
         logs |= self._reader.logs
-        roster = self._drivers.roster()
+        roster = self._store.drivers.roster()
         billed_to = billed_owners(self._closed.since(self.portfolio.id, first))
         in_order = sorted(logs.values(), key=lambda log: (log.first, log.session))
         return [(log, owner_of(log, roster, billed_to)) for log in in_order]
@@ -101,7 +95,7 @@ class Billing:
         """The days that the ledger has, from the store or the archive, and their sessions."""
         id = self.portfolio.id
         # In this order, a day that moves to the archive meanwhile is still found.
-        stored = [self._ledger.statement(id, day) for day in days]
+        stored = [self._store.ledger.statement(id, day) for day in days]
         self._reader.refresh()
         statements: list[Statement] = []
         logs: dict[str, MeterLog] = {}
@@ -134,17 +128,17 @@ class Billing:
         restated = [self.ledger_month(each.month) for each in closed if each.month < month]
         start, end = (local_instant(shifted(month, n), portfolio.timezone) for n in (0, 1))
         spot = self._store.prices.get(portfolio.id, start - 31 * DAY, end + 31 * DAY)
-        roster = self._drivers.roster()
-        return draw_up(self._settings, portfolio, ledger, roster, spot, closed, restated)
+        roster = self._store.drivers.roster()
+        return draw_up(self._store.settings, portfolio, ledger, roster, spot, closed, restated)
 
     def _last_number(self) -> int:
-        """The files decide. They and the store's note of the last number reveal a lost file."""
+        """Fewer statements than numbers issued means that a month's file is lost."""
         months = list(self._closed.every())
         last = max([self._store.bill_numbers.last(), *(m.last_number for m in months)])
         if (held := sum(len(month.bills) for month in months)) != last:
             raise InputError(
                 f"{last:,} statements were issued, but this folder holds {held:,}; "
                 "restore the closed months, so that no number is used twice",
-                file=archive_folder(self._settings),
+                file=self._store.settings.archive_folder,
             )
         return last

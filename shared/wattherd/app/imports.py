@@ -9,10 +9,10 @@ import numpy as np
 from wattherd.app.ports import Store
 from wattherd.domain.arrays import Texts
 from wattherd.domain.errors import InputError
+from wattherd.domain.forecasts import HISTORY_DAYS
 from wattherd.domain.grid import Area
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, MINUTE
-from wattherd.storage.redis.history import KEEP_DAYS
 from wattherd.storage.redis.transactions import digest
 
 _PREFIX = "imported-"
@@ -49,8 +49,8 @@ def import_sessions(
         )
     sessions = replace(sessions, id=_ids(sessions), site=np.array(nodes, object))
     done, history = Imported(), store.history
-    old, running = sessions.arrival <= now - KEEP_DAYS * DAY, sessions.departure > now
-    done.skip(f"older_than_{KEEP_DAYS}_days", old.sum())
+    old, running = sessions.arrival <= now - HISTORY_DAYS * DAY, sessions.departure > now
+    done.skip(f"older_than_{HISTORY_DAYS}_days", old.sum())
     done.skip("not_over", (running & ~old).sum())
     sessions = sessions.take(~old & ~running)
     in_area = np.array([area_of[site] for site in sessions.site], object)

@@ -10,20 +10,15 @@ from typing import Any
 
 import click
 
-from wattherd.app.chargers.removals import MEANING, How, Removals
-from wattherd.cli.config_option import config_option
-from wattherd.cli.fleet_changes import (
-    ChargerChanges,
-    dry_run_option,
-    print_change,
-    table_rows,
-)
-from wattherd.cli.ocpp_system import System, running_system
-from wattherd.cli.output import json_option, notice, print_table
-from wattherd.domain.credentials import hash_password
+from wattherd.app.chargers.admission import ChargerChanges, Login, described
+from wattherd.app.chargers.removals import MEANING, How, remove_charger
+from wattherd.cli.fleet_changes import counted, dry_run_option, file_argument, reviewed, table_rows
+from wattherd.cli.output import notice
+from wattherd.cli.running import Output, on_store, shell_user, table
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import explained
+from wattherd.storage.redis.store import RedisStore
 
 PASSWORD_LENGTHS = range(8, 65)
 
@@ -71,18 +66,13 @@ def rating(charger: Charger) -> str:
 @click.option("--new-password", is_flag=True, help="Replace the password that it has.")
 @click.option("--owner", help="The account that has this bay from today.")
 @dry_run_option
-@config_option
-@json_option
-def add(
-    id: str, owner: str | None, dry_run: bool, config: Path, as_json: bool, **stated: Any
-) -> None:
+@on_store
+def add(store: RedisStore, id: str, owner: str | None, dry_run: bool, **stated: Any) -> Output:
     """Admit a charger, or change one. What is not stated stays as it is."""
-    with running_system(config) as system, explained():
-        changes = ChargerChanges(system)
-        _describe(changes, id, None, **stated)
-        if owner:
-            changes.give(id, owner)
-        _make_and_show(system, changes, id, dry_run=dry_run, as_json=as_json)
+    with explained():
+        changes, login = ChargerChanges(shell_user(store)), _take_login(stated)
+        changes.admit(described(changes.fleet, id, stated), login, owner)
+        return _admitted(changes, id, dry_run)
 
 
 @click.command()
@@ -90,62 +80,36 @@ def add(
 @click.argument("new")
 @_description_options
 @dry_run_option
-@config_option
-@json_option
-def replace(old: str, new: str, dry_run: bool, config: Path, as_json: bool, **stated: Any) -> None:
+@on_store
+def replace(store: RedisStore, old: str, new: str, dry_run: bool, **stated: Any) -> Output:
     """Give a new charger the place, rating, wiring and owner of one that has left the fuse."""
-    with running_system(config) as system, explained():
-        changes = ChargerChanges(system)
-        if new in changes.before:
-            raise InputError(f"there already is a charger {new!r}")
-        if stated["security_profile"] is None and (access := system.credentials.get(old)):
-            stated["security_profile"] = access.security_profile
-        _describe(changes, new, system.charger(old), **stated)
-        changes.hand_on(old, new)
-        changes.retire(old)
-        _make_and_show(system, changes, new, dry_run=dry_run, as_json=as_json)
+    with explained():
+        changes, login = ChargerChanges(shell_user(store)), _take_login(stated)
+        changes.replace(old, described(changes.fleet, new, stated, like=old), login)
+        return _admitted(changes, new, dry_run)
 
 
-def _describe(
-    changes: ChargerChanges,
-    id: str,
-    like: Charger | None,
-    *,
-    security_profile: int | None,
-    password_stdin: bool,
-    quirks: tuple[str, ...],
-    new_password: bool = False,
-    **stated: Any,
-) -> None:
-    changes.describe(id, stated, like)
-    changes.admit(
-        id,
-        quirks,
-        new_password=new_password,
-        security_profile=security_profile,
-        password_hash=hash_password(_read_password()) if password_stdin else None,
-    )
+def _take_login(stated: dict[str, Any]) -> Login:
+    password = _read_password() if stated.pop("password_stdin") else None
+    renew = stated.pop("new_password", False)
+    return Login(stated.pop("security_profile"), renew, password, stated.pop("quirks"))
 
 
-def _make_and_show(
-    system: System, changes: ChargerChanges, id: str, *, dry_run: bool, as_json: bool
-) -> None:
+def _admitted(changes: ChargerChanges, id: str, dry_run: bool) -> Output:
     reviews = changes.make(dry_run=dry_run)
-    charger, access, password = changes.chargers[id], changes.access[id], changes.passwords.get(id)
-    url, profile = system.access.url(id, access), access.security_profile
-    for warning in system.access.warnings(access, url):
+    charger, profile = changes.chargers[id], changes.access[id].security_profile
+    url, warnings = changes.url(id)
+    for warning in warnings:
         notice(warning)
     lines = [
         f"{id} is admitted on {charger.node}: {rating(charger)}.",
         f"  URL               {url or '(no running gateway serves it)'}",
         f"  Security profile  {profile}",
     ]
-    if password and not dry_run:
+    if password := changes.passwords.get(id):
         lines += [f"  User name         {id}", f"  Password          {password}  (shown only now)"]
-    result = {"security_profile": profile, "url": url, "password": None if dry_run else password}
-    print_change(
-        facts(charger) | result, "\n".join(lines), reviews, dry_run=dry_run, as_json=as_json
-    )
+    data = facts(charger) | {"security_profile": profile, "url": url, "password": password}
+    return reviewed(data, "\n".join(lines), reviews, dry_run)
 
 
 def _read_password() -> str:
@@ -159,40 +123,31 @@ def _read_password() -> str:
 
 
 @click.command("import")
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@file_argument
 @dry_run_option
-@config_option
-@json_option
-def import_chargers(file: Path, dry_run: bool, config: Path, as_json: bool) -> None:
+@on_store
+def import_chargers(store: RedisStore, file: Path, dry_run: bool) -> Output:
     """Add or change the chargers of a CSV file: all of them, or none."""
     from wattherd.files.fleet import CHARGER_COLUMNS
 
-    rows = table_rows(file, CHARGER_COLUMNS)
-    with running_system(config) as system:
-        changes = ChargerChanges(system)
-        for line, row in rows.items():
-            id, owner, quirks = row.pop("id"), row.pop("owner", None), row.pop("quirks", "")
-            with explained(file, line):
-                if id not in changes.before and not row.keys() & {"max_kw", "max_a"}:
-                    raise InputError(f"the new charger {id!r} needs a rating: max_kw or max_a")
-                changes.describe(id, row)
-                changes.admit(id, re.findall(r"[^\s,;|]+", re.sub(r"\s*=\s*", "=", quirks)))
-                if owner:
-                    changes.give(id, owner)
-        counts = Counter(added=0, changed=0, unchanged=0)
-        for id in changes.chargers:
-            known = "changed" if changes.is_changed(id) else "unchanged"
-            counts[known if id in changes.before else "added"] += 1
-        with explained(file):
-            reviews = changes.make(dry_run=dry_run)
-    passwords = {} if dry_run else changes.passwords
+    changes = ChargerChanges(shell_user(store))
+    for line, row in table_rows(file, CHARGER_COLUMNS).items():
+        id, owner, quirks = row.pop("id"), row.pop("owner", None), row.pop("quirks", "")
+        with explained(file, line):
+            if id not in changes.fleet.chargers and not row.keys() & {"max_kw", "max_a"}:
+                raise InputError(f"the new charger {id!r} needs a rating: max_kw or max_a")
+            login = Login(quirks=re.findall(r"[^\s,;|]+", re.sub(r"\s*=\s*", "=", quirks)))
+            changes.admit(described(changes.fleet, id, row), login, owner)
+    counts = Counter(added=0, changed=0, unchanged=0)
+    counts.update(map(changes.outcome, changes.chargers))
+    with explained(file):
+        reviews = changes.make(dry_run=dry_run)
     listed = list(map(facts, changes.chargers.values()))
-    result = {**counts, "chargers": listed, "passwords": passwords}
-    text = f"Chargers: {', '.join(f'{count:,} {name}' for name, count in counts.items())}."
-    print_change(result, text, reviews, dry_run=dry_run, as_json=as_json)
-    if passwords and not as_json:
-        click.echo()
-        print_table(("Charger", "Password (shown only now)"), passwords.items(), left=2)
+    data = {**counts, "chargers": listed, "passwords": changes.passwords}
+    output = reviewed(data, f"Chargers: {counted(counts)}.", reviews, dry_run)
+    if passwords := changes.passwords.items():
+        output.parts += ["", table(("Charger", "Password (shown only now)"), passwords)]
+    return output
 
 
 @click.command()
@@ -200,20 +155,18 @@ def import_chargers(file: Path, dry_run: bool, config: Path, as_json: bool) -> N
 @click.argument("node")
 @_wiring_option
 @dry_run_option
-@config_option
-@json_option
-def move(
-    id: str, node: str, wiring: str | None, dry_run: bool, config: Path, as_json: bool
-) -> None:
+@on_store
+def move(store: RedisStore, id: str, node: str, wiring: str | None, dry_run: bool) -> Output:
     """Put a charger on another node. It counts in both places until its commands expire."""
-    with running_system(config) as system, explained():
-        before, changes = system.charger(id), ChargerChanges(system)
-        charger = changes.describe(id, {"node": node, "wiring": wiring})
+    with explained():
+        changes = ChargerChanges(shell_user(store))
+        charger = described(changes.fleet, id, {"node": node, "wiring": wiring}, like=id)
+        changes.place(charger)
         reviews = changes.make(dry_run=dry_run)
     if charger.wiring and not wiring:
         notice(f"It keeps its wiring, {','.join(charger.wiring)}. If that changes, give --wiring.")
-    text = f"{id} is moved from {before.node} to {node}."
-    print_change(facts(charger), text, reviews, dry_run=dry_run, as_json=as_json)
+    text = f"{id} is moved from {changes.fleet.chargers[id].node} to {node}."
+    return reviewed(facts(charger), text, reviews, dry_run)
 
 
 @click.command()
@@ -221,26 +174,21 @@ def move(
 @click.option("--hand-back", is_flag=True, help="Clear our profiles. It then counts at its rating.")
 @click.option("--gone", is_flag=True, help="It has left the fuse: refuse it, and count it no more.")
 @dry_run_option
-@config_option
-@json_option
-def remove(
-    id: str, hand_back: bool, gone: bool, dry_run: bool, config: Path, as_json: bool
-) -> None:
+@on_store
+def remove(store: RedisStore, id: str, hand_back: bool, gone: bool, dry_run: bool) -> Output:
     """Shut a charger: no tags, and 0 A. It counts until it has confirmed that."""
     if hand_back and gone:
         raise InputError("first use --hand-back, and --gone once it has left the fuse")
     how: How = "gone" if gone else "handed-back" if hand_back else "shut"
-    with running_system(config) as system:
-        system.charger(id)
-        state, reviews = Removals(system.store).remove(id, how, dry_run=dry_run)
-        declared = system.is_in_config_file(id)
+    state, reviews = remove_charger(shell_user(store), id, how, dry_run=dry_run)
+    declared = any(charger.id == id for charger in store.settings.chargers)
     meaning = MEANING[state]
     if state == "gone" and declared:
         meaning = "It loses its password, and keeps its place until it is out of the config file."
     elif state != "gone":
         meaning += f" Once it has left the fuse: wattherd chargers remove {quote(id)} --gone"
     result = {"id": id, "removed": not dry_run, "in_config_file": declared, "state": state}
-    print_change(result, f"{id} is removed. {meaning}", reviews, dry_run=dry_run, as_json=as_json)
+    return reviewed(result, f"{id} is removed. {meaning}", reviews, dry_run)
 
 
 COMMANDS = (add, import_chargers, move, replace, remove)

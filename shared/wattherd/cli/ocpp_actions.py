@@ -8,13 +8,15 @@ from typing import Any
 
 import click
 
+from wattherd.app.chargers.actions import DONE, ask, operate
 from wattherd.cli.config_option import config_option
-from wattherd.cli.ocpp_system import running_system
-from wattherd.cli.output import json_option, notice, print_json, print_table, printable
+from wattherd.cli.output import json_option, notice, print_json, printable
+from wattherd.cli.running import Output, on_store, shell_user, table
 from wattherd.cli.stopping import stop_on_signals
-from wattherd.domain.errors import InputError, SetupError
+from wattherd.domain.errors import SetupError
 from wattherd.domain.stations import Action
-from wattherd.domain.tags import Tag
+from wattherd.local.running import running_store
+from wattherd.storage.redis.store import RedisStore
 
 MESSAGES = (
     "BootNotification",
@@ -23,8 +25,6 @@ MESSAGES = (
     "StatusNotification",
     "TransactionEvent",
 )
-_DONE = ("Accepted", "Unlocked", "Scheduled", "RebootRequired")
-_PASSWORDS = ("authorizationkey", "securityctrlr.basicauthpassword")
 _ARROWS = {"in": "charger →", "out": "gateway →", "note": "        ·"}
 
 connector_option = click.option(
@@ -32,107 +32,79 @@ connector_option = click.option(
 )
 
 
-def _act(config: Path, as_json: bool, id: str, action: Action, **arguments: Any) -> None:
-    """Exits 1 if the charger declines."""
-    with running_system(config) as system:
-        status = system.ask(id, action, **arguments)["status"]
-    if as_json:
-        print_json({"charger": id, "status": status})
-    else:
-        click.echo(printable(f"{id}: {status}"))
-    if status not in _DONE:
-        raise click.exceptions.Exit(1)
+def _act(store: RedisStore, id: str, action: Action, **arguments: Any) -> Output:
+    status = operate(shell_user(store), id, action, **arguments)
+    return Output({"charger": id, "status": status}, f"{id}: {status}", failed=status not in DONE)
 
 
 @click.command()
 @click.argument("id")
 @click.option("--tag", required=True, help="Whose session it is.")
 @connector_option
-@config_option
-@json_option
-def start(id: str, tag: str, connector: int, config: Path, as_json: bool) -> None:
+@on_store
+def start(store: RedisStore, id: str, tag: str, connector: int) -> Output:
     """Start a session, as if a tag had been shown."""
-    with running_system(config) as system:
-        listed, settings = system.tags.get(tag), system.settings
-    checked = settings.ocpp.authorize == "list" and not settings.servers.admit_any_charger
-    if checked and (listed is None or listed.blocked):
-        raise InputError(f"the tag {tag!r} may not charge; see `wattherd tags add`")
-    shown = listed or Tag(id=tag, type="Central")
-    _act(config, as_json, id, "start", connector=connector, tag=shown.model_dump())
+    return _act(store, id, "start", connector=connector, tag=tag)
 
 
 @click.command()
 @click.argument("id")
 @connector_option
-@config_option
-@json_option
-def stop(id: str, connector: int, config: Path, as_json: bool) -> None:
+@on_store
+def stop(store: RedisStore, id: str, connector: int) -> Output:
     """End the session on a connector."""
-    _act(config, as_json, id, "stop", connector=connector)
+    return _act(store, id, "stop", connector=connector)
 
 
 @click.command()
 @click.argument("id")
 @click.argument("message", type=click.Choice(MESSAGES, case_sensitive=False))
 @click.option("--connector", type=click.IntRange(1, 64))
-@config_option
-@json_option
-def trigger(id: str, message: str, connector: int | None, config: Path, as_json: bool) -> None:
+@on_store
+def trigger(store: RedisStore, id: str, message: str, connector: int | None) -> Output:
     """Have a charger send a message now."""
-    _act(config, as_json, id, "trigger", message=message, connector=connector)
+    return _act(store, id, "trigger", message=message, connector=connector)
 
 
 @click.command()
 @click.argument("id")
 @click.option("--hard", is_flag=True, help="At once, without ending sessions in good order.")
-@config_option
-@json_option
-def reset(id: str, hard: bool, config: Path, as_json: bool) -> None:
+@on_store
+def reset(store: RedisStore, id: str, hard: bool) -> Output:
     """Restart a charger."""
-    _act(config, as_json, id, "reset", hard=hard)
+    return _act(store, id, "reset", hard=hard)
 
 
 @click.command()
 @click.argument("id")
 @connector_option
-@config_option
-@json_option
-def unlock(id: str, connector: int, config: Path, as_json: bool) -> None:
+@on_store
+def unlock(store: RedisStore, id: str, connector: int) -> Output:
     """Release a cable that is stuck."""
-    _act(config, as_json, id, "unlock", connector=connector)
+    return _act(store, id, "unlock", connector=connector)
 
 
 @click.command("get")
 @click.argument("id")
 @click.argument("names", nargs=-1)
-@config_option
-@json_option
-def get_settings(id: str, names: tuple[str, ...], config: Path, as_json: bool) -> None:
+@on_store
+def get_settings(store: RedisStore, id: str, names: tuple[str, ...]) -> Output:
     """Read a charger's configuration. In OCPP 2 a name is Component.Variable."""
-    with running_system(config) as system:
-        found: dict[str, str] = system.ask(id, "get", names=names)["settings"]
+    found: dict[str, str] = ask(store, id, "get", names=names)["settings"]
     unknown = [name for name in names if name.lower() not in map(str.lower, found)]
-    if as_json:
-        print_json({"charger": id, "settings": found, "unknown": unknown})
-    else:
-        rows = [*sorted(found.items()), *((name, "(it has no such setting)") for name in unknown)]
-        print_table(["Setting", "Value"], rows, left=2)
+    rows = [*sorted(found.items()), *((name, "(it has no such setting)") for name in unknown)]
+    data = {"charger": id, "settings": found, "unknown": unknown}
+    return Output(data, table(["Setting", "Value"], rows))
 
 
 @click.command("set")
 @click.argument("id")
 @click.argument("name")
 @click.argument("value")
-@config_option
-@json_option
-def set_setting(id: str, name: str, value: str, config: Path, as_json: bool) -> None:
+@on_store
+def set_setting(store: RedisStore, id: str, name: str, value: str) -> Output:
     """Change one setting of a charger."""
-    if name.lower() in _PASSWORDS:
-        raise InputError(
-            "that would lock the charger out; use `wattherd chargers add ID --new-password` "
-            "and enter the password at the charger"
-        )
-    _act(config, as_json, id, "set", name=name, value=value)
+    return _act(store, id, "set", name=name, value=value)
 
 
 @click.command()
@@ -144,14 +116,14 @@ def trace(id: str, seconds: float | None, config: Path, as_json: bool) -> None:
     """Watch a charger's frames and refusals, with passwords and tags hidden."""
     stop_on_signals()
     seen: list[dict[str, Any]] = []
-    with running_system(config) as system, suppress(KeyboardInterrupt):
-        if not system.gateways.urls():
+    with running_store(config) as store, suppress(KeyboardInterrupt):
+        if not store.gateways.urls():
             raise SetupError("no gateway is running")
-        if id not in system.fleet.load().area_of:
+        if id not in store.fleet.load().area_of:
             notice(f"{id} is not admitted; its attempts to connect will show.")
         cursor, began = None, time.monotonic()
         while seconds is None or time.monotonic() - began < seconds:
-            cursor, lines = system.gateways.trace(id, cursor)
+            cursor, lines = store.gateways.trace(id, cursor)
             for line in lines:
                 content = line["content"]
                 shown = content if isinstance(content, str) else json.dumps(content)

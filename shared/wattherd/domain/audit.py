@@ -10,7 +10,7 @@ from wattherd.domain.model import Instant
 class AuditEntry(BaseModel):
     at: Instant
     by: str
-    """The token's name."""
+    """The token's name, or the user who ran the command."""
     token_id: str | None = None
     role: str
     action: str

@@ -14,3 +14,11 @@ class InputError(ValueError):
 
 class SetupError(RuntimeError):
     """A server or a service could not be started or reached."""
+
+
+class NotFoundError(InputError):
+    """`listed_by` is the command whose `list` shows those that there are."""
+
+    def __init__(self, what: str, listed_by: str) -> None:
+        self.fact = f"there is no {what}"
+        super().__init__(f"{self.fact}; see `wattherd {listed_by} list`")

@@ -11,6 +11,9 @@ from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import Slots
 
+HISTORY_DAYS = 400
+"""How long finished sessions are kept to learn from."""
+
 QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 """The levels of every forecast's quantiles."""
 

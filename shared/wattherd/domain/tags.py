@@ -6,6 +6,7 @@ from pydantic import BaseModel
 
 TagType = Literal["ISO14443", "ISO15693", "eMAID", "MacAddress", "KeyCode", "Central", "Local"]
 TAG_TYPES: tuple[TagType, ...] = get_args(TagType)
+MAX_TAG_LENGTH = 36
 TagStatus = Literal["Accepted", "Blocked", "Invalid"]
 
 

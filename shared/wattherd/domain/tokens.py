@@ -6,9 +6,6 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from wattherd.domain.drivers import Roster
-from wattherd.domain.errors import InputError
-from wattherd.domain.fleet import Fleet
 from wattherd.domain.model import ConnectorNumber, Identifier, Instant
 
 Role = Literal["operator", "read-only", "driver"]
@@ -18,7 +15,7 @@ class Scope(BaseModel):
     """What a token opens. A driver's opens one account or one connector."""
 
     name: Identifier
-    """Who holds it, as the record of changes will say."""
+    """Who holds it, as the audit trail will say."""
     role: Role
     driver: Identifier | None = None
     charger: Identifier | None = None
@@ -43,19 +40,6 @@ class Grant(Scope):
     created_at: Instant
     salt: str = Field(default_factory=lambda: secrets.token_hex(16), repr=False)
     """A secret that the holder never sees, to sign what this token is handed."""
-
-
-def check_scope(scope: Scope, fleet: Fleet, roster: Roster) -> None:
-    """Raises `InputError` if what it opens does not exist."""
-    if scope.driver is not None:
-        account = roster.accounts.get(scope.driver)
-        if account is None or account.erased:
-            raise InputError(f"there is no driver {scope.driver!r}")
-    if scope.charger is not None:
-        if (area := fleet.area_of.get(scope.charger)) is None:
-            raise InputError(f"there is no charger {scope.charger!r}")
-        if (scope.connector or 1) > area.chargers[scope.charger].connectors:
-            raise InputError(f"charger {scope.charger!r} has no connector {scope.connector}")
 
 
 def digest(token: str) -> str:

@@ -18,7 +18,6 @@ from wattherd.runtime.config import load_settings
 from wattherd.runtime.secrets import Secrets
 from wattherd.storage.redis import snapshot
 from wattherd.storage.redis.keys import FORMAT as FORMAT_OF_STORE
-from wattherd.storage.redis.ledger import archive_folder
 
 FORMAT = 1
 MANIFEST, STORE, CONFIG = "manifest.json", "store.jsonl", "wattherd.toml"
@@ -122,7 +121,7 @@ def _extract(backup: zipfile.ZipFile, name: str, path: Path) -> None:
 def _folders(settings: Settings) -> dict[str, Path]:
     servers = settings.servers
     return {
-        "archive": archive_folder(settings),
+        "archive": settings.archive_folder,
         "state": servers.state_dir,
         "secrets": servers.secrets_dir,
     }

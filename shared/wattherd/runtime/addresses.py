@@ -1,15 +1,14 @@
-"""A site's addresses: ports that outlast a restart, and who can reach a URL."""
+"""A site's addresses: ports that outlast a restart, and warnings about loopback."""
 
 import fcntl
 import random
 import socket
 from contextlib import ExitStack, suppress
-from ipaddress import ip_address
 from itertools import count
 from pathlib import Path
 from typing import TypeVar
-from urllib.parse import urlsplit
 
+from wattherd.domain.addresses import is_loopback
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.console import ConsoleSettings
@@ -19,7 +18,6 @@ LOOPBACK = "127.0.0.1"
 # Below those that the system hands out, so that no connection takes ours before the server does.
 _QUIET_PORTS = range(15_000, 32_000)
 PORTS_FOLDER = "ports"
-_IN_COMPOSE = {"ocpp": "WATTHERD_HOST", "console": "WATTHERD_CONSOLE_URL"}
 Listener = TypeVar("Listener", ConsoleSettings, OcppSettings, TlsSettings)
 
 
@@ -86,32 +84,11 @@ def with_lasting_ports(service: str, settings: Settings, exits: ExitStack) -> Se
     return settings.model_copy(update={"ocpp": ocpp})
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def loopback_warnings(settings: Settings, *, can_be_set: bool) -> list[str]:
     """What to say with the addresses at which a system listens."""
     hosts = {"ocpp.host": settings.ocpp.host, "console.host": settings.console.host}
     if not settings.servers.mqtt_url:
         hosts["servers.mqtt_host"] = settings.servers.mqtt_host
-    local = ", ".join(key for key, host in hosts.items() if _is_loopback(host))
+    local = ", ".join(key for key, host in hosts.items() if is_loopback(host))
     how = f' For other devices, set {local} to "0.0.0.0".' if can_be_set else ""
     return [f"Only this machine can reach the loopback addresses.{how}"] if local else []
-
-
-def reach_warnings(url: str | None, table: str, public_url: str | None) -> list[str]:
-    """What to say with a URL that is handed out for another device. `table` is its settings'."""
-    if url is None:
-        return []
-    host = urlsplit(url).hostname or ""
-    is_stated = bool(public_url and url.startswith(public_url.rstrip("/")))
-    fix = f"set {table}.public_url (with Compose, {_IN_COMPOSE[table]}) to where they find it"
-    if _is_loopback(host):
-        listen = "" if is_stated else f'set {table}.host to "0.0.0.0", and '
-        return [f"Only this machine can reach {host}. For other devices, {listen}{fix}."]
-    doubt = f"{host} is how Wattherd sees itself. In a container or behind a proxy, other devices"
-    return [] if is_stated else [f"{doubt} may not reach that: {fix}."]

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from tests.support.billing_site import ADA, APRIL, MARCH, TARIFF, at, items
-from wattherd.app.billing import closed_months
 from wattherd.domain.drivers import Account
 from wattherd.domain.errors import InputError
 from wattherd.domain.needs import Request
@@ -168,7 +167,7 @@ def test_new_terms_and_lost_bays_do_not_reopen_a_closed_month(make_garage):
     garage = make_garage(PEAKED)
     garage.charge("b1", "a", 30, *NIGHT)
     garage.close(MARCH)
-    garage.drivers.put([Account(id="ada"), Account(id="cy", bays=["b1"])], garage.now)
+    garage.save(Account(id="ada"), Account(id="cy", bays=["b1"]))
     garage.tables["portfolios"][0]["driver_terms"] = [{"price": "flat", "flat_per_mwh": 900}]
     assert garage.close(APRIL).bills == ()
 
@@ -201,15 +200,15 @@ def test_a_full_disk_closes_nothing_and_spends_no_number(make_garage, monkeypatc
     garage.settle(32)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr("os.fsync", full)
-        garage.billing.close(MARCH, garage.now)
-    assert closed_months(garage.settings).months("default") == []
+        garage.billing.close(MARCH, garage.actor)
+    assert garage.store.closed_months.months("default") == []
     assert garage.close(MARCH).bills[0].number == "G-000001"
 
 
 def test_names_stay_text_in_pages_spreadsheets_and_paths(make_garage, cli_json):
     garage = make_garage()
     odd = Account(id="../x", name='=SUM(A1)<script>"', bays=["b3"])
-    garage.drivers.put([ADA, odd], garage.now)
+    garage.save(ADA, odd)
     garage.charge("b3", "a", 4, *NIGHT)
     garage.settle(32)
     result = cli_json("bill", "--month", "2024-03", "--out", "out", *garage.config)

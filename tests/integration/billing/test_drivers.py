@@ -7,6 +7,8 @@ import pytest
 from tests.integration.billing.test_bills import NIGHT
 from tests.support.billing_site import APRIL, MARCH, at, items
 from tests.support.loop import Loop
+from wattherd.app.drivers import assign_sessions
+from wattherd.app.erasure import erase_driver
 from wattherd.domain.audit import AuditEntry
 from wattherd.domain.drivers import Account
 from wattherd.domain.errors import InputError
@@ -46,13 +48,13 @@ def test_the_gateways_list_follows_the_accounts_dates(make_garage):
     garage = make_garage()
     tags = RedisTagStore(garage.redis)
     lease = Account(id="cy", tags=["c1"], since=date(2024, 3, 10), until=date(2024, 3, 11))
-    garage.drivers.put([lease], garage.now)
+    garage.save(lease)
     tags.put([Tag(id="04BB22", blocked=True)])
-    setpoints = []
+    statuses = []
     for day in (9, 10, 11, 12):
         garage.settle(day, 0)
-        setpoints.append(tags.authorize("C1", garage.now))
-    assert setpoints == ["Invalid", "Accepted", "Accepted", "Invalid"]
+        statuses.append(tags.authorize("C1", garage.now))
+    assert statuses == ["Invalid", "Accepted", "Accepted", "Invalid"]
     assert [tags.authorize(id, 0) for id in ("04aa11", "04bb22")] == ["Accepted", "Blocked"]
 
 
@@ -72,7 +74,7 @@ def test_imports_a_spreadsheets_file_idempotently(make_garage, cli_json):
     importing = ("drivers", "import", "d.csv", *garage.config)
     assert cli_json(*importing, "--dry-run")["added"] == 1
     assert [cli_json(*importing)["unchanged"] for _ in range(2)] == [0, 1]
-    account, roster = garage.drivers.get("007"), garage.drivers.roster()
+    account, roster = garage.store.drivers.roster().require("007"), garage.store.drivers.roster()
     assert (account.name, account.address, account.until) == ("Søren Ås", "Gate 1, Oslo", None)
     assert [roster.tag_owner(tag, at(20)) for tag in ("0012", "AB")] == ["007", None]
     assert [roster.bay_owner("b3", at(day)) for day in (15, 16)] == ["007", None]
@@ -95,7 +97,7 @@ def test_a_bad_file_changes_nothing(make_garage, cli, text, message):
     garage = make_garage()
     Path("d.csv").write_text(text)
     result = cli("drivers", "import", "d.csv", *garage.config)
-    assert (result.exit_code, len(garage.drivers.roster().accounts)) == (2, 2)
+    assert (result.exit_code, len(garage.store.drivers.roster().accounts)) == (2, 2)
     assert "d.csv" in result.stderr
     assert message in result.stderr
 
@@ -117,14 +119,14 @@ def everything_kept(garage):
     return repr(kept).lower()
 
 
-def test_erasure_leaves_no_trace_and_the_books_whole(make_garage, cli, cli_json):
+def test_erasure_leaves_no_trace_and_the_accounts_whole(make_garage, cli, cli_json):
     garage = make_garage()
     redis = garage.redis
     quill = Account(id="quill", name="Quill Zander", email="qz@example.org", tags=["QT77"])
-    garage.drivers.put([Account(**dict(quill) | {"bays": ["b3"]})], garage.now)
+    garage.save(Account(**dict(quill) | {"bays": ["b3"]}))
     garage.charge("b2", "archived", 4, *NIGHT, tag="qt77")
     garage.charge("b3", "by-bay", 5, *NIGHT)
-    garage.drivers.assign(garage.charge("b2", "lent", 6, *NIGHT, tag="QT77"), "bo")
+    assign_sessions(garage.actor, "bo", [garage.charge("b2", "lent", 6, *NIGHT, tag="QT77")])
     garage.charge("b1", "adas", 6, *NIGHT, tag="04AA11")
     march = garage.close(MARCH)
     garage.charge("b3", "unbilled", 33, *NIGHT, tag="QT77")
@@ -165,8 +167,8 @@ def test_an_erasure_that_was_cut_short_is_run_again(make_garage, monkeypatch):
     garage.close(MARCH)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr("os.fsync", full)
-        garage.drivers.erase("ada", garage.now)
-    blank = garage.drivers.erase("ada", garage.now)
+        erase_driver(garage.actor, "ada")
+    blank = erase_driver(garage.actor, "ada")
     assert "04aa11" not in everything_kept(garage)
     april = garage.close(APRIL)
     assert ([bill.account for bill in april.bills], april.corrections) == ([blank], 0)
@@ -175,5 +177,6 @@ def test_an_erasure_that_was_cut_short_is_run_again(make_garage, monkeypatch):
 def test_a_driver_whose_car_is_plugged_in_is_not_erased(make_garage):
     garage = make_garage()
     garage.charge("b1", "s", 4, *NIGHT, ends=False)
+    garage.now = at(5, 8)
     with pytest.raises(InputError, match="plugged in"):
-        garage.drivers.erase("ada", at(5, 8))
+        erase_driver(garage.actor, "ada")

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support import example_garage
 from tests.support.loop import Loop
+from wattherd.app.fleet import change_fleet
 from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.time import DAY
@@ -16,6 +17,7 @@ from wattherd.runtime.config import load_settings
 from wattherd.storage.redis.credentials import RedisCredentialStore
 from wattherd.storage.redis.drivers import RedisDriverStore
 from wattherd.storage.redis.fleet import RedisFleetStore
+from wattherd.storage.redis.store import RedisStore
 
 TREE = """
 nodes = [{id = "main", limit_a = 32}, {id = "deck", parent = "main", limit_a = 16}]
@@ -163,16 +165,16 @@ def test_sites_are_imported_in_any_order_moved_and_removed(cli, cli_json, table,
 
 
 def test_changes_made_at_once_are_checked_against_each_other(redis, settings, monkeypatch):
-    ours, theirs = RedisFleetStore(redis, settings), RedisFleetStore(redis, settings)
-    write = ours._write
+    ours, theirs = RedisStore(redis, settings), RedisStore(redis, settings)
+    write = ours.fleet.write
 
     def overtaken(*arguments):
-        theirs.put_charger(Charger(id="a", node="deck", fallback_kw=8))
+        change_fleet(theirs, FleetChange(chargers=[Charger(id="a", node="deck", fallback_kw=8)]), 0)
         return write(*arguments)
 
-    monkeypatch.setattr(ours, "_write", overtaken)
+    monkeypatch.setattr(ours.fleet, "write", overtaken)
     with pytest.raises(ValueError, match="node 'deck'"):
-        ours.change(FleetChange(chargers=[Charger(id="b", node="deck", fallback_kw=8)]))
+        change_fleet(ours, FleetChange(chargers=[Charger(id="b", node="deck", fallback_kw=8)]), 0)
 
 
 class Running:

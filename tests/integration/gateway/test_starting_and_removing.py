@@ -5,9 +5,9 @@ from contextlib import closing
 import pytest
 
 from tests.support.gateway_bench import REJECTED, refusal, soon
+from wattherd.app.drivers import put_accounts
 from wattherd.domain.drivers import Account
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.drivers import RedisDriverStore
 from wattherd.storage.redis.store import RedisStore
 from wattherd_dispatcher.service import Dispatcher
 
@@ -34,7 +34,7 @@ def test_a_waiting_car_is_reported_and_left_alone(bench, version):
 def test_a_charger_starts_by_itself_once_for_each_plug_in(operate, cli_json, version, quirks, tag):
     bench = operate()
     owner = Account(id="flat", tags=["flat-7"], bays=["CP-1"])
-    RedisDriverStore(bench.redis, bench.settings).put([owner], bench.now)
+    put_accounts(RedisStore(bench.redis, bench.settings), [owner], bench.now)
     cli_json(
         "chargers", "add", "CP-1", "--security-profile", 0, "--quirk", "auto_start=true", *quirks
     )

@@ -4,10 +4,11 @@ from types import SimpleNamespace
 
 import pytest
 
+from wattherd.domain.addresses import reach_warnings
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
 from wattherd.local.supervisor import addresses
-from wattherd.runtime.addresses import reach_warnings, with_lasting_ports
+from wattherd.runtime.addresses import with_lasting_ports
 
 
 def test_each_replica_keeps_its_port_and_a_taken_one_is_not_given_up_in_silence(tmp_path):

@@ -8,6 +8,8 @@ from threading import Event, Thread
 import pytest
 
 from tests.support.servers import Peer, metric, wait_for
+from wattherd.app.fleet import change_fleet
+from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
@@ -28,6 +30,7 @@ from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.meters import RedisMeterStore
 from wattherd.storage.redis.sessions import RedisSessionStore
+from wattherd.storage.redis.store import RedisStore
 from wattherd_ingest.service import Ingest
 
 # So many that each of two replicas wins some, in all but one run in eight million.
@@ -107,7 +110,9 @@ def test_a_killed_replicas_areas_are_taken_over_and_nothing_is_lost(tmp_path):
         store = RedisFleetStore(redis, settings)
         assert list(wait_for(store.waiting)) == ["new"]
         assert len(wait_for(RedisDeadLetterStore(redis).newest)) == 1
-        store.put_charger(Charger(id="new", node=AREAS[0]))
+        change_fleet(
+            RedisStore(redis, settings), FleetChange(chargers=[Charger(id="new", node=AREAS[0])]), 0
+        )
 
         def is_heard():
             say(peer, "new", "telemetry", to_iso(began), meter_kwh=0)

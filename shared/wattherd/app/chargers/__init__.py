@@ -1,1 +1,1 @@
-"""Admitting and removing chargers."""
+"""Admitting, operating and removing chargers."""

@@ -1,4 +1,4 @@
-"""Takes a charger out of service, in the same way for the command line and the API.
+"""Takes a charger out of service.
 
 A charger does not stop drawing because we have stopped listening. So it stays on the grid tree,
 shut or handed back, until the operator says that it has left the fuse.
@@ -6,14 +6,15 @@ shut or handed back, until the operator says that it has left the fuse.
 
 from typing import Literal
 
-from wattherd.app.chargers.access import ChargerAccess
+from wattherd.app.audit import Actor
+from wattherd.app.fleet import change_fleet
 from wattherd.app.ports import Store
 from wattherd.control.review import Review
 from wattherd.control.stored_state import StoredState
 from wattherd.domain.fleet import FleetChange
-from wattherd.domain.grid import Area, Charger, Removal
+from wattherd.domain.grid import Charger, Removal
 from wattherd.domain.ids import connector_id
-from wattherd.domain.stations import NO_TAGS
+from wattherd.domain.stations import NO_TAGS, Notice
 
 How = Removal | Literal["gone"]
 Progress = Literal["shutting", "shut", "handing-back", "handed-back", "gone"]
@@ -26,50 +27,61 @@ MEANING: dict[Progress, str] = {
 }
 
 
-class Removals:
-    def __init__(self, store: Store) -> None:
-        self._settings, self._fleet = store.settings, store.fleet
-        self._access = ChargerAccess(store)
-        self._states, self._stations = store.connector_states, store.stations
+def remove_charger(
+    actor: Actor, id: str, how: How, *, dry_run: bool = False
+) -> tuple[Progress, list[Review]]:
+    """One that the config file declares keeps its place there even when it is gone."""
+    store = actor.store
+    charger = store.fleet.load().charger(id)
+    if how == "shut" and not _could_be_shut(store, charger):
+        how = "gone"
+    if how == "gone":
+        declared = any(each.id == id for each in store.settings.chargers)
+        change = FleetChange(retired_chargers=[] if declared else [id])
+    else:
+        change = FleetChange(removals={id: how})
+    reviews = change_fleet(store, change, actor.now, dry_run=dry_run)
+    if not dry_run:
+        (revoke_access if how == "gone" else _revoke_links)(store, id)
+        actor.record("remove charger", {"id": id, "how": how})
+    if how == "gone":
+        return "gone", reviews
+    return removal_progress(store, charger.model_copy(update={"removal": how})), reviews
 
-    def remove(self, id: str, how: How, *, dry_run: bool = False) -> tuple[Progress, list[Review]]:
-        """One that the config file declares keeps its place there even when it is gone."""
-        area = self._fleet.load().area_of[id]
-        declared = any(charger.id == id for charger in self._settings.chargers)
-        if how == "shut" and not self._could_be_shut(area, area.chargers[id]):
-            how = "gone"
-        if how == "gone":
-            change = FleetChange(retired_chargers=[] if declared else [id])
-        else:
-            change = FleetChange(removals={id: how})
-        reviews = self._fleet.change(change, dry_run=dry_run)
-        if not dry_run:
-            (self._access.revoke if how == "gone" else self._access.revoke_links)(id)
-        if how == "gone":
-            return "gone", reviews
-        return self.progress(area, area.chargers[id].model_copy(update={"removal": how})), reviews
 
-    def progress(self, area: Area, charger: Charger) -> Progress:
-        """Of a charger that has been removed."""
-        states = self._states_of(area, charger)
-        in_force = [command for stored in states for command in stored.state().in_force]
-        record = self._stations.get([charger.id])[0].record
-        has_no_tags = record.learned.tags_version in (0, NO_TAGS)
-        known = len(states) == charger.connectors and has_no_tags
-        if charger.removal == "shut":
-            allowed_kw = [c.fallback_kw or any(kw for _, kw in c.schedule) for c in in_force]
-            holds_0 = all(c.keeps_fallback for c in in_force) and not any(allowed_kw)
-            return "shut" if known and holds_0 else "shutting"
-        released = all(c.acknowledged and c.releases for c in in_force)
-        return "handed-back" if known and released and not record.holds_profiles else "handing-back"
+def removal_progress(store: Store, charger: Charger) -> Progress:
+    states, record = _states_of(store, charger), store.stations.get([charger.id])[0].record
+    in_force = [command for stored in states for command in stored.state().in_force]
+    known = len(states) == charger.connectors and record.learned.tags_version in (0, NO_TAGS)
+    if charger.removal == "shut":
+        allowed_kw = [c.fallback_kw or any(kw for _, kw in c.schedule) for c in in_force]
+        holds_0 = all(c.keeps_fallback for c in in_force) and not any(allowed_kw)
+        return "shut" if known and holds_0 else "shutting"
+    released = all(c.acknowledged and c.releases for c in in_force)
+    return "handed-back" if known and released and not record.holds_profiles else "handing-back"
 
-    def _could_be_shut(self, area: Area, charger: Charger) -> bool:
-        """Not if we steer nothing, or it has never been there."""
-        sent = (c for stored in self._states_of(area, charger) for c in stored.sent)
-        has_answered = any(command.acknowledged and not command.is_unknown for command in sent)
-        has_dialled = bool(self._stations.get([charger.id])[0].record.protocol)
-        return not self._settings.shadow and (has_answered or has_dialled)
 
-    def _states_of(self, area: Area, charger: Charger) -> list[StoredState]:
-        ids = [connector_id(charger.id, number + 1) for number in range(charger.connectors)]
-        return list(self._states.get(area.id, ids).values())
+def revoke_access(store: Store, id: str) -> None:
+    store.credentials.remove(id)
+    store.stations.forget(id)
+    store.gateways.tell(Notice(kind="changed", charger=id))
+    _revoke_links(store, id)
+
+
+def _revoke_links(store: Store, id: str) -> None:
+    """They would open a later charger with the same id."""
+    store.tokens.revoke(*(grant.id for grant in store.tokens.all() if grant.charger == id))
+
+
+def _could_be_shut(store: Store, charger: Charger) -> bool:
+    """Not in shadow mode, nor if it has never connected."""
+    sent = (command for stored in _states_of(store, charger) for command in stored.sent)
+    has_answered = any(command.acknowledged and not command.is_unknown for command in sent)
+    has_dialled = bool(store.stations.get([charger.id])[0].record.protocol)
+    return not store.settings.shadow and (has_answered or has_dialled)
+
+
+def _states_of(store: Store, charger: Charger) -> list[StoredState]:
+    ids = [connector_id(charger.id, number + 1) for number in range(charger.connectors)]
+    area = store.fleet.load().area_of_node[charger.node]
+    return list(store.connector_states.get(area.id, ids).values())

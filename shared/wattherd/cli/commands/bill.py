@@ -5,14 +5,19 @@ from typing import Any
 
 import click
 
+from wattherd.app.billing import Billing
 from wattherd.cli.config_option import config_option
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.running import shell_user
 from wattherd.domain.ids import escape
+from wattherd.files.bills import accounting_csv
+from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.settlement.billing.months import month_name, parse_month, shifted
 from wattherd.settlement.billing.records import Bill, BilledMonth, total
+from wattherd.storage.bills import ClosedMonths
 
 _LONGEST_NAME = 100
 
@@ -35,20 +40,16 @@ def command(
 
     A closed month is written again as it was. A month that is not over gives a draft.
     """
-    from wattherd.app.billing import Billing, closed_months
-
     first, settings = parse_month(month), load_settings(config)
     portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
-    billed = closed_months(settings).get(portfolio.id, first)
+    billed = ClosedMonths(settings.archive_folder).get(portfolio.id, first)
     if billed is not None:
         notice(f"{month_name(first)} was closed before; these are the same statements.")
     else:
-        from wattherd.local.running import running_store
-
         with running_store(config) as store:
             billing = Billing(store, portfolio)
             closes = not draft and billing.is_over(first, now)
-            billed = billing.close(first, now) if closes else billing.month(first)
+            billed = billing.close(first, shell_user(store)) if closes else billing.month(first)
             if billing.months().get(before := shifted(first, -1)) is False:
                 notice(f"{month_name(before)} has not been billed.")
         if not closes:
@@ -70,7 +71,6 @@ def command(
 
 
 def _write(folder: Path, billed: BilledMonth) -> list[Path]:
-    from wattherd.files.bills import accounting_csv
     from wattherd.reports.bill import render_bills
 
     folder.mkdir(parents=True, exist_ok=True)

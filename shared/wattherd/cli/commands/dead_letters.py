@@ -1,22 +1,15 @@
-from pathlib import Path
-
 import click
 
-from wattherd.cli.config_option import config_option
-from wattherd.cli.output import json_option, print_json, print_table
+from wattherd.cli.running import Output, on_store, table
 from wattherd.domain.time import to_iso
+from wattherd.storage.redis.store import RedisStore
 
 
 @click.command("dead-letters")
-@config_option
 @click.option("--count", type=click.IntRange(1, 1000), default=20, show_default=True)
-@json_option
-def command(config: Path, count: int, as_json: bool) -> None:
+@on_store
+def command(store: RedisStore, count: int) -> Output:
     """List the newest refused messages, each with its reason."""
-    from wattherd.local.running import running_store
-
-    with running_store(config) as store:
-        letters = store.dead_letters.newest(count)
     items = [
         {
             "at": to_iso(letter.at),
@@ -24,12 +17,8 @@ def command(config: Path, count: int, as_json: bool) -> None:
             "reason": letter.reason,
             "payload": letter.payload.decode(errors="backslashreplace"),
         }
-        for letter in letters
+        for letter in store.dead_letters.newest(count)
     ]
-    if as_json:
-        print_json({"items": items})
-    elif items:
-        rows = [(item["at"], item["topic"], item["reason"]) for item in items]
-        print_table(("Time", "Topic", "Reason"), rows, left=3)
-    else:
-        click.echo("No message has been refused.")
+    rows = [(item["at"], item["topic"], item["reason"]) for item in items]
+    text = table(("Time", "Topic", "Reason"), rows) if rows else "No message has been refused."
+    return Output({"items": items}, text)

@@ -7,14 +7,17 @@ from typing import Any
 
 import click
 
-from wattherd.cli.config_option import config_option
-from wattherd.cli.ocpp_system import System, running_system
-from wattherd.cli.output import json_option, notice, print_json, print_table, printable
+from wattherd.app.billing import billable_sessions
+from wattherd.app.drivers import assign_sessions, save_account, save_accounts
+from wattherd.app.erasure import erase_driver
+from wattherd.cli.fleet_changes import counted, file_argument
+from wattherd.cli.output import notice
+from wattherd.cli.running import Output, Part, on_store, shell_user, table
 from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
-from wattherd.settlement.metering import MeterLog
+from wattherd.storage.redis.store import RedisStore
 
 _DAY = click.DateTime(["%Y-%m-%d"])
 _tags_option = click.option("--tag", "tags", multiple=True, help="Repeatable.")
@@ -37,35 +40,24 @@ def command() -> None:
 @_bays_option
 @click.option("--since", type=_DAY, metavar="DATE", help="The first day. Default: always.")
 @click.option("--until", type=_DAY, metavar="DATE", help="The last day. Default: none.")
-@config_option
-@json_option
+@on_store
 def add(
-    id: str,
-    tags: tuple[str, ...],
-    bays: tuple[str, ...],
-    since: datetime | None,
-    until: datetime | None,
-    config: Path,
-    as_json: bool,
-    **details: str | None,
-) -> None:
+    store: RedisStore, id: str, tags: Sequence[str], bays: Sequence[str], **stated: Any
+) -> Output:
     """Open an account, or add to one. The dates are for the tags and bays, if any are named."""
     from wattherd.files.drivers import bay_fields
 
-    dates = {name: day.date() for name, day in (("since", since), ("until", until)) if day}
-    with running_system(config) as system, explained():
-        before = system.drivers.get(id)
-        fields: dict[str, Any] = dict(before or Account(id=id, **dates))
-        fields |= {name: text for name, text in details.items() if text is not None}
+    dates = {name: day.date() for name in ("since", "until") if (day := stated.pop(name))}
+    with explained():
+        before = store.drivers.roster().accounts.get(id) or Account(id=id, **dates)
+        fields = dict(before) | {name: text for name, text in stated.items() if text is not None}
         if not tags and not bays:
             fields |= dates
         new_tags = (HeldTag(id=tag.strip(), **dates) for tag in tags)
         new_bays = (Bay(**bay_fields(bay.strip()), **dates) for bay in bays)
-        fields["tags"] = tuple(dict.fromkeys([*fields["tags"], *new_tags]))
-        fields["bays"] = tuple(dict.fromkeys([*fields["bays"], *new_bays]))
-        account = Account(**fields)
-        _put(system, [account])
-    _print_one(account, as_json)
+        fields["tags"] = tuple(dict.fromkeys([*before.tags, *new_tags]))
+        fields["bays"] = tuple(dict.fromkeys([*before.bays, *new_bays]))
+        return _saved(store, Account(**fields))
 
 
 @command.command()
@@ -73,85 +65,47 @@ def add(
 @click.option("--on", "last", type=_DAY, required=True, metavar="DATE", help="The last day.")
 @_tags_option
 @_bays_option
-@config_option
-@json_option
+@on_store
 def end(
-    id: str,
-    last: datetime,
-    tags: tuple[str, ...],
-    bays: tuple[str, ...],
-    config: Path,
-    as_json: bool,
-) -> None:
+    store: RedisStore, id: str, last: datetime, tags: Sequence[str], bays: Sequence[str]
+) -> Output:
     """End an account, or only some of its tags and bays. Earlier sessions stay its own."""
-    day, upper = last.date(), {tag.upper() for tag in tags}
-
-    def ended(held: Sequence[HeldTag | Bay], names: set[str]) -> list[HeldTag | Bay]:
-        if missing := sorted(names - {each.label for each in held}):
-            raise InputError(f"account {id!r} does not have {missing[0]!r}")
-        return [
-            each.model_copy(update={"until": min(day, each.until or day)})
-            if each.label in names
-            else each
-            for each in held
-            if each.label not in names or (each.since or day) <= day
-        ]
-
-    with running_system(config) as system, explained():
-        before = system.drivers.require(id)
-        changes = {"tags": ended(before.tags, upper), "bays": ended(before.bays, set(bays))}
-        account = Account.model_validate(
-            dict(before) | (changes if tags or bays else {"until": day})
-        )
-        _put(system, [account])
-    _print_one(account, as_json)
+    with explained():
+        return _saved(store, store.drivers.roster().require(id).ended(last.date(), tags, bays))
 
 
 @command.command("import")
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@file_argument
 @click.option("--dry-run", is_flag=True, help="Check the file and change nothing.")
-@config_option
-@json_option
-def import_accounts(file: Path, dry_run: bool, config: Path, as_json: bool) -> None:
+@on_store
+def import_accounts(store: RedisStore, file: Path, dry_run: bool) -> Output:
     """Add the accounts of a CSV file, in place of those with the same ids."""
     from wattherd.files.drivers import read_accounts
 
     accounts, unused = read_accounts(file)
     if unused:
         notice(f"{file}: these columns are not used: {', '.join(unused)}")
-    with running_system(config) as system, explained(file):
-        held = system.drivers.roster().accounts
-        _put(system, accounts, dry_run=dry_run)
-    added = sum(account.id not in held for account in accounts)
-    same = sum(held.get(account.id) == account for account in accounts)
-    counts = {"added": added, "changed": len(accounts) - added - same, "unchanged": same}
-    if as_json:
-        print_json({**counts, "dry_run": dry_run})
-    else:
-        summary = ", ".join(f"{count:,} {name}" for name, count in counts.items())
-        click.echo(f"Accounts: {summary}." + " Nothing was written." * dry_run)
+    with explained(file):
+        counts = save_accounts(shell_user(store), accounts, dry_run=dry_run)
+    _warn_of_unknown_bays(store, accounts)
+    text = f"Accounts: {counted(counts)}." + " Nothing was written." * dry_run
+    return Output({**counts, "dry_run": dry_run}, text)
 
 
 @command.command("list")
-@config_option
-@json_option
-def list_accounts(config: Path, as_json: bool) -> None:
+@on_store
+def list_accounts(store: RedisStore) -> Output:
     """List the accounts."""
-    with running_system(config) as system:
-        accounts = [each for each in system.drivers.roster().accounts.values() if not each.erased]
-    if as_json:
-        print_json({"accounts": [account.model_dump(mode="json") for account in accounts]})
-    else:
-        _print_accounts(accounts)
+    accounts = [each for each in store.drivers.roster().accounts.values() if not each.erased]
+    return Output({"accounts": [a.model_dump(mode="json") for a in accounts]}, _table(accounts))
 
 
 @command.command()
-@config_option
-@json_option
-def unmatched(config: Path, as_json: bool) -> None:
+@on_store
+def unmatched(store: RedisStore) -> Output:
     """List the sessions that belong to no account and can still be billed."""
-    with running_system(config) as system:
-        logs = [log for log, account in _sessions(system) if account is None and log.energy_kwh]
+    billable = billable_sessions(store, shell_user(store).now)
+    logs = [log for log, account in billable if account is None and log.energy_kwh]
     items = [
         {
             "session": log.session,
@@ -163,85 +117,53 @@ def unmatched(config: Path, as_json: bool) -> None:
         }
         for log in logs
     ]
-    if as_json:
-        print_json({"sessions": items})
-        return
-    zone = system.settings.timezone
+    zone = store.settings.timezone
     rows = (
         [log.session, log.user, f"{to_datetime(log.first, zone):%F %R}", f"{log.energy_kwh:,.2f}"]
         for log in logs
     )
-    print_table(("Session", "Tag", "Plugged in", "kWh"), rows, left=3)
+    return Output({"sessions": items}, table(("Session", "Tag", "Plugged in", "kWh"), rows, 3))
 
 
 @command.command()
 @click.argument("id")
 @click.argument("sessions", nargs=-1, required=True)
-@config_option
-@json_option
-def assign(id: str, sessions: tuple[str, ...], config: Path, as_json: bool) -> None:
+@on_store
+def assign(store: RedisStore, id: str, sessions: tuple[str, ...]) -> Output:
     """Bill sessions to an account. In a closed month, the next statement corrects it."""
-    with running_system(config) as system:
-        system.drivers.require(id)
-        if unknown := sorted(set(sessions) - {log.session for log, _ in _sessions(system)}):
-            raise InputError(
-                f"there is no session {unknown[0]!r} that can still be billed; "
-                "see `wattherd drivers unmatched`"
-            )
-        for session in sessions:
-            system.drivers.assign(session, id)
-    if as_json:
-        print_json({"account": id, "sessions": list(sessions)})
-    else:
-        click.echo(printable(f"Assigned to {id}: {', '.join(sessions)}"))
+    assign_sessions(shell_user(store), id, sessions)
+    return Output({"account": id, "sessions": sessions}, f"Assigned to {id}: {', '.join(sessions)}")
 
 
 @command.command()
 @click.argument("id")
 @click.option("--yes", is_flag=True, help="Confirm it.")
-@config_option
-@json_option
-def erase(id: str, yes: bool, config: Path, as_json: bool) -> None:
+@on_store
+def erase(store: RedisStore, id: str, yes: bool) -> Output:
     """Remove a person from the store, the archive and the bills. The sums stay."""
-    with running_system(config) as system:
-        system.drivers.require(id)
-        if not yes:
-            raise InputError(
-                "an erasure cannot be undone, and what is not yet billed will bear no name; "
-                "confirm with --yes"
-            )
-        blank = system.drivers.erase(id, system.now)
-    if as_json:
-        print_json({"erased": True, "account": blank})
-    else:
-        click.echo(f"Erased. The books now call this account {blank}.")
+    store.drivers.roster().require(id)
+    if not yes:
+        raise InputError(
+            "an erasure cannot be undone, and what is not yet billed will bear no name; "
+            "confirm with --yes"
+        )
+    blank = erase_driver(shell_user(store), id)
+    return Output({"erased": True, "account": blank}, f"Erased. This account is now {blank}.")
 
 
-def _put(system: System, accounts: Sequence[Account], *, dry_run: bool = False) -> None:
-    system.drivers.check(accounts)
-    known = system.fleet.load().area_of
-    if unknown := sorted({bay.id for each in accounts for bay in each.bays} - known.keys()):
+def _saved(store: RedisStore, account: Account) -> Output:
+    save_account(shell_user(store), account)
+    _warn_of_unknown_bays(store, [account])
+    return Output(account.model_dump(mode="json"), _table([account]))
+
+
+def _warn_of_unknown_bays(store: RedisStore, accounts: Sequence[Account]) -> None:
+    bays = {bay.id for account in accounts for bay in account.bays}
+    if unknown := sorted(bays - store.fleet.load().area_of.keys()):
         notice(f"These bays are no charger of the fleet today: {', '.join(unknown[:20])}")
-    if not dry_run:
-        system.drivers.put(accounts, system.now)
 
 
-def _sessions(system: System) -> list[tuple[MeterLog, str | None]]:
-    """Those that can still be billed, each with its account."""
-    from wattherd.app.billing import Billing
-
-    each = (Billing(system.store, p) for p in system.settings.portfolios)
-    return [session for billing in each for session in billing.sessions(system.now)]
-
-
-def _print_one(account: Account, as_json: bool) -> None:
-    if as_json:
-        print_json(account.model_dump(mode="json"))
-    else:
-        _print_accounts([account])
-
-
-def _print_accounts(accounts: Sequence[Account]) -> None:
+def _table(accounts: Sequence[Account]) -> Part:
     def dates(period: Validity) -> str:
         ends = (("from", period.since), ("to", period.until))
         return " ".join(f"{word} {day}" for word, day in ends if day)
@@ -251,4 +173,4 @@ def _print_accounts(accounts: Sequence[Account]) -> None:
         return ", ".join(n if when in ("", dates(account)) else f"{n} ({when})" for n, when in own)
 
     rows = ([a.id, a.name, dates(a), held(a, a.tags), held(a, a.bays)] for a in accounts)
-    print_table(("Account", "Name", "Period", "Tags", "Bays"), rows, left=5)
+    return table(("Account", "Name", "Period", "Tags", "Bays"), rows)

@@ -12,10 +12,12 @@ from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, to_iso
 from wattherd.files.gaps import fill_gaps
+from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.storage.redis import meters, prices
@@ -58,8 +60,6 @@ def command(
     load_kw = _base_load(inputs, now)
 
     result: dict[str, Any] = {}
-    from wattherd.local.running import running_store
-
     with running_store(config) as store:
         areas = store.fleet.load().areas
         area_of = {id: area.id for area in areas.values() for id in area.nodes}
@@ -78,6 +78,7 @@ def command(
             recent = load_kw.between(now - meters.KEEP_DAYS * DAY, now)
             changed = store.base_load.put(area_of[node], node, recent)
             result["base_load"] = _stored(load_kw, recent, changed, meters.KEEP_DAYS)
+        shell_user(store).record("import history", result)
     if as_json:
         print_json(result)
     else:

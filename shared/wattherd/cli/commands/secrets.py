@@ -1,15 +1,16 @@
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.output import json_option, print_json, printable
-from wattherd.domain.errors import InputError
+from wattherd.cli.output import json_option, notice, print_json, printable
+from wattherd.cli.running import shell_user
+from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.ids import is_identifier
-
-if TYPE_CHECKING:
-    from wattherd.runtime.secrets import Secrets
+from wattherd.local.running import running_store
+from wattherd.messaging.access import charger_account, meter_account
+from wattherd.runtime.config import load_settings
+from wattherd.runtime.secrets import Secrets
 
 kind_argument = click.argument("kind", type=click.Choice(["charger", "meter"]))
 
@@ -38,12 +39,11 @@ def make(config: Path, as_json: bool) -> None:
 @json_option
 def add(kind: str, id: str, config: Path, as_json: bool) -> None:
     """Give a native MQTT charger or a meter an account, or a new password."""
-    from wattherd.runtime.config import load_settings
-
     if kind == "meter" and id not in {meter.id for meter in load_settings(config).meters}:
         raise InputError(f"there is no meter {id!r} in [[meters]]", file=config)
     account = _account(kind, id)
     password = _made(config).add_device(account)
+    _record(config, "add broker account", account)
     if as_json:
         print_json({"username": account, "password": password})
     else:
@@ -59,6 +59,7 @@ def remove(kind: str, id: str, config: Path, as_json: bool) -> None:
     """Take an account away."""
     if not _made(config).remove_device(_account(kind, id)):
         raise InputError(f"the {kind} {id!r} has no account; see `wattherd secrets list`")
+    _record(config, "remove broker account", _account(kind, id))
     if as_json:
         print_json({"removed": _account(kind, id)})
     else:
@@ -77,19 +78,23 @@ def list_accounts(config: Path, as_json: bool) -> None:
         click.echo("\n".join(accounts) or "No charger or meter has an account.")
 
 
-def _made(config: Path) -> "Secrets":
-    from wattherd.runtime.config import load_settings
-    from wattherd.runtime.secrets import Secrets
-
+def _made(config: Path) -> Secrets:
     settings = load_settings(config)
     secrets = Secrets(settings.servers.secrets_dir)
     secrets.make(settings)
     return secrets
 
 
-def _account(kind: str, id: str) -> str:
-    from wattherd.messaging.access import charger_account, meter_account
+def _record(config: Path, action: str, account: str) -> None:
+    """The accounts are files, which can be changed with nothing running."""
+    try:
+        with running_store(config) as store:
+            shell_user(store).record(action, {"username": account})
+    except (SetupError, InputError):
+        notice("The store cannot be reached, so this change is not in the audit trail.")
 
+
+def _account(kind: str, id: str) -> str:
     if not is_identifier(id):
         raise InputError("an id has 1 to 64 printable characters")
     return charger_account(id) if kind == "charger" else meter_account(id)

@@ -1,30 +1,29 @@
 """`wattherd settlement`: the ledger's days, as a table, JSON or CSV files."""
 
-from collections.abc import Iterable, Sequence
-from datetime import date, datetime
+from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import click
 
+from wattherd.app.export import COLUMNS, archived_days, period, settled_days, table_rows
 from wattherd.cli.config_option import config_option
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError, SetupError
-from wattherd.domain.settings import Settings
-from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
+from wattherd.files.write import write_csv
+from wattherd.local.running import running_store
+from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.settlement.statement import (
-    COST_LINES,
     DayTotals,
-    SessionLine,
-    Statement,
     whole_sessions,
 )
+from wattherd.storage.archive import ParquetArchive
 
 _DAY = click.DateTime(["%Y-%m-%d"])
-_ENERGY = ("position_kwh", "import_kwh", "export_kwh", "imbalance_kwh")
 
 
 @click.command()
@@ -49,26 +48,30 @@ def command(
     as_json: bool,
 ) -> None:
     """Show what each day cost, from the running ledger and from its archive."""
-    from wattherd.runtime.clock import make_clock
-
     if day and (first or last):
         raise InputError("give either --day, or --from and --to")
     settings = load_settings(config)
     portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
     first, last = day or first, day or last
-    end = last.date() if last else local_day(now, portfolio.timezone)
-    start = first.date() if first else date.fromordinal(max(1, end.toordinal() - 6))
-    if end < start:
-        raise InputError(f"--to {end} is before --from {start}")
-
-    statements = _statements(config, settings, portfolio, start, end, now)
+    today = local_day(now, portfolio.timezone)
+    start, end = period(first.date() if first else None, last.date() if last else None, today)
+    try:
+        with running_store(config) as store:
+            statements = settled_days(store, portfolio, start, end, now)
+    except (SetupError, InputError) as error:
+        archive = ParquetArchive(settings.archive_folder)
+        if not (statements := archived_days(archive, portfolio.id, start, end)):
+            raise
+        notice(f"showing archived days only: {error}")
     if not statements:
         raise InputError(f"the ledger has no day from {start} to {end}")
     days = [statement.totals for statement in statements]
-    sessions = list(whole_sessions(statements).values())
     if out:
-        _export(out, statements, sessions)
+        for name, header in COLUMNS.items():
+            write_csv(out / f"{name}.csv", header, table_rows(name, statements))
+        notice(f"Wrote days.csv, intervals.csv and sessions.csv in {out}")
     if as_json:
+        sessions = whole_sessions(statements).values()
         print_json(
             {
                 "portfolio": portfolio.id,
@@ -80,70 +83,6 @@ def command(
         )
     else:
         _show(days, portfolio.currency)
-    if out:
-        notice(f"Wrote days.csv, intervals.csv and sessions.csv in {out}")
-
-
-def _statements(
-    config: Path, settings: Settings, portfolio: Portfolio, start: date, end: date, now: float
-) -> list[Statement]:
-    from wattherd.app.settle import SettlementReader
-    from wattherd.storage.redis.ledger import open_archive
-
-    found: dict[date, Statement] = {}
-    archive, today = open_archive(settings), local_day(now, portfolio.timezone)
-    archived = [day for day in archive.days(portfolio.id) if start <= day <= end]
-    try:
-        from wattherd.local.running import running_store
-
-        with running_store(config) as store:
-            ledger = store.ledger
-            for day in ledger.days(portfolio.id):
-                if start <= day <= end and (stored := ledger.statement(portfolio.id, day)):
-                    found[day] = stored
-            if start <= today <= end:
-                reader = SettlementReader(store, portfolio)
-                reader.refresh()
-                found[today] = reader.statement(today, now)
-    except (SetupError, InputError) as error:
-        if not archived:
-            raise
-        notice(f"showing archived days only: {error}")
-    for day in archived:
-        if day not in found and (read := archive.read(portfolio.id, day)):
-            found[day] = read[0]
-    return [found[day] for day in sorted(found)]
-
-
-def _export(folder: Path, statements: Sequence[Statement], sessions: Sequence[SessionLine]) -> None:
-    from wattherd.files.write import write_csv
-
-    def write(name: str, header: Sequence[str], lines: Iterable[dict[str, Any]]) -> None:
-        currency = statements[0].totals.currency
-        rows = ([*(line[column] for column in header), currency] for line in lines)
-        write_csv(folder / name, [*header, "currency"], rows)
-
-    costs = (*COST_LINES, "cost")
-    write(
-        "days.csv",
-        (
-            "day",
-            "revision",
-            "waiting_for",
-            *_ENERGY,
-            "short_kwh",
-            "long_kwh",
-            *costs,
-            "unallocated_cost",
-        ),
-        (dict(s.totals) | {"waiting_for": " ".join(s.totals.waiting_for)} for s in statements),
-    )
-    write(
-        "intervals.csv",
-        ("start", "end", *_ENERGY, "price", "imbalance_price", *costs),
-        (line.model_dump(mode="json") for s in statements for line in s.intervals),
-    )
-    write("sessions.csv", tuple(SessionLine.model_fields), map(dict, sessions))
 
 
 def _show(days: Sequence[DayTotals], currency: str) -> None:

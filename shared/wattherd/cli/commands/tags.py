@@ -1,15 +1,12 @@
-from pathlib import Path
-
 import click
 
-from wattherd.cli.config_option import config_option
-from wattherd.cli.ocpp_system import running_system
-from wattherd.cli.output import json_option, notice, print_json, print_table, printable
-from wattherd.domain.errors import InputError
+from wattherd.app.drivers import remove_tag, save_tags
+from wattherd.cli.output import notice
+from wattherd.cli.running import Output, on_store, shell_user, table
 from wattherd.domain.tags import TAG_TYPES, Tag, TagType
 from wattherd.domain.time import to_iso
+from wattherd.storage.redis.store import RedisStore
 
-MAX_LENGTH = 36
 MAX_LENGTH_16 = 20
 
 
@@ -22,52 +19,34 @@ def command() -> None:
 @click.argument("tags", nargs=-1, required=True)
 @click.option("--type", type=click.Choice(TAG_TYPES), default=TAG_TYPES[0], show_default=True)
 @click.option("--blocked", is_flag=True, help="Refuse them, also at chargers that are offline.")
-@config_option
-@json_option
-def add(tags: tuple[str, ...], type: TagType, blocked: bool, config: Path, as_json: bool) -> None:
+@on_store
+def add(store: RedisStore, tags: tuple[str, ...], type: TagType, blocked: bool) -> Output:
     """Let tags charge, or block them."""
     ids = [tag.strip() for tag in tags]
+    save_tags(shell_user(store), [Tag(id=id, type=type, blocked=blocked) for id in ids])
     for id in ids:
-        if not (1 <= len(id) <= MAX_LENGTH and id.isprintable()):
-            raise InputError(
-                f"a tag has 1 to {MAX_LENGTH} printable characters, unlike {id[:50]!r}"
-            )
         if len(id) > MAX_LENGTH_16:
             notice(f"{id} is too long for OCPP 1.6 chargers.")
-    with running_system(config) as system:
-        system.tags.put(Tag(id=id, type=type, blocked=blocked) for id in ids)
-    if as_json:
-        print_json({"tags": ids, "blocked": blocked})
-    else:
-        click.echo(printable(f"{'Blocked' if blocked else 'Added'}: {', '.join(ids)}"))
+    text = f"{'Blocked' if blocked else 'Added'}: {', '.join(ids)}"
+    return Output({"tags": ids, "blocked": blocked}, text)
 
 
 @command.command()
 @click.argument("tag")
-@config_option
-@json_option
-def remove(tag: str, config: Path, as_json: bool) -> None:
+@on_store
+def remove(store: RedisStore, tag: str) -> Output:
     """Take a tag off the list."""
-    with running_system(config) as system:
-        if not system.tags.remove(tag):
-            raise InputError(f"there is no tag {tag!r}; see `wattherd tags list`")
-    if as_json:
-        print_json({"tag": tag, "removed": True})
-    else:
-        click.echo(printable(f"Removed: {tag}"))
+    remove_tag(shell_user(store), tag)
+    return Output({"tag": tag, "removed": True}, f"Removed: {tag}")
 
 
 @command.command("list")
-@config_option
-@json_option
-def list_tags(config: Path, as_json: bool) -> None:
+@on_store
+def list_tags(store: RedisStore) -> Output:
     """List the tags, and the unknown ones that were lately refused."""
-    with running_system(config) as system:
-        tags = system.tags.all()
-        refused = [{"id": id, "at": to_iso(at)} for id, at in system.tags.refused().items()]
-    if as_json:
-        print_json({"tags": [tag.model_dump() for tag in tags], "refused": refused})
-        return
+    tags = store.tags.all()
+    refused = [{"id": id, "at": to_iso(at)} for id, at in store.tags.refused().items()]
     rows = [[tag.id, "blocked" if tag.blocked else "may charge"] for tag in tags]
     rows += [[tag["id"], f"unknown; refused at {tag['at']}"] for tag in refused]
-    print_table(["Tag", "State"], rows, left=2)
+    data = {"tags": [tag.model_dump() for tag in tags], "refused": refused}
+    return Output(data, table(["Tag", "State"], rows))

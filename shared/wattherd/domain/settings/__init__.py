@@ -1,5 +1,6 @@
 """The config file, one module per table."""
 
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -71,6 +72,10 @@ class Settings(Strict):
             if node.lends and node.id not in metered:
                 raise ValueError(f"node {node.id!r} lends, so it needs a meter in [[meters]]")
         return self
+
+    @property
+    def archive_folder(self) -> Path:
+        return self.ledger.archive or self.servers.state_dir / "archive"
 
     def portfolio_of(self, area: Area) -> Portfolio:
         named = (portfolio for portfolio in self.portfolios if portfolio.id == area.root.portfolio)

@@ -6,7 +6,9 @@ from itertools import count
 
 from redis import Redis
 
+from wattherd.app.fleet import change_fleet
 from wattherd.domain.errors import SetupError
+from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.grid_events import GridEvent, GridReceipt
 from wattherd.domain.ids import session_id
@@ -24,8 +26,8 @@ from wattherd.simulation.drill import checkups
 from wattherd.simulation.drill.orders import ORDERS_TOPIC, Order
 from wattherd.simulation.drill.stage import AREAS, PORTFOLIO, chargers
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.fleet import RedisFleetStore
 from wattherd.storage.redis.plans import RedisPlanStore
+from wattherd.storage.redis.store import RedisStore
 
 RESEND_S = 0.5
 PATIENCE_S = 60.0
@@ -38,10 +40,10 @@ class Observer:
     def __init__(self, stack: Stack, settings: Settings, redis: Redis) -> None:
         self.clock, self._plans = make_clock(settings.clock), RedisPlanStore(redis)
         self._stack, self._fleet = stack, [charger.id for charger in chargers()]
-        fleet = RedisFleetStore(redis, settings)
-        for charger, node in (PROBES | {LATECOMER: AREAS[0]}).items():
-            # They never acknowledge, and so count at their rating, which is next to nothing.
-            fleet.put_charger(Charger(id=charger, node=node, max_kw=0.1, min_a=0))
+        # They never acknowledge, and so count at their rating, which is next to nothing.
+        places = (PROBES | {LATECOMER: AREAS[0]}).items()
+        added = [Charger(id=id, node=node, max_kw=0.1, min_a=0) for id, node in places]
+        change_fleet(RedisStore(redis, settings), FleetChange(chargers=added), self.clock.now())
         self._operator = ThreadedBus(stack.mqtt_url, "", persistent=False)
         answers = topics.every("portfolios", "bid"), topics.every("areas", "grid-receipt")
         self._operator.connect([topics.PREFIX + "chargers/#", *answers])

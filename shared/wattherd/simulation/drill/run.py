@@ -28,7 +28,7 @@ from wattherd.simulation.meters import FILE, SimulatedMeters
 from wattherd.storage.archive import ParquetArchive
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.history import RedisHistoryStore
-from wattherd.storage.redis.ledger import RedisLedgerStore, archive_folder
+from wattherd.storage.redis.ledger import RedisLedgerStore
 
 REPLICATED = ("ingest", "optimizer", "dispatcher")
 USUAL_FAULT_S = 4.0
@@ -137,7 +137,7 @@ def _check_the_ledger(
     observer.order(Order(kind="close", until=observer.clock.now()))
     observer.expect("the simulator's meters", (state / FILE).exists)
     meters = SimulatedMeters.read(state)
-    ledger, archive = RedisLedgerStore(redis), ParquetArchive(archive_folder(settings))
+    ledger, archive = RedisLedgerStore(redis), ParquetArchive(settings.archive_folder)
     deadline = time.monotonic() + PATIENCE_S
     while True:
         observer.ask_to_settle()

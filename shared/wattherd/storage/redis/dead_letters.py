@@ -1,6 +1,6 @@
 """The newest messages that were refused, each with its reason."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from redis import Redis
 
@@ -37,3 +37,9 @@ class RedisDeadLetterStore:
             DeadLetter(float(f[b"at"]), f[b"topic"].decode(), f[b"reason"].decode(), f[b"payload"])
             for _, f in self._redis.xrevrange(KEY, count=count)
         ]
+
+    def erase(self, names_them: Callable[[bytes], bool]) -> None:
+        """Drop those whose payload names a person."""
+        for id, letter in self._redis.xrange(KEY):
+            if names_them(letter[b"payload"]):
+                self._redis.xdel(KEY, id)

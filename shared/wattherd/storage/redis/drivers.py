@@ -1,22 +1,19 @@
-"""Drivers' accounts. The tags that they hold today are on the list that the gateway checks."""
+"""Drivers' accounts, and the sessions that are assigned to them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 
 from redis import Redis
 from redis.client import Pipeline
 
-from wattherd.domain.drivers import ERASED, Account, Roster
-from wattherd.domain.errors import InputError
+from wattherd.domain.drivers import Account, Roster, RosterChange
 from wattherd.domain.settings import Settings
-from wattherd.domain.tags import Tag
 from wattherd.storage.redis.keys import fleet_key
-from wattherd.storage.redis.tags import RedisTagStore
 
 _ACCOUNTS = fleet_key("drivers", "accounts")
 _ASSIGNED = fleet_key("drivers", "assigned")
+_ERASING = fleet_key("drivers", "erasing")
 _IN_FORCE = fleet_key("drivers", "tags-in-force")
 _VERSION = fleet_key("drivers", "version")
-MAX_ACCOUNTS = 50_000
 
 
 class RedisDriverStore:
@@ -35,94 +32,38 @@ class RedisDriverStore:
             self._loaded = version, Roster(accounts, self._settings.timezone, by_session)
         return self._loaded[1]
 
-    def get(self, id: str) -> Account | None:
-        return self.roster().accounts.get(id)
+    def change(self, decide: Callable[[Roster], RosterChange]) -> None:
+        """All of it or none. `decide` is asked again if another change comes in between."""
 
-    def require(self, id: str) -> Account:
-        if (account := self.get(id)) is None or account.erased:
-            raise InputError(f"there is no account {id!r}; see `wattherd drivers list`")
-        return account
-
-    def check(self, accounts: Sequence[Account]) -> None:
-        """Raises what `put` would."""
-        if any(account.erased for account in accounts):
-            raise InputError(f"ids that begin with {ERASED!r} are kept for erased accounts")
-        merged = Roster([*self.roster().accounts.values(), *accounts], self._settings.timezone)
-        if len(merged.accounts) > MAX_ACCOUNTS:
-            raise InputError(f"there can be at most {MAX_ACCOUNTS:,} accounts")
-        merged.check()
-
-    def put(self, accounts: Sequence[Account], now: float) -> None:
-        """Add accounts or replace them by id: all of them, or with `InputError` none."""
-
-        def write(transaction: Pipeline) -> None:
-            self.check(accounts)
-            for account in accounts:
+        def attempt(transaction: Pipeline) -> None:
+            change = decide(self.roster())
+            transaction.multi()
+            for account in change.accounts:
                 transaction.hset(_ACCOUNTS, account.id, account.model_dump_json())
+            for session, id in change.assigned.items():
+                transaction.hset(_ASSIGNED, session, id)
+            if change.erased:
+                transaction.hdel(_ACCOUNTS, change.erased).hdel(_ERASING, change.erased)
+            transaction.incr(_VERSION)
 
-        self._change(write)
-        self.sync_tags(now)
+        self._redis.transaction(attempt, _VERSION)
 
-    def assign(self, session: str, account: str | None) -> None:
-        """Bill a session to this account. None leaves it to its tag and its bay again."""
+    def erasing_as(self, id: str) -> str | None:
+        """The blank id of an erasure that was begun and not finished."""
+        blank = self._redis.hget(_ERASING, id)
+        return blank.decode() if blank else None
 
-        def write(transaction: Pipeline) -> None:
-            if account is None:
-                transaction.hdel(_ASSIGNED, session)
-            else:
-                transaction.hset(_ASSIGNED, session, self.require(account).id)
+    def begin_erasure(self, id: str, blank: str) -> None:
+        self._redis.hset(_ERASING, id, blank)
 
-        self._change(write)
+    def synced_tags(self) -> dict[str, bool]:
+        """Whether each of the accounts' tags was in force when the tag list last followed them."""
+        return {id.decode(): on == b"1" for id, on in self._redis.hgetall(_IN_FORCE).items()}
 
-    def erase(self, id: str, now: float) -> str:
-        """Remove a person from the store, the archive and the bills. Returns the id left behind."""
-        from wattherd.storage.redis.erasure import erase_driver
-
-        return erase_driver(self._redis, self._settings, self, id, now)
-
-    def replace_with_blank(self, id: str, blank: str, now: float) -> None:
-        """The last step of an erasure."""
-
-        def write(transaction: Pipeline) -> None:
-            transaction.hdel(_ACCOUNTS, id)
-            transaction.hset(_ACCOUNTS, blank, Account(id=blank).model_dump_json())
-            for session, account in self.roster().assigned.items():
-                if account == id:
-                    transaction.hset(_ASSIGNED, session, blank)
-
-        self._change(write)
-        self.sync_tags(now)
-
-    def sync_tags(self, now: float) -> None:
-        """List the tags whose period has begun, and take off those whose period is over.
-
-        Only a change acts, so a tag that the operator has blocked or removed stays so.
-        """
-        tags, wanted = RedisTagStore(self._redis), self.roster().tags_in_force(now)
-        known = {id.decode(): on == b"1" for id, on in self._redis.hgetall(_IN_FORCE).items()}
-        changed = {id: on for id, on in wanted.items() if known.get(id) != on}
-        gone = sorted(known.keys() - wanted.keys())
-        if not changed and not gone:
-            return
-        listed = {tag.id.upper(): tag for tag in tags.all()}
-        if new := [Tag(id=id) for id, on in changed.items() if on and id not in listed]:
-            tags.put(new)
-        for id in (*gone, *(id for id, on in changed.items() if not on)):
-            if id in listed and not listed[id].blocked:
-                tags.remove(id)
+    def put_synced_tags(self, changed: Mapping[str, bool], gone: Iterable[str]) -> None:
         with self._redis.pipeline() as transaction:
             for id, on in changed.items():
                 transaction.hset(_IN_FORCE, id, int(on))
             for id in gone:
                 transaction.hdel(_IN_FORCE, id)
             transaction.execute()
-
-    def _change(self, write: Callable[[Pipeline], None]) -> None:
-        """Starts again if another change comes between the checks and the write."""
-
-        def attempt(transaction: Pipeline) -> None:
-            transaction.multi()
-            write(transaction)
-            transaction.incr(_VERSION)
-
-        self._redis.transaction(attempt, _VERSION)

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 from redis import Redis
 
-from wattherd.domain.forecasts import PastSessions
+from wattherd.domain.forecasts import HISTORY_DAYS, PastSessions
 from wattherd.domain.needs import Seen
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY
 from wattherd.storage.redis.keys import area_key
-
-KEEP_DAYS = 400
 
 _COLUMNS = (
     *("id", "arrival", "departure", "energy_kwh", "max_kw"),
@@ -71,7 +69,7 @@ class RedisHistoryStore:
 
     def trim(self, area: str, now: float) -> None:
         arrivals = area_key(area, "history", "arrivals")
-        if old := self._redis.zrangebyscore(arrivals, "-inf", now - KEEP_DAYS * DAY):
+        if old := self._redis.zrangebyscore(arrivals, "-inf", now - HISTORY_DAYS * DAY):
             with self._redis.pipeline() as transaction:
                 transaction.hdel(area_key(area, "history"), *old).zrem(arrivals, *old)
                 transaction.hdel(area_key(area, "history", "seen"), *old).execute()

@@ -1,4 +1,4 @@
-"""The ledger's statements, and the books that they are drawn up from.
+"""The ledger's statements, and the prices that drivers were quoted.
 
 Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of days) and `quotes`.
 """
@@ -6,17 +6,11 @@ Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of
 from collections.abc import Sequence
 from datetime import date, timedelta
 from functools import lru_cache
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from redis import Redis
 
-from wattherd.domain.settings import Settings
 from wattherd.settlement.statement import DayTotals, Statement
 from wattherd.storage.redis.keys import portfolio_key
-
-if TYPE_CHECKING:
-    from wattherd.storage.archive import ParquetArchive
 
 KEEP_TOTALS_DAYS = 400
 
@@ -89,13 +83,3 @@ def _highest_kw(days: tuple[bytes, ...], base: bool) -> dict[str, float]:
         by_area = totals.base_peak_kw if base else totals.peak_kw
         peaks |= {area: max(kw, peaks.get(area, 0.0)) for area, kw in by_area.items()}
     return peaks
-
-
-def archive_folder(settings: Settings) -> Path:
-    return settings.ledger.archive or settings.servers.state_dir / "archive"
-
-
-def open_archive(settings: Settings) -> "ParquetArchive":
-    from wattherd.storage.archive import ParquetArchive
-
-    return ParquetArchive(archive_folder(settings))

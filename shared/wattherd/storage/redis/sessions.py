@@ -1,12 +1,14 @@
 """Reads the sessions that `intake` wrote."""
 
+import json
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from redis import Redis
 
 from wattherd.app.sessions import Readings, SessionRecord
-from wattherd.domain.ids import unescape
+from wattherd.domain.drivers import IsTheirs
+from wattherd.domain.ids import session_id, unescape
 from wattherd.domain.needs import Request
 from wattherd.domain.time import DAY
 from wattherd.messaging.payloads import REPLAY_DAYS, Event
@@ -28,6 +30,13 @@ end
 redis.call('ZREMRANGEBYSCORE', prefix .. 'archived', '-inf', ARGV[4])
 return forgotten
 """
+# Only if the field still holds what was read, since ingest goes on writing.
+_REPLACE = """
+if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then
+  redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
+end
+"""
+_MARK_CHANGED = "redis.call('ZADD', KEYS[2], 'XX', redis.call('INCR', KEYS[1]), ARGV[1])"
 
 
 def parse_record(id: str, fields: Mapping[bytes, bytes]) -> SessionRecord:
@@ -81,6 +90,28 @@ class RedisSessionStore:
         keys = [area_key(area, "changed", "sessions")]
         arguments = [area_key(area, ""), version, now, now - (REPLAY_DAYS + 1) * DAY, *ids]
         return [id.decode() for id in self._forget(keys, arguments)]
+
+    def rename_user(self, area: str, id: str, user: str) -> None:
+        key = area_key(area, "session", id)
+        for field, text in self._redis.hgetall(key).items():
+            if field not in (b"connector", b"seen"):
+                self._put_user(key, field, text, user)
+        keys = area_key(area, "version"), area_key(area, "changed", "sessions")
+        self._redis.eval(_MARK_CHANGED, 2, *keys, id)
+
+    def erase_from_connectors(self, area: str, is_theirs: IsTheirs) -> None:
+        """Each connector keeps a copy of its newest event."""
+        ids = self._redis.zrange(area_key(area, "changed", "connectors"), 0, -1)
+        for id in map(bytes.decode, ids):
+            key, charger = area_key(area, "connector", id), unescape(id.partition(":")[0])
+            if text := self._redis.hget(key, "event"):
+                event = Event.model_validate_json(text)
+                if is_theirs(session_id(charger, event.session), event.user, event.at):
+                    self._put_user(key, b"event", text, "")
+
+    def _put_user(self, key: str, field: bytes, event: bytes, user: str) -> None:
+        renamed = json.dumps(json.loads(event) | {"user": user}, separators=(",", ":"))
+        self._redis.eval(_REPLACE, 1, key, field, event, renamed)
 
     def _hashes(self, area: str, kind: str, ids: Sequence[str]) -> list[dict[bytes, bytes]]:
         with self._redis.pipeline(transaction=False) as reads:

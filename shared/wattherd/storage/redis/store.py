@@ -1,12 +1,14 @@
 """Everything that a running system keeps, behind one object."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Literal
 
-from redis import Redis
+from redis import Redis, ResponseError
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
+from wattherd.storage.bills import ClosedMonths
 from wattherd.storage.redis.audit import RedisAuditStore
 from wattherd.storage.redis.bill_numbers import RedisBillNumberStore
 from wattherd.storage.redis.choices import RedisChoiceStore
@@ -23,7 +25,7 @@ from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.keys import area_key, portfolio_key
 from wattherd.storage.redis.leases import Leases
-from wattherd.storage.redis.ledger import RedisLedgerStore, open_archive
+from wattherd.storage.redis.ledger import RedisLedgerStore
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.live import RedisLiveArea
 from wattherd.storage.redis.load_history import RedisLoadStore
@@ -51,6 +53,7 @@ class RedisStore:
         self.base_load = RedisBaseLoadStore(redis)
         self.bill_numbers = RedisBillNumberStore(redis)
         self.choices = RedisChoiceStore(redis)
+        self.closed_months = ClosedMonths(settings.archive_folder)
         self.connector_states = RedisConnectorStateStore(redis)
         self.credentials = RedisCredentialStore(redis)
         self.dead_letters = RedisDeadLetterStore(redis)
@@ -77,7 +80,15 @@ class RedisStore:
 
     @property
     def archive(self) -> "ParquetArchive":
-        return open_archive(self.settings)
+        from wattherd.storage.archive import ParquetArchive  # Polars is slow to import.
+
+        return ParquetArchive(self.settings.archive_folder)
+
+    def purge_old_values(self) -> None:
+        """Redis's log holds them until it is rewritten. A managed server may refuse to."""
+        with suppress(ResponseError):
+            if self.redis.info("persistence")["aof_enabled"]:
+                self.redis.bgrewriteaof()
 
     def live_area(self, area: str, chargers: Mapping[str, Charger] = {}) -> RedisLiveArea:
         return RedisLiveArea(self.redis, area, chargers)

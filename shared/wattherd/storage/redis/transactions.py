@@ -7,7 +7,8 @@ from typing import Literal
 from pydantic import BaseModel, Field
 from redis import Redis
 
-from wattherd.domain.ids import escape
+from wattherd.domain.drivers import IsTheirs
+from wattherd.domain.ids import escape, session_id, unescape
 from wattherd.domain.tags import TagStatus
 from wattherd.domain.time import DAY
 from wattherd.messaging.payloads import REPLAY_DAYS, Event
@@ -152,6 +153,15 @@ class RedisTransactionStore:
                 text = event.model_dump_json(exclude_unset=True)
                 writes.hset(_UNRECEIPTED, f"{charger}\n{event.id}", text)
             writes.execute()
+
+    def erase_users(self, is_theirs: IsTheirs) -> None:
+        for key in self._redis.scan_iter(fleet_key("ocpp", "closed", "*"), count=1000):
+            if text := self._redis.get(key):
+                closed = Transaction.model_validate_json(text)
+                session = session_id(unescape(key.decode().split(":")[-2]), closed.session)
+                if is_theirs(session, closed.user, closed.started_at):
+                    closed.user = ""
+                    self._redis.set(key, closed.model_dump_json(), xx=True, keepttl=True)
 
     def unreceipted(self) -> list[tuple[str, Event]]:
         return [
