@@ -6,7 +6,6 @@ from datetime import date, timedelta
 
 from wattherd.app.needs.expected import with_stated
 from wattherd.cli.inputs import Inputs
-from wattherd.cli.output import notice
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node
 from wattherd.domain.sessions import Sessions
@@ -26,10 +25,10 @@ def choose_day(inputs: Inputs, limit_kw: float | None, cars: int) -> DemoDay:
         raise InputError("the demo plays one day, given with --day; `backtest` takes a period")
     any_file = inputs.session_paths or inputs.price_paths
     timezone = inputs.timezone if any_file else inputs.options.timezone or SYNTHETIC_ZONE
-    market = Portfolio(timezone=inputs.market_timezone if any_file else timezone)
+    market = inputs.on_the_prices_market(Portfolio()) if any_file else Portfolio(timezone=timezone)
     market_timezone = market.market_timezone
     day = inputs.first_day or _default_day(inputs, timezone)
-    made_up = []
+    invented = []
 
     if inputs.session_paths:
         inputs.first_day = inputs.last_day = day
@@ -40,18 +39,18 @@ def choose_day(inputs: Inputs, limit_kw: float | None, cars: int) -> DemoDay:
     else:
         played, history = demo_day.neighbourhood(day, timezone, cars)
         area = demo_day.operator_area(cars)
-        made_up += ["sessions"] if inputs.base_load_path else ["sessions", "household load"]
+        invented += ["sessions"] if inputs.base_load_path else ["sessions", "household load"]
     start, end = local_instant(day, timezone), float(played.departure.max())
     if inputs.price_paths:
         prices = inputs.prices(float(played.arrival.min()), end)
     else:
         last = local_day(end, market_timezone) + timedelta(days=3)
         prices = synthetic.prices(day - timedelta(days=90), last, market_timezone)
-        made_up.append("prices")
+        invented.append("prices")
 
     chargers = demo_day.chargers_for(played)
     chosen = DemoDay(
-        day, timezone, market_timezone, played, chargers, history, prices, area, tuple(made_up)
+        day, timezone, market_timezone, played, chargers, history, prices, area, tuple(invented)
     )
     if (load_kw := inputs.base_load(start, end)) is not None:
         profile = demo_day.worst_day_kw(load_kw, chosen.slots, timezone)
@@ -83,12 +82,12 @@ def _default_day(inputs: Inputs, timezone: str) -> date:
         if prices is not None:
             after = demo_day.LONGEST_STAY_DAYS + 1
             priced = sessions.arrival >= prices.start[0]
-            roomy = priced & (sessions.arrival + after * DAY <= prices.end[-1])
+            with_margin = priced & (sessions.arrival + after * DAY <= prices.end[-1])
             priced &= sessions.departure <= prices.end[-1]
-            sessions = sessions.take(roomy if roomy.any() else priced)
+            sessions = sessions.take(with_margin if with_margin.any() else priced)
         if not len(sessions):
             raise InputError("the prices cover none of the sessions; `wattherd inspect` shows both")
         days = Counter(local_day(arrival, timezone) for arrival in sessions.arrival[-100_000:])
         day = max(days, key=lambda day: (days[day], day))
-    notice(f"Playing {day}; choose another with --day.")
+    inputs.notify(f"Playing {day}; choose another with --day.")
     return day

@@ -1,31 +1,20 @@
-"""The file options that commands share, so that every file reads the same way in each of them.
-
-@click.command()
-@input_options(sessions="required", prices="required", base_load=True)
-def command(inputs: Inputs) -> None:
-    sessions = inputs.sessions()
-    period = sessions.arrival.min(), sessions.departure.max()
-    prices, load = inputs.prices(*period), inputs.base_load(*period)
-"""
+"""The file options that commands share, so that a file reads the same way in each of them."""
 
 from collections.abc import Callable
 from dataclasses import fields
 from datetime import datetime
 from functools import wraps
-from pathlib import Path
 from typing import Any, Literal
 
 import click
 
-from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.inputs import Inputs
+from wattherd.cli.options import DATE, FILE, PATH, Command
+from wattherd.cli.output import notice
 from wattherd.domain.errors import InputError
 from wattherd.files.reading import ReadOptions
 
 Need = Literal["required", "optional"] | None
-Command = Callable[..., Any]
-
-_PATH = click.Path(path_type=Path)
-_DAY = click.DateTime(["%Y-%m-%d"])
 
 
 def _choice(*values: str) -> click.Choice[str]:
@@ -34,7 +23,7 @@ def _choice(*values: str) -> click.Choice[str]:
 
 def _files(flag: str, name: str, need: Need, text: str) -> Command:
     required = need == "required"
-    return click.option(flag, name, type=_PATH, multiple=True, required=required, help=text)
+    return click.option(flag, name, type=PATH, multiple=True, required=required, help=text)
 
 
 def _column_pairs(_c: click.Context, _p: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
@@ -70,9 +59,9 @@ _LOAD_OPTIONS = (
     ),
 )
 _PERIOD_OPTIONS = (
-    click.option("--day", type=_DAY, metavar="DATE", help="One local day of arrival."),
-    click.option("--from", "first_day", type=_DAY, metavar="DATE", help="The first local day."),
-    click.option("--to", "last_day", type=_DAY, metavar="DATE", help="The last local day."),
+    click.option("--day", type=DATE, metavar="DATE", help="One local day of arrival."),
+    click.option("--from", "first_day", type=DATE, metavar="DATE", help="The first local day."),
+    click.option("--to", "last_day", type=DATE, metavar="DATE", help="The last local day."),
     click.option("--fill-gaps", is_flag=True, help="Fill gaps in prices and base load."),
 )
 _TABLE_OPTIONS = (
@@ -87,7 +76,7 @@ _TABLE_OPTIONS = (
     ),
     click.option("--date-order", type=_choice("dmy", "mdy", "ymd"), help="How dates are written."),
     click.option("--decimal", type=_choice("point", "comma"), help="The decimal mark."),
-    click.option("--skipped", "skipped_path", type=_PATH, help="Write skipped rows to this CSV."),
+    click.option("--skipped", "skipped_path", type=PATH, help="Write skipped rows to this CSV."),
 )
 
 
@@ -97,8 +86,12 @@ def input_options(
     prices: Need = None,
     imbalance_prices: bool = False,
     base_load: bool = False,
+    config: str = "",
 ) -> Callable[[Command], Command]:
-    """Add the options for these kinds of file; the command receives them as `inputs`."""
+    """Add the options for these kinds of file; the command receives them as `inputs`.
+
+    `config` is the help of --config, for a command that takes one.
+    """
     options: list[Command] = []
     if sessions:
         options.append(_files("--sessions", "session_paths", sessions, "Sessions. Repeatable."))
@@ -109,7 +102,9 @@ def input_options(
         options.append(_files("--imbalance-prices", "imbalance_paths", "optional", text))
     if base_load:
         text = "Other load: a table or a standard profile."
-        options.append(click.option("--base-load", "base_load_path", type=_PATH, help=text))
+        options.append(click.option("--base-load", "base_load_path", type=PATH, help=text))
+    if config:
+        options.append(click.option("--config", type=FILE, help=config))
     options += _PERIOD_OPTIONS
     options += _SESSION_OPTIONS if sessions else ()
     options += _PRICE_OPTIONS if prices or imbalance_prices else ()
@@ -147,6 +142,5 @@ def _gather(given: dict[str, Any]) -> Inputs:
     if any(chosen and not 1970 <= chosen.year < 2200 for chosen in (day, first, last)):
         raise InputError("--day, --from and --to take days from 1970 to 2199")
     reading = {f.name: given.pop(f.name) for f in fields(ReadOptions) if f.name in given}
-    inputs = Inputs(ReadOptions(**reading), first_day=day or first, last_day=day or last, **given)
-    refuse_overwriting(inputs.skipped_path, *inputs.paths)
-    return inputs
+    given |= {"first_day": day or first, "last_day": day or last}
+    return Inputs(notice, ReadOptions(**reading), **given)

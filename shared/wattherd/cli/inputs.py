@@ -1,12 +1,15 @@
-"""Reads the files that a command was given. `input_options` has their flags."""
+"""Reads the files that a command was given. Their flags are in `input_options`."""
 
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from wattherd.cli.output import notice
+import numpy as np
+
 from wattherd.domain.errors import InputError
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Prices, Series
@@ -18,24 +21,58 @@ from wattherd.files.write import write_skipped
 
 if TYPE_CHECKING:
     from wattherd.domain.settings import Settings
+    from wattherd.domain.settings.market import Portfolio
+
+OLDEST_DATA_DAYS = 28
+"""A bid or a forecast is refused for a day that is further than this from its data."""
 
 S = TypeVar("S", bound=Series)
 
 
 @dataclass
 class Inputs:
-    """The files that a command was given. Each is read once, with notices on standard error."""
+    """The files that a command was given. Each is read once."""
 
+    notify: Callable[[str], None]
+    """Takes each notice of what was assumed or skipped."""
     options: ReadOptions = field(default_factory=ReadOptions)
     session_paths: tuple[Path, ...] = ()
     price_paths: tuple[Path, ...] = ()
     imbalance_paths: tuple[Path, ...] = ()
     base_load_path: Path | None = None
+    config: Path | None = None
     first_day: date | None = None
     last_day: date | None = None
     fill_gaps: bool = False
     skipped_path: Path | None = None
+    notes: list[str] = field(default_factory=list, init=False)
+    """What `assume` was told, for a result to repeat."""
     _skipped: list[Skipped] = field(default_factory=list, init=False)
+    _configured: "Settings | None" = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        """The config is read first, since a zone that it states stands for --timezone."""
+        self.check_outputs(self.skipped_path)
+        if self.config is not None:
+            from wattherd.runtime.config import load_settings
+
+            self._configured = settings = load_settings(self.config)
+            if self.options.timezone is None and "timezone" in settings.model_fields_set:
+                self.options = replace(self.options, timezone=settings.timezone)
+
+    def assume(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            self.notify(text)
+
+    def check_outputs(self, *outputs: Path | None, also_read: Path | None = None) -> None:
+        """Refuse, before a run that may be long, what cannot or must not be written."""
+        for number, path in enumerate(outputs):
+            refuse_overwriting(path, *self.paths, self.config, also_read, *outputs[:number])
+            if path is not None:
+                nearest = next(each for each in (path, *path.absolute().parents) if each.exists())
+                if not (os.access(nearest, os.W_OK) and (nearest == path or nearest.is_dir())):
+                    raise InputError("cannot be written", file=path)
 
     @property
     def paths(self) -> tuple[Path | None, ...]:
@@ -86,18 +123,35 @@ class Inputs:
         """The zone of the market's days: the prices' own, else the fleet's."""
         return (self.price_reading.found.timezone if self.price_paths else None) or self.timezone
 
-    def settings(self, config: Path | None) -> "Settings":
-        """The config's, or the defaults. Ask first: a zone that it states stands for --timezone."""
+    @cached_property
+    def settings(self) -> "Settings":
+        """The config's, or the defaults, on the fleet's wall clock."""
         from wattherd.domain.settings import Settings
 
-        if config is None:
-            return Settings(timezone=self.timezone)
-        from wattherd.runtime.config import load_settings
+        return (self._configured or Settings()).model_copy(update={"timezone": self.timezone})
 
-        settings = load_settings(config)
-        if self.options.timezone is None and "timezone" in settings.model_fields_set:
-            self.options = replace(self.options, timezone=settings.timezone)
-        return settings.model_copy(update={"timezone": self.timezone})
+    def on_the_prices_market(self, portfolio: "Portfolio") -> "Portfolio":
+        """With the zone and the currency of the prices, where it states none of its own."""
+        found = {"timezone": self.market_timezone}
+        if self.price_paths:
+            found["currency"] = self.prices().currency
+        unstated = found.keys() - portfolio.model_fields_set
+        return portfolio.model_copy(update={name: found[name] for name in unstated})
+
+    def check_currency(self, portfolio: "Portfolio") -> None:
+        if self.price_paths and (currency := self.prices().currency) != portfolio.currency:
+            raise InputError(f"the prices are in {currency}, the portfolio in {portfolio.currency}")
+
+    def sessions_of(self, portfolio: "Portfolio") -> Sessions:
+        """Every session but those on the chargers or nodes of the config's other portfolios."""
+        settings, sessions = self.settings, self.session_reading.data
+        ours = {id for area in settings.areas_of(portfolio) for id in area.nodes}
+        if len(ours) in (0, len(settings.nodes)):
+            return sessions
+        kept = np.array([node in ours or not node for node in settings.nodes_of(sessions)])
+        if not kept.all():
+            self.assume(f"{(~kept).sum():,} sessions of other portfolios are left out")
+        return sessions.take(kept)
 
     def sessions(self, *, refuse_impossible: bool = False) -> Sessions:
         """The sessions of the chosen days, by arrival; never empty. Unknown `max_kw` is NaN.
@@ -111,7 +165,7 @@ class Inputs:
         if self.first_day is None and self.last_day is None:
             return everything
         if found.timezone is None:
-            notice(f"days are counted in {self.timezone}; --timezone says otherwise")
+            self.notify(f"days are counted in {self.timezone}; --timezone says otherwise")
         chosen = everything.arriving(self.first_day, self.last_day, self.timezone)
         if not len(chosen):
             first, last = (local_day(t, self.timezone) for t in everything.arrival[[0, -1]])
@@ -163,13 +217,13 @@ class Inputs:
 
     def _report(self, paths: tuple[Path, ...], found: Findings, data: Series | None = None) -> None:
         for text in found.assumed:
-            notice(f"{_named(paths)}: {text}")
+            self.notify(f"{_named(paths)}: {text}")
         for group in found.skipped_rows[:10]:
-            notice(str(group))
+            self.notify(str(group))
         if len(found.skipped_rows) > 10:
-            notice(f"{_named(paths)}: more rows were skipped; --skipped FILE lists them all")
+            self.notify(f"{_named(paths)}: more rows were skipped; --skipped FILE lists them all")
         if data is not None and (gaps := data.gaps()):
-            notice(f"{_named(paths)}: {describe_gaps(gaps)}")
+            self.notify(f"{_named(paths)}: {describe_gaps(gaps)}")
         self.keep_skipped(found)
 
     def _covering(
@@ -179,7 +233,7 @@ class Inputs:
         if gaps and self.fill_gaps:
             whole = fill_gaps(series, start, end)
             if filled := sorted(set(gaps) - set(whole.gaps(start, end))):
-                notice(f"{_named(paths)}: filled the {what} in {describe_gaps(filled)}")
+                self.notify(f"{_named(paths)}: filled the {what} in {describe_gaps(filled)}")
             gaps = whole.gaps(start, end)
         if not gaps or (start is None and end is None):
             return whole

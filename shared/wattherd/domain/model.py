@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -46,6 +46,12 @@ class Strict(BaseModel):
                 hint = f"did you mean {near[0]!r}?" if near else f"known: {', '.join(known)}"
                 raise ValueError(f"unknown key {key!r}; {hint}")
         return given
+
+    def overridden(self, **given: Any) -> Self:
+        """Validated again, with those of a user's values that are not None."""
+        changes = {name: value for name, value in given.items() if value is not None}
+        with explained():
+            return self.model_validate(dict(self) | changes)
 
 
 def json_reader(adapter: TypeAdapter[T]) -> Callable[[bytes], T]:

@@ -50,6 +50,12 @@ class Series:
         empty = opens < closes
         return list(zip(opens[empty].tolist(), closes[empty].tolist(), strict=True))
 
+    def next_gaps(self, instants: Floats) -> Floats:
+        """For each instant, the first one from then on that has no value."""
+        gaps = np.array(self.gaps(-np.inf, np.inf))
+        opens: Floats = gaps[np.searchsorted(gaps[:, 1], instants, "right"), 0]
+        return np.maximum(opens, instants)
+
     def overlaid(self, newer: "Series") -> Self:
         """With `newer`'s intervals in place of all those that they overlap."""
         if not len(newer):

@@ -12,6 +12,9 @@ from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.time import HOUR, local_instant
 
 DEFAULT_MAX_KW = 7.2
+ASSUMED_BATTERY_KWH = 50.0
+ASSUMED_TARGET_SOC = 0.9
+"""For a car that does not say: Yoon's battery, which leaves at that paper's mean target."""
 
 _TEXT_COLUMNS = ("id", "user", "site", "station", "product")
 

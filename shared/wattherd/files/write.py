@@ -13,6 +13,9 @@ from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.files.reading import Skipped
 
+CsvTable = tuple[Sequence[str], Iterable[Iterable[object]]]
+"""A header and rows."""
+
 # Apostrophes are part of the pattern, so that taking one off again restores any text.
 FORMULA_START = r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])"
 _FORMULA = re.compile(FORMULA_START)

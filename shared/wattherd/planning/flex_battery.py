@@ -1,15 +1,12 @@
 """Yoon's dynamic equivalent battery (DEB), and its value. Numbers are the paper's equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wattherd.domain.arrays import Bools, Floats
-
-ASSUMED_BATTERY_KWH = 50.0
-ASSUMED_TARGET_SOC = 0.9
-"""For a car that does not say: the paper's battery, which leaves at the paper's mean target."""
+from wattherd.domain.sessions import ASSUMED_BATTERY_KWH, ASSUMED_TARGET_SOC, Sessions
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +47,23 @@ def with_assumed_batteries(
         np.isnan(soc), np.maximum(target_soc * size_kwh - need_kwh, 0.0), soc * size_kwh
     )
     return size_kwh, stored_kwh, np.isnan(battery_kwh + soc)
+
+
+def with_batteries(sessions: Sessions, battery_kwh: float, target_soc: float) -> Sessions:
+    size_kwh, stored_kwh, _ = with_assumed_batteries(
+        sessions.battery_kwh, sessions.arrival_soc, sessions.energy_kwh, battery_kwh, target_soc
+    )
+    return replace(sessions, battery_kwh=size_kwh, arrival_soc=stored_kwh / size_kwh)
+
+
+def battery_notes(sessions: Sessions, battery_kwh: float, target_soc: float) -> list[str]:
+    """What `with_batteries` assumes of these sessions, if anything."""
+    count = int(np.isnan(sessions.battery_kwh + sessions.arrival_soc).sum())
+    note = (
+        f"{count:,} sessions give no battery or state of charge, and are taken "
+        f"to have {battery_kwh:g} kWh and to leave at {target_soc:.0%}"
+    )
+    return [note] if count else []
 
 
 def while_connected(start: Floats, end: Floats, by_car: ArrayLike, instants: Floats) -> Floats:

@@ -1,12 +1,13 @@
 """A backtest's findings as JSON and as tables, for the terminal and the report alike."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, fields
 from typing import Any
 
+from wattherd.files.write import CsvTable
 from wattherd.reports.tables import ReportTable, figure, score_table
 from wattherd.simulation.backtest.costs import StrategyCosts
-from wattherd.simulation.backtest.run import Backtest
+from wattherd.simulation.backtest.run import Backtest, GroupLine
 from wattherd.simulation.backtest.sweeps import LimitSweep
 
 _NOTICEABLE_RISE = 1.02
@@ -113,16 +114,21 @@ class BacktestFindings:
             "imbalance_share": account.imbalance_kwh / delivered_kwh if delivered_kwh else None,
         }
 
+    def csv_by(self, grouping: str) -> CsvTable:
+        _, *figures = (column.name for column in fields(GroupLine))
+        rows = ((*astuple(line), self.currency) for line in self.result.by(grouping))
+        return (grouping, *figures, "currency"), rows
+
     def tables(self) -> list[ReportTable]:
         tables = [self._strategies()]
         if (limits := self.limits) is not None:
-            verdict = (
+            finding = (
                 f"The smallest adequate connection is {limits.smallest_kw:,g} kW "
                 f"({limits.oracle_kw:,g} kW with perfect foresight): it adds at most "
                 f"{100 * limits.tolerance:g}% of the energy to the shortfall."
             )
             rows = ((f"{kw:,g}", each) for kw, each in limits.tried.items())
-            tables.append(self._sweep("Wattherd under other limits", "Limit, kW", rows, verdict))
+            tables.append(self._sweep("Wattherd under other limits", "Limit, kW", rows, finding))
         if self.risks is not None:
             rows = ((f"{risk:g}", each) for risk, each in self.risks.items())
             tables.append(self._sweep("Wattherd at other risks", "Risk", rows))

@@ -9,20 +9,19 @@ from plotly.subplots import make_subplots
 
 from wattherd.app.plan.hindsight import FleetPlan
 from wattherd.domain.arrays import Floats
-from wattherd.domain.plans import REASONS
-from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_datetime
 from wattherd.reports import page
 from wattherd.reports.page import AMBER, BLUE, GREY, PURPLE, RED, TEAL
-from wattherd.reports.plan_tables import comparison, products
+from wattherd.reports.plan_tables import PlanFindings
 
 _TIMELINE_CARS = 150
 _TIMELINE_SLOTS = 2000
 _SHORTFALLS_SHOWN = 50
 
 
-def write_plan_report(path: Path, fleet: FleetPlan, settings: Settings, currency: str) -> None:
-    zone, count = settings.timezone, sum(len(area.sessions) for area in fleet.areas)
+def write_plan_report(path: Path, findings: PlanFindings) -> None:
+    fleet, settings, currency = findings.fleet, findings.settings, findings.currency
+    zone, count = settings.timezone, findings.session_count
     headlines = [
         ("Cost", f"{fleet.summed('cost'):z,.2f} {currency}"),
         ("On arrival", f"{fleet.summed('cost', direct=True):z,.2f} {currency}"),
@@ -35,14 +34,8 @@ def write_plan_report(path: Path, fleet: FleetPlan, settings: Settings, currency
         page.Headlines(headlines),
         page.Plot("Load and price", _load(fleet, zone, currency), load_note),
         _timeline(fleet, zone, count),
-        page.ReportTable("Against charging on arrival", *comparison(fleet, currency)),
+        *findings.tables(_SHORTFALLS_SHOWN),
     ]
-    if fleet.by_product():
-        blocks.append(page.ReportTable("By product", *products(fleet, currency)))
-    if short := fleet.shortfalls():
-        rows = [(name, f"{kwh:,.2f}", REASONS[why]) for name, kwh, why in short[:_SHORTFALLS_SHOWN]]
-        note = f"The largest {len(rows)} of {len(short):,}." if len(short) > len(rows) else ""
-        blocks.append(page.ReportTable("Shortfalls", ("Session", "kWh", "Why"), rows, note))
     if fleet.notes:
         blocks.append(page.Text("Notes", fleet.notes))
     first, last = (to_datetime(t, zone) for t in (fleet.slots.start, fleet.slots.end))

@@ -21,6 +21,8 @@ class ReportTable:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
+    text_columns: int = 1
+    """How many columns on the left hold words. The others hold figures."""
 
 
 def figure(value: float | None, form: str) -> str:

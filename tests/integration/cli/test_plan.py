@@ -126,7 +126,7 @@ def test_a_fixed_tariff_needs_no_prices_and_a_peak_charge_knows_the_month(cli_js
         (stay("b", 3, 2), (), "line 3: the departure is not after the arrival"),
         (stay("b", kwh="NaN"), (), "line 3: energy_kwh"),
         (stay("b", last=8), (), "prices do not cover session 'b'"),
-        (stay("b"), ("--limit-kw", "nan"), "limit_kw"),
+        (stay("b"), ("--limit-kw", "nan"), "'--limit-kw': it must be a number"),
         (stay("b"), ("--set", "planning.objetive=cost"), "did you mean 'objective'"),
         (stay("b"), ("--set", "servers.x=1"), "write KEY=VALUE"),
         (stay("b"), ("--operator-limit", 1.05), "--base-load"),
@@ -158,3 +158,21 @@ def test_a_real_day_reaches_the_known_optimum(cli_json, real_data):
     assert 1000 * result["cost"] / result["delivered_kwh"] == pytest.approx(43.48, abs=0.005)
     assert 1000 * result["direct_cost"] / result["requested_kwh"] == pytest.approx(54.09, abs=0.005)
     assert result["peak_kw"] <= 100 + 1e-6
+
+
+def test_prices_in_another_currency_than_the_configs_are_refused(cli, files, tmp_path):
+    (config := tmp_path / "w.toml").write_text('portfolios = [{currency = "NOK"}]')
+    for more in ((), ("--peak-charge", 9)):
+        result = cli(*files(stay()), "--config", config, *more)
+        assert result.exit_code == 2 and "in EUR, the portfolio in NOK" in result.stderr
+
+
+def test_prices_give_the_currency_where_the_config_states_none(cli_json, files):
+    result = cli_json(*files(stay()), "--price-unit", "NOK/MWh", "--peak-charge", 9)
+    assert result["currency"] == "NOK"
+
+
+def test_skipped_rows_are_not_written_over_the_config(cli, files, tmp_path):
+    (config := tmp_path / "w.toml").write_text("format = 1")
+    result = cli(*files(stay()), "--config", config, "--skipped", config)
+    assert result.exit_code == 2 and config.read_text() == "format = 1"

@@ -8,7 +8,7 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
-from wattherd.domain.sessions import Sessions
+from wattherd.domain.sessions import ASSUMED_BATTERY_KWH, ASSUMED_TARGET_SOC, Sessions
 from wattherd.domain.time import QUARTER_HOUR, Slots, local_day, local_instant
 from wattherd.planning import flex_battery
 from wattherd.planning.flex_battery import Capacity
@@ -44,8 +44,8 @@ def sessions_flex(
     prices: Series,
     timezone: str,
     day_starts: time,
-    battery_kwh: float = flex_battery.ASSUMED_BATTERY_KWH,
-    target_soc: float = flex_battery.ASSUMED_TARGET_SOC,
+    battery_kwh: float = ASSUMED_BATTERY_KWH,
+    target_soc: float = ASSUMED_TARGET_SOC,
 ) -> FleetFlex:
     """Over whole local days, from the first arrival's to the last departure's."""
 

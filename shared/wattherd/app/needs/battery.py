@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from wattherd.domain.needs import LiveSession
-from wattherd.planning.flex_battery import ASSUMED_BATTERY_KWH
+from wattherd.domain.sessions import ASSUMED_BATTERY_KWH
 
 SOC_STEP = 0.05
 """A rise of this much tells the battery's size."""

@@ -155,18 +155,16 @@ def plan_sessions(
 
 
 def _refuse_unpriced(sessions: Sessions, inputs: PlanningInputs) -> None:
-    gaps = np.array(inputs.prices.gaps(sessions.arrival.min(), sessions.departure.max()))
-    if len(gaps):
-        next_gap = np.r_[gaps[:, 0], np.inf][np.searchsorted(gaps[:, 1], sessions.arrival, "right")]
-        if len(rows := np.flatnonzero(next_gap < sessions.departure)):
-            row = rows[0]
-            raise InputError(
-                f"the prices do not cover session {sessions.id[row]!r} "
-                f"({to_iso(sessions.arrival[row])} to {to_iso(sessions.departure[row])}): "
-                f"there is none for {to_iso(max(next_gap[row], sessions.arrival[row]))}"
-                + (f"; nor do they cover {len(rows) - 1:,} more" if len(rows) > 1 else "")
-                + ". Add prices, choose days with --from and --to, or use --fill-gaps"
-            )
+    next_gap = inputs.prices.next_gaps(sessions.arrival)
+    if len(rows := np.flatnonzero(next_gap < sessions.departure)):
+        row = rows[0]
+        raise InputError(
+            f"the prices do not cover session {sessions.id[row]!r} "
+            f"({to_iso(sessions.arrival[row])} to {to_iso(sessions.departure[row])}): "
+            f"there is none for {to_iso(next_gap[row])}"
+            + (f"; nor do they cover {len(rows) - 1:,} more" if len(rows) > 1 else "")
+            + ". Add prices, choose days with --from and --to, or use --fill-gaps"
+        )
 
 
 def _fleet(

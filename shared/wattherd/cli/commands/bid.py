@@ -1,41 +1,30 @@
 """`wattherd bid`: the day-ahead bid for one delivery day."""
 
-from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 import numpy as np
-from pydantic import ValidationError
 
 from wattherd.cli.input_options import input_options
-from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.inputs import Inputs
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
+from wattherd.cli.options import PATH
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
-from wattherd.domain.errors import InputError, SetupError
-from wattherd.domain.grid import Area, Node, build_areas
-from wattherd.domain.model import explain
+from wattherd.domain.errors import InputError
 from wattherd.domain.positions import Bid
 from wattherd.domain.series import Series
-from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
-from wattherd.domain.settings.market import BidSettings, Portfolio
-from wattherd.domain.time import DAY, Slots, to_datetime, to_iso
-from wattherd.runtime.config import load_settings
-from wattherd.trading.orders import bid_slots, clear
-
-if TYPE_CHECKING:
-    from wattherd.app.bid.decide import AreaBidInputs
-    from wattherd.app.needs.expected import Needs, ShortfallCostAt
-
-_OLDEST_DATA_DAYS = 28
-_FRESH_DAYS = 2
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import to_datetime, to_iso
+from wattherd.trading.orders import bid_slots
 
 
 @click.command()
-@input_options(sessions="optional", prices="optional", base_load=True)
-@click.option("--config", type=click.Path(path_type=Path), help="Market rules, tariff and grid.")
+@input_options(
+    sessions="optional", prices="optional", base_load=True, config="Market rules, tariff and grid."
+)
 @portfolio_option
 @click.option("--limit-kw", type=float, help="A hard limit on the whole load.")
 @click.option(
@@ -46,17 +35,10 @@ _FRESH_DAYS = 2
 )
 @click.option("--form", type=click.Choice(["volumes", "curves"]), help="Default: volumes.")
 @click.option("--risk-weight", type=float, help="From 0 (expected cost) to 1 (CVaR).")
-@click.option("--out", type=click.Path(path_type=Path), help="Write the bid as .csv or .json.")
+@click.option("--out", type=PATH, help="Write the bid as .csv or .json.")
 @json_option
 def command(
-    inputs: Inputs,
-    config: Path | None,
-    portfolio_id: str | None,
-    limit_kw: float | None,
-    needs: "Needs | None",
-    out: Path | None,
-    as_json: bool,
-    **wanted: Any,
+    inputs: Inputs, portfolio_id: str | None, out: Path | None, as_json: bool, **flags: Any
 ) -> None:
     """Make the day-ahead bid for the delivery day --day.
 
@@ -67,19 +49,20 @@ def command(
 
     if inputs.first_day != inputs.last_day:
         raise InputError("a bid is for one delivery day; name it with --day")
-    refuse_overwriting(out, config, *inputs.paths)
-    wanted = {name: value for name, value in wanted.items() if value is not None}
-    settings = load_settings(config) if config else _defaults(inputs)
-    portfolio = chosen_portfolio(settings, portfolio_id)
+    inputs.check_outputs(out)
+    config, portfolio = inputs.config, chosen_portfolio(inputs.settings, portfolio_id)
     figures: dict[str, Any] = {}
+    if config is None:
+        # A config's portfolio stands as it is, so that this bid matches the running optimizer's.
+        portfolio = inputs.on_the_prices_market(portfolio)
     if config is None or inputs.session_paths or inputs.price_paths:
-        bid, position_kw, figures = _from_files(
-            inputs, settings, portfolio, limit_kw, wanted, needs
-        )
-    elif wanted or needs or limit_kw is not None:
+        from wattherd.cli.bid_inputs import bid_from_files
+
+        bid, position_kw, figures = bid_from_files(inputs, portfolio, **flags)
+    elif any(value is not None for value in flags.values()):
         raise InputError("these options shape a new bid, which needs --sessions and --prices")
     else:
-        bid, position_kw = _from_store(config, settings, portfolio, inputs.first_day)
+        bid, position_kw = _from_store(config, inputs.settings, portfolio, inputs.first_day)
 
     if out:
         write_bid(out, bid)
@@ -93,11 +76,6 @@ def command(
         _show(bid, portfolio, figures)
     if out:
         notice(f"Wrote {out}")
-
-
-def _defaults(inputs: Inputs) -> Settings:
-    portfolio = Portfolio(timezone=inputs.market_timezone, currency=inputs.prices().currency)
-    return Settings(timezone=inputs.timezone, portfolios=(portfolio,))
 
 
 def _from_store(
@@ -114,144 +92,6 @@ def _from_store(
             raise InputError(f"portfolio {portfolio.id!r} has no bid for {day}; {cause}")
         slots = bid_slots(bid)
         return bid, store.market.position(portfolio, slots.start, slots.end)
-
-
-def _from_files(
-    inputs: Inputs,
-    settings: Settings,
-    portfolio: Portfolio,
-    limit_kw: float | None,
-    wanted: dict[str, Any],
-    needs: "Needs | None",
-) -> tuple[Bid, Series, dict[str, Any]]:
-    from wattherd.app.bid.decide import decide_bid
-    from wattherd.app.forecast import forecast_prices, horizon_prices
-    from wattherd.app.needs.expected import shortfall_costs, with_stated
-    from wattherd.trading.programme import SolveError
-
-    sessions, prices = inputs.session_reading.data, inputs.prices()
-    if prices.currency != portfolio.currency:
-        raise InputError(
-            f"the prices are in {prices.currency}, the portfolio in {portfolio.currency}"
-        )
-    try:
-        bidding = BidSettings.model_validate(dict(portfolio.bidding) | wanted)
-        root = Node(id="fleet", limit_kw=limit_kw)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
-    portfolio = portfolio.model_copy(update={"bidding": bidding})
-
-    last = min(prices.end[-1] - 1, sessions.arrival.max())
-    day = inputs.first_day or portfolio.delivery_day(last) + timedelta(days=1)
-    now, delivery = portfolio.bid_time(day), portfolio.delivery_slots(day)
-    published = prices.between(-np.inf, delivery.start)
-    finished = sessions.departure[sessions.departure <= now]
-    for what, instants in (("prices", published.end), ("finished sessions", finished)):
-        if not (instants > now - _OLDEST_DATA_DAYS * DAY).any():
-            raise InputError(
-                f"there are no {what} in the {_OLDEST_DATA_DAYS} days before the gate for {day}; "
-                "choose another --day"
-            )
-
-    _check_age(sessions, published, now, day)
-
-    areas = build_areas(settings.nodes, settings.chargers, settings.timezone).values()
-    ours = [area for area in areas if settings.portfolio_of(area).id == portfolio.id]
-    if limit_kw is not None or not ours:
-        ours = [Area({root.id: root}, {}, settings.timezone)]
-    base_load = inputs.base_load(delivery.start, delivery.end)
-    if base_load is not None and len(ours) > 1:
-        raise InputError("--base-load is for one area; declare base_load_kw on the config's nodes")
-    forecast = forecast_prices(published, now, portfolio.market_timezone, settings.forecast)
-    ahead = horizon_prices(published, forecast, Slots.covering(now - DAY, delivery.end + 3 * DAY))
-    if (
-        needs is None
-        and np.isnan(np.fmin(sessions.stated_departure, sessions.stated_energy_kwh)).all()
-    ):
-        notice("the file shows no stated needs, so they are learned; see --needs declared")
-    shortfall_cost_at = shortfall_costs(settings, portfolio, ahead, published)
-    area_inputs = [
-        _inputs(
-            settings, area, with_stated(own, needs or "stated"), now, base_load, shortfall_cost_at
-        )
-        for area, own in _by_area(sessions, ours)
-    ]
-    try:
-        decision = decide_bid(settings, portfolio, day, now, forecast, area_inputs)
-    except SolveError as error:
-        raise SetupError(str(error)) from None
-    figures = {
-        "scenarios": len(decision.weights),
-        "expected_kwh": float(decision.weights @ decision.load_kw.sum(axis=1) * delivery.hours),
-    }
-    return decision.bid, clear(decision.bid, prices) or Series.empty(), figures
-
-
-def _check_age(sessions: Sessions, published: Series, now: float, day: date) -> None:
-    """A forecast takes days with no session as days with no car, so an old file bids too little."""
-    from wattherd.forecasting.fleet import LONGEST_SILENCE_DAYS
-
-    days = (now - sessions.arrival[sessions.arrival <= now].max()) / DAY
-    silence = f"no session arrives in the {days:.0f} days before the gate for {day}"
-    if days > LONGEST_SILENCE_DAYS and sessions.arrival.max() <= now:
-        raise InputError(
-            f"{silence}, so the bid would be for a fleet that has stopped; "
-            "add the newer sessions, or choose another --day"
-        )
-    if days > _FRESH_DAYS:
-        notice(f"{silence}, so the bid may be too small")
-    if (days := (now - published.end[-1]) / DAY) > _FRESH_DAYS:
-        notice(f"the prices end {days:.0f} days before the gate, so their forecast is poor")
-
-
-def _by_area(sessions: Sessions, areas: list[Area]) -> list[tuple[Area, Sessions]]:
-    """A session belongs to the area that has its station or its site."""
-    if len(areas) == 1:
-        return [(areas[0], sessions)]
-    by_charger = {id: n for n, area in enumerate(areas) for id in area.chargers}
-    by_node = {id: n for n, area in enumerate(areas) for id in area.nodes}
-    places = zip(sessions.station, sessions.site, strict=True)
-    number = np.array([by_charger.get(station, by_node.get(site, -1)) for station, site in places])
-    if (number < 0).all():
-        raise InputError("no session names a station or a site of this portfolio's areas")
-    if elsewhere := int((number < 0).sum()):
-        notice(f"left out {elsewhere:,} sessions whose station and site are in none of the areas")
-    return [(area, sessions.take(number == n)) for n, area in enumerate(areas)]
-
-
-def _inputs(
-    settings: Settings,
-    area: Area,
-    sessions: Sessions,
-    now: float,
-    base_load: Series | None,
-    shortfall_cost_at: "ShortfallCostAt",
-) -> "AreaBidInputs":
-    """A file does not say how far a connected car has got.
-
-    One that stated its departure is taken as charged evenly so far, and the others as full.
-    """
-    from wattherd.app.bid.decide import AreaBidInputs
-    from wattherd.app.forecast import forecast_fleet, learn_habits
-    from wattherd.app.needs.expected import as_planned
-
-    finished, zone = sessions.take(sessions.departure <= now), settings.timezone
-    waits = (sessions.stated_departure > now) | (sessions.product != "")
-    cars = sessions.take(
-        (sessions.arrival <= now) & (sessions.departure > now) & waits
-    ).with_power()
-    deadline = np.fmin(cars.stated_departure, cars.departure)
-    to_go = (deadline - now) / (deadline - cars.arrival)
-    fleet = forecast_fleet(finished, now, zone, settings.forecast, area, settings.products)
-    # Expected cars with no place of their own come to the area's root.
-    placed = replace(finished, site=np.where(finished.site == "", area.id, finished.site))
-    habits = learn_habits(placed, now, zone, settings.forecast)
-    return AreaBidInputs(
-        area,
-        as_planned(settings, area, fleet, habits, shortfall_cost_at, now),
-        connected=replace(cars, departure=deadline, energy_kwh=cars.energy_kwh * to_go),
-        base_load_kw={} if base_load is None else {area.id: base_load},
-    )
 
 
 def _show(bid: Bid, portfolio: Portfolio, figures: dict[str, Any]) -> None:

@@ -1,17 +1,16 @@
 """`wattherd demo`: one day through the real services, with simulated chargers."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from wattherd.cli.input_options import input_options
-from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.inputs import Inputs
+from wattherd.cli.options import FILE, KW
 from wattherd.cli.output import json_option, notice, print_json, print_table, progress
 from wattherd.cli.scratch import keep_option, scratch_folder
 from wattherd.cli.stopping import stop_on_signals
-from wattherd.domain.errors import InputError
 from wattherd.domain.time import to_datetime
 
 if TYPE_CHECKING:
@@ -22,18 +21,14 @@ PROTOCOLS = ("mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed")
 
 @click.command()
 @input_options(sessions="optional", prices="optional", base_load=True)
-@click.option(
-    "--limit-kw",
-    type=click.FloatRange(0, 1e9),
-    help="A hard limit on the whole load, base included.",
-)
+@click.option("--limit-kw", type=KW, help="A hard limit on the whole load, base included.")
 @click.option("--cars", type=click.IntRange(1, 5000), default=200, help="Without --sessions.")
 @click.option(
     "--protocol", type=click.Choice(PROTOCOLS), default="mqtt", help="What chargers speak."
 )
 @click.option(
     "--report",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     default="wattherd-demo.html",
     show_default=True,
     help="Where to write the HTML report.",
@@ -68,15 +63,10 @@ def command(
     from wattherd.simulation.demo.play import Demo, DemoProgress
     from wattherd.simulation.demo.watch import WatchedDemo
 
-    if limit_kw is not None and math.isnan(limit_kw):
-        raise InputError("--limit-kw must be a number")
-    refuse_overwriting(report, *inputs.paths)
+    inputs.check_outputs(report)
     played = choose_day(inputs, limit_kw, cars)
     stop_on_signals()
-    with (
-        scratch_folder(keep) as folder,
-        progress("Playing") as show,
-    ):
+    with scratch_folder(keep) as folder, progress("Playing") as show:
 
         def watch(moment: DemoProgress) -> None:
             clock = to_datetime(moment.now, played.timezone)

@@ -6,15 +6,13 @@ from pathlib import Path
 
 import click
 
-from wattherd.cli.battery_options import battery_notes, battery_options
 from wattherd.cli.input_options import input_options
-from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.inputs import Inputs
+from wattherd.cli.options import FILE, battery_options, report_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, to_iso
 from wattherd.files.write import iso_times, write_csv
-
-_FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 @click.command()
@@ -27,8 +25,8 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     metavar="HOUR",
     help="Of the days that are valued. 12 keeps each night whole. Default: 0.",
 )
-@click.option("--out", type=_FILE, help="Write the battery as CSV, by the quarter-hour.")
-@click.option("--report", type=_FILE, help="Write an HTML report here.")
+@click.option("--out", type=FILE, help="Write the battery as CSV, by the quarter-hour.")
+@report_option
 @json_option
 def command(
     inputs: Inputs,
@@ -41,9 +39,9 @@ def command(
 ) -> None:
     """Show a fleet as one battery, and what that is worth at the prices."""
     from wattherd.app.flex.sessions import sessions_flex
+    from wattherd.planning.flex_battery import battery_notes
 
-    refuse_overwriting(out, *inputs.session_paths, *inputs.price_paths)
-    refuse_overwriting(report, *inputs.session_paths, *inputs.price_paths, out)
+    inputs.check_outputs(out, report)
     sessions, zone = inputs.sessions(refuse_impossible=True), inputs.timezone
     prices = inputs.prices() if inputs.price_paths else Prices.empty()
     if inputs.fill_gaps and len(prices):

@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
-from pydantic import ValidationError
 
 from wattherd.cli.input_options import input_options
-from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.inputs import OLDEST_DATA_DAYS, Inputs
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
+from wattherd.cli.options import PATH, report_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable, progress
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import explain
-from wattherd.domain.settings.forecast import ForecastSettings
 from wattherd.domain.time import local_day, to_datetime
 from wattherd.files.write import write_csv
 from wattherd.reports.forecast_data import FILES, Sheets, day_json, day_sheets, score_sheets
@@ -23,14 +21,15 @@ from wattherd.reports.tables import score_table
 if TYPE_CHECKING:
     from wattherd.app.forecast_replay import DayAhead, Replay
 
-_PATH = click.Path(path_type=Path)
 _SHOWN = (0.1, 0.5, 0.9)
-_OLDEST_DATA_DAYS = 28
 
 
 @click.command()
-@input_options(sessions="optional", prices="optional")
-@click.option("--config", type=_PATH, help="Take [forecast] and the market's clock from here.")
+@input_options(
+    sessions="optional",
+    prices="optional",
+    config="Take [forecast] and the market's clock from here.",
+)
 @portfolio_option
 @click.option(
     "--method",
@@ -40,28 +39,34 @@ _OLDEST_DATA_DAYS = 28
 )
 @click.option("--scenarios", type=int, help="How many. Default: 10.")
 @click.option("--holidays", metavar="REGION", help="Such as NO or US-CA. Default: by time zone.")
-@click.option("--out", type=_PATH, metavar="FOLDER", help="Write CSV files here.")
-@click.option("--report", type=_PATH, help="Write an HTML report.")
+@click.option("--out", type=PATH, metavar="FOLDER", help="Write CSV files here.")
+@report_option
 @json_option
 def command(
     inputs: Inputs,
-    config: Path | None,
     portfolio_id: str | None,
     out: Path | None,
     report: Path | None,
     as_json: bool,
-    **wanted: Any,
+    **flags: Any,
 ) -> None:
     """Forecast prices and arriving cars for --day, or score the forecasts from --from to --to.
 
     Each forecast uses only what the files held before the gate closed on the day before. The
     default day is the one after the files end. Give --prices, --sessions or both.
     """
+    from wattherd.app.forecast_replay import Replay
+
     if not inputs.session_paths and not inputs.price_paths:
         raise InputError("name the history to forecast from, with --prices, --sessions or both")
-    for path in (report, *(out / name for name in FILES if out)):
-        refuse_overwriting(path, config, *inputs.paths)
-    replay = _replay(inputs, config, portfolio_id, wanted)
+    inputs.check_outputs(report, *(out / name for name in FILES if out))
+    settings = inputs.settings
+    replay = Replay(
+        settings.model_copy(update={"forecast": settings.forecast.overridden(**flags)}),
+        inputs.on_the_prices_market(chosen_portfolio(settings, portfolio_id)),
+        inputs.prices() if inputs.price_paths else None,
+        inputs.session_reading.data if inputs.session_paths else None,
+    )
     if inputs.first_day == inputs.last_day:
         sheets = _one_day(replay, inputs.first_day, report, as_json)
     else:
@@ -72,28 +77,6 @@ def command(
             notice(f"Wrote {out / name}")
     if report:
         notice(f"Wrote {report}")
-
-
-def _replay(
-    inputs: Inputs, config: Path | None, portfolio_id: str | None, wanted: dict[str, Any]
-) -> "Replay":
-    from wattherd.app.forecast_replay import Replay
-
-    settings = inputs.settings(config)
-    portfolio = chosen_portfolio(settings, portfolio_id)
-    if "timezone" not in portfolio.model_fields_set:
-        portfolio = portfolio.model_copy(update={"timezone": inputs.market_timezone})
-    given = {name: value for name, value in wanted.items() if value is not None}
-    try:
-        forecast = ForecastSettings.model_validate(dict(settings.forecast) | given)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
-    return Replay(
-        settings.model_copy(update={"forecast": forecast}),
-        portfolio,
-        inputs.prices() if inputs.price_paths else None,
-        inputs.session_reading.data if inputs.session_paths else None,
-    )
 
 
 def _spans(replay: "Replay") -> dict[str, tuple[date, date]]:
@@ -112,7 +95,7 @@ def _one_day(replay: "Replay", day: date | None, report: Path | None, as_json: b
     spans, timezone = _spans(replay), replay.settings.timezone
     day = day or min(last for _, last in spans.values()) + timedelta(days=1)
     for what, (first, last) in spans.items():
-        if day < first or (day - last).days > _OLDEST_DATA_DAYS:
+        if day < first or (day - last).days > OLDEST_DATA_DAYS:
             raise InputError(
                 f"the {what} run from {first} to {last}, which says nothing of {day}; "
                 "choose another --day"

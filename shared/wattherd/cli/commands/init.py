@@ -3,12 +3,13 @@ from pathlib import Path
 
 import click
 
+from wattherd.cli.options import FOLDER
 from wattherd.cli.output import json_option, print_json
 from wattherd.domain.errors import InputError
 
 
 @click.command()
-@click.argument("folder", type=click.Path(file_okay=False, path_type=Path), default=".")
+@click.argument("folder", type=FOLDER, default=".")
 @json_option
 def command(folder: Path, as_json: bool) -> None:
     """Write a commented config file into FOLDER, and make its secrets."""

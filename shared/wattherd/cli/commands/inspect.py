@@ -8,6 +8,7 @@ import numpy as np
 
 from wattherd.cli.input_options import reading_options
 from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.options import PATH
 from wattherd.cli.output import json_option, notice, print_json, printable
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
@@ -17,7 +18,7 @@ from wattherd.files.reading import Findings, Kind
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument("files", nargs=-1, required=True, type=PATH)
 @click.option("--kind", type=click.Choice(["sessions", "prices", "load"]), help="What FILES hold.")
 @reading_options
 @json_option

@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from wattherd.cli.input_options import input_options
-from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.inputs import Inputs
+from wattherd.cli.options import FOLDER
 from wattherd.cli.output import json_option, notice, print_json, print_table, progress
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
@@ -57,7 +58,7 @@ def _add(model: type[parameters.Parameters]) -> None:
     @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
     @click.option(
         "--out",
-        type=click.Path(file_okay=False, path_type=Path),
+        type=FOLDER,
         default=f"study-{name}",
         show_default=True,
         help="The folder for the tables and the report.",
@@ -147,8 +148,7 @@ def _write(
     from wattherd.reports.studies.page import write_study_report
 
     report, paths = out / "report.html", [out / f"{table.name}.csv" for table in study.tables]
-    for path in (report, *paths):
-        refuse_overwriting(path, *inputs.paths)
+    inputs.check_outputs(report, *paths)
     for path, table in zip(paths, study.tables, strict=True):
         write_csv(path, table.header, table.cells())
     changed = given.model_dump(exclude_defaults=True).items()

@@ -2,12 +2,15 @@
 
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from wattherd.domain.arrays import Texts
 from wattherd.domain.grid import Area, Charger, Node, build_areas
 from wattherd.domain.model import Strict, ZoneName
 from wattherd.domain.needs import NeedDefaults
 from wattherd.domain.products import Products
+from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.billing import BillingSettings
 from wattherd.domain.settings.console import ConsoleSettings
 from wattherd.domain.settings.control import ControlSettings
@@ -75,3 +78,15 @@ class Settings(Strict):
     def portfolio_of(self, area: Area) -> Portfolio:
         named = (portfolio for portfolio in self.portfolios if portfolio.id == area.root.portfolio)
         return next(named, self.portfolios[0])
+
+    def areas_of(self, portfolio: Portfolio) -> list[Area]:
+        areas = build_areas(self.nodes, self.chargers, self.timezone).values()
+        return [area for area in areas if self.portfolio_of(area).id == portfolio.id]
+
+    def nodes_of(self, sessions: Sessions) -> Texts:
+        """Each session's node: its station's, else the one that its site names, else empty."""
+        by_station = {charger.id: charger.node for charger in self.chargers}
+        by_site = {node.id: node.id for node in self.nodes}
+        places = zip(sessions.station, sessions.site, strict=True)
+        nodes = [by_station.get(station) or by_site.get(site, "") for station, site in places]
+        return np.array(nodes, object)
