@@ -37,8 +37,8 @@ from wattherd.domain.time import DAY, HOUR, from_iso
 from wattherd.local.launcher import launch
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.service import service_names
-from wattherd.runtime.stepping import LockstepCoordinator
 from wattherd.simulation.demo.play import IN_TURN
+from wattherd.simulation.lockstep import LockstepCoordinator
 from wattherd.storage.redis.connection import connect
 
 START = from_iso("2026-01-05T00:00:00Z")

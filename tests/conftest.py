@@ -13,7 +13,7 @@ from tests.support.gateway_bench import Bench
 from wattherd.cli.main import main
 from wattherd.domain.settings import Settings
 from wattherd.local import servers
-from wattherd.runtime.clock import SteppedClock
+from wattherd.runtime.clock import LOCKSTEP, SteppedClock
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import connect
@@ -75,8 +75,9 @@ def mqtt_url(tmp_path):
 def make_context(redis):
     """Builds a service's context on a clock that stands still, to call `step` by hand."""
 
-    def make(chosen=None, *, now=0.0, publish=lambda message: None):
-        return Context(RedisStore(redis, chosen or Settings()), SteppedClock(now), publish)
+    def make(chosen=None, *, now=0.0, publish=lambda message: None, pacing=LOCKSTEP):
+        clock = SteppedClock(now, pacing)
+        return Context(RedisStore(redis, chosen or Settings(), clock.now), clock, publish)
 
     return make
 

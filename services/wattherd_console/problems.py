@@ -17,7 +17,6 @@ from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow
 from wattherd_console.survey import nodes_of
 
-_SILENT_AFTER_S = 15.0
 _GRACE_S = 5 * MINUTE
 _ROLES = {
     "dispatcher": "No dispatcher is running. Chargers drop to their fallback as commands expire.",
@@ -81,9 +80,8 @@ def _services(context: ConsoleContext, chargers: Counter[State]) -> Iterator[Sys
     if context.context.registry.get_sample_value("wattherd_healthy", {"check": "broker"}) == 0:
         text = "The broker cannot be reached. No reading comes in and no command goes out."
         yield _problem("critical", "broker", text)
-    # On a stepped clock, services beat only when it is their turn.
-    if settings.clock.kind != "stepped":
-        since = redis.time()[0] - _SILENT_AFTER_S
+    if silent_after_s := context.context.clock.pacing.silent_after_s:
+        since = redis.time()[0] - silent_after_s
         for role, text in _ROLES.items():
             if not redis.zcount(fleet_key("replicas", role), since, "+inf"):
                 yield _problem("critical", "service", text)

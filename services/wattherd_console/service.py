@@ -15,7 +15,6 @@ from wattherd_console.tallies import LoadRecorder, Savings
 from wattherd_console.webhook import Webhook
 
 _REST_FACTOR = 19
-_LONGEST_REST_S = 60.0
 
 
 class Console(Service):
@@ -58,9 +57,8 @@ class Console(Service):
         if (roster := shared.roster()) is not self._roster:
             shared.forget_former_drivers()
             self._roster = roster
-        if self.context.settings.clock.kind != "stepped":
-            rest_s = min((time.thread_time() - started) * _REST_FACTOR, _LONGEST_REST_S)
-            self._rest_until = time.monotonic() + rest_s
+        rest_s = (time.thread_time() - started) * _REST_FACTOR
+        self._rest_until = time.monotonic() + min(rest_s, self.context.clock.pacing.longest_rest_s)
         return []
 
     def close(self) -> None:

@@ -12,10 +12,9 @@ from prometheus_client import Counter, Histogram
 from wattherd.domain.grid import Area
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
-from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, Service
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.leases import LeaseLostError, is_played
+from wattherd.storage.redis.leases import LeaseLostError
 from wattherd_dispatcher.agenda import Agenda
 from wattherd_dispatcher.metrics import AreaMetrics
 from wattherd_dispatcher.steering import AreaSteering, Urgency
@@ -23,12 +22,6 @@ from wattherd_dispatcher.steering import AreaSteering, Urgency
 log = logging.getLogger(__name__)
 
 ROUNDS_PER_RENEWAL = 9
-GIVE_WAY_AFTER_S = 0.001
-"""Routine rounds then wait for the mail to be read, so that a plug-in never queues behind them."""
-GATHER_S = 0.5
-"""A new plan and the acknowledgements that follow a decision are taken in together."""
-TAKE_AREAS_S = 0.1
-"""How often at most the fleet and the leases are looked at."""
 DECISION_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 2.5)
 LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 _NEWS = ("changed", "plan", "limits")
@@ -41,20 +34,16 @@ class Dispatcher(Service):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._fleet = context.store.fleet
         self._leases = context.store.leases("dispatcher")
         self._areas: dict[str, AreaSteering] = {}
         self._known: dict[str, Area] = {}
         self._epochs: dict[str, int] = {}
         self._plans_come = False
-        stepped = isinstance(context.clock, SteppedClock)
-        self._give_way_s, gather_s = (inf, 0.0) if stepped else (GIVE_WAY_AFTER_S, GATHER_S)
-        # A stepped clock waits for the whole round, so nothing is gained by reacting before it.
-        self._reacts = not stepped and not context.settings.shadow
-        self._take_areas_at, self._take_areas_s = -inf, 0.0 if stepped else TAKE_AREAS_S
+        self._pacing = pacing = context.clock.pacing
+        self._take_areas_at = -inf
         round_s = context.settings.control.renew_before_s / ROUNDS_PER_RENEWAL
-        self._agenda = Agenda(round_s, gather_s)
-        self.period_s = min(round_s, context.clock.speed * (gather_s or 1.0))
+        self._agenda = Agenda(round_s, pacing.round_delay_s)
+        self.period_s = min(round_s, context.clock.speed * (pacing.round_delay_s or 1.0))
         registry = context.registry
         registry.register(AreaMetrics(context, lambda: list(self._areas.values())))
         self._commands = Counter(
@@ -86,9 +75,9 @@ class Dispatcher(Service):
         news_s = time.monotonic() - began
         if began >= self._take_areas_at or len(self._areas) != len(self._epochs):
             self._take_areas(now)
-            self._take_areas_at = began + self._take_areas_s
+            self._take_areas_at = began + self._pacing.fleet_poll_s
         # Rounds get as much time as the news took, so that a flood cannot hold up renewals.
-        give_way_at = time.monotonic() + max(self._give_way_s, news_s)
+        give_way_at = time.monotonic() + max(self._pacing.round_budget_s, news_s)
         # Announcements only save time: each round reads the store, whatever was announced.
         due = self._agenda.due(self._areas, now)
         while due and time.monotonic() <= give_way_at:
@@ -123,7 +112,7 @@ class Dispatcher(Service):
         id = steering.area.id
         urgency = steering.listen(now) if "changed" in kinds else Urgency.ROUTINE
         pressing = urgency is Urgency.AT_ONCE or "limits" in kinds
-        if pressing and self._reacts and self._agenda.has_had_round(id):
+        if pressing and not self.context.settings.shadow and self._agenda.has_had_round(id):
             if "limits" in kinds:
                 steering.read_limits(now)
             self._agenda.reacted(id, self._send(steering.react, now))
@@ -141,12 +130,13 @@ class Dispatcher(Service):
         return now
 
     def _take_areas(self, now: float) -> None:
-        areas = self._fleet.load().areas
+        store = self.context.store
+        areas = store.fleet.load().areas
         for id, steering in self._areas.items() if areas is not self._known else ():
             if steering.area is not areas.get(id):
                 # A charger that moves here may have seen a later epoch from its old area.
                 self._leases.start_over(id)
-        self._known, self._plans_come = areas, is_played(self.context.store.redis, "planning")
+        self._known, self._plans_come = areas, store.replicas.exist("planning")
         epochs = self._leases.hold(areas)
         if epochs == self._epochs and len(epochs) == len(self._areas):
             return

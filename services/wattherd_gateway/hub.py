@@ -40,10 +40,8 @@ class Hub:
         self.guard_s = context.settings.control.guard_s
         self.shadow = context.settings.shadow
         self.admits_any = context.settings.servers.admit_any_charger
-        # An idle connector counts as 0 only for the start wait after its last proof. A stepped
-        # clock loses no message, and needs less margin.
-        proofs = 3 if context.settings.clock.kind == "stepped" else 10
-        self.proof_s = context.settings.control.start_wait_s / proofs
+        # An idle connector counts as 0 only for the start wait after its last proof.
+        self.proof_s = context.settings.control.start_wait_s / context.clock.pacing.proofs_per_wait
         self.declared = frozenset(charger.id for charger in context.settings.chargers)
         self.now = context.clock.now
         self.boot_grace_s = self.settings.boot_grace_s / context.clock.speed

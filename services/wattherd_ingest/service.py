@@ -12,7 +12,6 @@ from wattherd.domain.grid import TemporaryLimit
 from wattherd.messaging import topics
 from wattherd.messaging.message import DeadLetter, Message, PersistentSession, announcement, message
 from wattherd.messaging.payloads import Event, MeterReading, Receipt, Telemetry
-from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, Service
 from wattherd.storage.redis.intake import Batch
 from wattherd_ingest.meters import MeterTopics
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
     from wattherd_ingest.modbus import Poller
 
 LAG_BUCKETS = (0.01, 0.1, 0.5, 1, 5, 30, 300, 3600)
-ANNOUNCEMENT_GAP_S = 3.0
 GATHER_S = 0.025
 _ROUTINE = ("/telemetry", "/status", "/ack")
 
@@ -72,8 +70,6 @@ class Ingest(Service):
         self._has_stepped = False
         self._unannounced: set[str] = set()
         self._announced_at: defaultdict[str, float] = defaultdict(float)
-        stands_still = isinstance(context.clock, SteppedClock)
-        self._announcement_gap_s = 0.0 if stands_still else ANNOUNCEMENT_GAP_S
         areas = Gauge("wattherd_ingest_areas", "Areas that it listens to", registry=registry)
         areas.set_function(lambda: sum(map(self._share.holds, self._routes.fleet.areas)))
         self._stored = Counter(
@@ -138,7 +134,7 @@ class Ingest(Service):
 
     def _announce_changes(self, now: float, pressing: Sequence[str] = ()) -> list[Message]:
         """A busy area's routine messages are announced together, to spare the dispatcher."""
-        announced_at, gap_s = self._announced_at, self._announcement_gap_s
+        announced_at, gap_s = self._announced_at, self.context.clock.pacing.announcement_gap_s
         waited = {id for id in self._unannounced if not 0 <= now - announced_at[id] < gap_s}
         due = list(dict.fromkeys((*pressing, *sorted(waited))))
         self._unannounced.difference_update(due)

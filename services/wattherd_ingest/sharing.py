@@ -22,10 +22,7 @@ _OPENED = fleet_key("ingest-mailboxes")
 class Share:
     def __init__(self, context: Context) -> None:
         self._store, self._settings = context.store, context.settings
-        # A stepped clock orders all mail through one connection.
-        self.by_area = (
-            self._settings.servers.ingest_by_area and self._settings.clock.kind != "stepped"
-        )
+        self.by_area = self._settings.servers.ingest_by_area and not context.clock.pacing.in_turns
         self.leases = context.store.leases("ingest")
         self._sessions: Mapping[str, PersistentSession] = {}
         self._listened: Mapping[str, int] = {}

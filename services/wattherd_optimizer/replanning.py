@@ -20,8 +20,6 @@ from wattherd_optimizer.flex import Flexibility
 log = logging.getLogger(__name__)
 
 SOLVE_BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 30, 120)
-STEP_BUDGET_S = 2.0
-"""Areas that are still due after this wait for the next step, so that leases and bids go on."""
 
 
 class Replanning:
@@ -70,11 +68,10 @@ class Replanning:
         for id, (_, planner) in self._planners.items():
             planner.notice(news["areas", id] | news["portfolios", planner.portfolio.id], now)
         due = [planner for _, planner in self._planners.values() if planner.is_due(now)]
-        stepped = self._context.settings.clock.kind == "stepped"
-        give_way_at = time.monotonic() + STEP_BUDGET_S
+        give_way_at = time.monotonic() + self._context.clock.pacing.planning_budget_s
         for planner in sorted(due, key=lambda planner: planner.tried_at):
             self._replan(planner, now)
-            if not stepped and time.monotonic() > give_way_at:
+            if time.monotonic() > give_way_at:
                 break
 
     def keep_leases(self) -> None:

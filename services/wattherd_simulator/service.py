@@ -30,8 +30,6 @@ from wattherd_simulator.ocpp.fleet import OcppChargers
 from wattherd_simulator.world import World
 
 METER_INTERVAL_S = 1.0
-REPEAT_PRICES_S = 15.0
-"""In real time."""
 
 
 class Simulator(Service):
@@ -58,7 +56,7 @@ class Simulator(Service):
         self._faults = OrderedFaults(context.publish, played.seed)
         self._native = {id: NativeCharger(own, self._faults.send) for id, own in native.items()}
         self._firmware: dict[str, Firmware] = {**self._native, **self._ocpp.chargers}
-        tick_s = 1.0 if settings.clock.kind == "wall" else settings.control.guard_s / 2
+        tick_s = context.clock.pacing.simulated_tick_s or settings.control.guard_s / 2
         self._meters = [
             (meter, area)
             for meter in settings.meters
@@ -73,8 +71,7 @@ class Simulator(Service):
         if played.sessions:
             self._world.expect(self._replayed(read_sessions([played.sessions]).data))
         prices = read_prices([played.prices]).data if played.prices else None
-        stepped = settings.clock.kind == "stepped"
-        repeat_s = inf if stepped else REPEAT_PRICES_S * context.clock.speed
+        repeat_s = context.clock.pacing.price_repeat_s * context.clock.speed
         self._exchanges = [
             Exchange(portfolio, prices, played.seed, repeat_s, by_the_hour=played.waits_for_drill)
             for portfolio in settings.portfolios
@@ -90,7 +87,7 @@ class Simulator(Service):
             self._invent_drivers(now)
         self._world.advance(now)
         for received in inbox:
-            if received.topic == ORDERS_TOPIC and self.context.settings.clock.kind == "fast":
+            if received.topic == ORDERS_TOPIC and self._played.waits_for_drill:
                 self._obey(Order.model_validate_json(received.payload), now)
         for received in self._faults.deliver([m for m in inbox if m.topic != ORDERS_TOPIC], now):
             _, charger, kind = topics.parse(received.topic)

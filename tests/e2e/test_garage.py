@@ -12,8 +12,8 @@ from tests.support import example_garage
 from wattherd.domain.time import DAY, HOUR, local_instant, to_iso
 from wattherd.files.write import write_sessions
 from wattherd.local.launcher import launch
-from wattherd.runtime.stepping import LockstepCoordinator
 from wattherd.simulation.demo.play import IN_TURN, STEP_S, STEPPED_CONTROL
+from wattherd.simulation.lockstep import LockstepCoordinator
 from wattherd.simulation.meters import SimulatedMeters
 
 SEED = 1

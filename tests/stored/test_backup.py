@@ -9,9 +9,9 @@ from wattherd.domain.errors import InputError
 from wattherd.local import servers
 from wattherd.local.launcher import launch
 from wattherd.runtime.secrets import Secrets
-from wattherd.storage.redis import snapshot
 from wattherd.storage.redis.connection import check_format, connect
 from wattherd.storage.redis.keys import FORMAT_KEY, area_key
+from wattherd.storage.redis.snapshot import RedisSnapshot
 
 EVERY_BYTE = bytes(range(256))
 
@@ -29,7 +29,7 @@ def fill(redis):
 def content(config):
     with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
         assert not redis.exists(area_key("c", "outlets")) or config.parent.name == "old"
-        rows = snapshot.read_rows(redis)
+        rows = RedisSnapshot(redis).read_rows()
         return {row["key"]: (row["value"], row["ttl_ms"] > 0) for row in rows}
 
 

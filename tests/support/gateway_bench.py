@@ -22,6 +22,7 @@ from redis.exceptions import ConnectionError as StoreAwayError
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
+from wattherd.domain.pacing import Pacing
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import from_iso, to_iso
 from wattherd.messaging import topics
@@ -61,7 +62,7 @@ def refusal(bench, **options):
 
 class Bench:
     def __init__(self, redis, folder, *, admit_any=True, charger=None, node=None, **ocpp):
-        self.redis, self.clock = redis, SteppedClock(T0)
+        self.redis, self.clock = redis, SteppedClock(T0, Pacing())
         self.settings = Settings.model_validate(
             {
                 "servers": {"admit_any_charger": admit_any, "state_dir": folder},

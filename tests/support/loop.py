@@ -25,7 +25,9 @@ class Loop:
         if name in self.services:
             self.services[name].close()
         context = Context(
-            RedisStore(self._redis, self._settings), self.clock, partial(self._sent_by, name)
+            RedisStore(self._redis, self._settings, self.clock.now),
+            self.clock,
+            partial(self._sent_by, name),
         )
         self.services[name], self._inboxes[name] = load_service(name)(context), []
 
@@ -49,7 +51,7 @@ class Loop:
                 self._inboxes[name].append(message)
 
     def step(self, seconds=0.0):
-        """Move the clock, and run until nobody has mail."""
+        """Move the clock, and run until nobody has messages."""
         self.clock.instant += seconds
         due = list(self.services)
         while due:

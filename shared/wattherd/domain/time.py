@@ -11,6 +11,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
+from wattherd.domain.pacing import Pacing
 
 MINUTE = 60
 QUARTER_HOUR = 900
@@ -21,6 +22,7 @@ DAY = 86400
 class Clock(Protocol):
     speed: float
     """Seconds on this clock for each real one."""
+    pacing: Pacing
 
     def now(self) -> float: ...
 

@@ -8,17 +8,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 
-from redis import Redis
-
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.settings import Settings
 from wattherd.local.launcher import RUNNING_FILE, AlreadyRunningError, launch
 from wattherd.local.running import running_store
 from wattherd.runtime.config import load_settings
 from wattherd.runtime.secrets import Secrets
-from wattherd.storage.redis import snapshot
-from wattherd.storage.redis.keys import FORMAT as FORMAT_OF_STORE
 from wattherd.storage.redis.ledger import archive_folder
+from wattherd.storage.redis.snapshot import RedisSnapshot
 
 FORMAT = 1
 MANIFEST, STORE, CONFIG = "manifest.json", "store.jsonl", "wattherd.toml"
@@ -55,8 +52,8 @@ def unreadable_folders(config: Path) -> list[Path]:
 def _fill(backup: zipfile.ZipFile, config: Path) -> dict[str, int]:
     keys = 0
     # The store goes first: a day that leaves it meanwhile is then found in the archive.
-    with _store(config) as redis, backup.open(STORE, "w", force_zip64=True) as rows:
-        for row in snapshot.read_rows(redis):
+    with _snapshot(config) as snapshot, backup.open(STORE, "w", force_zip64=True) as rows:
+        for row in snapshot.read_rows():
             rows.write(json.dumps(row).encode() + b"\n")
             keys += 1
     files, unreadable = {CONFIG: config}, unreadable_folders(config)
@@ -69,7 +66,7 @@ def _fill(backup: zipfile.ZipFile, config: Path) -> dict[str, int]:
                 files["/".join((name, *parts))] = path
     for name, path in files.items():
         backup.write(path, name)
-    backup.writestr(MANIFEST, json.dumps({"format": FORMAT, "store_format": FORMAT_OF_STORE}))
+    backup.writestr(MANIFEST, json.dumps({"format": FORMAT, "store_format": RedisSnapshot.format}))
     return {"keys": keys, "files": len(files)}
 
 
@@ -93,11 +90,11 @@ def restore(file: Path, config: Path) -> dict[str, int]:
         # The store may ask for the password that is in the backup.
         had_secrets = (folders["secrets"] / "redis").exists()
         files = 0 if had_secrets else unpack("secrets")
-        with _store(config, stopped=True) as redis:
-            if not snapshot.is_empty(redis):
+        with _snapshot(config, stopped=True) as snapshot:
+            if not snapshot.is_empty():
                 raise InputError("the store is not empty; restore into a new set-up", file=config)
             with backup.open(STORE) as rows:
-                keys = snapshot.write_rows(redis, map(json.loads, rows))
+                keys = snapshot.write_rows(map(json.loads, rows))
         files += unpack("archive") + unpack("state")
         # Servers of the operator's own already go by the passwords that were here.
         if had_secrets and not (settings.servers.redis_url or settings.servers.mqtt_url):
@@ -129,7 +126,7 @@ def _folders(settings: Settings) -> dict[str, Path]:
 
 
 @contextmanager
-def _store(config: Path, *, stopped: bool = False) -> Iterator[Redis]:
+def _snapshot(config: Path, *, stopped: bool = False) -> Iterator[RedisSnapshot]:
     """The running system's store, or its servers started for the purpose."""
     with ExitStack() as exits:
         try:
@@ -137,7 +134,7 @@ def _store(config: Path, *, stopped: bool = False) -> Iterator[Redis]:
         except AlreadyRunningError:
             if stopped:
                 raise SetupError("Wattherd is running; stop it before you restore") from None
-        yield exits.enter_context(running_store(config)).redis
+        yield exits.enter_context(running_store(config)).snapshot
 
 
 @contextmanager
@@ -153,7 +150,7 @@ def _opened(file: Path) -> Iterator[zipfile.ZipFile]:
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, zlib.error):
         raise InputError("this is not a whole Wattherd backup", file=file) from None
     with backup:
-        for name, ours in (("backup", FORMAT), ("store", FORMAT_OF_STORE)):
+        for name, ours in (("backup", FORMAT), ("store", RedisSnapshot.format)):
             if formats[name] > ours:
                 cause = f"this is {name} format {formats[name]}; this Wattherd reads up to {ours}"
                 raise InputError(cause, file=file)

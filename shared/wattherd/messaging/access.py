@@ -62,8 +62,8 @@ def meter_account(meter: str) -> str:
     return f"meter@{escape(meter)}"
 
 
-def access_list(settings: Settings) -> str:
-    """Mosquitto's `acl_file`."""
+def access_list(settings: Settings, *, in_turns: bool = False) -> str:
+    """Mosquitto's `acl_file`. Services that step `in_turns` also get the coordinator's topics."""
     own = f"{topics.PREFIX}chargers/%u"
     lines = [f"pattern write {own}/{kind}" for kind in ("event", "telemetry", "status", "ack")]
     lines += [f"pattern read {own}/{kind}" for kind in ("command", "receipt")]
@@ -73,7 +73,7 @@ def access_list(settings: Settings) -> str:
         lines += ["", f"user {role_account(role)}"]
         for right, filters in zip(allowed._fields, allowed, strict=True):
             lines += [f"topic {right} {topics.PREFIX}{each}" for each in filters.split()]
-        if settings.clock.kind == "stepped":
+        if in_turns:
             lines.append(f"topic readwrite {topics.PREFIX}clock/#")
         if role == "ingest":
             lines += [f"topic read {meter.mqtt.topic}" for meter in settings.meters if meter.mqtt]

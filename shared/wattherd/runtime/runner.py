@@ -20,14 +20,14 @@ from wattherd.messaging.bus.manual import ManualBus
 from wattherd.messaging.bus.persistent import PersistentBus
 from wattherd.messaging.bus.threaded import ThreadedBus
 from wattherd.messaging.message import Message
-from wattherd.runtime import stepping
 from wattherd.runtime.addresses import with_lasting_ports
-from wattherd.runtime.clock import SteppedClock, make_clock
+from wattherd.runtime.clock import make_clock
 from wattherd.runtime.logs import log_as_json
 from wattherd.runtime.monitor import monitor
 from wattherd.runtime.service import Context, Service, load_service
-from wattherd.storage.redis.connection import STORE_ERRORS, check_format, connect
-from wattherd.storage.redis.leases import BEAT_S, stand_aside
+from wattherd.runtime.turns import Turns
+from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.redis.leases import BEAT_S
 from wattherd.storage.redis.store import RedisStore
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ STEP_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 1, 5, 30, 120)
 
 
 class Runner:
-    """Steps a service on mail and on time, and rides out the store's and the broker's outages."""
+    """Steps a service on messages and on time, and rides out outages of the servers."""
 
     def __init__(self, service: Service, bus: Bus) -> None:
         self._service = service
@@ -85,7 +85,7 @@ class Runner:
         self._stopping = True
 
     def wait_until_connected(self) -> list[Message] | None:
-        """Returns the mail that came meanwhile, or None if told to stop first."""
+        """Returns the messages that came meanwhile, or None if told to stop first."""
         received: list[Message] = []
         while not self._stopping:
             try:
@@ -119,7 +119,7 @@ class Runner:
                 time.sleep(RETRY_S)
                 continue
             except Exception:
-                # Dropping the mail keeps one poisonous message from stopping the service.
+                # The messages are dropped, so that one bad message cannot stop the service.
                 log.exception("a step failed")
                 self._failures.inc()
                 self._step_failed = True
@@ -129,14 +129,14 @@ class Runner:
             if self._service.has_work_left and not self._step_failed:
                 due = 0.0
 
-    def follow_coordinator(self, turns: stepping.Turns, received: list[Message]) -> None:
+    def follow_coordinator(self, turns: Turns, received: list[Message]) -> None:
         while not self._stopping:
             self._reach_store()
             received = turns.take(received + self._bus.receive(POLL_S), self._step)
-            # A turn queues behind unacknowledged mail, so a stepped run acknowledges at once.
+            # The next turn would queue behind unacknowledged messages.
             self._bus.acknowledge()
 
-    def tend_leases(self) -> None:
+    def renew_leases(self) -> None:
         """Runs on a thread of its own. Keeps them through a long step, but not without a broker."""
         connected_at = time.monotonic()
         while not self._stopping:
@@ -146,7 +146,7 @@ class Runner:
                 connected_at = now
             with suppress(*STORE_ERRORS):
                 if now - connected_at > STAND_ASIDE_AFTER_S:
-                    stand_aside(self._service.context.store.redis)
+                    self._service.context.store.replicas.stand_aside()
                 if began is not None and now - began < STUCK_AFTER_S:
                     self._service.keep_leases()
 
@@ -177,7 +177,7 @@ class Runner:
         self._looped_at = time.monotonic()
         if not self._store_up or self._looped_at - self._pinged_at > 2:
             try:
-                check_format(self._service.context.store.redis)
+                self._service.context.store.check_format()
             except STORE_ERRORS as error:
                 self._lost_store(error)
             else:
@@ -204,14 +204,14 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
         )
     log_as_json(name)
     clock = make_clock(settings.clock)
-    turns = stepping.Turns(name, clock) if isinstance(clock, SteppedClock) else None
+    turns = Turns(name, clock) if clock.pacing.in_turns else None
 
     def publish(message: Message) -> None:
         (turns or bus).publish(message)
 
     with ExitStack() as stack:
         settings = with_lasting_ports(name, settings, stack)
-        context = Context(RedisStore(connect(servers.redis_url), settings), clock, publish)
+        context = Context(RedisStore.at(servers.redis_url, settings, clock.now), clock, publish)
         ProcessCollector(registry=context.registry)
         disable_created_metrics()  # type: ignore[no-untyped-call]
         service = service_type(context)
@@ -228,13 +228,13 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
         port = servers.metrics_ports.get(name, 0)
         served = monitor(servers.metrics_host, port, context.registry, runner.checks)
         urls = {"metrics_url": stack.enter_context(served)}
-        threading.Thread(target=runner.tend_leases, daemon=True).start()
+        threading.Thread(target=runner.renew_leases, daemon=True).start()
         if (received := runner.wait_until_connected()) is None:
             return
         if isinstance(bus, ThreadedBus):
             urls |= bus.run(service.start_background())
             stack.callback(lambda: bus.run(service.stop_background()))
-        # What was imported lives for ever; collections need not walk it again and again.
+        # Imported objects are never freed, so the garbage collector can skip them.
         gc.freeze()
         if service.shares_a_thread_with_the_broker:
             gc.set_threshold(COLLECT_AFTER_OBJECTS)
@@ -251,11 +251,11 @@ def _open_bus(name: str, service: Service, url: str, subscriptions: Sequence[str
     if service.acknowledges_after_step:
 
         def lasting_id(session: str) -> str:
-            """Fixed, so that mail queued for one process reaches the next."""
+            """Fixed, so that messages queued for one process reach the next."""
             return lasting_client_id(f"{name}-{escape(session)}" if session else name, url)
 
         return PersistentBus(url, own_id, subscriptions, lasting_id)
-    # The rest rebuild from the store, and a session left behind would only queue stale mail.
+    # The rest rebuild from the store, and a session left behind would only queue stale news.
     if service.shares_a_thread_with_the_broker:
         return ManualBus(url, own_id, subscriptions, persistent=False)
     bus = ThreadedBus(url, own_id, persistent=False)

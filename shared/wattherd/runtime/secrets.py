@@ -17,6 +17,7 @@ from urllib.parse import quote, urlsplit
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
 from wattherd.messaging.access import ROLES, access_list, role_account
+from wattherd.runtime.clock import make_clock
 
 # Passwords are 192 random bits, so stretching adds nothing, and would slow each connection.
 _ROUNDS = 101
@@ -38,7 +39,8 @@ class Secrets:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._write(self.folder / ".gitignore", "*\n")
         self._write(self.redis_config, f"requirepass {self._password('redis')}\n")
-        self._write(self.acl_file, access_list(settings))
+        in_turns = make_clock(settings.clock).pacing.in_turns
+        self._write(self.acl_file, access_list(settings, in_turns=in_turns))
         with self._accounts() as accounts:
             for role in ROLES:
                 accounts[role_account(role)] = _hashed(self._password(f"mqtt-{role}"))

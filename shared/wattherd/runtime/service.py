@@ -1,4 +1,4 @@
-"""What a service is: one `step` from mail and the time to messages."""
+"""What a service is: one `step` from received messages and the time to messages to publish."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -37,26 +37,26 @@ class Service(ABC):
     period_s: float = 1.0
     """The longest that the service's clock runs between steps."""
     acknowledges_after_step: bool = False
-    """For mail that must not be lost: the broker keeps it until `step` has returned."""
+    """For messages that must not be lost: the broker keeps them until `step` has returned."""
     shares_a_thread_with_the_broker: bool = False
     """For short steps that must answer fast. Only `step` may publish; there is no event loop.
     A step may change `subscriptions`."""
     has_work_left: bool = False
-    """Set by a step that gives way to the mail, and is to be followed by another at once."""
+    """Set by a step that stops early to read new messages. The next then follows at once."""
 
     def __init__(self, context: Context) -> None:
         self.context = context
 
     @abstractmethod
     def step(self, now: float, inbox: Sequence[Message]) -> Iterable[Message]:
-        """Handle the mail since the last step, do what is due, and return what to publish.
+        """Handle the messages since the last step, do what is due, and return what to publish.
 
         It runs on no event loop, so it may block. If the store cannot be reached, it is
-        called again with the same mail.
+        called again with the same messages.
         """
 
     def patience_s(self, received: Message) -> float:
-        """How long this may wait for more mail, so that one step handles it all."""
+        """How long this may wait for more messages, so that one step handles them all."""
         return 0.0
 
     def persistent_sessions(self) -> Mapping[str, PersistentSession]:

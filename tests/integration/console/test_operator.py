@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+from dataclasses import replace
 from urllib.parse import quote
 
 import pytest
@@ -138,8 +139,8 @@ def test_power_with_no_currents_is_shown_on_the_fewest_phases_that_explain_it(
     assert site.get("nodes")["items"][1]["load_a"] == pytest.approx(load_a, abs=0.1)
 
 
-def test_services_that_have_stopped_are_noticed(make_site):
-    site = make_site(clock={"kind": "wall"})
+def test_services_that_have_stopped_are_noticed(site):
+    site.loop.clock.pacing = replace(site.loop.clock.pacing, silent_after_s=15.0)
     site.loop.stop("optimizer")
     site.loop.run(3600, 900)
     texts = [problem["text"] for problem in site.get("overview")["problems"]]

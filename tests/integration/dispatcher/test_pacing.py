@@ -1,7 +1,6 @@
 """What keeps a large fleet's commands prompt, and that it changes no result."""
 
 import json
-from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -12,15 +11,16 @@ from hypothesis import strategies as st
 from wattherd.control.connector_state import Block
 from wattherd.control.ticks import Ticks
 from wattherd.domain.grid import Charger
+from wattherd.domain.pacing import Pacing
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import from_iso
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message, announcement
-from wattherd.runtime.clock import WallClock
 from wattherd.storage.redis import leases
 from wattherd.storage.redis.live import RedisLiveArea
 from wattherd_dispatcher import service as dispatching
 from wattherd_dispatcher.agenda import Agenda
+from wattherd_dispatcher.steering import AreaSteering
 from wattherd_ingest.service import Ingest
 
 NOW = from_iso("2026-01-15T12:00:00Z")
@@ -31,17 +31,11 @@ SETTINGS = Settings(
 )
 
 
-class HandSetClock(WallClock):
-    """Unlike a stepped clock, it lets the services put work off."""
-
-    def now(self):
-        return NOW
-
-
 @pytest.fixture
 def context(make_context):
     sent = []
-    return replace(make_context(SETTINGS, publish=sent.append), clock=HandSetClock()), sent
+    pacing = Pacing(round_budget_s=0.0001)
+    return make_context(SETTINGS, now=NOW, publish=sent.append, pacing=pacing), sent
 
 
 def says(kind, at, session="s", **payload):
@@ -69,8 +63,7 @@ def test_readings_are_announced_together_and_events_at_once(context):
     assert announced(9) == []
 
 
-def test_news_overtakes_the_routine_rounds_and_every_round_is_still_made(context, monkeypatch):
-    monkeypatch.setattr(dispatching, "GIVE_WAY_AFTER_S", 0.0001)
+def test_news_overtakes_the_routine_rounds_and_every_round_is_still_made(context):
     (context, sent), changed = context, announcement("areas", "area-7", "changed", NOW)
     dispatcher = dispatching.Dispatcher(context)
 
@@ -89,6 +82,28 @@ def test_news_overtakes_the_routine_rounds_and_every_round_is_still_made(context
     assert json.loads(sent[0].payload)["session"] == "s"
     assert dispatcher.has_work_left
     make_every_round(NOW + 40)
+
+
+def test_in_lockstep_a_plug_in_is_also_answered_before_the_round(depot, monkeypatch):
+    decided = []
+
+    def recording(name):
+        decide = getattr(AreaSteering, name)
+
+        def record(steering, now):
+            sent = decide(steering, now)
+            payloads = (json.loads(each.payload) for each in sent)
+            decided.append((name, {payload.get("session") for payload in payloads}))
+            return sent
+
+        return record
+
+    loop = depot("simulator", "ingest", "dispatcher")
+    for name in ("react", "decide"):
+        monkeypatch.setattr(AreaSteering, name, recording(name))
+    loop.step(60)
+    assert decided[0] == ("react", {"s1", "s2"})
+    assert decided[1][0] == "decide"
 
 
 def test_a_round_follows_a_reaction_however_much_more_news_comes():

@@ -173,6 +173,7 @@ def limits_kw(loop, charger):
 
 def test_a_new_car_waits_for_its_plan_but_not_for_long(play):
     loop, _ = play("simulator", "ingest", "dispatcher", "optimizer")
+    loop.step()  # The dispatcher sees that an optimizer has started.
     loop.run(120, step_s=60)
     assert set(limits_kw(loop, "a")) == {0}, "the dispatcher hears of it first"
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from tests.support.gateway_bench import T0, ChargePoint, limits, rejecting, schedule, soon
 from wattherd.domain.grid import Charger
+from wattherd.domain.pacing import Pacing
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.stations import Learned, StationRecord
@@ -213,7 +214,7 @@ def commanded_kw(command, times):
 )
 def test_after_every_frame_the_charger_is_under_the_ceiling(drawn, unit, periods, level, kind):
     """Wherever the link dies, what is allowed is under the last accepted command or a later one."""
-    clock, stacks = SteppedClock(T0), [ProfileStack()]
+    clock, stacks = SteppedClock(T0, Pacing()), [ProfileStack()]
 
     async def call(action, payload):
         if action == "SetChargingProfile":

@@ -18,8 +18,8 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
 from wattherd.local.launcher import launch
 from wattherd.runtime.config import load_settings, write_settings
-from wattherd.runtime.stepping import LockstepCoordinator
 from wattherd.simulation.demo.play import STEP_S, STEPPED_CONTROL
+from wattherd.simulation.lockstep import LockstepCoordinator
 from wattherd.simulation.meters import SimulatedMeters
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.sessions import RedisSessionStore

@@ -3,6 +3,7 @@
 import json
 import time
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from threading import Event, Thread
 
 import pytest
@@ -18,6 +19,7 @@ from wattherd.messaging.bus.persistent import PersistentBus
 from wattherd.messaging.bus.threaded import ThreadedBus
 from wattherd.messaging.message import Message, PersistentSession
 from wattherd.runtime import runner
+from wattherd.runtime.clock import LOCKSTEP
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.service import Service
 from wattherd.storage.redis import leases
@@ -32,6 +34,7 @@ from wattherd_ingest.service import Ingest
 
 # So many that each of two replicas wins some, in all but one run in eight million.
 AREAS = [f"area/{n}" for n in range(24)]
+SHARING = replace(LOCKSTEP, in_turns=False)
 
 
 def fleet(by_area=True, **meter):
@@ -121,7 +124,9 @@ def two_ingests(make_context, monkeypatch):
     """The first has heard nothing yet of the second, which has taken some of its areas."""
 
     def start(settings):
-        first, second = (Ingest(make_context(settings, now=time.time())) for _ in range(2))
+        first, second = (
+            Ingest(make_context(settings, now=time.time(), pacing=SHARING)) for _ in range(2)
+        )
         monkeypatch.setattr(leases, "BEAT_S", 1e-9)
         assert first.persistent_sessions().keys() > set(AREAS)
         first.step(time.time(), [])
@@ -160,7 +165,7 @@ def test_each_modbus_meter_is_polled_by_one_replica(two_ingests, monkeypatch):
 
 def test_sessions_that_nobody_reads_any_more_are_ended(make_context):
     def ended(by_area):
-        ingest = Ingest(make_context(fleet(by_area)))
+        ingest = Ingest(make_context(fleet(by_area), pacing=SHARING))
         persistent_sessions = ingest.persistent_sessions()
         ingest.close()
         return {name for name, session in persistent_sessions.items() if not session.subscriptions}
@@ -240,7 +245,7 @@ def running(holder, mqtt_url):
         bus.connect([])
         wait_for(lambda: bus.connected)
         run = runner.Runner(holder, bus)
-        threads = [Thread(target=run.follow_clock, args=([],)), Thread(target=run.tend_leases)]
+        threads = [Thread(target=run.follow_clock, args=([],)), Thread(target=run.renew_leases)]
         for thread in threads:
             thread.start()
         try:

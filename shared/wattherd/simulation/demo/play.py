@@ -19,9 +19,9 @@ from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, local_day, local_inst
 from wattherd.files.write import write_prices, write_sessions
 from wattherd.local.launcher import Stack, launch
 from wattherd.runtime.config import write_settings
-from wattherd.runtime.stepping import LockstepCoordinator
 from wattherd.settlement.statement import Statement, whole_sessions
 from wattherd.simulation.demo.demo_day import AREA, DemoDay, on_arrival_kw
+from wattherd.simulation.lockstep import LockstepCoordinator
 from wattherd.simulation.meters import SimulatedMeters
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.history import RedisHistoryStore

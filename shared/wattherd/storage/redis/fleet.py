@@ -1,5 +1,7 @@
 """The fleet: what the config file declares, plus what was added while running."""
 
+import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from redis import Redis
@@ -11,7 +13,6 @@ from wattherd.domain.fleet import Fleet, FleetChange
 from wattherd.domain.grid import Area, Charger, Node, build_areas
 from wattherd.domain.ids import connector_id
 from wattherd.domain.settings import Settings
-from wattherd.runtime.clock import make_clock
 from wattherd.storage.redis.keys import fleet_key
 from wattherd.storage.redis.live import RedisLiveArea
 
@@ -34,8 +35,10 @@ return redis.call('INCR', KEYS[1])
 
 
 class RedisFleetStore:
-    def __init__(self, redis: Redis, settings: Settings) -> None:
-        self._redis, self._settings = redis, settings
+    def __init__(
+        self, redis: Redis, settings: Settings, now: Callable[[], float] = time.time
+    ) -> None:
+        self._redis, self._settings, self._now = redis, settings, now
         self._change = redis.register_script(_CHANGE)
         self._loaded: tuple[bytes | None, Fleet] | None = None
 
@@ -171,8 +174,8 @@ class RedisFleetStore:
 
     def _is_silent(self, heard: Heard) -> bool:
         """A broken charger never ends its last session, and must not block its own replacement."""
-        now = make_clock(self._settings.clock).now()
-        return now - (heard.presence or (0.0,))[0] > self._settings.control.command_lifetime_s
+        silent_s = self._now() - (heard.presence or (0.0,))[0]
+        return silent_s > self._settings.control.command_lifetime_s
 
     def _write(self, change: FleetChange, leaving: dict[str, Area], version: bytes | None) -> bool:
         """False if somebody else has changed the fleet since `version`."""

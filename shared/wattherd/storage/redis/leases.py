@@ -49,14 +49,17 @@ class LeaseLostError(Exception):
     """Another replica acts for the area or the portfolio now."""
 
 
-def stand_aside(redis: Redis) -> None:
-    """For the next few seconds, leave all this process's leases to any replica that can act."""
-    redis.set(_aside_key(_PROCESS), 1, px=int(DEAD_AFTER_S * 1000))
+class RedisReplicaStore:
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
 
+    def stand_aside(self) -> None:
+        """For the next few seconds, leave all this process's leases to any replica that can act."""
+        self._redis.set(_aside_key(_PROCESS), 1, px=int(DEAD_AFTER_S * 1000))
 
-def is_played(redis: Redis, role: str) -> bool:
-    """Whether any replica has taken up the role, and has not laid it down."""
-    return bool(redis.exists(fleet_key("replicas", role)))
+    def exist(self, role: str) -> bool:
+        """Whether any replica has started in the role, and has not shut down in order."""
+        return bool(self._redis.exists(fleet_key("replicas", role)))
 
 
 def _aside_key(replica: str) -> str:

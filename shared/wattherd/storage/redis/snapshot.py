@@ -7,7 +7,7 @@ from typing import Any
 from redis import Redis
 
 from wattherd.domain.errors import InputError
-from wattherd.storage.redis.keys import FORMAT_KEY
+from wattherd.storage.redis.keys import FORMAT, FORMAT_KEY
 
 Row = dict[str, Any]
 
@@ -16,43 +16,49 @@ Row = dict[str, Any]
 _LEFT_OUT = (b"}:outlets", b"{fleet}:replicas:")
 
 
-def read_rows(redis: Redis) -> Iterator[Row]:
-    """The keys of one area, of one portfolio, or of the fleet are read in one instant."""
-    by_tag: defaultdict[bytes, set[bytes]] = defaultdict(set)
-    for key in redis.scan_iter("wattherd:*", count=1000):
-        if key != FORMAT_KEY.encode() and not any(part in key for part in _LEFT_OUT):
-            by_tag[key.partition(b"}")[0]].add(key)
-    for keys in map(sorted, by_tag.values()):
-        with redis.pipeline(transaction=False) as reads:
-            for key in keys:
-                reads.type(key)
-            kinds = [(k, kind.decode()) for k, kind in zip(keys, reads.execute(), strict=True)]
-        kinds = [(key, kind) for key, kind in kinds if kind != "none"]
-        with redis.pipeline() as transaction:
-            for key, kind in kinds:
-                _ask_for(transaction.pttl(key), key, kind)
-            replies = transaction.execute()
-        for (key, kind), ttl_ms, value in zip(kinds, replies[::2], replies[1::2], strict=True):
-            if value not in (None, [], {}, set()):
-                yield {"key": _text(key), "type": kind, "ttl_ms": ttl_ms, "value": _text(value)}
+class RedisSnapshot:
+    format = FORMAT
 
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
 
-def is_empty(redis: Redis) -> bool:
-    return all(key == FORMAT_KEY.encode() for key in redis.scan_iter("wattherd:*", count=1000))
+    def read_rows(self) -> Iterator[Row]:
+        """The keys of one area, of one portfolio, or of the fleet are read in one instant."""
+        by_tag: defaultdict[bytes, set[bytes]] = defaultdict(set)
+        for key in self._redis.scan_iter("wattherd:*", count=1000):
+            if key != FORMAT_KEY.encode() and not any(part in key for part in _LEFT_OUT):
+                by_tag[key.partition(b"}")[0]].add(key)
+        for keys in map(sorted, by_tag.values()):
+            with self._redis.pipeline(transaction=False) as reads:
+                for key in keys:
+                    reads.type(key)
+                kinds = [(k, kind.decode()) for k, kind in zip(keys, reads.execute(), strict=True)]
+            kinds = [(key, kind) for key, kind in kinds if kind != "none"]
+            with self._redis.pipeline() as transaction:
+                for key, kind in kinds:
+                    _ask_for(transaction.pttl(key), key, kind)
+                replies = transaction.execute()
+            for (key, kind), ttl_ms, value in zip(kinds, replies[::2], replies[1::2], strict=True):
+                if value not in (None, [], {}, set()):
+                    yield {"key": _text(key), "type": kind, "ttl_ms": ttl_ms, "value": _text(value)}
 
+    def is_empty(self) -> bool:
+        return all(
+            key == FORMAT_KEY.encode() for key in self._redis.scan_iter("wattherd:*", count=1000)
+        )
 
-def write_rows(redis: Redis, rows: Iterable[Row]) -> int:
-    count = 0
-    with redis.pipeline(transaction=False) as writes:
-        for count, row in enumerate(rows, 1):
-            key = _bytes(row["key"])
-            _put(writes, key, row["type"], _bytes(row["value"]))
-            if row["ttl_ms"] > 0:
-                writes.pexpire(key, row["ttl_ms"])
-            if not count % 500:
-                writes.execute()
-        writes.execute()
-    return count
+    def write_rows(self, rows: Iterable[Row]) -> int:
+        count = 0
+        with self._redis.pipeline(transaction=False) as writes:
+            for count, row in enumerate(rows, 1):
+                key = _bytes(row["key"])
+                _put(writes, key, row["type"], _bytes(row["value"]))
+                if row["ttl_ms"] > 0:
+                    writes.pexpire(key, row["ttl_ms"])
+                if not count % 500:
+                    writes.execute()
+            writes.execute()
+        return count
 
 
 def _ask_for(redis: Redis, key: bytes, kind: str) -> None:

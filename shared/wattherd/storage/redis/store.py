@@ -1,7 +1,8 @@
 """Everything that a running system keeps, behind one object."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Literal, Self
 
 from redis import Redis
 
@@ -10,6 +11,7 @@ from wattherd.domain.settings import Settings
 from wattherd.storage.redis.audit import RedisAuditStore
 from wattherd.storage.redis.bill_numbers import RedisBillNumberStore
 from wattherd.storage.redis.choices import RedisChoiceStore
+from wattherd.storage.redis.connection import check_format, connect
 from wattherd.storage.redis.connector_states import RedisConnectorStateStore
 from wattherd.storage.redis.credentials import RedisCredentialStore
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
@@ -22,7 +24,7 @@ from wattherd.storage.redis.grid_events import RedisGridEventStore
 from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.keys import area_key, portfolio_key
-from wattherd.storage.redis.leases import Leases
+from wattherd.storage.redis.leases import Leases, RedisReplicaStore
 from wattherd.storage.redis.ledger import RedisLedgerStore, open_archive
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.live import RedisLiveArea
@@ -33,6 +35,7 @@ from wattherd.storage.redis.plans import RedisPlanStore
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.session_index import RedisSessionIndex
 from wattherd.storage.redis.sessions import RedisSessionStore
+from wattherd.storage.redis.snapshot import RedisSnapshot
 from wattherd.storage.redis.stations import RedisStationStore
 from wattherd.storage.redis.tags import RedisTagStore
 from wattherd.storage.redis.tokens import RedisTokenStore
@@ -45,7 +48,9 @@ if TYPE_CHECKING:
 class RedisStore:
     """The `Store` of the use cases, with what only services need. Building it does no I/O."""
 
-    def __init__(self, redis: Redis, settings: Settings) -> None:
+    def __init__(
+        self, redis: Redis, settings: Settings, now: Callable[[], float] = time.time
+    ) -> None:
         self.redis, self.settings = redis, settings
         self.audit = RedisAuditStore(redis)
         self.base_load = RedisBaseLoadStore(redis)
@@ -55,7 +60,7 @@ class RedisStore:
         self.credentials = RedisCredentialStore(redis)
         self.dead_letters = RedisDeadLetterStore(redis)
         self.drivers = RedisDriverStore(redis, settings)
-        self.fleet = RedisFleetStore(redis, settings)
+        self.fleet = RedisFleetStore(redis, settings, now)
         self.flex = RedisFlexStore(redis)
         self.forecasts = RedisForecastStore(redis)
         self.gateways = RedisGatewayStore(redis)
@@ -69,11 +74,24 @@ class RedisStore:
         self.meters = RedisMeterStore(redis)
         self.plans = RedisPlanStore(redis)
         self.prices = RedisPriceStore(redis)
+        self.replicas = RedisReplicaStore(redis)
         self.sessions = RedisSessionStore(redis)
+        self.snapshot = RedisSnapshot(redis)
         self.stations = RedisStationStore(redis)
         self.tags = RedisTagStore(redis)
         self.tokens = RedisTokenStore(redis)
         self.transactions = RedisTransactionStore(redis)
+
+    @classmethod
+    def at(cls, url: str, settings: Settings, now: Callable[[], float] = time.time) -> Self:
+        """It connects at first use."""
+        return cls(connect(url), settings, now)
+
+    def close(self) -> None:
+        self.redis.close()
+
+    def check_format(self) -> None:
+        check_format(self.redis)
 
     @property
     def archive(self) -> "ParquetArchive":
