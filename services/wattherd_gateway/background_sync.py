@@ -30,7 +30,7 @@ class BackgroundSync:
 
     async def start(self, urls: list[str]) -> None:
         self._urls = urls
-        self._cursor = await self._hub.stored(self._hub.gateways.cursor)
+        self._cursor = await self._hub.stored(self._hub.store.gateways.cursor)
         await self._round()
         self._task = asyncio.create_task(self._run())
 
@@ -38,7 +38,7 @@ class BackgroundSync:
         self._task.cancel()
         with suppress(*STORE_ERRORS):
             await self._flush()
-            await self._hub.stored(self._hub.gateways.leave, self._hub.id, self._urls)
+            await self._hub.stored(self._hub.store.gateways.leave, self._hub.id, self._urls)
 
     async def _run(self) -> None:
         while True:
@@ -64,27 +64,33 @@ class BackgroundSync:
         if adopts:
             self._adopt_at = time.monotonic() + ADOPT_S
             # Events that a gateway stored and then could not deliver, because it died.
-            for charger, event in await hub.stored(hub.transactions.unreceipted):
+            for charger, event in await hub.stored(hub.store.transactions.unreceipted):
                 if (charger, event.id) not in hub.outbox:
                     hub.outbox.send(charger, event)
 
     async def _flush(self) -> None:
         hub = self._hub
         if lines := hub.tracer.drain():
-            await hub.stored(hub.gateways.add_trace, lines)
+            await hub.stored(hub.store.gateways.add_trace, lines)
         if done := hub.outbox.drain_done():
-            await hub.stored(hub.transactions.receipted, done)
+            await hub.stored(hub.store.transactions.receipted, done)
         if notes := [hub.notes.popleft() for _ in range(len(hub.notes))]:
-            await hub.stored(hub.stations.add_notes, notes)
+            await hub.stored(hub.store.stations.add_notes, notes)
 
     async def _refresh(self) -> None:
         hub = self._hub
-        await hub.stored(hub.gateways.beat, hub.id, self._urls)
-        if hub.checks_tags and (version := await hub.stored(hub.tags.version)) != hub.tag_list[0]:
-            hub.tag_list = version, {tag.id.upper(): tag for tag in await hub.stored(hub.tags.all)}
+        await hub.stored(hub.store.gateways.beat, hub.id, self._urls)
+        if (
+            hub.checks_tags
+            and (version := await hub.stored(hub.store.tags.version)) != hub.tag_list[0]
+        ):
+            hub.tag_list = (
+                version,
+                {tag.id.upper(): tag for tag in await hub.stored(hub.store.tags.all)},
+            )
         # Only those that were admitted before the fleet is read can be judged by it.
         connections = list(self._connections.items())
-        hub.last_fleet = fleet = await hub.stored(hub.fleet.load)
+        hub.last_fleet = fleet = await hub.stored(hub.store.fleet.load)
         changed, self._fleet = fleet is not self._fleet, fleet
         for id, connection in connections if changed else ():
             if id in fleet.area_of:
@@ -92,7 +98,7 @@ class BackgroundSync:
             else:
                 connection.dismiss()
         if any(connection.station.quirks.auto_start for _, connection in connections):
-            hub.roster = await hub.stored(hub.drivers.roster)
+            hub.roster = await hub.stored(hub.store.drivers.roster)
         unsaved = [c for _, c in connections if c.station.unsaved]
         unsaved = sorted(unsaved, key=lambda c: c.station.record.heard_at)[:SAVES_PER_REFRESH]
         held = await asyncio.gather(*(connection.save() for connection in unsaved))
@@ -102,7 +108,7 @@ class BackgroundSync:
 
     async def _heed_notices(self) -> None:
         before = self._cursor
-        self._cursor, notices = await self._hub.stored(self._hub.gateways.notices, before)
+        self._cursor, notices = await self._hub.stored(self._hub.store.gateways.notices, before)
         try:
             for notice in notices:
                 await self._heed(notice)
@@ -122,9 +128,9 @@ class BackgroundSync:
         elif not await connection.save():
             connection.dismiss()
         elif notice.kind == "changed":
-            if await hub.stored(hub.credentials.get, notice.charger) != connection.access:
+            if await hub.stored(hub.store.credentials.get, notice.charger) != connection.access:
                 connection.dismiss()
-        elif notice.kind != "moved" and await hub.stored(hub.gateways.take, notice):
+        elif notice.kind != "moved" and await hub.stored(hub.store.gateways.take, notice):
             task = asyncio.create_task(self._perform(connection, notice))
             self._actions.add(task)
             task.add_done_callback(self._actions.discard)
@@ -133,4 +139,4 @@ class BackgroundSync:
         log.info("an operator's action", extra={"charger": notice.charger, "action": notice.kind})
         answer = await perform(connection.dialect, notice)
         with suppress(*STORE_ERRORS):
-            await self._hub.stored(self._hub.gateways.answer, notice, answer)
+            await self._hub.stored(self._hub.store.gateways.answer, notice, answer)

@@ -9,8 +9,8 @@ from contextlib import suppress
 from websockets.asyncio.server import ServerConnection
 
 from wattherd.domain.stations import Notice
+from wattherd.domain.transactions import Transaction
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.charging import watts
 from wattherd_gateway.charging.steering import ChargerSteering
 from wattherd_gateway.connector import OcppConnector
@@ -71,16 +71,18 @@ class Connection:
 
     def _claim(self) -> Memory:
         hub, id = self._hub, self.station.id
-        stored = hub.stations.claim(id, self.holder)
+        stored = hub.store.stations.claim(id, self.holder)
         last_gateway = (stored.holder or stored.record.gateway).partition(":")[0]
         if last_gateway not in ("", hub.id):
-            hub.gateways.tell(Notice(kind="moved", charger=id))
-        ended = (hub.transactions.closed(id, each) for each in stored.record.last_ended.values())
+            hub.store.gateways.tell(Notice(kind="moved", charger=id))
+        ended = (
+            hub.store.transactions.closed(id, each) for each in stored.record.last_ended.values()
+        )
         return Memory(
             record=stored.record,
-            open={transaction.id: transaction for transaction in hub.transactions.open(id)},
+            open={transaction.id: transaction for transaction in hub.store.transactions.open(id)},
             last_ended={transaction.connector: transaction for transaction in ended if transaction},
-            commands={command.connector: command for command in hub.stations.commands(id)},
+            commands={command.connector: command for command in hub.store.stations.commands(id)},
         )
 
     def dismiss(self) -> None:
@@ -97,10 +99,10 @@ class Connection:
         station.record.heard_at, station.unsaved = station.alive_at, False
         try:
             if not self._claimed:
-                await self._hub.stored(self._hub.stations.reclaim, station.id, self.holder)
+                await self._hub.stored(self._hub.store.stations.reclaim, station.id, self.holder)
                 self._claimed = True
             return await self._hub.stored(
-                self._hub.stations.save,
+                self._hub.store.stations.save,
                 station.id,
                 self.holder,
                 station.record,

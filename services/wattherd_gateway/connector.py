@@ -6,7 +6,7 @@ from typing import Literal
 
 from wattherd.control.observations import ignores
 from wattherd.domain.needs import Request
-from wattherd.storage.redis.transactions import Transaction
+from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.limits import Default, LimitSchedule
 from wattherd_gateway.csms.registers import CrossCheck
 from wattherd_gateway.csms.samples import SampledValue

@@ -10,10 +10,10 @@ from wattherd.domain.drivers import Roster
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.stations import StationRecord
 from wattherd.domain.tags import Tag, TagStatus, tag_status
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Command
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.csms.outbox import Outbox
 from wattherd_gateway.metrics import GatewayMetrics
@@ -53,15 +53,8 @@ class Hub:
         self.tracer = Tracer(context.clock)
         self.metrics.unreceipted.set_function(self.outbox.__len__)
 
-        self.storage = Storage(context)
+        self.store, self.storage = context.store, Storage(context)
         self.stored = self.storage.use
-        self.fleet = context.store.fleet
-        self.credentials = context.store.credentials
-        self.stations = context.store.stations
-        self.transactions = context.store.transactions
-        self.tags = context.store.tags
-        self.gateways = context.store.gateways
-        self.drivers = context.store.drivers
 
         self.notes: deque[tuple[str, Json]] = deque(maxlen=10_000)
         # As last read from the store.
@@ -81,7 +74,7 @@ class Hub:
         verdict = tag_status(self.tag_list[1].get(tag.upper()))
         if tag:
             with suppress(*STORE_ERRORS):
-                verdict = await self.stored(self.tags.authorize, tag, self.now())
+                verdict = await self.stored(self.store.tags.authorize, tag, self.now())
         # In shadow mode an unknown tag is listed for the operator, and charges.
         return "Accepted" if self.shadow and verdict == "Invalid" else verdict
 

@@ -64,7 +64,7 @@ class Gateway(Service):
                 log.warning("ignored a malformed message", extra={"topic": received.topic})
         try:
             # Stored first: a charger that connects meanwhile then finds it one way or the other.
-            self._hub.stations.keep_commands([c for c in commands if c[1].expires_at > now])
+            self._hub.store.stations.keep_commands([c for c in commands if c[1].expires_at > now])
         except STORE_ERRORS:
             log.warning("commands are passed on, but not kept for chargers that are away")
         tick = abs(now - self._ticked_at) >= TICK_S

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from redis.exceptions import ConnectionError as StoreAwayError
+from wattherd.domain.errors import StoreAwayError
 
 
 class Spool:

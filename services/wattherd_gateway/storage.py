@@ -11,12 +11,12 @@ from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
 from pydantic import BaseModel, field_serializer
-from redis.exceptions import ConnectionError as StoreAwayError
 
+from wattherd.domain.errors import StoreAwayError
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Event
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.spool import Spool
 
@@ -42,10 +42,6 @@ class Booking(BaseModel):
 class Storage:
     def __init__(self, context: Context) -> None:
         self._store, self._spool = context.store, Spool(context.settings.servers.state_dir)
-        self._transactions, self._stations = (
-            self._store.transactions,
-            self._store.stations,
-        )
         self.is_away = False
         self.calls: set[asyncio.Future[object]] = set()
         # One thread, so that writes reach the store in the order in which they were made.
@@ -84,7 +80,7 @@ class Storage:
             self.is_away = False
 
         # On another thread, since a paused store would keep bookings from the spool.
-        await asyncio.to_thread(self._store.redis.ping)
+        await asyncio.to_thread(self._store.ping)
         await self._on_thread(recover)
 
     def close(self) -> None:
@@ -108,15 +104,15 @@ class Storage:
             raise
 
     def _write(self, booking: Booking) -> None:
-        self._transactions.put(booking.charger, booking.transactions, booking.events)
+        self._store.transactions.put(booking.charger, booking.transactions, booking.events)
         for stop in booking.orphan_stops:
-            self._stations.add_orphan(booking.charger, stop)
+            self._store.stations.add_orphan(booking.charger, stop)
 
     def _deliver(self, entry: str) -> None:
         booking = Booking.model_validate_json(entry)
 
         def has_ended_since(transaction: Transaction) -> bool:
-            closed = self._transactions.closed(booking.charger, transaction.id)
+            closed = self._store.transactions.closed(booking.charger, transaction.id)
             return closed is not None and closed.session == transaction.session
 
         # Another gateway may have served the charger while this one was dead.

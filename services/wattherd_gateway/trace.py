@@ -6,11 +6,11 @@ from collections import deque
 from typing import Any
 
 from wattherd.domain.time import Clock, to_iso
-from wattherd.storage.redis.gateways import TRACE_LEASE_S
 from wattherd_gateway.csms.fields import Json, record
 
 HIDDEN = "***"
 MAX_DEPTH = 16
+TRACE_LEASE_S = 10.0
 _SECRET = re.compile(
     r"passw|passphrase|pwd|secret|credential|psk|(auth\w*|api|private|wifi|wlan)[_.]?(key|token)"
     r"|(^|sim|_)pin$|^key$|exi(request|response)",

@@ -8,10 +8,9 @@ current that this would come to on one phase.
 
 from wattherd.control.observations import PHASE_IN_USE_A
 from wattherd.domain.settings.ocpp import RateUnit
+from wattherd.domain.transactions import Spread, Transaction
 from wattherd.messaging.payloads import Command, Period
-from wattherd.storage.redis.transactions import Spread, Transaction
 from wattherd_gateway.connector import FLOWING_KW, WAKE_S, OcppConnector
-from wattherd_gateway.csms.registers import gained_kwh
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.station import Station
 
@@ -109,7 +108,7 @@ def review(
             spread.wants_trial = True
             if granted_a >= _trial_a(station, transaction) - 0.05:
                 spread.trial_until = now + TRIAL_S
-                spread.before_trial_kwh = gained_kwh(transaction.imported)
+                spread.before_trial_kwh = transaction.imported.gained_kwh
                 _rewrite(station, connector)
     wants = spread.wants_trial and spread.phases < charger.phases
     return _trial_a(station, transaction) if wants else 0.0
@@ -126,7 +125,7 @@ def _stopped_with_its_trial(connector: OcppConnector, transaction: Transaction) 
     spread, last = transaction.spread, connector.last_sample
     if spread.before_trial_kwh is None or connector.reported == "suspended" or last is None:
         return False
-    drew = gained_kwh(transaction.imported) - spread.before_trial_kwh >= _NOTICEABLE_KWH
+    drew = transaction.imported.gained_kwh - spread.before_trial_kwh >= _NOTICEABLE_KWH
     seen_still = connector.is_still and last.at > spread.trial_until
     return drew and (seen_still or connector.reported_at >= spread.trial_until)
 

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Command
-from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.charging import leftovers, limits, profiles, refusals, styles, watts
 from wattherd_gateway.charging.defaults import Defaults
 from wattherd_gateway.charging.limits import LimitSchedule

@@ -2,9 +2,10 @@
 
 from contextlib import suppress
 
+from wattherd.domain.ids import digest
 from wattherd.domain.time import HOUR
+from wattherd.domain.transactions import Transaction
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Transaction, spare_number
 from wattherd_gateway.connector import FLOWING_KW, IN_SESSION
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.csms.sessions import SessionTracker, new_transaction
@@ -15,8 +16,9 @@ async def number(station: Station, start_key: str) -> str:
     """The id for a start: the same whenever its content is the same."""
     hub = station.hub
     with suppress(*STORE_ERRORS):
-        return str(await hub.stored(hub.transactions.number, station.id, start_key))
-    return str(spare_number(start_key))
+        return str(await hub.stored(hub.store.transactions.number, station.id, start_key))
+    # The store is away. This is far above the ids that it counts out.
+    return str(2**30 + int(digest(start_key), 16) % 2**30)
 
 
 def awaiting_start(station: Station, start: Transaction) -> Transaction | None:

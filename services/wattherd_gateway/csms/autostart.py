@@ -28,7 +28,7 @@ def review(dialect: Dialect, now: float) -> None:
 async def _start(dialect: Dialect, connector: OcppConnector) -> None:
     station, hub, status = dialect.station, dialect.hub, "no answer"
     with suppress(*STORE_ERRORS):
-        hub.roster = await hub.stored(hub.drivers.roster)
+        hub.roster = await hub.stored(hub.store.drivers.roster)
     tag = station.start_tag(connector.number)
     if tag and await station.authorize(tag) == "Accepted":
         with suppress(CallError, NoAnswerError):

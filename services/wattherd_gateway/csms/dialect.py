@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from wattherd.domain.tags import Tag
 from wattherd.domain.time import to_iso
-from wattherd.storage.redis.transactions import Transaction
+from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.csms.fields import CallError, Json, text

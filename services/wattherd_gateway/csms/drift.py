@@ -6,7 +6,7 @@ until the readings come at the pace of their stamps, or it stops, and is counted
 """
 
 from wattherd.domain.time import DAY
-from wattherd.storage.redis.transactions import Drift, Transaction
+from wattherd.domain.transactions import Drift, Transaction
 from wattherd_gateway.csms import stamps
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.station import Station

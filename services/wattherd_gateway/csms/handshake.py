@@ -101,7 +101,7 @@ class Handshake:
             except TurnedAwayError as refusal:
                 if refusal.reason not in ("bad_id", "unknown"):
                     with suppress(*STORE_ERRORS):
-                        await hub.stored(hub.stations.note_refusal, id, refusal.text)
+                        await hub.stored(hub.store.stations.note_refusal, id, refusal.text)
                 raise
             except STORE_ERRORS:
                 raise TurnedAwayError("store") from None
@@ -124,7 +124,7 @@ class Handshake:
                 raise TurnedAwayError("security_profile")
             if profile > access.security_profile:
                 with suppress(*STORE_ERRORS):
-                    await hub.stored(hub.credentials.upgrade, id, profile)
+                    await hub.stored(hub.store.credentials.upgrade, id, profile)
                 access = access.model_copy(update={"security_profile": profile})
         elif not hub.admits_any:
             raise TurnedAwayError("no_credentials")
@@ -133,7 +133,9 @@ class Handshake:
         version = next((v for name, v in SUBPROTOCOLS.items() if name in offered), None)
         admitted = AdmittedCharger(area.chargers[id], area, access, version or "1.6")
         if version is None:
-            known = (hub.memory.get(id) or (await hub.stored(hub.stations.get, [id]))[0]).record
+            known = (
+                hub.memory.get(id) or (await hub.stored(hub.store.stations.get, [id]))[0]
+            ).record
             quirks = hub.settings.quirks_of(
                 admitted.quirks, id, known.vendor, known.model, known.firmware
             )
@@ -151,13 +153,13 @@ class Handshake:
 
     def _look_up(self, id: str) -> tuple[Area | None, Access | None]:
         hub = self._hub
-        if id not in hub.fleet.load().area_of:
+        if id not in hub.store.fleet.load().area_of:
             if not hub.admits_any:
-                hub.fleet.note_waiting(id, hub.now())
+                hub.store.fleet.note_waiting(id, hub.now())
                 return None, None
-            hub.fleet.admit_unplaced(id)
-        hub.last_fleet = hub.fleet.load()
-        return hub.last_fleet.area_of[id], hub.credentials.get(id)
+            hub.store.fleet.admit_unplaced(id)
+        hub.last_fleet = hub.store.fleet.load()
+        return hub.last_fleet.area_of[id], hub.store.credentials.get(id)
 
     async def _security_profile(
         self, id: str, access: Access, socket: ServerConnection, request: Request

@@ -1,13 +1,13 @@
 """Turns a transaction's samples into telemetry, and watches whether the charger obeys."""
 
+from wattherd.domain.transactions import Register, Transaction
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Telemetry
-from wattherd.storage.redis.transactions import Register, Transaction
 from wattherd_gateway.charging import watts
 from wattherd_gateway.connector import FLOWING_KW, SETTLE_S, WAKE_S, OcppConnector
 from wattherd_gateway.csms import power, stamps
 from wattherd_gateway.csms.fields import records, text
-from wattherd_gateway.csms.registers import believe, gained_kwh
+from wattherd_gateway.csms.registers import believe
 from wattherd_gateway.csms.samples import SampledValue, read_sample
 from wattherd_gateway.station import Station
 
@@ -89,10 +89,9 @@ def meter(station: Station, transaction: Transaction, sample: SampledValue, now:
     sample.import_kwh, sample.export_kwh = registers(station, transaction, sample)
     connector, estimated_kwh = station.connector(transaction.connector), None
     if connector.transaction is transaction:
-        if sample.import_kwh is not None:
-            net_kwh = gained_kwh(transaction.imported) - gained_kwh(transaction.exported)
-            if connector.check.add(sample.at, net_kwh, sample.power_kw):
-                station.flag("energy_mismatch", "its register and its power disagree; check units")
+        kwh = transaction.delivered_kwh
+        if sample.import_kwh is not None and connector.check.add(sample.at, kwh, sample.power_kw):
+            station.flag("energy_mismatch", "its register and its power disagree; check units")
         is_mean = power.complete(connector, station.charger, sample, live=sample.at == now)
         estimated_kwh = power.estimate_kwh(transaction, connector.last_sample, sample)
         connector.last_sample = sample

@@ -4,9 +4,8 @@ from math import copysign
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.time import HOUR
-from wattherd.storage.redis.transactions import Transaction
+from wattherd.domain.transactions import Transaction
 from wattherd_gateway.connector import FLOWING_KW, OcppConnector
-from wattherd_gateway.csms.registers import gained_kwh
 from wattherd_gateway.csms.samples import MAX_KW, SampledValue
 
 SAME_SAMPLING_S = 5.0
@@ -56,7 +55,7 @@ def estimate_kwh(
     transaction: Transaction, last: SampledValue | None, sample: SampledValue
 ) -> float | None:
     """The session's energy so far, for as long as no register shows any."""
-    if gained_kwh(transaction.imported) or gained_kwh(transaction.exported):
+    if transaction.imported.gained_kwh or transaction.exported.gained_kwh:
         transaction.estimated_kwh = 0.0
         return None
     is_new = last is None or sample.at > last.at

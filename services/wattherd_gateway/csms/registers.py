@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wattherd.domain.time import HOUR
-from wattherd.storage.redis.transactions import Register
+from wattherd.domain.transactions import Register
 
 Finding = Literal["register_held", "register_reset"]
 
@@ -43,7 +43,7 @@ def believe(
             register.raw_kwh, finding = held[1], "register_reset"
     register.raw_kwh = max(raw_kwh, register.raw_kwh)
     register.at, register.held = max(at, register.at), None
-    return believed_kwh(register), finding
+    return register.believed_kwh, finding
 
 
 def _on_one_counter(
@@ -68,16 +68,6 @@ def _on_one_counter(
         register.counts_from_0 = True if raw_kwh else register.counts_from_0
         return raw_kwh + first_kwh
     return raw_kwh
-
-
-def gained_kwh(register: Register) -> float:
-    return (believed_kwh(register) or 0.0) - (register.first_kwh or 0.0)
-
-
-def believed_kwh(register: Register) -> float | None:
-    if register.raw_kwh is None:
-        return None
-    return max(0.0, round(register.raw_kwh + register.offset_kwh, 7))
 
 
 @dataclass(slots=True)

@@ -5,16 +5,17 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
+from wattherd.domain.ids import digest
 from wattherd.domain.needs import Request
 from wattherd.domain.time import to_iso
+from wattherd.domain.transactions import Register, Transaction
 from wattherd.messaging.payloads import Event
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Register, Transaction, digest
 from wattherd_gateway.csms import drift
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.csms.link import CallReply
 from wattherd_gateway.csms.metering import FUSSY_CAR_A, meter, registers, starves
-from wattherd_gateway.csms.registers import believe, believed_kwh, gained_kwh
+from wattherd_gateway.csms.registers import believe
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.hub import Memory
 from wattherd_gateway.station import Station
@@ -93,7 +94,7 @@ class SessionTracker:
         if found := self.open.get(id) or next((t for t in self.remembered if t.id == id), None):
             return found
         with suppress(*STORE_ERRORS):
-            return await self._hub.stored(self._hub.transactions.closed, self._station.id, id)
+            return await self._hub.stored(self._hub.store.transactions.closed, self._station.id, id)
         return None
 
     async def save(self, transaction: Transaction, *events: Event) -> None:
@@ -187,8 +188,8 @@ class SessionTracker:
         ended = transaction.model_copy(deep=True)
         registers(self._station, ended, last, final=True)
         ended.ended_at = max(last.at, ended.started_at, ended.imported.at)
-        ended.end_kwh = believed_kwh(ended.imported)
-        ended.end_export_kwh = believed_kwh(ended.exported)
+        ended.end_kwh = ended.imported.believed_kwh
+        ended.end_export_kwh = ended.exported.believed_kwh
         ended.end_is_presumed, ended.user = False, ended.user or user
         events = []
         if ended.estimated_kwh and not ended.end_kwh:
@@ -234,8 +235,8 @@ class SessionTracker:
         connector = self._station.connector(transaction.connector)
         if connector.transaction or connector.reported in (None, "free"):
             return transaction
-        first = SampledValue(import_kwh=believed_kwh(transaction.imported))
-        first.export_kwh = believed_kwh(transaction.exported)
+        first = SampledValue(import_kwh=transaction.imported.believed_kwh)
+        first.export_kwh = transaction.exported.believed_kwh
         resumed = new_transaction(transaction.id, connector.number, "", at - 1, first)
         resumed.session = f"{transaction.id}~{digest(at)[:8]}"
         resumed.user, resumed.knows_id = transaction.user, transaction.knows_id
@@ -258,7 +259,7 @@ class SessionTracker:
         fitting = [t.id for t in unstopped if self._could_end(t, last, user)]
         id = fitting[0] if len(fitting) == 1 else ""
         with suppress(*STORE_ERRORS):
-            settle = self._hub.transactions.settle
+            settle = self._hub.store.transactions.settle
             id = await self._hub.stored(settle, self._station.id, sorted(content.items()), id)
         if id and (transaction := await self.find(id)):
             await self.stop(transaction, last, now, user)
@@ -296,7 +297,7 @@ class SessionTracker:
             # Many AC chargers send 0 for a state of charge that they cannot know.
             if sample.soc and not transaction.soc_known:
                 transaction.soc_known = True
-                if self.delivered_kwh(transaction) < 0.5:
+                if transaction.delivered_kwh < 0.5:
                     await self.need(transaction, Request(arrival_soc=sample.soc))
 
     async def raise_minimum(self, transaction: Transaction, amps: float) -> None:
@@ -306,9 +307,6 @@ class SessionTracker:
         """Raise its minimum for the dispatcher alone. 0 puts it back."""
         await self._tell_need(transaction, Request(min_a=amps or transaction.min_a or None))
         transaction.spread.asked_a, self._station.unsaved = amps, True
-
-    def delivered_kwh(self, transaction: Transaction) -> float:
-        return gained_kwh(transaction.imported) - gained_kwh(transaction.exported)
 
     async def need(self, transaction: Transaction, request: Request) -> None:
         transaction.soc_known |= request.arrival_soc is not None

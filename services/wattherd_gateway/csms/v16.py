@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from types import MappingProxyType
 
+from wattherd.domain.ids import digest
 from wattherd.domain.tags import Tag
-from wattherd.storage.redis.transactions import digest
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import Reported
 from wattherd_gateway.csms import adoption

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from types import MappingProxyType
 from typing import Any
 
+from wattherd.domain.ids import digest
 from wattherd.domain.tags import Tag, TagStatus
 from wattherd.domain.time import HOUR, to_iso
-from wattherd.storage.redis.transactions import Transaction, digest
+from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import IN_SESSION, Reported
 from wattherd_gateway.csms import stamps
@@ -256,7 +257,7 @@ class V2(Dialect):
         request = read_needs(
             needs,
             departure and departure - station.clock.skew_s,
-            self.sessions.delivered_kwh(transaction) if transaction else 0.0,
+            transaction.delivered_kwh if transaction else 0.0,
             station.charger,
             self.hub.now(),
         )

@@ -10,10 +10,10 @@ from wattherd.app.ports import Store
 from wattherd.domain.arrays import Texts
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area
+from wattherd.domain.ids import digest
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, MINUTE
 from wattherd.storage.redis.history import KEEP_DAYS
-from wattherd.storage.redis.transactions import digest
 
 _PREFIX = "imported-"
 _CLOCKS_DIFFER_S = 5 * MINUTE

@@ -14,3 +14,7 @@ class InputError(ValueError):
 
 class SetupError(RuntimeError):
     """A server or a service could not be started or reached."""
+
+
+class StoreAwayError(Exception):
+    """The store is known to be unreachable, so it was not asked."""

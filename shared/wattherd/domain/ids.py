@@ -1,5 +1,6 @@
 """Users' names, made safe for topics, keys and paths."""
 
+import hashlib
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
@@ -29,3 +30,8 @@ def session_id(charger: str, session: str) -> str:
 
 def is_identifier(name: str) -> bool:
     return 1 <= len(name) <= 64 and name.isprintable()
+
+
+def digest(*content: object) -> str:
+    """A short id that is the same whenever the content is."""
+    return hashlib.blake2b(ascii(content).encode(), digest_size=12).hexdigest()

@@ -12,6 +12,7 @@ from wattherd.domain.drivers import Account
 from wattherd.domain.errors import InputError
 from wattherd.domain.tags import Tag
 from wattherd.domain.tokens import Scope
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.message import DeadLetter
 from wattherd.storage.redis.audit import RedisAuditStore
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
@@ -19,7 +20,7 @@ from wattherd.storage.redis.forecasts import RedisForecastStore
 from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.tags import RedisTagStore
 from wattherd.storage.redis.tokens import RedisTokenStore
-from wattherd.storage.redis.transactions import RedisTransactionStore, Transaction
+from wattherd.storage.redis.transactions import RedisTransactionStore
 
 
 def test_a_bay_changes_hands_and_a_tag_outranks_it(make_garage, cli, cli_json):

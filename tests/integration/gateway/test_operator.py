@@ -80,7 +80,7 @@ def test_a_charger_needs_its_own_password_which_is_kept_only_as_a_hash(operate, 
 def test_a_withdrawn_password_counts_though_the_store_fails_meanwhile(operate, cli_json):
     bench = operate()
     charger = bench.booted(password=cli_json("chargers", "add", "CP-1")["password"])
-    credentials = bench.gateways[0]._hub.credentials
+    credentials = bench.gateways[0]._hub.store.credentials
 
     def fail_once(_):
         del credentials.get

@@ -2,13 +2,14 @@
 
 from redis import Redis, exceptions
 
-from wattherd.domain.errors import InputError
+from wattherd.domain.errors import InputError, StoreAwayError
 from wattherd.storage.redis.cluster import Cluster
 from wattherd.storage.redis.keys import FORMAT, FORMAT_KEY
 
 _CLUSTER = "+cluster"
 
 STORE_ERRORS = (
+    StoreAwayError,
     exceptions.ConnectionError,
     exceptions.TimeoutError,
     exceptions.ReadOnlyError,

@@ -13,7 +13,6 @@ from wattherd.storage.redis.keys import fleet_key
 _RUNNING = fleet_key("ocpp", "gateways")
 _NOTICES = fleet_key("ocpp", "notices")
 DEAD_AFTER_S = 15.0
-TRACE_LEASE_S = 10.0
 KEEP_S = 60
 MAX_STREAM = 10_000
 
@@ -89,10 +88,8 @@ class RedisGatewayStore:
         if self._redis.set(_key("traced", charger), 1, nx=True, ex=1):
             self.tell(Notice(kind="trace", charger=charger))
         key = _key("trace", charger)
+        self._redis.xread({key: cursor}, count=1, block=500)
         entries = self._redis.xrange(key, b"(" + cursor, "+")
-        if not entries:
-            self._redis.xread({key: cursor}, count=1, block=500)
-            entries = self._redis.xrange(key, b"(" + cursor, "+")
         return entries[-1][0] if entries else cursor, [json.loads(f[b"json"]) for _, f in entries]
 
     def _now(self) -> float:

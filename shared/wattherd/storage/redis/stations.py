@@ -9,9 +9,10 @@ from redis import Redis
 from wattherd.domain.ids import escape
 from wattherd.domain.stations import StationRecord, StoredStation
 from wattherd.domain.time import DAY, from_iso
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Command
 from wattherd.storage.redis.keys import fleet_key
-from wattherd.storage.redis.transactions import Transaction, open_key
+from wattherd.storage.redis.transactions import open_key
 
 MAX_NOTES = 200
 KEEP_NOTES_DAYS = 90

@@ -79,6 +79,9 @@ class RedisStore:
     def archive(self) -> "ParquetArchive":
         return open_archive(self.settings)
 
+    def ping(self) -> None:
+        self.redis.ping()
+
     def live_area(self, area: str, chargers: Mapping[str, Charger] = {}) -> RedisLiveArea:
         return RedisLiveArea(self.redis, area, chargers)
 
