@@ -15,15 +15,16 @@ from wattherd_gateway.charging import watts
 from wattherd_gateway.charging.steering import ChargerSteering
 from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.csms import autostart, commissioning
-from wattherd_gateway.csms.fields import CallError
 from wattherd_gateway.csms.handshake import AdmittedCharger
-from wattherd_gateway.csms.link import GIVE_WAY_S, NoAnswerError, OcppLink
+from wattherd_gateway.csms.link import OcppLink
 from wattherd_gateway.csms.metering import FUSSY_CAR_A, starves
 from wattherd_gateway.csms.sessions import SessionTracker
 from wattherd_gateway.csms.v2 import V2
 from wattherd_gateway.csms.v16 import V16
 from wattherd_gateway.hub import Hub, Memory
 from wattherd_gateway.station import Station
+from wattherd_gateway.transport.frames import CallError, NoAnswerError
+from wattherd_gateway.transport.peer import GIVE_WAY_S
 
 MISSED_HEARTBEATS = 3
 RELEASE_RETRY_S = 300.0
@@ -36,16 +37,16 @@ class Connection:
     def __init__(self, socket: ServerConnection, admitted: AdmittedCharger, hub: Hub) -> None:
         self._hub, self.access = hub, admitted.access
         self.holder = f"{hub.id}:{next(_serials)}"
-        self.link = OcppLink(socket, admitted.charger.id, admitted.version, hub)
         self.station = Station(admitted.charger, admitted.quirks, hub)
         self.station.place(admitted.area)
+        self.link = OcppLink(socket, self.station, admitted.version)
         self.sessions = SessionTracker(self.station)
         dialect = V16 if admitted.version == "1.6" else V2
         self.dialect = dialect(self.link, self.station, self.sessions, self._booted)
         self.steering = ChargerSteering(self.dialect)
         self.station.steer = self.steering.review
         self.station.save = self.save
-        self._restored = self._claimed = self._greeted = self._pinging = False
+        self._restored = self._claimed = self._greeted = self._checking_presence = False
         self._setting_up = self._boot_unhandled = False
         self._release_at = self._prompted_at = -math.inf
         self._memory = Memory()
@@ -65,7 +66,7 @@ class Connection:
         # Some chargers loop if called before they have booted; others reconnect without a boot.
         grace = asyncio.get_running_loop().call_later(hub.boot_grace_s, self._greet)
         try:
-            await self.link.serve(self.dialect.handlers(), self)
+            await self.link.serve(self.dialect.handlers(), self._after_frame)
         finally:
             grace.cancel()
 
@@ -113,14 +114,9 @@ class Connection:
             station.unsaved = True
             raise
 
-    def heard(self, *, a_call: bool) -> None:
-        self.station.heard(a_call=a_call)
-        if not self._greeted:
-            self._greet()
+    def _after_frame(self) -> None:
+        self._greet()
         autostart.review(self.dialect, self.station.alive_at)
-
-    def deviation(self, action: str, fault: str) -> None:
-        self.station.deviation(action, fault)
 
     def _greet(self) -> None:
         if not self._greeted:
@@ -200,9 +196,9 @@ class Connection:
                 self._watch(connector, connector.transaction, now)
         prompts = self.station.record.learned.sends_heartbeats
         silent_s = now - max(self.station.alive_at, self._prompted_at)
-        if silent_s >= self._hub.proof_s * (1.5 if prompts else 1) and not self._pinging:
-            self._pinging = True
-            self.link.spawn(self._ping(now, prompts=prompts))
+        if silent_s >= self._hub.proof_s * (1.5 if prompts else 1) and not self._checking_presence:
+            self._checking_presence = True
+            self.link.spawn(self._check_presence(now, prompts=prompts))
         if commissioning.tags_are_due(self.dialect):
             self._set_up_soon(first=False)
 
@@ -240,8 +236,19 @@ class Connection:
 
         self.link.spawn(in_turn())
 
+    async def _check_presence(self, now: float, *, prompts: bool) -> None:
+        """For a charger that sends heartbeats, a pong keeps the socket open but proves nothing."""
+        try:
+            if prompts:
+                with suppress(NoAnswerError):
+                    return await self._prompt(now)
+            if await self._ping(now) and not prompts:
+                self.station.prove(now)
+        finally:
+            self._checking_presence = False
+
     async def _prompt(self, now: float) -> None:
-        """Ask for the heartbeat that is overdue. One that declines is proved by pings again."""
+        """Ask for the heartbeat that is overdue. If the charger declines, pings count again."""
         station, asked_before = self.station, self._prompted_at > self.station.alive_at
         self._prompted_at, status = now, ""
         with suppress(CallError):
@@ -251,18 +258,12 @@ class Connection:
         elif asked_before and station.alive_at < now:
             station.flag("mute", "it answers, but sends nothing of its own; reset it")
 
-    async def _ping(self, now: float, *, prompts: bool) -> None:
-        """Not every charger answers pings, so only one that is silent altogether is cut off."""
-        try:
-            if prompts:
-                with suppress(NoAnswerError):
-                    return await self._prompt(now)
+    async def _ping(self, now: float) -> bool:
+        """True on a pong. Some chargers send none, so only a wholly silent one is cut off."""
+        with suppress(TimeoutError):
             async with asyncio.timeout(MISSED_HEARTBEATS * self._hub.settings.heartbeat_s):
                 await self.link.ping()
-            if not prompts:
-                self.station.prove(now)
-        except TimeoutError:
-            if self.station.alive_at < now:
-                self.link.close()
-        finally:
-            self._pinging = False
+            return True
+        if self.station.alive_at < now:
+            self.link.close()
+        return False

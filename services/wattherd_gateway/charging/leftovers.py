@@ -10,8 +10,8 @@ from typing import Literal
 
 from wattherd_gateway.charging.profiles import Purpose
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.csms.fields import CallError
-from wattherd_gateway.csms.link import GIVE_WAY_S, NoAnswerError
+from wattherd_gateway.transport.frames import CallError, NoAnswerError
+from wattherd_gateway.transport.peer import GIVE_WAY_S
 
 MOST_LEVELS = 32
 Swept = Literal["clean", "cleared", "kept"]

@@ -9,7 +9,7 @@ from wattherd.messaging.payloads import Ack, Command
 from wattherd_gateway.charging.writer import ProfileRefusedError, Writer
 from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.csms.link import NoAnswerError
+from wattherd_gateway.transport.frames import NoAnswerError
 
 REVIEW_S = 10.0
 _UNBOUND = {"keeps_fallback": False, "waits": False}

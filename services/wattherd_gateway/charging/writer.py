@@ -14,7 +14,8 @@ from wattherd_gateway.charging.limits import LimitSchedule
 from wattherd_gateway.charging.profiles import DISCHARGE_IDS, SCHEDULE_IDS, Profile, Style
 from wattherd_gateway.connector import IN_SESSION, OcppConnector
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.csms.link import GIVE_WAY_S, NoAnswerError
+from wattherd_gateway.transport.frames import NoAnswerError
+from wattherd_gateway.transport.peer import GIVE_WAY_S
 
 RAISE_BURST = 4
 TRY_ALL_EVERY = 4

@@ -3,9 +3,9 @@
 from wattherd.domain.stations import Notice
 from wattherd.domain.tags import Tag
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.csms.fields import CallError, Json
-from wattherd_gateway.csms.link import NoAnswerError
+from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.trace import HIDDEN, is_secret, redact
+from wattherd_gateway.transport.frames import CallError, NoAnswerError
 
 
 async def perform(dialect: Dialect, notice: Notice) -> Json:

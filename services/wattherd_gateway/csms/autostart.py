@@ -6,8 +6,7 @@ from wattherd.domain.tags import Tag
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.csms.fields import CallError
-from wattherd_gateway.csms.link import NoAnswerError
+from wattherd_gateway.transport.frames import CallError, NoAnswerError
 
 ATTEMPTS = 3
 RETRY_S = 15.0

@@ -11,8 +11,9 @@ from wattherd.domain.time import HOUR
 from wattherd_gateway.charging.leftovers import clear
 from wattherd_gateway.charging.profiles import DEFAULT_IDS, DISCHARGE_IDS, SCHEDULE_IDS
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.csms.fields import CallError, integer
+from wattherd_gateway.csms.fields import integer
 from wattherd_gateway.station import Station
+from wattherd_gateway.transport.frames import CallError
 
 _ENERGY, _POWER = "Energy.Active.Import.Register", "Power.Active.Import"
 _EXPORT = "Energy.Active.Export.Register", "Power.Active.Export"

@@ -10,10 +10,11 @@ from wattherd.domain.time import to_iso
 from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import OcppConnector
-from wattherd_gateway.csms.fields import CallError, Json, text
+from wattherd_gateway.csms.fields import Json, text
 from wattherd_gateway.csms.link import CallReply, Handler, OcppLink
 from wattherd_gateway.csms.sessions import SessionTracker
 from wattherd_gateway.station import Station
+from wattherd_gateway.transport.frames import CallError
 
 BOTH_WAYS = ("AC_single_phase", "AC_two_phase", "AC_three_phase", "AC_BPT", "DC", "DC_BPT")
 

@@ -3,16 +3,10 @@
 import math
 from typing import Any
 
+from wattherd_gateway.transport.frames import CallError
+
 Json = dict[str, Any]
 MAX_CONNECTOR = 64
-
-
-class CallError(Exception):
-    """A CALLERROR, ours or the charger's."""
-
-    def __init__(self, code: str, description: str = "") -> None:
-        super().__init__(f"{code}: {description}" if description else code)
-        self.code, self.description = code, description
 
 
 def unusable(field: str) -> CallError:

@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import logging
-import ssl
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,10 +13,9 @@ from websockets.asyncio.server import ServerConnection
 from websockets.http11 import Request
 
 from wattherd.domain.credentials import Access
-from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.ids import is_identifier
-from wattherd.domain.settings.ocpp import Quirks, TlsSettings
+from wattherd.domain.settings.ocpp import Quirks
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway.csms.schemas import Version
 from wattherd_gateway.hub import Hub
@@ -57,27 +55,6 @@ class AdmittedCharger:
     @property
     def quirks(self) -> Quirks:
         return self.access.quirks if self.access else _NO_QUIRKS
-
-
-def server_context(tls: TlsSettings) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    # Beside the modern suites, the two that the standard makes chargers support.
-    context.set_ciphers(
-        "@SECLEVEL=2:ECDHE+AESGCM:ECDHE+CHACHA20:AES128-GCM-SHA256:AES256-GCM-SHA384"
-    )
-    for path in filter(None, (tls.certificate, tls.key, tls.client_ca)):
-        if not path.is_file():
-            raise InputError("there is no such file, and [ocpp.tls] names it", file=path)
-    try:
-        context.load_cert_chain(tls.certificate, tls.key, password=b"")
-        if tls.client_ca:
-            context.load_verify_locations(tls.client_ca)
-            context.verify_mode = ssl.CERT_OPTIONAL
-    except OSError as error:
-        cause = f"[ocpp.tls] needs PEM certificates and the matching key, unencrypted: {error}"
-        raise InputError(cause, file=tls.certificate) from None
-    return context
 
 
 class Handshake:

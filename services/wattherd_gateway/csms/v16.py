@@ -9,19 +9,12 @@ from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import Reported
 from wattherd_gateway.csms import adoption
 from wattherd_gateway.csms.dialect import Dialect, always
-from wattherd_gateway.csms.fields import (
-    CallError,
-    Json,
-    connector_number,
-    integer,
-    records,
-    text,
-    unusable,
-)
+from wattherd_gateway.csms.fields import Json, connector_number, integer, records, text, unusable
 from wattherd_gateway.csms.link import CallReply, Handler
 from wattherd_gateway.csms.metering import read_samples
 from wattherd_gateway.csms.samples import SampledValue, register_kwh
 from wattherd_gateway.csms.sessions import new_transaction
+from wattherd_gateway.transport.frames import CallError
 
 _STATES: dict[str, Reported] = {
     "available": "free",

@@ -11,7 +11,7 @@ from wattherd.domain.time import HOUR, to_iso
 from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import IN_SESSION, Reported
-from wattherd_gateway.csms import stamps
+from wattherd_gateway.csms import schemas, stamps
 from wattherd_gateway.csms.dialect import BOTH_WAYS, Dialect, always, status_of
 from wattherd_gateway.csms.fields import (
     MAX_CONNECTOR,
@@ -23,11 +23,10 @@ from wattherd_gateway.csms.fields import (
     text,
     unusable,
 )
-from wattherd_gateway.csms.link import CALL, CallReply, Handler
+from wattherd_gateway.csms.link import CallReply, Handler
 from wattherd_gateway.csms.metering import read_samples
 from wattherd_gateway.csms.needs import read_needs
 from wattherd_gateway.csms.samples import SampledValue
-from wattherd_gateway.csms.schemas import checker
 from wattherd_gateway.csms.sessions import new_transaction
 
 _PLUG_STATES: dict[str, Reported] = {
@@ -275,7 +274,7 @@ class V2(Dialect):
     async def _chain_status(self, payload: Json) -> Json:
         unknown = {"status": "Unknown", "nextUpdate": to_iso(self.hub.now() + HOUR)}
         asked = records(payload.get("certificateStatusRequests"))
-        if checker(self.link.version, CALL, "GetCertificateChainStatus")(payload):
+        if schemas.fault(self.link.version, "GetCertificateChainStatus", payload):
             raise unusable("certificateStatusRequests")
         fields = ("certificateHashData", "source")
         return {"certificateStatus": [{f: each.get(f) for f in fields} | unknown for each in asked]}

@@ -11,7 +11,7 @@ from tests.support.gateway_bench import (
     soon,
 )
 from wattherd_gateway.charging import writer
-from wattherd_gateway.csms import link
+from wattherd_gateway.transport import peer
 from wattherd_simulator.ocpp.profiles import HeldProfile, ProfileStack
 
 WATTS = dict.fromkeys(("ChargingScheduleAllowedChargingRateUnit", "RateUnit"), "W")
@@ -208,7 +208,7 @@ def test_a_setting_that_is_right_is_left_alone_and_a_reboot_clears_its_flag(benc
 
 @pytest.mark.parametrize("already_waiting", [False, True])
 def test_a_cut_does_not_wait_for_an_unanswered_default(make_bench, monkeypatch, already_waiting):
-    for module in (link, writer):
+    for module in (peer, writer):
         monkeypatch.setattr(module, "GIVE_WAY_S", 0.05)
     bench = make_bench(call_timeout_s=3600)
     charger = bench.charging()

@@ -75,7 +75,7 @@ def test_no_field_of_any_call_can_cause_an_internal_error(bench, version):
             )
             assert charger.call(action, payload) != "InternalError"
             valid = get_validator(2, action, version).is_valid(json.loads(json.dumps(payload)))
-            assert (schemas.checker(version, 2, action)(payload) is None) == valid
+            assert (schemas.fault(version, action, payload) is None) == valid
 
     call_with_junk()
 

@@ -18,8 +18,8 @@ from wattherd.cli.main import main
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.ocpp import TlsSettings
 from wattherd.storage.redis.gateways import RedisGatewayStore
-from wattherd_gateway.csms.handshake import server_context
 from wattherd_gateway.trace import redact
+from wattherd_gateway.transport.listener import server_context
 
 
 def test_an_unknown_charger_is_refused_listed_admitted_and_removed(operate, cli, cli_json):

@@ -8,7 +8,7 @@ from wattherd.settlement.metering import book
 from wattherd.storage.redis.fleet import RedisFleetStore
 from wattherd.storage.redis.sessions import RedisSessionStore
 from wattherd_gateway import connection
-from wattherd_gateway.csms import link
+from wattherd_gateway.transport import peer
 
 SETTING_UP = ("GetConfiguration", "ChangeConfiguration", "GetVariables", "SetVariables")
 
@@ -66,7 +66,7 @@ def test_a_closing_register_counts_if_a_clock_an_hour_off_explains_it(last_kwh, 
 
 
 def test_limits_do_not_wait_for_set_up_calls_that_get_no_answer(make_bench, version, monkeypatch):
-    for module in (link, connection):
+    for module in (peer, connection):
         monkeypatch.setattr(module, "GIVE_WAY_S", 0.05)
     bench = make_bench(call_timeout_s=3600)
     charger = bench.dial(version, script=dict.fromkeys(SETTING_UP, silent))
