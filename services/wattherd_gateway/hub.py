@@ -10,10 +10,10 @@ from wattherd.domain.drivers import Roster
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.stations import StationRecord
 from wattherd.domain.tags import Tag, TagStatus, tag_status
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Command
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.csms.outbox import Outbox
 from wattherd_gateway.metrics import GatewayMetrics
@@ -40,10 +40,8 @@ class Hub:
         self.guard_s = context.settings.control.guard_s
         self.shadow = context.settings.shadow
         self.admits_any = context.settings.servers.admit_any_charger
-        # An idle connector counts as 0 only for the start wait after its last proof. A stepped
-        # clock loses no message, and needs less margin.
-        proofs = 3 if context.settings.clock.kind == "stepped" else 10
-        self.proof_s = context.settings.control.start_wait_s / proofs
+        # An idle connector counts as 0 only for the start wait after its last proof.
+        self.proof_s = context.settings.control.start_wait_s / context.clock.pacing.proofs_per_wait
         self.declared = frozenset(charger.id for charger in context.settings.chargers)
         self.now = context.clock.now
         self.boot_grace_s = self.settings.boot_grace_s / context.clock.speed
@@ -53,15 +51,8 @@ class Hub:
         self.tracer = Tracer(context.clock)
         self.metrics.unreceipted.set_function(self.outbox.__len__)
 
-        self.storage = Storage(context)
+        self.store, self.storage = context.store, Storage(context)
         self.stored = self.storage.use
-        self.fleet = context.store.fleet
-        self.credentials = context.store.credentials
-        self.stations = context.store.stations
-        self.transactions = context.store.transactions
-        self.tags = context.store.tags
-        self.gateways = context.store.gateways
-        self.drivers = context.store.drivers
 
         self.notes: deque[tuple[str, Json]] = deque(maxlen=10_000)
         # As last read from the store.
@@ -81,7 +72,7 @@ class Hub:
         verdict = tag_status(self.tag_list[1].get(tag.upper()))
         if tag:
             with suppress(*STORE_ERRORS):
-                verdict = await self.stored(self.tags.authorize, tag, self.now())
+                verdict = await self.stored(self.store.tags.authorize, tag, self.now())
         # In shadow mode an unknown tag is listed for the operator, and charges.
         return "Accepted" if self.shadow and verdict == "Invalid" else verdict
 

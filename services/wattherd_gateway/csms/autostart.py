@@ -6,8 +6,7 @@ from wattherd.domain.tags import Tag
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.csms.fields import CallError
-from wattherd_gateway.csms.link import NoAnswerError
+from wattherd_gateway.transport.frames import CallError, NoAnswerError
 
 ATTEMPTS = 3
 RETRY_S = 15.0
@@ -28,7 +27,7 @@ def review(dialect: Dialect, now: float) -> None:
 async def _start(dialect: Dialect, connector: OcppConnector) -> None:
     station, hub, status = dialect.station, dialect.hub, "no answer"
     with suppress(*STORE_ERRORS):
-        hub.roster = await hub.stored(hub.drivers.roster)
+        hub.roster = await hub.stored(hub.store.drivers.roster)
     tag = station.start_tag(connector.number)
     if tag and await station.authorize(tag) == "Accepted":
         with suppress(CallError, NoAnswerError):

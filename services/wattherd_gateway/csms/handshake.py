@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import logging
-import ssl
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,10 +13,9 @@ from websockets.asyncio.server import ServerConnection
 from websockets.http11 import Request
 
 from wattherd.domain.credentials import Access
-from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.ids import is_identifier
-from wattherd.domain.settings.ocpp import Quirks, TlsSettings
+from wattherd.domain.settings.ocpp import Quirks
 from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway.csms.schemas import Version
 from wattherd_gateway.hub import Hub
@@ -59,27 +57,6 @@ class AdmittedCharger:
         return self.access.quirks if self.access else _NO_QUIRKS
 
 
-def server_context(tls: TlsSettings) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    # Beside the modern suites, the two that the standard makes chargers support.
-    context.set_ciphers(
-        "@SECLEVEL=2:ECDHE+AESGCM:ECDHE+CHACHA20:AES128-GCM-SHA256:AES256-GCM-SHA384"
-    )
-    for path in filter(None, (tls.certificate, tls.key, tls.client_ca)):
-        if not path.is_file():
-            raise InputError("there is no such file, and [ocpp.tls] names it", file=path)
-    try:
-        context.load_cert_chain(tls.certificate, tls.key, password=b"")
-        if tls.client_ca:
-            context.load_verify_locations(tls.client_ca)
-            context.verify_mode = ssl.CERT_OPTIONAL
-    except OSError as error:
-        cause = f"[ocpp.tls] needs PEM certificates and the matching key, unencrypted: {error}"
-        raise InputError(cause, file=tls.certificate) from None
-    return context
-
-
 class Handshake:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
@@ -101,7 +78,7 @@ class Handshake:
             except TurnedAwayError as refusal:
                 if refusal.reason not in ("bad_id", "unknown"):
                     with suppress(*STORE_ERRORS):
-                        await hub.stored(hub.stations.note_refusal, id, refusal.text)
+                        await hub.stored(hub.store.stations.note_refusal, id, refusal.text)
                 raise
             except STORE_ERRORS:
                 raise TurnedAwayError("store") from None
@@ -124,7 +101,7 @@ class Handshake:
                 raise TurnedAwayError("security_profile")
             if profile > access.security_profile:
                 with suppress(*STORE_ERRORS):
-                    await hub.stored(hub.credentials.upgrade, id, profile)
+                    await hub.stored(hub.store.credentials.upgrade, id, profile)
                 access = access.model_copy(update={"security_profile": profile})
         elif not hub.admits_any:
             raise TurnedAwayError("no_credentials")
@@ -133,7 +110,9 @@ class Handshake:
         version = next((v for name, v in SUBPROTOCOLS.items() if name in offered), None)
         admitted = AdmittedCharger(area.chargers[id], area, access, version or "1.6")
         if version is None:
-            known = (hub.memory.get(id) or (await hub.stored(hub.stations.get, [id]))[0]).record
+            known = (
+                hub.memory.get(id) or (await hub.stored(hub.store.stations.get, [id]))[0]
+            ).record
             quirks = hub.settings.quirks_of(
                 admitted.quirks, id, known.vendor, known.model, known.firmware
             )
@@ -151,13 +130,13 @@ class Handshake:
 
     def _look_up(self, id: str) -> tuple[Area | None, Access | None]:
         hub = self._hub
-        if id not in hub.fleet.load().area_of:
+        if id not in hub.store.fleet.load().area_of:
             if not hub.admits_any:
-                hub.fleet.note_waiting(id, hub.now())
+                hub.store.fleet.note_waiting(id, hub.now())
                 return None, None
-            hub.fleet.admit_unplaced(id)
-        hub.last_fleet = hub.fleet.load()
-        return hub.last_fleet.area_of[id], hub.credentials.get(id)
+            hub.store.fleet.admit_unplaced(id)
+        hub.last_fleet = hub.store.fleet.load()
+        return hub.last_fleet.area_of[id], hub.store.credentials.get(id)
 
     async def _security_profile(
         self, id: str, access: Access, socket: ServerConnection, request: Request

@@ -12,7 +12,6 @@ from wattherd.app.audit import Actor
 from wattherd.cli.config_option import config_option
 from wattherd.cli.output import json_option, print_json, print_table, printable
 from wattherd.local.running import running_store
-from wattherd.runtime.clock import make_clock
 from wattherd.storage.redis.store import RedisStore
 
 Part = str | Callable[[], None]
@@ -58,4 +57,4 @@ def shell_user(store: RedisStore) -> Actor:
         name = getuser()
     except (KeyError, OSError):
         name = "unknown"
-    return Actor(store, make_clock(store.settings.clock).now(), name, "command line")
+    return Actor(store, store.now(), name, "command line")

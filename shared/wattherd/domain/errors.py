@@ -22,3 +22,7 @@ class NotFoundError(InputError):
     def __init__(self, what: str, listed_by: str) -> None:
         self.fact = f"there is no {what}"
         super().__init__(f"{self.fact}; see `wattherd {listed_by} list`")
+
+
+class StoreAwayError(Exception):
+    """The store is known to be unreachable, so it was not asked."""

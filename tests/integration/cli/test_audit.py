@@ -70,7 +70,11 @@ def test_each_change_is_recorded_once_with_no_secret_and_erasure_reaches_it(gara
         if action == "erase driver":
             assert "quill" in str(trail(garage.redis))
         result = cli_json(*line.format(**result).split(), *garage.config)
-        shown += [result.get("password"), result.get("token"), *result.get("passwords", {}).values()]
+        shown += [
+            result.get("password"),
+            result.get("token"),
+            *result.get("passwords", {}).values(),
+        ]
         entries = trail(garage.redis)
         assert (len(entries), entries[-1].action) == (count, action), line
         assert [secret for secret in shown if secret and secret in str(entries)] == []

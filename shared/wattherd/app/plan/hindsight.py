@@ -134,8 +134,8 @@ def plan_sessions(
     order = np.argsort(area_of, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(area_of[order])) + 1):
         area, here = areas[area_of[rows[0]]], sessions.take(rows)
-        cars, requested_powers = _fleet(settings, area, here, node[rows], trips)
-        problem, left_out = area_problem(settings, area, slots, cars, requested_powers, inputs)
+        cars, terms = _fleet(settings, area, here, node[rows], trips)
+        problem, left_out = area_problem(settings, area, slots, cars, terms, inputs)
         on_arrival = replace(
             problem,
             cars=replace(cars, start=here.arrival, end=here.departure),
@@ -155,18 +155,16 @@ def plan_sessions(
 
 
 def _refuse_unpriced(sessions: Sessions, inputs: PlanningInputs) -> None:
-    gaps = np.array(inputs.prices.gaps(sessions.arrival.min(), sessions.departure.max()))
-    if len(gaps):
-        next_gap = np.r_[gaps[:, 0], np.inf][np.searchsorted(gaps[:, 1], sessions.arrival, "right")]
-        if len(rows := np.flatnonzero(next_gap < sessions.departure)):
-            row = rows[0]
-            raise InputError(
-                f"the prices do not cover session {sessions.id[row]!r} "
-                f"({to_iso(sessions.arrival[row])} to {to_iso(sessions.departure[row])}): "
-                f"there is none for {to_iso(max(next_gap[row], sessions.arrival[row]))}"
-                + (f"; nor do they cover {len(rows) - 1:,} more" if len(rows) > 1 else "")
-                + ". Add prices, choose days with --from and --to, or use --fill-gaps"
-            )
+    next_gap = inputs.prices.next_gaps(sessions.arrival)
+    if len(rows := np.flatnonzero(next_gap < sessions.departure)):
+        row = rows[0]
+        raise InputError(
+            f"the prices do not cover session {sessions.id[row]!r} "
+            f"({to_iso(sessions.arrival[row])} to {to_iso(sessions.departure[row])}): "
+            f"there is none for {to_iso(next_gap[row])}"
+            + (f"; nor do they cover {len(rows) - 1:,} more" if len(rows) > 1 else "")
+            + ". Add prices, choose days with --from and --to, or use --fill-gaps"
+        )
 
 
 def _fleet(

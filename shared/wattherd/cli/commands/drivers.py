@@ -104,7 +104,7 @@ def list_accounts(store: RedisStore) -> Output:
 @on_store
 def unmatched(store: RedisStore) -> Output:
     """List the sessions that belong to no account and can still be billed."""
-    billable = billable_sessions(store, shell_user(store).now)
+    billable = billable_sessions(store, store.now())
     logs = [log for log, account in billable if account is None and log.energy_kwh]
     items = [
         {
