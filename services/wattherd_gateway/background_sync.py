@@ -48,7 +48,7 @@ class BackgroundSync:
             except STORE_ERRORS:
                 await asyncio.sleep(2 * POLL_S)
             except Exception:
-                log.exception("upkeep failed")
+                log.exception("background sync failed")
 
     async def _round(self) -> None:
         hub = self._hub
@@ -56,7 +56,7 @@ class BackgroundSync:
         adopts = time.monotonic() >= self._adopt_at
         if hub.storage.is_away or adopts:
             await hub.storage.recover()
-        await self._heed_notices()
+        await self._read_notices()
         await self._flush()
         if time.monotonic() >= self._refresh_at:
             self._refresh_at = time.monotonic() + REFRESH_S
@@ -80,14 +80,10 @@ class BackgroundSync:
     async def _refresh(self) -> None:
         hub = self._hub
         await hub.stored(hub.store.gateways.beat, hub.id, self._urls)
-        if (
-            hub.checks_tags
-            and (version := await hub.stored(hub.store.tags.version)) != hub.tag_list[0]
-        ):
-            hub.tag_list = (
-                version,
-                {tag.id.upper(): tag for tag in await hub.stored(hub.store.tags.all)},
-            )
+        version = await hub.stored(hub.store.tags.version) if hub.checks_tags else 0
+        if version != hub.tags_version:
+            hub.tags = {tag.id.upper(): tag for tag in await hub.stored(hub.store.tags.all)}
+            hub.tags_version = version
         # Only those that were admitted before the fleet is read can be judged by it.
         connections = list(self._connections.items())
         hub.last_fleet = fleet = await hub.stored(hub.store.fleet.load)
@@ -106,18 +102,18 @@ class BackgroundSync:
             if not still_ours:
                 connection.dismiss()
 
-    async def _heed_notices(self) -> None:
+    async def _read_notices(self) -> None:
         before = self._cursor
         self._cursor, notices = await self._hub.stored(self._hub.store.gateways.notices, before)
         try:
             for notice in notices:
-                await self._heed(notice)
+                await self._act_on(notice)
         except STORE_ERRORS:
-            # One may say that a password is withdrawn. Heeding any twice does no harm.
+            # One may say that a password is withdrawn. Reading any twice does no harm.
             self._cursor = before
             raise
 
-    async def _heed(self, notice: Notice) -> None:
+    async def _act_on(self, notice: Notice) -> None:
         hub, connection = self._hub, self._connections.get(notice.charger)
         if notice.kind in ("moved", "changed") and connection is None:
             hub.memory.pop(notice.charger, None)

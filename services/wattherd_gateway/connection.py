@@ -14,7 +14,7 @@ from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway.charging import watts
 from wattherd_gateway.charging.steering import ChargerSteering
 from wattherd_gateway.connector import OcppConnector
-from wattherd_gateway.csms import autostart, commissioning
+from wattherd_gateway.csms import autostart, commissioning, tags
 from wattherd_gateway.csms.handshake import AdmittedCharger
 from wattherd_gateway.csms.link import OcppLink
 from wattherd_gateway.csms.metering import FUSSY_CAR_A, starves
@@ -31,6 +31,7 @@ RELEASE_RETRY_S = 300.0
 STOP_WITHIN_S = 30.0
 """A session whose connector has been free for this long has lost its stop."""
 _serials = itertools.count()
+Change = Callable[[Transaction, float], Awaitable[None]]
 
 
 class Connection:
@@ -71,19 +72,17 @@ class Connection:
             grace.cancel()
 
     def _claim(self) -> Memory:
-        hub, id = self._hub, self.station.id
-        stored = hub.store.stations.claim(id, self.holder)
+        store, id = self._hub.store, self.station.id
+        stored = store.stations.claim(id, self.holder)
         last_gateway = (stored.holder or stored.record.gateway).partition(":")[0]
-        if last_gateway not in ("", hub.id):
-            hub.store.gateways.tell(Notice(kind="moved", charger=id))
-        ended = (
-            hub.store.transactions.closed(id, each) for each in stored.record.last_ended.values()
-        )
+        if last_gateway not in ("", self._hub.id):
+            store.gateways.tell(Notice(kind="moved", charger=id))
+        ended = (store.transactions.closed(id, each) for each in stored.record.last_ended.values())
         return Memory(
             record=stored.record,
-            open={transaction.id: transaction for transaction in hub.store.transactions.open(id)},
+            open={transaction.id: transaction for transaction in store.transactions.open(id)},
             last_ended={transaction.connector: transaction for transaction in ended if transaction},
-            commands={command.connector: command for command in hub.store.stations.commands(id)},
+            commands={command.connector: command for command in store.stations.commands(id)},
         )
 
     def dismiss(self) -> None:
@@ -96,20 +95,14 @@ class Connection:
         """False if a newer connection has taken over."""
         if not self._restored:
             return not release
-        station, transactions = self.station, list(self.sessions.open.values())
+        hub, station, running = self._hub, self.station, list(self.sessions.open.values())
         station.record.heard_at, station.unsaved = station.alive_at, False
         try:
             if not self._claimed:
-                await self._hub.stored(self._hub.store.stations.reclaim, station.id, self.holder)
+                await hub.stored(hub.store.stations.reclaim, station.id, self.holder)
                 self._claimed = True
-            return await self._hub.stored(
-                self._hub.store.stations.save,
-                station.id,
-                self.holder,
-                station.record,
-                transactions,
-                release,
-            )
+            save = hub.store.stations.save
+            return await hub.stored(save, station.id, self.holder, station.record, running, release)
         except BaseException:
             station.unsaved = True
             raise
@@ -139,8 +132,8 @@ class Connection:
             while first or self._boot_unhandled:
                 booted, self._boot_unhandled, first = self._boot_unhandled, False, False
                 await self._commission(booted=booted)
-            if commissioning.tags_are_due(self.dialect):
-                await commissioning.send_tags(self.dialect)
+            if tags.list_is_due(self.station):
+                await tags.send_list(self.dialect)
         finally:
             self._setting_up = False
             if self._boot_unhandled:
@@ -199,7 +192,7 @@ class Connection:
         if silent_s >= self._hub.proof_s * (1.5 if prompts else 1) and not self._checking_presence:
             self._checking_presence = True
             self.link.spawn(self._check_presence(now, prompts=prompts))
-        if commissioning.tags_are_due(self.dialect):
+        if tags.list_is_due(self.station):
             self._set_up_soon(first=False)
 
     def _watch(self, connector: OcppConnector, transaction: Transaction, now: float) -> None:
@@ -208,29 +201,23 @@ class Connection:
         station.tell(connector)
         trial_a = watts.review(station, connector, transaction, now)
         if trial_a != transaction.spread.asked_a:
-            self._in_turn(connector, self.sessions.ask_for_trial, transaction, trial_a)
+            self._in_turn(self.sessions.ask_for_trial, transaction, trial_a)
         if connector.asleep and starves(station, transaction, 0.0, now):
-            self._in_turn(connector, self.sessions.raise_minimum, transaction, FUSSY_CAR_A)
+            self._in_turn(self.sessions.raise_minimum, transaction, FUSSY_CAR_A)
         over_at = connector.session_over_at
         if over_at is None or not station.has_caught_up:
             return
         # After a reboot, only the lack of its readings shows that a session has not been resumed.
         wait_s = STOP_WITHIN_S + 2 * self._hub.settings.sample_interval_s * (not connector.free_at)
         if transaction.started_at <= over_at <= station.alive_at - wait_s:
-            self._in_turn(connector, self.sessions.presume_ended, transaction, over_at)
+            self._in_turn(self.sessions.presume_ended, transaction, over_at)
 
-    def _in_turn(
-        self,
-        connector: OcppConnector,
-        change: Callable[[Transaction, float], Awaitable[None]],
-        transaction: Transaction,
-        value: float,
-    ) -> None:
-        """Between the charger's frames, one of which may be this transaction's stop."""
+    def _in_turn(self, change: Change, transaction: Transaction, value: float) -> None:
+        """Apply a change between the charger's frames, unless one of them ends the transaction."""
 
         async def in_turn() -> None:
             async with self.link.handling:
-                if connector.transaction is transaction:
+                if self.station.connector(transaction.connector).transaction is transaction:
                     with suppress(*STORE_ERRORS):
                         await change(transaction, value)
 

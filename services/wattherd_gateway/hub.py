@@ -2,18 +2,16 @@
 
 import uuid
 from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from wattherd.domain.credentials import Access
 from wattherd.domain.drivers import Roster
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.stations import StationRecord
-from wattherd.domain.tags import Tag, TagStatus, tag_status
+from wattherd.domain.tags import Tag
 from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Command
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.connection import STORE_ERRORS
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.csms.outbox import Outbox
 from wattherd_gateway.metrics import GatewayMetrics
@@ -40,6 +38,7 @@ class Hub:
         self.guard_s = context.settings.control.guard_s
         self.shadow = context.settings.shadow
         self.admits_any = context.settings.servers.admit_any_charger
+        self.checks_tags = self.settings.authorize == "list" and not self.admits_any
         # An idle connector counts as 0 only for the start wait after its last proof.
         self.proof_s = context.settings.control.start_wait_s / context.clock.pacing.proofs_per_wait
         self.declared = frozenset(charger.id for charger in context.settings.chargers)
@@ -59,22 +58,6 @@ class Hub:
         self.memory: dict[str, Memory] = {}
         self.last_fleet = Fleet({})
         self.roster = Roster([], context.settings.timezone)
-        self.tag_list: tuple[int, dict[str, Tag]] = 0, {}
-        """Its version, and the tags by their ids in upper case."""
-
-    @property
-    def checks_tags(self) -> bool:
-        return self.settings.authorize == "list" and not self.admits_any
-
-    async def authorize(self, tag: str) -> TagStatus:
-        if not self.checks_tags:
-            return "Accepted"
-        verdict = tag_status(self.tag_list[1].get(tag.upper()))
-        if tag:
-            with suppress(*STORE_ERRORS):
-                verdict = await self.stored(self.store.tags.authorize, tag, self.now())
-        # In shadow mode an unknown tag is listed for the operator, and charges.
-        return "Accepted" if self.shadow and verdict == "Invalid" else verdict
-
-    def close(self) -> None:
-        self.storage.close()
+        self.tags_version = 0
+        self.tags: dict[str, Tag] = {}
+        """By id, in upper case."""

@@ -45,7 +45,7 @@ class Gateway(Service):
         await self._sync.stop()
 
     def close(self) -> None:
-        self._hub.close()
+        self._hub.storage.close()
 
     def frames(self) -> tuple[int, int]:
         return asyncio.run_coroutine_threadsafe(self._server.settle(), self._loop).result()

@@ -8,9 +8,8 @@ from typing import Any
 
 from wattherd.control.limits import EXPORT, IMPORT, Limits
 from wattherd.domain.grid import Area, Charger
-from wattherd.domain.settings.ocpp import Quirks
+from wattherd.domain.settings.ocpp import Quirks, RateUnit
 from wattherd.domain.stations import Learned, StationRecord
-from wattherd.domain.tags import TagStatus
 from wattherd.domain.time import to_iso
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Status
@@ -72,38 +71,28 @@ class Station:
         for connector in self.connectors.values():
             connector.rebooted_at = self.hub.now()
 
-    def start_tag(self, connector: int) -> str | None:
-        """Under which a session is started for it."""
-        if self.quirks.start_tag:
-            return self.quirks.start_tag
-        roster, now = self.hub.roster, self.hub.now()
-        owner = roster.bay_owner(self.id, now, connector)
-        held = roster.accounts[owner].tags if owner else ()
-        return next((tag.id for tag in held if roster.tag_owner(tag.id, now) == owner), None)
-
-    async def authorize(self, tag: str) -> TagStatus:
-        if self.charger.removal:
-            return "Invalid"
-        is_its_own = tag.upper() == (self.quirks.start_tag or "").upper() != ""
-        if is_its_own and tag.upper() not in self.hub.tag_list[1]:
-            return "Accepted"
-        return await self.hub.authorize(tag)
-
     @property
     def has_caught_up(self) -> bool:
         return self.alive_at >= self._caught_up_at
 
     def identify(self, vendor: str, model: str, firmware: str) -> None:
         record = self.record
-        if (vendor, model, firmware) != (record.vendor, record.model, record.firmware):
+        if (vendor, model, firmware) != record.names:
             record.vendor, record.model, record.firmware = vendor, model, firmware
             record.learned = Learned()
             self._choose_quirks()
         self.unsaved = True
 
     def _choose_quirks(self) -> None:
-        names = self.id, self.record.vendor, self.record.model, self.record.firmware
-        self.quirks = self.hub.settings.quirks_of(self._own_quirks, *names)
+        self.quirks = self.hub.settings.quirks_of(self._own_quirks, self.id, *self.record.names)
+
+    @property
+    def rate_unit(self) -> RateUnit | None:
+        return self.quirks.rate_unit or self.record.learned.rate_unit
+
+    @property
+    def max_periods(self) -> int | None:
+        return self.quirks.max_periods or self.record.learned.max_periods
 
     def connector(self, number: int) -> OcppConnector:
         if number not in self.connectors:

@@ -73,13 +73,13 @@ class Storage:
         await self._on_thread(book)
 
     async def recover(self) -> None:
-        """Deliver the spool, and count the store as there again."""
+        """Deliver the spool, and count the store as reachable again."""
 
         def recover() -> None:
             self._spool.drain(self._deliver)
             self.is_away = False
 
-        # On another thread, since a paused store would keep bookings from the spool.
+        # Not on the store's thread, where a paused store would keep bookings from the spool.
         await asyncio.to_thread(self._store.ping)
         await self._on_thread(recover)
 

@@ -57,17 +57,15 @@ class Tracer:
         self._lines: deque[tuple[str, Json]] = deque(maxlen=2000)
 
     def watch(self, charger: str) -> None:
-        if charger not in self._until:
-            self._lines.append((charger, self._line("note", "a gateway is watching")))
-        self._until[charger] = time.monotonic() + TRACE_LEASE_S
+        is_new, self._until[charger] = charger not in self._until, time.monotonic() + TRACE_LEASE_S
+        if is_new:
+            self.add(charger, "note", "a gateway is watching")
 
     def add(self, charger: str, direction: str, content: Any) -> None:
         if charger in self._until:
-            self._lines.append((charger, self._line(direction, redact(content))))
+            line = {"at": to_iso(self._clock.now()), "direction": direction}
+            self._lines.append((charger, line | {"content": redact(content)}))
 
     def drain(self) -> list[tuple[str, Json]]:
         self._until = {id: until for id, until in self._until.items() if until > time.monotonic()}
         return [self._lines.popleft() for _ in range(len(self._lines))]
-
-    def _line(self, direction: str, content: Any) -> Json:
-        return {"at": to_iso(self._clock.now()), "direction": direction, "content": content}

@@ -43,13 +43,13 @@ class Defaults:
     def wanted(
         self, command: Command, style: Style | None = None, relative: bool | None = None
     ) -> Default:
-        station, quirks = self._station, self._station.quirks
+        station = self._station
         scale = (style or next(styles.candidates(self._dialect, command, None))).scale
         can_wait = (
             (station.record.learned.relative_default if relative is None else relative)
             and self._behaviour == "waits"
-            and quirks.profile_kind != "relative-to-receipt"
-            and (quirks.max_periods or station.record.learned.max_periods) != 1
+            and station.quirks.profile_kind != "relative-to-receipt"
+            and station.max_periods != 1
         )
         kw = scale.floor_kw(max(0.0, command.fallback_kw) * scale.phases / station.charger.phases)
         return Default(kw, max(0, math.ceil(command.start_wait_s)) if can_wait else 0)

@@ -12,7 +12,6 @@ from wattherd_gateway.csms.dialect import Dialect
 from wattherd_gateway.transport.frames import NoAnswerError
 
 REVIEW_S = 10.0
-_UNBOUND = {"keeps_fallback": False, "waits": False}
 
 
 @dataclass(slots=True)
@@ -59,13 +58,13 @@ class ChargerSteering:
             if stored:
                 return
             if _rank(command) < _rank(slot.command):
-                self._publish(command, accepted=False, reason="older than the newest command")
+                self._send(_ack(command, accepted=False, reason="older than the newest command"))
                 return
             if slot.ack and slot.ack.accepted:
                 self._hub.publish(message("chargers", self._station.id, "ack", slot.ack))
                 return
         elif not stored and command.expires_at <= self._hub.now():
-            self._publish(command, accepted=False, reason="expired")
+            self._send(_ack(command, accepted=False, reason="expired"))
             return
         connector = self._station.connector(command.connector)
         if slot is None:
@@ -118,10 +117,12 @@ class ChargerSteering:
         command, slot.review_at = slot.command, math.inf
         if self._station.charger.removal == "handed-back" and not command.start_wait_s:
             slot.writer.forget()
-            self._answer(slot, command, _ack(command, accepted=True, **_UNBOUND))
+            self._answer(
+                slot, command, _ack(command, accepted=True, keeps_fallback=False, waits=False)
+            )
             return
         try:
-            outcome = await slot.writer.apply(command)
+            keeps_fallback, waits, unfinished = await slot.writer.apply(command)
         except NoAnswerError as error:
             # It may be in force or not, so neither answer would be true. The dispatcher resends.
             self._hub.metrics.commands.labels("unanswered").inc()
@@ -131,10 +132,8 @@ class ChargerSteering:
         except ProfileRefusedError as refusal:
             ack = _ack(command, accepted=False, reason=str(refusal)[:255])
         else:
-            ack = _ack(
-                command, accepted=True, keeps_fallback=outcome.keeps_fallback, waits=outcome.waits
-            )
-            if outcome.unfinished:
+            ack = _ack(command, accepted=True, keeps_fallback=keeps_fallback, waits=waits)
+            if unfinished:
                 slot.review_at = self._hub.now() + REVIEW_S
         self._answer(slot, command, ack)
 
@@ -149,9 +148,6 @@ class ChargerSteering:
             if slot.arrived is not None:
                 self._hub.metrics.command_latency.observe(time.monotonic() - slot.arrived)
             slot.ack, slot.arrived = ack, None
-
-    def _publish(self, command: Command, *, accepted: bool, reason: str) -> None:
-        self._send(_ack(command, accepted=accepted, reason=reason))
 
     def _send(self, ack: Ack) -> None:
         self._hub.metrics.commands.labels("accepted" if ack.accepted else "refused").inc()

@@ -8,15 +8,6 @@ from wattherd_gateway.charging import watts
 from wattherd_gateway.charging.limits import Scale
 from wattherd_gateway.charging.profiles import Style
 from wattherd_gateway.csms.dialect import Dialect
-from wattherd_gateway.station import Station
-
-
-def usual_unit(station: Station) -> RateUnit:
-    learned = station.record.learned
-    # Amperes bound each phase whatever the car does; a DC charger has no phases.
-    best: RateUnit = "A" if station.charger.min_a else "W"
-    offered = best if best in learned.rate_units else next(iter(learned.rate_units), best)
-    return station.quirks.rate_unit or learned.rate_unit or offered
 
 
 def _best_level(dialect: Dialect) -> int:
@@ -34,8 +25,11 @@ def candidates(dialect: Dialect, command: Command, spread: int | None) -> Iterat
     """
     station = dialect.station
     quirks, learned, charger = station.quirks, station.record.learned, station.charger
-    units = [usual_unit(station)]
-    if not (quirks.rate_unit or learned.rate_unit or len(learned.rate_units) == 1):
+    # Amperes bound each phase whatever the car does; a DC charger has no phases.
+    best: RateUnit = "A" if charger.min_a else "W"
+    usable = best if best in learned.rate_units else next(iter(learned.rate_units), best)
+    units = [station.rate_unit or usable]
+    if not (station.rate_unit or len(learned.rate_units) == 1):
         units.append("W" if units[0] == "A" else "A")
     levels = [0] if learned.level_0_only else sorted({_best_level(dialect), 0}, reverse=True)
     offered = charger.phases if spread is None else command.phases

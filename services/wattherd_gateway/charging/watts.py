@@ -57,15 +57,11 @@ def on_fewer_phases(
     return command.model_copy(update={"phases": phases, "schedule": schedule})
 
 
-def _applies(station: Station) -> bool:
-    return may_pile_up(station, station.quirks.rate_unit or station.record.learned.rate_unit)
-
-
 def see(
     station: Station, connector: OcppConnector, transaction: Transaction, sample: SampledValue
 ) -> None:
     """Learn from a live sample."""
-    if not _applies(station):
+    if not may_pile_up(station, station.rate_unit):
         return
     spread, amps = transaction.spread, [abs(a) for a in sample.current_a or ()]
     before, flows = spread.model_copy(), abs(sample.power_kw or 0.0) >= FLOWING_KW
@@ -90,7 +86,7 @@ def review(
     Returns the current that the car must have for that, or 0.
     """
     spread, charger = transaction.spread, station.charger
-    if not _applies(station) or spread.phases == charger.phases:
+    if not may_pile_up(station, station.rate_unit) or spread.phases == charger.phases:
         return 0.0
     allowed_kw = abs(connector.allowed_kw(now))
     # A charger that reports nothing but its state may well be charging.

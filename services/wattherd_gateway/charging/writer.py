@@ -155,8 +155,9 @@ class Writer:
     ) -> LimitSchedule:
         if whole.discharges and not self._can_discharge(command, style):
             whole = whole.without_discharge()
-        own = self._station.quirks.max_periods or self._station.record.learned.max_periods
-        most = min(filter(None, (own, transaction.car_max_periods)), default=None)
+        most = min(
+            filter(None, (self._station.max_periods, transaction.car_max_periods)), default=None
+        )
         return limits.shortened(whole, most, self._afterwards_kw(command, style))
 
     def _layered(self, style: Style) -> bool:

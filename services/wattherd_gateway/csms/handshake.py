@@ -51,10 +51,8 @@ class AdmittedCharger:
     area: Area
     access: Access | None
     version: Version
-
-    @property
-    def quirks(self) -> Quirks:
-        return self.access.quirks if self.access else _NO_QUIRKS
+    quirks: Quirks
+    """Its own, without those of the rules that fit it."""
 
 
 class Handshake:
@@ -73,20 +71,16 @@ class Handshake:
         hub = self._hub
         id = unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
         try:
-            try:
-                return await self._admit(id, socket, request)
-            except TurnedAwayError as refusal:
-                if refusal.reason not in ("bad_id", "unknown"):
-                    with suppress(*STORE_ERRORS):
-                        await hub.stored(hub.store.stations.note_refusal, id, refusal.text)
-                raise
-            except STORE_ERRORS:
-                raise TurnedAwayError("store") from None
-        except TurnedAwayError as refusal:
-            hub.metrics.refusals.labels(refusal.reason).inc()
-            hub.tracer.add(id, "note", f"refused: {refusal.text}")
-            log.info("refused a charger", extra={"charger": id[:64], "reason": refusal.text})
-            raise
+            return await self._admit(id, socket, request)
+        except (TurnedAwayError, *STORE_ERRORS) as error:
+            refusal = error if isinstance(error, TurnedAwayError) else TurnedAwayError("store")
+        if refusal.reason not in ("bad_id", "unknown", "store"):
+            with suppress(*STORE_ERRORS):
+                await hub.stored(hub.store.stations.note_refusal, id, refusal.text)
+        hub.metrics.refusals.labels(refusal.reason).inc()
+        hub.tracer.add(id, "note", f"refused: {refusal.text}")
+        log.info("refused a charger", extra={"charger": id[:64], "reason": refusal.text})
+        raise refusal
 
     async def _admit(self, id: str, socket: ServerConnection, request: Request) -> AdmittedCharger:
         hub = self._hub
@@ -108,24 +102,17 @@ class Handshake:
         headers = request.headers.get_all("Sec-WebSocket-Protocol")
         offered = {name.strip().lower() for header in headers for name in header.split(",")}
         version = next((v for name, v in SUBPROTOCOLS.items() if name in offered), None)
-        admitted = AdmittedCharger(area.chargers[id], area, access, version or "1.6")
+        quirks = access.quirks if access else _NO_QUIRKS
         if version is None:
-            known = (
-                hub.memory.get(id) or (await hub.stored(hub.store.stations.get, [id]))[0]
-            ).record
-            quirks = hub.settings.quirks_of(
-                admitted.quirks, id, known.vendor, known.model, known.firmware
-            )
-            if offered or not quirks.assume_ocpp16:
+            known = hub.memory.get(id) or (await hub.stored(hub.store.stations.get, [id]))[0]
+            if offered or not hub.settings.quirks_of(quirks, id, *known.record.names).assume_ocpp16:
                 raise TurnedAwayError("subprotocol")
-        return admitted
+        return AdmittedCharger(area.chargers[id], area, access, version or "1.6", quirks)
 
     async def _recognise(self, id: str) -> tuple[Area | None, Access | None]:
         """Some firmware keeps no limit until its boot is accepted, so it must not wait."""
-        hub = self._hub
-        known = (
-            (hub.last_fleet.area_of.get(id), hub.memory[id].access) if id in hub.memory else None
-        )
+        hub, memory = self._hub, self._hub.memory.get(id)
+        known = (hub.last_fleet.area_of.get(id), memory.access) if memory else None
         return await hub.storage.use_or(known, self._look_up, id)
 
     def _look_up(self, id: str) -> tuple[Area | None, Access | None]:

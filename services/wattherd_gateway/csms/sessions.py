@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 from wattherd.domain.ids import digest
 from wattherd.domain.needs import Request
@@ -42,34 +42,25 @@ def new_transaction(
     )
 
 
-def _event(transaction: Transaction, type: Literal["started", "ended"]) -> Event:
-    started = type == "started"
-    registers_kwh = transaction.end_kwh, transaction.end_export_kwh
-    if started and not transaction.drift:
-        registers_kwh = transaction.start_kwh, transaction.start_export_kwh
-    return Event(
-        id=digest(transaction.session, "presumed" if transaction.end_is_presumed else type),
-        type=type,
-        session=transaction.session,
-        connector=transaction.connector,
-        at=transaction.started_at if started else transaction.ended_at or 0.0,
-        meter_kwh=registers_kwh[0],
-        export_kwh=registers_kwh[1],
-        user=transaction.user,
-    )
+def _event(transaction: Transaction, *name: object, **fields: Any) -> Event:
+    """Its id follows from the session and `name`, so ingest knows a repeat."""
+    id = digest(transaction.session, *name)
+    return Event(id=id, session=transaction.session, connector=transaction.connector, **fields)
+
+
+def _start_or_end(transaction: Transaction, type: Literal["started", "ended"]) -> Event:
+    at = transaction.started_at if type == "started" else transaction.ended_at or 0.0
+    kwh = {"meter_kwh": transaction.end_kwh, "export_kwh": transaction.end_export_kwh}
+    if type == "started" and not transaction.drift:
+        kwh = {"meter_kwh": transaction.start_kwh, "export_kwh": transaction.start_export_kwh}
+    name = "presumed" if transaction.end_is_presumed else type
+    return _event(transaction, name, type=type, at=at, user=transaction.user, **kwh)
 
 
 def _start_reading(transaction: Transaction, at: float) -> Event:
-    """Registers that come after the start's event. A need that asks for nothing carries them."""
-    return Event(
-        id=digest(transaction.session, "dated"),
-        type="need",
-        session=transaction.session,
-        connector=transaction.connector,
-        at=at,
-        meter_kwh=transaction.start_kwh,
-        export_kwh=transaction.start_export_kwh,
-    )
+    """Start registers that are known only after the start. An empty need carries them."""
+    kwh = {"meter_kwh": transaction.start_kwh, "export_kwh": transaction.start_export_kwh}
+    return _event(transaction, "dated", type="need", at=at, **kwh)
 
 
 class SessionTracker:
@@ -99,10 +90,8 @@ class SessionTracker:
 
     async def save(self, transaction: Transaction, *events: Event) -> None:
         """Once this returns the charger can be answered: the events are resent until receipted."""
-        charger = self._station.id
-        await self._hub.storage.book(
-            Booking(charger=charger, transactions=[transaction], events=list(events))
-        )
+        booking = Booking(charger=self._station.id, transactions=[transaction], events=list(events))
+        await self._hub.storage.book(booking)
         if transaction.ended_at is None:
             self.open[transaction.id] = transaction
         else:
@@ -113,7 +102,7 @@ class SessionTracker:
                 self._station.record.last_ended[transaction.connector] = transaction.id
                 self._station.unsaved = True
         for event in events:
-            self._hub.outbox.send(charger, event)
+            self._hub.outbox.send(booking.charger, event)
 
     async def start(self, transaction: Transaction, now: float, *, fresh: bool = True) -> None:
         """Book a new transaction, and end the one before it if that one's stop was lost."""
@@ -127,10 +116,10 @@ class SessionTracker:
         connector = self._station.connector(transaction.connector)
         before = connector.transaction
         if before and before.started_at > transaction.started_at:
-            await self.save(transaction, _event(transaction, "started"))
+            await self.save(transaction, _start_or_end(transaction, "started"))
             return
         await self._make_up_for_stop(before, transaction, now)
-        await self.save(transaction, _event(transaction, "started"))
+        await self.save(transaction, _start_or_end(transaction, "started"))
         connector.attach(transaction, fresh=fresh)
         connector.start_answered = not fresh
         if transaction.started_at == now and connector.reported in (None, "free"):
@@ -148,9 +137,8 @@ class SessionTracker:
         last = SampledValue(at=following.started_at, import_kwh=following.start_kwh)
         ended = self.last_ended.get(following.connector)
         if running:
-            self._station.flag(
-                "stop_missing", f"session {running.session} had no stop", always=True
-            )
+            detail = f"session {running.session} had no stop"
+            self._station.flag("stop_missing", detail, always=True)
             await self.stop(running, last, now)
         elif ended and ended.end_is_presumed and last.at >= (ended_at := ended.ended_at or 0.0):
             await self.stop(ended, replace(last, at=ended_at), now)
@@ -217,7 +205,7 @@ class SessionTracker:
         if not ended.connector:
             await self.save(ended)
             return
-        await self.save(ended, *events, _event(ended, "ended"))
+        await self.save(ended, *events, _start_or_end(ended, "ended"))
         connector = self._station.connector(ended.connector)
         if connector.transaction is running:
             # A car whose session a power cut has ended still waits to be served.
@@ -321,12 +309,5 @@ class SessionTracker:
 
     async def _tell_need(self, transaction: Transaction, request: Request) -> None:
         now = self._hub.now()
-        event = Event(
-            id=digest(transaction.session, request, now),
-            type="need",
-            session=transaction.session,
-            connector=transaction.connector,
-            at=now,
-            need=request,
-        )
+        event = _event(transaction, request, now, type="need", at=now, need=request)
         await self.save(transaction, event)

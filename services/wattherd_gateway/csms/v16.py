@@ -1,19 +1,20 @@
 """OCPP 1.6J."""
 
 from collections.abc import Sequence
-from types import MappingProxyType
+from typing import ClassVar
 
 from wattherd.domain.ids import digest
 from wattherd.domain.tags import Tag
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import Reported
 from wattherd_gateway.csms import adoption
-from wattherd_gateway.csms.dialect import Dialect, always
+from wattherd_gateway.csms.dialect import Dialect
 from wattherd_gateway.csms.fields import Json, connector_number, integer, records, text, unusable
 from wattherd_gateway.csms.link import CallReply, Handler
 from wattherd_gateway.csms.metering import read_samples
 from wattherd_gateway.csms.samples import SampledValue, register_kwh
 from wattherd_gateway.csms.sessions import new_transaction
+from wattherd_gateway.csms.tags import authorize
 from wattherd_gateway.transport.frames import CallError
 
 _STATES: dict[str, Reported] = {
@@ -28,19 +29,6 @@ _STATES: dict[str, Reported] = {
     "suspendedev": "suspended",
     "faulted": "faulted",
 }
-_ROUTINE = {
-    "DataTransfer": always({"status": "UnknownVendorId"}),
-    "SignCertificate": always({"status": "Rejected"}),
-    **dict.fromkeys(
-        (
-            "DiagnosticsStatusNotification",
-            "FirmwareStatusNotification",
-            "LogStatusNotification",
-            "SignedFirmwareStatusNotification",
-        ),
-        always({}),
-    ),
-}
 MAX_TAG = 20
 
 
@@ -51,26 +39,23 @@ def _numbered(transaction: str) -> int:
 
 
 class V16(Dialect):
-    names = MappingProxyType(
-        {
-            "rate_units": "ChargingScheduleAllowedChargingRateUnit",
-            "max_stack_level": "ChargeProfileMaxStackLevel",
-            "max_periods": "ChargingScheduleMaxPeriods",
-            "max_tags": "LocalAuthListMaxLength",
-            "tags_per_message": "SendLocalListMaxLength",
-            "measurands": "MeterValuesSampledData",
-            "sample_interval": "MeterValueSampleInterval",
-            "attempts": "TransactionMessageAttempts",
-            "retry_interval": "TransactionMessageRetryInterval",
-            "tags_enabled": "LocalAuthListEnabled",
-            "tags_offline": "LocalAuthorizeOffline",
-        }
-    )
+    names: ClassVar = {
+        "rate_units": "ChargingScheduleAllowedChargingRateUnit",
+        "max_stack_level": "ChargeProfileMaxStackLevel",
+        "max_periods": "ChargingScheduleMaxPeriods",
+        "max_tags": "LocalAuthListMaxLength",
+        "tags_per_message": "SendLocalListMaxLength",
+        "measurands": "MeterValuesSampledData",
+        "sample_interval": "MeterValueSampleInterval",
+        "attempts": "TransactionMessageAttempts",
+        "retry_interval": "TransactionMessageRetryInterval",
+        "tags_enabled": "LocalAuthListEnabled",
+        "tags_offline": "LocalAuthorizeOffline",
+    }
 
     def handlers(self) -> dict[str, Handler]:
         return {
             **super().handlers(),
-            **_ROUTINE,
             "BootNotification": self._boot,
             "StatusNotification": self._status,
             "Authorize": self._authorize,
@@ -98,7 +83,7 @@ class V16(Dialect):
         return {}
 
     async def _authorize(self, payload: Json) -> Json:
-        return {"idTagInfo": {"status": await self.station.authorize(text(payload.get("idTag")))}}
+        return {"idTagInfo": {"status": await authorize(self.station, text(payload.get("idTag")))}}
 
     async def _start(self, payload: Json) -> CallReply:
         now, station = self.hub.now(), self.station
@@ -113,7 +98,7 @@ class V16(Dialect):
             transaction = await self.sessions.find(id)
         if transaction is None:
             start = new_transaction(id, connector, stamp, station.when(stamp, now), first, tag)
-            start.start_key, start.verdict = key, await station.authorize(tag)
+            start.start_key, start.verdict = key, await authorize(station, tag)
             if transaction := adoption.awaiting_start(station, start):
                 await self.sessions.complete(transaction, start)
             else:

@@ -2,8 +2,7 @@
 
 import secrets
 from collections.abc import Sequence
-from types import MappingProxyType
-from typing import Any
+from typing import ClassVar
 
 from wattherd.domain.ids import digest
 from wattherd.domain.tags import Tag, TagStatus
@@ -12,7 +11,7 @@ from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import IN_SESSION, Reported
 from wattherd_gateway.csms import schemas, stamps
-from wattherd_gateway.csms.dialect import BOTH_WAYS, Dialect, always, status_of
+from wattherd_gateway.csms.dialect import BOTH_WAYS, Dialect, status_of
 from wattherd_gateway.csms.fields import (
     MAX_CONNECTOR,
     Json,
@@ -28,6 +27,7 @@ from wattherd_gateway.csms.metering import read_samples
 from wattherd_gateway.csms.needs import read_needs
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.csms.sessions import new_transaction
+from wattherd_gateway.csms.tags import authorize
 
 _PLUG_STATES: dict[str, Reported] = {
     "available": "free",
@@ -44,52 +44,31 @@ _CHARGING_STATES: dict[str, Reported] = {
     "idle": "plugged",
 }
 _MOST_PERIODS = 1024
-_NOTIFICATIONS = """
-    BatterySwap ClearedChargingLimit ClosePeriodicEventStream FirmwareStatusNotification
-    LogStatusNotification NotifyChargingLimit NotifyCustomerInformation NotifyDERAlarm
-    NotifyDERStartStop NotifyDisplayMessages NotifyMonitoringReport NotifyPriorityCharging
-    NotifyReport NotifySettlement PublishFirmwareStatusNotification ReportChargingProfiles
-    ReportDERControl ReservationStatusUpdate
-"""
-_ROUTINE = {
-    **dict.fromkeys(_NOTIFICATIONS.split(), always({})),
-    **dict.fromkeys(
-        ("SignCertificate", "OpenPeriodicEventStream", "PullDynamicScheduleUpdate"),
-        always({"status": "Rejected"}),
-    ),
-    "DataTransfer": always({"status": "UnknownVendorId"}),
-    "Get15118EVCertificate": always({"status": "Failed", "exiResponse": ""}),
-    "GetCertificateStatus": always({"status": "Failed"}),
-    "NotifyEVChargingSchedule": always({"status": "Accepted"}),
-}
 
 
 class V2(Dialect):
-    names = MappingProxyType(
-        {
-            "rate_units": "SmartChargingCtrlr.RateUnit",
-            "max_stack_level": "SmartChargingCtrlr.ProfileStackLevel",
-            "max_periods": "SmartChargingCtrlr.PeriodsPerSchedule",
-            "lapses_offline": "SmartChargingCtrlr.SupportsMaxOfflineDuration",
-            "attempts": "OCPPCommCtrlr.MessageAttempts.TransactionEvent",
-            "retry_interval": "OCPPCommCtrlr.MessageAttemptInterval.TransactionEvent",
-            "tags_per_message": "LocalAuthListCtrlr.ItemsPerMessage",
-            "measurands": "SampledDataCtrlr.TxUpdatedMeasurands",
-            "start_measurands": "SampledDataCtrlr.TxStartedMeasurands",
-            "end_measurands": "SampledDataCtrlr.TxEndedMeasurands",
-            "sample_interval": "SampledDataCtrlr.TxUpdatedInterval",
-            "smart_charging": "SmartChargingCtrlr.Enabled",
-            "tags_enabled": "LocalAuthListCtrlr.Enabled",
-            "tags_offline": "AuthCtrlr.LocalAuthorizeOffline",
-        }
-    )
+    names: ClassVar = {
+        "rate_units": "SmartChargingCtrlr.RateUnit",
+        "max_stack_level": "SmartChargingCtrlr.ProfileStackLevel",
+        "max_periods": "SmartChargingCtrlr.PeriodsPerSchedule",
+        "lapses_offline": "SmartChargingCtrlr.SupportsMaxOfflineDuration",
+        "attempts": "OCPPCommCtrlr.MessageAttempts.TransactionEvent",
+        "retry_interval": "OCPPCommCtrlr.MessageAttemptInterval.TransactionEvent",
+        "tags_per_message": "LocalAuthListCtrlr.ItemsPerMessage",
+        "measurands": "SampledDataCtrlr.TxUpdatedMeasurands",
+        "start_measurands": "SampledDataCtrlr.TxStartedMeasurands",
+        "end_measurands": "SampledDataCtrlr.TxEndedMeasurands",
+        "sample_interval": "SampledDataCtrlr.TxUpdatedInterval",
+        "smart_charging": "SmartChargingCtrlr.Enabled",
+        "tags_enabled": "LocalAuthListCtrlr.Enabled",
+        "tags_offline": "AuthCtrlr.LocalAuthorizeOffline",
+    }
 
     def handlers(self) -> dict[str, Handler]:
         self._plugs: dict[int, int] = {}
         """For each EVSE, the plug that was last in use."""
         return {
             **super().handlers(),
-            **_ROUTINE,
             "BootNotification": self._boot,
             "StatusNotification": self._status,
             "NotifyEvent": self._events,
@@ -117,10 +96,8 @@ class V2(Dialect):
     async def _events(self, payload: Json) -> Json:
         for event in records(payload.get("eventData")):
             component, value = record(event.get("component")), text(event.get("actualValue"), 50)
-            variable, evse = (
-                record(event.get("variable")).get("name"),
-                record(component.get("evse")),
-            )
+            variable = record(event.get("variable")).get("name")
+            evse = record(component.get("evse"))
             number = integer(evse.get("id"), 1, MAX_CONNECTOR) or 0
             if variable == "AvailabilityState" and component.get("name") == "Connector":
                 self._plug_is(number, evse.get("connectorId"), value)
@@ -144,12 +121,12 @@ class V2(Dialect):
 
     async def _tag_status(self, token: Json) -> TagStatus:
         untagged = token.get("type") == "NoAuthorization"
-        return await self.station.authorize("" if untagged else text(token.get("idToken")))
+        return await authorize(self.station, "" if untagged else text(token.get("idToken")))
 
     async def _authorize(self, payload: Json) -> Json:
-        verdict = await self._tag_status(record(payload.get("idToken")))
-        answer: Json = {"idTokenInfo": {"status": verdict}}
-        if self.is_bidirectional and verdict == "Accepted":
+        status = await self._tag_status(record(payload.get("idToken")))
+        answer: Json = {"idTokenInfo": {"status": status}}
+        if self.is_bidirectional and status == "Accepted":
             answer["allowedEnergyTransfer"] = list(BOTH_WAYS)
         return answer
 
@@ -164,9 +141,10 @@ class V2(Dialect):
         stamp = text(payload.get("timestamp"), 40)
         last = SampledValue(self.station.when(stamp, now), stamp)
         for sample in samples:
-            if not sample.begins:
-                last.import_kwh = _newer(sample.import_kwh, last.import_kwh)
-                last.export_kwh = _newer(sample.export_kwh, last.export_kwh)
+            if not sample.begins and sample.import_kwh is not None:
+                last.import_kwh = sample.import_kwh
+            if not sample.begins and sample.export_kwh is not None:
+                last.export_kwh = sample.export_kwh
 
         transaction = await self.sessions.find(id)
         if transaction is None and kind == "ended" and not (samples and samples[0].begins):
@@ -294,19 +272,16 @@ class V2(Dialect):
     async def write_setting(self, name: str, value: str) -> str:
         data = [{**_variable(name), "attributeValue": value}]
         result = await self.link.call("SetVariables", {"setVariableData": data})
-        return status_of(
-            next(iter(records(result.get("setVariableResult"))), {}), "attributeStatus"
-        )
+        entries = records(result.get("setVariableResult"))
+        return status_of(entries[0], "attributeStatus") if entries else ""
 
     async def set_profile(self, connector: int, profile: Profile) -> str:
         body = {"id": profile.id, **profile.shared_fields()}
         if profile.transaction:
             body["transactionId"] = profile.transaction
         if profile.max_offline_s is not None:
-            body |= {
-                "maxOfflineDuration": profile.max_offline_s,
-                "invalidAfterOfflineDuration": True,
-            }
+            body["maxOfflineDuration"] = profile.max_offline_s
+            body["invalidAfterOfflineDuration"] = True
         body["chargingSchedule"] = [{"id": profile.id, **profile.schedule}]
         return await self.ask("SetChargingProfile", {"evseId": connector, "chargingProfile": body})
 
@@ -343,25 +318,19 @@ class V2(Dialect):
         return await self.ask("RequestStopTransaction", {"transactionId": transaction})
 
     async def trigger(self, message: str, connector: int | None) -> str:
-        where = {"evse": self._evse(connector)} if connector else {}
+        plug = self._plugs.get(connector or 0, 1)
+        where = {"evse": {"id": connector, "connectorId": plug}} if connector else {}
         return await self.ask("TriggerMessage", {"requestedMessage": message, **where})
 
     async def reset(self, *, hard: bool) -> str:
         return await self.ask("Reset", {"type": "Immediate" if hard else "OnIdle"})
 
     async def unlock(self, connector: int) -> str:
-        where = {"evseId": connector, "connectorId": self._evse(connector)["connectorId"]}
+        where = {"evseId": connector, "connectorId": self._plugs.get(connector, 1)}
         return await self.ask("UnlockConnector", where)
 
-    def _evse(self, connector: int) -> Json:
-        return {"id": connector, "connectorId": self._plugs.get(connector, 1)}
 
-
-def _newer(new: float | None, old: float | None) -> float | None:
-    return old if new is None else new
-
-
-def _variable(name: str) -> dict[str, Any]:
+def _variable(name: str) -> Json:
     """`Component.Variable`, or `Component.Variable.Instance`."""
     component, variable, instance = (*name.split(".", 2), "", "")[:3]
     named = {"name": variable, "instance": instance} if instance else {"name": variable}

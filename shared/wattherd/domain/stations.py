@@ -63,6 +63,11 @@ class StationRecord(BaseModel):
     """When each kind of trouble was last seen."""
     learned: Learned = Field(default_factory=Learned)
 
+    @property
+    def names(self) -> tuple[str, str, str]:
+        """What quirk rules match, besides the charger's id."""
+        return self.vendor, self.model, self.firmware
+
 
 @dataclass(frozen=True)
 class StoredStation:

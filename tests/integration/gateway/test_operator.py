@@ -172,7 +172,7 @@ def test_tags_are_checked_and_sent_for_offline_starts(operate, cli, cli_json, ve
     assert list(map(verdict, ("04ab", "lost", "GONE"))) == ["Accepted", "Blocked", "Invalid"]
     assert "blocked" in cli("tags", "list").stdout
 
-    soon(lambda: bench.gateways[0]._hub.tag_list[0] == 3)
+    soon(lambda: bench.gateways[0]._hub.tags_version == 3)
     bench.wait(5)
     parts = charger.calls("SendLocalList")
     sent = [(part["updateType"], len(part["localAuthorizationList"])) for part in parts]

@@ -82,7 +82,7 @@ def test_with_the_store_away_a_known_charger_boots_gets_its_limit_and_checks_tag
     RedisTagStore(bench.redis).put([Tag(id="TAG-A"), Tag(id="LOST", blocked=True)])
     before = bench.charging(password=password)
     bench.command(before.session, 6.9)
-    soon(lambda: bench.gateways[0]._hub.tag_list[0])
+    soon(lambda: bench.gateways[0]._hub.tags_version)
     before.close()
     with bench.outage():
         for wrong, status in (({"password": "guess"}, "401"), ({"id": "CP-2"}, "503")):
