@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.support.gateway_bench import VERSIONS
+from tests.support.charge_point import VERSIONS
 from tests.support.mutation import garbled, mutated, seeds
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message

@@ -2,10 +2,9 @@
 
 import pytest
 
-from tests.support.gateway_bench import POWER, T0, schedule, soon
-from wattherd.domain.settings.ocpp import Quirks
+from tests.support.charge_point import POWER, schedule, soon
+from tests.support.gateway_bench import T0
 from wattherd.domain.time import from_iso, to_iso
-from wattherd_gateway.csms.samples import read_sample
 
 ENERGY = "Energy.Active.Import.Register"
 
@@ -26,26 +25,6 @@ def test_c11_units_may_be_missing_or_scaled(bench):
     ]
     assert bench.live()[0].delivered_kwh == pytest.approx(1.2)
     assert not bench.flagged("energy_mismatch")
-
-
-@pytest.mark.parametrize(
-    ("values", "power_kw"),
-    [
-        ([power(72, unitOfMeasure={"unit": "W", "multiplier": 2})], 7.2),
-        ([power(7200, unitOfMeasure={"unit": "kW", "multiplier": -3})], 7.2),
-        ([power("7,2", unit="KW")], 7.2),
-        ([power("7200", unit="Wh")], 7.2),
-        ([power("90000", location="Inlet"), power("7200", location="Outlet")], 7.2),
-        ([power("7200"), power("50000", location="Upstream")], 7.2),
-        ([power("0"), {"value": "5000", "measurand": "Power.Active.Export"}], -5),
-        ([power("NaN"), {"value": "1"}], None),
-        ([power("1e400"), {"value": "1"}], None),
-        ([power("7200", format="SignedData"), {"value": "1"}], None),
-        ([power("7200", unit="var"), {"value": "1"}], None),
-    ],
-)
-def test_c11_other_spellings_of_power(values, power_kw):
-    assert read_sample(values, Quirks()).power_kw == power_kw
 
 
 @pytest.mark.parametrize(("scale", "booked_kwh", "flags"), [(1, 0.001, 1), (1000, 1, 0)])

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import pytest
 from websockets.exceptions import InvalidStatus
 
-from tests.support.gateway_bench import REJECTED, T0, ChargePoint, soon
+from tests.support.charge_point import REJECTED, ChargePoint, soon
+from tests.support.gateway_bench import T0
 from wattherd.storage.redis.stations import RedisStationStore
 from wattherd_gateway.csms import outbox
 

@@ -2,14 +2,7 @@
 
 import pytest
 
-from tests.support.gateway_bench import (
-    ChargePoint,
-    currents,
-    limits,
-    rejecting,
-    schedule,
-    soon,
-)
+from tests.support.charge_point import ChargePoint, currents, limits, rejecting, schedule, soon
 from wattherd_gateway.charging import writer
 from wattherd_gateway.transport import peer
 from wattherd_simulator.ocpp.profiles import HeldProfile, ProfileStack

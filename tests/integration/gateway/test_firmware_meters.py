@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.gateway_bench import POWER, currents
+from tests.support.charge_point import POWER, currents
 
 LIFETIME = 500_000
 

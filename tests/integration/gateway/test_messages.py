@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from ocpp.messages import get_validator
 
-from tests.support.gateway_bench import T0, VERSIONS
+from tests.support.charge_point import VERSIONS
+from tests.support.gateway_bench import T0
 from wattherd_gateway.csms import schemas
 
 HOUR = 3600

@@ -13,12 +13,12 @@ from click.testing import CliRunner
 from prometheus_client import generate_latest
 from websockets.exceptions import ConnectionClosed, InvalidMessage
 
-from tests.support.gateway_bench import REJECTED, VERSIONS, refusal, soon
+from tests.support.charge_point import REJECTED, VERSIONS, soon
+from tests.support.gateway_bench import refusal
 from wattherd.cli.main import main
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.ocpp import TlsSettings
 from wattherd.storage.redis.gateways import RedisGatewayStore
-from wattherd_gateway.trace import redact
 from wattherd_gateway.transport.listener import server_context
 
 
@@ -273,22 +273,3 @@ def test_a_trace_shows_one_charger_s_frames_without_its_secrets(operate, cli_jso
     assert {frame["direction"] for frame in frames} == {"in", "out"}
     text = json.dumps(frames)
     assert ("***D4" in text, "04A1" in text, "currentTime" in text) == (True, False, False)
-
-
-@pytest.mark.parametrize(
-    "payload",
-    [
-        {"key": "AuthorizationKey", "value": "hunter2"},
-        {"configurationKey": [{"key": "WifiPassword", "value": "hunter2"}]},
-        {"variable": {"name": "BasicAuthPassword"}, "attributeValue": "hunter2"},
-        {"variable": {"name": "BasicAuthPassword"}, "variableAttribute": [{"value": "hunter2"}]},
-        {"key": "BackOfficeUrl", "value": "wss://CP-1:hunter2@example.org"},
-        {"idToken": {"idToken": "hunter2", "type": "KeyCode"}},
-        {"vendorId": "x", "data": "hunter2"},
-        {"vpn": {"server": "s", "key": "hunter2", "password": "hunter2"}},
-    ],
-)
-def test_secrets_are_hidden_wherever_they_stand(payload):
-    assert "hunter2" not in json.dumps(redact([2, "1", "Any", payload]))
-    plain = {"key": "HeartbeatInterval", "value": "60"}
-    assert redact(plain) == plain

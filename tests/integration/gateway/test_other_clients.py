@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.gateway_bench import ChargePoint, soon
+from tests.support.charge_point import ChargePoint, soon
 from wattherd.domain.time import HOUR, from_iso, to_iso
 from wattherd.settlement.metering import book
 from wattherd.storage.redis.fleet import RedisFleetStore

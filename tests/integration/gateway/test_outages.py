@@ -3,7 +3,8 @@
 import pytest
 from websockets.exceptions import InvalidStatus
 
-from tests.support.gateway_bench import T0, limits, rejecting, soon
+from tests.support.charge_point import limits, rejecting, soon
+from tests.support.gateway_bench import T0
 from wattherd.domain.credentials import Access
 from wattherd.domain.stations import Notice
 from wattherd.domain.tags import Tag

@@ -4,7 +4,8 @@ from contextlib import closing
 
 import pytest
 
-from tests.support.gateway_bench import REJECTED, refusal, soon
+from tests.support.charge_point import REJECTED, soon
+from tests.support.gateway_bench import refusal
 from wattherd.app.drivers import put_accounts
 from wattherd.domain.drivers import Account
 from wattherd.runtime.service import Context

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from tests.support.gateway_bench import REJECTED
+from tests.support.charge_point import REJECTED
 from wattherd.domain.credentials import Access
 from wattherd.domain.settings import Settings
 from wattherd.domain.tags import Tag

@@ -11,7 +11,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.support.gateway_bench import T0, ChargePoint, limits
+from tests.support.charge_point import ChargePoint, limits
+from tests.support.gateway_bench import T0
 from tests.support.loop import Loop
 from tests.support.servers import metric, wait_for
 from wattherd.domain.settings import Settings
