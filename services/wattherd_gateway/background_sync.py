@@ -1,4 +1,4 @@
-"""The gateway's dealings with the store that no frame waits for."""
+"""Reads and writes the store in the background, so that no frame has to wait for it."""
 
 import asyncio
 import logging
@@ -18,7 +18,7 @@ POLL_S = 0.1
 REFRESH_S = 1.0
 ADOPT_S = 60.0
 SAVES_PER_REFRESH = 500
-"""So that a wave of reconnections does not keep starts and stops from the store."""
+"""Limited, so that a wave of reconnections does not delay storing starts and stops."""
 
 
 class BackgroundSync:
@@ -84,7 +84,7 @@ class BackgroundSync:
         if version != hub.tags_version:
             hub.tags = {tag.id.upper(): tag for tag in await hub.stored(hub.store.tags.all)}
             hub.tags_version = version
-        # Only those that were admitted before the fleet is read can be judged by it.
+        # Listed before the fleet is read, which may lack a charger that is admitted meanwhile.
         connections = list(self._connections.items())
         hub.last_fleet = fleet = await hub.stored(hub.store.fleet.load)
         changed, self._fleet = fleet is not self._fleet, fleet
@@ -109,7 +109,7 @@ class BackgroundSync:
             for notice in notices:
                 await self._act_on(notice)
         except STORE_ERRORS:
-            # One may say that a password is withdrawn. Reading any twice does no harm.
+            # Read them again: one may withdraw a password, and repeats do no harm.
             self._cursor = before
             raise
 

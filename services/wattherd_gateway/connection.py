@@ -86,13 +86,13 @@ class Connection:
         )
 
     def dismiss(self) -> None:
-        """Close it, and forget what it was admitted on."""
+        """Close it, and drop the cached credentials with which it could come back."""
         self.link.close()
         if self._hub.memory.get(self.station.id) is self._memory:
             del self._hub.memory[self.station.id]
 
     async def save(self, *, release: bool = False) -> bool:
-        """False if a newer connection has taken over."""
+        """Store the charger's state. False if a newer connection has taken over."""
         if not self._restored:
             return not release
         hub, station, running = self._hub, self.station, list(self.sessions.open.values())
@@ -146,7 +146,7 @@ class Connection:
             await self._release()
         answered = not (booted or unknown) or await self._ask_capabilities(GIVE_WAY_S)
         self.steering.resume()
-        await asyncio.sleep(0)  # Limits go out ahead of the rest.
+        await asyncio.sleep(0)  # Lets the limits go out before the set-up calls.
         if not answered and await self._ask_capabilities(None):
             self.steering.resume()
         with suppress(NoAnswerError):
@@ -196,7 +196,7 @@ class Connection:
             self._set_up_soon(first=False)
 
     def _watch(self, connector: OcppConnector, transaction: Transaction, now: float) -> None:
-        """Many chargers send no readings while nothing flows."""
+        """Check a session by the clock, since many chargers send no readings while idle."""
         station = self.station
         station.tell(connector)
         trial_a = watts.review(station, connector, transaction, now)

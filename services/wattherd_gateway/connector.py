@@ -1,4 +1,4 @@
-"""One connector: what the charger says of it, what is in force on it, and so its state."""
+"""One connector: what the charger reports, which profiles are in force, and its state."""
 
 import math
 from dataclasses import dataclass, field
@@ -31,11 +31,11 @@ class OcppConnector:
     plugged_at: float | None = None
     """When it ceased to be free, if we saw that."""
     rebooted_at: float | None = None
-    """Until the session from before that is heard of again."""
+    """Cleared once the session from before the reboot is reported again."""
     served: bool = False
     """The car that is there has had a session."""
     starts_tried: tuple[int, float] = 0, -math.inf
-    """How often since the plug-in, and when last."""
+    """How many remote starts were tried since the plug-in, and when the last was."""
     transaction: Transaction | None = None
     start_answered: bool = True
     early_need: Request | None = None
@@ -57,7 +57,7 @@ class OcppConnector:
     told: tuple[State, str | None, bool] | None = None
     told_at: float = 0.0
     _flowing: bool | None = None
-    """By the newest sample since the last report."""
+    """Whether power flows, by the newest sample since the last status."""
     _held: bool = False
     _resumed_at: float | None = None
     """When our last pause ended, until the car is seen to draw."""
@@ -91,7 +91,7 @@ class OcppConnector:
 
     @property
     def car_waits(self) -> bool:
-        """For a session to be started. In OCPP 2, a transaction may begin before it has a tag."""
+        """A car waits to be started. In OCPP 2, a transaction may begin before it has a tag."""
         if self.transaction is None:
             return self.reported == "waiting" and not self.served
         return self.transaction.awaits_tag and self.reported in ("waiting", "plugged")
@@ -152,7 +152,7 @@ class OcppConnector:
         return ("faulted" if reported == "faulted" else "paused"), session
 
     def _follow_car(self, now: float) -> None:
-        """Some chargers blame the car for our pause, and some cars take a while to wake."""
+        """Some chargers report our pause as SuspendedEV, and some cars are slow to wake."""
         held = self.allowed_kw(now) == 0
         # A car that had stopped by itself before the pause is full.
         if self._held and not held and not self._refusing:

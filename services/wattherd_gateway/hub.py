@@ -21,7 +21,7 @@ from wattherd_gateway.trace import Tracer
 
 @dataclass(slots=True)
 class Memory:
-    """A charger's state, which outlasts its connection in case it dials while the store is away."""
+    """A charger's cached state, in case it reconnects while the store is away."""
 
     access: Access | None = None
     record: StationRecord = field(default_factory=StationRecord)

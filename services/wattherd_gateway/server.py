@@ -101,7 +101,7 @@ class OcppServer:
             connection.station.tell_offline(now)
 
     async def settle(self) -> tuple[int, int]:
-        """The frames sent and handled, once all that can go on without another has done so."""
+        """Wait until nothing can happen without a new frame. Returns frames sent and handled."""
         quiet_rounds, counts = 0, (0, 0)
         while quiet_rounds < 2:
             if self._hub.storage.calls:

@@ -1,4 +1,4 @@
-"""Hands the broker's mail to the OCPP server, which runs on the broker client's event loop."""
+"""Passes MQTT commands and receipts to the OCPP server, on the broker client's event loop."""
 
 import asyncio
 import logging
@@ -63,7 +63,7 @@ class Gateway(Service):
             except ValidationError:
                 log.warning("ignored a malformed message", extra={"topic": received.topic})
         try:
-            # Stored first: a charger that connects meanwhile then finds it one way or the other.
+            # Stored first, so that a charger which is connecting now cannot miss its command.
             self._hub.store.stations.keep_commands([c for c in commands if c[1].expires_at > now])
         except STORE_ERRORS:
             log.warning("commands are passed on, but not kept for chargers that are away")

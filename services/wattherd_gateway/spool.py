@@ -1,4 +1,4 @@
-"""A queue on the gateway's own disk, for what it has answered and the store could not take."""
+"""A queue on the gateway's own disk, for bookings made while the store is away."""
 
 import sqlite3
 from collections.abc import Callable, Iterator

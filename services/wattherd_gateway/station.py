@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 CATCH_UP_S = 30.0
 """After this long with no queued message, a charger is taken to have none left."""
 QUIET_S = 600.0
-"""A trouble that goes on is noted this often."""
+"""A flag that persists is noted at most this often."""
 
 _limits = lru_cache(maxsize=256)(Limits)
 
@@ -39,9 +39,9 @@ class Station:
         self.limited_in_amps = False
         """Whether a node above it has a limit on each phase."""
         self.steer: Callable[[OcppConnector], None] = lambda _: None
-        """Has what is in force on a connector looked at again."""
+        """Asks for a connector's profiles to be reviewed."""
         self.save: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
-        """Stores its record now, and not with the next round."""
+        """Stores its record now, without waiting for the background sync."""
         self._caught_up_at = self.alive_at + CATCH_UP_S
 
     def restore(self, record: StationRecord) -> None:
@@ -61,7 +61,7 @@ class Station:
 
     @property
     def sure_headroom_a(self) -> float:
-        """The most that it could ever count on, on each phase."""
+        """The lowest permanent limit on any phase of the nodes above it."""
         limits = _limits(self._area)
         return float(limits.permanent[limits.above(self.charger), IMPORT + 1 : EXPORT].min())
 
@@ -123,7 +123,7 @@ class Station:
         return at
 
     def flag(self, name: str, detail: str, *, always: bool = False, **facts: Any) -> None:
-        """Note a trouble for the operator."""
+        """Note a problem for the operator."""
         now = self.hub.now()
         if always or now - self.record.flags.get(name, -QUIET_S) >= QUIET_S:
             self.record.flags[name], self.unsaved = now, True
@@ -140,19 +140,19 @@ class Station:
         self.flag("schema_deviation", f"{action}{fault!a}".replace("'", ""))
 
     def report(self, number: int, reported: Reported | None, fault: str = "") -> None:
-        """A live status. They count in order of arrival, whatever their stamps."""
+        """Take a status. Statuses count in order of arrival, whatever their timestamps."""
         if fault:
             self.flag("fault", f"connector {number}: {fault}", always=True)
         if number and reported:
             self.connector(number).report(reported, self.hub.now())
 
     def heard(self, *, a_call: bool) -> None:
-        """One whose queue has jammed still answers us, but would not tell of a new car."""
+        """Answers may prove nothing: a charger with a jammed queue would report no new car."""
         proves = a_call or not self.record.learned.sends_heartbeats
         self.prove(self.hub.now() if proves else self.alive_at)
 
     def prove(self, alive_at: float) -> None:
-        """The charger was there at this instant: tell what has changed, or was not told lately."""
+        """The charger was alive then. Publish each state that has changed or is due again."""
         self.alive_at = max(self.alive_at, alive_at)
         for connector in self.connectors.values():
             self.tell(connector, again=self.alive_at - connector.told_at >= self.hub.proof_s)
@@ -178,10 +178,6 @@ class Station:
                 car_waiting=connector.car_waits,
             )
         )
-
-    def tell_all_again(self) -> None:
-        for connector in self.connectors.values():
-            connector.told = None
 
     def tell_offline(self, at: float) -> None:
         for number, connector in self.connectors.items():

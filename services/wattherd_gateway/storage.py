@@ -1,7 +1,7 @@
-"""The gateway's way to the store, which no charger waits for twice.
+"""Calls the store off the event loop, and keeps chargers served while it is down.
 
-Once a call has failed, the store counts as away: reads fail at once, so that the caller uses what
-it remembers, and bookings go to the spool. They reach the store before anything else does.
+Once a call has failed, the store counts as away: reads fail at once, so that the caller uses its
+cache, and bookings go to the spool. The spool is delivered before the store is used again.
 """
 
 import asyncio
@@ -54,7 +54,7 @@ class Storage:
     async def use_or(
         self, remembered: T | None, call: Callable[[*Arguments], T], *arguments: *Arguments
     ) -> T:
-        """Given what is `remembered`, it hardly waits for the store, and raises nothing."""
+        """As `use`, but returns `remembered`, if there is any, when the store is slow or away."""
         if remembered is None:
             return await self.use(call, *arguments)
         with suppress(TimeoutError, *STORE_ERRORS):

@@ -26,7 +26,7 @@ def is_secret(setting: object) -> bool:
 
 
 def redact(value: Any, hide_values: bool = False, depth: int = 0) -> Any:
-    """A tag starts a session for whoever copies it, so it counts as a secret."""
+    """Tags count as secrets, since anyone who copies one can start a session."""
     if depth > MAX_DEPTH:
         return HIDDEN
     if isinstance(value, list):

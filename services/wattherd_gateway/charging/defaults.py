@@ -24,7 +24,7 @@ class Defaults:
     def forget(self) -> None:
         self._connector.default, self._retry_at = None, -math.inf
         self._style: Style | None = None
-        """Of the one in force."""
+        """The style of the default that is in force."""
         self._clear_above = math.inf
         """Other defaults are known to be gone from the levels above this one."""
         self._outranked = False
@@ -95,7 +95,7 @@ class Defaults:
         return reason
 
     async def _remember(self, default: Default) -> None:
-        """Whichever gateway is reached next must know whether its own default is a raise."""
+        """Store the fallback, so that the next gateway knows whether its default raises it."""
         known = self._station.record.default_kw
         if known.get(self._connector.number) != default.kw:
             known[self._connector.number] = default.kw
@@ -103,7 +103,7 @@ class Defaults:
                 await self._station.save()
 
     async def secure(self) -> bool:
-        """See that nothing outranks it. True if it must be written again."""
+        """Clear other defaults that outrank ours. True if ours must be written again."""
         style, learned = self._style, self._station.record.learned
         if style is None or self._connector.default is None:
             return False
@@ -115,7 +115,7 @@ class Defaults:
         self._clear_above, self._outranked = level, swept == "kept"
         if swept == "clean":
             return False
-        # What kept ours from a higher level may be gone; or a careless clear took ours along.
+        # A higher level may be free now, and some firmware clears our profile with the others.
         learned.level_0_only, learned.keeps_leftovers = False, swept == "kept"
         self._connector.default = None
         return True

@@ -31,14 +31,14 @@ async def clear(dialect: Dialect, id: int) -> str:
 
 
 async def clear_hidden_defaults(dialect: Dialect) -> None:
-    """Once, where we do not know the levels. Ours go too, so they are all written again."""
+    """Clear all defaults once, if the stack levels are unknown. Ours are then written again."""
     station = dialect.station
     if station.record.learned.may_hide_defaults:
         for connector in station.connectors.values():
             if connector.default:
                 connector.default = None
                 station.steer(connector)
-        # One that does not answer must still get its limit.
+        # A charger that does not answer this must still get its limit.
         with suppress(NoAnswerError, TimeoutError):
             async with asyncio.timeout(GIVE_WAY_S):
                 await _status(dialect.clear_purpose("TxDefaultProfile", None))

@@ -33,7 +33,7 @@ class Scale:
     def limit(self, kw: float) -> float:
         """Rounded towards 0, and 0 below the minimum, which a charger would round up to."""
         amps = abs(kw) * 1000 / self._watts_per_amp
-        # The nudge undoes binary error only: 11.04 kW must be 16 A, not 15.9.
+        # The added epsilon undoes floating-point error only: 11.04 kW must be 16 A, not 15.9.
         if self.unit == "W":
             size: float = math.floor(abs(kw) * 1000 + 1e-6)
         else:

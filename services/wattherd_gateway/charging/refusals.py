@@ -1,4 +1,4 @@
-"""Spares a charger the profiles that it will only refuse again."""
+"""Backs off from a charger that keeps refusing profiles."""
 
 import math
 from dataclasses import dataclass

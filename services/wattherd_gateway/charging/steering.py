@@ -1,4 +1,4 @@
-"""Takes a charger's commands, newest first and only, and acknowledges what is in force."""
+"""Applies the newest command for each connector, and acknowledges what is in force."""
 
 import math
 import time
@@ -20,7 +20,7 @@ class _Slot:
     command: Command
     ack: Ack | None = None
     arrived: float | None = None
-    """On the process's own clock, until the command is answered."""
+    """By the monotonic clock. None once the command is answered."""
     review_at: float = math.inf
 
 
@@ -37,14 +37,14 @@ class ChargerSteering:
         self._newest: dict[int, Command] = {}
 
     def restore(self, commands: dict[int, Command]) -> None:
-        """By connector. It keeps them up to date from now on."""
+        """Take the stored commands, by connector. The dict is kept up to date from now on."""
         self._newest = commands
         for command in list(commands.values()):
             self.offer(command, stored=True)
 
     @property
     def has_let_go(self) -> bool:
-        """It is handed back, and the dispatcher has made room for all its connectors' ratings."""
+        """It is handed back, and the dispatcher has reserved all its connectors' ratings."""
         charger = self._station.charger
         released = sum(not command.start_wait_s for command in self._newest.values())
         return charger.removal == "handed-back" and released >= charger.connectors

@@ -21,7 +21,7 @@ def _best_level(dialect: Dialect) -> int:
 def candidates(dialect: Dialect, command: Command, spread: int | None) -> Iterator[Style]:
     """The usual style, then those worth a try if it is refused.
 
-    `spread` is that of the connected car; None asks for the styles of a default, for any car.
+    `spread` is the number of phases that the car is known to use, or None for a default profile.
     """
     station = dialect.station
     quirks, learned, charger = station.quirks, station.record.learned, station.charger

@@ -29,7 +29,7 @@ def may_pile_up(station: Station, unit: RateUnit | None) -> bool:
 
 
 def _trial_a(station: Station, transaction: Transaction) -> float:
-    """A trial's current on one phase. On a smaller fuse than that, all that the fuse has."""
+    """The current of a trial if it all lands on one phase, capped by the fuse above."""
     charger = station.charger
     on_one_a = charger.least_a(transaction.min_a) * charger.phases
     return charger.least_a(max(transaction.min_a, min(on_one_a, int(station.sure_headroom_a))))
@@ -60,7 +60,7 @@ def on_fewer_phases(
 def see(
     station: Station, connector: OcppConnector, transaction: Transaction, sample: SampledValue
 ) -> None:
-    """Learn from a live sample."""
+    """Learn from a live sample how many phases the car uses."""
     if not may_pile_up(station, station.rate_unit):
         return
     spread, amps = transaction.spread, [abs(a) for a in sample.current_a or ()]

@@ -19,7 +19,7 @@ from wattherd_gateway.transport.peer import GIVE_WAY_S
 
 RAISE_BURST = 4
 TRY_ALL_EVERY = 4
-"""Of a run of refusals, only every so many lead to a try of the other units and levels."""
+"""In a run of refusals, the other units and levels are tried once in this many times."""
 JUST_STARTED_S = 30.0
 EARLY_RETRIES_S = (0.25, 1.0)
 """A charger may need a moment to take in a transaction before it accepts a profile for it."""
@@ -50,7 +50,7 @@ class Writer:
         self._raises_paid_until = -math.inf
         self._backoff = refusals.Backoff()
         self._served: Transaction | None = None
-        """The last one for which the charger took a profile."""
+        """The last transaction for which the charger accepted a profile."""
 
     def forget(self) -> None:
         """After a boot, nothing is known to be in force."""

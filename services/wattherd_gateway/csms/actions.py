@@ -1,4 +1,4 @@
-"""What the operator asks of one charger."""
+"""Carries out an operator's remote action on one charger."""
 
 from wattherd.domain.stations import Notice
 from wattherd.domain.tags import Tag

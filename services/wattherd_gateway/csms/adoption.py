@@ -1,4 +1,4 @@
-"""Finds the OCPP 1.6 transaction that a message means, where we and the charger lost a start."""
+"""Finds or adopts the OCPP 1.6 transaction of a message when its start or its id was lost."""
 
 from contextlib import suppress
 
@@ -37,7 +37,7 @@ async def owner(
     first: SampledValue,
     now: float,
 ) -> Transaction | None:
-    """Whose samples these are, when they name no open transaction."""
+    """The transaction of samples that name no open one."""
     running = station.connector(connector).transaction
     if id is not None and id > 0:
         if found := await sessions.find(str(id)):
@@ -64,14 +64,14 @@ async def owner(
 
 
 def _shows_a_session(station: Station, connector: int, sample: SampledValue, now: float) -> bool:
-    """Readings by the clock carry no id either, and a queue may yet hold the start."""
+    """Clock-aligned readings carry no id either, and the start may still be queued."""
     in_use = station.connector(connector).reported in IN_SESSION
     flows = abs(sample.power_kw or 0.0) >= FLOWING_KW
     return sample.at == now and station.has_caught_up and (in_use or flows)
 
 
 def _count_from_plug_in(station: Station, adopted: Transaction, before: Transaction | None) -> None:
-    """What the register has gained since we saw the car come is this session's too."""
+    """Energy metered since the plug-in that we saw belongs to this session too."""
     plugged_at = station.connector(adopted.connector).plugged_at
     if plugged_at is None or before is None or not before.end_kwh or adopted.start_kwh is None:
         return

@@ -1,4 +1,4 @@
-"""Starts the session at a charger that waits to be told."""
+"""Starts a session remotely at each plug-in, for chargers with the quirk `auto_start`."""
 
 from contextlib import suppress
 

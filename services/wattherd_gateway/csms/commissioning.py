@@ -32,7 +32,7 @@ _AT_LEAST = {"attempts": 20, "retry_interval": 10}
 """Some firmware tries a start or a stop once, and then drops it."""
 _TAKEN = ("Accepted", "RebootRequired")
 CHECKLIST = 1
-"""Raised when there is more to ask or set, since a charger may go years without a boot."""
+"""Raise this when adding a setting to read or write: a charger may not boot for years."""
 RECONFIGURE_S = HOUR
 """Some firmware reboots when it is configured, which must not become a loop."""
 
@@ -57,7 +57,7 @@ async def read_capabilities(dialect: Dialect) -> None:
 
 
 async def read_roles(dialect: Dialect, roles: Iterable[str]) -> dict[str, str]:
-    """The settings that it has."""
+    """The values of those settings that the charger has, by role (see `Dialect.names`)."""
     names = {role: dialect.names[role] for role in roles if role in dialect.names}
     found = await _read(dialect, list(names.values()))
     if found is None:
@@ -76,7 +76,7 @@ async def _read(dialect: Dialect, names: list[str]) -> dict[str, str] | None:
 
 
 async def write_role(dialect: Dialect, role: str, value: str, held: str | None = None) -> bool:
-    """Only if it differs from what is `held`, or else from what it last took from us."""
+    """Write a setting, unless it equals `held`, or without that the value that we last wrote."""
     written = dialect.station.record.learned.written
     if role not in dialect.names:
         return False
@@ -129,7 +129,7 @@ async def _choose_measurands(dialect: Dialect) -> None:
 
 
 async def release(dialect: Dialect) -> None:
-    """Take our profiles off it. On one that we never steered, the ids may be somebody else's."""
+    """Clear our profiles. Only for a charger that we steered: others may use the same ids."""
     station, record = dialect.station, dialect.station.record
     kinds = DEFAULT_IDS, SCHEDULE_IDS, *((DISCHARGE_IDS,) if dialect.link.version == "2.1" else ())
     numbers = sorted({*station.connectors, *record.default_kw})

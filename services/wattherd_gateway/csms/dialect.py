@@ -84,7 +84,8 @@ class Dialect(ABC):
         return CallReply(answer, then=self._on_boot)
 
     async def _heartbeat(self, _: Json) -> Json:
-        self.station.tell_all_again()
+        for connector in self.station.connectors.values():
+            connector.told = None  # Its state is published again.
         if not (learned := self.station.record.learned).sends_heartbeats:
             learned.sends_heartbeats = self.station.unsaved = True
         return {"currentTime": to_iso(self.hub.now())}
@@ -112,7 +113,7 @@ class Dialect(ABC):
         return ""
 
     async def allow_discharge(self, transaction: Transaction) -> None:
-        """A session that starts by the local list or at our request has no Authorize to say so."""
+        """Permit discharging in a session that began locally or remotely, with no Authorize."""
         if self.is_bidirectional and transaction.ended_at is None:
             allowed = {"transactionId": transaction.id, "allowedEnergyTransfer": list(BOTH_WAYS)}
             with suppress(CallError):
@@ -120,7 +121,7 @@ class Dialect(ABC):
 
     @abstractmethod
     async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
-        """Those that it has. With no names: all, or the usual ones if it cannot list them."""
+        """The named settings that exist. With no names, all (1.6) or the usual ones (2)."""
 
     @abstractmethod
     async def write_setting(self, name: str, value: str) -> str:

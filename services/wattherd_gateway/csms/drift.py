@@ -31,7 +31,7 @@ def begin(station: Station, transaction: Transaction, now: float) -> None:
 def holds_back(
     station: Station, transaction: Transaction, sample: SampledValue, now: float
 ) -> bool:
-    """If so, the sample's registers have moved into the transaction's drift."""
+    """Whether the sample is held back. If so, its registers move to `transaction.drift`."""
     drift = transaction.drift
     if drift is None or sample.import_kwh is None:
         return drift is not None

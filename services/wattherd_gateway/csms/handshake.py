@@ -58,7 +58,7 @@ class AdmittedCharger:
 class Handshake:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
-        # Stretched hashes get a thread of their own, so that guessing slows nobody else's store.
+        # Slow hashes have their own thread, so that password guessing cannot delay the store.
         self._hashing = ThreadPoolExecutor(1, "passwords")
         for reason in (*REASONS, "frame_too_large"):
             hub.metrics.refusals.labels(reason)
@@ -110,7 +110,7 @@ class Handshake:
         return AdmittedCharger(area.chargers[id], area, access, version or "1.6", quirks)
 
     async def _recognise(self, id: str) -> tuple[Area | None, Access | None]:
-        """Some firmware keeps no limit until its boot is accepted, so it must not wait."""
+        """Uses the cache if the store is slow: some firmware obeys no limit until it has booted."""
         hub, memory = self._hub, self._hub.memory.get(id)
         known = (hub.last_fleet.area_of.get(id), memory.access) if memory else None
         return await hub.storage.use_or(known, self._look_up, id)

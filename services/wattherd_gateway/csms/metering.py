@@ -15,7 +15,7 @@ FUSSY_CAR_A = 8.0
 """Some cars do not start below this, or draw almost no real power there."""
 TRICKLE_KW = 0.5
 MOST_REPEATS = 3
-"""Of a limit that has no effect. Each is a write to the charger's flash."""
+"""How often a limit with no effect is sent again. Each time writes to the charger's flash."""
 
 
 class MeterValue(Telemetry):

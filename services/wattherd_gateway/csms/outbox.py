@@ -42,7 +42,7 @@ class Outbox:
     def resend(self, now: float) -> None:
         for (charger, id), pending in list(self._pending.items()):
             if pending.event.at < now - OLDEST_S:
-                # Ingest will never take it.
+                # Too old for ingest to accept.
                 self.receipt(charger, id)
             elif pending.due <= time.monotonic():
                 pending.retry_s = min(2 * pending.retry_s, LAST_RETRY_S)

@@ -37,12 +37,12 @@ def complete(
         if charger.min_a and len(amps) >= charger.phases:
             sample.power_kw = round(sum(amps) * charger.voltage_v / 1000, 3)
         elif sample.import_kwh is not None and mean_kw is not None and abs(mean_kw) <= MAX_KW:
-            # A mean says nothing of now once the charger has reported that the power is off.
+            # The mean is out of date once the charger has reported that the power is off.
             resting = live and connector.reported not in (None, "charging")
             sample.power_kw, is_mean = 0.0 if resting else round(mean_kw, 3), True
         sample.power_estimated = sample.power_kw is not None
-    # A meter with no signs shows a discharge as a draw. It is one if it was asked for, unless the
-    # registers say otherwise.
+    # A meter with no signs shows a discharge as a draw. Take it as a discharge if we asked for
+    # one, unless the registers say otherwise.
     asked = connector.allowed_kw(sample.at) < 0
     if sample.power_kw and asked and not is_mean and (mean_kw or 0.0) < FLOWING_KW:
         sample.power_kw = -abs(sample.power_kw)

@@ -90,7 +90,7 @@ class CrossCheck:
             return False
         hours = (at - last[0]) / HOUR
         self.mean_kw = (net_kwh - last[1]) / hours
-        # Only steady stretches count: power may have done anything between unlike samples.
+        # Only steady stretches count: between two different samples the power is unknown.
         if power_kw and last[2] and 0.8 < power_kw / last[2] < 1.25:
             self._gained_kwh += abs(net_kwh - last[1])
             self._integrated_kwh += abs(power_kw) * hours

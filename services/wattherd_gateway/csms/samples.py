@@ -16,13 +16,9 @@ _ENERGY = {"": 1e-3, "wh": 1e-3, "kwh": 1.0}
 _POWER = {"": 1e-3, "w": 1e-3, "kw": 1.0, "wh": 1e-3}
 _CURRENT = {"": 1.0, "a": 1.0, "amp": 1.0, "ma": 1e-3, "wh": 1.0}
 _FACTORS = {
-    IMPORTED: _ENERGY,
-    EXPORTED: _ENERGY,
-    INTERVAL: _ENERGY,
-    POWER_IN: _POWER,
-    POWER_OUT: _POWER,
-    CURRENT_IN: _CURRENT,
-    CURRENT_OUT: _CURRENT,
+    **dict.fromkeys((IMPORTED, EXPORTED, INTERVAL), _ENERGY),
+    **dict.fromkeys((POWER_IN, POWER_OUT), _POWER),
+    **dict.fromkeys((CURRENT_IN, CURRENT_OUT), _CURRENT),
     "soc": {"": 0.01, "percent": 0.01, "%": 0.01, "wh": 0.01},
 }
 _PHASES = {"": 0, "l1": 1, "l1-n": 1, "l2": 2, "l2-n": 2, "l3": 3, "l3-n": 3}

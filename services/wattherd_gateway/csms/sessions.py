@@ -64,7 +64,7 @@ def _start_reading(transaction: Transaction, at: float) -> Event:
 
 
 class SessionTracker:
-    """Memory changes only after a disk has, so a failed write can simply be tried again."""
+    """State in memory changes only after it is stored, so a failed write can be retried."""
 
     def __init__(self, station: Station) -> None:
         self._station, self._hub = station, station.hub
@@ -133,7 +133,7 @@ class SessionTracker:
     async def _make_up_for_stop(
         self, running: Transaction | None, following: Transaction, now: float
     ) -> None:
-        """A start's register is also the last one of the session before."""
+        """If the session before had no stop, end it at this start's register."""
         last = SampledValue(at=following.started_at, import_kwh=following.start_kwh)
         ended = self.last_ended.get(following.connector)
         if running:
@@ -154,7 +154,7 @@ class SessionTracker:
         await self.save(adopted, *([_start_reading(adopted, start.started_at)] if earlier else []))
 
     def answer_start(self, transaction: Transaction, payload: Json) -> CallReply:
-        """A profile that overtakes this answer is refused, so steering follows it."""
+        """Steering waits for this answer, since a profile that arrives before it is refused."""
 
         def then() -> None:
             connector = self._station.connectors.get(transaction.connector)
@@ -292,7 +292,7 @@ class SessionTracker:
         await self.need(transaction, Request(min_a=amps))
 
     async def ask_for_trial(self, transaction: Transaction, amps: float) -> None:
-        """Raise its minimum for the dispatcher alone. 0 puts it back."""
+        """Ask the dispatcher for a trial's minimum, without keeping it as the car's. 0 ends it."""
         await self._tell_need(transaction, Request(min_a=amps or transaction.min_a or None))
         transaction.spread.asked_a, self._station.unsaved = amps, True
 

@@ -28,7 +28,7 @@ def parse(stamp: object, quirks: Quirks) -> float | None:
 
 @dataclass(slots=True)
 class ChargerClock:
-    """Tells a wrong clock from a queue: a queue's lag shrinks as it drains, a clock's stays."""
+    """Tells a wrong clock from queued messages: only a queue's lag shrinks over time."""
 
     skew_s: float = 0.0
     """How far ahead of ours it is known to run."""

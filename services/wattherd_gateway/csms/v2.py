@@ -176,7 +176,7 @@ class V2(Dialect):
         last: SampledValue,
         now: float,
     ) -> Transaction:
-        """The event's transaction, booked if this is the first that says where it runs."""
+        """The event's transaction. Its session starts with the first event that names an EVSE."""
         id = text(record(payload.get("transactionInfo")).get("transactionId"), 36)
         starts = text(payload.get("eventType")).lower() == "started"
         user = text(record(payload.get("idToken")).get("idToken"))

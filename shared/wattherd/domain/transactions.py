@@ -48,7 +48,7 @@ class Spread(BaseModel):
     """The minimum that we have asked of the dispatcher, for a trial."""
     trial_until: float = 0.0
     before_trial_kwh: float | None = None
-    """What it had drawn, for as long as it has been seen to draw only in the trial."""
+    """The energy drawn before the trial. None once the car is seen to draw outside a trial."""
 
 
 class Transaction(BaseModel, cache_strings="keys"):
@@ -70,6 +70,7 @@ class Transaction(BaseModel, cache_strings="keys"):
     start_export_kwh: float | None = None
     user: str = ""
     verdict: TagStatus = "Accepted"
+    """The tag's status in our answer to the start, for a repeat of it."""
     awaits_tag: bool = False
     """It began at the plug-in, and has had neither a tag nor power since."""
     imported: Register = Field(default_factory=Register)

@@ -38,12 +38,12 @@ class RedisGatewayStore:
         return {gateway: urls[-1 if secure else 0] for gateway, *urls in members}
 
     def tell(self, notice: Notice) -> bytes:
-        """Returns its place in the stream."""
+        """Send a notice to all gateways. Returns its id in the stream."""
         entry = {"json": notice.model_dump_json()}
         return bytes(self._redis.xadd(_NOTICES, entry, maxlen=MAX_STREAM))
 
     def cursor(self) -> bytes:
-        """From where to read, so as to see only what is told from now on."""
+        """A cursor for `notices` that skips all notices so far."""
         newest = self._redis.xrevrange(_NOTICES, count=1)
         return bytes(newest[0][0]) if newest else b"0"
 
@@ -66,7 +66,7 @@ class RedisGatewayStore:
             self._redis.xdel(_NOTICES, place)
 
     def take(self, notice: Notice) -> bool:
-        """True for one gateway only, and only while the asker waits."""
+        """Take on an action. True for one gateway only, and only while the asker waits."""
         before = self._redis.set(_key("asked", notice.id), 0, xx=True, keepttl=True, get=True)
         return bool(before == b"1")
 

@@ -110,7 +110,7 @@ class RedisStationStore:
                 self._redis.ltrim(_key("notes", charger), 0, -old - 1)
 
     def notes(self, charger: str) -> list[dict[str, Any]]:
-        """Its latest troubles, newest first."""
+        """Its latest flags, newest first."""
         return [json.loads(text) for text in self._redis.lrange(_key("notes", charger), 0, -1)]
 
     def add_orphan(self, charger: str, stop: dict[str, Any]) -> None:

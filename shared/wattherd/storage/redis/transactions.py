@@ -41,7 +41,7 @@ class RedisTransactionStore:
         return int(self._number([_seen_key(charger, start_key), _COUNTER], [KEEP_S]))
 
     def settle(self, charger: str, content: Sequence[object], proposed: str) -> str:
-        """What was decided when this content first came, or else `proposed`."""
+        """The transaction chosen when this stop first came, or else `proposed`."""
         key = _seen_key(charger, digest(*content))
         with self._redis.pipeline() as transaction:
             _, decided = transaction.set(key, proposed, nx=True, ex=KEEP_S).get(key).execute()
