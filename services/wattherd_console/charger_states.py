@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Literal, get_args
 
-from wattherd.control.observations import ignores
 from wattherd.control.stored_state import StoredState
 from wattherd.domain.needs import LiveSession
+from wattherd.domain.overdraw import overdraws
 from wattherd.domain.settings.control import ControlSettings
 from wattherd_console.live import AreaNow, heard_at
 
@@ -77,11 +77,11 @@ def _connector_state(state: AreaNow, id: str, control: ControlSettings) -> Found
 def _overdraw(stored: StoredState, session: LiveSession, control: ControlSettings) -> str:
     kw, at = session.power_kw or 0.0, session.power_at
     told_kw = stored.setpoint.kw if stored.setpoint else 0.0
-    if not ignores(kw, told_kw) or at <= stored.sent[0].sent_at + control.guard_s:
+    if not overdraws(kw, told_kw) or at <= stored.sent[0].sent_at + control.guard_s:
         return ""
     commanded = replace(stored.state(), proof_at=at, session_start=session.arrival)
     allowed_kw = max(
         [0.0, *(b.kw for b in commanded.blocks(control.guard_s) if b.start <= at <= b.end)]
     )
-    too_much = ignores(kw, allowed_kw)
+    too_much = overdraws(kw, allowed_kw)
     return f"It draws {kw:.1f} kW, and may draw {allowed_kw:.1f}." if too_much else ""

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-from wattherd.control.observations import ignores
 from wattherd.domain.needs import Request
 from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.limits import Default, LimitSchedule
@@ -113,10 +112,11 @@ class OcppConnector:
             by_default = 0.0 if waiting else self.default.kw
         return self.schedule.at(instant, by_default) if self.schedule else by_default
 
-    def overdraws(self, power_kw: float, now: float, settle_s: float = SETTLE_S) -> bool:
+    def settled_kw(self, now: float, settle_s: float = SETTLE_S) -> float:
+        """The most that it may draw, given `settle_s` to follow each change of its limit."""
         if now - self.written_at < settle_s:
-            return False
-        return ignores(power_kw, max(self.allowed_kw(now + s) for s in (-settle_s, 0, settle_s)))
+            return math.inf
+        return max(self.allowed_kw(now + s) for s in (-settle_s, 0, settle_s))
 
     @property
     def waking(self) -> bool:

@@ -8,15 +8,12 @@ from wattherd.domain.grid import Area, TemporaryLimit
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message, PersistentSession
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.keys import fleet_key
-from wattherd.storage.redis.limits import limits_key
 from wattherd_ingest.validation import CHARGER_KINDS
 
 EVERYTHING = ""
-"""The one mailbox of an ingest that does not share."""
+"""The only persistent session of an ingest that does not share."""
 STRAYS = "\x00strays"
-"""The mailbox for chargers and areas that are not in the fleet. No area can have this name."""
-_OPENED = fleet_key("ingest-mailboxes")
+"""The session for chargers and areas that are not in the fleet. No area can have this name."""
 
 
 class Share:
@@ -39,14 +36,14 @@ class Share:
             self._fleet, self._epochs = fleet, epochs
 
     def persistent_sessions(self) -> Mapping[str, PersistentSession]:
-        """The mail of the next step comes through these."""
+        """The next step's messages come through these."""
         self._listened = self._epochs
         return self._sessions
 
     def holds(self, area: str) -> bool:
-        """Whether it has been ours since the mail in hand was received.
+        """Whether it has been ours since this step's messages were received.
 
-        If not, another replica may have stored newer mail, and ours is delivered again.
+        If not, another replica may have stored newer messages, and ours are delivered again.
         """
         return not self.by_area or self._epochs.get(area, -1) == self._listened.get(area)
 
@@ -54,9 +51,7 @@ class Share:
         """Fenced, so that a replica that was paused cannot bring an old limit back."""
         if not self.by_area:
             self._store.limits.put(area, limit)
-        elif self.holds(area) and not self.leases.write(
-            area, limits_key(area), {limit.id: limit.model_dump_json()}
-        ):
+        elif self.holds(area) and not self._store.limits.put_fenced(area, limit, self.leases):
             self.refresh(self._fleet)
 
     def close(self) -> None:
@@ -100,11 +95,9 @@ class Share:
         return id not in fleet.area_of and id not in fleet.former_area
 
     def _disused(self, epochs: Mapping[str, int]) -> dict[str, PersistentSession]:
-        """Sessions to end, since the broker would queue mail in them for ever."""
-        if epochs:
-            self._store.redis.sadd(_OPENED, *epochs)
+        """Sessions to end, since the broker would queue messages in them for ever."""
+        opened = self._store.intake.note_broker_sessions(epochs)
         if self.by_area and STRAYS not in epochs:
             return {}
         in_use = set(self._names if self.by_area else epochs)
-        opened = {name.decode() for name in self._store.redis.smembers(_OPENED)}
         return dict.fromkeys(opened - in_use, PersistentSession((), epoch=-1))

@@ -1,5 +1,6 @@
 """Turns a transaction's samples into telemetry, and watches whether the charger obeys."""
 
+from wattherd.domain.overdraw import ignores_limit, overdraws
 from wattherd.domain.transactions import Register, Transaction
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Telemetry
@@ -129,15 +130,17 @@ def _publish(
 
 
 def _watch(station: Station, connector: OcppConnector, power_kw: float, now: float) -> None:
-    if not connector.overdraws(power_kw, now, min(station.hub.guard_s, SETTLE_S)):
+    guarded_kw = connector.settled_kw(now, min(station.hub.guard_s, SETTLE_S))
+    if not overdraws(power_kw, guarded_kw):
         return
-    schedule = connector.schedule
-    repeats = bool(schedule and schedule.holds_at(now)) and connector.repeats < MOST_REPEATS
-    if repeats or connector.overdraws(power_kw, now):
+    settled_kw, schedule = max(guarded_kw, connector.settled_kw(now)), connector.schedule
+    can_repeat = bool(schedule and schedule.holds_at(now)) and connector.repeats < MOST_REPEATS
+    repeats = can_repeat and ignores_limit(power_kw, guarded_kw)
+    if repeats or overdraws(power_kw, settled_kw):
         allowed_kw = connector.allowed_kw(now)
         detail = f"connector {connector.number} draws {power_kw:.1f} kW of {allowed_kw:.1f} allowed"
         station.flag("overdraws", detail)
-        if not repeats or connector.repeats:
+        if connector.repeats if repeats else ignores_limit(power_kw, settled_kw):
             _distrust(station, connector, power_kw, now)
     if repeats:
         # Some firmware ignores the limit that ends a pause, and obeys the same one again.
@@ -179,7 +182,7 @@ def _distrust(station: Station, connector: OcppConnector, power_kw: float, now: 
         for each in station.connectors.values():
             each.default, each.schedule, each.schedule_known = None, None, False
     elif default and learned.default_profile != "ignored":
-        only_early = default.kw > 0 and power_kw <= 1.1 * default.kw + 0.5
+        only_early = default.kw > 0 and not ignores_limit(power_kw, default.kw)
         learned.default_profile = "flat" if only_early else "ignored"
     station.unsaved = True
     for each in station.connectors.values():

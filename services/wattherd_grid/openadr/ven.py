@@ -4,9 +4,8 @@ import logging
 import random
 import threading
 from collections.abc import Callable
-from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from wattherd.app.grid_events.intake import GridEvents, Submitted
 from wattherd.domain.errors import InputError
@@ -16,7 +15,7 @@ from wattherd.domain.settings.openadr import VtnSettings
 from wattherd.domain.time import DAY, HOUR
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.keys import fleet_key
+from wattherd.storage.redis.openadr import VenRegistration
 from wattherd_grid.openadr import payloads
 from wattherd_grid.openadr.events import Offered, OptOutError, seconds
 from wattherd_grid.openadr.link import VtnLink
@@ -34,23 +33,13 @@ _REPORT_ANSWERS = {
 }
 
 
-class Standing(BaseModel):
-    """What must outlast a restart."""
-
-    format: Literal[1] = 1
-    ven_id: str = ""
-    registration_id: str = ""
-    modifications: dict[str, int] = {}
-    """The newest that we have seen of each event that the server lists."""
-
-
 class Ven:
     def __init__(self, context: Context, vtn: VtnSettings, count: Callable[[str], None]) -> None:
         """`count` hears of each event that is accepted or refused."""
         self.vtn, self._context, self._count = vtn, context, count
         self._events, self._link = GridEvents(context.store), VtnLink(vtn)
-        self._key, self._source = fleet_key("openadr", vtn.id), f"openadr:{vtn.id}"
-        self._standing, self._registered = Standing(), False
+        self._source = f"openadr:{vtn.id}"
+        self._held, self._registered = VenRegistration(), False
         self._listed_at: float | None = None
         self._poll_s = vtn.poll_s or USUAL_POLL_S
         self.in_touch = False
@@ -86,7 +75,7 @@ class Ven:
         """True if there may be more."""
         if not self._registered:
             self._register()
-        ven_id, now = self._standing.ven_id, self._context.clock.now()
+        ven_id, now = self._held.ven_id, self._context.clock.now()
         listing = self._listed_at is None or now - self._listed_at >= HOUR
         if listing:
             reply = self._link.ask("EiEvent", payloads.request_events(ven_id))
@@ -102,15 +91,15 @@ class Ven:
         return self._obey(reply)
 
     def _obey(self, request: VtnReply) -> bool:
-        ven_id, id = self._standing.ven_id, request.request_id
+        ven_id, id = self._held.ven_id, request.request_id
         if request.type == "oadrRequestReregistration":
             self._registered = False
             self._link.tell("EiRegisterParty", payloads.response("oadrResponse", ven_id, id))
         elif request.type == "oadrCancelPartyRegistration":
-            ended = self._standing.registration_id
+            ended = self._held.registration_id
             self._registered = False
             self._withdraw(set(), set(), self._context.clock.now())
-            self._keep(Standing())
+            self._keep(VenRegistration())
             answer = payloads.response("oadrCanceledPartyRegistration", ven_id, id, OK, ended)
             self._link.tell("EiRegisterParty", answer)
         elif request.type in _REPORT_ANSWERS:
@@ -120,8 +109,7 @@ class Ven:
         return False
 
     def _register(self) -> None:
-        stored = self._context.store.redis.get(self._key)
-        held = Standing.model_validate_json(stored) if stored else Standing()
+        held = self._context.store.openadr.get(self.vtn.id)
         ven_id = self.vtn.ven_id or held.ven_id
         request = payloads.register(
             self.vtn.ven_name, ven_id, held.registration_id, self._link.signs
@@ -130,7 +118,7 @@ class Ven:
         ven_id, registration_id = text(reply.body, "venID"), text(reply.body, "registrationID")
         if reply.code != OK or not (ven_id and registration_id):
             # It may have forgotten us, so the next try starts afresh.
-            self._keep(Standing(modifications=held.modifications))
+            self._keep(VenRegistration(modifications=held.modifications))
             raise VtnError(f"the server did not register the name {self.vtn.ven_name!r}")
         self._keep(held.model_copy(update={"ven_id": ven_id, "registration_id": registration_id}))
         try:
@@ -146,7 +134,7 @@ class Ven:
 
     def _take(self, listing: VtnReply, now: float) -> None:
         """A listing is complete, so an event that it leaves out is cancelled."""
-        seen, answers = self._standing.modifications, []
+        seen, answers = self._held.modifications, []
         newest: dict[str, int] = {}
         wanted: set[tuple[str, str]] = set()
         outdated: set[str] = set()
@@ -167,9 +155,9 @@ class Ven:
             if offered.wants_answer:
                 answers.append(Answer(id, number, code, cause))
         self._withdraw(wanted, outdated, now)
-        self._keep(self._standing.model_copy(update={"modifications": newest}))
+        self._keep(self._held.model_copy(update={"modifications": newest}))
         if answers:
-            created = payloads.created_event(self._standing.ven_id, listing.request_id, answers)
+            created = payloads.created_event(self._held.ven_id, listing.request_id, answers)
             self._link.tell("EiEvent", created)
 
     def _accept(
@@ -178,7 +166,7 @@ class Ven:
         if offered.status == "cancelled":
             return OK, "OK"
         try:
-            events = offered.translate(self.vtn, self._standing.ven_id, self._currency_at)
+            events = offered.translate(self.vtn, self._held.ven_id, self._currency_at)
             if self._context.settings.shadow:
                 raise OptOutError(payloads.NOT_ALLOWED, "the chargers are not being steered")
             events = [e for e in events if not offered.is_test and self._counts(e, offered, now)]
@@ -210,7 +198,7 @@ class Ven:
         return by_us and self._is_known(offered)
 
     def _is_known(self, offered: Offered) -> bool:
-        return self._standing.modifications.get(offered.id) == offered.modification
+        return self._held.modifications.get(offered.id) == offered.modification
 
     def _withdraw(self, wanted: set[tuple[str, str]], untouched: set[str], now: float) -> None:
         for area in self._events.fleet.load().areas.values():
@@ -231,6 +219,6 @@ class Ven:
         if submitted.changed:
             self._context.publish(submitted.news)
 
-    def _keep(self, standing: Standing) -> None:
-        self._context.store.redis.set(self._key, standing.model_dump_json())
-        self._standing = standing
+    def _keep(self, registration: VenRegistration) -> None:
+        self._context.store.openadr.put(self.vtn.id, registration)
+        self._held = registration

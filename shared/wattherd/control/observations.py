@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from math import inf
 
 from wattherd.control.connector_state import ConnectorState
+from wattherd.domain.overdraw import ignores_limit, overdraws
 
-# Meters, and cars' current control, are a few percent off.
-OVERDRAW_SHARE, OVERDRAW_KW = 1.05, 0.25
 PHASE_IN_USE_A, PHASE_UNUSED_A = 4.0, 1.0
 SETTLE_S = 60.0
 CONFIRM_S = 45.0
@@ -33,10 +32,12 @@ def observe(state: ConnectorState, sample: Sample, guard_s: float) -> ConnectorS
     allowed_on_all_kw = max((abs(kw) * charger.phases / n for kw, n in allowed), default=0.0)
     busiest_a = max(map(abs, sample.current_a or ()), default=0.0) if charger.min_a else 0.0
     on_all_kw = busiest_a * charger.voltage_v * charger.phases / 1000
-    over = _exceeds(sample.power_kw, allowed_kw) or _exceeds(on_all_kw, allowed_on_all_kw)
+    over = overdraws(sample.power_kw, allowed_kw) or overdraws(on_all_kw, allowed_on_all_kw)
     drawn_kw = max(sample.power_kw, on_all_kw)
-    # Current is the better witness, since a limit in amperes holds whatever the voltage.
-    ignored = ignores(*((on_all_kw, allowed_on_all_kw) if busiest_a else (drawn_kw, allowed_kw)))
+    ignored = ignores_limit(drawn_kw, allowed_kw)
+    if busiest_a:
+        # A limit in amperes holds whatever the voltage, so the current is the better evidence.
+        ignored = ignores_limit(on_all_kw, allowed_on_all_kw)
     ignoring_since = min(state.ignoring_since, sample.at) if ignored else inf
     shown = _phases_shown(state, sample)
     since = state.phases_shown[1] if state.phases_shown[0] == shown else sample.at
@@ -54,15 +55,6 @@ def observe(state: ConnectorState, sample: Sample, guard_s: float) -> ConnectorS
         sampled_at=sample.at,
         power_kw=sample.power_kw,
     )
-
-
-def ignores(kw: float, allowed_kw: float) -> bool:
-    """Whether a draw is too far over a limit for any meter or mains voltage to explain."""
-    return kw > 1.1 * max(allowed_kw, 0.0) + 0.5
-
-
-def _exceeds(kw: float, allowed_kw: float) -> bool:
-    return kw > max(allowed_kw, 0.0) * OVERDRAW_SHARE + OVERDRAW_KW
 
 
 def _phases_shown(state: ConnectorState, sample: Sample) -> int:

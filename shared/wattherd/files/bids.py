@@ -11,6 +11,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.positions import Bid, Cleared, Unit, Volume
 from wattherd.domain.time import to_iso
+from wattherd.files.durable import drafting
 from wattherd.files.names import key, listed, squash
 from wattherd.files.reading import ReadOptions
 from wattherd.files.source import Source, open_sources
@@ -27,11 +28,9 @@ _WITHDRAWN = "withdrawn"
 
 def write_bid(path: Path, bid: Bid) -> None:
     """JSON if the name ends in `.json`, else CSV. A reader never sees half a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
+    with drafting(path) as draft:
         if path.suffix.lower() == ".json":
-            partial.write_text(bid.model_dump_json(indent=1) + "\n", encoding="utf-8")
+            draft.write_text(bid.model_dump_json(indent=1) + "\n", encoding="utf-8")
         else:
             rows = (
                 (bid.id, bid.revision, to_iso(curve.start), to_iso(curve.end), p.price, p.volume)
@@ -39,12 +38,7 @@ def write_bid(path: Path, bid: Bid) -> None:
                 for p in curve.points
             )
             header = ("bid", "revision", "start", "end", "price", f"volume_{bid.unit.lower()}")
-            write_csv(partial, header, rows)
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+            write_csv(draft, header, rows)
 
 
 def read_cleared(path: Path) -> Cleared:

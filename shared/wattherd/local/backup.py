@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.settings import Settings
+from wattherd.files.durable import drafting
 from wattherd.local.launcher import RUNNING_FILE, AlreadyRunningError, launch
 from wattherd.local.running import running_store
 from wattherd.runtime.config import load_settings
@@ -29,18 +30,11 @@ def back_up(config: Path, file: Path) -> dict[str, int]:
         raise InputError("already exists; name a new file", file=file)
     if not file.parent.is_dir():
         raise InputError("no such folder", file=file.parent)
-    draft = file.with_name(f".{file.name}.part")
-    try:
-        private = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
-        with os.fdopen(private, "wb") as output:
-            with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED) as backup:
-                counts = _fill(backup, config)
-            output.flush()
-            os.fsync(output.fileno())
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
-    return counts
+    with (
+        drafting(file, private=True) as draft,
+        zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as backup,
+    ):
+        return _fill(backup, config)
 
 
 def unreadable_folders(config: Path) -> list[Path]:

@@ -7,18 +7,22 @@ import select
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from wattherd.domain.errors import SetupError
+from wattherd.domain.settings import Settings
 from wattherd.domain.settings.servers import ServerSettings
+from wattherd.files.durable import write_durably
 from wattherd.local import servers
 from wattherd.local.processes import Child
 from wattherd.messaging.access import OPERATOR
 from wattherd.runtime.addresses import LOOPBACK, lasting_port
+from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import URL_VARIABLES, load_settings
 from wattherd.runtime.secrets import Secrets
+from wattherd.storage.redis.store import RedisStore
 
 READY_TIMEOUT_S = 180.0
 SERVERS = ("mosquitto", "redis")
@@ -47,6 +51,9 @@ class Stack:
     @property
     def redis_url(self) -> str:
         return self.secrets.redis_url(self.bare_urls["redis_url"])
+
+    def store(self, settings: Settings) -> AbstractContextManager[RedisStore]:
+        return closing(RedisStore.at(self.redis_url, settings, make_clock(settings.clock).now))
 
     def start(self, services: Sequence[str]) -> None:
         """Start services, or start them again, and wait until each is ready.
@@ -131,8 +138,7 @@ def launch(config: Path, *, throwaway: bool = False, quiet: bool | None = None) 
         _start_servers(stack, settings.servers, exits, durable=not throwaway)
         exits.callback(stack.stop_services)
         running = folder / RUNNING_FILE
-        running.touch(mode=0o600)
-        running.write_text(json.dumps(stack.bare_urls))
+        write_durably(running, json.dumps(stack.bare_urls).encode(), replace=True, private=True)
         exits.callback(running.unlink, missing_ok=True)
         yield stack
 

@@ -19,18 +19,18 @@ _LEFT_OUT = (
     "ledger.archive",
     "meters.modbus",
     "portfolios.bidding.folder",
-    "portfolios.feeds.api",
-    "portfolios.feeds.entsoe",
 )
 
 
 def write_sandbox(folder: Path, base: Settings | None) -> Path:
     """Keeps `base`'s grid and rules, and none of its state, secrets or outside connections."""
-    table = (base or Settings()).model_dump(exclude_unset=True, by_alias=True)
+    base = base or Settings()
+    feeds = {f"portfolios.feeds.{name}" for each in base.portfolios for name in each.feeds.polled}
+    table = base.model_dump(exclude_unset=True, by_alias=True)
     table["servers"] = {"admit_any_charger": True}
     for served in ("ocpp", "console"):
         table[served] = table.get(served, {}) | {"host": LOOPBACK, "port": 0}
-    for path in _LEFT_OUT:
+    for path in (*_LEFT_OUT, *feeds):
         _drop(table, *path.split("."))
     config = folder / "wattherd.toml"
     write_settings(Settings.model_validate(table), config)

@@ -16,6 +16,7 @@ from urllib.parse import quote, urlsplit
 
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
+from wattherd.files.durable import write_durably
 from wattherd.messaging.access import ROLES, access_list, role_account
 from wattherd.runtime.clock import make_clock
 
@@ -37,11 +38,11 @@ class Secrets:
     def make(self, settings: Settings) -> None:
         """Make what is missing, and bring the servers' files up to date."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._write(self.folder / ".gitignore", "*\n")
-        self._write(self.redis_config, f"requirepass {self._password('redis')}\n")
         in_turns = make_clock(settings.clock).pacing.in_turns
-        self._write(self.acl_file, access_list(settings, in_turns=in_turns))
         with self._accounts() as accounts:
+            _write(self.folder / ".gitignore", "*\n")
+            _write(self.redis_config, f"requirepass {self._password('redis')}\n")
+            _write(self.acl_file, access_list(settings, in_turns=in_turns))
             for role in ROLES:
                 accounts[role_account(role)] = _hashed(self._password(f"mqtt-{role}"))
 
@@ -89,7 +90,7 @@ class Secrets:
     def _password(self, file: str) -> str:
         path = self.folder / file
         if not path.exists():
-            self._write(path, secrets.token_urlsafe(24) + "\n")
+            _write(path, secrets.token_urlsafe(24) + "\n")
         return path.read_text().strip()
 
     def _read_accounts(self) -> dict[str, str]:
@@ -97,23 +98,19 @@ class Secrets:
 
     @contextmanager
     def _accounts(self) -> Iterator[dict[str, str]]:
+        """To change, with the whole folder locked."""
         lock = os.open(self.folder, os.O_RDONLY)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX)
             accounts = self._read_accounts()
             yield accounts
-            self._write(self.password_file, "".join(f"{a}:{h}\n" for a, h in accounts.items()))
+            _write(self.password_file, "".join(f"{a}:{h}\n" for a, h in accounts.items()))
         finally:
             os.close(lock)
 
-    def _write(self, path: Path, text: str) -> None:
-        """Atomically, keeping the owner of the file that it replaces."""
-        draft = path.with_name(f".{path.name}.{os.getpid()}")
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
-            file.write(text)
-        if path.exists() and os.geteuid() == 0:
-            os.chown(draft, path.stat().st_uid, path.stat().st_gid)
-        draft.replace(path)
+
+def _write(path: Path, text: str) -> None:
+    write_durably(path, text.encode(), replace=True, private=True)
 
 
 def _accounts_in(text: str) -> dict[str, str]:

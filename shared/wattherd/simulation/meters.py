@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from wattherd.domain.ids import session_id
+from wattherd.files.durable import write_durably
 from wattherd.simulation.limit_monitor import LimitMonitor
 
 FILE = "simulated-meters.json"
@@ -44,10 +45,7 @@ class SimulatedMeters(BaseModel):
         )
 
     def write(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        draft = folder / f".{FILE}"
-        draft.write_text(self.model_dump_json())
-        draft.replace(folder / FILE)
+        write_durably(folder / FILE, self.model_dump_json().encode(), replace=True)
 
     @classmethod
     def read(cls, folder: Path) -> "SimulatedMeters":

@@ -1,7 +1,6 @@
 """Settled days as Parquet: `<portfolio>/<day>/r<revision>/{intervals,sessions}.parquet`."""
 
 import io
-import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from datetime import date
@@ -15,7 +14,7 @@ from pydantic import BaseModel
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape, unescape
-from wattherd.files.durable import sync_folder, write_durably
+from wattherd.files.durable import drafting, write_durably
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import DayTotals, IntervalLine, SessionLine, Statement
 
@@ -72,17 +71,10 @@ class ParquetArchive:
             ),
         )
         day = self._day(totals.portfolio, totals.day)
-        partial = day / f".r{totals.revision}.partial"
-        partial.mkdir(parents=True, exist_ok=True)
-        try:
+        with drafting(day / f"r{totals.revision}") as draft:
+            draft.mkdir(exist_ok=True)
             for name, frame in (("intervals", intervals), ("sessions", sessions)):
-                content = _parquet(frame, totals.model_dump_json())
-                write_durably(partial / f"{name}.parquet", content, replace=True)
-            partial.rename(day / f"r{totals.revision}")
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
-        for folder in (day, day.parent, self._folder):
-            sync_folder(folder)
+                (draft / f"{name}.parquet").write_bytes(_parquet(frame, totals.model_dump_json()))
 
     def read(self, portfolio: str, day: date) -> tuple[Statement, list[MeterLog]] | None:
         """The day's newest statement, and the readings that it was made from."""

@@ -59,14 +59,13 @@ def _check_feeds(portfolio: "Portfolio") -> None:
     from wattherd.files.units import currency_in
     from wattherd.files.zones import eic_code, zone_code
 
-    feeds, offers = portfolio.feeds, {}
+    feeds = portfolio.feeds
+    offers = {getattr(feed, "preset", name): feed.currencies for name, feed in feeds.polled.items()}
     # Some zones outside our list publish in a currency of their own.
-    if feeds.entsoe and zone_code(eic_code(feeds.price_zone or "")):
-        offers["entsoe"] = ["EUR"]
-    if feeds.api:
-        offers[feeds.api.preset] = list(feeds.api.currencies)
+    if feeds.entsoe and not zone_code(eic_code(feeds.price_zone or "")):
+        del offers["entsoe"]
     if feeds.folder and (named := currency_in(feeds.price_unit or "")):
-        offers["folder"] = [named]
+        offers["folder"] = (named,)
     for feed, currencies in offers.items():
         if {portfolio.currency, *feeds.exchange_rates}.isdisjoint(currencies):
             raise InputError(

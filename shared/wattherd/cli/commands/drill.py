@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 @keep_option
 @json_option
 def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_json: bool) -> None:
-    """Break a running synthetic fleet in every way, and check its fuses and its books.
+    """Break a running synthetic fleet in every way, and check its fuses and its ledger.
 
     It starts its own servers and services, and touches no others. Exits 1 if a promise is broken.
     """
@@ -67,7 +67,7 @@ def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_jso
 def _summary(nights: "list[Night]") -> dict[str, Any]:
     from wattherd.simulation.drill.ledger_check import RECOVERY_LIMIT_S, LedgerCheck
 
-    reader = sum((night.reader for night in nights), LedgerCheck())
+    ledger = sum((night.ledger for night in nights), LedgerCheck())
     recoveries_s = [recovery for night in nights for recovery in night.recoveries_s]
     slowest, slowest_s = max(recoveries_s, key=lambda recovery: recovery[1])
     breaches = sum(night.meters.breaches for night in nights)
@@ -76,18 +76,18 @@ def _summary(nights: "list[Night]") -> dict[str, Any]:
         "faults": len(recoveries_s),
         "hard_limit_breaches": breaches,
         "first_breaches": [text for night in nights for text in night.meters.first_breaches],
-        "sessions": reader.sessions,
-        "sessions_lost": reader.sessions_lost,
-        "sessions_doubled": reader.sessions_doubled,
-        "energy_kwh": round(reader.metered_kwh, 1),
-        "energy_error": round(reader.energy_error, 6),
+        "sessions": ledger.sessions,
+        "sessions_lost": ledger.sessions_lost,
+        "sessions_doubled": ledger.sessions_doubled,
+        "energy_kwh": round(ledger.metered_kwh, 1),
+        "energy_error": round(ledger.energy_error, 6),
         "bids_resent": sum(night.bids_resent for night in nights),
         "bids_misnumbered": misnumbered,
         "clock_changes": sum(night.crossed_the_change for night in nights),
         "slowest_recovery_s": round(slowest_s, 1),
         "slowest_recovery_after": slowest,
         "by_fault": dict(sorted(Counter(name for name, _ in recoveries_s).items())),
-        "passed": reader.agree
+        "passed": ledger.agree
         and not breaches
         and not misnumbered
         and slowest_s <= RECOVERY_LIMIT_S,

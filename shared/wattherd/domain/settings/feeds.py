@@ -18,6 +18,11 @@ class PollSettings(Strict):
     poll_minutes: float = Field(default=5, ge=1, le=60)
     """How often to ask while prices are due."""
 
+    @property
+    def currencies(self) -> tuple[str, ...]:
+        """Those in which the publisher gives prices."""
+        return ("EUR",)
+
     @field_validator("url", check_fields=False)
     @classmethod
     def _is_protected(cls, url: str | None) -> str | None:
@@ -41,7 +46,7 @@ class ApiSettings(PollSettings):
     @property
     def currencies(self) -> tuple[str, ...]:
         others = {"energi-data-service": ("EUR", "DKK"), "octopus-agile": ("GBP",)}
-        return others.get(self.preset, ("EUR",))
+        return others.get(self.preset, super().currencies)
 
     @model_validator(mode="after")
     def _octopus_has_a_tariff(self) -> Self:
@@ -84,6 +89,11 @@ class FeedSettings(Strict):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal["point", "comma"] | None = None
     columns: dict[Literal["start", "end", "date", "price"], str] = Field(default_factory=dict)
+
+    @property
+    def polled(self) -> dict[str, PollSettings]:
+        """The feeds that ask a server, by the name of their table."""
+        return {name: table for name, table in self if isinstance(table, PollSettings)}
 
     @model_validator(mode="after")
     def _has_a_zone(self) -> Self:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from redis import Redis
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import profile_at
@@ -23,11 +22,7 @@ from wattherd.settlement.statement import Statement, whole_sessions
 from wattherd.simulation.demo.demo_day import AREA, DemoDay, on_arrival_kw
 from wattherd.simulation.lockstep import LockstepCoordinator
 from wattherd.simulation.meters import SimulatedMeters
-from wattherd.storage.redis.connection import connect
-from wattherd.storage.redis.history import RedisHistoryStore
-from wattherd.storage.redis.ledger import RedisLedgerStore
-from wattherd.storage.redis.live import RedisLiveArea
-from wattherd.storage.redis.prices import RedisPriceStore
+from wattherd.storage.redis.store import RedisStore
 
 STEP_S = 5 * MINUTE
 QUIET_STEP_S = 30 * MINUTE
@@ -115,12 +110,12 @@ class Demo:
             self._folder / "prices.csv", self.played.prices.between(self._start, self._end + DAY)
         )
         write_settings(self.settings, self.config)
-        with launch(self.config, throwaway=True) as stack, connect(stack.redis_url) as redis:
-            self._remember_the_past(redis)
+        with launch(self.config, throwaway=True) as stack, stack.store(self.settings) as store:
+            self._remember_the_past(store)
             stack.start(self.services)
-            self._play(stack, redis, watch)
+            self._play(stack, store, watch)
             days = range((self._last_day - self._first_day).days + 1)
-            ledger, id = RedisLedgerStore(redis), self._portfolio.id
+            ledger, id = store.ledger, self._portfolio.id
             settled = [ledger.statement(id, self._first_day + timedelta(days=n)) for n in days]
         meters = SimulatedMeters.read(self._folder / "state")
         return _outcome(self.played, list(filter(None, settled)), meters)
@@ -146,16 +141,16 @@ class Demo:
             "chargers": played.chargers,
         }
 
-    def _remember_the_past(self, redis: Redis) -> None:
+    def _remember_the_past(self, store: RedisStore) -> None:
         """The forecaster uses only the sessions that have ended by its clock."""
-        RedisHistoryStore(redis).put(AREA, self.played.history)
+        store.history.put(AREA, self.played.history)
         today = local_day(self._start, self._portfolio.timezone)
         known_until = local_instant(today + timedelta(days=1), self._portfolio.timezone)
         past = self.played.prices.between(-np.inf, known_until)
-        RedisPriceStore(redis).put(self._portfolio.id, past)
+        store.prices.put(self._portfolio.id, past)
 
-    def _play(self, stack: Stack, redis: Redis, watch: Callable[[DemoProgress], None]) -> None:
-        arrivals, live = self.played.cars.arrival, RedisLiveArea(redis, AREA)
+    def _play(self, stack: Stack, store: RedisStore, watch: Callable[[DemoProgress], None]) -> None:
+        arrivals, live = self.played.cars.arrival, store.live_area(AREA)
         # The ledger closes the last day an hour after it.
         now, end = self._start, self._end + HOUR
         busy_from, busy_until = arrivals.min() - HOUR, self.played.slots.start + BUSY_HOURS * HOUR

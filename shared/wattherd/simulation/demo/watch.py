@@ -5,12 +5,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from redis import Redis
-
 from wattherd.domain.tokens import page_link
 from wattherd.local.launcher import Stack
 from wattherd.simulation.demo.demo_day import DemoDay
 from wattherd.simulation.demo.play import STEP_S, Demo, DemoProgress
+from wattherd.storage.redis.store import RedisStore
 
 
 class WatchedDemo(Demo):
@@ -25,7 +24,7 @@ class WatchedDemo(Demo):
         self.services.append("console")
         self._step_wall_s, self._say = STEP_S / speed, say
 
-    def _play(self, stack: Stack, redis: Redis, watch: Callable[[DemoProgress], None]) -> None:
+    def _play(self, stack: Stack, store: RedisStore, watch: Callable[[DemoProgress], None]) -> None:
         console = stack.urls["console"]
         self._say(f"Watch it at {page_link(console['api_url'], 'operator', console['token'])}")
         due = time.monotonic()
@@ -38,7 +37,7 @@ class WatchedDemo(Demo):
                 time.sleep(max(0.0, due - time.monotonic()))
             due = time.monotonic() + self._step_wall_s
 
-        super()._play(stack, redis, paced)
+        super()._play(stack, store, paced)
         with suppress(KeyboardInterrupt):
             self._say("The day is over. The console stays open; Ctrl-C prints the result.")
             while True:

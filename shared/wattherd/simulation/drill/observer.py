@@ -1,10 +1,8 @@
-"""The drill on the broker: its probe chargers, its orders, and the bids that it sees go out."""
+"""The drill's client of the broker: it plays probe chargers, sends orders and records bids."""
 
 import time
 from collections.abc import Callable
 from itertools import count
-
-from redis import Redis
 
 from wattherd.domain.errors import SetupError
 from wattherd.domain.grid import Charger
@@ -12,7 +10,6 @@ from wattherd.domain.grid_events import GridEvent, GridReceipt
 from wattherd.domain.ids import session_id
 from wattherd.domain.needs import Request
 from wattherd.domain.positions import Bid
-from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR
 from wattherd.local.launcher import Stack
 from wattherd.messaging import topics
@@ -24,8 +21,7 @@ from wattherd.simulation.drill import checkups
 from wattherd.simulation.drill.orders import ORDERS_TOPIC, Order
 from wattherd.simulation.drill.stage import AREAS, PORTFOLIO, chargers
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.fleet import RedisFleetStore
-from wattherd.storage.redis.plans import RedisPlanStore
+from wattherd.storage.redis.store import RedisStore
 
 RESEND_S = 0.5
 PATIENCE_S = 60.0
@@ -35,13 +31,12 @@ LATECOMER = "latecomer"
 
 
 class Observer:
-    def __init__(self, stack: Stack, settings: Settings, redis: Redis) -> None:
-        self.clock, self._plans = make_clock(settings.clock), RedisPlanStore(redis)
+    def __init__(self, stack: Stack, store: RedisStore) -> None:
+        self.clock, self._plans = make_clock(store.settings.clock), store.plans
         self._stack, self._fleet = stack, [charger.id for charger in chargers()]
-        fleet = RedisFleetStore(redis, settings)
         for charger, node in (PROBES | {LATECOMER: AREAS[0]}).items():
             # They never acknowledge, and so count at their rating, which is next to nothing.
-            fleet.put_charger(Charger(id=charger, node=node, max_kw=0.1, min_a=0))
+            store.fleet.put_charger(Charger(id=charger, node=node, max_kw=0.1, min_a=0))
         self._operator = ThreadedBus(stack.mqtt_url, "", persistent=False)
         answers = topics.every("portfolios", "bid"), topics.every("areas", "grid-receipt")
         self._operator.connect([topics.PREFIX + "chargers/#", *answers])

@@ -8,7 +8,6 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from redis import Redis
 
 from wattherd.domain.grid_events import GridEvent
 from wattherd.domain.settings import Settings
@@ -25,10 +24,7 @@ from wattherd.simulation.drill.observer import PATIENCE_S, Observer
 from wattherd.simulation.drill.orders import Order
 from wattherd.simulation.drill.stage import AREAS, NODES, PORTFOLIO, SPEED, Season, Stage, chargers
 from wattherd.simulation.meters import FILE, SimulatedMeters
-from wattherd.storage.archive import ParquetArchive
-from wattherd.storage.redis.connection import connect
-from wattherd.storage.redis.history import RedisHistoryStore
-from wattherd.storage.redis.ledger import RedisLedgerStore, archive_folder
+from wattherd.storage.redis.store import RedisStore
 
 REPLICATED = ("ingest", "optimizer", "dispatcher")
 USUAL_FAULT_S = 4.0
@@ -42,7 +38,7 @@ class Night:
     recoveries_s: list[tuple[str, float]]
     """Each fault, and how long after its end control was back."""
     meters: SimulatedMeters
-    reader: LedgerCheck
+    ledger: LedgerCheck
     bids_resent: int
     bids_misnumbered: int
     crossed_the_change: bool
@@ -59,26 +55,26 @@ def run_night(
     write_settings(Settings.model_validate(stage.config(time.time())), config)
     settings = load_settings(config)
     tell(0, f"starting the {season} night")
-    with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
+    with launch(config, quiet=True) as stack, stack.store(settings) as store:
         history, area_of = stage.history(rng), {n["id"]: n.get("parent", n["id"]) for n in NODES}
         for area in AREAS:
             here = np.array([area_of[site] == area for site in history.site])
-            RedisHistoryStore(redis).put(area, history.take(here))
-        with closing(Observer(stack, settings, redis)) as observer:
+            store.history.put(area, history.take(here))
+        with closing(Observer(stack, store)) as observer:
             observer.expect("its own broker", lambda: observer.connected)
             stack.modules["optimizer"] = stalling.__name__
             stack.start([*services_of(settings), *(f"{name}#2" for name in REPLICATED)])
             began = observer.clock.now()
             caps = _let_the_cars_in(stage, observer)
-            recoveries_s = _suffer(
+            recoveries_s = _inject_faults(
                 FaultInjector(stack, observer, seed), faults, stack, observer, caps, tell
             )
-            tell(faults, "waiting for the books")
+            tell(faults, "waiting for the ledger")
             observer.wait((stage.change + HOUR / 4 - observer.clock.now()) / SPEED)
-            meters, reader = _check_the_ledger(settings, redis, observer)
+            meters, checked = _check_the_ledger(store, observer)
             stack.check()
             resent, misnumbered = count_resendings(observer.bids)
-    return Night(recoveries_s, meters, reader, resent, misnumbered, began < stage.change)
+    return Night(recoveries_s, meters, checked, resent, misnumbered, began < stage.change)
 
 
 def _let_the_cars_in(stage: Stage, observer: Observer) -> GridEvent:
@@ -94,7 +90,7 @@ def _let_the_cars_in(stage: Stage, observer: Observer) -> GridEvent:
     return caps
 
 
-def _suffer(
+def _inject_faults(
     injector: FaultInjector,
     faults: int,
     stack: Stack,
@@ -129,15 +125,13 @@ def _next_together(waiting: list[Fault], done: int) -> list[Fault]:
     return together
 
 
-def _check_the_ledger(
-    settings: Settings, redis: Redis, observer: Observer
-) -> tuple[SimulatedMeters, LedgerCheck]:
+def _check_the_ledger(store: RedisStore, observer: Observer) -> tuple[SimulatedMeters, LedgerCheck]:
     """Sends every car home, and gives the ledger time to hear of it."""
-    state = settings.servers.state_dir
+    state = store.settings.servers.state_dir
     observer.order(Order(kind="close", until=observer.clock.now()))
     observer.expect("the simulator's meters", (state / FILE).exists)
     meters = SimulatedMeters.read(state)
-    ledger, archive = RedisLedgerStore(redis), ParquetArchive(archive_folder(settings))
+    ledger, archive = store.ledger, store.archive
     deadline = time.monotonic() + PATIENCE_S
     while True:
         observer.ask_to_settle()
@@ -148,6 +142,6 @@ def _check_the_ledger(
                 days[day] = stored[0]
         booked = whole_sessions(list(filter(None, days.values())))
         booked_kwh = {id: line.energy_kwh for id, line in booked.items()}
-        reader = LedgerCheck.compare(meters.session_kwh | observer.late_kwh, booked_kwh)
-        if reader.agree or time.monotonic() > deadline:
-            return meters, reader
+        checked = LedgerCheck.compare(meters.session_kwh | observer.late_kwh, booked_kwh)
+        if checked.agree or time.monotonic() > deadline:
+            return meters, checked

@@ -12,7 +12,7 @@ Per area:
 """
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pydantic_core import to_json
@@ -26,7 +26,7 @@ from wattherd.messaging.payloads import (
     Event,
     Status,
 )
-from wattherd.storage.redis.keys import area_key
+from wattherd.storage.redis.keys import area_key, fleet_key
 
 _WRITE = """
 local prefix = ARGV[1]
@@ -67,6 +67,7 @@ for _, w in ipairs(cjson.decode(ARGV[2])) do
 end
 """
 _WRITE_SHA = hashlib.sha1(_WRITE.encode()).hexdigest()
+_BROKER_SESSIONS = fleet_key("ingest-mailboxes")
 
 Write = tuple[str, str, str, str, str, str, str, str]
 
@@ -125,6 +126,12 @@ class RedisIntakeStore:
         except exceptions.NoScriptError:
             self._redis.script_load(_WRITE)
             self._write(batches)
+
+    def note_broker_sessions(self, names: Collection[str]) -> set[str]:
+        """Returns the names of all the persistent sessions that ingest has ever opened."""
+        if names:
+            self._redis.sadd(_BROKER_SESSIONS, *names)
+        return {name.decode() for name in self._redis.smembers(_BROKER_SESSIONS)}
 
     def _write(self, batches: Mapping[str, Batch]) -> None:
         """In one round trip to each node, and so with one sync of its disk."""

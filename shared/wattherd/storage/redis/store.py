@@ -31,6 +31,7 @@ from wattherd.storage.redis.live import RedisLiveArea
 from wattherd.storage.redis.load_history import RedisLoadStore
 from wattherd.storage.redis.market import RedisMarketStore
 from wattherd.storage.redis.meters import RedisBaseLoadStore, RedisMeterStore
+from wattherd.storage.redis.openadr import RedisOpenAdrStore
 from wattherd.storage.redis.plans import RedisPlanStore
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.session_index import RedisSessionIndex
@@ -72,6 +73,7 @@ class RedisStore:
         self.load_history = RedisLoadStore(redis)
         self.market = RedisMarketStore(redis)
         self.meters = RedisMeterStore(redis)
+        self.openadr = RedisOpenAdrStore(redis)
         self.plans = RedisPlanStore(redis)
         self.prices = RedisPriceStore(redis)
         self.replicas = RedisReplicaStore(redis)

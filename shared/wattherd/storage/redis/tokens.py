@@ -1,6 +1,5 @@
 """Who may use the API. The store holds only each token's SHA-256."""
 
-import os
 import secrets
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +8,7 @@ from redis import Redis
 
 from wattherd.domain.errors import SetupError
 from wattherd.domain.tokens import Grant, Scope, digest
+from wattherd.files.durable import write_durably
 from wattherd.storage.redis.keys import fleet_key
 
 _GRANTS = fleet_key("console", "tokens")
@@ -80,10 +80,7 @@ def _kept_token(path: Path, *, make: bool) -> str | None:
         kept = path.read_text().strip() if path.exists() else ""
         if make and not kept:
             kept = _new_token()
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.unlink(missing_ok=True)
-            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-                file.write(f"{kept}\n")
+            write_durably(path, f"{kept}\n".encode(), replace=True, private=True)
     except OSError as error:
         raise SetupError(f"cannot keep the first token in {path}: {error.strerror}") from None
     return kept or None
