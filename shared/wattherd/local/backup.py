@@ -15,7 +15,6 @@ from wattherd.local.launcher import RUNNING_FILE, AlreadyRunningError, launch
 from wattherd.local.running import running_store
 from wattherd.runtime.config import load_settings
 from wattherd.runtime.secrets import Secrets
-from wattherd.storage.redis.ledger import archive_folder
 from wattherd.storage.redis.snapshot import RedisSnapshot
 
 FORMAT = 1
@@ -113,7 +112,7 @@ def _extract(backup: zipfile.ZipFile, name: str, path: Path) -> None:
 def _folders(settings: Settings) -> dict[str, Path]:
     servers = settings.servers
     return {
-        "archive": archive_folder(settings),
+        "archive": settings.archive_folder,
         "state": servers.state_dir,
         "secrets": servers.secrets_dir,
     }

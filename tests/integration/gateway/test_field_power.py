@@ -173,6 +173,24 @@ def test_c5_an_ignored_default_is_flagged_and_replaced_by_a_transaction_profile(
     assert charger.allows_kw(0, 1800, 10**6, stack=only_its_own) == [6.969, 4.14, 4.14]
 
 
+@pytest.mark.parametrize(
+    ("watts", "flagged", "repeated"),
+    [(7500, False, False), (7900, True, False), (8300, True, True)],
+)
+def test_c5_an_overdraw_is_flagged_and_only_a_large_one_has_its_limit_repeated(
+    bench, watts, flagged, repeated
+):
+    charger = bench.charging("1.6")
+    assert bench.command(charger.session, 7.0)["accepted"]
+    bench.wait(120)
+    before = len(charger.profiles())
+    charger.sample(watts=watts)
+    assert (bool(bench.flagged("overdraws")), len(charger.profiles()) > before) == (
+        flagged,
+        repeated,
+    )
+
+
 def test_c5_drawing_less_is_normal_and_not_waiting_is_reported(bench):
     charger = bench.booted()
     assert bench.command(None)["waits"]

@@ -4,7 +4,9 @@ import time
 from collections.abc import Callable
 from itertools import count
 
+from wattherd.app.fleet import change_fleet
 from wattherd.domain.errors import SetupError
+from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.grid_events import GridEvent, GridReceipt
 from wattherd.domain.ids import session_id
@@ -34,9 +36,10 @@ class Observer:
     def __init__(self, stack: Stack, store: RedisStore) -> None:
         self.clock, self._plans = make_clock(store.settings.clock), store.plans
         self._stack, self._fleet = stack, [charger.id for charger in chargers()]
-        for charger, node in (PROBES | {LATECOMER: AREAS[0]}).items():
-            # They never acknowledge, and so count at their rating, which is next to nothing.
-            store.fleet.put_charger(Charger(id=charger, node=node, max_kw=0.1, min_a=0))
+        # They never acknowledge, and so count at their rating, which is next to nothing.
+        places = (PROBES | {LATECOMER: AREAS[0]}).items()
+        added = [Charger(id=id, node=node, max_kw=0.1, min_a=0) for id, node in places]
+        change_fleet(store, FleetChange(chargers=added), self.clock.now())
         self._operator = ThreadedBus(stack.mqtt_url, "", persistent=False)
         answers = topics.every("portfolios", "bid"), topics.every("areas", "grid-receipt")
         self._operator.connect([topics.PREFIX + "chargers/#", *answers])
