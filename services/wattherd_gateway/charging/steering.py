@@ -117,9 +117,8 @@ class ChargerSteering:
         command, slot.review_at = slot.command, math.inf
         if self._station.charger.removal == "handed-back" and not command.start_wait_s:
             slot.writer.forget()
-            self._answer(
-                slot, command, _ack(command, accepted=True, keeps_fallback=False, waits=False)
-            )
+            ack = _ack(command, accepted=True, keeps_fallback=False, waits=False)
+            self._answer(slot, command, ack)
             return
         try:
             keeps_fallback, waits, unfinished = await slot.writer.apply(command)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from wattherd.domain.ids import digest
-from wattherd.domain.tags import Tag
+from wattherd.domain.tags import Tag, tag_status
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import Reported
 from wattherd_gateway.csms import adoption
@@ -164,7 +164,7 @@ class V16(Dialect):
 
     async def send_tags(self, version: int, tags: Sequence[Tag], *, replace: bool) -> str:
         entries = [
-            {"idTag": tag.id, "idTagInfo": {"status": "Blocked" if tag.blocked else "Accepted"}}
+            {"idTag": tag.id, "idTagInfo": {"status": tag_status(tag)}}
             for tag in tags
             if len(tag.id) <= MAX_TAG
         ]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from wattherd.domain.ids import digest
-from wattherd.domain.tags import Tag, TagStatus
+from wattherd.domain.tags import Tag, TagStatus, tag_status
 from wattherd.domain.time import HOUR, to_iso
 from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.profiles import Profile
@@ -119,12 +119,12 @@ class V2(Dialect):
                 state = None if connector.transaction else state
         self.station.report(number, state, fault)
 
-    async def _tag_status(self, token: Json) -> TagStatus:
+    async def _token_status(self, token: Json) -> TagStatus:
         untagged = token.get("type") == "NoAuthorization"
         return await authorize(self.station, "" if untagged else text(token.get("idToken")))
 
     async def _authorize(self, payload: Json) -> Json:
-        status = await self._tag_status(record(payload.get("idToken")))
+        status = await self._token_status(record(payload.get("idToken")))
         answer: Json = {"idTokenInfo": {"status": status}}
         if self.is_bidirectional and status == "Accepted":
             answer["allowedEnergyTransfer"] = list(BOTH_WAYS)
@@ -136,7 +136,7 @@ class V2(Dialect):
         if not id:
             raise unusable("transactionId")
         token = record(payload.get("idToken"))
-        answer = {"idTokenInfo": {"status": await self._tag_status(token)}} if token else {}
+        answer = {"idTokenInfo": {"status": await self._token_status(token)}} if token else {}
         samples = read_samples(self.station, payload.get("meterValue"), now)
         stamp = text(payload.get("timestamp"), 40)
         last = SampledValue(self.station.when(stamp, now), stamp)
@@ -300,7 +300,7 @@ class V2(Dialect):
             payload["localAuthorizationList"] = [
                 {
                     "idToken": {"idToken": tag.id, "type": tag.type},
-                    "idTokenInfo": {"status": "Blocked" if tag.blocked else "Accepted"},
+                    "idTokenInfo": {"status": tag_status(tag)},
                 }
                 for tag in tags
             ]

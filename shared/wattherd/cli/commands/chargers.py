@@ -53,7 +53,7 @@ def show(store: RedisStore, id: str) -> Output:
     [row], notes = _rows(store, [store.fleet.load().charger(id)]), store.stations.notes(id)
     record, access = store.stations.get([id])[0].record, store.credentials.get(id)
     own = access.quirks if access else Quirks()
-    quirks = store.settings.ocpp.quirks_of(own, id, record.vendor, record.model, record.firmware)
+    quirks = store.settings.ocpp.quirks_of(own, id, *record.names)
     row |= {
         "security_profile": access.security_profile if access else None,
         "quirks": quirks.model_dump(exclude_unset=True),

@@ -13,6 +13,8 @@ RateUnit = Literal["A", "W"]
 DefaultProfile = Literal["waits", "flat", "ignored"]
 
 
+# A new quirk is a field here, read in the gateway as `station.quirks.NAME`. The config,
+# `--quirk`, fleet files and `chargers show` follow from this class.
 class Quirks(Strict):
     """How a charger departs from the standard. None: as it reports, or as the gateway learns."""
 
