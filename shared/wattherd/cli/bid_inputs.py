@@ -16,7 +16,7 @@ from wattherd.app.needs.expected import (
     with_stated,
 )
 from wattherd.cli.inputs import OLDEST_DATA_DAYS, Inputs
-from wattherd.domain.errors import InputError, SetupError
+from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area, Node
 from wattherd.domain.positions import Bid
 from wattherd.domain.series import Series
@@ -26,7 +26,6 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, Slots
 from wattherd.forecasting.fleet import LONGEST_SILENCE_DAYS
 from wattherd.trading.orders import clear
-from wattherd.trading.programme import SolveError
 
 _FRESH_DAYS = 2
 
@@ -61,10 +60,7 @@ def bid_from_files(
         _area_inputs(settings, area, own, now, base_load, shortfall_cost_at)
         for area, own in _by_area(inputs, with_stated(sessions, needs or "stated"), areas)
     ]
-    try:
-        decision = decide_bid(settings, portfolio, day, now, forecast, area_inputs)
-    except SolveError as error:
-        raise SetupError(str(error)) from None
+    decision = decide_bid(settings, portfolio, day, now, forecast, area_inputs)
     figures = {
         "scenarios": len(decision.weights),
         "expected_kwh": float(decision.weights @ decision.load_kw.sum(axis=1) * delivery.hours),

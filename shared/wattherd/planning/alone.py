@@ -21,7 +21,7 @@ def solve_alone(
     previous = layout.previous if layout.previous is not None and steady else np.zeros(layout.cells)
     charge, discharge = np.zeros(layout.cells), gives.copy()
     ends = np.column_stack([layout.floor, need, need + layout.spare, layout.strike])
-    _solve(
+    solve_cars(
         layout.offsets,
         (cap, gives, previous, charge_price, discharge_price, layout.level_cap),
         layout.drain,
@@ -34,7 +34,7 @@ def solve_alone(
 
 
 @compiled
-def _solve(  # noqa: C901
+def solve_cars(  # noqa: C901
     offsets: Ints,
     cells: tuple[Floats, Floats, Floats, Floats, Floats, Floats],
     drain: Floats,

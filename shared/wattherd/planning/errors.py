@@ -4,7 +4,7 @@ from wattherd.domain.errors import InputError, SetupError
 
 
 class SolverError(SetupError):
-    """The solver gave no plan. Whoever steers chargers keeps the last good one."""
+    """The solver gave no plan or bid. The optimizer keeps the last plan, or makes a safe bid."""
 
 
 class TimeLimitError(SolverError):

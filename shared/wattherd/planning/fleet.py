@@ -160,6 +160,10 @@ class Batteries(_Columns):
     def known(self) -> Bools:
         return np.asarray(~np.isnan(self.capacity_kwh + self.stored_kwh))
 
+    @property
+    def may_discharge(self) -> Bools:
+        return self.known & (self.max_discharge_kw > 0) & (self.stored_kwh >= self.reserve_kwh)
+
     def take(self, rows: Ints) -> Self:
         """The rows given, which must hold every stay that one of them follows."""
         new_row = np.full(len(self.follows) + 1, -1)

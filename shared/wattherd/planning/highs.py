@@ -12,7 +12,8 @@ from wattherd.planning.errors import SolverError, TimeLimitError
 from wattherd.planning.stages import MIP_GAP, NO_SHADOW_PRICE, seconds_left
 
 Term = tuple[ArrayLike, ArrayLike, ArrayLike]
-"""Rows, counted from the first of their block; columns; coefficients. They broadcast."""
+"""Three arrays that broadcast: the new rows or columns, counted from the first of their block;
+the existing columns or rows that they meet; and the coefficients."""
 
 _Status = highspy.HighsModelStatus
 _NO_PLAN = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
@@ -39,9 +40,16 @@ class Highs:
     def width(self) -> int:
         return int(self._solver.getNumCol())
 
-    def columns(self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> Ints:
-        first = self.width
-        self._solver.addVars(count, _full(lower, count), _full(upper, count))
+    def columns(
+        self, count: int, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf, *terms: Term
+    ) -> Ints:
+        first, bounds = self.width, (_full(lower, count), _full(upper, count))
+        self._solver.addCols(
+            count, np.zeros(count), *bounds, *_packed(count, self._solver.getNumRow(), terms)
+        )
+        if terms and len(self.values):
+            # The last basis stays feasible, and the primal method goes on from it.
+            self.option("simplex_strategy", _PRIMAL)
         return np.arange(first, first + count)
 
     def binaries(self, count: int) -> Ints:
@@ -53,13 +61,8 @@ class Highs:
 
     def rows(self, count: int, lower: ArrayLike, upper: ArrayLike, *terms: Term) -> Ints:
         first = self._solver.getNumRow()
-        parts = [np.broadcast_arrays(*map(np.atleast_1d, term)) for term in terms]
-        matrix = sparse.csr_array((count, self.width))
-        if parts:
-            row, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
-            matrix = sparse.csr_array((value.astype(float), (row, column)), shape=matrix.shape)
         lower, upper = _full(lower, count), _full(upper, count)
-        self._solver.addRows(count, lower, upper, *_packed(matrix))
+        self._solver.addRows(count, lower, upper, *_packed(count, self.width, terms))
         self._lower, self._upper = np.r_[self._lower, lower], np.r_[self._upper, upper]
         return np.arange(first, first + count)
 
@@ -85,7 +88,7 @@ class Highs:
         lower[rows] = upper[rows] = np.where(at_upper, upper[rows], lower[rows])
         for row in rows.tolist():
             self._solver.changeRowBounds(row, lower[row], upper[row])
-        # The plan in hand stays feasible, and the primal method goes on from it.
+        # The last solution stays feasible, and the primal method goes on from it.
         self.option("simplex_strategy", _PRIMAL)
         self._holds = True
 
@@ -97,8 +100,8 @@ class Highs:
         """False if nothing is feasible."""
         solver = self._solver
         self.option("time_limit", solver.getRunTime() + seconds_left(self.deadline))
-        # Each optimum that is held was met only to a tolerance, and the errors add up. The plan in
-        # hand shows that there is one, so "infeasible" then calls for a wider tolerance.
+        # Each optimum that is held was met only to a tolerance, and the errors add up. The last
+        # solution proves feasibility, so "infeasible" then calls for a wider tolerance.
         for tolerance in _TOLERANCES if self._holds else _TOLERANCES[:1]:
             self.option("primal_feasibility_tolerance", tolerance)
             solver.run()
@@ -120,7 +123,13 @@ def _full(values: ArrayLike, count: int) -> Floats:
     return np.full(count, values, np.float64)
 
 
-def _packed(matrix: Any) -> tuple[Any, ...]:
+def _packed(count: int, across: int, terms: tuple[Term, ...]) -> tuple[int, Any, Any, Floats]:
+    """The entries of `count` new rows or columns, as HiGHS takes them."""
+    if not terms:
+        return 0, np.zeros(count, np.int32), np.empty(0, np.int32), np.empty(0)
+    parts = [map(np.ravel, np.broadcast_arrays(*term)) for term in terms]
+    new, old, value = (np.concatenate(part) for part in zip(*parts, strict=True))
+    matrix = sparse.csr_array((value.astype(float), (new, old)), shape=(count, across))
     return (
         matrix.nnz,
         matrix.indptr[:-1].astype(np.int32),

@@ -137,7 +137,7 @@ class Layout:
         self.drain = 1 / (gain * batteries.discharge_efficiency)
         self.wear, self.follows = batteries.wear_per_mwh, batteries.follows
         above_reserve = batteries.stored_kwh - batteries.reserve_kwh
-        gives = known & ~self.urgent & (batteries.max_discharge_kw > 0) & (above_reserve >= 0)
+        gives = batteries.may_discharge & ~self.urgent
         if gives.any():
             self.floor = np.where(gives, -above_reserve / gain, 0.0)
             power_kw = np.where(gives, batteries.max_discharge_kw, 0.0)

@@ -4,172 +4,89 @@ A group is not a summed battery. It offers loads, each the sum of one feasible s
 and any weighted mean of those is feasible too.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from wattherd.domain.arrays import Bools, Floats, Ints
-from wattherd.domain.time import HOUR, Slots
-from wattherd.planning import Baseline, Cars, Grid, Problem, plan
-from wattherd.trading import schedules
-from wattherd.trading.schedules import Headroom, Windows
+from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.time import HOUR
+from wattherd.planning import Baseline, Plan, Problem, plan
+from wattherd.planning.layout import Layout
+from wattherd.trading.schedules import Headroom, Stays, reschedule
 
 _GROUP_S = 3 * HOUR
 """Cars that leave within the same span of this length form a group."""
-_LAST_RESORT = 1e5
-
-
-@dataclass(frozen=True, eq=False)
-class Stays:
-    """One row a car."""
-
-    earliest: Floats
-    deadline: Floats
-    energy_kwh: Floats
-    """What it still needs."""
-    max_kw: Floats
-    node: Ints
-    """The nearest row of `PoolLimits` above it, or −1."""
-    discharge_kw: Floats
-    floor_kwh: Floats
-    ceiling_kwh: Floats
-    """How far below (negative) and above its present charge a car that discharges may go."""
-
-    @classmethod
-    def of(cls, earliest: Any, deadline: Any, energy_kwh: Any, max_kw: Any, **rest: Any) -> "Stays":
-        """Build from columns. A single value stands for a whole column."""
-        given = {"earliest": earliest, "deadline": deadline, "energy_kwh": energy_kwh}
-        given |= {"max_kw": max_kw, "node": -1, **rest}
-        columns: dict[str, Any] = {}
-        for field in fields(cls):
-            dtype = np.int64 if field.name == "node" else np.float64
-            columns[field.name] = np.full(np.size(earliest), given.get(field.name, 0), dtype)
-        return cls(**columns)
-
-    @classmethod
-    def join(cls, parts: Sequence["Stays"]) -> "Stays":
-        return cls(
-            **{f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)}
-        )
-
-    def take(self, rows: Bools | Ints) -> "Stays":
-        return Stays(**{f.name: getattr(self, f.name)[rows] for f in fields(self)})
-
-
-@dataclass(frozen=True, eq=False)
-class PoolLimits:
-    """The room for cars at each limited node, in kW (node × slot). Parents come first."""
-
-    parent: Ints
-    hard_kw: Floats
-    soft_kw: Floats
-    export_kw: Floats
-
-    @classmethod
-    def none(cls, slots: Slots) -> "PoolLimits":
-        nothing = np.empty((0, slots.count))
-        return cls(np.empty(0, np.int64), nothing, nothing, nothing)
-
-
-@dataclass(frozen=True)
-class Cycling:
-    """What discharging costs."""
-
-    wear_per_mwh: float = 0.0
-    round_trip: float = 1.0
+_LAST_RESORT_PER_MWH = 1e5
 
 
 class ScenarioFleet:
-    """Cars on `slots`. What a stay or a hard limit cannot hold is left out of their need."""
+    """A problem's cars and batteries, under its grid's `room_kw` and `discharge_room_kw`.
 
-    def __init__(
-        self, cars: Stays, slots: Slots, price: Floats, limits: PoolLimits, cycling: Cycling
-    ) -> None:
-        self.slots, self.cycling = slots, cycling
-        start = np.clip(cars.earliest, slots.start, slots.end)
-        end = np.clip(cars.deadline, start, slots.end)
-        first = ((start - slots.start) // slots.step_s).astype(np.int64)
-        length = np.ceil((end - slots.start) / slots.step_s).astype(np.int64) - first
-        offset = np.r_[0, np.cumsum(length)]
-        self._car = np.repeat(np.arange(len(first)), length)
-        self._slot = np.arange(offset[-1]) + np.repeat(first - offset[:-1], length)
-        edges = slots.edges
-        seconds = np.minimum(edges[self._slot + 1], end[self._car]) - np.maximum(
-            edges[self._slot], start[self._car]
-        )
-        self.need_kwh = np.clip(cars.energy_kwh, 0, cars.max_kw * (end - start) / HOUR)
-        self._windows = Windows(
-            first,
-            offset,
-            cars.max_kw[self._car] * seconds / HOUR,
-            cars.discharge_kw / np.maximum(cars.max_kw, 1e-9),
-            np.minimum(cars.floor_kwh, 0),
-            np.maximum(cars.ceiling_kwh, self.need_kwh),
-            cars.node.copy(),
-        )
-        self._kwh = np.zeros(offset[-1])
-        self._headrooms = self._share_limits(cars, limits, price)
+    Where `hard_kw` (node × slot) is higher than `room_kw`, that is a soft limit. What a stay, a
+    battery or a hard limit cannot hold is left out of a car's need.
+    """
+
+    def __init__(self, problem: Problem, hard_kw: Floats) -> None:
+        self._layout = layout = Layout(problem)
+        self.price = layout.price
+        gives = np.zeros(layout.cells) if layout.discharge_cap is None else layout.discharge_cap
+        room_kwh, back_kwh = layout.headroom("room_kw"), layout.headroom("discharge_room_kw")
+        node = _limited_nodes(layout, room_kwh, back_kwh)
+        self._kwh, need_kwh = np.zeros(layout.cells), layout.need.copy()
+        if len(rows := np.flatnonzero((node >= 0) & (need_kwh > 0))):
+            first = _plan_that_fits(problem.take(rows), need_kwh[rows], hard_kw)
+            row, slot, kw = first.entries()
+            cell = (layout.offsets[:-1] - layout.first)[rows[row]] + slot
+            self._kwh[cell] = kw * problem.hours[slot]
+            need_kwh[rows] = first.delivered_kwh
+            room_kwh = np.maximum(room_kwh - layout.by_node(self._kwh), 0.0)
+        self._headroom = Headroom(problem.grid.parent, room_kwh, back_kwh)
+        cells = layout.offsets, layout.first, layout.cap, gives, layout.by_car(gives) > 0
+        battery = layout.floor, layout.ceiling, layout.drain, layout.wear
+        self._stays = Stays(node, need_kwh, *cells, *battery)
 
         # Cars under a limit that binds depend on each other, so they form one group.
-        label = np.where(self._windows.node >= 0, -1, (end - slots.start) // _GROUP_S)
-        labels, group = np.unique(label, return_inverse=True)
+        slots = problem.slots
+        leaves = (np.clip(problem.cars.end, slots.start, slots.end) - slots.start) // _GROUP_S
+        labels, self._group = np.unique(np.where(node >= 0, -1, leaves), return_inverse=True)
         self.groups = len(labels)
-        self._group = group[self._car]
-        self._cell = self._group * slots.count + self._slot
-
-    def _share_limits(self, cars: Stays, limits: PoolLimits, price: Floats) -> Headroom:
-        """Find the limits that can bind, and start the cars under them from a plan that fits."""
-        windows, hours = self._windows, self.slots.hours
-        kept_kw = np.minimum(limits.hard_kw, limits.soft_kw)
-        headrooms = Headroom(limits.parent, kept_kw * hours, limits.export_kw * hours)
-        if not (windows.node >= 0).any():
-            return headrooms
-        crowded = Headroom(limits.parent, headrooms.import_kwh.copy(), headrooms.export_kwh.copy())
-        schedules.occupy(windows, crowded, windows.charge_kwh)
-        schedules.occupy(windows, crowded, -windows.charge_kwh * windows.discharge_share[self._car])
-        overfull = np.minimum(crowded.import_kwh, crowded.export_kwh) < -1e-9
-        binds = Grid(limits.parent).summed_down(overfull.sum(axis=1, dtype=np.float64)) > 0
-        windows.node[~np.r_[binds, False][windows.node]] = -1
-        rows = np.flatnonzero((windows.node >= 0) & (self.need_kwh > 0))
-        if not len(rows):
-            return headrooms
-
-        start = np.maximum(cars.earliest[rows], self.slots.start)
-        end = np.minimum(cars.deadline[rows], self.slots.end)
-        waiting = Cars.of(start, end, self.need_kwh[rows], cars.max_kw[rows], node=cars.node[rows])
-        first = plan(Problem(self.slots, waiting, price, Grid(limits.parent, kept_kw)))
-        if first.limited.any() and (kept_kw < limits.hard_kw).any():
-            # Drivers come before soft limits, which give way by what is needed and no more.
-            soft = np.flatnonzero((limits.parent < 0) & np.isfinite(limits.soft_kw).all(axis=1))
-            dear = tuple(
-                Baseline("soft", limits.soft_kw[n], _LAST_RESORT, node=n) for n in soft.tolist()
-            )
-            first = plan(
-                Problem(self.slots, waiting, price, Grid(limits.parent, limits.hard_kw), dear)
-            )
-        row, slot, kw = first.entries()
-        self._kwh[windows.offset[rows[row]] + slot - windows.first[rows[row]]] = kw * hours
-        self.need_kwh[rows] = first.delivered_kwh
-        schedules.occupy(windows, headrooms, self._kwh)
-        np.maximum(headrooms.import_kwh, 0, out=headrooms.import_kwh)
-        return headrooms
 
     def cheapest(self, price: Floats) -> tuple[Floats, Floats]:
-        """Each group's kWh by slot at these prices, and the kWh that it discharges."""
-        wear, keep = self.cycling.wear_per_mwh, self.cycling.round_trip
-        schedules.reschedule(
-            self._windows, self._headrooms, self._kwh, self.need_kwh, price, wear, keep
-        )
-        cells = self.groups * self.slots.count
-        kwh = np.bincount(self._cell, self._kwh, cells).reshape(self.groups, self.slots.count)
-        fed = self._kwh < 0
-        fed_kwh = np.bincount(self._group[fed], -self._kwh[fed], self.groups)
-        return np.asarray(kwh, np.float64), np.asarray(fed_kwh, np.float64)
+        """Each group's kWh by slot at these prices, and what its discharge costs in wear."""
+        layout = self._layout
+        reschedule(self._stays, self._headroom, self._kwh, price)
+        wear = np.zeros(layout.count)
+        if layout.discharge_cap is not None:
+            wear = layout.wear * layout.by_car(np.maximum(-self._kwh, 0.0))
+        by_group = np.bincount(self._group, wear, self.groups)
+        return self.load_kwh(self._group, self.groups), np.asarray(by_group, np.float64)
 
-    def by_label(self, label: Ints, labels: int) -> Floats:
-        """The kW by slot of the latest schedule, summed over the cars of each label from 0."""
-        cell = label[self._car] * self.slots.count + self._slot
-        kwh = np.bincount(cell, self._kwh, labels * self.slots.count)
-        return kwh.reshape(labels, self.slots.count) / self.slots.hours
+    def load_kwh(self, label: Ints, labels: int) -> Floats:
+        """The latest schedules by slot, summed over the cars of each label from 0."""
+        layout, count = self._layout, len(self.price)
+        kwh = np.bincount(layout.on_cells(label * count) + layout.slot, self._kwh, labels * count)
+        return np.asarray(kwh.reshape(labels, count), np.float64)
+
+
+def _limited_nodes(layout: Layout, room_kwh: Floats, back_kwh: Floats) -> Ints:
+    """Each car's node, or −1 if no limit at or above that node can bind."""
+    if np.isinf(room_kwh).all() and np.isinf(back_kwh).all():
+        return np.full(layout.count, -1)
+    overfull = layout.by_node(layout.cap) > room_kwh + 1e-9
+    if layout.discharge_cap is not None:
+        overfull |= layout.by_node(layout.discharge_cap) > back_kwh + 1e-9
+    binds = layout.problem.grid.summed_down(overfull.sum(axis=1, dtype=np.float64)) > 0
+    return np.where(binds[layout.cars.node], layout.cars.node, -1)
+
+
+def _plan_that_fits(problem: Problem, need_kwh: Floats, hard_kw: Floats) -> Plan:
+    """Without discharge. Soft limits give way to drivers, by what is needed and no more."""
+    problem = replace(problem, cars=replace(problem.cars, energy_kwh=need_kwh), batteries=None)
+    first, grid = plan(problem), problem.grid
+    soft_kw = problem.by_node(grid.room_kw)
+    is_soft = (soft_kw < hard_kw).any(axis=1)
+    if not (first.limited.any() and is_soft.any()):
+        return first
+    tops = np.flatnonzero(is_soft & (grid.parent < 0)).tolist()
+    dear = tuple(Baseline("soft", soft_kw[n], _LAST_RESORT_PER_MWH, node=n) for n in tops)
+    return plan(replace(problem, grid=replace(grid, room_kw=hard_kw), baselines=dear))

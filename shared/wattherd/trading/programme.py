@@ -3,44 +3,23 @@
 First stage: one bid for all scenarios. Second stage: in each scenario the cars charge, and what
 differs from the cleared volume is imbalance. With one scenario, that is perfect foresight.
 
-A fleet enters by column generation (Dantzig and Wolfe): the programme mixes loads that groups of
-cars offer, and its dual prices ask them for better ones. Its size therefore does not depend on the
-size of the fleet. A `OneBattery` enters whole, with binaries.
+This module states the market's side. `column_generation` adds a fleet, and `one_battery` a battery.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
-import pyomo.environ as pyo
 
 from wattherd.domain.arrays import Floats, Ints
-from wattherd.trading.fleet import ScenarioFleet
-from wattherd.trading.one_battery import OneBattery
+from wattherd.planning import TimeLimitError
+from wattherd.planning.highs import Highs
 from wattherd.trading.orders import curve_weights
-from wattherd.trading.solver import InfeasibleError, SolveError, Solver
 
-__all__ = ["BidProgramme", "InfeasibleError", "Scenario", "Solution", "SolveError", "solve"]
-
-_MOST_ROUNDS = 60
-_GAP = 0.005
-"""Stop once better loads could save no more than this share of the energy's value."""
-
-
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """One future. Prices are per MWh, for each of the fleet's slots."""
-
-    weight: float
-    fleet: ScenarioFleet | OneBattery
-    """Of the same kind in every scenario."""
-    price: Floats
-    short_price: Floats
-    long_price: Floats
-    surcharge: Floats | float = 0.0
-    """Paid on the load, whichever way its energy was bought."""
+_TIME_LIMIT_S = 60.0
+"""For all of one bid's solves together."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +29,12 @@ class BidProgramme:
     Energy outside them is paid at the scenario's price.
     """
 
-    scenarios: Sequence[Scenario]
+    weights: Floats
+    """Each scenario's probability."""
+    price: Floats
+    short_price: Floats
+    long_price: Floats
+    """These three are per MWh, by scenario and slot."""
     interval: Ints
     """For each slot, its settled interval, or −1."""
     held_kwh: Floats
@@ -60,8 +44,18 @@ class BidProgramme:
     interpolation: Literal["steps", "linear"] = "linear"
     risk_weight: float = 0.0
     risk_level: float = 0.9
-    firm: bool = False
-    """For a `OneBattery`: one schedule serves every scenario, which leaves no imbalance."""
+
+    def interval_sums(self, by_slot: Floats) -> Floats:
+        """For each row, from slots to settled intervals."""
+        intervals = range(len(self.held_kwh) + len(self.knots))
+        return np.column_stack([by_slot[:, self.interval == t].sum(axis=1) for t in intervals])
+
+    def interval_means(self, by_slot: Floats) -> Floats:
+        return self.interval_sums(by_slot) / np.bincount(self.interval[self.interval >= 0])
+
+    def on_slots(self, by_interval: Floats) -> Floats:
+        """For each row, from settled intervals to slots, with 0 in the other slots."""
+        return np.where(self.interval >= 0, by_interval[:, self.interval], 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,208 +68,81 @@ class Solution:
     """In each scenario, over all slots, without what was paid for `held_kwh`."""
 
 
-def solve(programme: BidProgramme) -> Solution:
-    """Raises `SolveError` if there is no solution at all.
+class MarketModel:
+    """The bid, the imbalance and the objective, in HiGHS. The caller adds the cars' columns.
 
-    Every round ends in a whole solution, so one that fails leaves the last to be used.
+    Those enter the `balance` rows with their load (scenario × settled interval), and each
+    scenario's `spending` row with what they cost beyond that load at the `mean_price`.
     """
-    cars = [scenario.fleet for scenario in programme.scenarios]
-    if batteries := [each for each in cars if isinstance(each, OneBattery)]:
-        return _solve_whole(programme, batteries)
-    master = _Master(programme, [each for each in cars if isinstance(each, ScenarioFleet)])
-    master.solver.run()
-    with suppress(SolveError):
-        for _ in range(1, _MOST_ROUNDS):
-            if not master.ask_for_better_loads():
-                break
-            master.solver.run()
-    return master.solution()
 
+    def __init__(self, programme: BidProgramme, typical_kwh: float) -> None:
+        self.programme = programme
+        self.solver = solver = Highs(np.inf)
+        self._seconds_left = _TIME_LIMIT_S
+        self.unit_kwh = max(1.0, typical_kwh / 1000)
+        """Solver tolerances are absolute, so energy is counted in a unit that fits the fleet."""
+        self.mean_price = programme.interval_means(programme.price)
+        count, held = len(programme.weights), len(programme.held_kwh)
+        position = np.r_[programme.held_kwh / self.unit_kwh, np.zeros(len(programme.knots))]
+        position = np.tile(position, count)
+        self.balance = solver.rows(len(position), position, position).reshape(count, -1)
+        self.spending = solver.rows(count, 0.0, 0.0)
+        self._cost = solver.columns(count, -np.inf, np.inf, (np.arange(count), self.spending, -1.0))
+        self._bids = [self._add_curve(t, knots) for t, knots in enumerate(programme.knots, held)]
+        short = self._add_imbalance(-1.0, programme.short_price)[:, held:]
+        long = self._add_imbalance(1.0, programme.long_price)[:, held:]
+        # No speculation: the bid is the load that is expected, even where imbalance looks cheaper.
+        rows, weights = np.arange(len(programme.knots)), programme.weights[:, None]
+        solver.rows(len(rows), 0.0, 0.0, (rows, short, weights), (rows, long, -weights))
+        self._set_objective()
 
-class _Cars(NamedTuple):
-    """The second stage, as Pyomo expressions."""
+    def _add_curve(self, interval: int, knots: Floats) -> Ints:
+        """The volume at each knot, which never rises with the price."""
+        solver, price = self.solver, self.mean_price[:, interval]
+        share = np.zeros((len(knots), len(price)))
+        for scenario, at in enumerate(price.tolist()):
+            for knot, weight in curve_weights(knots, at, self.programme.interpolation):
+                share[knot, scenario] = weight
+        each = np.arange(len(knots))[:, None]
+        terms = (each, self.balance[:, interval], -share), (each, self.spending, share * price)
+        volume = solver.columns(len(knots), -np.inf, np.inf, *terms)
+        rows = np.arange(len(knots) - 1)
+        solver.rows(len(rows), -np.inf, 0.0, (rows, volume[1:], 1.0), (rows, volume[:-1], -1.0))
+        return volume
 
-    load: Callable[[int, int], Any]
-    """By scenario and settled interval."""
-    cost: Callable[[int], Any]
-    """By scenario: what is paid beyond the settled intervals' mean prices."""
-    rules: Sequence[Any]
+    def _add_imbalance(self, sign: float, price: Floats) -> Ints:
+        """By scenario and settled interval: energy that is short (sign −1) or long (sign 1)."""
+        each = np.arange(self.balance.size).reshape(self.balance.shape)
+        paid = -sign * self.programme.interval_means(price)
+        terms = (each, self.balance, sign), (each, self.spending[:, None], paid)
+        return self.solver.columns(each.size, 0.0, np.inf, *terms)[each]
 
-
-def _add_market(m: Any, programme: BidProgramme, cars: _Cars, unit_kwh: float) -> None:
-    """Add the bid, the imbalance and the objective to a model that has the cars' variables."""
-    scenarios, held = programme.scenarios, len(programme.held_kwh)
-    futures, intervals = range(len(scenarios)), range(held + len(programme.knots))
-    points = [(t, k) for t, knots in enumerate(programme.knots, held) for k in range(len(knots))]
-    price, short_price, long_price = (
-        np.array([_mean(getattr(s, name), programme.interval) for s in scenarios]).tolist()
-        for name in ("price", "short_price", "long_price")
-    )
-
-    m.bid = pyo.Var(points)
-    m.short = pyo.Var(futures, intervals, domain=pyo.NonNegativeReals)
-    m.long = pyo.Var(futures, intervals, domain=pyo.NonNegativeReals)
-    m.cost = pyo.Var(futures)
-
-    def position(s: int, t: int) -> Any:
-        if t < held:
-            return float(programme.held_kwh[t]) / unit_kwh
-        weights = curve_weights(programme.knots[t - held], price[s][t], programme.interpolation)
-        return sum(weight * m.bid[t, k] for k, weight in weights)
-
-    bought = {(s, t): position(s, t) for s in futures for t in intervals}
-
-    def balance(m: Any, s: int, t: int) -> Any:
-        return cars.load(s, t) - bought[s, t] - m.short[s, t] + m.long[s, t] == 0
-
-    def spending(m: Any, s: int) -> Any:
-        day_ahead = sum(price[s][t] * bought[s, t] for t in intervals[held:])
-        imbalance = sum(
-            short_price[s][t] * m.short[s, t] - long_price[s][t] * m.long[s, t] for t in intervals
-        )
-        return day_ahead + imbalance + cars.cost(s) - m.cost[s] == 0
-
-    m.balance = pyo.Constraint(futures, intervals, rule=balance)
-    m.spending = pyo.Constraint(futures, rule=spending)
-    m.cars = pyo.Constraint(range(len(cars.rules)), rule=lambda m, n: cars.rules[n])
-    m.monotone = pyo.Constraint(
-        [(t, k) for t, k in points if k], rule=lambda m, t, k: m.bid[t, k] <= m.bid[t, k - 1]
-    )
-
-    def expected_imbalance(t: int) -> Any:
-        return sum(scenarios[s].weight * (m.short[s, t] - m.long[s, t]) for s in futures)
-
-    # No speculation: the bid is the load that is expected, even where imbalance looks cheaper.
-    m.unbiased = pyo.Constraint(intervals[held:], rule=lambda m, t: expected_imbalance(t) == 0)
-    objective = sum(scenarios[s].weight * m.cost[s] for s in futures)
-    if programme.risk_weight:
-        # Rockafellar and Uryasev. The mean keeps a little weight, or good scenarios would drift.
-        m.value_at_risk = pyo.Var()
-        m.excess = pyo.Var(futures, domain=pyo.NonNegativeReals)
-        m.tail = pyo.Constraint(
-            futures, rule=lambda m, s: m.cost[s] - m.value_at_risk <= m.excess[s]
-        )
-        tail = sum(scenarios[s].weight * m.excess[s] for s in futures) / (1 - programme.risk_level)
+    def _set_objective(self) -> None:
+        """The expected cost, mixed with its CVaR as Rockafellar and Uryasev state that."""
+        programme, solver, weights = self.programme, self.solver, self.programme.weights
+        if not programme.risk_weight:
+            solver.aim_at(self._cost, weights)
+            return
+        rows = np.arange(len(weights))
+        value_at_risk, excess = solver.columns(1, -np.inf), solver.columns(len(rows))
+        terms = (rows, self._cost, 1.0), (rows, value_at_risk, -1.0), (rows, excess, -1.0)
+        solver.rows(len(rows), -np.inf, 0.0, *terms)
+        # The mean keeps a little weight, or the good scenarios' costs would be left to chance.
         risk = min(programme.risk_weight, 0.99)
-        objective = (1 - risk) * objective + risk * (m.value_at_risk + tail)
-    m.objective = pyo.Objective(expr=objective)
+        costs = np.r_[(1 - risk) * weights, risk, risk * weights / (1 - programme.risk_level)]
+        solver.aim_at(np.r_[self._cost, value_at_risk, excess], costs)
 
+    def solve(self) -> bool:
+        """False if nothing is feasible. Raises `SolverError` if the solver fails."""
+        self.solver.deadline = time.monotonic() + self._seconds_left
+        try:
+            return self.solver.solve()
+        except TimeLimitError:
+            raise TimeLimitError(f"the solver took over {_TIME_LIMIT_S:.0f} s") from None
+        finally:
+            self._seconds_left = self.solver.deadline - time.monotonic()
 
-def _mean(values: Floats, interval: Ints) -> Floats:
-    settled = interval >= 0
-    return np.bincount(interval[settled], values[settled]) / np.bincount(interval[settled])
-
-
-def _by_interval(programme: BidProgramme) -> tuple[Floats, Floats, Floats]:
-    """What sums slots into settled intervals, each scenario's mean prices in those, and what a
-    kWh in each slot costs beyond that mean."""
-    interval, scenarios = programme.interval, programme.scenarios
-    to_intervals = (interval[:, None] == np.arange(interval.max() + 1)).astype(np.float64)
-    means = np.array([_mean(s.price, interval) for s in scenarios])
-    return to_intervals, means, [s.price + s.surcharge for s in scenarios] - means @ to_intervals.T
-
-
-def _unit_kwh(typical_kwh: float) -> float:
-    """Solver tolerances are absolute, so energy is counted in a unit that grows with the fleet."""
-    return max(1.0, typical_kwh / 1000)
-
-
-def _solution(
-    programme: BidProgramme, m: Any, solver: Solver, unit_kwh: float, load_kwh: Floats
-) -> Solution:
-    bid_kwh = [
-        solver.read(m.bid[t, k] for k in range(len(knots))) * unit_kwh
-        for t, knots in enumerate(programme.knots, len(programme.held_kwh))
-    ]
-    return Solution(bid_kwh, load_kwh, solver.read(m.cost.values()) * unit_kwh / 1000)
-
-
-def _solve_whole(programme: BidProgramme, batteries: Sequence[OneBattery]) -> Solution:
-    unit_kwh = _unit_kwh(max(each.battery.capacity_kwh for each in batteries))
-    besides = _by_interval(programme)[2].tolist()
-    m = pyo.ConcreteModel()
-    m.battery = pyo.Block(range(len(batteries)))
-    own_cost = [each.add_to(m.battery[s], unit_kwh) for s, each in enumerate(batteries)]
-    drawn = [list(block.drawn.values()) for block in m.battery.values()]
-    cars = _Cars(
-        lambda s, t: sum(drawn[s][slot] for slot in np.flatnonzero(programme.interval == t)),
-        lambda s: own_cost[s] + sum(p * kwh for p, kwh in zip(besides[s], drawn[s], strict=True)),
-        OneBattery.in_step(list(m.battery.values())) if programme.firm else (),
-    )
-    _add_market(m, programme, cars, unit_kwh)
-    solver = Solver(m)
-    solver.run()
-    load_kwh = np.array([solver.read(row) for row in drawn]) * unit_kwh
-    return _solution(programme, m, solver, unit_kwh, load_kwh)
-
-
-class _Master:
-    """The programme over the loads that the groups of cars have offered so far."""
-
-    def __init__(self, programme: BidProgramme, fleets: Sequence[ScenarioFleet]) -> None:
-        self.programme, self.fleets, scenarios = programme, fleets, programme.scenarios
-        self.to_intervals, means, self.besides = _by_interval(programme)
-        self.owner = np.repeat(np.arange(len(scenarios)), [fleet.groups for fleet in fleets])
-        kwh, cost = self._offers(means)
-        self.unit_kwh = _unit_kwh(float(np.abs(kwh).sum()) / len(scenarios))
-        weights = np.array([s.weight for s in scenarios])
-        sizes = np.abs([s.price for s in scenarios]).mean(axis=1) + 1
-        self.value = float(np.abs(kwh).sum(axis=1) @ (weights * sizes)[self.owner]) / self.unit_kwh
-
-        self.model = m = self._model(kwh, cost)
-        self.solver = solver = Solver(m)
-        self.balance = solver.rows(m.balance.values()).reshape(len(scenarios), -1)
-        self.spending, self.whole = solver.rows(m.spending.values()), solver.rows(m.cars.values())
-        self.offered = [(solver.columns(m.mix.values()), self.owner, kwh)]
-
-    def _model(self, first_kwh: Floats, first_cost: Floats) -> Any:
-        """With one load for each group. A group's mix of loads sums to 1."""
-        kwh = (first_kwh @ self.to_intervals / self.unit_kwh).tolist()
-        cost = (first_cost / self.unit_kwh).tolist()
-        groups = [np.flatnonzero(self.owner == s).tolist() for s in range(len(self.fleets))]
-        m = pyo.ConcreteModel()
-        m.mix = pyo.Var(range(len(self.owner)), domain=pyo.NonNegativeReals)
-        cars = _Cars(
-            lambda s, t: sum(kwh[g][t] * m.mix[g] for g in groups[s] if kwh[g][t]),
-            lambda s: sum(cost[g] * m.mix[g] for g in groups[s]),
-            [mix == 1 for mix in m.mix.values()],
-        )
-        _add_market(m, self.programme, cars, self.unit_kwh)
-        return m
-
-    def _offers(self, worth: Floats) -> tuple[Floats, Floats]:
-        """Every group's cheapest load if energy has this worth (scenario × settled interval),
-        and what that load costs besides."""
-        loads, costs = [], []
-        by_slot = worth @ self.to_intervals.T
-        for scenario, fleet, price, besides in zip(
-            self.programme.scenarios, self.fleets, by_slot, self.besides, strict=True
-        ):
-            # The hint of the real price settles ties.
-            kwh, fed_kwh = fleet.cheapest(price + besides + 1e-6 * scenario.price)
-            loads.append(kwh)
-            costs.append(kwh @ besides + fed_kwh * fleet.cycling.wear_per_mwh)
-        return np.concatenate(loads), np.concatenate(costs)
-
-    def ask_for_better_loads(self) -> bool:
-        """Add the loads that are cheaper at the dual prices. False if too little is to gain."""
-        dual = self.solver.duals()
-        weight, worth = -dual[self.spending], -dual[self.balance]
-        kwh, cost = self._offers(worth / weight[:, None])
-        entries = np.c_[kwh @ self.to_intervals, cost] / self.unit_kwh
-        rows = np.c_[self.balance, self.spending][self.owner]
-        gain = (entries * dual[rows]).sum(axis=1) + dual[self.whole]
-        better = gain > 1e-7 * self.value
-        if gain[better].sum() <= _GAP * self.value:
-            return False
-        columns = self.solver.add_columns(
-            np.c_[rows, self.whole][better], np.c_[entries, np.ones(len(entries))][better]
-        )
-        self.offered.append((columns, self.owner[better], kwh[better]))
-        return True
-
-    def solution(self) -> Solution:
-        load_kwh = np.zeros((len(self.fleets), len(self.programme.interval)))
-        for columns, owner, kwh in self.offered:
-            np.add.at(load_kwh, owner, self.solver.values[columns, None] * kwh)
-        return _solution(self.programme, self.model, self.solver, self.unit_kwh, load_kwh)
+    def solution(self, load_kwh: Floats) -> Solution:
+        """From the last solve that succeeded."""
+        values = self.solver.values * self.unit_kwh
+        return Solution([values[bid] for bid in self._bids], load_kwh, values[self._cost] / 1000)

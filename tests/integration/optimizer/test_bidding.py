@@ -26,6 +26,8 @@ from wattherd.forecasting.habits import Habits
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
 from wattherd.messaging.payloads import Event
+from wattherd.planning import SolverError
+from wattherd.planning.highs import Highs
 from wattherd.runtime.config import write_settings
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
 from wattherd.storage.redis.forecasts import RedisForecastStore
@@ -35,7 +37,6 @@ from wattherd.storage.redis.market import RedisMarketStore
 from wattherd.storage.redis.meters import RedisBaseLoadStore
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.store import RedisStore
-from wattherd.trading import programme
 from wattherd_optimizer.bidding import Bidding
 
 HOURS = Slots(MIDNIGHT, HOUR, 24)
@@ -117,12 +118,12 @@ def test_a_failed_solve_sends_a_safe_bid_and_revises_it_while_the_gate_is_open(
     redis, start, monkeypatch
 ):
     def fail(_):
-        raise programme.SolveError("out of time")
+        raise SolverError("out of time")
 
     foresee(redis)
     part = start()
     with monkeypatch.context() as patch:
-        patch.setattr(programme, "solve", fail)
+        patch.setattr(Highs, "solve", fail)
         [safe] = bids(part.step(BID_TIME, []))
         assert bids(part.step(BID_TIME + 300, [])) == []
     assert [c.points[0].volume for c in safe.curves[:7]] == [0, 1, 1, 1, 1, 1, 0]

@@ -18,18 +18,20 @@ FILES = "--sessions sessions.csv --prices prices.csv --timezone Europe/Berlin"
 DAYS = f"backtest {FILES} --from 2025-11-17 --to 2025-11-18"
 DAY = f"backtest {FILES} --day 2025-11-18"
 
-# Where a limit binds on forecast prices, their last bits can choose among an hour's quarters, and
-# those differ by CPU. Try a new case under OPENBLAS_CORETYPE=Nehalem and =Sandybridge too.
+# Last bits differ by CPU, and can choose among equal optima where a limit binds.
+# Try a new case under OPENBLAS_CORETYPE=Nehalem and =Sandybridge too.
 SCORED = {
     "declared-spot": f"{DAYS} --out out",
     "learned-day-ahead": f"{DAYS} --needs learned --market day-ahead",
     "tight-limit": f"{DAYS} --limit-kw 12 --step 60",
+    "tight-limit-quarters": f"{DAYS} --limit-kw 12",
     "base-load": f"{DAY} --base-load load.csv --limit-kw 45",
     "tariff-peak-charge": f"{DAY} --tariff bi-hourly --peak-charge 8 --step 60",
     "v2g": f"{DAY} --objective v2g --set planning.v2g.wear_per_mwh=5 --step 60",
     "learned-limit": f"{DAY} --needs learned --limit-kw 25",
     "plan": f"plan {FILES} --day 2025-11-18 --limit-kw 8 --out out/plan.csv",
     "bid": f"bid {FILES} --day 2025-11-18 --out out/bid.csv",
+    "bid-limit": f"bid {FILES} --day 2025-11-18 --limit-kw 12",
 }
 COMMANDS = SCORED | {
     "sweeps": f"{DAY} --needs learned --step 60 --sweep-limit --sweep-risk --workers 1",

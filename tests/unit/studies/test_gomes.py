@@ -3,19 +3,18 @@
 from datetime import date
 
 import numpy as np
-import pyomo.environ as pyo
 import pytest
 
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, Slots, local_instant
+from wattherd.planning.highs import Highs
 from wattherd.studies.gomes.bids import Aggregator, battery_of
 from wattherd.studies.gomes.scenarios import Day, Driving, reduce
 from wattherd.studies.gomes.study import run
 from wattherd.studies.own import Own
 from wattherd.studies.parameters import Gomes
 from wattherd.studies.workers import Workers
-from wattherd.trading import one_battery
 
 DRIVING, AVAILABLE = np.array([0, 0, 3.0, 0]), np.array([1, 1, 0, 1.0])
 A, B = (Day(np.array(p, float), DRIVING, AVAILABLE) for p in ([20, 30, 50, 80], [30, 20, 50, 10]))
@@ -67,9 +66,10 @@ def test_one_bid_earns_less_than_foresight():
     assert followed.profit[0] == pytest.approx(firm.profit[0])
 
 
-@pytest.mark.parametrize(("domain", "profit"), [(pyo.Binary, 0), (pyo.UnitInterval, 67.5)])
-def test_only_the_binaries_forbid_buying_and_selling_at_once(monkeypatch, domain, profit):
-    monkeypatch.setattr(one_battery, "Binary", domain)
+@pytest.mark.parametrize(("relaxed", "profit"), [(False, 0), (True, 67.5)])
+def test_only_the_binaries_forbid_buying_and_selling_at_once(monkeypatch, relaxed, profit):
+    if relaxed:
+        monkeypatch.setattr(Highs, "binaries", lambda solver, count: solver.columns(count, 0, 1))
     hour = Day(np.array([40.0]), np.zeros(1), np.ones(1))
     best = aggregator(purchase_share=0.5).foresee(hour)
     assert best.profit[0] == pytest.approx(profit, abs=0.001)

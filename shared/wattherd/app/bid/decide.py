@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wattherd.app.bid.pool import AreaBidInputs, Pool, pool_areas, price_scenarios, surcharges
+from wattherd.app.bid.pool import AreaBidInputs, pool_areas, price_scenarios, with_tariff
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.forecasts import PriceForecast
 from wattherd.domain.positions import Bid, Fallback
@@ -15,12 +14,11 @@ from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, HOUR, Slots
+from wattherd.trading.column_generation import solve_for_fleets
 from wattherd.trading.fleet import ScenarioFleet
 from wattherd.trading.imbalance import spread_prices
 from wattherd.trading.orders import choose_knots, fixed_bid, make_bid
-
-if TYPE_CHECKING:
-    from wattherd.trading.programme import Scenario
+from wattherd.trading.programme import BidProgramme
 
 __all__ = ["AreaBidInputs", "BidDecision", "decide_bid", "safe_bid"]
 
@@ -51,24 +49,18 @@ def decide_bid(
 
     It covers the cars connected now, those that arrive before and during the day, and those that
     stay on after it. `position_kw` is what is held until the day starts; with None, energy until
-    then is taken as bought at the day-ahead price. Raises `SolveError` if the solver fails.
+    then is taken as bought at the day-ahead price. Raises `SolverError` if the solver fails.
     """
-    from wattherd.trading.programme import BidProgramme, solve
-
-    delivery, rules, wanted = (
-        portfolio.delivery_slots(day),
-        portfolio.rules_on(day),
-        portfolio.bidding,
-    )
+    delivery, rules = portfolio.delivery_slots(day), portfolio.rules_on(day)
+    wanted = portfolio.bidding
     slots = _horizon(now, delivery)
     pool = pool_areas(area_inputs, now, slots, settings, wanted.expect_v2g)
-    price_rows = price_scenarios(prices, slots)
     weights, picks = _pair([prices.weights, *pool.weights], wanted.scenarios)
-    rows = [pool.rows(chosen[1:]) for chosen in picks]
-    scenarios = [
-        _scenario(settings, portfolio, pool, cars, slots, weight, price_rows[chosen[0]])
-        for weight, chosen, cars in zip(weights.tolist(), picks, rows, strict=True)
-    ]
+    spot = price_scenarios(prices, slots)[picks[:, 0]]
+    fleets = []
+    for chosen, price in zip(picks[:, 1:], spot, strict=True):
+        problem = with_tariff(pool.in_scenario(chosen), settings, portfolio, price)
+        fleets.append(ScenarioFleet(problem, pool.hard_kw))
 
     # Imbalance is reckoned by the hour: finer rows make the solver tens of times slower.
     held = 0 if position_kw is None else int(np.ceil((delivery.start - slots.start) / HOUR))
@@ -79,17 +71,22 @@ def decide_bid(
     held_kwh = np.bincount(interval[earlier], np.nan_to_num(held_kw[earlier]) * slots.hours, held)
 
     points = wanted.curve_points if wanted.form == "curves" else 1
-    price = _on_delivery(price_rows[picks[:, 0]], slots, delivery)
-    hours = np.split(
-        np.arange(delivery.count), range(0, delivery.count, HOUR // delivery.step_s)[1:]
-    )
+    price = _on_delivery(spot, slots, delivery)
+    per_hour = HOUR // delivery.step_s
+    hours = np.split(np.arange(delivery.count), range(per_hour, delivery.count, per_hour))
     knots = [choose_knots(price[:, hour].mean(axis=1), points, rules) for hour in hours]
-    risk = (wanted.risk_weight, wanted.risk_level)
-    found = solve(
-        BidProgramme(
-            scenarios, interval, held_kwh.astype(np.float64), knots, rules.interpolation, *risk
-        )
+    programme = BidProgramme(
+        weights,
+        spot,
+        *_imbalance_prices(portfolio, spot),
+        interval,
+        held_kwh.astype(np.float64),
+        knots,
+        rules.interpolation,
+        wanted.risk_weight,
+        wanted.risk_level,
     )
+    found = solve_for_fleets(programme, fleets)
 
     load_kw, curves = _on_delivery(found.load_kwh / slots.hours, slots, delivery), []
     for hour, hour_knots, kwh in zip(hours, knots, found.bid_kwh, strict=True):
@@ -125,20 +122,20 @@ def safe_bid(
     delivery = portfolio.delivery_slots(day)
     slots = _horizon(now, delivery)
     pool = pool_areas(area_inputs, now, slots, settings, v2g=False)
-    stays, limits = pool.stays, pool.limits
-    hours = np.maximum(stays.deadline - stays.earliest, 1) / HOUR
-    kw = np.minimum(stays.energy_kwh / hours, stays.max_kw) * pool.chance
+    cars, parent = pool.problem.cars, pool.problem.grid.parent
+    hours = np.maximum(cars.end - cars.start, 1) / HOUR
+    kw = np.minimum(cars.energy_kwh / hours, cars.max_kw) * pool.chance
 
-    # The last row is for the cars under no limit. Steps of power are summed up into energy.
-    steps = np.zeros((len(limits.parent) + 1, slots.count + 2))
-    for instants, sign in ((stays.earliest, 1), (np.maximum(stays.deadline, stays.earliest), -1)):
+    # Each car's power starts and ends in a step, and the steps are summed up into a load.
+    steps = np.zeros((len(parent), slots.count + 2))
+    for instants, sign in ((cars.start, 1), (cars.end, -1)):
         slot, part = np.divmod(np.clip((instants - slots.start) / slots.step_s, 0, slots.count), 1)
-        np.add.at(steps, (stays.node, slot.astype(np.int64)), sign * kw * (1 - part))
-        np.add.at(steps, (stays.node, slot.astype(np.int64) + 1), sign * kw * part)
+        np.add.at(steps, (cars.node, slot.astype(np.int64)), sign * kw * (1 - part))
+        np.add.at(steps, (cars.node, slot.astype(np.int64) + 1), sign * kw * part)
     load_kw = np.cumsum(steps, axis=1)[:, : slots.count]
-    for node in reversed(range(len(limits.parent))):
-        load_kw[limits.parent[node]] += np.minimum(load_kw[node], limits.hard_kw[node])
-    return fixed_bid(portfolio, day, _on_delivery(load_kw[-1:], slots, delivery)[0], reason)
+    for node in range(len(parent) - 1, 0, -1):
+        load_kw[max(parent[node], 0)] += np.minimum(load_kw[node], pool.hard_kw[node])
+    return fixed_bid(portfolio, day, _on_delivery(load_kw[:1], slots, delivery)[0], reason)
 
 
 def _horizon(now: float, delivery: Slots) -> Slots:
@@ -148,10 +145,7 @@ def _horizon(now: float, delivery: Slots) -> Slots:
 
 def _on_delivery(rows: Floats, slots: Slots, delivery: Slots) -> Floats:
     part = rows[:, slots.index(delivery.start) : slots.index(delivery.end)]
-    mean: Floats = part.reshape(len(rows), delivery.count, delivery.step_s // slots.step_s).mean(
-        axis=2
-    )
-    return mean
+    return np.asarray(part.reshape(len(rows), delivery.count, -1).mean(axis=2))
 
 
 def _pair(chances: list[Floats], most: int) -> tuple[Floats, Ints]:
@@ -175,17 +169,8 @@ def _pair(chances: list[Floats], most: int) -> tuple[Floats, Ints]:
     return np.full(most, 1 / most), np.array(columns).T
 
 
-def _scenario(
-    settings: Settings,
-    portfolio: Portfolio,
-    pool: Pool,
-    cars: Ints,
-    slots: Slots,
-    weight: float,
-    price: Floats,
-) -> "Scenario":
-    from wattherd.trading.programme import Scenario
-
+def _imbalance_prices(portfolio: Portfolio, price: Floats) -> tuple[Floats, Floats]:
+    """The (short, long) prices, with fees and fines."""
     short, long = spread_prices(price, portfolio.imbalance)
     charges = portfolio.charges
     # Energy pays one of the two fees, so only their difference matters.
@@ -193,6 +178,4 @@ def _scenario(
     extra += portfolio.imbalance.fine_per_mwh
     short = np.maximum(short + extra, price + _LEAST_SPREAD_PER_MWH)
     long = np.minimum(long - extra, price - _LEAST_SPREAD_PER_MWH)
-    surcharge, cycling = surcharges(settings, portfolio, slots, price)
-    fleet = ScenarioFleet(pool.stays.take(cars), slots, price + surcharge, pool.limits, cycling)
-    return Scenario(weight, fleet, price, short, long, surcharge)
+    return short, long

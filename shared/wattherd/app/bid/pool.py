@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wattherd.app.needs.learned import expect, learned_need
+from wattherd.app.plan.area import present_soc
+from wattherd.app.plan.batteries import car_batteries
 from wattherd.app.plan.problem import PlanningInputs, area_problem
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.forecasts import FleetForecast, PriceForecast
@@ -16,11 +18,9 @@ from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.settings.planning import V2gSettings
 from wattherd.domain.time import DAY, HOUR, Slots
 from wattherd.forecasting.habits import Habits
-from wattherd.planning import Cars
-from wattherd.trading.fleet import Cycling, PoolLimits, Stays
+from wattherd.planning import Cars, Grid, Problem
 
 _NOBODY = Sessions.join([])
 _NO_CARS = Cars.of([], [], [], [], amps_per_kw=np.empty((0, 3)))
@@ -46,15 +46,18 @@ class AreaBidInputs:
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Every car of every area and fleet scenario, in one table."""
+    """Every car of every area and fleet scenario, in one planning problem."""
 
-    stays: Stays
+    problem: Problem
+    """It has no prices yet. Node 0 is for the cars under no limit, and the other nodes are the
+    limited ones. Its `room_kw` keeps the soft limits too."""
+    hard_kw: Floats
+    """By node and slot: the headroom under the hard limits alone."""
     area: Ints
     scenario: Ints
     """Which of its area's scenarios a car belongs to; −1 for a connected car, which is in all."""
     weights: list[Floats]
     """Each area's probabilities."""
-    limits: PoolLimits
 
     @property
     def chance(self) -> Floats:
@@ -63,9 +66,10 @@ class Pool:
         chances: Floats = np.concatenate([*self.weights, [1.0]])
         return chances[np.where(self.scenario < 0, -1, offsets[self.area] + self.scenario)]
 
-    def rows(self, chosen: Ints) -> Ints:
-        """The cars that come if each area has its `chosen` scenario."""
-        return np.flatnonzero((self.scenario < 0) | (self.scenario == chosen[self.area]))
+    def in_scenario(self, chosen: Ints) -> Problem:
+        """With the cars that come if each area has its `chosen` scenario."""
+        comes = (self.scenario < 0) | (self.scenario == chosen[self.area])
+        return self.problem.take(np.flatnonzero(comes))
 
 
 def price_scenarios(prices: PriceForecast, slots: Slots) -> Floats:
@@ -76,27 +80,27 @@ def price_scenarios(prices: PriceForecast, slots: Slots) -> Floats:
     return rows
 
 
-def surcharges(
-    settings: Settings, portfolio: Portfolio, slots: Slots, spot: Floats
-) -> tuple[Floats, Cycling]:
-    """What plans answer to beyond the spot price, and what discharging costs."""
-    tariff, v2g = portfolio.prices_on(slots, settings.timezone, spot), settings.planning.v2g
-    # Export earns no fee back, so the fee counts as part of the wear.
-    wear_per_mwh = v2g.wear_per_mwh + max(0.0, float((tariff.imported - tariff.exported).max()))
-    return tariff.imported - spot, Cycling(
-        wear_per_mwh, v2g.charge_efficiency * v2g.discharge_efficiency
-    )
+def with_tariff(
+    problem: Problem, settings: Settings, portfolio: Portfolio, spot: Floats
+) -> Problem:
+    """At the prices that plans follow, given these spot prices."""
+    tariff = portfolio.prices_on(problem.slots, settings.timezone, spot)
+    if (batteries := problem.batteries) is not None:
+        # Export earns no fee back, so the fee counts as part of the wear.
+        fee = max(0.0, float((tariff.imported - tariff.exported).max()))
+        batteries = replace(batteries, wear_per_mwh=batteries.wear_per_mwh + fee)
+    return replace(problem, price_per_mwh=tariff.imported, batteries=batteries)
 
 
 def pool_areas(
     area_inputs: Sequence[AreaBidInputs], now: float, slots: Slots, settings: Settings, v2g: bool
 ) -> Pool:
     """`v2g` says whether cars that are only expected may be counted on to discharge."""
-    headrooms: list[tuple[int, Floats, Floats, Floats]] = []
-    parts, areas, scenarios, weights = [Stays.of([], [], [], [])], [], [], []
-    no_prices, batteries = Series.on(slots, 0.0), settings.planning.v2g if v2g else None
+    nodes: list[tuple[int, Floats]] = [(-1, np.full((3, slots.count), np.inf))]
+    tables, areas, scenarios, weights = [np.empty((9, 0))], [], [], []
+    no_prices = Series.on(slots, 0.0)
     for index, inputs in enumerate(area_inputs):
-        limit_of = _add_limits(settings, inputs, slots, no_prices, headrooms)
+        limit_of = _add_limits(settings, inputs, slots, no_prices, nodes)
         forecast = inputs.forecast
         futures = forecast.scenarios if forecast else ()
         sessions = Sessions.join([inputs.connected, *futures])
@@ -105,43 +109,35 @@ def pool_areas(
         )
         to_come = (sessions.arrival > now) & (sessions.arrival < slots.end)
         kept = (scenario < 0) | to_come
-        parts.append(_from_columns(sessions, inputs.area, limit_of, batteries).take(kept))
+        tables.append(_from_columns(sessions, inputs.area, limit_of, v2g)[:, kept])
         scenarios.append(scenario[kept])
         if live := [car for car in inputs.live if car.charger in inputs.area.chargers]:
-            parts.append(_from_live(live, inputs, limit_of, settings, now))
+            tables.append(_from_live(live, inputs, limit_of, settings, now))
             scenarios.append(np.full(len(live), -1))
         areas.append(np.full(kept.sum() + len(live), index))
         weights.append(forecast.weights if forecast else np.ones(1))
-    stays = Stays.join(parts)
-    limits = (
-        PoolLimits(*map(np.array, zip(*headrooms, strict=True)))
-        if headrooms
-        else PoolLimits.none(slots)
-    )
-    nothing = np.empty(0, np.int64)
-    return Pool(
-        replace(stays, earliest=np.maximum(stays.earliest, now)),
-        np.concatenate([nothing, *areas]),
-        np.concatenate([nothing, *scenarios]),
-        weights,
-        limits,
-    )
+    start, end, kwh, max_kw, node, discharge_kw, battery_kwh, soc, reserve = np.hstack(tables)
+    start, kwh, soc = np.maximum(start, now), np.fmax(kwh, 0.0), np.clip(soc, 0.0, 1.0)
+    cars = Cars.of(start, np.maximum(end, start), kwh, max_kw, node=node)
+    batteries = car_batteries(settings.planning.v2g, kwh, discharge_kw, battery_kwh, soc, reserve)
+    parent, headroom_kw = zip(*nodes, strict=True)
+    hard_kw, room_kw, back_kw = np.stack(headroom_kw, axis=1)
+    grid = Grid(np.array(parent), room_kw, discharge_room_kw=back_kw)
+    area, scenario = (np.concatenate([np.empty(0, np.int64), *x]) for x in (areas, scenarios))
+    problem = Problem(slots, cars, 0.0, grid, batteries=batteries)
+    return Pool(problem, hard_kw, area, scenario, weights)
 
 
-def _from_columns(
-    sessions: Sessions, area: Area, limit_of: dict[str, int], v2g: V2gSettings | None
-) -> Stays:
-    sessions = sessions.with_power()
-    root = limit_of[area.id]
-    node = [limit_of.get(site, root) for site in sessions.site] if len(area.nodes) > 1 else root
-    stays = Stays.of(
-        sessions.arrival, sessions.departure, sessions.energy_kwh, sessions.max_kw, node=node
-    )
-    if v2g is None:
-        return stays
-    chargers = [area.chargers.get(station) for station in sessions.station]
-    discharge_kw = np.array([charger.max_discharge_kw if charger else 0.0 for charger in chargers])
-    return _with_batteries(stays, v2g, discharge_kw, sessions.battery_kwh, sessions.arrival_soc)
+def _from_columns(sessions: Sessions, area: Area, limit_of: dict[str, int], v2g: bool) -> Floats:
+    """A column for each car, with the rows that `pool_areas` unpacks."""
+    cars, root, table = sessions.with_power(), limit_of[area.id], np.zeros((9, len(sessions)))
+    table[:4] = cars.arrival, cars.departure, cars.energy_kwh, cars.max_kw
+    table[4] = [limit_of.get(site, root) for site in cars.site] if len(area.nodes) > 1 else root
+    if v2g:
+        chargers = map(area.chargers.get, cars.station)
+        table[5] = [charger.max_discharge_kw if charger else 0.0 for charger in chargers]
+    table[6], table[7], table[8] = cars.battery_kwh, cars.arrival_soc, np.nan
+    return table
 
 
 def _from_live(
@@ -150,7 +146,8 @@ def _from_live(
     limit_of: dict[str, int],
     settings: Settings,
     now: float,
-) -> Stays:
+) -> Floats:
+    """The same table as `_from_columns` gives."""
     rows = []
     for car in cars:
         charger, asked = inputs.area.chargers[car.charger], car.request
@@ -160,47 +157,14 @@ def _from_live(
         need = learned_need(car, expected, now, max_kw, here)
         done = car.full or asked.stopped
         left_kwh = 0.0 if done else max(0.0, need.energy_kwh - car.delivered_kwh)
-        soc = car.soc
-        if soc is None and asked.battery_kwh and asked.arrival_soc is not None:
-            soc = (
-                asked.arrival_soc
-                + car.delivered_kwh * settings.planning.v2g.charge_efficiency / asked.battery_kwh
-            )
         discharge_kw = min(charger.max_discharge_kw, max_kw) * (asked.v2g and not asked.stopped)
         all_at_once = need.hurries(car.delivered_kwh) and need.at_once_kwh >= need.energy_kwh
         urgent = asked.charge_now or need.deadline <= now or all_at_once
         deadline = now + left_kwh / max_kw * HOUR if urgent else need.deadline
-        stay = (
-            now if urgent else need.earliest,
-            deadline,
-            left_kwh,
-            max_kw,
-            limit_of[charger.node],
-        )
+        stay = now if urgent else need.earliest, deadline, left_kwh, max_kw, limit_of[charger.node]
+        soc = present_soc(settings.planning, car)
         rows.append((*stay, discharge_kw, asked.battery_kwh, soc, asked.reserve_soc))
-    columns = np.array(rows, np.float64).T
-    return _with_batteries(
-        Stays.of(*columns[:4], node=columns[4]), settings.planning.v2g, *columns[5:]
-    )
-
-
-def _with_batteries(
-    stays: Stays,
-    v2g: V2gSettings,
-    discharge_kw: Floats,
-    battery_kwh: Floats,
-    soc: Floats,
-    reserve: Floats | float = np.nan,
-) -> Stays:
-    """A car whose battery is unknown, or below its reserve, only charges."""
-    to_fill_kwh = battery_kwh / v2g.charge_efficiency
-    floor_kwh = (np.where(np.isnan(reserve), v2g.reserve_soc, reserve) - soc) * to_fill_kwh
-    return replace(
-        stays,
-        discharge_kw=np.where(floor_kwh <= 0, discharge_kw * v2g.enabled, 0.0),
-        floor_kwh=np.nan_to_num(floor_kwh),
-        ceiling_kwh=np.nan_to_num(np.maximum(v2g.max_soc - soc, 0) * to_fill_kwh),
-    )
+    return np.array(rows, np.float64).T
 
 
 def _add_limits(
@@ -208,11 +172,12 @@ def _add_limits(
     inputs: AreaBidInputs,
     slots: Slots,
     no_prices: Series,
-    headrooms: list[tuple[int, Floats, Floats, Floats]],
+    nodes: list[tuple[int, Floats]],
 ) -> dict[str, int]:
-    """Add the area's limited nodes to `headrooms`. Returns the nearest of them for every node.
+    """Add the area's limited nodes to `nodes`. Returns the nearest of them for every node, or 0.
 
-    The rooms are the planner's own. A limit in amperes counts as spread over three phases.
+    Each has its parent, and three rows of headroom: under hard limits, under soft ones too, and for
+    discharge. These are the planner's own. A limit in amperes counts as spread over three phases.
     """
     area = inputs.area
     known = PlanningInputs(no_prices, limits=inputs.limits, base_load_kw=inputs.base_load_kw)
@@ -220,7 +185,7 @@ def _add_limits(
     grid = problem.grid
     by_current_kw = problem.by_node(grid.room_a) * area.kw_per_amp
     hard_kw = np.minimum(grid.room_kw, by_current_kw)
-    soft_kw = np.full(hard_kw.shape, np.inf)
+    soft_kw = hard_kw.copy()
     for soft in problem.baselines:
         if np.any(soft.above_per_mwh):
             room_kw = soft.kw - problem.other_kw[soft.node]
@@ -233,8 +198,8 @@ def _add_limits(
             rated_kw[above] += charger.connectors * max(charger.max_kw, charger.max_discharge_kw)
     limit_of: dict[str, int] = {}
     for node, room_kw in zip(area.nodes.values(), every_kw.swapaxes(0, 1), strict=True):
-        limit_of[node.id] = parent = -1 if node.parent is None else limit_of[node.parent]
+        limit_of[node.id] = parent = 0 if node.parent is None else limit_of[node.parent]
         if room_kw.min() < rated_kw[node.id]:
-            limit_of[node.id] = len(headrooms)
-            headrooms.append((parent, room_kw[0], room_kw[1], room_kw[2]))
+            limit_of[node.id] = len(nodes)
+            nodes.append((parent or -1, room_kw))
     return limit_of

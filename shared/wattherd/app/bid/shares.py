@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from wattherd.app.bid.pool import AreaBidInputs, Pool, pool_areas, surcharges
+from wattherd.app.bid.pool import AreaBidInputs, Pool, pool_areas, with_tariff
 from wattherd.domain.arrays import Floats
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import Slots
-from wattherd.planning import Baseline, Cars, Grid, Problem, plan
+from wattherd.planning import Baseline, Problem, plan
 from wattherd.trading.fleet import ScenarioFleet
 from wattherd.trading.imbalance import spread_prices
 
@@ -32,31 +32,25 @@ def share_position(
     so in every slot the shares sum to the position.
     """
     held_kw = position_kw.mean_on(slots)
-    pool = _expected(pool_areas(area_inputs, now, slots, settings, portfolio.bidding.expect_v2g))
-    stays, limits, areas = pool.stays, pool.limits, len(area_inputs)
-    surcharge, cycling = surcharges(settings, portfolio, slots, price)
+    pool = pool_areas(area_inputs, now, slots, settings, portfolio.bidding.expect_v2g)
+    problem = with_tariff(_expected(pool), settings, portfolio, price)
 
     # Cars that discharge follow the price, and the others even out the rest.
-    cycles = stays.discharge_kw > 0
-    drawn_kw = np.zeros((areas, slots.count))
-    if cycles.any():
-        fleet = ScenarioFleet(stays.take(cycles), slots, price + surcharge, limits, cycling)
-        fleet.cheapest(price + surcharge)
-        drawn_kw += fleet.by_label(pool.area[cycles], areas)
+    drawn_kw = np.zeros((len(area_inputs), slots.count))
+    cycles = np.zeros(len(problem.cars), bool)
+    if problem.batteries is not None:
+        cycles = problem.batteries.may_discharge
+        fleet = ScenarioFleet(problem.take(np.flatnonzero(cycles)), pool.hard_kw)
+        fleet.cheapest(fleet.price)
+        drawn_kw += fleet.load_kwh(pool.area[cycles], len(area_inputs)) / slots.hours
 
-    rows = np.flatnonzero(~cycles & (np.minimum(stays.deadline, slots.end) > stays.earliest))
-    if len(rows):
-        some = stays.take(rows)
-        end = np.minimum(some.deadline, slots.end)
-        cars = Cars.of(some.earliest, end, some.energy_kwh, some.max_kw, node=some.node + 1)
-        room_kw = np.r_[
-            np.full((1, slots.count), np.inf), np.minimum(limits.hard_kw, limits.soft_kw)
-        ]
-        grid = Grid(np.r_[-1, limits.parent + 1], room_kw)
-        short, long = spread_prices(price, portfolio.imbalance)
-        bought = Baseline.position(held_kw - drawn_kw.sum(axis=0), price, short, long)
-        row, slot, kw = plan(Problem(slots, cars, price + surcharge, grid, (bought,))).entries()
-        np.add.at(drawn_kw, (pool.area[rows[row]], slot), kw)
+    # The position is for all the areas, so they are put under node 0.
+    grid = replace(problem.grid, parent=np.r_[-1, np.maximum(problem.grid.parent[1:], 0)])
+    short, long = spread_prices(price, portfolio.imbalance)
+    bought = Baseline.position(held_kw - drawn_kw.sum(axis=0), price, short, long)
+    rows = np.flatnonzero(~cycles)
+    row, slot, kw = plan(replace(problem.take(rows), grid=grid, baselines=(bought,))).entries()
+    np.add.at(drawn_kw, (pool.area[rows[row]], slot), kw)
 
     size = np.abs(drawn_kw)
     size = np.where(size.sum(axis=0) > 1e-9, size, size.mean(axis=1, keepdims=True) + 1e-9)
@@ -64,11 +58,11 @@ def share_position(
     return shares
 
 
-def _expected(pool: Pool) -> Pool:
+def _expected(pool: Pool) -> Problem:
     """Every scenario's cars at once, each scaled by its probability."""
-    chance, sizes = (
-        pool.chance,
-        ("energy_kwh", "max_kw", "discharge_kw", "floor_kwh", "ceiling_kwh"),
-    )
-    scaled = {name: getattr(pool.stays, name) * chance for name in sizes}
-    return replace(pool, stays=replace(pool.stays, **scaled))
+    cars, batteries, chance = pool.problem.cars, pool.problem.batteries, pool.chance
+    cars = replace(cars, energy_kwh=cars.energy_kwh * chance, max_kw=cars.max_kw * chance)
+    if batteries is not None:
+        sizes = ("capacity_kwh", "stored_kwh", "reserve_kwh", "max_discharge_kw")
+        batteries = replace(batteries, **{k: getattr(batteries, k) * chance for k in sizes})
+    return replace(pool.problem, cars=cars, batteries=batteries)

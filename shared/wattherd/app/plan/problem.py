@@ -6,6 +6,7 @@ from datetime import date
 
 import numpy as np
 
+from wattherd.app.plan.batteries import car_batteries
 from wattherd.domain import base_load
 from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.grid import Area, TemporaryLimit, profile_at
@@ -283,38 +284,20 @@ def _batteries(
     if planning.objective == "opportunity":
         usual = planning.strike_per_mwh
         strike = np.where(np.isnan(strike), np.nanmean(price) if usual is None else usual, strike)
-    discharge_kw = car_terms.discharge_kw * v2g.enabled
-    stored_kwh = car_terms.soc * car_terms.battery_kwh
-    unknown = np.isnan(stored_kwh)
-    _note(
-        notes,
-        cars,
-        unknown & (discharge_kw > 0),
-        "V2G needs the battery's size and state of charge",
-    )
-    _note(
-        notes,
-        cars,
-        unknown & ~np.isnan(strike),
-        "a strike price needs the battery's size and state of charge",
-    )
-    linked = (car_terms.follows >= 0) | np.isin(np.arange(len(cars)), car_terms.follows)
-    used = ~unknown & ((discharge_kw > 0) | ~np.isnan(strike) | linked)
-    if not used.any():
-        return None
-    with_need_kwh = stored_kwh + np.maximum(cars.energy_kwh, 0.0) * v2g.charge_efficiency
-    top_kwh = np.clip(with_need_kwh, v2g.max_soc * car_terms.battery_kwh, car_terms.battery_kwh)
-    reserve_soc = np.where(np.isnan(car_terms.reserve_soc), v2g.reserve_soc, car_terms.reserve_soc)
-    return Batteries.of(
-        np.where(used, np.where(car_terms.full, stored_kwh, top_kwh), np.nan),
-        stored_kwh,
-        reserve_kwh=reserve_soc * car_terms.battery_kwh,
-        max_discharge_kw=np.where(used, discharge_kw, 0.0),
-        charge_efficiency=v2g.charge_efficiency,
-        discharge_efficiency=v2g.discharge_efficiency,
-        wear_per_mwh=v2g.wear_per_mwh,
+    unknown = np.isnan(car_terms.soc * car_terms.battery_kwh)
+    discharges = (car_terms.discharge_kw > 0) & v2g.enabled
+    for name, asked in (("V2G", discharges), ("a strike price", ~np.isnan(strike))):
+        _note(notes, cars, unknown & asked, f"{name} needs the battery's size and state of charge")
+    return car_batteries(
+        v2g,
+        cars.energy_kwh,
+        car_terms.discharge_kw,
+        car_terms.battery_kwh,
+        car_terms.soc,
+        car_terms.reserve_soc,
         strike_per_mwh=strike,
         follows=car_terms.follows,
+        full=car_terms.full,
     )
 
 

@@ -23,6 +23,7 @@ from wattherd.domain.series import Prices, Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR, Slots, local_day, local_instant
 from wattherd.forecasting.habits import Habits
+from wattherd.planning import SolverError
 from wattherd.simulation.backtest.view import PastView
 from wattherd.trading.orders import clear
 
@@ -115,8 +116,6 @@ class BacktestBidder:
             self.position_kw, self._bid = self.position_kw.overlaid(cleared or Series.empty()), None
 
     def _make_bid(self, day: date, live: Sequence[LiveSession]) -> Bid:
-        from wattherd.trading.programme import SolveError
-
         settings, portfolio, now = self._settings, self._portfolio, self._view.now
         guessed = any(session.request.stated_kwh is None for session in live)
         area_inputs = [
@@ -132,7 +131,7 @@ class BacktestBidder:
         held_kw = self.position_kw.between(now, np.inf) or None
         try:
             return decide_bid(settings, portfolio, day, now, self._prices, area_inputs, held_kw).bid
-        except SolveError:
+        except SolverError:
             self.failed_bids += 1
             return safe_bid(settings, portfolio, day, now, area_inputs, "failed-solve")
 

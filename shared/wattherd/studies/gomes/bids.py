@@ -8,11 +8,12 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.market import ImbalanceSettings
+from wattherd.planning import SolverError
 from wattherd.studies.gomes.scenarios import Day
 from wattherd.studies.parameters import Gomes
 from wattherd.trading.imbalance import spread_prices
-from wattherd.trading.one_battery import Battery, OneBattery
-from wattherd.trading.programme import BidProgramme, InfeasibleError, Scenario, SolveError, solve
+from wattherd.trading.one_battery import Battery, OneBattery, solve_for_batteries
+from wattherd.trading.programme import BidProgramme
 
 _ANY_PRICE = np.zeros(1)
 """A curve with one knot buys the same at any price."""
@@ -74,17 +75,15 @@ class Aggregator:
             OneBattery(self.battery, day.available, 1000 * day.driving_mwh, rebate * day.price)
             for day in days
         ]
-        scenarios = [
-            Scenario(weight, fleet, day.price, *spread_prices(day.price, rule))
-            for weight, fleet, day in zip(weights.tolist(), fleets, days, strict=True)
-        ]
-        knots = [_ANY_PRICE] * (hours - len(held_kwh))
+        price, knots = np.array([day.price for day in days]), [_ANY_PRICE] * (hours - len(held_kwh))
+        short, long = spread_prices(price, rule)
+        programme = BidProgramme(weights, price, short, long, np.arange(hours), held_kwh, knots)
         try:
-            found = solve(BidProgramme(scenarios, np.arange(hours), held_kwh, knots, firm=firm))
-        except InfeasibleError:
-            return None
-        except SolveError as error:
+            found = solve_for_batteries(programme, fleets, firm=firm)
+        except SolverError as error:
             raise InputError(f"no bid was found ({error}); use fewer --scenarios") from None
+        if found is None:
+            return None
         paid = given.driving_tariff_per_mwh * np.array([day.driving_mwh.sum() for day in days])
         loads = list(zip(fleets, found.load_kwh, strict=True))
         return Schedule(

@@ -23,9 +23,10 @@ from wattherd.domain.needs import LiveSession, Request
 from wattherd.domain.series import Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, Slots
-from wattherd.trading.fleet import Cycling, PoolLimits, ScenarioFleet, Stays
+from wattherd.planning import Batteries, Cars, Problem, SolverError
+from wattherd.planning.highs import Highs
+from wattherd.trading.fleet import ScenarioFleet
 from wattherd.trading.orders import volumes_kw
-from wattherd.trading.solver import SolveError, Solver
 
 V2G = {
     "chargers": [{"id": "c", "node": "default", "max_kw": 10, "max_discharge_kw": 10}],
@@ -111,15 +112,15 @@ def test_a_quarter_hourly_bid_follows_the_prices_and_the_stays_inside_an_hour():
 
 
 def test_a_round_that_fails_leaves_the_last_whole_solution(monkeypatch):
-    run, calls = Solver.run, []
+    run, calls = Highs.solve, []
 
     def run_once(solver):
         calls.append(solver)
         if len(calls) > 1:
-            raise SolveError("out of time")
-        run(solver)
+            raise SolverError("out of time")
+        return run(solver)
 
-    monkeypatch.setattr(Solver, "run", run_once)
+    monkeypatch.setattr(Highs, "solve", run_once)
     prices = price_forecast(hourly(h1=48), hourly(h2=48))
     assert bought(
         decide(configured(), prices, fleet_forecast(cars(1, 3, 7)))
@@ -222,17 +223,18 @@ def test_expected_cars_discharge_only_when_the_operator_counts_on_it():
 def test_a_discharging_car_gets_its_cheapest_schedule(seed):
     rng, slots, keep, wear = np.random.default_rng(seed), Slots(0, HOUR, 12), 0.85, 5.0
     price, (floor, need, ceiling) = rng.uniform(0, 120, 12), rng.uniform([-15, 0, 9], [0, 9, 25])
-    car = Stays.of([0], 12 * HOUR, need, 7, discharge_kw=5, floor_kwh=floor, ceiling_kwh=ceiling)
-    [kwh], [fed] = ScenarioFleet(
-        car, slots, price, PoolLimits.none(slots), Cycling(wear, keep)
-    ).cheapest(price)
+    battery = Batteries.of(
+        ceiling - floor, [-floor], max_discharge_kw=5, discharge_efficiency=keep, wear_per_mwh=wear
+    )
+    problem = Problem(slots, Cars.of([0], 12 * HOUR, need, 7), price, batteries=battery)
+    [kwh], [wear_cost] = ScenarioFleet(problem, np.full((1, 12), np.inf)).cheapest(price)
     stored = np.c_[np.tri(12), -np.tri(12) / keep]
     bounds = [(0, 7)] * 12 + [(0, 5)] * 12
     sides = np.r_[np.full(12, ceiling), np.full(12, -floor)]
     best = linprog(
         np.r_[price, wear - price], np.r_[stored, -stored], sides, stored[-1:], [need], bounds
     )
-    assert kwh @ price + fed * wear == pytest.approx(best.fun)
+    assert kwh @ price + wear_cost == pytest.approx(best.fun)
 
 
 def test_keeps_nested_temporary_and_current_limits_and_leaves_out_what_cannot_fit():

@@ -12,12 +12,12 @@ from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, Slots, local_hours
+from wattherd.planning import SolverError
 from wattherd.simulation.backtest import baselines, run
 from wattherd.simulation.backtest.alignment import align_prices
 from wattherd.simulation.backtest.costs import settle
 from wattherd.simulation.backtest.metered import StrategyLoad
 from wattherd.simulation.backtest.steering import steer
-from wattherd.trading.programme import SolveError
 
 PLAIN = prices("2019-10-20", "2019-11-30", noise=0)
 """20 from 01:00 to 05:00, and 50 otherwise."""
@@ -156,7 +156,7 @@ def test_a_position_with_no_energy_is_still_paid_for():
 
 def test_a_bid_that_fails_is_a_safe_one(monkeypatch):
     def fail(*args):
-        raise SolveError("no")
+        raise SolverError("no")
 
     monkeypatch.setattr("wattherd.simulation.backtest.bidder.decide_bid", fail)
     drawn = steer(case_of(market="day-ahead"))
