@@ -53,7 +53,8 @@ def centroids(draws: Floats, labels: Ints) -> tuple[Floats, Floats]:
     """Each cluster's mean draw, and its share of the draws."""
     members = (labels == np.arange(labels.max() + 1)[:, None]).astype(np.float64)
     sizes = members.sum(axis=1)
-    return members @ draws / sizes[:, None], sizes / len(labels)
+    # The last bits depend on the CPU's BLAS kernel, and would break ties in plans and bids.
+    return (members @ draws / sizes[:, None]).round(6), sizes / len(labels)
 
 
 def quantiles_of(draws: Floats, levels: tuple[float, ...]) -> Floats:
