@@ -46,7 +46,7 @@ class Bookkeeper:
     def take_in(self, now: float) -> None:
         """Read what is new, and note the days that it makes due."""
         changed = self._reader.refresh()
-        self._due.update(day for _, log in changed for day in self._reader.days_of(log, now))
+        self._due.update(d for _, log in changed for d in log.days(self.portfolio.timezone, now))
         self._finished += [(record, log) for record, log in changed if log.ended]
         self._teach(self._finished)
         self._finished = []

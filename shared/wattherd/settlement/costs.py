@@ -15,7 +15,15 @@ from wattherd.domain.tariffs import TariffPrices
 from wattherd.domain.time import Slots
 from wattherd.settlement.demand_response import ReportLine, event_money
 from wattherd.settlement.money import apportion, to_cents, to_money
-from wattherd.settlement.statement import DayTotals, IntervalLine, Open, SessionLine, Statement
+from wattherd.settlement.statement import (
+    AT_SPOT,
+    WITH_VAT,
+    DayTotals,
+    IntervalLine,
+    Open,
+    SessionLine,
+    Statement,
+)
 from wattherd.trading.imbalance import settlement_prices
 
 _KEPT_WITHIN_KW = 0.01
@@ -192,17 +200,15 @@ def _needs_spot(portfolio: Portfolio, day: date) -> bool:
 def _tariff_lines(
     tariff: TariffPrices, lines: Mapping[str, Floats], import_kwh: Floats, export_kwh: Floats
 ) -> dict[str, Floats]:
-    """What the tariff adds to `lines`. VAT is on all that is bought, and not on fines or export."""
+    """What the tariff adds to `lines`."""
     energy, earned = import_kwh * tariff.energy / 1000, export_kwh * tariff.exported / 1000
-    grid_fees, tax = import_kwh * tariff.grid_fee / 1000, import_kwh * tariff.tax / 1000
-    bought = energy + grid_fees + tax + lines["penalty"] + lines["fees"] + lines["peak_charge"]
-    markup = energy - earned - lines["day_ahead_cost"] - lines["imbalance_cost"]
-    return {
-        "markup": np.round(markup, 9),
-        "grid_fees": grid_fees,
-        "tax": tax,
-        "vat": bought * tariff.vat,
+    added = {
+        "markup": np.round(energy - earned - sum(lines[name] for name in AT_SPOT), 9),
+        "grid_fees": import_kwh * tariff.grid_fee / 1000,
+        "tax": import_kwh * tariff.tax / 1000,
     }
+    bought = sum(({**lines, **added}[name] for name in WITH_VAT), energy)
+    return added | {"vat": bought * tariff.vat}
 
 
 def _peak_charge(

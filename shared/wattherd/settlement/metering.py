@@ -1,6 +1,7 @@
 """Energy per interval from a meter's cumulative readings, however they arrive."""
 
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import unescape
-from wattherd.domain.time import HOUR, Slots
+from wattherd.domain.time import HOUR, Slots, local_day
 
 _OVER_RATING = 2.0
 """A coarse clock, or a charger that overdraws, lets an honest meter outrun the rating."""
@@ -90,6 +91,10 @@ class MeterLog:
     def _booked(self, register_kwh: Floats) -> Booked:
         booked = book(self.at, register_kwh, self.rated_kw, ended=self.ended)
         return with_pauses(booked, self.rated_kw, ended=self.ended)
+
+    def days(self, timezone: str, now: float) -> list[date]:
+        first, last = (local_day(min(at, now), timezone) for at in (self.first, self.last))
+        return [first + timedelta(days=n) for n in range((last - first).days + 1)]
 
     def touches(self, slots: Slots) -> bool:
         return self.first < slots.end and (self.last > slots.start or self.first >= slots.start)

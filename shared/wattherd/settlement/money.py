@@ -8,9 +8,14 @@ import numpy as np
 from wattherd.domain.arrays import Floats, Ints
 
 
+def exact(value: float) -> Decimal:
+    """Without its binary noise."""
+    return Decimal(f"{value:.9f}")
+
+
 def to_cents(amount: float) -> int:
-    """Half a cent rounds away from zero, whatever binary noise the amount carries."""
-    return int((Decimal(f"{amount:.9f}") * 100).to_integral_value(ROUND_HALF_UP))
+    """Half a cent rounds away from zero."""
+    return int((exact(amount) * 100).to_integral_value(ROUND_HALF_UP))
 
 
 def to_money(cents: int) -> Decimal:
@@ -24,11 +29,11 @@ def apportion(amounts: Floats, total_cents: int | None = None) -> Ints:
     """
     if total_cents is None:
         total_cents = to_cents(math.fsum(amounts))
-    exact = np.round(amounts * 100, 7)
-    cents = np.floor(exact).astype(np.int64)
+    unrounded = np.round(amounts * 100, 7)
+    cents = np.floor(unrounded).astype(np.int64)
     takers = np.flatnonzero(amounts) if amounts.any() else np.arange(len(amounts))
     if len(takers):
         each, extra = divmod(total_cents - int(cents.sum()), len(takers))
         cents[takers] += each
-        cents[takers[np.argsort((cents - exact)[takers], kind="stable")[:extra]]] += 1
+        cents[takers[np.argsort((cents - unrounded)[takers], kind="stable")[:extra]]] += 1
     return cents

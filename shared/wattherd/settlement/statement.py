@@ -10,19 +10,6 @@ from pydantic import BaseModel, ConfigDict
 from wattherd.domain.model import Instant
 
 Open = Literal["day", "prices", "imbalance-prices", "meter-readings"]
-COST_LINES = (
-    "day_ahead_cost",
-    "imbalance_cost",
-    "penalty",
-    "fines",
-    "fees",
-    "markup",
-    "grid_fees",
-    "tax",
-    "peak_charge",
-    "vat",
-    "limit_payment",
-)
 
 
 class _Line(BaseModel):
@@ -30,7 +17,9 @@ class _Line(BaseModel):
 
 
 class Costs(_Line):
-    """The `COST_LINES`, which sum to `cost`. Income is negative."""
+    """The cost lines, which sum to `cost`. Income is negative."""
+
+    # `costs.py` works each line out. A new one needs a default, so that stored days still open.
 
     day_ahead_cost: Decimal
     """The position at the day-ahead price."""
@@ -50,6 +39,13 @@ class Costs(_Line):
     vat: Decimal
     limit_payment: Decimal
     cost: Decimal
+
+
+COST_LINES = tuple(name for name in Costs.model_fields if name != "cost")
+AT_SPOT = ("day_ahead_cost", "imbalance_cost")
+"""Together, the metered energy at the day-ahead price."""
+WITH_VAT = ("grid_fees", "tax", "penalty", "fees", "peak_charge")
+"""These bear VAT, as imported energy does."""
 
 
 class Energy(_Line):
@@ -144,15 +140,10 @@ def restate(before: Statement | None, now: Statement) -> Statement:
 
 def whole_sessions(statements: Sequence[Statement]) -> dict[str, SessionLine]:
     """Each session's parts summed over the days, by its id."""
-    summed = (
-        "import_kwh",
-        "export_kwh",
-        "energy_cost",
-        "shared_cost",
-        "cost",
-        "v2g_credit",
-        "billed",
+    money = (
+        name for name, field in SessionLine.model_fields.items() if field.annotation is Decimal
     )
+    summed = ("import_kwh", "export_kwh", *money)
     whole: dict[str, SessionLine] = {}
     for statement in statements:
         for part in statement.sessions:

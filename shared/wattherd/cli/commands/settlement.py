@@ -18,6 +18,7 @@ from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.settlement.statement import (
+    AT_SPOT,
     DayTotals,
     whole_sessions,
 )
@@ -87,7 +88,7 @@ def command(
 
 def _show(days: Sequence[DayTotals], currency: str) -> None:
     def figures(totals: DayTotals) -> list[Any]:
-        energy = totals.day_ahead_cost + totals.imbalance_cost
+        energy = sum(getattr(totals, name) for name in AT_SPOT)
         other = totals.cost - energy - totals.penalty
         kwh = (totals.position_kwh, totals.metered_kwh, totals.short_kwh, totals.long_kwh)
         return [*kwh, energy, totals.penalty, other, totals.cost]

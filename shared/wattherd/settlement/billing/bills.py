@@ -13,7 +13,7 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.settlement.billing.arrival import arrival_saving
 from wattherd.settlement.billing.charges import Charged, LedgerMonth, charge_sessions
-from wattherd.settlement.billing.months import days_of, month_name
+from wattherd.settlement.billing.months import month_name
 from wattherd.settlement.billing.records import (
     Bill,
     BillBasis,
@@ -54,17 +54,14 @@ def draw_up(
 ) -> BilledMonth:
     """A draft. `restated` is what the ledger says today of those `closed` months to correct."""
     month, billed_to = ledger.month, billed_owners(closed)
-    basis = BillBasis(
-        terms=portfolio.driver_terms_on(month),
-        vat_rates={day: Decimal(str(portfolio.tariff_on(day).vat)) for day in days_of(month)},
-    )
+    basis = BillBasis.of(portfolio, month)
     owners: dict[str, str] = {}
     items: defaultdict[str, list[Item]] = defaultdict(list)
     sessions: defaultdict[str | None, list[BilledSession]] = defaultdict(list)
     for charged in charge_sessions(ledger, basis):
         saving = arrival_saving(charged.log, portfolio, settings.timezone, spot)
         account = owner_of(charged.log, roster, billed_to)
-        sessions[account].append(_shown(charged, basis, saving))
+        sessions[account].append(_shown(charged, saving))
         if account is not None:
             owners[charged.log.session] = account
             items[account] += charged.items
@@ -107,9 +104,14 @@ def numbered(draft: BilledMonth, after: int, now: float) -> BilledMonth:
     return draft.model_copy(update=closing)
 
 
-def _shown(charged: Charged, basis: BillBasis, whole_saving: float) -> BilledSession:
-    log, energy = charged.log, [item for item in charged.items if item.kind == "energy"]
+def _shown(charged: Charged, whole_saving: float) -> BilledSession:
+    log, energy = charged.log, charged.price.items
     part = min(charged.import_kwh / log.imported.total_kwh, 1.0) if log.imported.total_kwh else 1.0
+    flags = (
+        None if log.ended else "unfinished",
+        charged.price.flag,
+        "part" if part < 0.9999 else None,
+    )
     return BilledSession(
         session=log.session,
         charger=log.charger,
@@ -118,12 +120,12 @@ def _shown(charged: Charged, basis: BillBasis, whole_saving: float) -> BilledSes
         arrival=log.first,
         departure=log.last,
         energy_kwh=total(item.energy_kwh for item in energy),
-        price="quoted" if charged.quoted_share else basis.terms.price,
+        price=charged.price.basis,
         quoted_per_mwh=log.quoted_per_mwh,
         amount=total(item.amount for item in energy),
         cost=charged.cost,
         arrival_cost=charged.cost + to_money(to_cents(whole_saving * part)),
-        flags=(*charged.flags, "part") if part < 0.9999 else tuple(charged.flags),
+        flags=tuple(filter(None, flags)),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 
@@ -10,13 +10,11 @@ import numpy as np
 
 from wattherd.domain.settings.billing import DriverTerms
 from wattherd.domain.time import Slots
-from wattherd.settlement.billing.records import ZERO, BillBasis, Flag, Item, Kind, rounded, total
+from wattherd.settlement.billing.price import DayPart, SessionPrice, price_session
+from wattherd.settlement.billing.records import ZERO, BillBasis, Item, Kind, rounded, total
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.money import apportion, to_money
 from wattherd.settlement.statement import SessionLine, Statement
-
-_KWH = Decimal("0.001")
-_NOTICEABLE_KWH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,87 +35,54 @@ class Charged:
     """A session's part of the month."""
 
     log: MeterLog
-    parts: list[tuple[Decimal, SessionLine]] = field(default_factory=list)
-    """The ledger's line for each day, with that day's VAT rate."""
-    items: list[Item] = field(default_factory=list)
-    flags: list[Flag] = field(default_factory=list)
-    quoted_share: float = 0.0
-    """The part of its energy that is billed at its quote."""
+    lines: dict[date, SessionLine]
+    price: SessionPrice
+    items: list[Item]
 
     @property
     def import_kwh(self) -> float:
-        return sum(line.import_kwh for _, line in self.parts)
+        return sum(line.import_kwh for line in self.lines.values())
 
     @property
     def cost(self) -> Decimal:
-        return total(line.energy_cost for _, line in self.parts)
+        return total(line.energy_cost for line in self.lines.values())
 
 
 def charge_sessions(ledger: LedgerMonth, basis: BillBasis) -> list[Charged]:
     """In order of arrival. With pass-through prices alone, the items sum to the month's cost."""
-    by_id: dict[str, Charged] = {}
-    for day in ledger.days:
-        for line in day.sessions:
+    by_id: defaultdict[str, dict[date, SessionLine]] = defaultdict(dict)
+    for statement in ledger.days:
+        for line in statement.sessions:
             if line.import_kwh or line.export_kwh:
-                charged = by_id.setdefault(line.session, Charged(ledger.logs[line.session]))
-                charged.parts.append((basis.vat_rates[day.totals.day], line))
-    sessions = sorted(by_id.values(), key=lambda each: (each.log.first, each.log.session))
-    for charged in sessions:
-        _apply_quote(charged, basis.terms)
-        _charge_energy(charged, basis.terms, ledger.month)
+                by_id[line.session][statement.totals.day] = line
+    sessions = []
+    for id in sorted(by_id, key=lambda id: (ledger.logs[id].first, id)):
+        log, lines = ledger.logs[id], by_id[id]
+        parts = [DayPart(day, line.energy_kwh, line.energy_cost) for day, line in lines.items()]
+        price = price_session(log, parts, basis)
+        sessions.append(Charged(log, lines, price, list(price.items)))
+        if credit := total(line.v2g_credit for line in lines.values()):
+            sessions[-1].items.append(_item("v2g-credit", ledger.month, -credit, Decimal(0)))
     if basis.terms.price == "pass-through" and sessions:
         _share_the_rest(ledger, basis, sessions)
     return sessions
 
 
-def _apply_quote(charged: Charged, terms: DriverTerms) -> None:
-    log = charged.log
-    if not log.ended:
-        charged.flags.append("unfinished")
-    if log.quoted_per_mwh is None:
-        return
-    charged.quoted_share = 1.0
-    if log.asked_kwh is None:
-        return
-    left_early = log.ended and log.deadline is not None and log.last < log.deadline
-    if log.energy_kwh > log.asked_kwh + _NOTICEABLE_KWH and terms.overrun == "standard":
-        charged.flags.append("overrun")
-        charged.quoted_share = log.asked_kwh / log.energy_kwh
-    short = log.energy_kwh < log.asked_kwh - _NOTICEABLE_KWH
-    if left_early and short and terms.abandoned == "standard":
-        charged.flags.append("abandoned")
-        charged.quoted_share = 0.0
-
-
-def _charge_energy(charged: Charged, terms: DriverTerms, month: date) -> None:
-    share, quote = _exact(charged.quoted_share), _exact(charged.log.quoted_per_mwh or 0.0)
-    for rate in dict.fromkeys(rate for rate, _ in charged.parts):
-        lines = [line for its_rate, line in charged.parts if its_rate == rate]
-        kwh = _exact(sum(line.energy_kwh for line in lines)).quantize(_KWH)
-        standard = total(line.energy_cost for line in lines)
-        if terms.price == "flat":
-            standard = kwh * _exact(terms.flat_per_mwh or 0.0) / 1000
-        amount = rounded(share * kwh * quote / 1000 + (1 - share) * standard)
-        charged.items.append(_item("energy", month, amount, rate, kwh))
-    if credit := total(line.v2g_credit for _, line in charged.parts):
-        charged.items.append(_item("v2g-credit", month, -credit, Decimal(0)))
-
-
 def _share_the_rest(ledger: LedgerMonth, basis: BillBasis, sessions: Sequence[Charged]) -> None:
-    """The ledger charges a peak on the day that it rises, which is no fair way to share it."""
+    """The ledger books a peak on the day that it rises. Here the whole month shares it."""
     rates = basis.vat_rates
     peak = rounded(total(d.totals.peak_charge * (1 + rates[d.totals.day]) for d in ledger.days))
     other = ledger.cost - peak - total(charged.cost for charged in sessions)
     shares: dict[Kind, list[Decimal]] = {
-        "other": _deal(other, [charged.import_kwh for charged in sessions])
+        "other": _apportioned(other, [charged.import_kwh for charged in sessions])
     }
     if basis.terms.peak_share != "operator":
-        shares["peak"] = _deal(peak, _peak_weights(ledger, basis.terms, sessions))
+        shares["peak"] = _apportioned(peak, _peak_weights(ledger, basis.terms, sessions))
     for kind, amounts in shares.items():
         for charged, amount in zip(sessions, amounts, strict=True):
             # A quote is all that its energy costs the driver, so that share is the operator's.
-            if own := rounded(amount * (1 - _exact(charged.quoted_share))):
-                charged.items.append(_item(kind, ledger.month, own, charged.parts[-1][0]))
+            if own := rounded(amount * (1 - charged.price.quoted_share)):
+                charged.items.append(_item(kind, ledger.month, own, rates[max(charged.lines)]))
 
 
 def _peak_weights(
@@ -151,16 +116,12 @@ def _drawn_at_peak(ledger: LedgerMonth, area: str, sessions: Sequence[Charged]) 
     return [float(charged.log.imported.on(interval)[0]) for charged in sessions]
 
 
-def _deal(amount: Decimal, weights: Sequence[float]) -> list[Decimal]:
+def _apportioned(amount: Decimal, weights: Sequence[float]) -> list[Decimal]:
     if not any(weights):
         return [ZERO] * len(weights)
     cents = apportion(np.array(weights) / sum(weights) * float(amount), int(amount * 100))
     return [to_money(each) for each in cents]
 
 
-def _item(kind: Kind, month: date, amount: Decimal, rate: Decimal, kwh: Decimal = ZERO) -> Item:
-    return Item(kind=kind, month=month, energy_kwh=kwh, amount=amount, vat_rate=rate)
-
-
-def _exact(value: float) -> Decimal:
-    return Decimal(f"{value:.9f}")
+def _item(kind: Kind, month: date, amount: Decimal, rate: Decimal) -> Item:
+    return Item(kind=kind, month=month, energy_kwh=ZERO, amount=amount, vat_rate=rate)

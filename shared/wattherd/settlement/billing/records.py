@@ -9,11 +9,14 @@ from pydantic import BaseModel, ConfigDict
 
 from wattherd.domain.model import Instant
 from wattherd.domain.settings.billing import BillingSettings, DriverTerms
+from wattherd.domain.settings.market import Portfolio
+from wattherd.settlement.billing.months import days_of
 
 FORMAT = 1
 ZERO = Decimal("0.00")
 
 Kind = Literal["energy", "peak", "other", "v2g-credit", "correction"]
+PriceBasis = Literal["pass-through", "flat", "quoted"]
 Flag = Literal["overrun", "abandoned", "unfinished", "part"]
 
 
@@ -56,7 +59,7 @@ class BilledSession(_Record):
     arrival: Instant
     departure: Instant
     energy_kwh: Decimal
-    price: Literal["pass-through", "flat", "quoted"]
+    price: PriceBasis
     quoted_per_mwh: float | None
     amount: Decimal
     """What is charged for its energy."""
@@ -110,6 +113,11 @@ class BillBasis(_Record):
     terms: DriverTerms
     vat_rates: dict[date, Decimal]
     """For each day of the month."""
+
+    @classmethod
+    def of(cls, portfolio: Portfolio, month: date) -> "BillBasis":
+        rates = {day: Decimal(str(portfolio.tariff_on(day).vat)) for day in days_of(month)}
+        return cls(terms=portfolio.driver_terms_on(month), vat_rates=rates)
 
 
 class BilledMonth(_Record):

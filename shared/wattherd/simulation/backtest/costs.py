@@ -8,10 +8,12 @@ from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.series import Series
 from wattherd.domain.time import MINUTE, Slots, utc_offsets
 from wattherd.settlement.costs import market_costs
+from wattherd.settlement.statement import AT_SPOT, WITH_VAT
 from wattherd.simulation.backtest.case import Case
 from wattherd.simulation.backtest.metered import StrategyLoad
 
 _NOTICEABLE_KWH = 1e-5
+_REPORTED_AS = {"penalty": "imbalance"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +123,13 @@ def _market(case: Case, metered: StrategyLoad, kw: Floats) -> tuple[dict[str, Fl
         published=case.imbalance_prices,
     )
     slot = np.maximum((periods.starts - slots.start) // slots.step_s, 0).astype(np.int64)
-    names = {"imbalance": "penalty", "fines": "fines", "fees": "fees"}
-    with_vat = 1 + portfolio.prices_on(slots, case.settings.timezone).vat
+    vat = portfolio.prices_on(slots, case.settings.timezone).vat
     lines = {
-        name: np.bincount(slot, market.lines[key], slots.count) * with_vat
-        for name, key in names.items()
+        _REPORTED_AS.get(name, name): np.bincount(slot, money, slots.count)
+        * (1 + vat * (name in WITH_VAT))
+        for name, money in market.lines.items()
+        if name not in AT_SPOT
     }
-    lines["fines"] /= with_vat
     return lines, float(np.abs(market.imbalance_kwh).sum())
 
 
