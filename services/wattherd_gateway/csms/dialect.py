@@ -17,33 +17,6 @@ from wattherd_gateway.station import Station
 from wattherd_gateway.transport.frames import CallError
 
 BOTH_WAYS = ("AC_single_phase", "AC_two_phase", "AC_three_phase", "AC_BPT", "DC", "DC_BPT")
-_NOTIFICATIONS = """
-    BatterySwap ClearedChargingLimit ClosePeriodicEventStream DiagnosticsStatusNotification
-    FirmwareStatusNotification LogStatusNotification NotifyChargingLimit NotifyCustomerInformation
-    NotifyDERAlarm NotifyDERStartStop NotifyDisplayMessages NotifyMonitoringReport
-    NotifyPriorityCharging NotifyReport NotifySettlement PublishFirmwareStatusNotification
-    ReportChargingProfiles ReportDERControl ReservationStatusUpdate SignedFirmwareStatusNotification
-"""
-
-
-def _always(**answer: str) -> Handler:
-    async def handler(_: Json) -> Json:
-        return answer
-
-    return handler
-
-
-_FIXED_ANSWERS = {
-    **dict.fromkeys(_NOTIFICATIONS.split(), _always()),
-    "DataTransfer": _always(status="UnknownVendorId"),
-    "Get15118EVCertificate": _always(status="Failed", exiResponse=""),
-    "GetCertificateStatus": _always(status="Failed"),
-    "NotifyEVChargingSchedule": _always(status="Accepted"),
-    "OpenPeriodicEventStream": _always(status="Rejected"),
-    "PullDynamicScheduleUpdate": _always(status="Rejected"),
-    "SignCertificate": _always(status="Rejected"),
-}
-"""For all versions: the link refuses an action that a charger's version does not have."""
 
 
 def status_of(result: Json, field: str = "status") -> str:
@@ -71,8 +44,7 @@ class Dialect(ABC):
         return self.link.version == "2.1" and self.station.charger.max_discharge_kw > 0
 
     def handlers(self) -> dict[str, Handler]:
-        own = {"Heartbeat": self._heartbeat, "SecurityEventNotification": self._security_event}
-        return {**_FIXED_ANSWERS, **own}
+        return {"Heartbeat": self._heartbeat, "SecurityEventNotification": self._security_event}
 
     def booted(self, vendor: object, model: object, firmware: object) -> CallReply:
         self.station.identify(text(vendor, 50), text(model, 50), text(firmware, 50))

@@ -29,6 +29,24 @@ from wattherd_gateway.transport.rate import RateLimit
 log = logging.getLogger(__name__)
 
 _URGENT = ("SetChargingProfile", "ClearChargingProfile")
+_NOTIFICATIONS = """
+    BatterySwap ClearedChargingLimit ClosePeriodicEventStream DiagnosticsStatusNotification
+    FirmwareStatusNotification LogStatusNotification NotifyChargingLimit NotifyCustomerInformation
+    NotifyDERAlarm NotifyDERStartStop NotifyDisplayMessages NotifyMonitoringReport
+    NotifyPriorityCharging NotifyReport NotifySettlement PublishFirmwareStatusNotification
+    ReportChargingProfiles ReportDERControl ReservationStatusUpdate SignedFirmwareStatusNotification
+"""
+_FIXED_ANSWERS: dict[str, Json] = {
+    **{action: {} for action in _NOTIFICATIONS.split()},
+    "DataTransfer": {"status": "UnknownVendorId"},
+    "Get15118EVCertificate": {"status": "Failed", "exiResponse": ""},
+    "GetCertificateStatus": {"status": "Failed"},
+    "NotifyEVChargingSchedule": {"status": "Accepted"},
+    "OpenPeriodicEventStream": {"status": "Rejected"},
+    "PullDynamicScheduleUpdate": {"status": "Rejected"},
+    "SignCertificate": {"status": "Rejected"},
+}
+"""For the calls of any version that need no handler."""
 
 
 class CallReply(NamedTuple):
@@ -116,11 +134,11 @@ class OcppLink(Peer):
     async def _reply(self, handler: Handler | None, action: str, payload: object) -> CallReply:
         if action not in schemas.actions(self.version):
             raise CallError("NotImplemented")
-        if handler is None:
+        if handler is None and action not in _FIXED_ANSWERS:
             raise CallError("NotSupported")
         self._note_deviation(action, payload)
         try:
-            answer = await handler(record(payload))
+            answer = await handler(record(payload)) if handler else _FIXED_ANSWERS[action]
         except (CallError, *STORE_ERRORS):
             # A store error closes the connection: many chargers drop a call that is answered
             # with an error, but send it again after reconnecting.
