@@ -121,7 +121,7 @@ async def reaches(url, name, label, count):
 
 
 def steer(mqtt_url, chargers):
-    bus, now = ThreadedBus(mqtt_url, "benchmark", persistent=False), time.time()
+    bus, now = ThreadedBus(mqtt_url, "benchmark"), time.time()
     bus.connect([])
     schedule = [Period(start=now + 600 * n, limit_kw=kw) for n, kw in enumerate((11, 9, 8))]
     usual = {"connector": 1, "epoch": 1, "seq": 1, "expires_at": now + 1800, "schedule": schedule}

@@ -26,7 +26,7 @@ class Agenda:
         self.hasten(area)
 
     def hasten(self, area: str) -> None:
-        """News that comes soon after a decision waits for more, to be taken in together."""
+        """Bring the round forward. News soon after a decision is batched until `gather_s`."""
         if self.has_had_round(area):
             self._due_at[area] = min(self._due_at[area], self._decided_at[area] + self._gather_s)
 

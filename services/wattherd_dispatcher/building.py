@@ -39,7 +39,7 @@ class Building:
         self.counted: dict[str, MeteredBase] = {}
 
     def listen(self, controller: Controller, now: float) -> bool:
-        """Take in new readings. True if the room has shrunk since it was last counted."""
+        """Take in new readings. True if the headroom has shrunk since it was last counted."""
         if not self.loads:
             return False
         newest = self._meters.newest(self._area.id)

@@ -9,7 +9,7 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from wattherd.control.limits import EXPORT, IMPORT, loading
+from wattherd.control.limits import EXPORT, IMPORT, headroom_kw, loading
 from wattherd.domain.grid import PHASES
 from wattherd.runtime.service import Context
 from wattherd_dispatcher.steering import AreaSteering
@@ -67,16 +67,16 @@ class AreaMetrics(Collector):
         setpoints = steering.decision.setpoints.values()
         control, chargers = self.context.settings.control, steering.area.chargers
         timeout_s = control.ack_timeout_s
-        heard = {o.charger.id for o in states if now - o.proof_at <= control.start_wait_s}
+        heard = {s.charger.id for s in states if now - s.proof_at <= control.start_wait_s}
         return {
             "area_power_watts": 1000 * sum(session.power_kw or 0.0 for session in sessions),
-            "area_commanded_watts": 1000 * sum(commanded.level_kw(now) for commanded in states),
+            "area_commanded_watts": 1000 * sum(state.level_kw(now) for state in states),
             "area_sessions": len(sessions),
             "area_sessions_limited": sum(setpoint.reason == "limit" for setpoint in setpoints),
             "area_chargers": len(chargers),
             "area_chargers_stale": len(chargers.keys() - heard),
-            "area_connectors_out_of_reach": sum(o.out_of_reach(now, timeout_s) for o in states),
-            "area_connectors_overdrawing": sum(commanded.overdraw_kw > 0 for commanded in states),
+            "area_connectors_out_of_reach": sum(s.out_of_reach(now, timeout_s) for s in states),
+            "area_connectors_overdrawing": sum(state.overdraw_kw > 0 for state in states),
             "area_nodes_overloaded": len(steering.decision.overloaded),
             "area_meters_silent": sum(load.is_stale(now) for load in steering.building.loads),
         }
@@ -86,16 +86,11 @@ class AreaMetrics(Collector):
         headroom = limits.headroom(np.array([now, now + 1]), steering.building.counted)[:, :, 0]
         load = np.zeros_like(headroom)
         fresh_since = now - self.context.settings.control.start_wait_s
-        for id, state in list(steering.live.connectors.items()):
-            session, commanded = state.session, steering.controller.states.get(id)
-            if (
-                commanded
-                and session
-                and (kw := session.power_kw)
-                and session.power_at >= fresh_since
-            ):
-                per_kw = loading(commanded.charger, commanded.car_phases, discharge=kw < 0)
-                load[limits.above(commanded.charger)] += abs(kw) * per_kw
+        for id, report in list(steering.live.connectors.items()):
+            session, state = report.session, steering.controller.states.get(id)
+            if state and session and (kw := session.power_kw) and session.power_at >= fresh_since:
+                per_kw = loading(state.charger, state.car_phases, discharge=kw < 0)
+                load[limits.above(state.charger)] += abs(kw) * per_kw
         over = load > headroom * (1 + _METER_ERROR) + 0.1
         yield "area_nodes_over_limit", (), int(over.any(axis=1).sum())
 
@@ -105,9 +100,8 @@ class AreaMetrics(Collector):
             if below[index] < 2 and node != area.id:
                 continue
             amps = headroom[index, 1:EXPORT]
-            room_w = min(1000 * headroom[index, IMPORT], amps.sum() * area.voltage_v)
             yield "node_power_watts", (node,), 1000 * load[index, IMPORT]
-            yield "node_room_watts", (node,), room_w
+            yield "node_room_watts", (node,), 1000 * headroom_kw(headroom[index], area.voltage_v)
             if np.isfinite(amps).all():
                 for phase, drawn, left in zip(PHASES, load[index, 1:EXPORT], amps, strict=True):
                     yield "node_current_amperes", (node, phase), drawn

@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from math import inf
 
-from prometheus_client import Counter, Histogram
-
 from wattherd.domain.grid import Area
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
@@ -46,20 +44,16 @@ class Dispatcher(Service):
         self.period_s = min(round_s, context.clock.speed * (pacing.round_delay_s or 1.0))
         registry = context.registry
         registry.register(AreaMetrics(context, lambda: list(self._areas.values())))
-        self._commands = Counter(
-            "wattherd_dispatcher_commands", "Commands sent, repeats included", registry=registry
-        )
-        self._durations = Histogram(
-            "wattherd_dispatcher_decision_duration_seconds",
+        self._commands = registry.counter("dispatcher_commands", "Commands sent, repeats included")
+        self._durations = registry.histogram(
+            "dispatcher_decision_duration_seconds",
             "Time to decide and store one area's commands",
-            buckets=DECISION_BUCKETS,
-            registry=registry,
+            DECISION_BUCKETS,
         )
-        self._latencies = Histogram(
-            "wattherd_dispatcher_command_latency_seconds",
+        self._latencies = registry.histogram(
+            "dispatcher_command_latency_seconds",
             "Time from deciding a command to hearing its acknowledgement",
-            buckets=LATENCY_BUCKETS,
-            registry=registry,
+            LATENCY_BUCKETS,
         )
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
@@ -76,7 +70,7 @@ class Dispatcher(Service):
         if began >= self._take_areas_at or len(self._areas) != len(self._epochs):
             self._take_areas(now)
             self._take_areas_at = began + self._pacing.fleet_poll_s
-        # Rounds get as much time as the news took, so that a flood cannot hold up renewals.
+        # Rounds get as much time as the news took, so that much news cannot delay renewals.
         give_way_at = time.monotonic() + max(self._pacing.round_budget_s, news_s)
         # Announcements only save time: each round reads the store, whatever was announced.
         due = self._agenda.due(self._areas, now)

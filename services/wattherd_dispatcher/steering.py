@@ -28,7 +28,7 @@ PLAN_WAIT_S = 15.0
 class Urgency(Enum):
     ROUTINE = auto()
     SOON = auto()
-    """Acknowledgements have freed room that a car is waiting for."""
+    """Acknowledgements have freed headroom that a car is waiting for."""
     AT_ONCE = auto()
 
 
@@ -72,18 +72,16 @@ class AreaSteering:
         now = max(now, self._clock.now())
         for id in changed:
             if id in self.area.connectors:
-                commanded, state = self.controller.states[id], self.live.connectors[id]
-                self._hear(id, state, now)
-                heard, wants = self.controller.states[id], _wants(state)
-                counts_anew = self._counts_as(commanded, now) != self._counts_as(heard, now)
+                before, report = self.controller.states[id], self.live.connectors[id]
+                self._hear(id, report, now)
+                heard, wants = self.controller.states[id], _wants(report)
+                counts_anew = self._counts_as(before, now) != self._counts_as(heard, now)
                 if id not in self._wanted or self._wanted[id] != wants:
                     self._wanted[id], self._asked_at[id], self._news[id] = wants, now, None
                 elif counts_anew:
                     self._news[id] = None
-                if commanded.sent is not heard.sent and not self.decision.settled:
-                    headroom_freed |= not all(
-                        map(heard.in_force[0].only_raises, commanded.in_force)
-                    )
+                if before.sent is not heard.sent and not self.decision.settled:
+                    headroom_freed |= not all(map(heard.in_force[0].only_raises, before.in_force))
         if self.building.listen(self.controller, now) or self._news:
             return Urgency.AT_ONCE
         return Urgency.SOON if headroom_freed else Urgency.ROUTINE
@@ -111,7 +109,7 @@ class AreaSteering:
         return [*self._messages(self._overdue(now)), *news]
 
     def react(self, now: float) -> list[Message]:
-        """Only what is pressing. A round must have come before, and is to follow."""
+        """Send only the urgent commands. It needs an earlier round, and another must follow."""
         news = {id: self._car(id, now) for id in self._news}
         self._news.clear()
         self.decision = self.controller.react(news, now, self.epoch, self.building.count(now))
@@ -119,8 +117,8 @@ class AreaSteering:
         return self._messages({})
 
     def _car(self, id: str, now: float) -> SteeredCar | None:
-        state = self.live.connectors.get(id)
-        session = state.session if state else None
+        report = self.live.connectors.get(id)
+        session = report.session if report else None
         if session is None:
             return None
         settings = self._settings_at.get(session.charger, self._settings)
@@ -134,10 +132,10 @@ class AreaSteering:
         commands = repeats | self.decision.commands
         return [_message(self.area.connectors[id], command) for id, command in commands.items()]
 
-    def _hear(self, id: str, state: ConnectorReport, now: float) -> None:
-        heard, record = state.heard, state.record
+    def _hear(self, id: str, report: ConnectorReport, now: float) -> None:
+        heard, record = report.heard, report.record
         if heard.presence:
-            name = record.name if record and state.session else None
+            name = record.name if record and report.session else None
             # A status may name a session whose own messages have not come yet.
             name = name if record else heard.presence[1]
             started = record.started.at if record and record.started else -inf
@@ -151,26 +149,26 @@ class AreaSteering:
             self.controller.hear_ack(
                 id, ack.epoch, ack.seq, now, keeps_fallback=ack.keeps_fallback, waits=ack.waits
             )
-        if (session := state.session) and session.power_kw is not None:
+        if (session := report.session) and session.power_kw is not None:
             sample = Sample(session.power_at, session.power_kw, session.current_a)
             self.controller.hear_sample(id, sample)
 
-    def _counts_as(self, commanded: ConnectorState, now: float) -> object:
-        unreachable = commanded.out_of_reach(now, self._settings.control.ack_timeout_s)
+    def _counts_as(self, state: ConnectorState, now: float) -> object:
+        unreachable = state.out_of_reach(now, self._settings.control.ack_timeout_s)
         return (
-            commanded.at_rating,
-            commanded.newest.waits,
-            commanded.overdraw_kw,
-            commanded.stuck_kw,
+            state.at_rating,
+            state.newest.waits,
+            state.overdraw_kw,
+            state.stuck_kw,
             unreachable,
         )
 
     def _save(self, ids: Iterable[str], gone: Sequence[str] = ()) -> None:
         states, setpoints, stored = self.controller.states, self.decision.setpoints, self._stored
         changed = {
-            id: commanded
+            id: state
             for id in ids
-            if (commanded := StoredState.of(states[id], setpoints.get(id))) != stored.get(id)
+            if (state := StoredState.of(states[id], setpoints.get(id))) != stored.get(id)
         }
         self._store.connector_states.put(self.area.id, changed, gone, self._leases)
         stored |= changed
@@ -195,20 +193,20 @@ class AreaSteering:
         """Commands to send again, for want of an acknowledgement or of an effect."""
         overdue = {}
         for id in self.area.connectors:
-            commanded = self.controller.states[id]
-            command = commanded.newest
+            state = self.controller.states[id]
+            command = state.newest
             sent_at = max(command.sent_at, self._resent_at.get(id, -inf))
             lost = (
                 not command.acknowledged and now - sent_at >= self._settings.control.ack_timeout_s
             )
-            ignored = now - CONFIRM_S < commanded.ignoring_since <= commanded.sampled_at > sent_at
+            ignored = now - CONFIRM_S < state.ignoring_since <= state.sampled_at > sent_at
             if lost or (ignored and not command.is_unknown):
                 overdue[id], self._resent_at[id] = command, now
         return overdue
 
 
-def _wants(state: ConnectorReport) -> object:
-    return state.session and (state.session.id, state.session.request, state.session.full)
+def _wants(report: ConnectorReport) -> object:
+    return report.session and (report.session.id, report.session.request, report.session.full)
 
 
 def _message(connector: Connector, sent: Sent) -> Message:

@@ -7,17 +7,13 @@ from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from functools import partial
 
-from prometheus_client import Counter, Gauge
-from pydantic import ValidationError
-
 from wattherd.app.grid_events.intake import GridEvents
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid_events import EventRecord, GridEvent, GridReceipt
 from wattherd.domain.ids import is_identifier
-from wattherd.domain.model import explain
 from wattherd.domain.time import DAY, local_day
 from wattherd.messaging import topics
-from wattherd.messaging.message import DeadLetter, Message, message
+from wattherd.messaging.message import Message, message, parse
 from wattherd.runtime.service import Context, Service
 from wattherd.storage.redis.connection import STORE_ERRORS
 
@@ -35,23 +31,16 @@ class Grid(Service):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._events, registry = GridEvents(context.store), context.registry
-        self._received = Counter(
-            "wattherd_grid_events",
-            "Events, revisions and cancellations received",
-            ["source", "outcome"],
-            registry=registry,
+        self._received = registry.counter(
+            "grid_events", "Events, revisions and cancellations received", "source", "outcome"
         )
-        self._reports = Counter(
-            "wattherd_grid_reports",
+        self._reports = registry.counter(
+            "grid_reports",
             "Events that ended, by whether their caps and sheds were kept",
-            ["outcome"],
-            registry=registry,
+            "outcome",
         )
-        in_touch = Gauge(
-            "wattherd_openadr_up",
-            "1 if the last poll of this OpenADR server succeeded",
-            ["vtn"],
-            registry=registry,
+        in_touch = registry.gauge(
+            "openadr_up", "1 if the last poll of this OpenADR server succeeded", "vtn"
         )
         for outcome in ("accepted", "refused"):
             self._received.labels("mqtt", outcome)
@@ -69,7 +58,7 @@ class Grid(Service):
         if not self._polling:
             self._polling = True
             for ven in self._vens:
-                # A server that hangs must hold up neither the mail nor the other servers.
+                # A server that hangs must hold up neither our messages nor the other servers.
                 threading.Thread(target=ven.run, name=ven.vtn.id, daemon=True).start()
         for received in inbox:
             for answer in self._take(received, now):
@@ -93,16 +82,13 @@ class Grid(Service):
         try:
             if len(received.payload) > MAX_EVENT_BYTES:
                 raise InputError(f"an event has at most {MAX_EVENT_BYTES >> 20} MiB")
-            event = GridEvent.model_validate_json(received.payload)
+            event = parse(GridEvent, received.payload)
             if self._events.area_of(event.node).id != area:
                 raise InputError(f"node {event.node!r} is not in this area")
             submitted = self._events.submit(event, "mqtt", now)
-        except (ValidationError, InputError) as error:
-            cause = explain(error) if isinstance(error, ValidationError) else str(error)
-            self.context.store.dead_letters.put(
-                [DeadLetter(now, received.topic, cause, received.payload)]
-            )
-            receipt = GridReceipt(id=_id_in(received.payload), accepted=False, cause=cause)
+        except InputError as error:
+            self.refuse(received, error, now)
+            receipt = GridReceipt(id=_id_in(received.payload), accepted=False, cause=error.cause)
         else:
             # Also for a repeat: the first try may have ended between the write and this.
             yield submitted.news

@@ -11,8 +11,8 @@ from wattherd.domain.model import explain
 from wattherd.domain.settings.meters import Meter, ModbusMeter, MqttMeter
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
-from wattherd.messaging.payloads import MAX_CHARGER_MESSAGE_BYTES, MeterReading
-from wattherd_ingest.validation import InvalidMessageError, read_payload
+from wattherd.messaging.payloads import MeterReading
+from wattherd_ingest.validation import InvalidMessageError, check_size, read_payload
 
 
 class MeterTopics:
@@ -58,10 +58,7 @@ def scaled(
 
 def _mapped(payload: bytes, fields: MqttMeter) -> MeterReading | None:
     """None for a message about something else: meters put several kinds on one topic."""
-    if len(payload) > MAX_CHARGER_MESSAGE_BYTES:
-        raise InvalidMessageError(
-            "oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}"
-        )
+    check_size(payload)
     try:
         document = json.loads(payload)
     except (ValueError, RecursionError):

@@ -1,12 +1,9 @@
 """Validates what chargers and meters say, stores it, and only then answers."""
 
-from collections import Counter as Tally
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
-
-from prometheus_client import Counter, Gauge, Histogram
 
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.messaging import topics
@@ -30,12 +27,13 @@ if TYPE_CHECKING:
 
 LAG_BUCKETS = (0.01, 0.1, 0.5, 1, 5, 30, 300, 3600)
 GATHER_S = 0.025
+"""Routine messages are batched for up to this long."""
 _ROUTINE = ("/telemetry", "/status", "/ack")
 
 
 @dataclass
 class _Sorted:
-    """One step's mail, by area."""
+    """One step's messages, by area."""
 
     batches: defaultdict[str, Batch] = field(default_factory=lambda: defaultdict(Batch))
     readings: defaultdict[str, dict[str, MeterReading]] = field(
@@ -44,7 +42,7 @@ class _Sorted:
     limits: list[tuple[str, TemporaryLimit]] = field(default_factory=list)
     receipts: list[Message] = field(default_factory=list)
     refused: list[tuple[Message, InvalidMessageError]] = field(default_factory=list)
-    kinds: Tally[str] = field(default_factory=Tally)
+    kinds: Counter[str] = field(default_factory=Counter)
     newest_reading: float = 0.0
 
 
@@ -61,31 +59,22 @@ class Ingest(Service):
                 topics.every("areas", "limit"),
                 *self._meter_topics.subscriptions,
             )
-        store, registry = context.store, context.registry
-        self._routes = Routes(context)
-        self._intake = store.intake
-        self._meters, self._dead_letters = store.meters, store.dead_letters
+        self._routes, registry = Routes(context), context.registry
         self._pollers: dict[str, Poller] = {}
         self._polled = [meter for meter in context.settings.meters if meter.modbus]
         self._has_stepped = False
         self._unannounced: set[str] = set()
         self._announced_at: defaultdict[str, float] = defaultdict(float)
-        areas = Gauge("wattherd_ingest_areas", "Areas that it listens to", registry=registry)
+        areas = registry.gauge("ingest_areas", "Areas that it listens to")
         areas.set_function(lambda: sum(map(self._share.holds, self._routes.fleet.areas)))
-        self._stored = Counter(
-            "wattherd_ingest_messages", "Messages stored", ["kind"], registry=registry
+        self._stored = registry.counter("ingest_messages", "Messages stored", "kind")
+        self._refused = registry.counter(
+            "ingest_refused", "Messages kept as dead letters", "reason"
         )
-        self._refused = Counter(
-            "wattherd_ingest_refused",
-            "Messages kept as dead letters",
-            ["reason"],
-            registry=registry,
-        )
-        self._lag = Histogram(
-            "wattherd_ingest_lag_seconds",
+        self._lag = registry.histogram(
+            "ingest_lag_seconds",
             "Age of the newest meter reading in each stored batch",
-            buckets=LAG_BUCKETS,
-            registry=registry,
+            LAG_BUCKETS,
         )
         for kind in (*CHARGER_KINDS, "limit", "reading"):
             self._stored.labels(kind)
@@ -161,9 +150,8 @@ class Ingest(Service):
                 )
         elif group == "meters":
             for meter, reading in self._meter_topics.read(each, now):
-                received.readings[self._routes.fleet.area_of_node[meter.node].id][meter.id] = (
-                    reading
-                )
+                area = self._routes.fleet.area_of_node[meter.node].id
+                received.readings[area][meter.id] = reading
         else:
             limit = read_payload(TemporaryLimit, each.payload)
             found = self._routes.fleet.area_of_node.get(limit.node)
@@ -175,15 +163,15 @@ class Ingest(Service):
     def _write(self, received: _Sorted, now: float) -> None:
         for area, limit in received.limits:
             self._share.put_limit(area, limit)
-            # A cut does not wait for the rest of the mail to reach the disk.
+            # A lower limit is announced before the other messages are stored.
             self.context.publish(announcement("areas", area, "limits", now))
         for area, readings in received.readings.items():
             if self._share.holds(area):
-                self._meters.put(area, readings)
-        self._intake.write(received.batches)
+                self.context.store.meters.put(area, readings)
+        self.context.store.intake.write(received.batches)
         if received.refused:
             letters = (DeadLetter(now, m.topic, str(why), m.payload) for m, why in received.refused)
-            self._dead_letters.put(letters)
+            self.context.store.dead_letters.put(letters)
 
     def _count(self, received: _Sorted, now: float) -> None:
         for kind, count in received.kinds.items():

@@ -1,12 +1,11 @@
 """Turns payloads into messages, or says why not."""
 
-from typing import TypeVar
-
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY
+from wattherd.messaging.message import Model
 from wattherd.messaging.payloads import (
     MAX_CHARGER_MESSAGE_BYTES,
     REPLAY_DAYS,
@@ -24,8 +23,6 @@ CHARGER_KINDS: dict[str, type[ChargerMessage]] = {
     "ack": Ack,
 }
 REASONS = ("oversized", "malformed", "unknown", "stale")
-
-Model = TypeVar("Model", bound=BaseModel)
 
 
 class InvalidMessageError(Exception):
@@ -45,11 +42,13 @@ def read_charger(charger: str, kind: str, payload: bytes, now: float) -> Charger
     return said
 
 
+def check_size(payload: bytes) -> None:
+    if (size := len(payload)) > MAX_CHARGER_MESSAGE_BYTES:
+        raise InvalidMessageError("oversized", f"{size} bytes, over {MAX_CHARGER_MESSAGE_BYTES}")
+
+
 def read_payload(model: type[Model], payload: bytes) -> Model:
-    if len(payload) > MAX_CHARGER_MESSAGE_BYTES:
-        raise InvalidMessageError(
-            "oversized", f"{len(payload)} bytes, over {MAX_CHARGER_MESSAGE_BYTES}"
-        )
+    check_size(payload)
     try:
         payload.decode()
         return model.model_validate_json(payload)

@@ -4,20 +4,18 @@ import logging
 from collections.abc import Sequence
 from datetime import date
 
-from prometheus_client import Counter, Gauge
-from pydantic import ValidationError
-
 from wattherd.app.drivers import sync_tags
+from wattherd.app.ledger import PortfolioLedger
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import Strict, explain
+from wattherd.domain.model import Strict
 from wattherd.domain.time import HOUR, MINUTE, local_day
 from wattherd.messaging import topics
-from wattherd.messaging.message import DeadLetter, Message, message
+from wattherd.messaging.message import Message, message, parse
+from wattherd.messaging.payloads import SETTLE_DAYS
 from wattherd.runtime.service import Context, Service
 from wattherd.runtime.units import JOULES_PER_KWH
 from wattherd.settlement.statement import COST_LINES, DayTotals
-from wattherd.storage.redis.market import KEEP_DAYS
-from wattherd_ledger.bookkeeper import Bookkeeper
+from wattherd_ledger.imbalance_file import ImbalanceFile
 
 log = logging.getLogger(__name__)
 
@@ -33,41 +31,34 @@ class Ledger(Service):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        settings, registry = context.settings, context.registry
-        self._keepers = {p.id: Bookkeeper(context, p) for p in settings.portfolios}
+        store, portfolios, registry = context.store, context.settings.portfolios, context.registry
+        self._ledgers = {p.id: PortfolioLedger(store, p) for p in portfolios}
+        self._files = {p.id: ImbalanceFile(store.prices, p) for p in portfolios}
         self._round: float | None = None
         self._hour: float | None = None
-        self._cost = Gauge(
-            "wattherd_ledger_day_cost",
+        self._cost = registry.gauge(
+            "ledger_day_cost",
             "Today's cost so far, in the portfolio's currency",
-            ["portfolio", "line"],
-            registry=registry,
+            "portfolio",
+            "line",
         )
-        self._energy = Gauge(
-            "wattherd_ledger_day_energy_joules",
-            "Today's energy so far",
-            ["portfolio", "kind"],
-            registry=registry,
+        self._energy = registry.gauge(
+            "ledger_day_energy_joules", "Today's energy so far", "portfolio", "kind"
         )
-        self._restated = Counter(
-            "wattherd_ledger_restatements",
-            "Days that late data changed after they were over",
-            ["portfolio"],
-            registry=registry,
+        self._restated = registry.counter(
+            "ledger_restatements", "Days that late data changed after they were over", "portfolio"
         )
-        self._archive_failures = Counter(
-            "wattherd_ledger_archive_failures",
+        self._archive_failures = registry.counter(
+            "ledger_archive_failures",
             "Times that the archive could not be written or read",
-            ["portfolio"],
-            registry=registry,
+            "portfolio",
         )
-        self._price_file_failures = Counter(
-            "wattherd_ledger_price_file_failures",
+        self._price_file_failures = registry.counter(
+            "ledger_price_file_failures",
             "Times that the file of imbalance prices could not be used",
-            ["portfolio"],
-            registry=registry,
+            "portfolio",
         )
-        for id in self._keepers:
+        for id in self._ledgers:
             self._price_file_failures.labels(id)
             self._restated.labels(id)
             self._archive_failures.labels(id)
@@ -79,9 +70,9 @@ class Ledger(Service):
         asked = {id for received in inbox if (id := self._request(received, now)) is not None}
         this_round = now // (self.context.settings.ledger.refresh_minutes * MINUTE)
         outbox = []
-        for id, keeper in self._keepers.items():
+        for id, ledger in self._ledgers.items():
             if id in asked or this_round != self._round:
-                outbox += self._keep(keeper, now)
+                outbox += self._settle(ledger, now)
         self._round = this_round
         return outbox
 
@@ -89,33 +80,30 @@ class Ledger(Service):
         """The portfolio that is asked for, unless the request is refused."""
         id = topics.parse(received.topic).id
         try:
-            day = SettleRequest.model_validate_json(received.payload or b"{}").day
-            if id not in self._keepers:
+            day = parse(SettleRequest, received.payload or b"{}").day
+            if id not in self._ledgers:
                 raise InputError("there is no such portfolio")
-            today = local_day(now, self._keepers[id].portfolio.timezone)
-            if not 0 <= (today - (day or today)).days < KEEP_DAYS:
-                raise InputError(f"the day must be one of the last {KEEP_DAYS}")
-        except (ValidationError, InputError) as error:
-            reason = explain(error) if isinstance(error, ValidationError) else str(error)
-            self.context.store.dead_letters.put(
-                [DeadLetter(now, received.topic, reason, received.payload)]
-            )
+            today = local_day(now, self._ledgers[id].portfolio.timezone)
+            if not 0 <= (today - (day or today)).days < SETTLE_DAYS:
+                raise InputError(f"the day must be one of the last {SETTLE_DAYS}")
+        except InputError as error:
+            self.refuse(received, error, now)
             return None
-        self._keepers[id].ask(day or today)
+        self._ledgers[id].ask(day or today)
         return id
 
-    def _keep(self, keeper: Bookkeeper, now: float) -> list[Message]:
-        id, outbox = keeper.portfolio.id, []
+    def _settle(self, ledger: PortfolioLedger, now: float) -> list[Message]:
+        id, outbox = ledger.portfolio.id, []
         try:
-            keeper.read_imbalance_file()
+            self._files[id].refresh()
         except InputError as error:
             self._price_file_failures.labels(id).inc()
             log.error("imbalance prices were refused", extra={"cause": str(error)})
-        keeper.take_in(now)
+        ledger.take_in(now)
         day: date | None = date.min
-        while day and (day := keeper.next_due(day)):
+        while day and (day := ledger.next_due(day)):
             try:
-                statement = keeper.settle(day, now)
+                statement = ledger.settle(day, now)
             except (OSError, InputError) as error:
                 self._archive_failed(id, error)
                 continue
@@ -123,7 +111,7 @@ class Ledger(Service):
                 self._measure(statement.totals)
                 outbox.append(message("portfolios", id, "settled", statement.totals))
         try:
-            keeper.archive(now)
+            ledger.archive(now)
         except (OSError, InputError) as error:
             self._archive_failed(id, error)
         return outbox

@@ -69,7 +69,6 @@ class SimulatedBay:
     import_kwh: float = 0.0
     export_kwh: float = 0.0
     power_kw: float = 0.0
-    offered_kw: float = 0.0
     phases_in_use: int = 1
 
     @property

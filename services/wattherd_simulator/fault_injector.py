@@ -12,7 +12,7 @@ LONGEST_DELAY_S = 400.0
 
 
 class OrderedFaults:
-    """Stands between the native chargers and the broker. With no order it passes all mail on."""
+    """Stands between the native chargers and the broker. With no order it changes nothing."""
 
     def __init__(self, publish: Callable[[Message], None], seed: int) -> None:
         self._publish, self._rng = publish, random.Random(seed)
@@ -35,7 +35,7 @@ class OrderedFaults:
                 self._outgoing.append((due, message))
 
     def deliver(self, inbox: list[Message], now: float) -> list[Message]:
-        """Sends the backlog that is due, and returns the mail that reaches the chargers now."""
+        """Sends the backlog that is due, and returns the messages that reach the chargers now."""
         self._now = now
         for message in _take_due(self._outgoing, now):
             self._publish(message)

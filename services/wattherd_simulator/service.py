@@ -5,8 +5,6 @@ from dataclasses import replace
 from datetime import date, timedelta
 from math import inf
 
-from prometheus_client import Gauge
-
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import build_areas
 from wattherd.domain.sessions import Sessions
@@ -17,6 +15,7 @@ from wattherd.files.sessions import read_sessions
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
+from wattherd.runtime.units import JOULES_PER_KWH
 from wattherd.simulation import synthetic
 from wattherd.simulation.drill.orders import ORDERS_TOPIC, Order
 from wattherd.simulation.meters import SimulatedMeters
@@ -76,11 +75,10 @@ class Simulator(Service):
             Exchange(portfolio, prices, played.seed, repeat_s, by_the_hour=played.waits_for_drill)
             for portfolio in settings.portfolios
         ]
-        Gauge(
-            "wattherd_simulator_limit_exceeded_joules",
+        context.registry.gauge(
+            "simulator_limit_exceeded_joules",
             "Energy that the simulated meters saw above a hard limit",
-            registry=context.registry,
-        ).set_function(lambda: 3.6e6 * sum(w.exceeded_kwh for w in self._world.monitors))
+        ).set_function(lambda: JOULES_PER_KWH * sum(m.exceeded_kwh for m in self._world.monitors))
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         if not self._played.sessions:
@@ -129,7 +127,7 @@ class Simulator(Service):
         if self._played.sessions:
             world = self._world
             log = SimulatedMeters.of(
-                world.monitors, world.delivered_kwh, [w for w, _ in world.capped]
+                world.monitors, world.delivered_kwh, [monitor for monitor, _ in world.capped]
             )
             log.write(self.context.settings.servers.state_dir)
 

@@ -67,7 +67,7 @@ class World:
         for bay in self.occupied:
             if bay.stay and (everyone or bay.stay.departure <= now):
                 self._firmware[bay.charger.id].unplugged(bay, min(now, bay.stay.departure))
-                bay.stay, bay.power_kw, bay.offered_kw = None, 0.0, 0.0
+                bay.stay, bay.power_kw = None, 0.0
         self.occupied = [bay for bay in self.occupied if bay.stay]
 
     def _plug_in(self, start: float, end: float) -> None:
@@ -110,7 +110,7 @@ class World:
             net_kwh = float(taken[index] - given[index])
             bay.import_kwh += float(taken[index])
             bay.export_kwh += float(given[index])
-            bay.power_kw, bay.offered_kw = float(kw[-1, index]), float(offered_kw[-1, index])
+            bay.power_kw = float(kw[-1, index])
             stay.headroom_kwh -= net_kwh
             stay.stored_kwh += net_kwh
             key = bay.charger.id, stay.name

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from redis import Redis
 
-from tests.support.servers import wait_for
+from tests.support.servers import free_port, wait_for
 from wattherd.local.processes import Child
 from wattherd.local.programs import find_program
 from wattherd.local.servers import wait_for_port
-from wattherd.runtime.addresses import LOOPBACK, free_port
+from wattherd.runtime.addresses import LOOPBACK
 
 SLOTS = 16384
 

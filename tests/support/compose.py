@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 from tests.support import ROOT
-from wattherd.runtime.addresses import free_port
+from tests.support.servers import free_port
 
 PORTS = "MQTT MQTT_TLS OCPP OCPP_TLS CONSOLE PROMETHEUS ALERTMANAGER GRAFANA"
 SILENT_ALERTS = "route: {receiver: nobody}\nreceivers: [{name: nobody}]\n"

@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support import ROOT
 from wattherd.messaging.bus.manual import ManualBus
 from wattherd.messaging.message import Message
+from wattherd.runtime.addresses import LOOPBACK, claim_port
 
 
 def tool(name):
@@ -84,3 +85,7 @@ class Peer:
             return None
 
         return wait_for(take, timeout_s)
+
+
+def free_port():
+    return claim_port(LOOPBACK, 0)

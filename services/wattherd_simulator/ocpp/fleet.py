@@ -57,7 +57,7 @@ class OcppChargers:
         return asyncio.run_coroutine_threadsafe(self._frames(), self._loop).result()
 
     async def _frames(self) -> tuple[int, int]:
-        # Count once the loop has run out of work, which spares the conductor many turns.
+        # Count once the loop has run out of work, which spares the coordinator many turns.
         counts, before = (0, 0), None
         while counts != before:
             for _ in range(4):

@@ -1,1 +1,1 @@
-"""Turns wishes into commands that keep the safety rule."""
+"""Turns requested powers into commands that keep the safety rule."""

@@ -1,4 +1,4 @@
-"""What each connector asks of the room under the hard limits."""
+"""What each connector asks of the headroom under the hard limits."""
 
 from functools import reduce
 from math import inf
@@ -16,12 +16,12 @@ from wattherd.domain.settings.control import ControlSettings
 
 
 class Requester:
-    """Makes the claims of one decision."""
+    """Makes the allocation requests of one decision."""
 
     def __init__(self, limits: Limits, ticks: Ticks, settings: ControlSettings) -> None:
         self._limits, self._now, self._settings = limits, ticks.now, settings
         self.near = ticks.floor(ticks.now + near_window_s(settings)) + 1
-        """The ticks for which room is shared."""
+        """The ticks for which headroom is shared."""
         self._until = float(ticks.edges[self.near])
 
     def request(
@@ -44,7 +44,7 @@ class Requester:
             )
         firm_kw, most_kw, offer_kw = abs(wanted.firm_kw), abs(wanted.most_kw), wanted.offer_kw
         if unreachable:
-            # Renewing more for it would keep room from the others for ever.
+            # Renewing a higher level would withhold headroom from the others for ever.
             resting_kw = charger.max_kw if state.at_rating else fallback_kw
             most_kw, offer_kw = min(most_kw, resting_kw) if wanted.firm_kw > 0 else 0.0, 0.0
         # A car keeps its place, and then its power, until another is clearly more urgent.

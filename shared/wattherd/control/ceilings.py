@@ -15,7 +15,7 @@ from wattherd.domain.grid import Charger
 
 
 class Outline(NamedTuple):
-    """An outlet's ceiling, kept from one decision to the next: few outlets change in between."""
+    """A connector's ceiling, cached between decisions, since few connectors change."""
 
     state: ConnectorState
     since: float

@@ -1,7 +1,7 @@
 """Moves each connector towards its target, as far as the ceilings allow.
 
-A command has up to three levels: what is free now, the target from when the reductions that make
-room for it have taken effect, and at most the fallback from when those reductions run out.
+A command has up to three levels: what is free now, the target from when the reductions that free
+headroom for it have taken effect, and at most the fallback from when those reductions run out.
 """
 
 from bisect import bisect_left
@@ -62,7 +62,7 @@ def next_commands(
     """
     writer = _Writer(ceilings, epoch, settings)
     overloaded = ceilings.overloaded_nodes()
-    # Fallbacks take their room first, so that renewed raises cannot keep it from them.
+    # Fallbacks get their headroom first, or renewed raises could keep it from them.
     rests = {
         id: writer.rest(id, states[id], target)
         for id, target in targets.items()
@@ -125,7 +125,7 @@ class _Writer:
             return wanted
         resting = state.blocks(self._settings.guard_s, (self.command(state, wanted, ()),))
         fits = self._ceilings.fits(id, state.charger, resting)
-        # Even if it must wait, nobody else may take this room.
+        # Even if it must wait, nobody else may take this headroom.
         self._ceilings.add(id, state.charger, resting)
         return wanted if fits else no_raise
 

@@ -54,7 +54,7 @@ class Sent:
         return self.fallback_kw
 
     def only_raises(self, earlier: "Sent") -> bool:
-        """Whether it allows all that `earlier` does, so that its acknowledgement frees no room."""
+        """Whether it allows all that `earlier` does. Its acknowledgement then frees nothing."""
         if earlier.is_unknown or (self.session, self.phases) != (earlier.session, earlier.phases):
             return False
         changes = [end for each in (self, earlier) for _, end, _ in each.periods()]

@@ -17,7 +17,7 @@ from wattherd.control.ticks import Ticks
 from wattherd.domain.settings.control import ControlSettings
 
 GONE = "@"
-"""Marks the key of an outlet that counts where a moved or retired charger used to be."""
+"""Marks the key of a state that counts where a moved or retired charger used to be."""
 _NEEDS_NOTHING = ("done", "full", "stopped")
 
 
@@ -30,13 +30,13 @@ class Setpoint:
 @dataclass(frozen=True)
 class Decision:
     commands: dict[str, Sent]
-    """Already recorded in the outlets. Store those, and only then send these."""
+    """Already recorded in the connectors' states. Store those, and only then send these."""
     setpoints: dict[str, Setpoint]
     """For each connector with a car."""
     overloaded: list[str]
     """Nodes where what connectors may draw does not fit yet."""
     settled: bool = False
-    """No target waits for room that an acknowledgement would free."""
+    """No target waits for headroom that an acknowledgement would free."""
 
 
 class Controller:
@@ -90,7 +90,7 @@ class Controller:
         epoch: int,
         metered: Mapping[str, MeteredBase] | None = None,
     ) -> Decision:
-        """A round: every wish is worked out anew, and every command checked.
+        """A round: every requested power is worked out anew, and every command checked.
 
         `cars` are by connector.
         """
@@ -106,11 +106,11 @@ class Controller:
         epoch: int,
         metered: Mapping[str, MeteredBase] | None = None,
     ) -> Decision:
-        """What cannot wait for the next round, on the wishes of the last.
+        """What cannot wait for the next round, on the requested powers of the last.
 
-        `news` has the car, or None, at each connector whose wish has changed. It commands those,
-        and all that must give way to them or to a lower limit. The safety rule is kept as in a
-        round, since ceilings never rest on wishes.
+        `news` has the car, or None, at each connector whose request has changed. It commands
+        those, and all that must give way to them or to a lower limit. The safety rule is kept as
+        in a round, since ceilings never depend on requests.
         """
         limits, settings = self.limits, self._settings
         news = {id: self._cars.get(id) for id in sorted(self._changed_phases)} | dict(news)
@@ -158,7 +158,7 @@ class Controller:
         )
 
     def _share(self, renewed: Iterable[str], ceilings: Ceilings) -> list[str]:
-        """Shares the room anew. Returns the connectors that get less than before."""
+        """Shares the headroom anew. Returns the connectors that get less than before."""
         requester = Requester(self.limits, ceilings.ticks, self._settings)
         for id in renewed:
             wanted, fallback_kw = self._asked.get(id), self._fallbacks.kw.get(id, 0.0)
@@ -203,7 +203,7 @@ class Controller:
 def _placed(
     limits: Limits, stored: Mapping[str, ConnectorState], now: float
 ) -> dict[str, ConnectorState]:
-    """An outlet for each connector. One that has moved also counts at its old place for a while."""
+    """Each connector's state. One that has moved also counts at its old place for a while."""
     area = limits.area
     states = {id: ConnectorState(connector.charger) for id, connector in area.connectors.items()}
     for id, old in stored.items():

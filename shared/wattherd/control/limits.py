@@ -1,4 +1,4 @@
-"""An area's hard limits, as room for chargers on each node and channel."""
+"""An area's hard limits, as headroom for chargers on each node and channel."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -36,6 +36,11 @@ def _loading(lines: tuple[Phase, ...], voltage_v: float, phases: int, discharge:
     return per_kw
 
 
+def headroom_kw(by_channel: Floats, voltage_v: float) -> float:
+    """The most that chargers can import through a node, if they load its phases ideally."""
+    return float(min(by_channel[IMPORT], by_channel[1:EXPORT].sum() * voltage_v / 1000))
+
+
 @dataclass(frozen=True)
 class MeteredBase:
     """What a live meter shows the other loads under a node to draw, and until when that counts."""
@@ -63,24 +68,24 @@ class Limits:
             for node in area.nodes
         }
         self.permanent = self._daily_headroom().min(axis=2)
-        """The room beside the worst-case base load."""
+        """The headroom beside the worst-case base load."""
         self._base_varies = bool((self._base != self._base[:, :, :1]).any())
         self.least = self.permanent.copy()
         """The same, under every temporary limit that is still to end."""
         for limit in self.temporary:
             at = self._index[limit.node], IMPORT
-            room_kw = limit.limit_kw - limit.whole_load * self._base[at].max()
-            self.least[at] = min(self.least[at], max(0.0, room_kw))
+            left_kw = limit.limit_kw - limit.whole_load * self._base[at].max()
+            self.least[at] = min(self.least[at], max(0.0, left_kw))
 
     def above(self, charger: Charger) -> list[int]:
         """The limited nodes that a charger's power passes."""
         return self._above[charger.node]
 
     def headroom(self, edges: Floats, metered: Mapping[str, MeteredBase] | None = None) -> Floats:
-        """[node, channel, interval]: the least room between each two edges, under 15 minutes apart.
+        """[node, channel, interval]: the least between each two edges, under 15 minutes apart.
 
-        A meter that shows more than the declared base load takes room away. One that shows less
-        adds room only on a node that lends, and only for as long as the reading counts.
+        A meter that shows more than the declared base load reduces it. One that shows less
+        increases it only on a node that lends, and only for as long as the reading counts.
         """
         base = self._declared_base(edges)
         for node, reading in (metered or {}).items():

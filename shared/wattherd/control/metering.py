@@ -22,7 +22,7 @@ RAMP_S = 30.0
 TRUST_SAMPLES_S = 120.0
 """An older sample is no proof that the car still draws."""
 HOLD_PEAKS_S = 30.0
-"""Room that a falling load leaves is lent only after this, so that a cycling load moves no cars."""
+"""A fall in the load counts only after this, so that a cycling load causes no commands."""
 
 
 def drawn_between(state: ConnectorState, at: float, guard_s: float) -> tuple[Floats, Floats]:

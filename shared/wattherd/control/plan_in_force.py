@@ -62,7 +62,7 @@ class PlanInForce:
         behind_kwh = until_kwh.item(slot) + kw.item(slot) * running_s / HOUR - delivered_kwh
         return PlannedPower(
             kw=(plan.kw_at(session.id, now) or 0.0) if start <= now < end else 0.0,
-            # With all room in use, catching up only passes it from car to car, and some is lost.
+            # With no headroom left, catching up only moves power between cars, and loses some.
             behind_kwh=0.0 if plan.tight else behind_kwh,
             to_come_kwh=until_kwh.item(-1) - delivered_kwh,
             scarce=self._scarce and session.request.contract is None,

@@ -1,4 +1,4 @@
-"""What each connected car should draw now, before the limits have their say."""
+"""What each connected car should draw now, before the limits are applied."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -48,7 +48,7 @@ class PlannedPower:
     to_come_kwh: float
     """Planned in all, less delivered."""
     scarce: bool = False
-    """The plan leaves some car short for lack of room, so room that turns up must not go unused."""
+    """The limits leave some car short in the plan, so any headroom that turns up must be used."""
 
     @property
     def corrected_kw(self) -> float:
@@ -155,7 +155,7 @@ def _request(
 def _probe_kw(car: SteeredCar, state: ConnectorState, now: float) -> float:
     """A car shows its phases and its power only by drawing, and a tight plan must know them.
 
-    Each probe leaves room idle, so it waits until a slow car would soon have to start.
+    Each probe leaves headroom idle, so it waits until a slow car would soon have to start.
     """
     charger, session = state.charger, car.session
     slowest_kw = _EVERY_CAR_TAKES_A * charger.voltage_v / 1000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wattherd.control.fallbacks import check_fallbacks, derive_fallbacks
-from wattherd.control.limits import EXPORT, IMPORT, Limits
+from wattherd.control.limits import Limits, headroom_kw
 from wattherd.domain.grid import Area
 
 
@@ -42,7 +42,7 @@ def review(area: Area) -> Review:
     nodes, warnings = [], []
     for name, headroom, ids in zip(limits.nodes, limits.permanent, below, strict=True):
         chargers = [area.connectors[id].charger for id in ids]
-        room_kw = float(min(headroom[IMPORT], headroom[1:EXPORT].sum() * area.voltage_v / 1000))
+        room_kw = headroom_kw(headroom, area.voltage_v)
         if np.isfinite(room_kw):
             kept = [fallback_kw[id] for id in ids if fallback_kw[id]]
             rated_kw = sum(charger.max_kw for charger in chargers)

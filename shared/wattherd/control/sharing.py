@@ -1,4 +1,4 @@
-"""Shares the room under the hard limits among connectors, for the present moment."""
+"""Shares the headroom under the hard limits among connectors, for the present moment."""
 
 import math
 from collections.abc import Sequence
@@ -27,14 +27,14 @@ class AllocationRequest:
     firm_kw: float
     """Asked at `priority`."""
     most_kw: float
-    """What it would take if there is room to spare."""
+    """What it would take if there is headroom to spare."""
     priority: Priority
     rank: float = 0.0
     """Within a priority, the lowest goes first."""
     held: Floats | None = None
     """By channel: what it counts at whatever it is told, so using that costs the others nothing."""
     offer_kw: float = 0.0
-    """More than it has been seen to take, for room that nobody else can use."""
+    """More than it has been seen to take, for headroom that nobody else can use."""
     running: bool = False
 
     def is_like(self, other: "AllocationRequest") -> bool:
@@ -49,7 +49,7 @@ def usable(kw: float, min_kw: float) -> float:
 
 
 class Budget:
-    """The room that is left while claims are granted."""
+    """The headroom that is left while requests are granted."""
 
     def __init__(self, headroom: Floats, requests: Sequence[AllocationRequest]) -> None:
         self._requests = requests
@@ -57,7 +57,7 @@ class Budget:
         self.granted_kw = [0.0] * len(requests)
         self._found_no_giver: set[object] = set()
         limited = [[c for c, left in enumerate(node) if left < math.inf] for node in self._left]
-        # For each claim: (node, channel, load of one kW, load held) wherever a limit applies.
+        # For each request: (node, channel, load of one kW, load held) wherever a limit applies.
         self._loads: list[list[tuple[int, int, float, float]]] = []
         nothing = [0.0] * headroom.shape[1]
         for request in requests:
@@ -81,12 +81,12 @@ class Budget:
             self._grant(index, kw)
 
     def squeeze_in(self, index: int) -> None:
-        """Start a paused claim on room that is under its minimum, by slowing one that is alike."""
+        """Start a paused car on headroom under its minimum, by slowing a car that loads alike."""
         request, free_kw = (
             self._requests[index],
             self._fitting_kw(index, self._requests[index].min_kw),
         )
-        # Asking every car again for each claim of a kind would take quadratic time.
+        # Asking every car again for each request of a kind would take quadratic time.
         kind = (*self._loads[index], request.min_kw, request.loading.tobytes())
         if free_kw < _WORTH_STARTING_KW or kind in self._found_no_giver:
             return
@@ -127,7 +127,7 @@ def _spare_running_cars(
 
 
 def share(headroom: Floats, requests: Sequence[AllocationRequest]) -> list[float]:
-    """The kW for each claim. Within a priority, cars are slowed before any is paused."""
+    """The kW for each request. Within a priority, cars are slowed before any is paused."""
     budget = Budget(headroom, requests)
     order = sorted(range(len(requests)), key=lambda index: requests[index].rank)
     for priority in Priority:

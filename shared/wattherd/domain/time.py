@@ -17,6 +17,7 @@ MINUTE = 60
 QUARTER_HOUR = 900
 HOUR = 3600
 DAY = 86400
+CENTRAL_EUROPE = "Europe/Berlin"
 
 
 class Clock(Protocol):

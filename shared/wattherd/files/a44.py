@@ -11,9 +11,8 @@ from lxml.etree import _Element as Element
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
-from wattherd.domain.time import DAY, HOUR, MINUTE, QUARTER_HOUR, from_iso, to_iso
+from wattherd.domain.time import CENTRAL_EUROPE, DAY, HOUR, MINUTE, QUARTER_HOUR, from_iso, to_iso
 from wattherd.files import limits
-from wattherd.files.clocks import CENTRAL_EUROPE
 from wattherd.files.joining import Piece
 from wattherd.files.reading import Findings, ReadOptions
 from wattherd.files.source import Source

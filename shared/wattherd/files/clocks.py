@@ -7,10 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, zone
+from wattherd.domain.time import CENTRAL_EUROPE, DAY, HOUR, QUARTER_HOUR, zone
 from wattherd.files.names import words
-
-CENTRAL_EUROPE = "Europe/Berlin"
 
 _YEAR = 365 * DAY
 _ZONE_WORDS = {

@@ -9,10 +9,10 @@ import numpy as np
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
-from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
+from wattherd.domain.time import CENTRAL_EUROPE, DAY, HOUR, Slots, local_day, utc_offsets
 from wattherd.files import bdew, limits
 from wattherd.files.axis import Axis, read_axis, unfold_hours
-from wattherd.files.clocks import CENTRAL_EUROPE, to_instants
+from wattherd.files.clocks import to_instants
 from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import Piece, join_pieces
 from wattherd.files.names import listed, plain

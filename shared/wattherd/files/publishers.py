@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wattherd.domain.time import DAY, HOUR, MINUTE
+from wattherd.domain.time import CENTRAL_EUROPE, DAY, HOUR, MINUTE
 from wattherd.files.axis import Axis
-from wattherd.files.clocks import CENTRAL_EUROPE, localize
+from wattherd.files.clocks import localize
 from wattherd.files.names import plain
 from wattherd.files.reading import OWN_PRICES, DateOrder
 from wattherd.files.table import Table

@@ -1,6 +1,8 @@
 """How good a forecast was, beside a naive one. The service, the command and the backtest agree."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -95,3 +97,8 @@ def score_habits(habits: Habits, later: Sessions, defaults: NeedDefaults) -> tup
         Score.of(later.stay_hours, np.array(stays).T, last_hours),
         Score.of(later.energy_kwh, np.array(energies).T, last_kwh),
     )
+
+
+ScoreKind = Literal["price", "fleet", "departure", "energy"]
+OnScore = Callable[[str, ScoreKind, Score], None]
+"""Hears how a portfolio's forecast has fared."""

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from pydantic import BaseModel
 
+from wattherd.domain.model import explained
 from wattherd.messaging import topics
 from wattherd.messaging.payloads import Announcement
+
+Model = TypeVar("Model", bound=BaseModel)
 
 
 class Message(NamedTuple):
@@ -20,11 +23,17 @@ class PersistentSession(NamedTuple):
     """A persistent session at the broker, which passes from one replica to the next."""
 
     subscriptions: Sequence[str]
-    """With none, the session is ended and its mail dropped."""
+    """With none, the session is ended and its messages dropped."""
     epoch: int
-    """Under a new one, mail that was not yet acknowledged is delivered again."""
+    """Under a new one, messages that were not yet acknowledged are delivered again."""
     wants: Callable[[Message], bool] | None = None
-    """Other mail is acknowledged unread."""
+    """Other messages are acknowledged unread."""
+
+
+def parse(model: type[Model], payload: bytes) -> Model:
+    """Raises `InputError` with the cause."""
+    with explained():
+        return model.model_validate_json(payload)
 
 
 def message(group: topics.Group, id: str, kind: str, payload: BaseModel) -> Message:

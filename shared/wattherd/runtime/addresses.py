@@ -21,10 +21,6 @@ PORTS_FOLDER = "ports"
 Listener = TypeVar("Listener", ConsoleSettings, OcppSettings, TlsSettings)
 
 
-def free_port() -> int:
-    return claim_port(LOOPBACK, 0)
-
-
 def claim_port(host: str, port: int) -> int:
     """The port if it is free, or for 0 any free one."""
     for _ in range(0 if port else 50):

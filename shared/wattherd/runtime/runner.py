@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from prometheus_client import Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client import ProcessCollector, disable_created_metrics
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
@@ -55,18 +55,11 @@ class Runner:
         self._subscribed = service.subscriptions
         self._stepping_since: float | None = None
         registry = service.context.registry
-        self._durations = Histogram(
-            "wattherd_step_duration_seconds",
-            "Time that the service takes for one step",
-            buckets=STEP_BUCKETS,
-            registry=registry,
+        self._durations = registry.histogram(
+            "step_duration_seconds", "Time that the service takes for one step", STEP_BUCKETS
         )
-        self._failures = Counter(
-            "wattherd_step_failures", "Steps that raised an error", registry=registry
-        )
-        healthy = Gauge(
-            "wattherd_healthy", "1 if this health check passes", ["check"], registry=registry
-        )
+        self._failures = registry.counter("step_failures", "Steps that raised an error")
+        healthy = registry.gauge("healthy", "1 if this health check passes", "check")
         for check in self.checks():
             healthy.labels(check).set_function(partial(self._passes, check))
 
@@ -258,7 +251,7 @@ def _open_bus(name: str, service: Service, url: str, subscriptions: Sequence[str
     # The rest rebuild from the store, and a session left behind would only queue stale news.
     if service.shares_a_thread_with_the_broker:
         return ManualBus(url, own_id, subscriptions, persistent=False)
-    bus = ThreadedBus(url, own_id, persistent=False)
+    bus = ThreadedBus(url, own_id)
     bus.connect(subscriptions)
     return bus
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
 
-from prometheus_client import CollectorRegistry
-
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import Clock
-from wattherd.messaging.message import Message, PersistentSession
+from wattherd.messaging.message import DeadLetter, Message, PersistentSession
+from wattherd.runtime.metrics import Registry
 from wattherd.storage.redis.store import RedisStore
 
 
@@ -23,7 +22,7 @@ class Context:
     clock: Clock
     publish: Callable[[Message], None]
     """For messages that arise outside `step`. Any thread may call it."""
-    registry: CollectorRegistry = field(default_factory=CollectorRegistry)
+    registry: Registry = field(default_factory=Registry)
 
     @property
     def settings(self) -> Settings:
@@ -54,6 +53,11 @@ class Service(ABC):
         It runs on no event loop, so it may block. If the store cannot be reached, it is
         called again with the same messages.
         """
+
+    def refuse(self, received: Message, error: InputError, now: float) -> None:
+        """Keep the message as a dead letter."""
+        letter = DeadLetter(now, received.topic, error.cause, received.payload)
+        self.context.store.dead_letters.put([letter])
 
     def patience_s(self, received: Message) -> float:
         """How long this may wait for more messages, so that one step handles them all."""

@@ -30,16 +30,16 @@ class SimulatedMeters(BaseModel):
         delivered_kwh: Mapping[tuple[str, str], float],
         of_caps: Sequence[LimitMonitor] = (),
     ) -> "SimulatedMeters":
-        judges = [*monitors, *of_caps]
+        every = [*monitors, *of_caps]
         minute_kwh: dict[int, float] = {}
         for monitor in monitors:
             for minute, kwh in monitor.minute_kwh.items():
                 minute_kwh[minute] = minute_kwh.get(minute, 0.0) + kwh
         return cls(
             peak_kw={monitor.area.id: monitor.peak_kw for monitor in monitors},
-            exceeded_kwh=sum(monitor.exceeded_kwh for monitor in judges),
-            breaches=sum(monitor.breaches for monitor in judges),
-            first_breaches=[text for monitor in judges for text in monitor.first_breaches],
+            exceeded_kwh=sum(monitor.exceeded_kwh for monitor in every),
+            breaches=sum(monitor.breaches for monitor in every),
+            first_breaches=[text for monitor in every for text in monitor.first_breaches],
             minute_kwh=minute_kwh,
             session_kwh={session_id(*key): kwh for key, kwh in delivered_kwh.items()},
         )

@@ -9,7 +9,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from tests.support.loop import Loop
-from tests.support.servers import Peer, wait_for
+from tests.support.servers import Peer, free_port, wait_for
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings import Settings
@@ -18,7 +18,6 @@ from wattherd.files.write import write_prices, write_sessions
 from wattherd.local.launcher import launch
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
-from wattherd.runtime.addresses import free_port
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
 from wattherd.storage.redis.meters import RedisBaseLoadStore, RedisMeterStore
 from wattherd.storage.redis.plans import RedisPlanStore

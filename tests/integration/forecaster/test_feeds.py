@@ -17,6 +17,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.feeds import FeedSettings
+from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots, from_iso, to_iso
 from wattherd.files.a44 import SEQUENCE
 from wattherd.storage.redis.prices import RedisPriceStore
@@ -74,9 +75,13 @@ def platform(monkeypatch):
         server.shutdown()
 
 
+def feeds_of(feeds, timezone="Europe/Berlin", **portfolio):
+    return build_feeds(Portfolio(feeds=feeds, timezone=timezone, **portfolio))
+
+
 def api_feed(platform, zone="NO3", **given):
     table = {"url": platform.url, "token": TOKEN, "history_days": 0} | given
-    return build_feeds(FeedSettings(price_zone=zone, entsoe=table))[0]
+    return feeds_of(FeedSettings(price_zone=zone, entsoe=table))[0]
 
 
 def causes(caplog):
@@ -125,7 +130,7 @@ def test_prices_in_another_currency_come_at_the_stated_rate(platform, tmp_path):
     api = {"url": platform.url, "token": TOKEN, "history_days": 0}
     save(tmp_path, "time,EUR/MWh\n2024-06-10T00:00Z,42.5")
     table = FeedSettings(price_zone="NO3", entsoe=api, folder=tmp_path, exchange_rates={"EUR": 12})
-    for feed in build_feeds(table, currency="NOK"):
+    for feed in feeds_of(table, currency="NOK"):
         prices = feed.poll(NOON) or feed.poll(NOON + 5)
         assert (set(prices.value), prices.currency, feed.failures) == ({510}, "NOK", 0)
 
@@ -149,7 +154,7 @@ def preset_feed(platform, preset, *replies, currency="EUR", history_days=0):
     if preset == "octopus-agile":
         api["tariff"], currency = "E-1R-AGILE-24-10-01-C", "GBP"
     zone = "DK2" if preset == "energi-data-service" else "DE"
-    return build_feeds(FeedSettings(price_zone=zone, api=api), currency=currency)[0]
+    return feeds_of(FeedSettings(price_zone=zone, api=api), currency=currency)[0]
 
 
 def in_minutes(prices):
@@ -357,12 +362,12 @@ def test_settings_are_checked_before_anything_is_asked():
     with pytest.raises(ValidationError, match="use https"):
         FeedSettings(price_zone="NO3", entsoe={"url": "http://prices.invalid/api"})
     with pytest.raises(InputError, match="give its EIC code"):
-        build_feeds(FeedSettings(price_zone="Atlantis", entsoe={}))
-    assert build_feeds(FeedSettings()) == []
+        feeds_of(FeedSettings(price_zone="Atlantis", entsoe={}))
+    assert feeds_of(FeedSettings()) == []
 
 
 def folder_feed(folder, **given):
-    return build_feeds(FeedSettings(folder=folder), **given)[0]
+    return feeds_of(FeedSettings(folder=folder), **given)[0]
 
 
 def test_a_file_is_read_once_it_has_stopped_changing_and_again_when_it_changes(tmp_path):

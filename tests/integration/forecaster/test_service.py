@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.synthetic import OSLO, at, commuters, prices
 from wattherd.app.forecast import forecast_fleet, forecast_prices, learn_habits
+from wattherd.app.forecaster import areas
 from wattherd.app.needs.expected import with_stated
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import session_id
@@ -23,7 +24,6 @@ from wattherd.storage.redis.forecasts import RedisForecastStore
 from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.keys import portfolio_key
 from wattherd.storage.redis.prices import RedisPriceStore
-from wattherd_forecaster import areas
 from wattherd_forecaster.service import Forecaster
 
 NOW = at("2019-11-19", 10)

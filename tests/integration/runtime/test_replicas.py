@@ -246,7 +246,7 @@ def other(redis, monkeypatch):
 
 @contextmanager
 def running(holder, mqtt_url):
-    with closing(ThreadedBus(mqtt_url, "holder", persistent=False)) as bus:
+    with closing(ThreadedBus(mqtt_url, "holder")) as bus:
         bus.connect([])
         wait_for(lambda: bus.connected)
         run = runner.Runner(holder, bus)

@@ -9,7 +9,7 @@ from redis import exceptions
 
 from tests.support.cluster import redis_cluster
 from tests.support.loop import Loop
-from tests.support.servers import Peer, wait_for
+from tests.support.servers import Peer, free_port, wait_for
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Prices
 from wattherd.domain.sessions import Sessions
@@ -18,7 +18,7 @@ from wattherd.domain.time import HOUR, Slots, from_iso
 from wattherd.files.write import write_prices, write_sessions
 from wattherd.local.launcher import launch
 from wattherd.messaging import topics
-from wattherd.runtime.addresses import LOOPBACK, free_port
+from wattherd.runtime.addresses import LOOPBACK
 from wattherd.runtime.config import write_settings
 from wattherd.simulation.demo.play import STEPPED_CONTROL
 from wattherd.simulation.meters import SimulatedMeters

@@ -35,7 +35,7 @@ from wattherd.settlement.demand_response import (
     report_event,
     settled_until,
 )
-from wattherd.settlement.metering import book, with_pauses
+from wattherd.settlement.metering import book, rating_kw, with_pauses
 
 HISTORY_DAYS = 7
 MAX_OPEN_EVENTS = 200
@@ -58,7 +58,6 @@ class GridEvents:
     def __init__(self, store: Store) -> None:
         self._store, self._settings = store, store.settings
         self.fleet, self.events = store.fleet, store.grid_events
-        self._sessions = store.sessions
 
     def area_of(self, node: str) -> Area:
         if (area := self.fleet.load().area_of_node.get(node)) is None:
@@ -194,7 +193,8 @@ class GridEvents:
         ]
 
     def _records(self, area: Area) -> list[SessionRecord]:
-        return self._sessions.records(area.id, self._sessions.changed_since(area.id, 0)[1])
+        sessions = self._store.sessions
+        return sessions.records(area.id, sessions.changed_since(area.id, 0)[1])
 
     def _meters(
         self, area: Area, node: str, records: list[SessionRecord], start: float, end: float
@@ -208,10 +208,9 @@ class GridEvents:
             and (record.ended.at if record.ended else inf) > start
         ]
         imported, exported = [], []
-        readings = self._sessions.readings(area.id, [record.id for record in there])
+        readings = self._store.sessions.readings(area.id, [record.id for record in there])
         for record, read in zip(there, readings, strict=True):
-            charger = area.chargers[record.charger]
-            rated_kw = max(charger.max_kw, charger.max_discharge_kw)
+            rated_kw = rating_kw(area.chargers[record.charger])
             imported.append(with_pauses(book(read.at, read.import_kwh, rated_kw), rated_kw))
             if np.isfinite(read.export_kwh).any():
                 exported.append(with_pauses(book(read.at, read.export_kwh, rated_kw), rated_kw))

@@ -56,7 +56,7 @@ def _trusting(ca: str | None) -> ssl.SSLContext:
 def lasting_client_id(name: str, url: str) -> str:
     """The same for each process of a service, and not to be guessed without its password.
 
-    Whoever connects under a client id ends that id's session, and the mail queued in it.
+    Whoever connects under a client id ends that id's session, and the messages queued in it.
     """
     password = Broker.at(url).password
     mark = f"-{hashlib.sha256(password.encode()).hexdigest()[:16]}" if password else ""
@@ -69,10 +69,10 @@ class Bus(Protocol):
         """Connected, with every subscription confirmed."""
 
     def receive(self, timeout_s: float) -> list[Message]:
-        """The mail that has arrived, waiting up to `timeout_s` for the first."""
+        """The messages that have arrived, waiting up to `timeout_s` for the first."""
 
     def acknowledge(self) -> None:
-        """Let the broker forget all mail received so far."""
+        """Let the broker forget all messages received so far."""
 
     def publish(self, message: Message) -> None: ...
 

@@ -1,4 +1,4 @@
-"""A paho connection on the caller's thread, which acknowledges mail only when told to."""
+"""A paho connection on the caller's thread, which acknowledges messages only when told to."""
 
 import logging
 import selectors
@@ -72,7 +72,7 @@ class ManualBus:
         return self.take()
 
     def take(self) -> list[Message]:
-        """The mail that has been read already."""
+        """The messages that have been read already."""
         received, self._received = self._received, []
         return received
 
@@ -109,7 +109,7 @@ class ManualBus:
         self.connected = False
         self._client.disconnect()
         if sock := self._client.socket():
-            # Its buffer was too full for the goodbye.
+            # The send buffer was too full for the DISCONNECT packet.
             self._on_socket_close(None, None, sock)
             self._client.on_socket_close = None
             sock.close()
@@ -127,7 +127,7 @@ class ManualBus:
         self._watch_writes()
 
     def exchange(self) -> None:
-        """Read on while mail keeps coming, so that a busy broker yields large batches."""
+        """Read on while messages keep coming, so that a busy broker yields large batches."""
         client, held = self._client, -1
         while held < (held := len(self._received)) < MAX_BATCH or self._holds_decrypted_bytes():
             client.loop_read()

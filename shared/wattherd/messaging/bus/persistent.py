@@ -1,4 +1,4 @@
-"""A connection of the service's own, and one more for each mailbox that it holds."""
+"""A connection of the service's own, and one more for each persistent session that it holds."""
 
 import selectors
 import time
@@ -10,7 +10,7 @@ from wattherd.messaging.message import Message, PersistentSession
 
 TEND_S = 0.1
 TEND_BUDGET_S = 0.5
-"""Connections that are still to be made after this wait, so that mail and leases go on."""
+"""Connections that are still to be made after this wait, so that steps and leases go on."""
 
 
 class PersistentBus:
@@ -21,7 +21,7 @@ class PersistentBus:
         subscriptions: Sequence[str],
         client_id: Callable[[str], str],
     ) -> None:
-        """`client_id` names a mailbox's session. `subscriptions` go to the mailbox named ""."""
+        """`client_id` gives a session's client id. `subscriptions` go to the session named ""."""
         self._broker, self._client_id = Broker.at(url), client_id
         self._selector = selectors.DefaultSelector()
         self._own = ManualBus(
@@ -33,7 +33,7 @@ class PersistentBus:
         )
         self._sessions: Mapping[str, PersistentSession] = {}
         self._connections: dict[str, ManualBus] = {}
-        self._sieves: dict[ManualBus, Callable[[Message], bool]] = {}
+        self._filters: dict[ManualBus, Callable[[Message], bool]] = {}
         self._to_acknowledge: set[ManualBus] = set()
         self._tended_at = 0.0
 
@@ -42,18 +42,15 @@ class PersistentBus:
         others = list(self._connections.values())
         return self._own.connected and all(connection.connected for connection in others)
 
-    def follow(self, persistent_sessions: Mapping[str, PersistentSession]) -> None:
-        """Hold exactly these. The unacknowledged mail of any other goes to its next holder."""
-        before, self._sessions = self._sessions, persistent_sessions
-        if persistent_sessions is before:
+    def follow(self, sessions: Mapping[str, PersistentSession]) -> None:
+        """Hold exactly these. The unacknowledged messages of any other go to its next holder."""
+        before, self._sessions = self._sessions, sessions
+        if sessions is before:
             return
         for name in list(self._connections):
-            if (
-                name not in persistent_sessions
-                or persistent_sessions[name].epoch != before[name].epoch
-            ):
+            if name not in sessions or sessions[name].epoch != before[name].epoch:
                 self._drop(name)
-        for name, session in persistent_sessions.items():
+        for name, session in sessions.items():
             if name in self._connections:
                 if session.subscriptions != before[name].subscriptions:
                     self._connections[name].resubscribe(session.subscriptions)
@@ -68,7 +65,7 @@ class PersistentBus:
         for connection in serve_sockets(self._selector, 0 if received else timeout_s):
             if taken := connection.take():
                 self._to_acknowledge.add(connection)
-                received += filter(self._sieves.get(connection), taken)
+                received += filter(self._filters.get(connection), taken)
         return received
 
     def acknowledge(self) -> None:
@@ -95,19 +92,19 @@ class PersistentBus:
             selector=self._selector,
         )
         if session.wants:
-            self._sieves[connection] = session.wants
+            self._filters[connection] = session.wants
         self._tended_at = 0.0
 
     def _drop(self, name: str) -> None:
         connection = self._connections.pop(name)
-        self._sieves.pop(connection, None)
+        self._filters.pop(connection, None)
         self._to_acknowledge.discard(connection)
         connection.close()
 
     def _tend(self) -> None:
         self._own.tend()
         give_way_at = time.monotonic() + TEND_BUDGET_S
-        # While the broker is away, one connection is enough to knock.
+        # While the broker is away, only our own connection retries.
         for name, connection in list(self._connections.items()) if self._own.connected else ():
             if connection.connected and not self._sessions[name].subscriptions:
                 self._drop(name)  # Its clean connection has ended the session.

@@ -20,11 +20,10 @@ T = TypeVar("T")
 
 
 class ThreadedBus:
-    def __init__(self, url: str, client_id: str, *, persistent: bool = True) -> None:
+    def __init__(self, url: str, client_id: str) -> None:
         self.connected = False
         self._broker = bus.Broker.at(url)
         self._client_id = client_id
-        self._persistent = persistent
         self._received: queue.SimpleQueue[Message] = queue.SimpleQueue()
         # In a long outage the oldest go first: commands expire, and events are resent.
         self._outbox: deque[Message] = deque(maxlen=bus.MAX_QUEUED)
@@ -85,7 +84,7 @@ class ThreadedBus:
             password=self._broker.password,
             tls_context=self._broker.tls,
             identifier=self._client_id,
-            clean_session=not self._persistent,
+            clean_session=True,
             keepalive=bus.KEEPALIVE_S,
             max_inflight_messages=bus.MAX_IN_FLIGHT,
             socket_options=[bus.NO_DELAY],

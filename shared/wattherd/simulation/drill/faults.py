@@ -1,4 +1,4 @@
-"""The faults, each a block during which something is broken."""
+"""The faults. Each is a context manager, inside which something is broken."""
 
 import random
 import resource
@@ -17,7 +17,7 @@ from wattherd.simulation.drill.observer import Observer
 from wattherd.simulation.drill.orders import Order, OrderKind
 from wattherd.simulation.drill.stage import SPEED, chargers
 
-# Real seconds. Two outlast a meter's reading, five a lease, and eighteen a command.
+# Real seconds. A meter's reading expires within 2, a lease within 5, and a command within 18.
 USUAL_S = (0.2, 0.5, 1.0, 2.0, 5.0) * 5 + (18.0,)
 ORDERED_S: dict[OrderKind, tuple[float, ...]] = {
     "cut-off": (2.0, 5.0, 18.0),
@@ -37,7 +37,7 @@ class Fault:
     """What it breaks; two faults at once never share a part."""
     seconds: float
     during: Callable[[], AbstractContextManager[None]]
-    waits_to_bite: bool = False
+    waits_for_effect: bool = False
     """It begins only once it is seen to have an effect, for which the rest must still work."""
 
 
@@ -53,26 +53,27 @@ class FaultInjector:
         self._observer.order(Order(kind="reboot", until=at, chargers=tuple(rng.sample(ids, 3))))
         self._observer.wait(REBOOT_LEAD_S)
 
-    def deck(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         """Every kind of fault in turn, for ever. Any few in a row are of different sorts."""
         parts = [name for name in self._stack.children if name != "simulator"]
         roles = sorted({name.partition("#")[0] for name in parts})
         groups = [[name for name in parts if name.partition("#")[0] == role] for role in roles]
         while True:
-            piles = [
+            kinds = [
                 [self._on(how, group) for group in groups] for how in ("kill", "pause", "restart")
             ]
             # Where there are replicas, also all of them at once.
-            piles[0] += [self._on("kill", group, every=True) for group in groups if len(group) > 1]
-            piles.append(self._others())
-            for pile in piles:
-                self._rng.shuffle(pile)
-            while any(piles):
-                yield from (pile.pop() for pile in piles if pile)
+            kinds[0] += [self._on("kill", group, every=True) for group in groups if len(group) > 1]
+            kinds.append(self._others())
+            for kind in kinds:
+                self._rng.shuffle(kind)
+            while any(kinds):
+                yield from (kind.pop() for kind in kinds if kind)
 
     def _on(self, how: str, group: list[str], *, every: bool = False) -> Fault:
         names = group if every else [self._rng.choice(group)]
-        during = {"kill": self._killed, "pause": self._paused, "restart": self._stopped}[how]
+        ended = partial(self._ended, signal.SIGKILL if how == "kill" else signal.SIGTERM)
+        during = self._paused if how == "pause" else ended
         name = f"{how} {'every ' * every}{group[0].partition('#')[0]}"
         return Fault(name, frozenset(group), self._rng.choice(USUAL_S), partial(during, names))
 
@@ -85,37 +86,31 @@ class FaultInjector:
             parts = frozenset([kind, "mosquitto"])
             faults.append(Fault(kind, parts, seconds, partial(self._ordered, kind, seconds, some)))
         optimizers = [name for name in self._stack.children if "optimizer" in name]
-        biting = [("stall the solver", optimizers, self._stalled)]
+        slow_to_act = [("stall the solver", optimizers, self._stalled)]
         if hasattr(resource, "prlimit"):
-            biting.append(("fill the archive's disk", ["ledger"], self._disk_full))
+            slow_to_act.append(("fill the archive's disk", ["ledger"], self._disk_full))
         return faults + [
-            Fault(name, frozenset(parts), self._rng.choice(USUAL_S), during, waits_to_bite=True)
-            for name, parts, during in biting
+            Fault(name, frozenset(parts), self._rng.choice(USUAL_S), during, waits_for_effect=True)
+            for name, parts, during in slow_to_act
         ]
 
     @contextmanager
-    def _killed(self, names: list[str]) -> Iterator[None]:
-        for name in names:
-            self._stack.children[name].process.kill()
-        yield
-        self._bring_back(names)
-
-    @contextmanager
-    def _stopped(self, names: list[str]) -> Iterator[None]:
-        for name in names:
-            self._stack.children[name].process.terminate()
+    def _ended(self, by: signal.Signals, names: list[str]) -> Iterator[None]:
+        self._signal(by, names)
         yield
         self._bring_back(names)
 
     @contextmanager
     def _paused(self, names: list[str]) -> Iterator[None]:
-        for name in names:
-            self._stack.children[name].process.send_signal(signal.SIGSTOP)
+        self._signal(signal.SIGSTOP, names)
         try:
             yield
         finally:
-            for name in names:
-                self._stack.children[name].process.send_signal(signal.SIGCONT)
+            self._signal(signal.SIGCONT, names)
+
+    def _signal(self, number: signal.Signals, names: list[str]) -> None:
+        for name in names:
+            self._stack.children[name].process.send_signal(number)
 
     def _bring_back(self, names: list[str]) -> None:
         if names[0] not in SERVERS:

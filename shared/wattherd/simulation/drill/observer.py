@@ -40,11 +40,11 @@ class Observer:
         places = (PROBES | {LATECOMER: AREAS[0]}).items()
         added = [Charger(id=id, node=node, max_kw=0.1, min_a=0) for id, node in places]
         change_fleet(store, FleetChange(chargers=added), self.clock.now())
-        self._operator = ThreadedBus(stack.mqtt_url, "", persistent=False)
+        self._operator = ThreadedBus(stack.mqtt_url, "")
         answers = topics.every("portfolios", "bid"), topics.every("areas", "grid-receipt")
         self._operator.connect([topics.PREFIX + "chargers/#", *answers])
         as_chargers = stack.secrets.mqtt_url(stack.bare_urls["mqtt_url"], "simulator")
-        self._chargers = ThreadedBus(as_chargers, "", persistent=False)
+        self._chargers = ThreadedBus(as_chargers, "")
         self._chargers.connect([])
         self._numbers = count()
         self._unanswered: dict[tuple[str, str], Message] = {}

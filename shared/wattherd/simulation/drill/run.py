@@ -99,12 +99,14 @@ def _inject_faults(
     tell: Callable[[int, str], None],
 ) -> list[tuple[str, float]]:
     recoveries_s: list[tuple[str, float]] = []
-    waiting = list(islice(injector.deck(), faults))
+    waiting = list(islice(injector.faults(), faults))
     while waiting:
         now = _next_together(waiting, len(recoveries_s))
         tell(len(recoveries_s), " and ".join(fault.name for fault in now))
         # Servers are entered last and so come back first, since services wait for them.
-        now.sort(key=lambda fault: (not fault.waits_to_bite, not fault.parts.isdisjoint(SERVERS)))
+        now.sort(
+            key=lambda fault: (not fault.waits_for_effect, not fault.parts.isdisjoint(SERVERS))
+        )
         seconds = max(fault.seconds for fault in now)
         injector.reboot_some_within(seconds)
         with ExitStack() as broken:

@@ -1,8 +1,8 @@
 """Which replica of a service acts for which area or portfolio.
 
-Replicas beat in one list, and each claims the names that it wins by rendezvous hashing. A claim
+Replicas write heartbeats to one list, and share the names by rendezvous hashing. Taking a lease
 raises the name's epoch, and every write checks the epoch, so a former holder cannot act even if
-it was paused and does not know. A replica that has lost the broker wins nothing, unless all have.
+it was paused and does not know. A replica that has lost the broker gets none, unless all have.
 """
 
 import hashlib
@@ -108,7 +108,7 @@ class Leases:
         return dict(self._epochs)
 
     def stay(self) -> None:
-        """Keep our place through long work. Any thread may call it; it regains nothing."""
+        """A heartbeat during long work, from any thread. It does not regain a lost lease."""
         self._stay([self._replicas_key], [self._me])
 
     def write(

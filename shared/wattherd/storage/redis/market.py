@@ -18,10 +18,10 @@ from wattherd.domain.positions import Bid, PositionSource, WarningTopic
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import Slots, local_day
-from wattherd.messaging.payloads import REPLAY_DAYS
+from wattherd.messaging.payloads import SETTLE_DAYS
 from wattherd.storage.redis.keys import area_key, portfolio_key
 
-KEEP_DAYS = REPLAY_DAYS + 10
+KEEP_DAYS = SETTLE_DAYS
 """Longer than late meter data can restate a day."""
 
 _HELD: tuple[PositionSource, ...] = ("derived", "reported")

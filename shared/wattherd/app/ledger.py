@@ -7,37 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionRecord
 from wattherd.app.settle import SettlementReader
 from wattherd.domain.drivers import ERASED
-from wattherd.domain.errors import InputError
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
-from wattherd.files.reading import ReadOptions
-from wattherd.messaging.payloads import REPLAY_DAYS
-from wattherd.runtime.service import Context
+from wattherd.messaging.payloads import REPLAY_DAYS, SETTLE_DAYS
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import Statement
-from wattherd.storage.redis.market import KEEP_DAYS
 
 
-class Bookkeeper:
-    """What it remembers only saves work: a new one comes to the same statements."""
+class PortfolioLedger:
+    """Its memory is only a cache: after a restart it comes to the same statements."""
 
-    def __init__(self, context: Context, portfolio: Portfolio) -> None:
-        self._store = store = context.store
-        self.portfolio = portfolio
-        self._keep_days = context.settings.ledger.keep_days
+    def __init__(self, store: Store, portfolio: Portfolio) -> None:
+        self._store, self.portfolio = store, portfolio
         self._reader = SettlementReader(store, portfolio)
-        self._ledger, self._market = store.ledger, store.market
-        self._prices, self._sessions = store.prices, store.sessions
-        self._history = store.history
         self._due: set[date] = set()
         self._finished: list[tuple[SessionRecord, MeterLog]] = []
         self._positions: dict[date, int] = {}
         self._prices_version = -1
-        self._file_stamp: list[tuple[int, int]] = []
 
     def ask(self, day: date) -> None:
         """Settle this day at the next chance, whether or not anything seems to have changed."""
@@ -48,19 +39,19 @@ class Bookkeeper:
         changed = self._reader.refresh()
         self._due.update(day for _, log in changed for day in self._reader.days_of(log, now))
         self._finished += [(record, log) for record, log in changed if log.ended]
-        self._teach(self._finished)
+        self._add_to_history(self._finished)
         self._finished = []
 
         id, today = self.portfolio.id, local_day(now, self.portfolio.timezone)
-        positions, version = self._market.positions(id), self._prices.version(id)
+        positions, version = self._store.market.positions(id), self._store.prices.version(id)
         positions = {day: stamp for day, stamp in positions.items() if day <= today}
         moved = {day for day, stamp in positions.items() if self._positions.get(day) != stamp}
         if version != self._prices_version:
-            settled = self._ledger.totals(id)
+            settled = self._store.ledger.totals(id)
             if not self._positions:
                 # After a restart, leave the closed days of the archive as they are.
                 moved -= {totals.day for totals in settled}
-            self._due.update(self._ledger.days(id), (t.day for t in settled if t.waiting_for))
+            self._due.update(self._store.ledger.days(id), (t.day for t in settled if t.waiting_for))
         self._due |= moved | {today}
         self._positions, self._prices_version = positions, version
         self._due = {day for day in self._due if day <= today}
@@ -68,41 +59,21 @@ class Bookkeeper:
     def settle(self, day: date, now: float) -> Statement | None:
         """Returns the day's statement if it has changed."""
         id, today = self.portfolio.id, local_day(now, self.portfolio.timezone)
-        before = self._ledger.statement(id, day)
+        before = self._store.ledger.statement(id, day)
         archived = self._store.archive.revision(id, day) if (today - day).days > 1 else 0
-        if archived and (today - day).days >= KEEP_DAYS:
+        if archived and (today - day).days >= SETTLE_DAYS:
             self._due.discard(day)  # Its position is gone, so it is closed for good.
             return None
         statement = self._reader.statement(day, now)
         totals = statement.totals
         changed = statement != before and (before is not None or totals.revision > archived)
         if changed:
-            self._ledger.put(statement)
+            self._store.ledger.put(statement)
             if totals.peak_kw and (before is None or _peaks(before) != _peaks(statement)):
                 self._due.update(_rest_of_month(day, today))
         if "day" not in totals.waiting_for:
             self._due.discard(day)
         return statement if changed else None
-
-    def read_imbalance_file(self) -> None:
-        """Store the file's prices if it has changed. Raises `InputError` if it cannot be used."""
-        portfolio, path = self.portfolio, self.portfolio.imbalance.file
-        if path is None:
-            return
-        from wattherd.files.prices import read_imbalance_prices
-
-        try:
-            stats = [p.stat() for p in (sorted(path.rglob("*")) if path.is_dir() else [path])]
-        except OSError as error:
-            raise InputError(error.strerror or "cannot be read", file=path) from None
-        if (stamp := [(stat.st_mtime_ns, stat.st_size) for stat in stats]) != self._file_stamp:
-            read = read_imbalance_prices(path, ReadOptions(timezone=portfolio.timezone)).data
-            if read.short.currency != portfolio.currency:
-                cause = f"these prices are in {read.short.currency}, not {portfolio.currency}"
-                raise InputError(cause, file=path)
-            self._prices.put(portfolio.id, read.short, "short")
-            self._prices.put(portfolio.id, read.long, "long")
-            self._file_stamp = stamp
 
     def next_due(self, after: date) -> date | None:
         return min((day for day in self._due if day > after), default=None)
@@ -110,14 +81,14 @@ class Bookkeeper:
     def archive(self, now: float) -> None:
         """Move old days out of Redis. Nothing is dropped before it is safely on disk."""
         id, timezone = self.portfolio.id, self.portfolio.timezone
-        first_kept = local_day(now, timezone) - timedelta(days=self._keep_days)
-        for day in self._ledger.days(id):
+        first_kept = local_day(now, timezone) - timedelta(self._store.settings.ledger.keep_days)
+        for day in self._store.ledger.days(id):
             if day < first_kept and day not in self._due:
                 statement, logs = self._reader.draw_up(day, now)
                 if statement.totals.revision > self._store.archive.revision(id, day):
                     self._store.archive.write(statement, logs)
-                self._ledger.put(statement)
-                self._ledger.drop(id, day)
+                self._store.ledger.put(statement)
+                self._store.ledger.drop(id, day)
         # A day that could not be settled keeps its readings, and so do those after it.
         self._forget(local_instant(min([first_kept, *self._due]), timezone), now)
 
@@ -128,12 +99,14 @@ class Bookkeeper:
             if log.last < (before if log.ended else min(before, now - REPLAY_DAYS * DAY)):
                 old[log.area].append(log.session)
         for area, ids in old.items():
-            forgotten = self._sessions.forget(area, ids, self._reader.versions.get(area, 0), now)
+            forgotten = self._store.sessions.forget(
+                area, ids, self._reader.versions.get(area, 0), now
+            )
             for session in forgotten:
                 del self._reader.logs[session]
-            self._ledger.drop_quotes(self.portfolio.id, forgotten)
+            self._store.ledger.drop_quotes(self.portfolio.id, forgotten)
 
-    def _teach(self, finished: Sequence[tuple[SessionRecord, MeterLog]]) -> None:
+    def _add_to_history(self, finished: Sequence[tuple[SessionRecord, MeterLog]]) -> None:
         """Add finished sessions to the history that the forecaster learns from."""
         rows = defaultdict(list)
         for record, log in finished:
@@ -157,7 +130,7 @@ class Bookkeeper:
                 )
         for area, each in rows.items():
             columns: dict[str, Any] = {name: [row[name] for row in each] for name in each[0]}
-            self._history.put(area, Sessions.of(**columns))
+            self._store.history.put(area, Sessions.of(**columns))
 
 
 def _peaks(statement: Statement) -> object:

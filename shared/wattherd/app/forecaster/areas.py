@@ -14,6 +14,7 @@ from wattherd.app.needs.expected import (
     with_usual_statements,
 )
 from wattherd.app.needs.learned import USUAL_PRICE_DAYS
+from wattherd.app.ports import Store
 from wattherd.domain.forecasts import Made
 from wattherd.domain.grid import Area
 from wattherd.domain.ids import unescape
@@ -21,14 +22,11 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, HOUR, MINUTE, Slots
 from wattherd.forecasting.calendar import Calendar
-from wattherd.forecasting.scores import score_daily_kwh, score_habits
-from wattherd.runtime.service import Context
-from wattherd.storage.redis.forecasts import RedisForecastStore
-from wattherd_forecaster.metrics import ForecasterMetrics
+from wattherd.forecasting.scores import OnScore, score_daily_kwh, score_habits
 
 AREAS_PER_STEP = 500
 REST_S = HOUR
-"""Sessions end all day, and one more changes little."""
+"""The least time between an area's forecasts: one more finished session changes little."""
 IDLE_REST_S = MINUTE
 SCORE_AFTER_DAYS = 4
 """By then nearly all of a day's cars have left."""
@@ -43,10 +41,8 @@ class _Watched:
 
 
 class AreaWatch:
-    def __init__(self, context: Context, metrics: ForecasterMetrics) -> None:
-        self._store, self._settings, self._metrics = context.store, context.settings, metrics
-        self._fleet = context.store.fleet
-        self._history = context.store.history
+    def __init__(self, store: Store, on_score: OnScore) -> None:
+        self._store, self._settings, self._on_score = store, store.settings, on_score
         self._calendar = Calendar(self._settings.timezone, self._settings.forecast.holidays)
         self._calendar.kind_of(0)  # Refuses unknown holidays at start-up, not at the first car.
         self._watched: dict[str, _Watched] = {}
@@ -64,19 +60,17 @@ class AreaWatch:
             id = watched.area.id
             # To the back of the queue first, so that an area that fails holds up no other.
             self._watched[id] = self._watched.pop(id)
-            # Not kept, or this process would hold a copy of every area's forecast.
-            store = self._store.forecasts
-            inputs = f"{today} {self._history.version(id)} {watched.fingerprint}"
-            before, rest_s = store.fleet_made(id), IDLE_REST_S
+            inputs = f"{today} {self._store.history.version(id)} {watched.fingerprint}"
+            before, rest_s = self._store.forecasts.fleet_made(id), IDLE_REST_S
             if before is None or before.inputs != inputs:
-                if self._forecast(watched.area, store, Made(now, inputs), before):
+                if self._forecast(watched.area, Made(now, inputs), before):
                     rest_s = REST_S
                 renewed.append(id)
             watched.look_at = min(now + rest_s, midnight)
         return renewed
 
     def _follow_fleet(self) -> None:
-        areas = self._fleet.load().areas
+        areas = self._store.fleet.load().areas
         if areas is not self._areas:
             kept = {id: old for id, old in self._watched.items() if areas.get(id) is old.area}
             changed = (area for id, area in areas.items() if id not in kept)
@@ -88,26 +82,25 @@ class AreaWatch:
         chosen = (self._settings.forecast, area.timezone, sorted(area.nodes), chargers)
         return zlib.crc32(ascii(chosen).encode())
 
-    def _forecast(
-        self, area: Area, store: RedisForecastStore, made: Made, before: Made | None
-    ) -> bool:
+    def _forecast(self, area: Area, made: Made, before: Made | None) -> bool:
         """False if there was no history to go on."""
         now, timezone, settings = made.at, self._settings.timezone, self._settings.forecast
-        self._history.trim(area.id, now)
-        past = with_usual_statements(self._history.get(area.id, now - SESSION_HISTORY_S))
+        self._store.history.trim(area.id, now)
+        past = with_usual_statements(self._store.history.get(area.id, now - SESSION_HISTORY_S))
         history = _with_stations(past, area)
         forecast = forecast_fleet(history, now, timezone, settings, area, self._settings.products)
         if before is not None and len(history):
-            self._score(area, store, history, before.at, now)
+            self._score(area, history, before.at, now)
         habits = learn_habits(history, now, timezone, settings)
         if len(history):
             shortfall_cost_at = self._shortfall_cost_of(self._settings.portfolio_of(area), now)
             forecast = as_planned(self._settings, area, forecast, habits, shortfall_cost_at, now)
-        store.put_fleet(area.id, forecast, habits, made)
-        self._metrics.made.labels("fleet").inc()
+        self._store.forecasts.put_fleet(area.id, forecast, habits, made)
         if forecast.method == "cold-start":
             return False
-        store.note_daily_kwh(area.id, self._calendar.day(now) + 1, forecast.daily_kwh[:, 1])
+        self._store.forecasts.note_daily_kwh(
+            area.id, self._calendar.day(now) + 1, forecast.daily_kwh[:, 1]
+        )
         return True
 
     def _shortfall_cost_of(self, portfolio: Portfolio, now: float) -> ShortfallCostAt:
@@ -120,21 +113,19 @@ class AreaWatch:
             self._shortfall_cost[id] = shortfall_costs(settings, portfolio, ahead, published)
         return self._shortfall_cost[id]
 
-    def _score(
-        self, area: Area, store: RedisForecastStore, history: Sessions, since: float, now: float
-    ) -> None:
+    def _score(self, area: Area, history: Sessions, since: float, now: float) -> None:
         portfolio, calendar = self._settings.portfolio_of(area).id, self._calendar
-        known = store.take_daily_kwh(area.id, calendar.day(now) - SCORE_AFTER_DAYS)
+        known = self._store.forecasts.take_daily_kwh(area.id, calendar.day(now) - SCORE_AFTER_DAYS)
         for day, quantiles in known.items():
             score = score_daily_kwh(quantiles, day, history, calendar)
-            self._metrics.score(portfolio, "fleet", score)
-        if habits := store.habits(area.id):
+            self._on_score(portfolio, "fleet", score)
+        if habits := self._store.forecasts.habits(area.id):
             ended = (history.departure > since) & (history.departure <= now)
             rows = np.flatnonzero(ended & (history.energy_kwh > 0))
             sample = history.take(rows[:: len(rows) // MOST_SESSIONS_SCORED + 1])
             stays, energies = score_habits(habits, sample, self._settings.needs)
-            self._metrics.score(portfolio, "departure", stays)
-            self._metrics.score(portfolio, "energy", energies)
+            self._on_score(portfolio, "departure", stays)
+            self._on_score(portfolio, "energy", energies)
 
 
 def _with_stations(history: Sessions, area: Area) -> Sessions:

@@ -1,0 +1,1 @@
+"""Keeps the stored forecasts up to date."""
