@@ -17,13 +17,33 @@ from wattherd_gateway.station import Station
 from wattherd_gateway.transport.frames import CallError
 
 BOTH_WAYS = ("AC_single_phase", "AC_two_phase", "AC_three_phase", "AC_BPT", "DC", "DC_BPT")
+_NOTIFICATIONS = """
+    BatterySwap ClearedChargingLimit ClosePeriodicEventStream DiagnosticsStatusNotification
+    FirmwareStatusNotification LogStatusNotification NotifyChargingLimit NotifyCustomerInformation
+    NotifyDERAlarm NotifyDERStartStop NotifyDisplayMessages NotifyMonitoringReport
+    NotifyPriorityCharging NotifyReport NotifySettlement PublishFirmwareStatusNotification
+    ReportChargingProfiles ReportDERControl ReservationStatusUpdate SignedFirmwareStatusNotification
+"""
 
 
-def always(payload: Json) -> Handler:
+def _always(**answer: str) -> Handler:
     async def handler(_: Json) -> Json:
-        return payload
+        return answer
 
     return handler
+
+
+_FIXED_ANSWERS = {
+    **dict.fromkeys(_NOTIFICATIONS.split(), _always()),
+    "DataTransfer": _always(status="UnknownVendorId"),
+    "Get15118EVCertificate": _always(status="Failed", exiResponse=""),
+    "GetCertificateStatus": _always(status="Failed"),
+    "NotifyEVChargingSchedule": _always(status="Accepted"),
+    "OpenPeriodicEventStream": _always(status="Rejected"),
+    "PullDynamicScheduleUpdate": _always(status="Rejected"),
+    "SignCertificate": _always(status="Rejected"),
+}
+"""For all versions: the link refuses an action that a charger's version does not have."""
 
 
 def status_of(result: Json, field: str = "status") -> str:
@@ -51,10 +71,8 @@ class Dialect(ABC):
         return self.link.version == "2.1" and self.station.charger.max_discharge_kw > 0
 
     def handlers(self) -> dict[str, Handler]:
-        return {
-            "Heartbeat": self._heartbeat,
-            "SecurityEventNotification": self._security_event,
-        }
+        own = {"Heartbeat": self._heartbeat, "SecurityEventNotification": self._security_event}
+        return {**_FIXED_ANSWERS, **own}
 
     def booted(self, vendor: object, model: object, firmware: object) -> CallReply:
         self.station.identify(text(vendor, 50), text(model, 50), text(firmware, 50))
@@ -66,7 +84,8 @@ class Dialect(ABC):
         return CallReply(answer, then=self._on_boot)
 
     async def _heartbeat(self, _: Json) -> Json:
-        self.station.tell_all_again()
+        for connector in self.station.connectors.values():
+            connector.told = None  # Its state is published again.
         if not (learned := self.station.record.learned).sends_heartbeats:
             learned.sends_heartbeats = self.station.unsaved = True
         return {"currentTime": to_iso(self.hub.now())}
@@ -94,7 +113,7 @@ class Dialect(ABC):
         return ""
 
     async def allow_discharge(self, transaction: Transaction) -> None:
-        """A session that starts by the local list or at our request has no Authorize to say so."""
+        """Permit discharging in a session that began locally or remotely, with no Authorize."""
         if self.is_bidirectional and transaction.ended_at is None:
             allowed = {"transactionId": transaction.id, "allowedEnergyTransfer": list(BOTH_WAYS)}
             with suppress(CallError):
@@ -102,7 +121,7 @@ class Dialect(ABC):
 
     @abstractmethod
     async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
-        """Those that it has. With no names: all, or the usual ones if it cannot list them."""
+        """The named settings that exist. With no names, all (1.6) or the usual ones (2)."""
 
     @abstractmethod
     async def write_setting(self, name: str, value: str) -> str:
