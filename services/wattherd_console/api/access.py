@@ -7,15 +7,7 @@ from wattherd.app import tokens
 from wattherd.domain.audit import AuditEntry
 from wattherd.domain.model import Instant
 from wattherd.domain.tokens import Scope, page_link
-from wattherd_console.api.common import (
-    Page,
-    Paging,
-    Search,
-    TheActor,
-    TheContext,
-    View,
-    matches,
-)
+from wattherd_console.api.common import Page, Paging, Search, TheActor, TheContext, View, matches
 
 router = APIRouter(tags=["access"])
 

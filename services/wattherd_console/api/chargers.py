@@ -10,15 +10,7 @@ from wattherd.app.chargers.admission import ChargerChanges, Login
 from wattherd.app.chargers.removals import MEANING, How, Progress
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import Instant, Strict
-from wattherd_console.api.common import (
-    Page,
-    Paging,
-    Search,
-    TheActor,
-    TheContext,
-    View,
-    matches,
-)
+from wattherd_console.api.common import Page, Paging, Search, TheActor, TheContext, View, matches
 from wattherd_console.charger_states import RANK, TROUBLES, Found, State
 from wattherd_console.survey import charger_list
 

@@ -4,14 +4,7 @@ from fastapi import APIRouter
 
 from wattherd.app import drivers, erasure
 from wattherd.domain.drivers import Account
-from wattherd_console.api.common import (
-    Page,
-    Paging,
-    Search,
-    TheActor,
-    TheContext,
-    matches,
-)
+from wattherd_console.api.common import Page, Paging, Search, TheActor, TheContext, matches
 
 router = APIRouter(prefix="/drivers", tags=["drivers"])
 

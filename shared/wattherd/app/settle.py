@@ -13,8 +13,9 @@ from wattherd.domain.needs import resolve_need
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
+from wattherd.settlement.costs import MarketDay
 from wattherd.settlement.metering import MeterLog, rating_kw
-from wattherd.settlement.settle import MarketDay, settle
+from wattherd.settlement.settle import settle
 from wattherd.settlement.statement import Statement, restate
 
 

@@ -7,9 +7,8 @@ from typing import Any
 
 import click
 
-from wattherd.cli.output import notice
+from wattherd.cli.output import Output, notice
 from wattherd.cli.reviews import print_reviews, reviews_as_json
-from wattherd.cli.running import Output
 from wattherd.control.review import Review
 
 dry_run_option = click.option(

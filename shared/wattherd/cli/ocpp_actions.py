@@ -10,8 +10,8 @@ import click
 
 from wattherd.app.chargers.actions import DONE, ask, operate
 from wattherd.cli.config_option import config_option
-from wattherd.cli.output import json_option, notice, print_json, printable
-from wattherd.cli.running import Output, on_store, shell_user, table
+from wattherd.cli.output import Output, json_option, notice, print_json, printable, table
+from wattherd.cli.running import on_store, shell_user
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.errors import SetupError
 from wattherd.domain.stations import Action

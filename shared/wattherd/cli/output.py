@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial, wraps
 from typing import Any
 
 import click
@@ -59,3 +60,37 @@ def progress(title: str) -> Iterator[Callable[..., None]]:
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("", total=1.0)
         yield lambda fraction, detail="": bar.update(task, completed=fraction, description=detail)
+
+
+Part = str | Callable[[], None]
+"""Text, or a function that prints."""
+
+
+class Output:
+    """A command's result: `data` with `--json`, and else the parts."""
+
+    def __init__(self, data: Mapping[str, Any], *parts: Part, failed: bool = False) -> None:
+        self.data, self.parts, self.failed = data, list(parts), failed
+
+
+def prints(function: Callable[..., Output]) -> Callable[..., None]:
+    """Adds `--json` to a command, and prints what it returns."""
+
+    @json_option
+    @wraps(function)
+    def run(as_json: bool, **arguments: Any) -> None:
+        output = function(**arguments)
+        for part in [partial(print_json, output.data)] if as_json else output.parts:
+            if isinstance(part, str):
+                click.echo(printable(part))
+            else:
+                part()
+        if output.failed:
+            raise click.exceptions.Exit(1)
+
+    return run
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int | None = None) -> Part:
+    """By default every column is text."""
+    return partial(print_table, header, rows, left=left or len(header))

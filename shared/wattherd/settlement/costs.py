@@ -1,82 +1,60 @@
-"""What a portfolio's day cost, by interval and by session."""
+"""The cost lines of a portfolio's day, unrounded. The backtest uses the market's."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 
-from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.arrays import Floats
+from wattherd.domain.base_load import base_load_kw, solar_kw
+from wattherd.domain.grid import Area, profile_at
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.tariffs import TariffPrices
 from wattherd.domain.time import Slots
 from wattherd.settlement.demand_response import ReportLine, event_money
-from wattherd.settlement.money import apportion, to_cents, to_money
-from wattherd.settlement.statement import (
-    AT_SPOT,
-    WITH_VAT,
-    DayTotals,
-    IntervalLine,
-    Open,
-    SessionLine,
-    Statement,
-)
+from wattherd.settlement.metering import MeterLog
+from wattherd.settlement.statement import AT_SPOT, WITH_VAT
 from wattherd.trading.imbalance import settlement_prices
 
 _KEPT_WITHIN_KW = 0.01
+Peaks = dict[str, dict[str, float]]
+"""By the name of a field of `DayTotals`, and by area."""
 
 
 @dataclass(frozen=True, eq=False)
-class MeteredSession:
-    """One session's energy in each of the settlement slots."""
-
-    session: str
-    area: str
-    import_kwh: Floats
-    export_kwh: Floats
-    user: str = ""
-    quoted_per_mwh: float | None = None
-    meter_resets: int = 0
-    held_readings: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class LimitCompliance:
-    """A node's load against what its grid operator asked, in each slot."""
-
-    load_kw: Floats
-    limit_kw: Floats
-    """NaN where nothing was asked."""
-    fine_per_mwh: float = 0.0
-    payment_per_hour: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class DayRecord:
-    """What happened on a day, in `slots`: all its settlement slots, or the first so many."""
+class MarketDay:
+    """What a day is settled by, beside the sessions."""
 
     day: date
-    slots: Slots
     prices: Series
     position_kw: Series
-    sessions: Sequence[MeteredSession]
     imbalance_prices: ImbalancePrices | None = None
-    limits: Sequence[LimitCompliance] = ()
     month_peak_kw: Mapping[str, float] = field(default_factory=dict)
-    """Each area's peak on the month's earlier days, which is paid for already."""
-    running: bool = False
-    """The day is not over."""
-    readings_missing: bool = False
-    timezone: str = "UTC"
-    """Of the tariff's hours."""
-    base_load_kw: Mapping[str, Floats] = field(default_factory=dict)
-    """By area and slot, where the peak charge is on the whole load."""
+    """Each area's peak on the month's earlier days."""
     month_base_peak_kw: Mapping[str, float] = field(default_factory=dict)
+    base_load_kw: Mapping[str, Series] = field(default_factory=dict)
+    """By area, as metered."""
     events: Sequence[ReportLine] = ()
-    """What the reports on grid operators' events say."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeteredDay:
+    """The sessions in `slots`: all the day's settlement slots, or the first so many."""
+
+    slots: Slots
+    areas: Sequence[Area]
+    logs: Sequence[MeterLog]
+    import_kwh: Floats
+    export_kwh: Floats
+    """Both by session and slot."""
+
+    @cached_property
+    def kw(self) -> Floats:
+        return (self.import_kwh - self.export_kwh) / self.slots.hours
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,175 +107,89 @@ def market_costs(
     return MarketCosts(position_kwh, imbalance_kwh, imbalance_price, money, estimated and bids)
 
 
-def settle_day(portfolio: Portfolio, record: DayRecord) -> Statement:
-    """The same record gives the same statement, whatever the order of its sessions."""
-    slots = record.slots
-    sessions = sorted(record.sessions, key=lambda metered: metered.session)
-    shape = (len(sessions), slots.count)
-    imports = np.array([metered.import_kwh for metered in sessions]).reshape(shape)
-    exports = np.array([metered.export_kwh for metered in sessions]).reshape(shape)
-    price = record.prices.mean_on(slots) if slots.count else np.empty(0)
-    energy = {"import_kwh": imports.sum(axis=0), "export_kwh": exports.sum(axis=0)}
-    market = market_costs(
-        portfolio,
-        slots,
-        price,
-        record.position_kw,
-        energy["import_kwh"],
-        energy["export_kwh"],
-        record.imbalance_prices,
-    )
-    energy |= {"position_kwh": market.position_kwh, "imbalance_kwh": market.imbalance_kwh}
-    peak_charge, peaks = _peak_charge(portfolio, record, sessions)
-    fines, payments = _operator_money(record)
-    tariff = portfolio.prices_on(slots, record.timezone, np.nan_to_num(price))
-    event_payments, event_fines, event_fees = event_money(record.events, slots)
-    lines = market.lines | {"peak_charge": peak_charge, "fees": market.lines["fees"] + event_fees}
-    lines |= _tariff_lines(tariff, lines, energy["import_kwh"], energy["export_kwh"])
-    lines["limit_payment"] = -payments - event_payments
-    lines["fines"] = lines["fines"] + fines + event_fines
-    cents = {name: apportion(amounts) for name, amounts in lines.items()}
-    cents["cost"] = np.sum(list(cents.values()), axis=0)
-
-    cost_cents = int(cents["cost"].sum())
-    session_lines = _session_lines(portfolio, sessions, imports, exports, tariff, cost_cents)
-    waiting: dict[Open, bool] = {
-        "day": record.running,
-        "prices": bool(np.isnan(price).any()) and _needs_spot(portfolio, record.day),
-        "imbalance-prices": market.estimated,
-        "meter-readings": record.readings_missing,
-    }
-    totals = DayTotals(
-        portfolio=portfolio.id,
-        day=record.day,
-        currency=portfolio.currency,
-        waiting_for=tuple(cause for cause, applies in waiting.items() if applies),
-        short_kwh=_tidy(np.maximum(market.imbalance_kwh, 0).sum()),
-        long_kwh=_tidy(np.maximum(-market.imbalance_kwh, 0).sum()),
-        unallocated_cost=to_money(cost_cents) - sum(line.cost for line in session_lines),
-        **peaks,
-        **{name: _tidy(kwh.sum()) for name, kwh in energy.items()},
-        **{name: to_money(amounts.sum()) for name, amounts in cents.items()},
-    )
-    intervals = tuple(
-        IntervalLine(
-            start=start,
-            end=start + slots.step_s,
-            price=_known(price[slot]),
-            imbalance_price=_known(market.imbalance_price[slot]),
-            **{name: _tidy(kwh[slot]) for name, kwh in energy.items()},
-            **{name: to_money(amounts[slot]) for name, amounts in cents.items()},
-        )
-        for slot, start in enumerate(slots.starts.tolist())
-    )
-    return Statement(totals=totals, intervals=intervals, sessions=session_lines)
-
-
-def _needs_spot(portfolio: Portfolio, day: date) -> bool:
-    return portfolio.market == "day-ahead" or portfolio.tariff_on(day).follows_spot
-
-
-def _tariff_lines(
-    tariff: TariffPrices, lines: Mapping[str, Floats], import_kwh: Floats, export_kwh: Floats
-) -> dict[str, Floats]:
-    """What the tariff adds to `lines`."""
+def cost_lines(
+    portfolio: Portfolio,
+    day: MarketDay,
+    metered: MeteredDay,
+    market: MarketCosts,
+    tariff: TariffPrices,
+) -> tuple[dict[str, Floats], Peaks]:
+    """Each of the `COST_LINES` by slot, and the peaks that were charged for."""
+    peak_charge, peaks = _peak_charge(portfolio, day, metered)
+    fines, payments = _soft_limit_money(portfolio, metered)
+    event_payments, event_fines, event_fees = event_money(day.events, metered.slots)
+    import_kwh, export_kwh = metered.import_kwh.sum(axis=0), metered.export_kwh.sum(axis=0)
     energy, earned = import_kwh * tariff.energy / 1000, export_kwh * tariff.exported / 1000
-    added = {
-        "markup": np.round(energy - earned - sum(lines[name] for name in AT_SPOT), 9),
+    lines = market.lines | {
+        "fines": market.lines["fines"] + fines + event_fines,
+        "fees": market.lines["fees"] + event_fees,
+        "markup": np.round(energy - earned - sum(market.lines[name] for name in AT_SPOT), 9),
         "grid_fees": import_kwh * tariff.grid_fee / 1000,
         "tax": import_kwh * tariff.tax / 1000,
+        "peak_charge": peak_charge,
+        "limit_payment": -payments - event_payments,
     }
-    bought = sum(({**lines, **added}[name] for name in WITH_VAT), energy)
-    return added | {"vat": bought * tariff.vat}
+    lines["vat"] = sum((lines[name] for name in WITH_VAT), energy) * tariff.vat
+    return lines, peaks
 
 
-def _peak_charge(
-    portfolio: Portfolio, record: DayRecord, sessions: Sequence[MeteredSession]
-) -> tuple[Floats, dict[str, dict[str, float]]]:
+def _peak_charge(portfolio: Portfolio, day: MarketDay, metered: MeteredDay) -> tuple[Floats, Peaks]:
     """Each interval pays for what it adds to an area's peak of the month.
 
     What the base load adds to its own peak is taken off, since it would be paid with no chargers.
     """
-    slots, rate = record.slots, portfolio.peak_tariff(record.day).peak_per_kw_month
-    charge = np.zeros(slots.count)
-    peaks: dict[str, dict[str, float]] = {"peak_kw": {}, "peak_at": {}, "base_peak_kw": {}}
+    slots, tariff = metered.slots, portfolio.peak_tariff(day.day)
+    charge, rate = np.zeros(slots.count), tariff.peak_per_kw_month
+    peaks: Peaks = {"peak_kw": {}, "peak_at": {}, "base_peak_kw": {}}
     if not rate or not slots.count:
         return charge, peaks
 
     def rise_kw(so_far_kw: float, kw: Floats) -> Floats:
         return np.diff(np.maximum.accumulate(np.r_[so_far_kw, kw]))
 
-    loads_kw = dict(record.base_load_kw)
-    for area, kw in record.base_load_kw.items():
-        charge -= rate * rise_kw(record.month_base_peak_kw.get(area, 0.0), kw)
-        peaks["base_peak_kw"][area] = _tidy(kw.max(initial=0))
-    for metered in sessions:
-        kw = (metered.import_kwh - metered.export_kwh) / slots.hours
-        loads_kw[metered.area] = loads_kw.get(metered.area, 0.0) + kw
-    for area, kw in loads_kw.items():
-        charge += rate * rise_kw(record.month_peak_kw.get(area, 0.0), kw)
-        peaks["peak_kw"][area] = _tidy(kw.max(initial=0))
-        peaks["peak_at"][area] = float(slots.starts[kw.round(6).argmax()])
+    loads_kw: dict[str, Floats] = {}
+    for area in metered.areas if tariff.peak_on == "whole-load" else ():
+        if (measured := day.base_load_kw.get(area.id)) is None:
+            kw = base_load_kw(area, slots.starts)[area.id]
+        else:  # Across a gap nothing is known, and a declared worst case would set a false peak.
+            kw = np.nan_to_num(measured.mean_on(slots))
+        charge -= rate * rise_kw(day.month_base_peak_kw.get(area.id, 0.0), kw)
+        loads_kw[area.id], peaks["base_peak_kw"][area.id] = kw, tidy(kw.max(initial=0))
+    for log, kw in zip(metered.logs, metered.kw, strict=True):
+        loads_kw[log.area] = loads_kw.get(log.area, 0.0) + kw
+    for id, kw in loads_kw.items():
+        charge += rate * rise_kw(day.month_peak_kw.get(id, 0.0), kw)
+        peaks["peak_kw"][id] = tidy(kw.max(initial=0))
+        peaks["peak_at"][id] = float(slots.starts[kw.round(6).argmax()])
     return charge, peaks
 
 
-def _operator_money(record: DayRecord) -> tuple[Floats, Floats]:
-    fines, payments = np.zeros((2, record.slots.count))
-    for limit in record.limits:
-        over_kw = limit.load_kw - limit.limit_kw
-        fines += np.fmax(over_kw, 0) * record.slots.hours * limit.fine_per_mwh / 1000
-        payments += (over_kw <= _KEPT_WITHIN_KW) * record.slots.hours * limit.payment_per_hour
+def _soft_limit_money(portfolio: Portfolio, metered: MeteredDay) -> tuple[Floats, Floats]:
+    """Fines and payments. The chargers under a limit have what the declared base load leaves."""
+    limited = {
+        area.id: area
+        for area in metered.areas
+        if any(node.soft_limit_kw is not None for node in area.nodes.values())
+    }
+    load_kw: dict[str, Floats] = {}
+    for log, kw in zip(metered.logs, metered.kw, strict=True):
+        if area := limited.get(log.area):
+            for above in area.path(log.node if log.node in area.nodes else area.id):
+                load_kw[above] = load_kw.get(above, 0.0) + kw
+    per_hour = {paid.node: paid.per_hour for paid in portfolio.charges.limit_payments}
+    starts, hours = metered.slots.starts, metered.slots.hours
+    fines, payments = np.zeros((2, metered.slots.count))
+    for area in limited.values():
+        base_kw, generated_kw = base_load_kw(area, starts), solar_kw(area, starts)
+        for id, node in area.nodes.items():
+            if node.soft_limit_kw is not None:
+                limit_kw = profile_at(node.soft_limit_kw, starts, area.timezone)
+                headroom_kw = np.maximum(limit_kw - base_kw[id] + generated_kw[id], 0)
+                over_kw = load_kw.get(id, 0.0) - headroom_kw
+                fines += np.fmax(over_kw, 0) * hours * node.soft_penalty_per_mwh / 1000
+                payments += (over_kw <= _KEPT_WITHIN_KW) * hours * per_hour.get(id, 0.0)
     return fines, payments
 
 
-def _session_lines(
-    portfolio: Portfolio,
-    sessions: Sequence[MeteredSession],
-    imports: Floats,
-    exports: Floats,
-    tariff: TariffPrices,
-    cost_cents: int,
-) -> tuple[SessionLine, ...]:
-    import_kwh, export_kwh = imports.sum(axis=1), exports.sum(axis=1)
-    energy_cents = apportion((imports @ tariff.imported - exports @ tariff.exported) / 1000)
-    shared_cents = _share(cost_cents - int(energy_cents.sum()), import_kwh, export_kwh)
-    lines = []
-    for row, metered in enumerate(sessions):
-        cost = energy_cents[row] + shared_cents[row]
-        credit = to_cents(export_kwh[row] * portfolio.charges.v2g_credit_per_mwh / 1000)
-        charge = cost
-        if metered.quoted_per_mwh is not None:
-            charge = to_cents((import_kwh[row] - export_kwh[row]) * metered.quoted_per_mwh / 1000)
-        lines.append(
-            SessionLine(
-                session=metered.session,
-                area=metered.area,
-                user=metered.user,
-                import_kwh=_tidy(import_kwh[row]),
-                export_kwh=_tidy(export_kwh[row]),
-                energy_cost=to_money(energy_cents[row]),
-                shared_cost=to_money(shared_cents[row]),
-                cost=to_money(cost),
-                quoted_per_mwh=metered.quoted_per_mwh,
-                v2g_credit=to_money(credit),
-                billed=to_money(charge - credit),
-                meter_resets=metered.meter_resets,
-                held_readings=metered.held_readings,
-            )
-        )
-    return tuple(lines)
-
-
-def _share(cents: int, import_kwh: Floats, export_kwh: Floats) -> Ints:
-    weights = import_kwh if import_kwh.any() else export_kwh
-    if not weights.any():
-        return np.zeros(len(weights), np.int64)
-    return apportion(weights / weights.sum() * cents / 100, cents)
-
-
-def _tidy(value: float) -> float:
+def tidy(value: float) -> float:
     return round(float(value), 6) + 0.0
-
-
-def _known(price: float) -> float | None:
-    return None if math.isnan(price) else _tidy(price)

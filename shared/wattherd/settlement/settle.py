@@ -1,133 +1,129 @@
-"""A day's statement, from sessions' raw meter readings."""
+"""A day's statement, in whole cents, from sessions' raw meter readings."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import date
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from wattherd.domain.arrays import Floats
-from wattherd.domain.base_load import base_load_kw, solar_kw
-from wattherd.domain.grid import Area, profile_at
-from wattherd.domain.positions import ImbalancePrices
+from wattherd.domain.arrays import Floats, Ints
+from wattherd.domain.grid import Area
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import Slots
-from wattherd.settlement.costs import DayRecord, LimitCompliance, MeteredSession, settle_day
-from wattherd.settlement.demand_response import ReportLine
+from wattherd.domain.tariffs import TariffPrices
+from wattherd.settlement.costs import MarketDay, MeteredDay, cost_lines, market_costs, tidy
 from wattherd.settlement.metering import MeterLog
-from wattherd.settlement.statement import Statement
-
-
-@dataclass(frozen=True, eq=False)
-class MarketDay:
-    """What the market says about a day."""
-
-    day: date
-    prices: Series
-    position_kw: Series
-    imbalance_prices: ImbalancePrices | None = None
-    month_peak_kw: Mapping[str, float] = field(default_factory=dict)
-    """Each area's peak on the month's earlier days."""
-    month_base_peak_kw: Mapping[str, float] = field(default_factory=dict)
-    base_load_kw: Mapping[str, Series] = field(default_factory=dict)
-    """By area, as metered."""
-    events: Sequence[ReportLine] = ()
+from wattherd.settlement.money import apportion, to_cents, to_money
+from wattherd.settlement.statement import DayTotals, IntervalLine, Open, SessionLine, Statement
 
 
 def settle(
     portfolio: Portfolio,
-    market: MarketDay,
+    day: MarketDay,
     logs: Sequence[MeterLog],
     areas: Sequence[Area],
     now: float,
 ) -> Statement:
     """The day as far as it has run by `now`. Sessions that do not touch it are left out."""
-    whole = portfolio.settlement_slots(market.day)
-    slots, position_kw = whole, market.position_kw
+    whole = portfolio.settlement_slots(day.day)
+    slots, position_kw = whole, day.position_kw
     if now < whole.end:
         slots = replace(whole, count=max(0, -int((whole.start - now) // whole.step_s)))
         # The interval that is running has used only part of its position.
         elapsed = np.clip((now - slots.starts) / slots.step_s, 0, 1)
         position_kw = Series.on(slots, position_kw.mean_on(slots) * elapsed)
     logs = sorted((log for log in logs if log.touches(whole)), key=lambda log: log.session)
-    sessions = [
-        MeteredSession(
-            log.session,
-            log.area,
-            log.imported.on(slots),
-            log.exported.on(slots),
-            log.user,
-            log.quoted_per_mwh,
-            log.imported.resets + log.exported.resets,
-            log.imported.held + log.exported.held,
-        )
-        for log in logs
-    ]
-    record = DayRecord(
-        market.day,
-        slots,
-        market.prices,
-        position_kw,
-        sessions,
-        market.imbalance_prices,
-        _operator_limits(portfolio, slots, areas, logs, sessions),
-        market.month_peak_kw,
-        running=now < whole.end,
-        readings_missing=any(not log.ended and log.last < whole.end for log in logs),
-        timezone=areas[0].timezone if areas else portfolio.timezone,
-        base_load_kw=_base_loads(portfolio, market, slots, areas),
-        month_base_peak_kw=market.month_base_peak_kw,
-        events=market.events,
+    shape = len(logs), slots.count
+    imports = np.array([log.imported.on(slots) for log in logs]).reshape(shape)
+    exports = np.array([log.exported.on(slots) for log in logs]).reshape(shape)
+    metered = MeteredDay(slots, areas, logs, imports, exports)
+    price = day.prices.mean_on(slots) if slots.count else np.empty(0)
+    timezone = areas[0].timezone if areas else portfolio.timezone
+    tariff = portfolio.prices_on(slots, timezone, np.nan_to_num(price))
+    energy = {"import_kwh": imports.sum(axis=0), "export_kwh": exports.sum(axis=0)}
+    market = market_costs(
+        portfolio, slots, price, position_kw, published=day.imbalance_prices, **energy
     )
-    return settle_day(portfolio, record)
+    energy |= {"position_kwh": market.position_kwh, "imbalance_kwh": market.imbalance_kwh}
+    lines, peaks = cost_lines(portfolio, day, metered, market, tariff)
+    cents = {name: apportion(amounts) for name, amounts in lines.items()}
+    cents["cost"] = np.sum(list(cents.values()), axis=0)
 
-
-def _base_loads(
-    portfolio: Portfolio, market: MarketDay, slots: Slots, areas: Sequence[Area]
-) -> dict[str, Floats]:
-    """What shares a peak charge with the chargers: as metered, or with no meter as declared."""
-    if portfolio.peak_tariff(market.day).peak_on != "whole-load" or not slots.count:
-        return {}
-    return {
-        # Across a gap nothing is known, and a declared worst case would set a false peak.
-        area.id: np.nan_to_num(metered.mean_on(slots))
-        if (metered := market.base_load_kw.get(area.id)) is not None
-        else base_load_kw(area, slots.starts)[area.id]
-        for area in areas
+    cost_cents = int(cents["cost"].sum())
+    sessions = _session_lines(portfolio, metered, tariff, cost_cents)
+    needs_spot = portfolio.market == "day-ahead" or portfolio.tariff_on(day.day).follows_spot
+    waiting: dict[Open, bool] = {
+        "day": now < whole.end,
+        "prices": bool(np.isnan(price).any()) and needs_spot,
+        "imbalance-prices": market.estimated,
+        "meter-readings": any(not log.ended and log.last < whole.end for log in logs),
     }
+    totals = DayTotals(
+        portfolio=portfolio.id,
+        day=day.day,
+        currency=portfolio.currency,
+        waiting_for=tuple(cause for cause, applies in waiting.items() if applies),
+        short_kwh=tidy(np.maximum(market.imbalance_kwh, 0).sum()),
+        long_kwh=tidy(np.maximum(-market.imbalance_kwh, 0).sum()),
+        unallocated_cost=to_money(cost_cents) - sum(line.cost for line in sessions),
+        **peaks,
+        **{name: tidy(kwh.sum()) for name, kwh in energy.items()},
+        **{name: to_money(amounts.sum()) for name, amounts in cents.items()},
+    )
+    intervals = tuple(
+        IntervalLine(
+            start=start,
+            end=start + slots.step_s,
+            price=_known(price[slot]),
+            imbalance_price=_known(market.imbalance_price[slot]),
+            **{name: tidy(kwh[slot]) for name, kwh in energy.items()},
+            **{name: to_money(amounts[slot]) for name, amounts in cents.items()},
+        )
+        for slot, start in enumerate(slots.starts.tolist())
+    )
+    return Statement(totals=totals, intervals=intervals, sessions=sessions)
 
 
-def _operator_limits(
-    portfolio: Portfolio,
-    slots: Slots,
-    areas: Sequence[Area],
-    logs: Sequence[MeterLog],
-    sessions: Sequence[MeteredSession],
-) -> list[LimitCompliance]:
-    """The chargers under each soft limit, against the headroom beside the declared base load."""
-    limited = {
-        area.id: area
-        for area in areas
-        if any(node.soft_limit_kw is not None for node in area.nodes.values())
-    }
-    load_kw: dict[str, Floats] = {}
-    for log, metered in zip(logs, sessions, strict=True):
-        if area := limited.get(log.area):
-            kw = (metered.import_kwh - metered.export_kwh) / slots.hours
-            for above in area.path(log.node if log.node in area.nodes else area.id):
-                load_kw[above] = load_kw.get(above, 0.0) + kw
-    payments = {paid.node: paid.per_hour for paid in portfolio.charges.limit_payments}
-    limits, starts = [], slots.starts
-    for area in limited.values():
-        base_kw, generated_kw = base_load_kw(area, starts), solar_kw(area, starts)
-        for node in area.nodes.values():
-            if node.soft_limit_kw is not None:
-                headroom_kw = (
-                    profile_at(node.soft_limit_kw, starts, area.timezone) - base_kw[node.id]
-                )
-                headroom_kw += generated_kw[node.id]
-                drawn_kw = load_kw.get(node.id, np.zeros(slots.count))
-                terms = (node.soft_penalty_per_mwh, payments.get(node.id, 0.0))
-                limits.append(LimitCompliance(drawn_kw, np.maximum(headroom_kw, 0), *terms))
-    return limits
+def _session_lines(
+    portfolio: Portfolio, metered: MeteredDay, tariff: TariffPrices, cost_cents: int
+) -> tuple[SessionLine, ...]:
+    imports, exports = metered.import_kwh, metered.export_kwh
+    import_kwh, export_kwh = imports.sum(axis=1), exports.sum(axis=1)
+    energy_cents = apportion((imports @ tariff.imported - exports @ tariff.exported) / 1000)
+    shared_cents = _share(cost_cents - int(energy_cents.sum()), import_kwh, export_kwh)
+    lines = []
+    for row, log in enumerate(metered.logs):
+        cost = energy_cents[row] + shared_cents[row]
+        credit = to_cents(export_kwh[row] * portfolio.charges.v2g_credit_per_mwh / 1000)
+        charge = cost
+        if log.quoted_per_mwh is not None:
+            charge = to_cents((import_kwh[row] - export_kwh[row]) * log.quoted_per_mwh / 1000)
+        lines.append(
+            SessionLine(
+                session=log.session,
+                area=log.area,
+                user=log.user,
+                import_kwh=tidy(import_kwh[row]),
+                export_kwh=tidy(export_kwh[row]),
+                energy_cost=to_money(energy_cents[row]),
+                shared_cost=to_money(shared_cents[row]),
+                cost=to_money(cost),
+                quoted_per_mwh=log.quoted_per_mwh,
+                v2g_credit=to_money(credit),
+                billed=to_money(charge - credit),
+                meter_resets=log.imported.resets + log.exported.resets,
+                held_readings=log.imported.held + log.exported.held,
+            )
+        )
+    return tuple(lines)
+
+
+def _share(cents: int, import_kwh: Floats, export_kwh: Floats) -> Ints:
+    weights = import_kwh if import_kwh.any() else export_kwh
+    if not weights.any():
+        return np.zeros(len(weights), np.int64)
+    return apportion(weights / weights.sum() * cents / 100, cents)
+
+
+def _known(price: float) -> float | None:
+    return None if math.isnan(price) else tidy(price)

@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from wattherd.domain.errors import InputError
-from wattherd.domain.ids import escape, unescape
+from wattherd.domain.ids import escape
 from wattherd.files.durable import write_durably
 from wattherd.settlement.billing.records import FORMAT, BilledMonth
 
@@ -18,10 +18,6 @@ _NAME = "[0-9][0-9][0-9][0-9]-[01][0-9].json"
 class ClosedMonths:
     def __init__(self, archive: Path) -> None:
         self._archive = archive
-
-    def portfolios(self) -> list[str]:
-        """Those with a closed month, whether or not they are still in the config."""
-        return sorted(unescape(path.parent.name) for path in self._archive.glob("*/bills"))
 
     def months(self, portfolio: str) -> list[date]:
         paths = self._folder(portfolio).glob(_NAME)
@@ -36,8 +32,8 @@ class ClosedMonths:
         return [_read(self._path(portfolio, month)) for month in months]
 
     def every(self) -> Iterator[BilledMonth]:
-        for portfolio in self.portfolios():
-            yield from self.since(portfolio)
+        """Also those of portfolios that are no longer in the config."""
+        return map(_read, sorted(self._archive.glob(f"*/bills/{_NAME}")))
 
     def put(self, month: BilledMonth, *, replace: bool = False) -> None:
         """Only an erasure may `replace`."""

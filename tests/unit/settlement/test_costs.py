@@ -12,10 +12,10 @@ from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots
 from wattherd.files.prices import read_imbalance_prices, read_prices
-from wattherd.settlement.costs import market_costs
+from wattherd.settlement.costs import MarketDay, market_costs
 from wattherd.settlement.metering import MeterLog, book
 from wattherd.settlement.money import to_cents
-from wattherd.settlement.settle import MarketDay, settle
+from wattherd.settlement.settle import settle
 from wattherd.settlement.statement import COST_LINES
 
 HOURS = Slots(MIDNIGHT, HOUR, 24)

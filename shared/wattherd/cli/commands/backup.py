@@ -3,22 +3,22 @@ from pathlib import Path
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.output import json_option, notice, print_json
+from wattherd.cli.output import Output, notice, prints
 
 
 @click.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @config_option
-@json_option
-def command(file: Path, config: Path, as_json: bool) -> None:
+@prints
+def command(file: Path, config: Path) -> Output:
     """Write the store, the archive, the config and the secrets into one new FILE."""
     from wattherd.local.backup import back_up, unreadable_folders
 
     counts = back_up(config, file)
     for folder in unreadable_folders(config):
         notice(f"Left out {folder}, which this user may not read. Copy it yourself.")
-    if as_json:
-        print_json({"file": str(file), **counts})
-    else:
-        click.echo(f"Wrote {counts['keys']:,} keys and {counts['files']:,} files to {file}.")
-        click.echo("It holds passwords and drivers' data; keep it private.")
+    return Output(
+        {"file": str(file), **counts},
+        f"Wrote {counts['keys']:,} keys and {counts['files']:,} files to {file}.",
+        "It holds passwords and drivers' data; keep it private.",
+    )

@@ -8,7 +8,7 @@ import click
 from wattherd.app.billing import Billing
 from wattherd.cli.config_option import config_option
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import Output, Part, notice, prints, table
 from wattherd.cli.running import shell_user
 from wattherd.domain.ids import escape
 from wattherd.files.bills import accounting_csv
@@ -32,10 +32,10 @@ _LONGEST_NAME = 100
 )
 @config_option
 @portfolio_option
-@json_option
+@prints
 def command(
-    month: str, draft: bool, out: Path | None, config: Path, portfolio_id: str | None, as_json: bool
-) -> None:
+    month: str, draft: bool, out: Path | None, config: Path, portfolio_id: str | None
+) -> Output:
     """Close a month, and write its numbered statements and an accounting CSV.
 
     A closed month is written again as it was. A month that is not over gives a draft.
@@ -58,16 +58,15 @@ def command(
         several = [escape(portfolio.id)] if len(settings.portfolios) > 1 else []
         out = Path("bills", *several, f"{first:%Y-%m}{'' if billed.closed else '-draft'}")
     files = _write(out, billed)
-    if as_json:
-        print_json(_summary(billed, out, files))
-    else:
-        _show(billed)
+    if billed.waiting_for and billed.waiting_for != ("day",):
+        notice(f"The ledger is still waiting for: {', '.join(billed.waiting_for)}.")
     if count := len(billed.unmatched):
         notice(
             f"{count:,} session{'s' * (count > 1)} had no account: `wattherd drivers unmatched`."
             + " Once assigned, they go on the next statement." * billed.closed
         )
     notice(f"Wrote {len(files):,} statements, all.html and accounting.csv in {out}")
+    return Output(_summary(billed, out, files), *_shown(billed))
 
 
 def _write(folder: Path, billed: BilledMonth) -> list[Path]:
@@ -109,23 +108,18 @@ def _summary(billed: BilledMonth, folder: Path, files: list[Path]) -> dict[str, 
     }
 
 
-def _show(billed: BilledMonth) -> None:
-    table = [
+def _shown(billed: BilledMonth) -> tuple[Part, str]:
+    rows = [
         ([b.number or "draft", b.account, b.name], [b.energy_kwh, b.saving, b.vat, b.total])
         for b in billed.bills
     ]
-    table.append((["Total", "", ""], [total(row[1][n] for row in table) for n in range(4)]))
-    print_table(
-        ("Number", "Account", "Name", "kWh", "Saved", "VAT", billed.currency),
-        ([*texts, *(f"{figure:,.2f}" for figure in figures)] for texts, figures in table),
-        left=3,
-    )
-    rest = "bears" if billed.unbilled >= 0 else "gains"
-    click.echo(
+    rows.append((["Total", "", ""], [total(row[1][n] for row in rows) for n in range(4)]))
+    cells = ([*texts, *(f"{figure:,.2f}" for figure in figures)] for texts, figures in rows)
+    text = (
         f"\n{month_name(billed.month)} cost the site {billed.cost:,.2f} {billed.currency}; "
-        f"the operator {rest} {abs(billed.unbilled):,.2f}."
-        + f" Corrections to earlier months: {billed.corrections:,.2f}."
-        * bool(billed.corrections)
+        f"the operator {'bears' if billed.unbilled >= 0 else 'gains'} {abs(billed.unbilled):,.2f}."
     )
-    if billed.waiting_for and billed.waiting_for != ("day",):
-        notice(f"The ledger is still waiting for: {', '.join(billed.waiting_for)}.")
+    if billed.corrections:
+        text += f" Corrections to earlier months: {billed.corrections:,.2f}."
+    header = "Number", "Account", "Name", "kWh", "Saved", "VAT", billed.currency
+    return table(header, cells, 3), text

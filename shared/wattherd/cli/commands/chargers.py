@@ -6,7 +6,8 @@ from wattherd.app.chargers.actions import are_online
 from wattherd.app.chargers.removals import MEANING, removal_progress
 from wattherd.cli import charger_changes, ocpp_actions
 from wattherd.cli.charger_changes import facts, rating
-from wattherd.cli.running import Output, on_store, table
+from wattherd.cli.output import Output, table
+from wattherd.cli.running import on_store
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.stations import StoredStation

@@ -1,6 +1,7 @@
 import click
 
-from wattherd.cli.running import Output, on_store, table
+from wattherd.cli.output import Output, table
+from wattherd.cli.running import on_store
 from wattherd.domain.time import to_iso
 from wattherd.storage.redis.store import RedisStore
 

@@ -11,8 +11,8 @@ from wattherd.app.billing import billable_sessions
 from wattherd.app.drivers import assign_sessions, save_account, save_accounts
 from wattherd.app.erasure import erase_driver
 from wattherd.cli.fleet_changes import counted, file_argument
-from wattherd.cli.output import notice
-from wattherd.cli.running import Output, Part, on_store, shell_user, table
+from wattherd.cli.output import Output, Part, notice, table
+from wattherd.cli.running import on_store, shell_user
 from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained

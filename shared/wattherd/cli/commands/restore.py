@@ -3,22 +3,22 @@ from pathlib import Path
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.output import json_option, notice, print_json
+from wattherd.cli.output import Output, notice, prints
 
 
 @click.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @config_option
-@json_option
-def command(file: Path, config: Path, as_json: bool) -> None:
+@prints
+def command(file: Path, config: Path) -> Output:
     """Restore a backup into a new, stopped set-up. A missing config file is restored too."""
     from wattherd.local.backup import has_config, restore
 
     counts = restore(file, config)
     if not has_config(file, config):
         notice(f"Kept {config}, which differs from the wattherd.toml in the backup.")
-    if as_json:
-        print_json({"config": str(config), **counts})
-    else:
-        click.echo(f"Restored {counts['keys']:,} keys and {counts['files']:,} files.")
-        click.echo(f"Start it: wattherd up --config {config}, or with Compose, docker compose up")
+    return Output(
+        {"config": str(config), **counts},
+        f"Restored {counts['keys']:,} keys and {counts['files']:,} files.",
+        f"Start it: wattherd up --config {config}, or with Compose, docker compose up",
+    )

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from wattherd.cli.config_option import config_option
-from wattherd.cli.output import json_option, notice, print_json, printable
+from wattherd.cli.output import Output, notice, prints
 from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.ids import is_identifier
@@ -22,60 +22,53 @@ def command() -> None:
 
 @command.command()
 @config_option
-@json_option
-def make(config: Path, as_json: bool) -> None:
+@prints
+def make(config: Path) -> Output:
     """Make any missing secrets, and write the servers' password and access files anew."""
     folder = _made(config).folder
-    if as_json:
-        print_json({"folder": str(folder)})
-    else:
-        click.echo(f"The secrets are in {folder}.")
+    return Output({"folder": str(folder)}, f"The secrets are in {folder}.")
 
 
 @command.command()
 @kind_argument
 @click.argument("id")
 @config_option
-@json_option
-def add(kind: str, id: str, config: Path, as_json: bool) -> None:
+@prints
+def add(kind: str, id: str, config: Path) -> Output:
     """Give a native MQTT charger or a meter an account, or a new password."""
     if kind == "meter" and id not in {meter.id for meter in load_settings(config).meters}:
         raise InputError(f"there is no meter {id!r} in [[meters]]", file=config)
     account = _account(kind, id)
     password = _made(config).add_device(account)
     _record(config, "add broker account", account)
-    if as_json:
-        print_json({"username": account, "password": password})
-    else:
-        click.echo(f"User name  {account}\nPassword   {password}  (shown only now)")
+    return Output(
+        {"username": account, "password": password},
+        f"User name  {account}\nPassword   {password}  (shown only now)",
+    )
 
 
 @command.command()
 @kind_argument
 @click.argument("id")
 @config_option
-@json_option
-def remove(kind: str, id: str, config: Path, as_json: bool) -> None:
+@prints
+def remove(kind: str, id: str, config: Path) -> Output:
     """Take an account away."""
     if not _made(config).remove_device(_account(kind, id)):
         raise InputError(f"the {kind} {id!r} has no account; see `wattherd secrets list`")
     _record(config, "remove broker account", _account(kind, id))
-    if as_json:
-        print_json({"removed": _account(kind, id)})
-    else:
-        click.echo(printable(f"The account of {id} is removed."))
+    return Output({"removed": _account(kind, id)}, f"The account of {id} is removed.")
 
 
 @command.command("list")
 @config_option
-@json_option
-def list_accounts(config: Path, as_json: bool) -> None:
+@prints
+def list_accounts(config: Path) -> Output:
     """List the chargers' and meters' accounts."""
     accounts = _made(config).devices()
-    if as_json:
-        print_json({"accounts": accounts})
-    else:
-        click.echo("\n".join(accounts) or "No charger or meter has an account.")
+    return Output(
+        {"accounts": accounts}, "\n".join(accounts) or "No charger or meter has an account."
+    )
 
 
 def _made(config: Path) -> Secrets:

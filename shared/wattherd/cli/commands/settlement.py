@@ -10,18 +10,14 @@ import click
 from wattherd.app.export import COLUMNS, archived_days, period, settled_days, table_rows
 from wattherd.cli.config_option import config_option
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import Output, Part, notice, prints, table
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.time import local_day
 from wattherd.files.write import write_csv
 from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
-from wattherd.settlement.statement import (
-    AT_SPOT,
-    DayTotals,
-    whole_sessions,
-)
+from wattherd.settlement.statement import AT_SPOT, DayTotals, whole_sessions
 from wattherd.storage.archive import ParquetArchive
 
 _DAY = click.DateTime(["%Y-%m-%d"])
@@ -38,7 +34,7 @@ _DAY = click.DateTime(["%Y-%m-%d"])
     type=click.Path(path_type=Path, file_okay=False),
     help="A folder for days.csv, intervals.csv and sessions.csv.",
 )
-@json_option
+@prints
 def command(
     config: Path,
     portfolio_id: str | None,
@@ -46,8 +42,7 @@ def command(
     first: datetime | None,
     last: datetime | None,
     out: Path | None,
-    as_json: bool,
-) -> None:
+) -> Output:
     """Show what each day cost, from the running ledger and from its archive."""
     if day and (first or last):
         raise InputError("give either --day, or --from and --to")
@@ -71,22 +66,17 @@ def command(
         for name, header in COLUMNS.items():
             write_csv(out / f"{name}.csv", header, table_rows(name, statements))
         notice(f"Wrote days.csv, intervals.csv and sessions.csv in {out}")
-    if as_json:
-        sessions = whole_sessions(statements).values()
-        print_json(
-            {
-                "portfolio": portfolio.id,
-                "currency": portfolio.currency,
-                "cost": str(sum(totals.cost for totals in days)),
-                "days": [totals.model_dump(mode="json") for totals in days],
-                "sessions": [line.model_dump(mode="json") for line in sessions],
-            }
-        )
-    else:
-        _show(days, portfolio.currency)
+    data = {
+        "portfolio": portfolio.id,
+        "currency": portfolio.currency,
+        "cost": str(sum(totals.cost for totals in days)),
+        "days": [totals.model_dump(mode="json") for totals in days],
+        "sessions": [line.model_dump(mode="json") for line in whole_sessions(statements).values()],
+    }
+    return Output(data, _table(days, portfolio.currency))
 
 
-def _show(days: Sequence[DayTotals], currency: str) -> None:
+def _table(days: Sequence[DayTotals], currency: str) -> Part:
     def figures(totals: DayTotals) -> list[Any]:
         energy = sum(getattr(totals, name) for name in AT_SPOT)
         other = totals.cost - energy - totals.penalty
@@ -98,15 +88,12 @@ def _show(days: Sequence[DayTotals], currency: str) -> None:
             return "running" if "day" in totals.waiting_for else f"needs {totals.waiting_for[0]}"
         return "settled" if totals.revision == 1 else f"restated ({totals.revision})"
 
-    table = [(str(totals.day), state(totals), figures(totals)) for totals in days]
+    rows = [(str(totals.day), state(totals), figures(totals)) for totals in days]
     if len(days) > 1:
-        table.append(("Total", "", [sum(c) for c in zip(*(row[2] for row in table), strict=True)]))
+        rows.append(("Total", "", [sum(c) for c in zip(*(row[2] for row in rows), strict=True)]))
     header = ("Bought kWh", "Used kWh", "Short", "Long", "Energy", "Penalty", "Other")
-    print_table(
-        ("Day", "State", *header, f"Cost {currency}"),
-        (
-            [day, text, *(f"{n:,.1f}" for n in numbers[:4]), *(f"{n:,.2f}" for n in numbers[4:])]
-            for day, text, numbers in table
-        ),
-        left=2,
+    cells = (
+        [day, text, *(f"{n:,.1f}" for n in numbers[:4]), *(f"{n:,.2f}" for n in numbers[4:])]
+        for day, text, numbers in rows
     )
+    return table(("Day", "State", *header, f"Cost {currency}"), cells, 2)

@@ -1,8 +1,8 @@
 import click
 
 from wattherd.app.drivers import remove_tag, save_tags
-from wattherd.cli.output import notice
-from wattherd.cli.running import Output, on_store, shell_user, table
+from wattherd.cli.output import Output, notice, table
+from wattherd.cli.running import on_store, shell_user
 from wattherd.domain.tags import TAG_TYPES, Tag, TagType
 from wattherd.domain.time import to_iso
 from wattherd.storage.redis.store import RedisStore

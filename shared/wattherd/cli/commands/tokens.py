@@ -4,8 +4,8 @@ from typing import Any, get_args
 import click
 
 from wattherd.app.tokens import create_token, revoke_token
-from wattherd.cli.output import notice
-from wattherd.cli.running import Output, on_store, shell_user, table
+from wattherd.cli.output import Output, notice, table
+from wattherd.cli.running import on_store, shell_user
 from wattherd.domain.addresses import reach_warnings
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained

@@ -5,11 +5,6 @@ from datetime import date, timedelta
 
 from wattherd.domain.errors import InputError
 
-_NAMES = (
-    *("January", "February", "March", "April", "May", "June", "July"),
-    *("August", "September", "October", "November", "December"),
-)
-
 
 def parse_month(text: str) -> date:
     found = re.fullmatch(r"(19[7-9][0-9]|2[01][0-9][0-9])-(0?[1-9]|1[0-2])", text.strip())
@@ -28,4 +23,4 @@ def days_of(month: date) -> list[date]:
 
 
 def month_name(month: date) -> str:
-    return f"{_NAMES[month.month - 1]} {month.year}"
+    return f"{month:%B %Y}"
