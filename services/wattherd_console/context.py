@@ -4,10 +4,11 @@ import threading
 import time
 import uuid
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from wattherd.app.forecast import horizon_prices
+from wattherd.app.missed_needs import MissedNeeds
 from wattherd.app.sessions import SessionEntry
+from wattherd.app.tallies import Savings
 from wattherd.domain.drivers import Roster
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.grid import Area
@@ -18,18 +19,7 @@ from wattherd.domain.time import DAY, Slots
 from wattherd.messaging.message import announcement
 from wattherd.messaging.payloads import Event
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.keys import portfolio_key
 from wattherd_console.live import AreaNow, AreaReader, Shared
-
-
-@dataclass(frozen=True)
-class Saved:
-    since: float
-    sessions: int
-    energy_kwh: float
-    cost: float
-    """The sessions' energy at the site's tariff, and the imbalance penalties of these days."""
-    direct_cost: float
 
 
 class ConsoleContext:
@@ -45,9 +35,7 @@ class ConsoleContext:
         self.price_store, self.base_load = store.prices, store.base_load
         self.drivers, self.choices = store.drivers, store.choices
         self.load_history = store.load_history
-        self.saved: dict[str, Saved] = {}
-        """By portfolio. The service's steps keep this and the next up to date."""
-        self.webhook_failing = False
+        self.savings, self.missed_needs = Savings(store), MissedNeeds(store)
         self._intake, self._index = store.intake, store.session_index()
         self._lock = threading.Lock()
         self._readers: dict[str, tuple[AreaReader, Shared[AreaNow]]] = {}
@@ -119,10 +107,7 @@ class ConsoleContext:
 
     def quote_of(self, entry: SessionEntry) -> float | None:
         """The price per MWh that the session is billed at, if its driver was quoted one."""
-        stored = self.store.redis.hget(
-            portfolio_key(self.portfolio_of(entry).id, "quotes"), entry.id
-        )
-        return None if stored is None else float(stored)
+        return self.store.ledger.quote(self.portfolio_of(entry).id, entry.id)
 
     def announce(self, area: str, *kinds: str) -> None:
         """Tell the other services, and this one's own readers, that an area has changed."""

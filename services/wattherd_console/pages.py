@@ -88,7 +88,7 @@ def open_pages(request: Request, grant: Caller) -> Response:
 
 def health(context: TheContext) -> Response:
     try:
-        context.store.redis.ping()
+        context.store.ping()
     except STORE_ERRORS:
         return JSONResponse({"healthy": False}, HTTPStatus.SERVICE_UNAVAILABLE)
     return JSONResponse({"healthy": True})

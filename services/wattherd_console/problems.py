@@ -97,7 +97,7 @@ def _services(context: ConsoleContext, chargers: Counter[State]) -> Iterator[Sys
         reason = shorten(letters[0].reason, 300, placeholder=" …").rstrip(".")
         text = f"Messages are being refused: {reason}. See `wattherd dead-letters`."
         yield _problem("note", "dead-letters", text)
-    if context.webhook_failing:
+    if context.missed_needs.failing:
         yield _problem("warning", "webhook", "The webhook fails, so drivers are not being told.")
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 
 from wattherd.app.erasure import forget_former_drivers
+from wattherd.app.tallies import LoadRecorder
 from wattherd.domain.drivers import Roster
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
@@ -12,7 +13,6 @@ from wattherd_console.app import make_app
 from wattherd_console.context import ConsoleContext
 from wattherd_console.preferences import PreferenceApplier
 from wattherd_console.server import HttpServer
-from wattherd_console.tallies import LoadRecorder, Savings
 from wattherd_console.webhook import Webhook
 
 _REST_FACTOR = 19
@@ -24,7 +24,7 @@ class Console(Service):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.shared = shared = ConsoleContext(context)
-        self._load, self._savings = LoadRecorder(shared), Savings(shared)
+        self._load = LoadRecorder(context.store)
         self._preferences, self._webhook = PreferenceApplier(shared), Webhook(shared)
         self.app = make_app(shared)
         self._roster: Roster | None = None
@@ -34,14 +34,16 @@ class Console(Service):
         token = await asyncio.to_thread(self.first_token)
         self._server = HttpServer(self.app, self.context.settings.console)
         url = await self._server.start()
-        await asyncio.to_thread(self.shared.tokens.note_console_url, url)
+        await asyncio.to_thread(self.context.store.tokens.note_console_url, url)
         return {"api_url": url} | ({"token": token} if token else {})
 
     async def stop_background(self) -> None:
         await self._server.stop()
 
     def first_token(self) -> str | None:
-        return self.shared.tokens.first(self.context.settings.servers.state_dir, self.shared.now())
+        return self.context.store.tokens.first(
+            self.context.settings.servers.state_dir, self.shared.now()
+        )
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         shared, started = self.shared, time.thread_time()
@@ -50,11 +52,10 @@ class Console(Service):
         if time.monotonic() < self._rest_until:
             return []
         areas = shared.areas_now()
-        self._load.record(areas, now)
+        self._load.record({id: area.charging_kw for id, area in areas.items()}, now)
         self._preferences.apply(areas, now)
         self._webhook.tell(areas, now)
-        self._savings.count(now)
-        shared.saved, shared.webhook_failing = self._savings.by_portfolio, self._webhook.failing
+        shared.savings.count(shared.entries(), now)
         if (roster := shared.roster()) is not self._roster:
             forget_former_drivers(shared.store)
             self._roster = roster

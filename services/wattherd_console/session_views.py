@@ -1,6 +1,5 @@
 """Sessions as the API shows them."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from typing import Literal
@@ -9,11 +8,11 @@ import numpy as np
 
 from wattherd.app.needs.risk import CAUSES
 from wattherd.app.sessions import SessionEntry
+from wattherd.app.settle import meter_logs
 from wattherd.domain.model import Instant
 from wattherd.domain.needs import Request, Source
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, HOUR, Slots
-from wattherd.settlement.metering import MeterLog, rating_kw
 from wattherd_console import why
 from wattherd_console.api.common import Figure, View
 from wattherd_console.context import ConsoleContext
@@ -73,8 +72,8 @@ def views(
         return context.prices(portfolio, Slots.covering(context.now(), context.now() + 2 * DAY))
 
     cars = {entry.id: car for entry in entries if (car := car_of(entry, areas))}
-    logs = meter_logs(context, [entry for entry in entries if entry.id not in cars])
-    booked_kwh = {log.session: log.imported.total_kwh - log.exported.total_kwh for log in logs}
+    logs = meter_logs(context.store, [entry for entry in entries if entry.id not in cars])
+    booked_kwh = {log.session: log.energy_kwh for log in logs}
     found = []
     for entry in entries:
         known = entry._asdict() | {"state": "open" if entry.ended_at is None else "closed"}
@@ -84,7 +83,7 @@ def views(
         else:
             reason = "unheard" if entry.ended_at is None else "ended"
             known |= {"reason": reason, "why": why.words(reason)}
-            known["energy_kwh"] = booked_kwh[entry.id]
+            known["energy_kwh"] = booked_kwh.get(entry.id, 0.0)
         found.append(SessionView.model_validate(known))
     return found
 
@@ -145,30 +144,3 @@ def _steps(context: ConsoleContext, car: CarNow, state: AreaNow) -> list[Step]:
         for start, end, power, cost in zip(edges, edges[1:], kw, price, strict=False)
         if end > start
     ]
-
-
-def meter_logs(context: ConsoleContext, entries: Sequence[SessionEntry]) -> list[MeterLog]:
-    """The readings, to be booked as the ledger books them."""
-    by_area, area_of = defaultdict(list), context.fleet().area_of
-    for entry in entries:
-        by_area[entry.area].append(entry)
-    logs = []
-    for area, here in by_area.items():
-        readings = context.sessions.readings(area, [entry.id for entry in here])
-        for entry, read in zip(here, readings, strict=True):
-            place = area_of.get(entry.charger)
-            charger = place.chargers[entry.charger] if place else None
-            heard = np.r_[entry.arrival, read.at, entry.ended_at or entry.arrival]
-            log = MeterLog(
-                session=entry.id,
-                area=area,
-                node=charger.node if charger else area,
-                user=entry.user,
-                rated_kw=rating_kw(charger),
-                first=float(heard.min()),
-                last=float(heard.max()),
-                ended=entry.ended_at is not None,
-                **vars(read),
-            )
-            logs.append(log)
-    return logs

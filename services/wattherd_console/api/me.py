@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query
 from pydantic import AwareDatetime, Field
 
 from wattherd.app.quote import NoOffer
+from wattherd.app.receipts import SessionReceipt, receipt_of
 from wattherd.app.sessions import SessionEntry
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Fraction, Instant, Strict
@@ -16,6 +17,7 @@ from wattherd.domain.offers import ChargingOffer, Kind
 from wattherd.domain.preferences import AskedKwh, Preferences, Terms
 from wattherd.domain.time import DAY
 from wattherd.domain.tokens import Grant
+from wattherd.settlement.billing.price import amount_at
 from wattherd_console import offers
 from wattherd_console.api.common import (
     Caller,
@@ -28,7 +30,6 @@ from wattherd_console.api.common import (
     not_found,
 )
 from wattherd_console.context import ConsoleContext
-from wattherd_console.receipts import SessionReceipt, amount_at, receipt_of
 from wattherd_console.session_views import SessionView, Step, view_of
 
 router = APIRouter(prefix="/me", tags=["driver"])
@@ -221,7 +222,7 @@ def _view(context: ConsoleContext, grant: Grant, entry: SessionEntry) -> MySessi
         # A tag starts sessions, and anybody can scan a connector's code.
         **dict(view) | {"user": ""},
         plan=plan,
-        receipt=receipt_of(context, entry, view.energy_kwh),
+        receipt=receipt_of(context.store, context.portfolio_of(entry), entry, context.now()),
         key=_key(grant, entry.id),
         can_discharge=able and context.settings.planning.v2g.enabled,
     )

@@ -111,7 +111,7 @@ def get_overview(
     headrooms = [root.headroom_kw for root in roots if root.headroom_kw is not None]
     chargers = Counter(found[0] for found in charger_list(context, ids).values())
     prices = context.prices(portfolio.id, Slots.covering(now, now + 1))
-    saved = context.saved.get(portfolio.id)
+    saved = context.savings.by_portfolio.get(portfolio.id)
     return Overview(
         now=now,
         timezone=context.settings.timezone,

@@ -21,8 +21,10 @@ def shown_kw(log: MeterLog) -> float:
     return float(best_kwh / window_s * HOUR) or log.rated_kw
 
 
-def arrival_saving(log: MeterLog, portfolio: Portfolio, timezone: str, spot: Series) -> float:
-    """For the whole session, at the tariff. It is 0 where a price is missing."""
+def cost_and_saving(
+    log: MeterLog, portfolio: Portfolio, timezone: str, spot: Series
+) -> tuple[float, float]:
+    """Of the whole session, at the tariff. Where a price is missing they are NaN and 0."""
     step_s = portfolio.imbalance.period_minutes * MINUTE
     slots = Slots.covering(log.first, log.last + 1, step_s)
     prices = portfolio.prices_on(slots, timezone, spot.mean_on(slots))
@@ -30,7 +32,8 @@ def arrival_saving(log: MeterLog, portfolio: Portfolio, timezone: str, spot: Ser
     by_then_kwh = np.maximum(slots.edges - log.first, 0) / HOUR * shown_kw(log)
     at_once = np.diff(np.minimum(by_then_kwh, max(imported.sum() - exported.sum(), 0.0)))
     saving = _cost(at_once - imported, prices.imported) + _cost(exported, prices.exported)
-    return 0.0 if np.isnan(saving) else saving
+    cost = float(imported @ prices.imported - exported @ prices.exported) / 1000
+    return cost, 0.0 if np.isnan(saving) else saving
 
 
 def _cost(kwh: Floats, price_per_mwh: Floats) -> float:

@@ -11,7 +11,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
-from wattherd.settlement.billing.arrival import arrival_saving
+from wattherd.settlement.billing.arrival import cost_and_saving
 from wattherd.settlement.billing.charges import Charged, LedgerMonth, charge_sessions
 from wattherd.settlement.billing.months import month_name
 from wattherd.settlement.billing.records import (
@@ -59,7 +59,7 @@ def draw_up(
     items: defaultdict[str, list[Item]] = defaultdict(list)
     sessions: defaultdict[str | None, list[BilledSession]] = defaultdict(list)
     for charged in charge_sessions(ledger, basis):
-        saving = arrival_saving(charged.log, portfolio, settings.timezone, spot)
+        _, saving = cost_and_saving(charged.log, portfolio, settings.timezone, spot)
         account = owner_of(charged.log, roster, billed_to)
         sessions[account].append(_shown(charged, saving))
         if account is not None:

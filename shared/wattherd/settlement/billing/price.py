@@ -27,6 +27,8 @@ class SessionPrice(NamedTuple):
     """The part of its energy that is billed at its quote. The rest is at the standard price."""
     flag: Flag | None
     """Why that is not all of it."""
+    fixed_per_mwh: float | None
+    """Its mean price, unless that depends on what the energy cost."""
     items: list[Item]
     """One for each VAT rate."""
 
@@ -38,17 +40,19 @@ def amount_at(energy_kwh: float, price_per_mwh: float) -> Decimal:
 def price_session(log: MeterLog, parts: Sequence[DayPart], basis: BillBasis) -> SessionPrice:
     """For its days in the month of `basis`."""
     terms, month = basis.terms, parts[0].day.replace(day=1)
-    (share, flag), quote = _quoted_share(log, terms), exact(log.quoted_per_mwh or 0.0)
+    quote, flat = exact(log.quoted_per_mwh or 0.0), exact(terms.flat_per_mwh or 0.0)
+    share, flag = _quoted_share(log, terms)
     items = []
     for rate in dict.fromkeys(basis.vat_rates[part.day] for part in parts):
         here = [part for part in parts if basis.vat_rates[part.day] == rate]
         kwh = exact(sum(part.energy_kwh for part in here)).quantize(_KWH)
-        standard = total(part.cost for part in here)
-        if terms.price == "flat":
-            standard = kwh * exact(terms.flat_per_mwh or 0.0) / 1000
+        standard = kwh * flat / 1000 if terms.price == "flat" else total(p.cost for p in here)
         amount = rounded(share * kwh * quote / 1000 + (1 - share) * standard)
         items.append(Item(kind="energy", month=month, energy_kwh=kwh, amount=amount, vat_rate=rate))
-    return SessionPrice("quoted" if share else terms.price, share, flag, items)
+    fixed = None
+    if share == 1 or terms.price == "flat":
+        fixed = round(float(share * quote + (1 - share) * flat), 4)
+    return SessionPrice("quoted" if share else terms.price, share, flag, fixed, items)
 
 
 def _quoted_share(log: MeterLog, terms: DriverTerms) -> tuple[Decimal, Flag | None]:

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from redis import Redis
 
-from wattherd.settlement.statement import DayTotals, Statement
+from wattherd.settlement.statement import DayTotals, SessionLine, Statement
 from wattherd.storage.redis.keys import portfolio_key
 
 KEEP_TOTALS_DAYS = 400
@@ -34,6 +34,10 @@ class RedisLedgerStore:
         """The day as last settled; None once it has moved to the archive."""
         stored = self._redis.hget(portfolio_key(portfolio, "statements"), str(day))
         return None if stored is None else Statement.model_validate_json(stored)
+
+    def session_line(self, portfolio: str, day: date, session: str) -> SessionLine | None:
+        totals = self._redis.hget(portfolio_key(portfolio, "totals"), str(day))
+        return _session_lines(self, portfolio, day, totals).get(session) if totals else None
 
     def days(self, portfolio: str) -> list[date]:
         """The days whose statement is in the store."""
@@ -61,6 +65,10 @@ class RedisLedgerStore:
         """Bill this session at the price that its driver was quoted, VAT included."""
         self._redis.hset(portfolio_key(portfolio, "quotes"), session, repr(float(price_per_mwh)))
 
+    def quote(self, portfolio: str, session: str) -> float | None:
+        stored = self._redis.hget(portfolio_key(portfolio, "quotes"), session)
+        return None if stored is None else float(stored)
+
     def quotes(self, portfolio: str) -> dict[str, float]:
         stored = self._redis.hgetall(portfolio_key(portfolio, "quotes"))
         return {session.decode(): float(price) for session, price in stored.items()}
@@ -73,6 +81,15 @@ class RedisLedgerStore:
     def drop_quotes(self, portfolio: str, sessions: Sequence[str]) -> None:
         if sessions:
             self._redis.hdel(portfolio_key(portfolio, "quotes"), *sessions)
+
+
+@lru_cache(maxsize=10)
+def _session_lines(
+    ledger: RedisLedgerStore, portfolio: str, day: date, totals: bytes
+) -> dict[str, SessionLine]:
+    """A large fleet's statement is slow to read, and changes only along with its totals."""
+    statement = ledger.statement(portfolio, day)
+    return {line.session: line for line in statement.sessions} if statement else {}
 
 
 @lru_cache(maxsize=8)
