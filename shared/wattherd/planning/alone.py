@@ -71,11 +71,8 @@ def solve_cars(  # noqa: C901
                     continue
                 at = last
                 while at > first and prices[at - 1] > price:
-                    prices[at], widths[at], owners[at] = (
-                        prices[at - 1],
-                        widths[at - 1],
-                        owners[at - 1],
-                    )
+                    prices[at], widths[at] = prices[at - 1], widths[at - 1]
+                    owners[at] = owners[at - 1]
                     at -= 1
                 prices[at], widths[at], owners[at] = price, width, owner
                 last += 1

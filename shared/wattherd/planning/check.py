@@ -1,4 +1,4 @@
-"""Holds a plan against its problem. It shares no code with the engines, so it sees their errors."""
+"""Checks a plan against its problem. It shares no code with the engines, to catch their errors."""
 
 from collections.abc import Iterator
 
@@ -108,11 +108,11 @@ def _limits(problem: Problem, car: Ints, slot: Ints, kw: Floats) -> Iterator[tup
             load[grid.parent[node]] += load[node]
         return np.asarray(load > np.maximum(headroom, 0.0) + _TOLERANCE)
 
-    for verb, each, room_kw in (
+    for verb, each, headroom_kw in (
         ("charging", np.maximum(kw, 0.0), grid.room_kw),
         ("discharge", np.maximum(-kw, 0.0), grid.discharge_room_kw),
     ):
-        yield f"{verb} exceeds a limit", exceeds(each, room_kw)
+        yield f"{verb} exceeds a limit", exceeds(each, headroom_kw)
         if problem.cars.amps_per_kw is not None:
             for phase, amps in enumerate(problem.cars.amps_per_kw.T, 1):
                 yield f"{verb} exceeds a limit on L{phase}", exceeds(each * amps[car], grid.room_a)

@@ -42,14 +42,14 @@ class _Answer:
 def decompose(layout: Layout, start: Floats, deadline: float) -> tuple[Floats, float] | None:
     """Each cell's net energy and its proven gap, or None if that is not within 1%.
 
-    `start` is a plan without discharge that fits, and gives each car the energy that is its due.
+    `start` is a plan without discharge that fits, and gives each car its fair share of energy.
     """
     lack = (layout.need - layout.by_car(start)).clip(0)
     need = layout.need - lack
     answers, bound = _settle_prices(layout, need, deadline)
     before = np.zeros(layout.cells) if layout.previous is None else layout.previous
     charges, discharges = (start > 0) | (before > 0), before < 0
-    # V2G can bring the cost to nothing, and a share of nothing cannot be proven.
+    # V2G can bring the cost to 0, where a relative gap has no meaning.
     least_scale = 0.1 * float(np.abs(layout.charge_price) @ start) + 1.0
     constant = sum(float(k.below @ k.kwh) for k in layout.kinks if not k.source.whole_load)
     for _ in range(_ATTEMPTS):

@@ -47,7 +47,7 @@ class Cars(_Columns):
     rank: Ints
     """When energy is short, a lower rank is served in full before a higher gets any."""
     received_kwh: Floats
-    """Delivered before this plan. It counts when a lack is shared out."""
+    """Delivered before this plan. It counts when a shortfall is shared out."""
     urgent: Bools
     """Charge as soon as possible, whatever it costs."""
     amps_per_kw: Floats | None

@@ -1,4 +1,4 @@
-"""How little power a fleet can do with for a while, and still get all that it can get."""
+"""The least power that a fleet needs in some slots without losing any energy."""
 
 from dataclasses import replace
 
@@ -29,10 +29,10 @@ def loses_energy(changed: Plan, reference: Plan) -> bool:
 def least_power_kw(
     problem: Problem, held: Bools, least_kw: Floats, time_limit_s: float | None = None
 ) -> Floats:
-    """By held slot, room at the first node that is enough. The cars only charge.
+    """For each `held` slot, the least headroom at the first node that is enough.
 
-    Each car that cannot wait gets an even power for what it must have, and at least `least_kw`,
-    since a charger cannot offer less.
+    The cars only charge. Each that cannot wait gets an even power for what it must have, and at
+    least `least_kw`, since a charger cannot offer less.
     """
     deferring = plan(replace(problem, price_per_mwh=held.astype(float)), "auto", time_limit_s)
     kwh, hours = deferring.kw[:, held] * problem.hours[held], connected_hours(problem, held)
@@ -42,9 +42,9 @@ def least_power_kw(
     kwh, hours, least_kw = kwh[must], hours[must], least_kw[must]
     even_kw = np.maximum(kwh.sum(axis=1) / hours.sum(axis=1), least_kw) @ (hours > 0)
 
-    room_kw = problem.by_node(problem.grid.room_kw)
-    room_kw[0, held] = np.minimum(room_kw[0, held], even_kw)
-    capped = replace(deferring.problem, grid=replace(problem.grid, room_kw=room_kw))
+    headroom_kw = problem.by_node(problem.grid.room_kw)
+    headroom_kw[0, held] = np.minimum(headroom_kw[0, held], even_kw)
+    capped = replace(deferring.problem, grid=replace(problem.grid, room_kw=headroom_kw))
     if not loses_energy(plan(capped, "auto", time_limit_s), deferring):
         return np.asarray(even_kw)
     # A limit further down, or one that changes meanwhile, rules out an even pace.

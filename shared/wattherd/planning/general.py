@@ -36,19 +36,18 @@ def solve_general(layout: Layout, deadline: float, *, reference: bool) -> tuple[
         part = _only(layout, rows)
         found = by_shortcut(part)
         part_kwh, method = _solve_part(part, deadline) if isinstance(found, str) else found
-        kwh[part.on_cells(layout.offsets[rows] - part.offsets[:-1]) + np.arange(part.cells)] = (
-            part_kwh
-        )
+        cells = part.on_cells(layout.offsets[rows] - part.offsets[:-1]) + np.arange(part.cells)
+        kwh[cells] = part_kwh
         methods.add(method)
     return kwh, f"{len(parts)} independent parts by {' and '.join(sorted(methods))}"
 
 
 def _solve_part(layout: Layout, deadline: float) -> tuple[Floats, str]:
-    # Discharge makes no room, so who goes short is a matter of charging alone, and of a flow.
+    # Discharge frees no headroom, so a flow of charging alone decides who goes short.
     fair = None if layout.has_trips else solve_flow(layout, layout.cap)
     surely_short = False
     if fair is not None and over_limit(layout, fair):
-        # What does not fit under fewer limits cannot fit under all, which spares a solve.
+        # What does not fit under fewer limits cannot fit under all, which saves a solve.
         surely_short = (layout.need - layout.by_car(fair)).max() > TOLERANCE_KWH
         fair = None
     lack = np.zeros(layout.count) if fair is None else (layout.need - layout.by_car(fair)).clip(0)

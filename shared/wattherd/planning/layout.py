@@ -54,7 +54,7 @@ def _fill_cells(
     slot: Indices,
     share: Floats,
 ) -> None:
-    """Times are in slots. A stay longer than `count` slots folds onto itself."""
+    """Times are in slots. A stay longer than `count` slots wraps round onto its own cells."""
     for i in range(len(start)):
         length = offsets[i + 1] - offsets[i]
         k, t, edge = 0, first[i] % count, first[i]
@@ -150,7 +150,7 @@ class Layout:
     def _restrain(self, restraint: Restraint) -> None:
         held = restraint.slots[self.slot]
         self.cap *= np.where(held, self.on_cells(restraint.power_share), 1.0)
-        # Allow a held slot only what stays under the mark even if all before it were used in full.
+        # A restrained slot gets only what stays under `up_to_kwh` with all earlier slots used.
         # That keeps the rule linear. An exact one would need a binary for each slot.
         left = self.on_cells(restraint.up_to_kwh) - (self.running(self.cap) - self.cap)
         self.cap = np.where(held, np.clip(left, 0.0, self.cap), self.cap)
@@ -196,7 +196,7 @@ class Layout:
         return self.problem.grid.summed_up(own.reshape(shape))
 
     def headroom(self, name: str) -> Floats:
-        """One of the grid's rooms, times each slot's hours."""
+        """One of the grid's `HEADROOMS`, times each slot's hours."""
         problem = self.problem
         return np.maximum(problem.by_node(getattr(problem.grid, name), name), 0.0) * problem.hours
 

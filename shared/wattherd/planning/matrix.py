@@ -1,4 +1,4 @@
-"""The general model as one sparse matrix: what `pyomo_model` says, built in far less time."""
+"""The general model as one sparse matrix: the same as `pyomo_model`, and far faster to build."""
 
 import time
 from typing import Any
@@ -25,9 +25,8 @@ class MatrixProgramme:
         self._giving = np.flatnonzero(self._gives)
         self._charge = solver.columns(layout.cells, 0.0, layout.cap)
         self._discharge = np.full(layout.cells, -1)
-        self._discharge[self._giving] = solver.columns(
-            len(self._giving), 0, self._gives[self._giving]
-        )
+        most_kwh = self._gives[self._giving]
+        self._discharge[self._giving] = solver.columns(len(most_kwh), 0, most_kwh)
         self._shortfall = solver.columns(layout.count, 0.0, 0.0)
         self._surplus = solver.columns(layout.count, 0.0, layout.spare)
         self._add_batteries()
@@ -183,7 +182,7 @@ class MatrixProgramme:
     def separate(self, cells: Ints) -> None:
         solver, charge, discharge = self._solver, self._charge[cells], self._discharge[cells]
         if not (self._may_branch and self.is_exact) or self.binaries + len(cells) > _MOST_BINARIES:
-            # Too much to branch on in good time: each cell keeps the way that its level moves.
+            # Too many binaries to solve in time: each cell keeps its net direction.
             drain = self._layout.drain[self._layout.car[cells]]
             rises = solver.values[charge] >= solver.values[discharge] * drain
             rises = (rises | np.isin(charge, solver.pinned)) & ~np.isin(discharge, solver.pinned)
@@ -191,14 +190,10 @@ class MatrixProgramme:
             self.is_exact = False
             return
         if not self.binaries:
-            # The binaries of like cars can stall the solver, so half the time is kept for rounding.
+            # Similar cars' binaries can stall the solver, so half the time is kept for rounding.
             solver.deadline = (time.monotonic() + solver.deadline) / 2
         self.binaries += len(cells)
-        charges, rows, gives = (
-            solver.binaries(len(cells)),
-            np.arange(len(cells)),
-            self._gives[cells],
-        )
-        cap = self._layout.cap[cells]
+        charges, rows = solver.binaries(len(cells)), np.arange(len(cells))
+        cap, gives = self._layout.cap[cells], self._gives[cells]
         solver.rows(len(cells), -np.inf, 0.0, (rows, charge, 1.0), (rows, charges, -cap))
         solver.rows(len(cells), -np.inf, gives, (rows, discharge, 1.0), (rows, charges, gives))

@@ -26,12 +26,12 @@ def operator_limit_kw(base_load_kw: Floats, factor: float = 1.05) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A tree of nodes, or several. Rooms are what is left for chargers; infinity is no limit."""
+    """One or more trees of nodes, with the headroom for chargers. Infinity is no limit."""
 
     parent: Ints = field(default_factory=lambda: np.array([-1]))
     """Each node's parent, which comes before it, or −1 for an area."""
     room_kw: Values = np.inf
-    """For charging. Discharge makes no room."""
+    """For charging. Discharge frees no headroom."""
     room_a: Values = np.inf
     """On each phase, for charging and for discharge alike."""
     export_room_kw: Values = np.inf
@@ -134,7 +134,7 @@ class Problem:
     discharge_reward_per_mwh: Values = 0.0
     """Paid for discharge, on top of the price."""
     previous_kw: Floats | None = None
-    """By car and slot: the plan to stay with where nothing is lost by it."""
+    """By car and slot: the previous plan, which is kept wherever that costs nothing."""
     now: float | None = None
     """Cuts the first slot short."""
     periodic: bool = False

@@ -1,4 +1,4 @@
-"""The general model in Pyomo: the reference that the other methods are held equal to.
+"""The general model in Pyomo: the reference that tests compare the other methods with.
 
 Energies are in kWh and prices per MWh, so costs are in thousandths of the currency.
 """
@@ -27,16 +27,9 @@ class PyomoProgramme:
         self._model = model = pyo.ConcreteModel()
         model.variables, model.rules = pyo.VarList(), pyo.ConstraintList()
         model.aim = pyo.Objective(expr=0.0)
-        gives = layout.discharge_cap
+        gives = [] if layout.discharge_cap is None else layout.discharge_cap.tolist()
         self._charge = [self._variable(0, most) for most in layout.cap.tolist()]
-        self._discharge = (
-            {}
-            if gives is None
-            else {
-                cell: self._variable(0, float(gives[cell]))
-                for cell in np.flatnonzero(gives).tolist()
-            }
-        )
+        self._discharge = {cell: self._variable(0, most) for cell, most in enumerate(gives) if most}
         self._shortfall = [self._variable(0, 0) for _ in range(layout.count)]
         self._surplus = [self._variable(0, most) for most in layout.spare.tolist()]
         self._below: dict[tuple[int, int], list[int]] = defaultdict(list)
@@ -111,16 +104,9 @@ class PyomoProgramme:
 
     def _cost(self) -> Any:
         layout, hours = self._layout, self._layout.problem.hours.tolist()
-        terms = [
-            price * kwh
-            for price, kwh in zip(layout.charge_price.tolist(), self._charge, strict=True)
-        ]
-        terms += [
-            float(layout.discharge_price[cell]) * kwh for cell, kwh in self._discharge.items()
-        ]
-        terms += [
-            -worth * kwh for worth, kwh in zip(layout.strike.tolist(), self._surplus, strict=True)
-        ]
+        terms = list(map(mul, layout.charge_price.tolist(), self._charge))
+        terms += [float(layout.discharge_price[c]) * kwh for c, kwh in self._discharge.items()]
+        terms += map(mul, (-layout.strike).tolist(), self._surplus)
         for kink in layout.kinks:
             for slot, level in enumerate(kink.kwh.tolist()):
                 over, under = self._variable(), self._variable()

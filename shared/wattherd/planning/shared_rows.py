@@ -1,4 +1,4 @@
-"""All that ties cars to each other, as rows over the cells: limits, baselines and peak charges."""
+"""The constraints that cars share, as rows over the cells: limits, baselines and peak charges."""
 
 from typing import Any
 
@@ -39,13 +39,8 @@ class SharedRows:
 
     def _add_limits(self) -> None:
         layout, gives = self._layout, self._layout.discharge_cap
-        limits = [
-            (
-                self.load,
-                layout.headroom("room_kw").ravel(),
-                layout.headroom("discharge_room_kw").ravel(),
-            )
-        ]
+        in_kw = layout.headroom("room_kw").ravel(), layout.headroom("discharge_room_kw").ravel()
+        limits = [(self.load, *in_kw)]
         if layout.cars.amps_per_kw is not None:
             headroom = layout.headroom("room_a").ravel()
             phases = np.unique(layout.cars.amps_per_kw, axis=1).T
@@ -53,12 +48,12 @@ class SharedRows:
                 (self.load @ sparse.diags_array(layout.on_cells(a)), headroom, headroom)
                 for a in phases
             ]
-        for matrix, headroom, room_back in limits:
+        for matrix, headroom, discharge_headroom in limits:
             binds = matrix @ layout.cap > headroom
             self._add(matrix[binds], _nothing(binds, layout), headroom[binds])
             if gives is not None:
-                binds = matrix @ gives > room_back
-                self._add(_nothing(binds, layout), matrix[binds], room_back[binds])
+                binds = matrix @ gives > discharge_headroom
+                self._add(_nothing(binds, layout), matrix[binds], discharge_headroom[binds])
         if gives is not None:
             headroom = layout.headroom("export_room_kw").ravel()
             binds = self.load @ gives > headroom
@@ -93,7 +88,7 @@ class SharedRows:
             self._costs.append((beyond_kw, np.array([1000 * charge.per_kw])))
 
     def payable(self, prices: Floats) -> Floats:
-        """The prices, cut back to where no row is dearer than buying it off with its own column."""
+        """The rows' prices, capped at the cost of relaxing each row with its own column."""
         prices = np.maximum(prices, 0.0)
         for (rows, columns, weight), (_, costs) in zip(
             self.own_terms, self._costs[1:], strict=True

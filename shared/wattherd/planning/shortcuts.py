@@ -61,9 +61,8 @@ def _car_by_car(layout: Layout) -> tuple[Floats, str] | str:
 
 
 def over_limit(layout: Layout, kwh: Floats) -> str | None:
-    for one_way, name in zip(
-        _each_way(layout, kwh), ("room_kw", "discharge_room_kw"), strict=False
-    ):
+    names = "room_kw", "discharge_room_kw"
+    for one_way, name in zip(_each_way(layout, kwh), names, strict=False):
         limited = np.isfinite(getattr(layout.problem.grid, name)).any()
         if limited and (layout.by_node(one_way) > layout.headroom(name) + TOLERANCE_KWH).any():
             return "a limit that binds"

@@ -1,4 +1,4 @@
-"""The way in. Numba, SciPy, HiGHS and Pyomo are each loaded only when first needed."""
+"""The entry point. Numba, SciPy, HiGHS and Pyomo are each loaded only when first needed."""
 
 import math
 import time

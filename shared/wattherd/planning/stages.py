@@ -1,4 +1,4 @@
-"""The order of priorities, for any way of stating the general model to a solver."""
+"""The order of priorities, shared by the matrix and the Pyomo forms of the general model."""
 
 import time
 from typing import Literal, Protocol
@@ -58,7 +58,7 @@ def aims_of(layout: Layout) -> list[Aim]:
         aims += ["cost"] if objective == "cost" else ["cost", objective]
     if layout.previous is not None:
         aims.append("steady")
-    # Left to itself, a solver scatters a car's charging over equally cheap slots.
+    # Without "tidy", a solver scatters a car's charging over equally cheap slots.
     return [*aims, "tidy"] if objective == "cost" else aims
 
 
@@ -67,7 +67,7 @@ def solve_in_order(programme: Programme, layout: Layout, *, surely_short: bool =
     aims = aims_of(layout)
     fits = not surely_short and programme.minimise(aims[0])
     if not fits:
-        _share_the_lack(programme, layout)
+        _share_shortfall(programme, layout)
     for number, aim in enumerate(aims):
         if number:
             programme.hold(aims[number - 1])
@@ -88,12 +88,12 @@ def _must(fits: bool) -> None:
         raise SolverError("the solver found no plan where one exists")
 
 
-def _share_the_lack(programme: Programme, layout: Layout) -> None:
+def _share_shortfall(programme: Programme, layout: Layout) -> None:
     """Deliver all that fits, rank by rank, and then make the shares max-min fair."""
     cars, most_kwh = layout.cars, np.maximum(layout.need, 0.0)
     programme.cap_shortfall(most_kwh)
     whole_kwh = most_kwh + cars.received_kwh
-    # Over several stays, a lack is booked to the departure at which the car really has it.
+    # Over several stays, a shortfall is counted at the departure where it occurs.
     weight, ranking = np.ones(layout.count), cars.rank.copy()
     for row in np.flatnonzero(layout.follows >= 0)[::-1]:
         weight[layout.follows[row]] = weight[row] + 0.05

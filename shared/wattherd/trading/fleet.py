@@ -30,8 +30,9 @@ class ScenarioFleet:
         self._layout = layout = Layout(problem)
         self.price = layout.price
         gives = np.zeros(layout.cells) if layout.discharge_cap is None else layout.discharge_cap
-        room_kwh, back_kwh = layout.headroom("room_kw"), layout.headroom("discharge_room_kw")
-        node = _limited_nodes(layout, room_kwh, back_kwh)
+        limits = layout.headroom("room_kw"), layout.headroom("discharge_room_kw")
+        self._headroom = headroom = Headroom(problem.grid.parent, *limits)
+        node = _limited_nodes(layout, headroom)
         self._kwh, need_kwh = np.zeros(layout.cells), layout.need.copy()
         if len(rows := np.flatnonzero((node >= 0) & (need_kwh > 0))):
             first = _plan_that_fits(problem.take(rows), need_kwh[rows], hard_kw)
@@ -39,8 +40,7 @@ class ScenarioFleet:
             cell = (layout.offsets[:-1] - layout.first)[rows[row]] + slot
             self._kwh[cell] = kw * problem.hours[slot]
             need_kwh[rows] = first.delivered_kwh
-            room_kwh = np.maximum(room_kwh - layout.by_node(self._kwh), 0.0)
-        self._headroom = Headroom(problem.grid.parent, room_kwh, back_kwh)
+            headroom.charge_kwh[:] = np.maximum(headroom.charge_kwh - layout.by_node(self._kwh), 0)
         cells = layout.offsets, layout.first, layout.cap, gives, layout.by_car(gives) > 0
         battery = layout.floor, layout.ceiling, layout.drain, layout.wear
         self._stays = Stays(node, need_kwh, *cells, *battery)
@@ -68,13 +68,13 @@ class ScenarioFleet:
         return np.asarray(kwh.reshape(labels, count), np.float64)
 
 
-def _limited_nodes(layout: Layout, room_kwh: Floats, back_kwh: Floats) -> Ints:
+def _limited_nodes(layout: Layout, headroom: Headroom) -> Ints:
     """Each car's node, or −1 if no limit at or above that node can bind."""
-    if np.isinf(room_kwh).all() and np.isinf(back_kwh).all():
+    if np.isinf(headroom.charge_kwh).all() and np.isinf(headroom.discharge_kwh).all():
         return np.full(layout.count, -1)
-    overfull = layout.by_node(layout.cap) > room_kwh + 1e-9
+    overfull = layout.by_node(layout.cap) > headroom.charge_kwh + 1e-9
     if layout.discharge_cap is not None:
-        overfull |= layout.by_node(layout.discharge_cap) > back_kwh + 1e-9
+        overfull |= layout.by_node(layout.discharge_cap) > headroom.discharge_kwh + 1e-9
     binds = layout.problem.grid.summed_down(overfull.sum(axis=1, dtype=np.float64)) > 0
     return np.where(binds[layout.cars.node], layout.cars.node, -1)
 

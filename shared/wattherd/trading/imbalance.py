@@ -26,8 +26,5 @@ def settlement_prices(
         return short, long, rule.source == "published"
     real_short, real_long = published.short.mean_on(slots), published.long.mean_on(slots)
     missing = np.isnan(real_short) | np.isnan(real_long)
-    return (
-        np.where(missing, short, real_short),
-        np.where(missing, long, real_long),
-        missing.any().item(),
-    )
+    short, long = np.where(missing, short, real_short), np.where(missing, long, real_long)
+    return short, long, bool(missing.any())

@@ -31,7 +31,7 @@ class Battery:
 
 @dataclass(frozen=True, eq=False)
 class OneBattery:
-    """The battery in one scenario. Arrays are by slot."""
+    """The battery in one scenario. Arrays are by hour."""
 
     battery: Battery
     available: Floats
@@ -39,57 +39,50 @@ class OneBattery:
     driving_kwh: Floats
     rebate_per_mwh: Floats | float = 0.0
     """Taken off the price of what it charges, and not of what it sells."""
-    slot_hours: float = 1.0
 
     def soc(self, load_kwh: Floats) -> Floats:
-        """At the end of each slot (6)."""
+        """At the end of each hour (6)."""
         efficiency = self.battery.efficiency
         gained_kwh = np.where(load_kwh > 0, load_kwh * efficiency, load_kwh / efficiency)
         stored_kwh: Floats = np.cumsum(gained_kwh - self.driving_kwh)
         return self.battery.initial_soc + stored_kwh / self.battery.capacity_kwh
 
     def degradation(self, load_kwh: Floats) -> Floats:
-        """Each slot's cost (7). It is negative while the cars drive, which refunds that wear."""
+        """Each hour's cost (7). It is negative while the cars drive, which refunds that wear."""
         return self.battery.wear_per_mwh * (np.abs(load_kwh) - self.driving_kwh) / 1000
 
     def add_to(self, market: MarketModel, scenario: int) -> Ints:
         """Add the battery's rules (3 to 6) and its costs (7) to a scenario.
 
-        Returns its columns by slot, in four rows: charge, discharge, and a binary for each.
+        Returns its columns by hour, in four rows: charge, discharge, and a binary for each.
         """
-        battery, solver, programme = self.battery, market.solver, market.programme
-        count, slots = len(self.available), np.arange(len(self.available))
-        size, per_kw = battery.capacity_kwh / market.unit_kwh, self.slot_hours / market.unit_kwh
-        most, least = battery.max_kw * per_kw * self.available, battery.min_kw * per_kw
-        driven, wear = self.driving_kwh / market.unit_kwh, battery.wear_per_mwh
+        battery, solver, unit_kwh = self.battery, market.solver, market.unit_kwh
+        count, hours = len(self.available), np.arange(len(self.available))
+        size, driven = battery.capacity_kwh / unit_kwh, self.driving_kwh / unit_kwh
+        most, least = battery.max_kw * self.available / unit_kwh, battery.min_kw / unit_kwh
 
-        settled, spending = np.flatnonzero(programme.interval >= 0), market.spending[scenario]
-        balance = market.balance[scenario, programme.interval[settled]]
-        extra_price = (programme.price - programme.on_slots(market.mean_price))[scenario]
+        balance, spending = market.balance[scenario], market.spending[scenario]
+        wear = battery.wear_per_mwh
         charge, discharge = (
-            solver.columns(count, 0.0, np.inf, (settled, balance, sign), (slots, spending, cost))
-            for sign, cost in (
-                (1.0, wear + extra_price - self.rebate_per_mwh),
-                (-1.0, wear - extra_price),
-            )
+            solver.columns(count, 0.0, np.inf, (hours, balance, sign), (hours, spending, cost))
+            for sign, cost in ((1.0, wear - self.rebate_per_mwh), (-1.0, wear))
         )
         # A column that is fixed at 1 refunds the wear of driving.
         solver.columns(1, 1.0, 1.0, (0, spending, -wear * driven.sum()))
 
         charging, discharging = solver.binaries(count), solver.binaries(count)
         for energy, on in ((charge, charging), (discharge, discharging)):
-            solver.rows(count, -np.inf, 0.0, (slots, energy, 1.0), (slots, on, -most))
-            solver.rows(count, 0.0, np.inf, (slots, energy, 1.0), (slots, on, -least))
-        solver.rows(count, -np.inf, 1.0, (slots, charging, 1.0), (slots, discharging, 1.0))
+            solver.rows(count, -np.inf, 0.0, (hours, energy, 1.0), (hours, on, -most))
+            solver.rows(count, 0.0, np.inf, (hours, energy, 1.0), (hours, on, -least))
+        solver.rows(count, -np.inf, 1.0, (hours, charging, 1.0), (hours, discharging, 1.0))
 
         least_soc = np.full(count, battery.min_soc)
         least_soc[-1] = max(battery.min_soc, battery.final_soc)
         stored = solver.columns(count, least_soc * size, battery.max_soc * size)
-        lost = driven - (slots == 0) * battery.initial_soc * size
-        gained = (slots, charge, battery.efficiency), (slots, discharge, -1 / battery.efficiency)
-        solver.rows(
-            count, lost, lost, *gained, (slots[1:], stored[:-1], 1.0), (slots, stored, -1.0)
-        )
+        lost = driven - (hours == 0) * battery.initial_soc * size
+        gained = (hours, charge, battery.efficiency), (hours, discharge, -1 / battery.efficiency)
+        carried = (hours[1:], stored[:-1], 1.0), (hours, stored, -1.0)
+        solver.rows(count, lost, lost, *gained, *carried)
         return np.array([charge, discharge, charging, discharging])
 
 
@@ -98,7 +91,8 @@ def solve_for_batteries(
 ) -> Solution | None:
     """Each scenario has one of `batteries`. None if they cannot supply the driving.
 
-    If `firm`, one schedule serves every scenario, which leaves no imbalance.
+    Each slot must be an hour, and a settled interval of its own. If `firm`, one schedule serves
+    every scenario, which leaves no imbalance.
     """
     market = MarketModel(programme, max(each.battery.capacity_kwh for each in batteries))
     columns = np.array([each.add_to(market, scenario) for scenario, each in enumerate(batteries)])

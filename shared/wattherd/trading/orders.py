@@ -39,7 +39,7 @@ def choose_knots(prices: Floats, points: int, rules: MarketRules) -> Floats:
     knots = _on_tick(np.quantile(prices, levels), rules.price_tick)
     knots = np.unique(knots[(knots > rules.min_price) & (knots < rules.max_price)])
     if steps:
-        # The point at the floor repeats the first volume, and takes one of the places.
+        # The point at the lowest price repeats the first volume, and counts towards `max_points`.
         return np.append(knots[: rules.max_points - 2], rules.max_price)
     return knots if len(knots) else np.array([rules.max_price])
 
@@ -82,7 +82,7 @@ def fixed_bid(portfolio: Portfolio, day: date, kw: Floats, fallback: Fallback | 
 
 
 def revise(sent: Bid | None, new: Bid) -> Bid:
-    """`new` as the successor of `sent`. The revision moves on only if the order changes."""
+    """`new` as the successor of `sent`. The revision rises only if the order changes."""
     if sent is None:
         return new
     if (new.unit, new.curves) == (sent.unit, sent.curves):

@@ -72,7 +72,7 @@ class MarketModel:
     """The bid, the imbalance and the objective, in HiGHS. The caller adds the cars' columns.
 
     Those enter the `balance` rows with their load (scenario × settled interval), and each
-    scenario's `spending` row with what they cost beyond that load at the `mean_price`.
+    scenario's `spending` row with what they cost beyond that load at its interval's mean price.
     """
 
     def __init__(self, programme: BidProgramme, typical_kwh: float) -> None:
@@ -81,14 +81,14 @@ class MarketModel:
         self._seconds_left = _TIME_LIMIT_S
         self.unit_kwh = max(1.0, typical_kwh / 1000)
         """Solver tolerances are absolute, so energy is counted in a unit that fits the fleet."""
-        self.mean_price = programme.interval_means(programme.price)
         count, held = len(programme.weights), len(programme.held_kwh)
         position = np.r_[programme.held_kwh / self.unit_kwh, np.zeros(len(programme.knots))]
         position = np.tile(position, count)
         self.balance = solver.rows(len(position), position, position).reshape(count, -1)
         self.spending = solver.rows(count, 0.0, 0.0)
         self._cost = solver.columns(count, -np.inf, np.inf, (np.arange(count), self.spending, -1.0))
-        self._bids = [self._add_curve(t, knots) for t, knots in enumerate(programme.knots, held)]
+        price, curves = programme.interval_means(programme.price), enumerate(programme.knots, held)
+        self._bids = [self._add_curve(t, knots, price[:, t]) for t, knots in curves]
         short = self._add_imbalance(-1.0, programme.short_price)[:, held:]
         long = self._add_imbalance(1.0, programme.long_price)[:, held:]
         # No speculation: the bid is the load that is expected, even where imbalance looks cheaper.
@@ -96,10 +96,9 @@ class MarketModel:
         solver.rows(len(rows), 0.0, 0.0, (rows, short, weights), (rows, long, -weights))
         self._set_objective()
 
-    def _add_curve(self, interval: int, knots: Floats) -> Ints:
+    def _add_curve(self, interval: int, knots: Floats, price: Floats) -> Ints:
         """The volume at each knot, which never rises with the price."""
-        solver, price = self.solver, self.mean_price[:, interval]
-        share = np.zeros((len(knots), len(price)))
+        solver, share = self.solver, np.zeros((len(knots), len(price)))
         for scenario, at in enumerate(price.tolist()):
             for knot, weight in curve_weights(knots, at, self.programme.interpolation):
                 share[knot, scenario] = weight

@@ -1,4 +1,4 @@
-"""The paper's case, put to the bidder. Steps are hours, so MW equal MWh."""
+"""The paper's case as a bid programme. Steps are hours, so MW equal MWh."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -12,7 +12,7 @@ from wattherd.planning.flex_battery import while_connected
 
 _TRIPS = ((1.0, (7, 8, 9), 16.0), (0.3, (12, 13, 14), 8.0), (1.0, (17, 18, 19, 20), 18.0))
 """For the synthetic fleet: each trip's chance, its possible hours, and its mean km."""
-_LOOKS_AN_HOUR = 4
+_SAMPLES_AN_HOUR = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +52,8 @@ class Driving:
         start, end = (t + utc_offsets(t, timezone) for t in (sessions.arrival, sessions.departure))
         first = start.min() // DAY * DAY
         days = int((start.max() - first) // DAY) + 1
-        looks = first + (np.arange(days * 24 * _LOOKS_AN_HOUR) + 0.5) * HOUR / _LOOKS_AN_HOUR
-        plugged = while_connected(start, end, 1.0, looks)
+        samples = first + (np.arange(days * 24 * _SAMPLES_AN_HOUR) + 0.5) * HOUR / _SAMPLES_AN_HOUR
+        plugged = while_connected(start, end, 1.0, samples)
         cars = max(int(plugged.max()), 1)
         hour = np.maximum((end - first) // HOUR, 0).astype(np.int64)
         mwh = np.bincount(hour, sessions.energy_kwh / 1000, days * 24)[: days * 24]
@@ -68,10 +68,8 @@ class Driving:
         draws = draw_kde(self.mwh, np.ones(len(self.mwh)), count, rng)
         nearest = self.take(np.argmin((self.mwh**2).sum(axis=1) - 2 * draws @ self.mwh.T, axis=1))
         totals = self.mwh.sum(axis=1)
-        wanted, had = (
-            np.clip(draws.sum(axis=1), totals.min(), totals.max()),
-            nearest.mwh.sum(axis=1),
-        )
+        wanted = np.clip(draws.sum(axis=1), totals.min(), totals.max())
+        had = nearest.mwh.sum(axis=1)
         scale = np.divide(wanted, had, out=np.zeros(count), where=had > 0)
         return Driving(nearest.mwh * scale[:, None], nearest.available)
 
