@@ -56,7 +56,7 @@ def run_peer(python, cars, slots, limit_kw, timezone):
 
 
 def compare(python, inputs, limit_kw):
-    sessions, days = on_the_grid(inputs.session_reading.data), (inputs.first_day, inputs.last_day)
+    sessions, days = on_the_grid(inputs.all_sessions), (inputs.first_day, inputs.last_day)
     cars, timezone = sessions.arriving(*days, inputs.timezone), inputs.timezone
     start = local_instant(days[0], timezone)
     slots = Slots.covering(start, cars.departure.max() + 2 * DAY, STEP_S)

@@ -11,7 +11,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.series import Prices
 from wattherd.domain.settings.feeds import ApiSettings
 from wattherd.domain.time import MINUTE, to_datetime, to_iso
-from wattherd.files.prices import join_prices, read_piece
+from wattherd.files.prices import join_prices, read_price_file
 from wattherd.files.reading import ReadOptions
 from wattherd.files.source import unpack
 from wattherd.files.zones import zone_code
@@ -97,7 +97,7 @@ class PresetFeed(PolledFeed):
         self._note_licence(str(reply.get("license_info", ""))[:500])
         try:
             [source] = unpack(f"{self._publisher}'s reply", json.dumps(reply).encode())
-            return join_prices([read_piece(source, self._options)], self._options).data
+            return join_prices([read_price_file(source, self._options)], self._options).data
         except InputError as error:
             raise RequestError(str(error)) from None
 

@@ -34,7 +34,7 @@ def choose_day(inputs: Inputs, limit_kw: float | None, cars: int) -> DemoDay:
         inputs.first_day = inputs.last_day = day
         played = demo_day.replayed(_few_enough(inputs.sessions()), day, timezone)
         before = day - timedelta(days=400), day - timedelta(days=1)
-        history = with_stated(inputs.session_reading.data.arriving(*before, timezone), "declared")
+        history = with_stated(inputs.all_sessions.arriving(*before, timezone), "declared")
         area = Node(id=demo_day.AREA)
     else:
         played, history = demo_day.neighbourhood(day, timezone, cars)
@@ -78,7 +78,7 @@ def _default_day(inputs: Inputs, timezone: str) -> date:
             return SYNTHETIC_DAY
         day = local_day(max(prices.start[0], prices.end[-1] - 3 * DAY), timezone)
     else:
-        sessions = inputs.session_reading.data
+        sessions = inputs.all_sessions
         if prices is not None:
             after = demo_day.LONGEST_STAY_DAYS + 1
             priced = sessions.arrival >= prices.start[0]

@@ -16,7 +16,7 @@ from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import local_day, to_iso
 from wattherd.files.gaps import LONGEST_FILL_DAYS, describe_gaps, fill_gaps
-from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions, Skipped
+from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, ReadOptions, ReadResult, Skipped
 from wattherd.files.write import write_skipped
 
 if TYPE_CHECKING:
@@ -79,49 +79,48 @@ class Inputs:
         return *self.session_paths, *self.price_paths, *self.imbalance_paths, self.base_load_path
 
     @cached_property
-    def session_reading(self) -> Reading[Sessions]:
-        """Every usable session, whatever the period: the history to learn from."""
+    def _sessions(self) -> ReadResult[Sessions]:
         from wattherd.files.sessions import read_sessions
 
         if not self.session_paths:
             raise InputError("name a file of charging sessions with --sessions")
-        reading = read_sessions(self.session_paths, self.options)
-        self._report(self.session_paths, reading.found)
-        return reading
+        result = read_sessions(self.session_paths, self.options)
+        self._report(self.session_paths, result.found)
+        return result
 
     @cached_property
-    def price_reading(self) -> Reading[Prices]:
+    def _prices(self) -> ReadResult[Prices]:
         """Every price, with its gaps. `found.timezone` is the zone of the market's days."""
         from wattherd.files.prices import read_prices
 
         if not self.price_paths:
             raise InputError("name a file of prices with --prices")
-        reading = read_prices(self.price_paths, self.options)
-        self._report(self.price_paths, reading.found, reading.data)
-        return reading
+        result = read_prices(self.price_paths, self.options)
+        self._report(self.price_paths, result.found, result.data)
+        return result
 
     @cached_property
     def _imbalance(self) -> ImbalancePrices:
         from wattherd.files.prices import read_imbalance_prices
 
-        reading = read_imbalance_prices(self.imbalance_paths, self.options)
-        self._report(self.imbalance_paths, reading.found, reading.data.short)
-        return reading.data
+        result = read_imbalance_prices(self.imbalance_paths, self.options)
+        self._report(self.imbalance_paths, result.found, result.data.short)
+        return result.data
 
     @property
     def timezone(self) -> str:
         """The fleet's wall clock: --timezone, else the sessions' zone, the prices', or UTC."""
         return (
             self.options.timezone
-            or (self.session_reading.found.timezone if self.session_paths else None)
-            or (self.price_reading.found.timezone if self.price_paths else None)
+            or (self._sessions.found.timezone if self.session_paths else None)
+            or (self._prices.found.timezone if self.price_paths else None)
             or "UTC"
         )
 
     @property
     def market_timezone(self) -> str:
         """The zone of the market's days: the prices' own, else the fleet's."""
-        return (self.price_reading.found.timezone if self.price_paths else None) or self.timezone
+        return (self._prices.found.timezone if self.price_paths else None) or self.timezone
 
     @cached_property
     def settings(self) -> "Settings":
@@ -142,9 +141,14 @@ class Inputs:
         if self.price_paths and (currency := self.prices().currency) != portfolio.currency:
             raise InputError(f"the prices are in {currency}, the portfolio in {portfolio.currency}")
 
+    @property
+    def all_sessions(self) -> Sessions:
+        """Every usable session, whatever the period: the history to learn from."""
+        return self._sessions.data
+
     def sessions_of(self, portfolio: "Portfolio") -> Sessions:
         """Every session but those on the chargers or nodes of the config's other portfolios."""
-        settings, sessions = self.settings, self.session_reading.data
+        settings, sessions = self.settings, self.all_sessions
         ours = {id for area in settings.areas_of(portfolio) for id in area.nodes}
         if len(ours) in (0, len(settings.nodes)):
             return sessions
@@ -159,7 +163,7 @@ class Inputs:
         Impossible rows are skipped and named by line. With `refuse_impossible` they are an error
         in a file of our own layout, which its user wrote, unlike a publisher's export.
         """
-        everything, found = self.session_reading.data, self.session_reading.found
+        everything, found = self.all_sessions, self._sessions.found
         if refuse_impossible and found.format == OWN_SESSIONS and self.skipped_path is None:
             _refuse_impossible(found)
         if self.first_day is None and self.last_day is None:
@@ -177,7 +181,7 @@ class Inputs:
 
     def prices(self, start: float | None = None, end: float | None = None) -> Prices:
         """All the prices. If a period is given, they cover it; gaps outside it do no harm."""
-        return self._covering(self.price_reading.data, "prices", self.price_paths, start, end)
+        return self._covering(self._prices.data, "prices", self.price_paths, start, end)
 
     def imbalance_prices(
         self, start: float | None = None, end: float | None = None
@@ -185,10 +189,10 @@ class Inputs:
         if not self.imbalance_paths:
             return None
         both, paths = self._imbalance, self.imbalance_paths
-        if self.price_paths and both.short.currency != self.price_reading.data.currency:
+        if self.price_paths and both.short.currency != self._prices.data.currency:
             raise InputError(
                 f"these prices are in {both.short.currency} and the day-ahead prices in "
-                f"{self.price_reading.data.currency}",
+                f"{self._prices.data.currency}",
                 file=_named(paths),
             )
         return ImbalancePrices(
@@ -196,18 +200,19 @@ class Inputs:
             short=self._covering(both.short, "imbalance prices for shortage", paths, start, end),
         )
 
-    def base_load(self, start: float, end: float) -> Series | None:
+    def base_load(self, start: float, end: float, *, gaps_allowed: bool = False) -> Series | None:
         """Base load in kW that covers the period, if a file was given."""
         from wattherd.files.load import read_base_load
 
         if self.base_load_path is None:
             return None
-        options = self.options
+        options, paths = self.options, (self.base_load_path,)
         if options.timezone is None and self.session_paths:
-            options = replace(options, timezone=self.session_reading.found.timezone)
-        reading = read_base_load(self.base_load_path, options, (start, end))
-        self._report((self.base_load_path,), reading.found)
-        return self._covering(reading.data, "base load", (self.base_load_path,), start, end)
+            options = replace(options, timezone=self._sessions.found.timezone)
+        result = read_base_load(paths, options, (start, end))
+        self._report(paths, result.found)
+        period = (None, None) if gaps_allowed else (start, end)
+        return self._covering(result.data, "base load", paths, *period)
 
     def keep_skipped(self, found: Findings) -> None:
         """Add these skipped rows to the file named by --skipped, if there is one."""

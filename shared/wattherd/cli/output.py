@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from wattherd.reports.tables import ReportTable
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
@@ -34,6 +36,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, left: i
             for column, (cell, width) in enumerate(zip(line, widths, strict=True))
         )
         click.secho("  ".join(cells).rstrip(), bold=number == 0)
+
+
+def print_tables(tables: Iterable[ReportTable], *, titles: bool = True) -> None:
+    """Each with its note, and an empty line after it."""
+    for table in tables:
+        if titles:
+            click.secho(table.title, bold=True)
+        print_table(table.header, table.rows, left=table.text_columns)
+        click.echo(f"{table.note}\n" if table.note else "")
 
 
 @contextmanager

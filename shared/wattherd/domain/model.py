@@ -101,7 +101,7 @@ Instant = Annotated[
 
 
 @contextmanager
-def explained(file: Path | None = None, line: int | None = None) -> Iterator[None]:
+def explained(file: Path | str | None = None, line: int | None = None) -> Iterator[None]:
     """What is refused inside becomes an `InputError` at this place."""
     try:
         yield

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.model import Instant, NonNegative, Strict
-from wattherd.domain.time import DAY, HOUR, local_instant, utc_offsets
+from wattherd.domain.time import DAY, HOUR, local_instant, to_wall
 
 Hour = Annotated[float, Field(ge=0, le=24, multiple_of=0.25)]
 TariffKind = Literal["spot", "single", "bi-hourly", "tri-hourly", "critical-peak", "real-time"]
@@ -48,7 +48,7 @@ class Rate(Hours):
 
 
 def within(hours: Sequence[Hours], instants: Floats, timezone: str) -> Bools:
-    wall_clock = instants + utc_offsets(instants, timezone)
+    wall_clock = to_wall(instants, timezone)
     inside = np.zeros(len(instants), bool)
     for part in hours:
         inside |= part.holds(wall_clock)
@@ -59,7 +59,7 @@ def rates_at(rates: Sequence[Rate], instants: Floats, timezone: str) -> Floats:
     """The price at each instant: a later rate overrides an earlier one, and none means 0."""
     price = np.zeros(len(instants))
     if rates:
-        wall_clock = instants + utc_offsets(instants, timezone)
+        wall_clock = to_wall(instants, timezone)
         for rate in rates:
             price[rate.holds(wall_clock)] = rate.price_per_mwh
     return price

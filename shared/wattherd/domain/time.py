@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Protocol
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -17,6 +18,9 @@ MINUTE = 60
 QUARTER_HOUR = 900
 HOUR = 3600
 DAY = 86400
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_BLOCK_S = 512 * DAY
 
 
 class Clock(Protocol):
@@ -60,18 +64,51 @@ def local_instant(day: date, timezone: str, clock: time = time()) -> float:
     return datetime.combine(day, clock, zone(timezone)).timestamp()
 
 
-def utc_offsets(instants: Floats, timezone: str) -> Floats:
-    """Seconds to add to each instant to get its wall-clock time."""
-    # Offsets change only on quarter-hours, so one look-up serves each distinct one.
-    quarters, index = np.unique(instants // QUARTER_HOUR, return_inverse=True)
+def to_wall(instants: Floats, timezone: str) -> Floats:
+    """Wall-clock seconds since 1970: divide by a day to get the day and the time of day."""
+    changes, offsets = _clock_changes(timezone, *_blocks(instants))
+    return instants + offsets[np.searchsorted(changes, instants, "right")]
+
+
+def from_wall(wall: Floats, timezone: str, *, fold: bool = False) -> Floats:
+    """The inverse of `to_wall`. NaN stays NaN.
+
+    In the hour that a clock change repeats or skips, it takes the offset from before the change,
+    or with `fold` the one from after it, as `datetime` does.
+    """
+    changes, offsets = _clock_changes(timezone, *_blocks(wall))
+    on_wall = changes + (np.minimum if fold else np.maximum)(offsets[:-1], offsets[1:])
+    return wall - offsets[np.searchsorted(on_wall, wall, "right")]
+
+
+def _blocks(times: Floats) -> tuple[int, int]:
+    """The span of the times, rounded outwards so that `_clock_changes` can be cached."""
+    first = float(np.fmin.reduce(times, None, initial=np.inf)) - DAY
+    last = float(np.fmax.reduce(times, None, initial=-np.inf)) + DAY
+    return (int(first // _BLOCK_S), int(last // _BLOCK_S) + 1) if first < last else (0, 0)
+
+
+@lru_cache(maxsize=256)
+def _clock_changes(timezone: str, first_block: int, end_block: int) -> tuple[Floats, Floats]:
+    """The instants of the changes, and the offsets from UTC before, between and after them."""
     tz = zone(timezone)
-    offsets = (datetime.fromtimestamp(q * QUARTER_HOUR, tz).utcoffset() for q in quarters)
-    return np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])[index]
+
+    def offsets(instants: Floats) -> Floats:
+        found = ((_EPOCH + timedelta(seconds=t)).astimezone(tz).utcoffset() for t in instants)
+        return np.array([offset.total_seconds() if offset else 0.0 for offset in found])
+
+    days = np.arange(first_block * _BLOCK_S, end_block * _BLOCK_S + 1.0, DAY)
+    # Clocks change on quarter-hours, and never twice in a day.
+    changing = days[:-1][np.diff(offsets(days)) != 0, None]
+    quarters = np.append(days[0], changing + np.arange(QUARTER_HOUR, DAY + 1, QUARTER_HOUR))
+    found = offsets(quarters)
+    changed = np.diff(found) != 0
+    return quarters[1:][changed], np.append(found[0], found[1:][changed])
 
 
 def local_hours(instants: Floats, timezone: str) -> Floats:
     """Wall-clock hours since midnight, from 0 up to 24."""
-    return (instants + utc_offsets(instants, timezone)) % DAY / HOUR
+    return to_wall(instants, timezone) % DAY / HOUR
 
 
 @dataclass(frozen=True)

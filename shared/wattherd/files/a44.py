@@ -14,7 +14,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.time import DAY, HOUR, MINUTE, QUARTER_HOUR, from_iso, to_iso
 from wattherd.files import limits
 from wattherd.files.clocks import CENTRAL_EUROPE
-from wattherd.files.joining import Piece
+from wattherd.files.joining import FileIntervals
 from wattherd.files.reading import Findings, ReadOptions
 from wattherd.files.source import Source
 from wattherd.files.units import price_factor
@@ -49,7 +49,7 @@ class _Period:
         return self.start + self.step_s * len(self.prices)
 
 
-def read_a44(source: Source, options: ReadOptions) -> Piece:
+def read_a44(source: Source, options: ReadOptions) -> FileIntervals:
     periods = list(_periods(source, _document(source)))
     if not periods:
         raise NoPricesError("the document holds no prices", file=source.name)
@@ -76,7 +76,9 @@ def read_a44(source: Source, options: ReadOptions) -> Piece:
     bad = ~known & (lines > 0)
     found.skip(source.name, "no_price", lines[bad], list(map(to_iso, start[bad])))
     columns = start[known], end[known], prices[known]
-    return Piece(source.name, *columns, lines[known], found, chosen[0].currency, zone or None)
+    return FileIntervals(
+        source.name, *columns, lines[known], found, chosen[0].currency, zone or None
+    )
 
 
 def _document(source: Source) -> Element:
@@ -110,7 +112,7 @@ def _error(source: Source, element: Element, cause: str) -> InputError:
 
 
 def _periods(source: Source, root: Element) -> Iterator[_Period]:
-    headroom = limits.INTERVALS
+    intervals_left = limits.INTERVALS
     for series in root.iterfind("TimeSeries"):
         domain = _text(series, "in_Domain.mRID")
         sequence = _text(series, SEQUENCE)
@@ -123,7 +125,7 @@ def _periods(source: Source, root: Element) -> Iterator[_Period]:
             raise _error(source, series, f"{currency[:20]!r} is not a currency's three-letter code")
         for period in series.iterfind("Period"):
             start, step_s, count = _grid(source, period)
-            if (headroom := headroom - count) < 0:
+            if (intervals_left := intervals_left - count) < 0:
                 raise _error(source, period, f"there are more than {limits.INTERVALS:,} intervals")
             prices, lines = _points(source, period, count, _text(series, "curveType") == _BLOCKS)
             coupled_step = QUARTER_HOUR if start >= _QUARTER_HOURS_SINCE else HOUR

@@ -33,7 +33,7 @@ _DATE_PARTS = (r"year|jahr|ano|annee", r"month|monat|mes|mois", r"day|tag|dia|jo
 
 
 @dataclass(frozen=True)
-class Axis:
+class TimeAxis:
     """The times of a table's rows, before any zone is applied."""
 
     columns: list[int]
@@ -70,7 +70,7 @@ def time_columns(table: Table) -> dict[int, Content]:
     return contents
 
 
-def read_axis(table: Table, usual_order: DateOrder | None) -> Axis:
+def read_axis(table: Table, usual_order: DateOrder | None) -> TimeAxis:
     everything = time_columns(table)
     start, end, date = (table.named(ours, must_exist=False) for ours in ("start", "end", "date"))
     contents = {c: kind for c, kind in everything.items() if not _ASIDE.search(key(table.names[c]))}
@@ -116,7 +116,7 @@ def _names_an_end(name: str) -> bool:
     return bool(_END_NAME.search(key(name)) or (edges and edges <= {"end", "ending"}))
 
 
-def _with_zone_column(table: Table, axis: Axis) -> Axis:
+def _with_zone_column(table: Table, axis: TimeAxis) -> TimeAxis:
     """A column of zones holds offsets, such as `CEST`, or a name, such as `Europe/Berlin`."""
     columns = table.find(*PATTERNS["zone"])
     if not columns or not axis.label.zoneless:
@@ -145,7 +145,7 @@ def _counter(table: Table, given: int | None) -> int | None:
     return next((c for c in columns if any(map(whole.fullmatch, table.sample(c)))), None)
 
 
-def _from_stamps(table: Table, start: int, end: int | None, order: DateOrder | None) -> Axis:
+def _from_stamps(table: Table, start: int, end: int | None, order: DateOrder | None) -> TimeAxis:
     cells, end_cells = table.cells[start], None
     if content_of(table, start) == "stamp range":
         cells, end_cells = split_ranges(cells)
@@ -160,7 +160,7 @@ def _from_stamps(table: Table, start: int, end: int | None, order: DateOrder | N
         if np.isnan(until.wall).all():
             until = _until_clock(label, read_clocks(end_cells))
     name = table.names[start]
-    return Axis([start], label, name, end == start, until, None, reader.zone_of_offsets(cells))
+    return TimeAxis([start], label, name, end == start, until, None, reader.zone_of_offsets(cells))
 
 
 def _until_clock(start: Times, clocks: Floats) -> Times:
@@ -175,7 +175,7 @@ def _from_days(
     end: int | None,
     counter: int | None,
     order: DateOrder | None,
-) -> Axis:
+) -> TimeAxis:
     parts = [column for pattern in _DATE_PARTS for column in table.find(pattern)[:1]]
     if date is not None:
         cells, parts = table.cells[date], [date]
@@ -194,28 +194,28 @@ def _from_days(
     if clock is not None:
         return replace(_from_clocks(table, midnight, clock, end), columns=used, name=name)
     if counter is None:
-        return Axis(used, midnight, name)
+        return TimeAxis(used, midnight, name)
     digits = table.cells[counter].str.strip_chars().str.strip_chars_start("hH")
     period = digits.str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
     period = np.where((period >= 0) & (period <= 300), period, np.nan)
     for minute in table.find("minutes?")[:1]:
         seconds = period * HOUR + table.numbers(minute) * 60
-        return Axis(
+        return TimeAxis(
             [*used, minute], days.at_clock(np.where(abs(seconds) <= DAY, seconds, np.nan)), name
         )
-    return Axis(used, midnight, name, period=period)
+    return TimeAxis(used, midnight, name, period=period)
 
 
-def _from_clocks(table: Table, days: Times, clock: int, end: int | None) -> Axis:
+def _from_clocks(table: Table, days: Times, clock: int, end: int | None) -> TimeAxis:
     cells, end_cells = table.cells[clock], None if end in (None, clock) else table.cells[end or 0]
     if content_of(table, clock) == "clock range":
         cells, end_cells = split_ranges(cells)
     seconds = read_clocks(cells)
     label = days.at_clock(seconds)
     if end_cells is not None:
-        return Axis([], label, "", end=_until_clock(label, read_clocks(end_cells)))
+        return TimeAxis([], label, "", end=_until_clock(label, read_clocks(end_cells)))
     runs_to_24 = bool((seconds == DAY).any()) and not (seconds == 0).any()
-    return Axis([], label, "", labels_end=end == clock or runs_to_24)
+    return TimeAxis([], label, "", labels_end=end == clock or runs_to_24)
 
 
 def unfold_hours(table: Table) -> Table:

@@ -9,7 +9,7 @@ import numpy as np
 from wattherd.domain.arrays import Floats
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
-from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_instant, utc_offsets
+from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_instant, to_wall
 from wattherd.files.numbers import decimal_mark, to_number
 from wattherd.files.sheets import Row
 from wattherd.files.source import Source
@@ -81,7 +81,5 @@ def profile_year(kwh: Floats, year: int, timezone: str) -> Series:
     by_day *= np.polyval(_SEASON, np.arange(1, len(days) + 1))[:, None]
     start, end = (local_instant(date(y, 1, 1), timezone) for y in (year, year + 1))
     slots = Slots.covering(start, end)
-    wall = (
-        slots.starts + utc_offsets(slots.starts, timezone) - (first - date(1970, 1, 1)).days * DAY
-    )
+    wall = to_wall(slots.starts, timezone) - (first - date(1970, 1, 1)).days * DAY
     return Series.on(slots, 4 * by_day.ravel()[(wall // QUARTER_HOUR).astype(np.int64)])

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from pydantic import ValidationError
 
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import explain
+from wattherd.domain.model import explained
 from wattherd.domain.positions import Bid, Cleared, Unit, Volume
 from wattherd.domain.time import to_iso
 from wattherd.files.names import key, listed, squash
@@ -55,12 +54,10 @@ def read_cleared(path: Path) -> Cleared:
     source, *more = open_sources(path)
     if more:
         raise InputError("cleared volumes come in one file at a time", file=path)
-    try:
-        if source.syntax == "json":
-            return Cleared.model_validate_json(source.data)
+    if source.syntax != "json":
         return _from_table(source)
-    except ValidationError as error:
-        raise InputError(explain(error), file=path) from None
+    with explained(path):
+        return Cleared.model_validate_json(source.data)
 
 
 def _from_table(source: Source) -> Cleared:
@@ -85,15 +82,14 @@ def _from_table(source: Source) -> Cleared:
         if np.isnan(volume) and squash(written) != _WITHDRAWN:
             raise table.error(f"volume: {written!r} is not a number of {unit}", row)
         interval = {"start": starts[row].strip(), "end": ends[row].strip(), "price": prices[row]}
-        try:
+        with explained(source.name, int(table.lines[row])):
             volumes.append(Volume(**interval, volume=None if np.isnan(volume) else volume))
-        except ValidationError as error:
-            raise table.error(explain(error), row) from None
     order = sorted(range(len(volumes)), key=lambda row: volumes[row].start)
     for earlier, row in pairwise(order):
         if volumes[row].start < volumes[earlier].end:
             raise table.error(f"the interval overlaps that of line {table.lines[earlier]}", row)
-    return Cleared(unit=unit, volumes=tuple(volumes[row] for row in order))
+    with explained(source.name):
+        return Cleared(unit=unit, volumes=tuple(volumes[row] for row in order))
 
 
 def _prices(table: "Table") -> list[float | None]:

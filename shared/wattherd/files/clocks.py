@@ -1,18 +1,13 @@
-"""From wall-clock times to instants, across clock changes."""
+"""Finds the time zone that a column name or a column of offsets stands for."""
 
 import re
-from datetime import datetime, timedelta
-from functools import lru_cache
-
-import numpy as np
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, zone
+from wattherd.domain.time import HOUR, from_wall, zone
 from wattherd.files.names import words
 
 CENTRAL_EUROPE = "Europe/Berlin"
 
-_YEAR = 365 * DAY
 _ZONE_WORDS = {
     **dict.fromkeys(("utc", "gmt"), "UTC"),
     **dict.fromkeys(("cet", "cest", "mez", "mesz"), CENTRAL_EUROPE),
@@ -29,39 +24,13 @@ _COMMON_ZONES = (
 )
 
 
-@lru_cache(maxsize=128)
-def _offsets(timezone: str, year: int, fold: bool) -> Floats:
-    """The offset in each quarter-hour on the wall clock, in a stretch of 365 days."""
-    opening = datetime(1970, 1, 1, tzinfo=zone(timezone)) + timedelta(days=365 * year)
-
-    def offset(quarter: float) -> float:
-        moment = (opening + timedelta(minutes=15 * quarter)).replace(fold=fold)
-        return (moment.utcoffset() or timedelta()).total_seconds()
-
-    at_midnight = np.array([offset(96 * day) for day in range(366)])
-    offsets = np.repeat(at_midnight[:-1], 96)
-    for day in np.flatnonzero(np.diff(at_midnight)).tolist():
-        offsets[96 * day : 96 * day + 96] = [offset(96 * day + n) for n in range(96)]
-    return offsets
-
-
 def localize(wall: Floats, timezone: str) -> tuple[Floats, Floats]:
     """Each wall-clock time as an instant, by the offset before and after a nearby clock change.
 
     The two are equal for most times. The first is the earlier one in the hour that autumn repeats,
     and the later one in the hour that spring skips.
     """
-    return to_instants(wall, timezone), to_instants(wall, timezone, fold=True)
-
-
-def to_instants(wall: Floats, timezone: str, *, fold: bool = False) -> Floats:
-    """One of the two answers of `localize`."""
-    if np.isnan(wall).all():
-        return wall.copy()
-    first, last = int(np.nanmin(wall) // _YEAR), int(np.nanmax(wall) // _YEAR)
-    offsets = np.concatenate([_offsets(timezone, year, fold) for year in range(first, last + 1)])
-    quarters = np.fmax(wall - first * _YEAR, 0) / QUARTER_HOUR
-    return np.asarray(wall - offsets.take(quarters.astype(np.int64)))
+    return from_wall(wall, timezone), from_wall(wall, timezone, fold=True)
 
 
 def zone_in_name(name: str) -> str | None:

@@ -76,7 +76,7 @@ def _several(cell: str) -> list[str]:
     return [part.strip() for part in re.split(r"[;,|\n]", cell) if part.strip()]
 
 
-def _readings(text: str) -> dict[str, date]:
+def _interpretations(text: str) -> dict[str, date]:
     """The day that `text` is under each order of day and month that can explain it."""
     match = match_stamp(tidy(text))
     # 26-03-31 may start with its year.
@@ -93,14 +93,14 @@ def _readings(text: str) -> dict[str, date]:
 
 def _possible_orders(texts: Iterable[str]) -> set[str]:
     """One 31/03/2026 settles how a file's 01/02/2026 is meant."""
-    readings = (_readings(text) for text in texts if "." not in text)
+    readings = (_interpretations(text) for text in texts if "." not in text)
     return set(_ORDERS).intersection(*filter(None, readings)) or set(_ORDERS)
 
 
 def _day(text: str | None, orders: set[str]) -> date | None:
     if text is None:
         return None
-    readings = _readings(text)
+    readings = _interpretations(text)
     days = {readings[order] for order in orders & readings.keys()} or set(readings.values())
     if len(days) != 1:
         doubt = " whose day and month can be told apart" if days else ""

@@ -14,9 +14,10 @@ from wattherd.domain.model import explained
 from wattherd.files.listing import read_listing
 from wattherd.files.names import key
 from wattherd.files.numbers import is_ambiguous, tidy, to_number
+from wattherd.files.units import KW_PER
 
 MAX_ROWS = 20_000
-_IN_UNITS = {"kw": {"kw": 1.0, "w": 0.001, "mw": 1000.0}, "a": {"a": 1.0}, "v": {"v": 1.0}}
+_IN_UNITS = {"kw": KW_PER, "a": {"a": 1.0}, "v": {"v": 1.0}}
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 CHARGER_COLUMNS = {
@@ -42,7 +43,7 @@ class FleetTable:
     rows: dict[int, dict[str, Any]]
     """By line, what its filled cells state."""
     unused: list[str]
-    """Columns."""
+    """The headings of columns that stand for no field."""
 
 
 def read_fleet_table(path: Path, columns: Mapping[str, tuple[str, ...]]) -> FleetTable:

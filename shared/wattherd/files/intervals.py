@@ -3,15 +3,15 @@
 import numpy as np
 
 from wattherd.domain.arrays import Bools, Floats
-from wattherd.domain.time import DAY, HOUR, MINUTE
-from wattherd.files.axis import Axis
-from wattherd.files.clocks import localize, to_instants
+from wattherd.domain.time import DAY, HOUR, MINUTE, from_wall
+from wattherd.files.axis import TimeAxis
+from wattherd.files.clocks import localize
 from wattherd.files.table import Table
 from wattherd.files.times import Times
 
 
 def read_intervals(
-    table: Table, axis: Axis, timezone: str, values: Floats, noun: str
+    table: Table, axis: TimeAxis, timezone: str, values: Floats, noun: str
 ) -> tuple[Floats, Floats]:
     """Each row's start and end. Rows with no time, or with no value (a `noun`), are skipped."""
     if axis.period is not None:
@@ -138,7 +138,7 @@ def _numbered(
     step = np.select([count <= 25, count <= 50, count <= 100], [HOUR, 1800, 900], 300)
     if not from_zero:
         table.found.assume("interval 1 of each day starts at midnight")
-    midnight, next_midnight = to_instants(days, timezone), to_instants(days + DAY, timezone)
+    midnight, next_midnight = from_wall(days, timezone), from_wall(days + DAY, timezone)
     # A day numbered 1 to 23 or 1 to 25 counts elapsed time. Otherwise the numbers are the clock's.
     elapsed = count * step == next_midnight - midnight
     clock = Times(

@@ -14,7 +14,7 @@ from wattherd.files.times import span_too_long
 
 
 @dataclass(frozen=True)
-class Piece:
+class FileIntervals:
     """The usable intervals of one file, in any order."""
 
     file: str
@@ -28,18 +28,18 @@ class Piece:
 
 
 class _Rows:
-    """The rows of all pieces, by start and with the longer interval first."""
+    """The rows of all parts, by start and with the longer interval first."""
 
-    def __init__(self, pieces: list[Piece], found: Findings) -> None:
+    def __init__(self, parts: list[FileIntervals], found: Findings) -> None:
         start, end, value, lines = (
-            np.concatenate([getattr(piece, name) for piece in pieces])
+            np.concatenate([getattr(part, name) for part in parts])
             for name in ("start", "end", "value", "lines")
         )
-        source = np.repeat(np.arange(len(pieces)), [len(piece.start) for piece in pieces])
+        source = np.repeat(np.arange(len(parts)), [len(part.start) for part in parts])
         order = np.lexsort((-end, start))
         self.start, self.end, self.value = start[order], end[order], value[order]
         self._lines, self._source = lines[order], source[order]
-        self._files, self._found = [piece.file for piece in pieces], found
+        self._files, self._found = [part.file for part in parts], found
 
     def skip(self, reason: str, rows: Bools) -> None:
         for source in np.unique(self._source[rows]):
@@ -64,18 +64,18 @@ class _Rows:
         )
 
 
-def join_pieces(pieces: list[Piece], tolerance: float, hint: str) -> tuple[Series, Findings]:
+def join_intervals(
+    parts: list[FileIntervals], tolerance: float, hint: str
+) -> tuple[Series, Findings]:
     """Intervals may come twice, or both whole and in parts, if they agree within `tolerance`."""
-    found = Findings()
-    for piece in pieces:
-        found.add(piece.found)
-    if sum(len(piece.start) for piece in pieces) > limits.INTERVALS:
-        raise InputError(f"there are more than {limits.INTERVALS:,} intervals", file=pieces[0].file)
-    rows = _Rows(pieces, found)
+    found = Findings.merged([part.found for part in parts])
+    if sum(len(part.start) for part in parts) > limits.INTERVALS:
+        raise InputError(f"there are more than {limits.INTERVALS:,} intervals", file=parts[0].file)
+    rows = _Rows(parts, found)
     if not len(rows.start):
-        raise found.nothing_usable(pieces[0].file)
-    if trouble := span_too_long(rows.start):
-        raise rows.error(*trouble)
+        raise found.nothing_usable(parts[0].file)
+    if problem := span_too_long(rows.start):
+        raise rows.error(*problem)
     again = np.r_[False, (np.diff(rows.start) == 0) & (np.diff(rows.end) == 0)]
     for row in np.flatnonzero(again & (np.abs(np.diff(rows.value, prepend=0)) > tolerance))[:1]:
         raise rows.conflict(int(row) - 1, int(row), hint)

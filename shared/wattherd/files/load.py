@@ -9,15 +9,15 @@ import numpy as np
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
-from wattherd.domain.time import DAY, HOUR, Slots, local_day, utc_offsets
+from wattherd.domain.time import DAY, HOUR, Slots, from_wall, local_day, to_wall
 from wattherd.files import bdew, limits
-from wattherd.files.axis import Axis, read_axis, unfold_hours
-from wattherd.files.clocks import CENTRAL_EUROPE, to_instants
+from wattherd.files.axis import TimeAxis, read_axis, unfold_hours
+from wattherd.files.clocks import CENTRAL_EUROPE
 from wattherd.files.intervals import read_intervals
-from wattherd.files.joining import Piece, join_pieces
+from wattherd.files.joining import FileIntervals, join_intervals
 from wattherd.files.names import listed, plain
 from wattherd.files.price_table import names_a_price, value_columns
-from wattherd.files.reading import REPEAT, Findings, Reading, ReadOptions
+from wattherd.files.reading import REPEAT, Findings, ReadOptions, ReadResult
 from wattherd.files.source import Paths, Source, open_sources
 from wattherd.files.table import Table
 from wattherd.files.tables import read_table
@@ -37,7 +37,7 @@ _LARGEST_KW = 1e9
 
 def read_base_load(
     paths: Paths, options: ReadOptions | None = None, period: Period | None = None
-) -> Reading[Series]:
+) -> ReadResult[Series]:
     """Load in kW. A standard profile is laid over `period`, whichever year that is in."""
     options, sources = options or ReadOptions(), list(open_sources(paths))
     if period and period[1] - period[0] > limits.SPAN_YEARS * 366 * DAY:
@@ -55,10 +55,10 @@ def names_a_load(name: str) -> bool:
     return bool(_LOAD_WORD.search(plain(name)) or unit_in(_UNITS, name)) and not names_a_price(name)
 
 
-def load_in(tables: list[Table], period: Period | None = None) -> Reading[Series]:
+def load_in(tables: list[Table], period: Period | None = None) -> ReadResult[Series]:
     options, file = tables[0].options, tables[0].file
     hint = "if the clocks changed then, name the zone with --timezone"
-    load, found = join_pieces([_read_piece(table) for table in tables], 1e-6, hint)
+    load, found = join_intervals([_read_table(table) for table in tables], 1e-6, hint)
     hours = (load.end - load.start) / HOUR
     if found.format == _E_REDES:
         # Each column shares out 1,000 kWh over its year.
@@ -72,20 +72,20 @@ def load_in(tables: list[Table], period: Period | None = None) -> Reading[Series
         year_hours = hours.sum() if hours.sum() == _HOURS_A_YEAR + 24 else _HOURS_A_YEAR
         load = replace(load, value=load.value * options.yearly_kwh / year_hours / mean_kw)
         found.assume(f"scaled the load so that a year at its mean uses {options.yearly_kwh:g} kWh")
-    return Reading(load, found)
+    return ReadResult(load, found)
 
 
 def _yearly_kwh(options: ReadOptions, found: Findings, file: str, published: float) -> float:
     if options.yearly_kwh is not None:
         return options.yearly_kwh
     cause = "a standard profile has no size of its own; give one with --base-load-yearly-kwh"
-    if not options.survey:
+    if not options.inspecting:
         raise InputError(cause, file=file)
     found.assume(f"{cause}. It is shown here for {published:,.0f} kWh a year")
     return published
 
 
-def _read_piece(table: Table) -> Piece:
+def _read_table(table: Table) -> FileIntervals:
     table = unfold_hours(table)
     found, standard = table.found, is_e_redes(table)
     found.format, found.rows = _E_REDES if standard else "table of load", len(table.lines)
@@ -96,7 +96,7 @@ def _read_piece(table: Table) -> Piece:
     table.use("load", column)
     unit = "kwh" if standard else _unit(table, column)
     values = table.amounts(column, unit, KWH_PER if unit in KWH_PER else KW_PER)
-    start, end = read_intervals(table, axis, _settle_zone(table, axis), values, "load")
+    start, end = read_intervals(table, axis, _resolve_zone(table, axis), values, "load")
     table.skip("no_load", ~(np.abs(values) < _LARGEST_KW))
     rows = np.flatnonzero(table.kept)
     rows = rows[np.argsort(start[rows], kind="stable")]
@@ -107,7 +107,7 @@ def _read_piece(table: Table) -> Piece:
     else:
         start, end, values = start[rows], end[rows], values[rows]
     load_kw = values * _UNITS[unit] / ((end - start) / HOUR if unit in KWH_PER else 1)
-    return Piece(table.file, start, end, load_kw, table.lines[rows], found)
+    return FileIntervals(table.file, start, end, load_kw, table.lines[rows], found)
 
 
 def _is_running_total(table: Table, column: int, values: Floats) -> bool:
@@ -143,7 +143,7 @@ def _pairs_of_readings(table: Table, rows: Ints, read_at: Floats, kwh: Floats) -
     return rows[:-1], rows[1:]
 
 
-def _load_column(table: Table, axis: Axis) -> int:
+def _load_column(table: Table, axis: TimeAxis) -> int:
     numeric = value_columns(table, axis)
     likely = [column for column in numeric if names_a_load(table.names[column])] or numeric
     table.found.choices = [table.names[column] for column in likely]
@@ -152,7 +152,7 @@ def _load_column(table: Table, axis: Axis) -> int:
     if len(likely) == 1:
         return likely[0]
     household = table.find("btnc")
-    if not likely or not (household or table.options.survey):
+    if not likely or not (household or table.options.inspecting):
         raise table.lacks("the load" if not likely else "one load alone", "load")
     column = (household or likely)[0]
     table.found.assume(
@@ -171,7 +171,7 @@ def _unit(table: Table, column: int) -> str:
     return unit or "kw"
 
 
-def _settle_zone(table: Table, axis: Axis) -> str:
+def _resolve_zone(table: Table, axis: TimeAxis) -> str:
     found = table.found
     if written := axis.written_zone:
         found.timezone = None if written == "UTC" else written
@@ -183,12 +183,12 @@ def _settle_zone(table: Table, axis: Axis) -> str:
 def _moved(year: Series, found: Findings, period: Period, home: str, timezone: str) -> Series:
     """A year's profile over another period: the same weekday and time, nearest in the season."""
     slots = Slots.covering(*period)
-    wall = slots.starts + utc_offsets(slots.starts, timezone)
-    opening = year.start[0] + utc_offsets(year.start[:1], home)[0]
+    wall = to_wall(slots.starts, timezone)
+    opening = to_wall(year.start[:1], home)[0]
     years = np.floor((wall // DAY * DAY - opening) / (365.2425 * DAY))
     wall -= np.round(years * 365.2425 / 7) * 7 * DAY
     wall += 7 * DAY * ((wall < opening).astype(int) - (wall >= opening + 365 * DAY))
-    rows = np.searchsorted(year.start, to_instants(wall, home), "right") - 1
+    rows = np.searchsorted(year.start, from_wall(wall, home), "right") - 1
     found.assume(
         f"the profile is for {local_day(year.start[0], home).year}; other days take the nearest "
         "same weekday of that year"
@@ -198,7 +198,7 @@ def _moved(year: Series, found: Findings, period: Period, home: str, timezone: s
 
 def read_bdew(
     source: Source, options: ReadOptions, period: Period | None = None
-) -> Reading[Series]:
+) -> ReadResult[Series]:
     timezone = options.timezone or CENTRAL_EUROPE
     found = Findings("BDEW H25 profile", rows=96, timezone=timezone, zoneless=True)
     kwh = bdew.typical_days(source)
@@ -214,4 +214,4 @@ def read_bdew(
     scaled = (replace(y, value=y.value * yearly_kwh / (y.value.sum() / 4)) for y in years)
     load = reduce(Series.overlaid, scaled)
     found.first, found.last = float(load.start[0]), float(load.start[-1])
-    return Reading(load, found)
+    return ReadResult(load, found)

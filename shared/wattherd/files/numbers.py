@@ -32,7 +32,7 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_SIGNS).strip()
 
 
-def _readings(text: str) -> dict[str, float]:
+def _interpretations(text: str) -> dict[str, float]:
     """The number that `text` is under each decimal mark that can explain it."""
     match = NUMBER.fullmatch(tidy(text))
     if match is None or not re.search(r"\d", match["digits"]):
@@ -50,12 +50,12 @@ def _readings(text: str) -> dict[str, float]:
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
     """The mark of most cells that can be read only one way."""
-    votes = Counter(next(iter(r)) for r in map(_readings, texts) if len(r) == 1)
+    votes = Counter(next(iter(r)) for r in map(_interpretations, texts) if len(r) == 1)
     return votes.most_common(1)[0][0] if votes else None
 
 
 def is_ambiguous(text: str) -> bool:
-    return len(set(_readings(text).values())) > 1
+    return len(set(_interpretations(text).values())) > 1
 
 
 def unambiguous(text: str) -> str:
@@ -70,7 +70,7 @@ def unit_of(text: str) -> str:
 
 def to_number(text: str, mark: str) -> float:
     """NaN if it is none. `mark` decides only where the cell can be read both ways."""
-    readings = _readings(text)
+    readings = _interpretations(text)
     return readings.get(mark, next(iter(readings.values()), math.nan))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import HOUR, QUARTER_HOUR, Slots
 from wattherd.files import limits
-from wattherd.files.joining import Piece
+from wattherd.files.joining import FileIntervals
 from wattherd.files.names import plain
 from wattherd.files.numbers import to_number
 from wattherd.files.reading import Findings, ReadOptions
@@ -35,7 +35,7 @@ def is_omie(source: Source) -> bool:
     )
 
 
-def read_omie(source: Source, options: ReadOptions) -> Piece:
+def read_omie(source: Source, options: ReadOptions) -> FileIntervals:
     found = Findings(timezone=_TIMEZONE)
     zone = ("ES", "PT")[choose_series(("ES", "PT"), options, found, source.name, "ES")]
     separator = ";" if source.data.count(b";") > 5 else None
@@ -58,7 +58,9 @@ def read_omie(source: Source, options: ReadOptions) -> Piece:
     found.rows = len(columns) + len(unpriced)
     found.skip(source.name, "no_price", (n for n, _ in unpriced), [text for _, text in unpriced])
     starts, ends, prices, lines = np.array(columns).reshape(-1, 4).T
-    return Piece(source.name, starts, ends, prices, lines.astype(np.int64), found, "EUR", zone)
+    return FileIntervals(
+        source.name, starts, ends, prices, lines.astype(np.int64), found, "EUR", zone
+    )
 
 
 def _slots(source: Source, day: date, points: list[Point]) -> Slots:
@@ -118,17 +120,17 @@ def _report(source: Source, rows: list[Row], zone: str) -> dict[date, list[Point
     return {_day(source, 1, *dated.groups()[::-1]): points} if points else {}
 
 
-def latest_versions(pieces: list[Piece]) -> list[Piece]:
+def latest_versions(parts: list[FileIntervals]) -> list[FileIntervals]:
     """Set `marginalpdbc_20230528.1` aside where there is a `.2`."""
-    names = [re.search(r"(?i)(marginalpdbc\w*_\d{8})\.(\d{1,3})(\.gz)?$", p.file) for p in pieces]
+    names = [re.search(r"(?i)(marginalpdbc\w*_\d{8})\.(\d{1,3})(\.gz)?$", p.file) for p in parts]
     latest: dict[str, int] = defaultdict(int)
     for day, version, _ in (name.groups() for name in names if name):
         latest[day] = max(latest[day], int(version))
     kept = []
-    for piece, name in zip(pieces, names, strict=True):
+    for part, name in zip(parts, names, strict=True):
         if name and int(name[2]) < latest[name[1]]:
-            texts, none = list(map(str, piece.value)), np.empty(0)
-            piece.found.skip(piece.file, "replaced_by_a_later_version", piece.lines, texts)
-            piece = replace(piece, start=none, end=none, value=none, lines=piece.lines[:0])
-        kept.append(piece)
+            texts, none = list(map(str, part.value)), np.empty(0)
+            part.found.skip(part.file, "replaced_by_a_later_version", part.lines, texts)
+            part = replace(part, start=none, end=none, value=none, lines=part.lines[:0])
+        kept.append(part)
     return kept

@@ -10,13 +10,20 @@ from wattherd.domain.arrays import Floats
 from wattherd.domain.time import MINUTE
 from wattherd.files import limits
 from wattherd.files.a44 import OTHER_AUCTION
-from wattherd.files.axis import Axis, read_axis, unfold_hours
+from wattherd.files.axis import TimeAxis, read_axis, unfold_hours
 from wattherd.files.clocks import zone_in_name
 from wattherd.files.intervals import read_intervals
-from wattherd.files.joining import Piece
+from wattherd.files.joining import FileIntervals
 from wattherd.files.names import key, listed, plain, words
 from wattherd.files.numbers import to_number
-from wattherd.files.publishers import BENCHMARK, OWN, UNKNOWN, Publisher, mend_times, publisher_of
+from wattherd.files.publishers import (
+    BENCHMARK,
+    OWN,
+    UNKNOWN,
+    Publisher,
+    correct_times,
+    publisher_of,
+)
 from wattherd.files.session_columns import PATTERNS
 from wattherd.files.table import Table
 from wattherd.files.times import zone_for_zoneless
@@ -46,26 +53,26 @@ def names_a_price(name: str) -> bool:
     return bool(_PRICE_WORD.search(plain(name)) or (currency_in(name) and price_factor(name)))
 
 
-def read_price_table(table: Table, side: Side = "price") -> Piece:
+def read_price_table(table: Table, side: Side = "price") -> FileIntervals:
     table = unfold_hours(table)
     publisher = publisher_of(table)
     found = table.found
     found.format = publisher.name
     found.rows = len(table.lines) + sum(found.skipped.values()) - int((~table.kept).sum())
     table, zone = _one_series(table)
-    axis = mend_times(table, read_axis(table, publisher.date_order), publisher)
+    axis = correct_times(table, read_axis(table, publisher.date_order), publisher)
     column, zone = _price_column(table, axis, publisher, side, zone)
     table.use(side, column)
     if publisher is UNKNOWN and axis.is_bare and table.named("start") is None:
         found.assume(f"each time starts its interval; if not, give --column end={axis.name!r}")
     values, currency = _per_mwh(table, column, publisher, zone)
-    start, end = read_intervals(table, axis, _settle_zone(table, axis, publisher), values, "price")
+    start, end = read_intervals(table, axis, _resolve_zone(table, axis, publisher), values, "price")
     if publisher is UNKNOWN and table.named(side) is None:
         _refuse_sessions(table, start, end)
     table.skip("no_price (n/e)", table.cells[column].eq_missing("n/e").to_numpy())
     table.skip("no_price", ~(np.abs(values) < limits.PRICE_PER_MWH))
     rows = table.kept
-    return Piece(
+    return FileIntervals(
         table.file, start[rows], end[rows], values[rows], table.lines[rows], found, currency, zone
     )
 
@@ -113,7 +120,7 @@ def _one_series(table: Table) -> tuple[Table, str | None]:
     return table, zone
 
 
-def value_columns(table: Table, axis: Axis) -> list[int]:
+def value_columns(table: Table, axis: TimeAxis) -> list[int]:
     """The columns of numbers that are neither times nor ids."""
 
     def is_numeric(column: int) -> bool:
@@ -125,7 +132,7 @@ def value_columns(table: Table, axis: Axis) -> list[int]:
 
 
 def _price_column(
-    table: Table, axis: Axis, publisher: Publisher, side: Side, zone: str | None
+    table: Table, axis: TimeAxis, publisher: Publisher, side: Side, zone: str | None
 ) -> tuple[int, str | None]:
     """The column to read, and the zone if the file names it."""
     options, numeric = table.options, value_columns(table, axis)
@@ -155,7 +162,7 @@ def _price_column(
     if zone is not None:
         # --price-zone has picked the rows, so it cannot pick the column too.
         cause = f"it has several prices; pick one with --column {side}=NAME: {listed(names)}"
-        if not options.survey:
+        if not options.inspecting:
             raise table.error(cause)
         table.found.assume(f"{cause}. The first is shown here")
         return columns[0], zone
@@ -251,7 +258,7 @@ def _unstated_factor(table: Table, name: str, values: Floats, publisher: Publish
     return 1.0
 
 
-def _settle_zone(table: Table, axis: Axis, publisher: Publisher) -> str:
+def _resolve_zone(table: Table, axis: TimeAxis, publisher: Publisher) -> str:
     """Record the zone of the market's days, and return the zone of zoneless times."""
     found, options = table.found, table.options
     market = publisher.timezone

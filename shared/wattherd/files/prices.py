@@ -6,10 +6,10 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Prices
 from wattherd.files.a44 import read_a44
-from wattherd.files.joining import Piece, join_pieces
+from wattherd.files.joining import FileIntervals, join_intervals
 from wattherd.files.omie import is_omie, latest_versions, read_omie
 from wattherd.files.price_table import Side, read_price_table
-from wattherd.files.reading import OWN_PRICES, Reading, ReadOptions
+from wattherd.files.reading import OWN_PRICES, ReadOptions, ReadResult
 from wattherd.files.source import Paths, Source, open_sources
 from wattherd.files.tables import read_table
 from wattherd.files.zones import zone_code
@@ -17,26 +17,28 @@ from wattherd.files.zones import zone_code
 _HALF_A_CENT = 0.0051
 
 
-def read_prices(paths: Paths, options: ReadOptions | None = None) -> Reading[Prices]:
+def read_prices(paths: Paths, options: ReadOptions | None = None) -> ReadResult[Prices]:
     """Prices per MWh from files, folders or archives. Gaps are left as gaps."""
     options = options or ReadOptions()
-    return join_prices([read_piece(source, options) for source in open_sources(paths)], options)
+    return join_prices(
+        [read_price_file(source, options) for source in open_sources(paths)], options
+    )
 
 
 def read_imbalance_prices(
     paths: Paths, options: ReadOptions | None = None
-) -> Reading[ImbalancePrices]:
+) -> ReadResult[ImbalancePrices]:
     """Imbalance or real-time prices. A file with a single price gives it for both directions."""
     options, sources = options or ReadOptions(), list(open_sources(paths))
     sides: tuple[Side, Side] = ("long", "short")
     long, short = (
-        join_prices([read_piece(s, options, side) for s in sources], options) for side in sides
+        join_prices([read_price_file(s, options, side) for s in sources], options) for side in sides
     )
     found = replace(short.found, columns=long.found.columns | short.found.columns)
-    return Reading(ImbalancePrices(short=short.data, long=long.data), found)
+    return ReadResult(ImbalancePrices(short=short.data, long=long.data), found)
 
 
-def read_piece(source: Source, options: ReadOptions, side: Side = "price") -> Piece:
+def read_price_file(source: Source, options: ReadOptions, side: Side = "price") -> FileIntervals:
     if source.syntax == "xml":
         return read_a44(source, options)
     if is_omie(source):
@@ -44,10 +46,10 @@ def read_piece(source: Source, options: ReadOptions, side: Side = "price") -> Pi
     return read_price_table(read_table(source, options), side)
 
 
-def join_prices(pieces: list[Piece], options: ReadOptions) -> Reading[Prices]:
-    pieces = [_converted(piece, options) for piece in pieces]
-    currencies = {piece.currency: piece.file for piece in pieces if piece.currency}
-    zones = {_market(piece.zone): piece.file for piece in pieces if piece.zone}
+def join_prices(parts: list[FileIntervals], options: ReadOptions) -> ReadResult[Prices]:
+    parts = [_converted(part, options) for part in parts]
+    currencies = {part.currency: part.file for part in parts if part.currency}
+    zones = {_market(part.zone): part.file for part in parts if part.zone}
     for what, files in (("currencies", currencies), ("zones", zones)):
         if len(files) > 1:
             (one, file), (other, other_file) = list(files.items())[:2]
@@ -58,18 +60,18 @@ def join_prices(pieces: list[Piece], options: ReadOptions) -> Reading[Prices]:
         cause = f"these prices are in {currency}, not {options.currency}; see exchange_rates"
         raise InputError(cause, file=currencies[currency])
     hint = "if the clocks changed then, name the zone with --price-timezone"
-    series, found = join_pieces(latest_versions(pieces), _HALF_A_CENT, hint)
-    if any(not piece.currency and piece.found.format != OWN_PRICES for piece in pieces):
+    series, found = join_intervals(latest_versions(parts), _HALF_A_CENT, hint)
+    if any(not part.currency and part.found.format != OWN_PRICES for part in parts):
         found.assume(f"no currency is named; took {currency}. --price-unit names another")
-    return Reading(Prices(series.start, series.end, series.value, currency), found)
+    return ReadResult(Prices(series.start, series.end, series.value, currency), found)
 
 
-def _converted(piece: Piece, options: ReadOptions) -> Piece:
-    rate = options.exchange_rates.get(piece.currency or "")
-    if rate is None or piece.currency == options.currency:
-        return piece
-    piece.found.assume(f"took 1 {piece.currency} as {rate:g} {options.currency}")
-    return replace(piece, value=(piece.value * rate).round(9), currency=options.currency)
+def _converted(part: FileIntervals, options: ReadOptions) -> FileIntervals:
+    rate = options.exchange_rates.get(part.currency or "")
+    if rate is None or part.currency == options.currency:
+        return part
+    part.found.assume(f"took 1 {part.currency} as {rate:g} {options.currency}")
+    return replace(part, value=(part.value * rate).round(9), currency=options.currency)
 
 
 def _market(zone: str) -> str:

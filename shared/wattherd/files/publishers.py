@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wattherd.domain.time import DAY, HOUR, MINUTE
-from wattherd.files.axis import Axis
+from wattherd.files.axis import TimeAxis
 from wattherd.files.clocks import CENTRAL_EUROPE, localize
 from wattherd.files.names import plain
 from wattherd.files.reading import OWN_PRICES, DateOrder
@@ -68,7 +68,7 @@ def publisher_of(table: Table) -> Publisher:
     return next(fitting, UNKNOWN)
 
 
-def mend_times(table: Table, axis: Axis, publisher: Publisher) -> Axis:
+def correct_times(table: Table, axis: TimeAxis, publisher: Publisher) -> TimeAxis:
     if publisher is AEMO and table.named("start") is None:
         return replace(axis, labels_end=True)
     if publisher not in (_MIMER, _EPEX) or not axis.label.zoneless:

@@ -1,6 +1,6 @@
-"""What a reader is told, and what it answers."""
+"""The options that a reader takes, and the result that it returns."""
 
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -47,8 +47,8 @@ class ReadOptions:
     """What one unit of each other currency is worth in `currency`."""
     load_unit: str | None = None
     yearly_kwh: float | None = None
-    survey: bool = False
-    """Only looking: an open zone, price column or profile size gives a notice, not an error."""
+    inspecting: bool = False
+    """For `inspect`: an unknown zone, price column or profile size is a notice, not an error."""
 
     def __post_init__(self) -> None:
         for name in (self.timezone, self.price_timezone):
@@ -120,21 +120,23 @@ class Findings:
         if texts:
             self.skipped_rows.append(Skipped(file, reason, list(map(int, lines)), texts))
 
-    def add(self, other: "Findings") -> None:
-        """Take in the findings of one more file."""
-        if other.format not in self.format.split(" + "):
-            self.format = " + ".join(filter(None, (self.format, other.format)))
-        self.rows += other.rows
-        self.other_rows += other.other_rows
-        self.timezone = self.timezone or other.timezone
-        self.zoneless |= other.zoneless
-        ends = [t for t in (self.first, self.last, other.first, other.last) if t is not None]
-        self.first, self.last = min(ends, default=None), max(ends, default=None)
-        self.columns = other.columns | self.columns
-        self.choices = list(dict.fromkeys(self.choices + other.choices))
-        self.assumed = list(dict.fromkeys(self.assumed + other.assumed))
-        self.suspect = dict(Counter(self.suspect) + Counter(other.suspect))
-        self.skipped_rows += other.skipped_rows
+    @classmethod
+    def merged(cls, files: Sequence["Findings"]) -> "Findings":
+        ends = [t for file in files for t in (file.first, file.last) if t is not None]
+        return cls(
+            format=" + ".join(dict.fromkeys(file.format for file in files)),
+            rows=sum(file.rows for file in files),
+            other_rows=sum(file.other_rows for file in files),
+            timezone=next((file.timezone for file in files if file.timezone), None),
+            zoneless=any(file.zoneless for file in files),
+            first=min(ends, default=None),
+            last=max(ends, default=None),
+            columns=dict(ChainMap(*(file.columns for file in files))),
+            choices=list(dict.fromkeys(name for file in files for name in file.choices)),
+            assumed=list(dict.fromkeys(text for file in files for text in file.assumed)),
+            suspect=dict(sum((Counter(file.suspect) for file in files), Counter[str]())),
+            skipped_rows=[group for file in files for group in file.skipped_rows],
+        )
 
     def nothing_usable(self, file: object) -> InputError:
         if not self.skipped_rows:
@@ -149,6 +151,6 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Reading(Generic[T_co]):
+class ReadResult(Generic[T_co]):
     data: T_co
     found: Findings

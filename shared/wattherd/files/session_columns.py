@@ -92,7 +92,7 @@ PATTERNS: dict[str, tuple[str, ...]] = {
 
 
 @dataclass(frozen=True)
-class SessionColumns:
+class SessionLayout:
     """A publisher's file, told by its column names, and what the publisher says about it."""
 
     name: str
@@ -101,26 +101,24 @@ class SessionColumns:
     date_order: DateOrder | None = None
 
 
-DUNDEE = SessionColumns("Dundee", ("chargingevent", "cpid", "totalkwh"), "Europe/London", "dmy")
+DUNDEE = SessionLayout("Dundee", ("chargingevent", "cpid", "totalkwh"), "Europe/London", "dmy")
 _LAYOUTS = (
-    SessionColumns("Trondheim", ("garageid", "startplugin", "elkwh"), "Europe/Oslo", "dmy"),
-    SessionColumns(
-        "Norway residential", ("location", "plugintime", "energysession"), "Europe/Oslo"
-    ),
-    SessionColumns(
+    SessionLayout("Trondheim", ("garageid", "startplugin", "elkwh"), "Europe/Oslo", "dmy"),
+    SessionLayout("Norway residential", ("location", "plugintime", "energysession"), "Europe/Oslo"),
+    SessionLayout(
         "ACN-Data", ("connectiontime", "disconnecttime", "kwhdelivered"), "America/Los_Angeles"
     ),
-    SessionColumns(
+    SessionLayout(
         "ACN-Data CSV", ("deliveredenergy", "estimateddeparture", "claimed"), "America/Los_Angeles"
     ),
-    SessionColumns(
+    SessionLayout(
         "Boulder",
         ("stationname", "zippostalcode", "starttimezone", "objectid"),
         "America/Denver",
         "mdy",
     ),
     DUNDEE,
-    SessionColumns(OWN_SESSIONS, ("arrival", "departure", "energykwh")),
+    SessionLayout(OWN_SESSIONS, ("arrival", "departure", "energykwh")),
 )
 
 
@@ -130,7 +128,19 @@ def session_columns(names: list[str], options: ReadOptions) -> list[int]:
     return matching(names, [*given, *(pattern for usual in PATTERNS.values() for pattern in usual)])
 
 
-def layout_of(table: Table) -> SessionColumns:
+def layout_of(table: Table) -> SessionLayout:
     return next(
-        (known for known in _LAYOUTS if table.has(*known.keys)), SessionColumns("table of sessions")
+        (known for known in _LAYOUTS if table.has(*known.keys)), SessionLayout("table of sessions")
     )
+
+
+def find_column(table: Table, ours: str) -> int | None:
+    """The column that the user named, or else the one with the most telling name."""
+    column = table.named(ours)
+    if column is None:
+        usual = table.find(*PATTERNS[ours])
+        # `_id` is a database's own key; the publisher's number for the session says more.
+        column = min(usual, key=lambda c: table.names[c] == "_id", default=None)
+    if column is not None:
+        table.use(ours, column)
+    return column

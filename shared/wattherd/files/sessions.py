@@ -14,8 +14,8 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, MINUTE, to_iso
 from wattherd.files.names import plain
 from wattherd.files.numbers import encode, is_ambiguous
-from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, Reading, ReadOptions
-from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
+from wattherd.files.reading import OWN_SESSIONS, REPEAT, Findings, ReadOptions, ReadResult
+from wattherd.files.session_columns import PATTERNS, find_column, layout_of, session_columns
 from wattherd.files.source import Paths, open_sources
 from wattherd.files.stays import read_stays
 from wattherd.files.table import MISSING, Table
@@ -39,17 +39,15 @@ class _Part:
     found: Findings
 
 
-def read_sessions(paths: Paths, options: ReadOptions | None = None) -> Reading[Sessions]:
+def read_sessions(paths: Paths, options: ReadOptions | None = None) -> ReadResult[Sessions]:
     """The usable sessions of one or more files, by arrival and with distinct ids."""
     options = options or ReadOptions()
     return sessions_in(read_table(s, options, session_columns) for s in open_sources(paths))
 
 
-def sessions_in(tables: Iterable[Table]) -> Reading[Sessions]:
+def sessions_in(tables: Iterable[Table]) -> ReadResult[Sessions]:
     parts = list(map(_read_part, tables))
-    found = Findings()
-    for part in parts:
-        found.add(part.found)
+    found = Findings.merged([part.found for part in parts])
     sessions = parts[0].sessions
     if len(parts) > 1:
         sessions = Sessions.join(_without_overlap(parts, found))
@@ -65,7 +63,7 @@ def sessions_in(tables: Iterable[Table]) -> Reading[Sessions]:
         "mean_power_over_max_kw": sessions.energy_kwh > 1.001 * sessions.max_kw * hours,
     }
     found.suspect |= {reason: int(rows.sum()) for reason, rows in suspect.items() if rows.any()}
-    return Reading(sessions, found)
+    return ReadResult(sessions, found)
 
 
 def _without_overlap(parts: list[_Part], found: Findings) -> list[Sessions]:
@@ -88,7 +86,7 @@ def _without_overlap(parts: list[_Part], found: Findings) -> list[Sessions]:
 def _read_part(table: Table) -> _Part:
     layout, found = layout_of(table), table.found
     found.format, found.rows = layout.name, len(table.lines)
-    numbers = read_stays(table, layout, _column(table, "stated_departure"))
+    numbers = read_stays(table, layout, find_column(table, "stated_departure"))
     arrival, departure = numbers["arrival"], numbers["departure"]
     numbers["energy_kwh"] = energy_kwh = _energy_kwh(table)
     table.skip("no_plug_in", np.isnan(arrival))
@@ -101,9 +99,11 @@ def _read_part(table: Table) -> _Part:
     table.skip("energy_over_100_mwh", energy_kwh > _LARGEST_KWH)
     table.skip("longer_than_a_year", departure - arrival > 366 * DAY)
     numbers |= _car_columns(table) | _driver_input(table, numbers)
-    if trouble := span_too_long(np.where(table.kept, arrival, np.nan)):
-        raise table.error(*trouble)
-    texts = {name: _column(table, name) for name in ("id", "user", "site", "station", "product")}
+    if problem := span_too_long(np.where(table.kept, arrival, np.nan)):
+        raise table.error(*problem)
+    texts = {
+        name: find_column(table, name) for name in ("id", "user", "site", "station", "product")
+    }
     _skip_repeats(table, numbers, any(texts[n] is not None for n in ("id", "user", "station")))
     if not np.isnan(arrival).all():
         found.first, found.last = float(np.nanmin(arrival)), float(np.nanmax(arrival))
@@ -128,19 +128,8 @@ def _sorting(instants: Floats) -> Ints | slice:
     return np.sort(seconds << bits | np.arange(len(seconds))) & ((1 << bits) - 1)
 
 
-def _column(table: Table, ours: str) -> int | None:
-    column = table.named(ours)
-    if column is None:
-        usual = table.find(*PATTERNS[ours])
-        # `_id` is a database's own key; the publisher's number for the session says more.
-        column = min(usual, key=lambda c: table.names[c] == "_id", default=None)
-    if column is not None:
-        table.use(ours, column)
-    return column
-
-
 def _energy_kwh(table: Table) -> Floats:
-    column = _column(table, "energy_kwh")
+    column = find_column(table, "energy_kwh")
     if column is None and table.has("energykwh"):
         return np.full(len(table.lines), np.nan)
     if column is None:
@@ -170,16 +159,16 @@ def _scaled(table: Table, column: int, units: dict[str, float], ours: str) -> Fl
 
 def _car_columns(table: Table) -> dict[str, Floats]:
     columns = {}
-    if (column := _column(table, "max_kw")) is not None:
+    if (column := find_column(table, "max_kw")) is not None:
         max_kw = _scaled(table, column, KW_PER, "kw")
         if table.found.format == OWN_SESSIONS and not (max_kw > 0).all():
             written = table.cells[column].str.contains(r"\S").fill_null(False).to_numpy()
             table.skip("max_kw_not_positive", written & ~(max_kw > 0))
         columns["max_kw"] = np.where(max_kw > 0, max_kw, np.nan)
-    if (column := _column(table, "battery_kwh")) is not None:
+    if (column := find_column(table, "battery_kwh")) is not None:
         battery_kwh = _scaled(table, column, KWH_PER, "kwh")
         columns["battery_kwh"] = np.where(battery_kwh > 0, battery_kwh, np.nan)
-    if (column := _column(table, "arrival_soc")) is not None:
+    if (column := find_column(table, "arrival_soc")) is not None:
         soc = table.numbers(column, "%")
         in_percent = "%" in table.names[column] + table.unit_in_cells(column)
         if in_percent or (soc > 1).sum() > (soc <= 1).sum():
@@ -191,7 +180,7 @@ def _car_columns(table: Table) -> dict[str, Floats]:
 def _driver_input(table: Table, numbers: dict[str, Floats]) -> dict[str, Floats]:
     """What drivers said at plug-in, less the rows where it is only a copy of what happened."""
     said = {name: values for name, values in numbers.items() if name == "stated_departure"}
-    if (column := _column(table, "stated_energy_kwh")) is not None:
+    if (column := find_column(table, "stated_energy_kwh")) is not None:
         said["stated_energy_kwh"] = _scaled(table, column, KWH_PER, "kwh")
     copied = np.zeros(len(table.lines), dtype=bool)
     for column in table.find(*PATTERNS["claimed"]):

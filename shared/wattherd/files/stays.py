@@ -6,12 +6,12 @@ import numpy as np
 
 from wattherd.domain.arrays import Bools, Floats
 from wattherd.domain.errors import InputError
-from wattherd.domain.time import DAY, HOUR, MINUTE, zone
+from wattherd.domain.time import DAY, HOUR, MINUTE, from_wall, zone
 from wattherd.files import spelling
-from wattherd.files.clocks import to_instants, zone_in_name
+from wattherd.files.clocks import zone_in_name
 from wattherd.files.names import words
 from wattherd.files.numbers import map_distinct
-from wattherd.files.session_columns import DUNDEE, PATTERNS, SessionColumns
+from wattherd.files.session_columns import DUNDEE, PATTERNS, SessionLayout, find_column
 from wattherd.files.table import Table
 from wattherd.files.times import TimeReader, Times, content_of, read_clocks, zone_for_zoneless
 
@@ -23,14 +23,14 @@ _SECONDS_PER = {
 
 
 @dataclass(frozen=True)
-class Moment:
+class TimeColumns:
     """Where one moment is written: a date with or without its time, and a separate time of day."""
 
     date: int | None
     clock: int | None = None
 
 
-def find_moment(table: Table, ours: str) -> Moment | None:
+def find_time_columns(table: Table, ours: str) -> TimeColumns | None:
     given, given_date = table.named(ours), table.named(f"{ours}_date")
     usual = table.find(*PATTERNS[ours])
     if ours == "arrival":
@@ -47,16 +47,18 @@ def find_moment(table: Table, ours: str) -> Moment | None:
     date = given_date if given_date is not None else next(iter(dates), None)
     if given is not None:
         if given in clocks or given_date is not None:
-            return Moment(date, given)
-        return Moment(given, clocks[0] if clocks and given in dates else None)
+            return TimeColumns(date, given)
+        return TimeColumns(given, clocks[0] if clocks and given in dates else None)
     if stamps and given_date is None:
-        return Moment(stamps[0])
+        return TimeColumns(stamps[0])
     if clocks:
-        return Moment(date, clocks[0])
+        return TimeColumns(date, clocks[0])
     if date is not None:
         raise table.lacks(f"the time of day that goes with {table.names[date]!r}", ours)
     # A column with our own name is ours even if no cell can be read, so that rows get named.
-    return next((Moment(c) for c, name in enumerate(table.names) if name.lower() == ours), None)
+    return next(
+        (TimeColumns(c) for c, name in enumerate(table.names) if name.lower() == ours), None
+    )
 
 
 def _at_midnight(table: Table, column: int) -> bool:
@@ -65,9 +67,9 @@ def _at_midnight(table: Table, column: int) -> bool:
     return bool(stamps) and all(stamp.wall % DAY == 0 for stamp in stamps if stamp)
 
 
-def read_stays(table: Table, layout: SessionColumns, stated: int | None) -> dict[str, Floats]:
+def read_stays(table: Table, layout: SessionLayout, stated: int | None) -> dict[str, Floats]:
     """`arrival`, `departure` and, if there is a column for it, `stated_departure`."""
-    plug_in, plug_out = find_moment(table, "arrival"), find_moment(table, "departure")
+    plug_in, plug_out = find_time_columns(table, "arrival"), find_time_columns(table, "departure")
     if plug_in is None:
         raise table.lacks("the plug-in time", "arrival")
     if plug_in.date is None:
@@ -84,8 +86,8 @@ def read_stays(table: Table, layout: SessionColumns, stated: int | None) -> dict
         end = _read(table, reader, plug_out, start, ("end_zone", "zone"))
         if table.options.date_order is None:
             start, end = _repair_swapped(table, layout, start, end)
-    said = None if stated is None else _read(table, reader, Moment(stated), start, ())
-    clock = _settle_zone(table, layout, reader, plug_in, [t for t in (start, end, said) if t])
+    said = None if stated is None else _read(table, reader, TimeColumns(stated), start, ())
+    clock = _resolve_zone(table, layout, reader, plug_in, [t for t in (start, end, said) if t])
     arrival = start.instants(clock)
     # Databases write the first moment of 1970 for "never".
     arrival[arrival < DAY] = np.nan
@@ -93,21 +95,25 @@ def read_stays(table: Table, layout: SessionColumns, stated: int | None) -> dict
     if end is not None and end.zoneless:
         # Rescue stays that seem to end before they begin because one end is in a changed hour.
         rows = (departure <= arrival) & (start.wall != end.wall) & np.isnan(end.offset)
-        arrival[rows] = np.fmin(arrival[rows], to_instants(start.wall[rows], clock, fold=True))
-        departure[rows] = np.fmax(departure[rows], to_instants(end.wall[rows], clock, fold=True))
+        arrival[rows] = np.fmin(arrival[rows], from_wall(start.wall[rows], clock, fold=True))
+        departure[rows] = np.fmax(departure[rows], from_wall(end.wall[rows], clock, fold=True))
     stays = {"arrival": arrival, "departure": departure}
     return stays | {"stated_departure": said.instants(clock)} if said else stays
 
 
 def _read(
-    table: Table, reader: TimeReader, moment: Moment, after: Times | None, zones: tuple[str, ...]
+    table: Table,
+    reader: TimeReader,
+    moment: TimeColumns,
+    after: Times | None,
+    zones: tuple[str, ...],
 ) -> Times:
     if (
         after is not None
         and moment.clock is None
         and content_of(table, moment.date or 0) == "clock"
     ):
-        moment = Moment(None, moment.date)
+        moment = TimeColumns(None, moment.date)
     times = reader.read(table.cells[moment.date]) if moment.date is not None else after
     assert times is not None
     if moment.clock is not None:
@@ -119,8 +125,12 @@ def _read(
     return times.with_offsets(table, [c for name in zones for c in table.find(*PATTERNS[name])])
 
 
-def _settle_zone(
-    table: Table, layout: SessionColumns, reader: TimeReader, plug_in: Moment, times: list[Times]
+def _resolve_zone(
+    table: Table,
+    layout: SessionLayout,
+    reader: TimeReader,
+    plug_in: TimeColumns,
+    times: list[Times],
 ) -> str:
     """Record the zone of the fleet's wall clock, and return the zone of zoneless times."""
     found, given = table.found, table.options.timezone
@@ -151,12 +161,8 @@ def _zone_in_column(table: Table) -> str | None:
 
 
 def _durations(table: Table) -> Floats:
-    column = table.named("duration")
-    if column is None:
-        column = next(iter(table.find(*PATTERNS["duration"])), None)
-    if column is None:
+    if (column := find_column(table, "duration")) is None:
         raise table.lacks("the plug-out time or the duration", "departure")
-    table.use("duration", column)
     name, sample = table.names[column], table.sample(column)
     if words(name)[0:1] in (["charge"], ["charging"]):
         table.found.assume(f"cars leave after {name!r}; --column departure=NAME names a later time")
@@ -186,7 +192,7 @@ def _unlikely(start: Floats, end: Floats) -> Bools:
 
 
 def _repair_swapped(
-    table: Table, layout: SessionColumns, start: Times, end: Times
+    table: Table, layout: SessionLayout, start: Times, end: Times
 ) -> tuple[Times, Times]:
     """Undo a spreadsheet's habit of reading 05/03 as May 3 while leaving 13/03 alone.
 

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.time import DAY, to_iso
+from wattherd.domain.time import DAY, from_wall, to_iso
 from wattherd.files import limits, spelling
-from wattherd.files.clocks import to_instants, zone_with_offsets
+from wattherd.files.clocks import zone_with_offsets
 from wattherd.files.numbers import map_distinct, tidy
 from wattherd.files.reading import DateOrder
 from wattherd.files.table import Table
@@ -40,10 +40,10 @@ class Times:
         return bool((np.isnan(self.offset) & ~np.isnan(self.wall)).any())
 
     def instants(self, timezone: str, *, fold: bool = False) -> Floats:
-        """Zoneless times are taken to be in `timezone`, as `to_instants` takes them."""
+        """Zoneless times are taken to be in `timezone`, as `from_wall` takes them."""
         if not self.zoneless:
             return self.wall - self.offset
-        local = to_instants(self.wall, timezone, fold=fold)
+        local = from_wall(self.wall, timezone, fold=fold)
         return np.subtract(self.wall, self.offset, out=local, where=~np.isnan(self.offset))
 
     def at_clock(self, clocks: Floats) -> "Times":
@@ -246,12 +246,12 @@ def span_too_long(instants: Floats) -> tuple[str, int] | None:
 
 
 def zone_for_zoneless(table: Table, flags: str = "--timezone, as in --timezone Europe/Oslo") -> str:
-    """The zone that was found or given. Without one, only a survey can go on."""
+    """The zone that was found or given. Without one, only `inspect` can go on."""
     table.found.zoneless = True
     if table.found.timezone:
         return table.found.timezone
     cause = f"the times have no zone; name it with {flags}"
-    if not table.options.survey:
+    if not table.options.inspecting:
         raise table.error(cause, 0)
     table.found.assume(f"{cause}. They are shown here as if in UTC")
     return "UTC"

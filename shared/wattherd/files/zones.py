@@ -102,7 +102,7 @@ def choose_series(
     if len(names) == 1:
         return 0
     chosen = find_series(names, usual) if usual else None
-    if chosen is None and not options.survey:
+    if chosen is None and not options.inspecting:
         raise InputError(f"it has several prices; pick one with --price-zone: {offer}", file=file)
     if chosen is None:
         chosen = find_series(names, "SYS") or 0

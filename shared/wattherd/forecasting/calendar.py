@@ -12,7 +12,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Bools, Floats, Ints
 from wattherd.domain.errors import InputError
-from wattherd.domain.time import DAY, QUARTER_HOUR, utc_offsets
+from wattherd.domain.time import DAY, from_wall, to_wall
 
 FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
 _EPOCH = date(1970, 1, 1)
@@ -38,19 +38,10 @@ class Calendar:
     """A country, with a subdivision if need be: NO, US-CA. Default: the time zone's country."""
 
     def wall(self, instants: Floats) -> Floats:
-        """Wall-clock seconds since 1970: divide by a day to get the day and the time of day."""
-        if not len(instants):
-            return instants
-        block_s = _BLOCK_DAYS * DAY
-        first, last = int(instants.min() // block_s), int(instants.max() // block_s)
-        changes, offsets = _clock_changes(self.timezone, first, last)
-        return instants + offsets[np.searchsorted(changes, instants, "right") - 1]
+        return to_wall(instants, self.timezone)
 
     def instants(self, wall: Floats) -> Floats:
-        """The inverse of `wall`. A time that the clock skips moves to the nearest hour after."""
-        before = wall - (self.wall(wall - DAY) - (wall - DAY))
-        after = wall - (self.wall(wall + DAY) - (wall + DAY))
-        return np.where((self.wall(before) != wall) & (self.wall(after) == wall), after, before)
+        return from_wall(wall, self.timezone)
 
     def day(self, instant: float) -> int:
         return int(self.wall(np.array([instant], dtype=np.float64))[0] // DAY)
@@ -102,16 +93,6 @@ def recency(age_days: Floats | Ints, half_life_days: float) -> Floats:
 @lru_cache(maxsize=1024)
 def _kind_of(calendar: Calendar, day: int) -> int:
     return int(calendar.kind(np.array([day]))[0])
-
-
-@cache
-def _clock_changes(timezone: str, first_block: int, last_block: int) -> tuple[Floats, Floats]:
-    """The instants from which each offset from UTC holds, and those offsets."""
-    days = np.arange(first_block * _BLOCK_DAYS, (last_block + 1) * _BLOCK_DAYS + 1.0) * DAY
-    changing = days[:-1][np.diff(utc_offsets(days, timezone)) != 0]
-    quarters = changing[:, None] + np.arange(QUARTER_HOUR, DAY + 1, QUARTER_HOUR)
-    instants = np.r_[days[0], quarters.ravel()]
-    return instants, utc_offsets(instants, timezone)
 
 
 @cache

@@ -4,7 +4,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.forecasting.calendar import Calendar
-from wattherd.forecasting.days import QUARTERS, DayTable
+from wattherd.forecasting.days import DayTable
 
 HISTORY_DAYS = 56
 _HALF_LIFE_DAYS = 7.0
@@ -14,7 +14,4 @@ def similar_day_kw(table: DayTable, day: int, calendar: Calendar, level: float) 
     """Each quarter-hour's weighted quantile over recent days, those of the same kind first."""
     values = table.values[table.known]
     weights = table.similar(day, calendar, _HALF_LIFE_DAYS)[table.known]
-    order = np.argsort(values, axis=0)
-    reached = np.cumsum(weights[order], axis=0) >= level - 1e-9
-    quarters = np.arange(QUARTERS)
-    return np.asarray(values[order[reached.argmax(axis=0), quarters], quarters])
+    return np.quantile(values, level, axis=0, weights=weights, method="inverted_cdf")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
@@ -10,7 +11,8 @@ from wattherd.domain.time import DAY, local_hours
 from wattherd.files.names import listed
 from wattherd.reports import page
 from wattherd.reports.backtest_tables import BacktestFindings
-from wattherd.reports.tables import figure
+from wattherd.reports.plots import mean_by, plot, second_axis, steps, wall_clock
+from wattherd.reports.tables import ReportTable, figure
 from wattherd.simulation.backtest.costs import StrategyCosts
 from wattherd.simulation.backtest.run import Backtest, GroupLine
 from wattherd.simulation.backtest.sweeps import LimitSweep
@@ -23,7 +25,8 @@ _COLOURS = {
     "oracle": page.BLUE,
 }
 _MOST_GROUPS = 15
-_PERCENT = {"ticksuffix": "%", "rangemode": "tozero"}
+_FROM_ZERO = {"rangemode": "tozero"}
+_PERCENT = {"ticksuffix": "%", **_FROM_ZERO}
 
 
 def write_backtest_report(path: Path, findings: BacktestFindings, files: Sequence[str]) -> None:
@@ -35,9 +38,8 @@ def write_backtest_report(path: Path, findings: BacktestFindings, files: Sequenc
         ("Energy undelivered", figure(ours.shortfall_share, ".2%")),
         (f"Peak load (direct: {direct.peak_kw:,.0f} kW)", f"{ours.peak_kw:,.0f} kW"),
     ]
-    if (
-        saved := findings.summary()["strategies"]["wattherd"]["saving_per_charger_year"]
-    ) is not None:
+    saved = findings.figures(ours)["saving_per_charger_year"]
+    if saved is not None:
         headlines.insert(1, ("Saving per charger and year", f"{saved:,.0f} {currency}"))
     if findings.limits is not None:
         headlines.append(("Smallest connection", f"{findings.limits.smallest_kw:,g} kW"))
@@ -68,11 +70,6 @@ def _sentences(notes: Sequence[str]) -> list[str]:
     return [f"{note[0].upper()}{note[1:]}." for note in notes]
 
 
-def _second_axis(title: str) -> dict[str, object]:
-    return {"title": title, "overlaying": "y", "side": "right", "showgrid": False,
-            "tickmode": "auto", "automargin": True}  # fmt: skip
-
-
 def _trade_off(findings: BacktestFindings) -> page.Plot:
     result = findings.result
 
@@ -83,65 +80,52 @@ def _trade_off(findings: BacktestFindings) -> page.Plot:
             **{"name": name, "mode": "markers", "cliponaxis": False, **more},
         )
 
-    layout = {
-        "xaxis": {"title": "Energy undelivered", **_PERCENT},
-        "yaxis": {"title": "Saving per delivered kWh", **_PERCENT},
-        "hovermode": "closest",
-    }
-    plot, note = go.Figure(layout=layout), "--sweep-risk traces the whole curve."
+    traces, note = [], "--sweep-risk traces the whole curve."
     if risks := findings.risks:
         labels = {"text": [f"{risk:g}" for risk in risks], "textposition": "bottom right"}
         curve = {"mode": "lines+markers+text", "line": {"color": page.TEAL}, **labels}
-        plot.add_trace(points("wattherd, by risk", list(risks.values()), **curve))
+        traces.append(points("wattherd, by risk", list(risks.values()), **curve))
         note = "Each point is the whole period at one setting of shortfall_risk."
     for name, account in result.accounts.items():
-        plot.add_trace(points(name, [account], marker={"color": _COLOURS[name], "size": 13}))
-    return page.Plot("Saving against shortfall", plot, note)
+        traces.append(points(name, [account], marker={"color": _COLOURS[name], "size": 13}))
+    axes = "Energy undelivered", "Saving per delivered kWh"
+    layout: dict[str, Any] = {"xaxis": _PERCENT, "yaxis": _PERCENT, "hovermode": "closest"}
+    return plot("Saving against shortfall", *axes, traces, note, **layout)
 
 
 def _limits(sweep: LimitSweep, currency: str) -> page.Plot:
     limits_kw, accounts = list(sweep.tried), sweep.tried.values()
-    layout = {
-        "xaxis": {"title": "Limit, kW"},
-        "yaxis": {"title": "Energy undelivered", **_PERCENT},
-        "yaxis2": _second_axis(f"{currency}/MWh"),
-    }
-    plot = go.Figure(layout=layout)
     short = [round(100 * each.shortfall_share, 3) for each in accounts]
-    plot.add_scatter(x=limits_kw, y=short, name="Shortfall", line={"color": page.RED})
     costs = [each.cost_per_mwh for each in accounts]
-    plot.add_scatter(x=limits_kw, y=costs, name="Cost", line={"color": page.TEAL}, yaxis="y2")
-    plot.add_vline(sweep.smallest_kw, line={"dash": "dash", "color": page.GREY})
-    return page.Plot("The size of the connection", plot, "Dashed: the smallest adequate one.")
+    traces = [
+        go.Scatter(x=limits_kw, y=short, name="Shortfall", line_color=page.RED),
+        go.Scatter(x=limits_kw, y=costs, name="Cost", line_color=page.TEAL, yaxis="y2"),
+    ]
+    layout = {"yaxis": _PERCENT, "yaxis2": second_axis(f"{currency}/MWh")}
+    title, note = "The size of the connection", "Dashed: the smallest adequate one."
+    limits = plot(title, "Limit, kW", "Energy undelivered", traces, note, **layout)
+    limits.figure.add_vline(sweep.smallest_kw, line={"dash": "dash", "color": page.GREY})
+    return limits
 
 
 def _mean_day(result: Backtest, currency: str) -> page.Plot:
     case, slots = result.case, result.case.slots
     part = (local_hours(slots.starts, case.settings.timezone) / slots.hours + 1e-6).astype(np.int64)
     count, days = DAY // slots.step_s, (case.last_day - case.first_day).days + 1
-    hours = np.arange(count + 1) * slots.hours
-    layout = {
-        "xaxis": {"title": "Hour of the day", "dtick": 3},
-        "yaxis": {"title": "kW", "rangemode": "tozero"},
-        "yaxis2": _second_axis(f"{currency}/MWh"),
-    }
-    plot = go.Figure(layout=layout)
+    hours, traces = np.arange(count + 1) * slots.hours, []
     for name, account in result.accounts.items():
         kw = np.bincount(part, account.kw, count) / days
         # The oracle's line may lie on ours, and balanced's on direct's.
         dash = "dash" if name in ("oracle", "balanced") else "solid"
-        plot.add_trace(page.steps(name, hours, kw, _COLOURS[name], dash))
-    price = case.terms.by_slot(case.terms.price_per_mwh)
-    known = ~np.isnan(price)
-    mean = np.bincount(part[known], price[known], count) / np.maximum(
-        np.bincount(part[known], minlength=count), 1
-    )
-    plot.add_trace(page.steps("price", hours, mean, page.PURPLE, "dot").update(yaxis="y2"))
+        traces.append(steps(hours, kw, name, _COLOURS[name], dash=dash))
+    price = mean_by(part, case.terms.by_slot(case.terms.price_per_mwh), count)
+    traces.append(steps(hours, price, "price", page.PURPLE, dash="dot", axis="y2"))
     note = (
         "The chargers' load per day of arrivals, and the price that they pay. Charging after the "
         "last day counts too, so over a few days a curve can pass the limit."
     )
-    return page.Plot("The mean day", plot, note)
+    layout = {"xaxis_dtick": 3, "yaxis": _FROM_ZERO, "yaxis2": second_axis(f"{currency}/MWh")}
+    return plot("The mean day", "Hour of the day", "kW", traces, note, **layout)
 
 
 def _busiest_week(result: Backtest) -> page.Plot:
@@ -153,42 +137,37 @@ def _busiest_week(result: Backtest) -> page.Plot:
     summed = np.r_[0.0, np.cumsum(result.accounts["direct"].kw[:count])]
     first = int((summed[width:] - summed[:-width]).argmax())
     week = slice(first, first + width)
-    times = page.wall_clock(case.slots.edges[first : first + width + 1], case.settings.timezone)
+    times = wall_clock(case.slots.edges[first : first + width + 1], case.settings.timezone)
     other_kw = case.terms.other_kw[0, week]
-    plot = go.Figure(layout={"yaxis": {"title": "kW", "rangemode": "tozero"}})
-    if other_kw.any():
-        plot.add_trace(page.steps("other load", times, other_kw, page.PALE))
+    traces = [steps(times, other_kw, "other load", page.PALE)] if other_kw.any() else []
     for name in ("direct", "wattherd"):
-        kw = other_kw + result.accounts[name].kw[week]
-        plot.add_trace(page.steps(name, times, kw, _COLOURS[name]))
+        traces.append(steps(times, other_kw + result.accounts[name].kw[week], name, _COLOURS[name]))
     if ours.position_kw is not None:
-        plot.add_trace(
-            page.steps("bought", times, other_kw + ours.position_kw[week], page.BLUE, "dot")
-        )
+        bought_kw = other_kw + ours.position_kw[week]
+        traces.append(steps(times, bought_kw, "bought", page.BLUE, dash="dot"))
     if (limit_kw := case.area.root.limit_kw) is not None:
-        plot.add_trace(page.steps("limit", times, np.full(width, limit_kw), page.RED, "dash"))
-    return page.Plot("Load" if width == count else "The busiest week", plot)
+        traces.append(steps(times, np.full(width, limit_kw), "limit", page.RED, dash="dash"))
+    title = "Load" if width == count else "The busiest week"
+    return plot(title, "", "kW", traces, yaxis=_FROM_ZERO)
 
 
 def _months(lines: list[GroupLine], currency: str) -> page.Plot:
-    layout = {"yaxis": {"title": f"{currency}/MWh"}, "xaxis": {"type": "category"}}
-    plot = go.Figure(layout=layout)
+    note = "Per delivered MWh, by the month of arrival."
+    months = plot("Cost by month", "", f"{currency}/MWh", [], note, xaxis_type="category")
     for name, colour in _COLOURS.items():
         own = [line for line in lines if line.strategy == name]
-        plot.add_bar(
+        months.figure.add_bar(
             x=[line.name for line in own],
             y=[line.cost_per_mwh for line in own],
             customdata=[line.shortfall_kwh for line in own],
             hovertemplate="%{y:.2f}, with %{customdata:,.1f} kWh short",
             name=name,
-            marker={"color": colour},
+            marker_color=colour,
         )
-    return page.Plot("Cost by month", plot, "Per delivered MWh, by the month of arrival.")
+    return months
 
 
-def _groups(
-    kind: str, lines: list[GroupLine], currency: str, order: str, note: str
-) -> page.ReportTable:
+def _groups(kind: str, lines: list[GroupLine], currency: str, order: str, note: str) -> ReportTable:
     direct = {line.name: line for line in lines if line.strategy == "direct"}
     ours = sorted(
         (line for line in lines if line.strategy == "wattherd"), key=lambda x: -getattr(x, order)
@@ -208,4 +187,4 @@ def _groups(
         note += f" --out writes all {len(ours):,}."
     costs = (f"{name}, {currency}/MWh" for name in ("direct", "wattherd"))
     header = [kind, "Sessions", "Delivered, kWh", "Shortfall, kWh", *costs]
-    return page.ReportTable(f"By {kind.lower()}", header, rows, note)
+    return ReportTable(f"By {kind.lower()}", header, rows, note)

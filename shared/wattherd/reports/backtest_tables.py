@@ -1,6 +1,5 @@
 """A backtest's findings as JSON and as tables, for the terminal and the report alike."""
 
-from collections.abc import Iterable
 from dataclasses import astuple, dataclass, fields
 from typing import Any
 
@@ -68,7 +67,7 @@ class BacktestFindings:
             "sessions": len(case.cars),
             "sessions_left_out": self.left_out,
             "requested_kwh": float(case.cars.energy_kwh.sum()),
-            "strategies": {name: self._figures(each) for name, each in result.accounts.items()},
+            "strategies": {name: self.figures(each) for name, each in result.accounts.items()},
             "forecasts": {kind: score.summary() for kind, score in result.scores.items()},
             "chargers": result.chargers,
             "notes": [*self.notes, *self.warnings],
@@ -79,17 +78,16 @@ class BacktestFindings:
                 "oracle_limit_kw": self.limits.oracle_kw,
                 "tolerance": self.limits.tolerance,
                 "tried": [
-                    {"limit_kw": kw, **self._figures(each)}
-                    for kw, each in self.limits.tried.items()
+                    {"limit_kw": kw, **self.figures(each)} for kw, each in self.limits.tried.items()
                 ],
             }
         if self.risks is not None:
             summary["risk_sweep"] = [
-                {"risk": risk, **self._figures(each)} for risk, each in self.risks.items()
+                {"risk": risk, **self.figures(each)} for risk, each in self.risks.items()
             ]
         return summary
 
-    def _figures(self, account: StrategyCosts) -> dict[str, Any]:
+    def figures(self, account: StrategyCosts) -> dict[str, Any]:
         position_kw, hours = account.position_kw, self.result.case.slots.hours
         result, delivered_kwh = self.result, float(account.delivered_kwh.sum())
         saved_per_mwh = account.saving_per_mwh(result.accounts["direct"])
@@ -127,17 +125,16 @@ class BacktestFindings:
                 f"({limits.oracle_kw:,g} kW with perfect foresight): it adds at most "
                 f"{100 * limits.tolerance:g}% of the energy to the shortfall."
             )
-            rows = ((f"{kw:,g}", each) for kw, each in limits.tried.items())
-            tables.append(self._sweep("Wattherd under other limits", "Limit, kW", rows, finding))
+            title = "Wattherd under other limits"
+            tables.append(self._sweep(title, "Limit, kW", limits.tried, finding))
         if self.risks is not None:
-            rows = ((f"{risk:g}", each) for risk, each in self.risks.items())
-            tables.append(self._sweep("Wattherd at other risks", "Risk", rows))
+            tables.append(self._sweep("Wattherd at other risks", "Risk", self.risks))
         if self.result.scores:
             tables.append(score_table(self.result.scores, self.currency))
         return tables
 
     def _strategies(self) -> ReportTable:
-        every = [self._figures(account) for account in self.result.accounts.values()]
+        every = [self.figures(account) for account in self.result.accounts.values()]
         for figures in every:
             figures |= {f"of {name}": cost for name, cost in figures["costs"].items()}
         headings = dict.fromkeys(name for figures in every for name in figures["costs"])
@@ -178,18 +175,17 @@ class BacktestFindings:
         return ReportTable("Strategies", ["", *self.result.accounts], rows, note)
 
     def _sweep(
-        self, title: str, first: str, accounts: Iterable[tuple[str, StrategyCosts]], note: str = ""
+        self, title: str, varied: str, tried: dict[float, StrategyCosts], note: str = ""
     ) -> ReportTable:
+        columns = {
+            f"{self.currency}/MWh": ("cost_per_mwh", ",.2f"),
+            "Saving": ("saving", ".1%"),
+            "Captured": ("captured", ".1%"),
+            "Shortfall": ("shortfall_share", ".2%"),
+            "Under half": ("under_half_share", ".2%"),
+        }
         rows = [
-            [
-                name,
-                figure(account.cost_per_mwh, ",.2f"),
-                figure(self.result.saving(account), ".1%"),
-                figure(self.result.captured(account), ".1%"),
-                figure(account.shortfall_share, ".2%"),
-                figure(account.under_half_share, ".2%"),
-            ]
-            for name, account in accounts
+            [f"{value:,g}", *(figure(figures[key], spec) for key, spec in columns.values())]
+            for value, figures in zip(tried, map(self.figures, tried.values()), strict=True)
         ]
-        header = [first, f"{self.currency}/MWh", "Saving", "Captured", "Shortfall", "Under half"]
-        return ReportTable(title, header, rows, note)
+        return ReportTable(title, [varied, *columns], rows, note)

@@ -8,8 +8,8 @@ import plotly.graph_objects as go
 from wattherd.app.flex.sessions import FleetFlex
 from wattherd.domain.arrays import Floats
 from wattherd.domain.time import local_hours
-from wattherd.reports.page import BLUE, GREY, TEAL, Block, Headlines, Text, wall_clock, write_report
-from wattherd.reports.studies.page import line, plot, second_axis
+from wattherd.reports.page import BLUE, GREY, TEAL, Block, Headlines, Text, write_report
+from wattherd.reports.plots import line, mean_by, plot, second_axis, wall_clock
 
 _WEEK_SLOTS = 7 * 96
 _TALLEST_IN_PEAKS = 2
@@ -25,12 +25,6 @@ def write_flex_report(
 ) -> None:
     quarter = (local_hours(flex.slots.starts, timezone) * 4).round().astype(int) % 96
 
-    def typical(values: Floats) -> Floats:
-        known = ~np.isnan(values)
-        counts = np.bincount(quarter[known], minlength=96)
-        sums = np.bincount(quarter[known], values[known], 96)
-        return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-
     def battery(title: str, x_title: str, x: object, series: list[Floats], note: str) -> Block:
         charge_kwh, discharge_kwh, price = series
         traces = [
@@ -45,6 +39,7 @@ def write_flex_report(
         return plot(title, x_title, "kWh", traces, note, yaxis2=second_axis(f"{currency}/MWh"))
 
     series = [flex.battery.charge_kwh, flex.battery.discharge_kwh, flex.price]
+    typical = [mean_by(quarter, values, 96) for values in series]
     priced = ~np.isnan(flex.price)
     peak = int((flex.battery.total_kwh * (priced if priced.any() else 1)).argmax())
     weeks = slice(max(peak - _WEEK_SLOTS, 0), peak + _WEEK_SLOTS)
@@ -68,7 +63,7 @@ def write_flex_report(
     blocks: list[Block] = [
         Headlines(headlines),
         *([Text("Notes", [f"{each}." for each in notes])] if notes else []),
-        battery("The mean day", "Hour", np.arange(96) / 4, [*map(typical, series)], note),
+        battery("The mean day", "Hour", np.arange(96) / 4, typical, note),
         battery("Around the peak", timezone, times, [each[weeks] for each in series], ""),
         plot("Day by day", "", "kWh", by_day, meaning, **axis),
     ]

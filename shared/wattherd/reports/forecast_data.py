@@ -7,13 +7,13 @@ import numpy as np
 
 from wattherd.domain.forecasts import QUANTILES, FleetForecast, PriceForecast
 from wattherd.domain.time import to_iso
-from wattherd.files.write import iso_times
+from wattherd.files.write import CsvTable, iso_times
 
 if TYPE_CHECKING:
     from wattherd.app.forecast_replay import DayAhead
 
-Sheets = dict[str, tuple[Sequence[str], Iterable[Iterable[object]]]]
-"""A header and rows, by the name of their file."""
+CsvFiles = dict[str, CsvTable]
+"""By the name of the file."""
 
 FILES = ("price_forecast.csv", "fleet_forecast.csv", "fleet_scenarios.csv", "forecast_scores.csv")
 _PRICE_FILE, _FLEET_FILE, _CARS_FILE, _SCORE_FILE = FILES
@@ -67,24 +67,24 @@ def _cars(fleet: FleetForecast, scenario: int) -> Iterable[tuple[object, ...]]:
     return zip(*times, cars.energy_kwh.tolist(), cars.max_kw.tolist(), cars.site, strict=True)
 
 
-def day_sheets(ahead: "DayAhead") -> Sheets:
-    sheets: Sheets = {}
+def day_csv(ahead: "DayAhead") -> CsvFiles:
+    files: CsvFiles = {}
     if prices := ahead.prices:
         scenarios = [f"scenario_{n} (weight {w:.4f})" for n, w in enumerate(prices.weights, 1)]
         values = np.vstack([prices.mean.value, prices.quantiles, prices.scenarios]).round(4)
         edges = iso_times(prices.slots.edges)
         rows = zip(edges[:-1], edges[1:], *values, strict=True)
-        sheets[_PRICE_FILE] = ("start", "end", "price", *_NAMES, *scenarios), rows
+        files[_PRICE_FILE] = ("start", "end", "price", *_NAMES, *scenarios), rows
     if fleet := ahead.fleet:
         energies = np.r_[fleet.expected_kwh(), fleet.daily_kwh[:, 0]].round(3)
         header = ("day", "expected_kwh", *(f"{name}_kwh" for name in _NAMES))
-        sheets[_FLEET_FILE] = header, [(ahead.day, *energies)]
+        files[_FLEET_FILE] = header, [(ahead.day, *energies)]
         cars = ((n + 1, w, *car) for n, w in enumerate(fleet.weights) for car in _cars(fleet, n))
-        sheets[_CARS_FILE] = ("scenario", "weight", *_CAR_KEYS), cars
-    return sheets
+        files[_CARS_FILE] = ("scenario", "weight", *_CAR_KEYS), cars
+    return files
 
 
-def score_sheets(days: Sequence["DayAhead"]) -> Sheets:
+def score_csv(days: Sequence["DayAhead"]) -> CsvFiles:
     """Some day must have a score."""
     daily = [
         {"day": ahead.day, "forecast": kind, **score.summary()}

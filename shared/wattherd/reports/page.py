@@ -4,16 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import plotly.graph_objects as go
 from jinja2 import Environment, PackageLoader
-from markupsafe import Markup, escape
-from numpy.typing import NDArray
+from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
-from wattherd.domain.arrays import Floats
-from wattherd.domain.time import utc_offsets
-from wattherd.reports.tables import ReportTable as ReportTable
+from wattherd.reports.tables import ReportTable
 
 TEAL, BLUE, AMBER, RED, PURPLE, GREY = PALETTE = (
     "#0f8b6f",
@@ -59,25 +55,6 @@ class Text:
 
 
 Block = Headlines | ReportTable | Plot | Text
-
-
-def wall_clock(instants: Floats, timezone: str) -> NDArray[np.datetime64]:
-    """Instants as local times, for a plot's axis."""
-    return (instants + utc_offsets(instants, timezone)).astype("datetime64[s]")
-
-
-def steps(
-    name: str, edges: object, values: Floats, colour: str, dash: str = "solid", **more: object
-) -> go.Scatter:
-    """A line that holds each value from its edge to the next."""
-    line = {"shape": "hv", "color": colour, "dash": dash, "width": 2}
-    y = np.r_[values, values[-1]].round(2)
-    return go.Scatter(x=edges, y=y, name=name, mode="lines", line=line, **more)
-
-
-def plot_label(text: str) -> str:
-    """Users' text for a plot, where Plotly would otherwise read tags in it."""
-    return str(escape(text))
 
 
 def write_report(path: Path, title: str, subtitle: str, blocks: Sequence[Block]) -> None:

@@ -1,18 +1,17 @@
 """The report of `wattherd plan`."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from wattherd.app.plan.hindsight import FleetPlan
-from wattherd.domain.arrays import Floats
 from wattherd.domain.time import to_datetime
 from wattherd.reports import page
 from wattherd.reports.page import AMBER, BLUE, GREY, PURPLE, RED, TEAL
 from wattherd.reports.plan_tables import PlanFindings
+from wattherd.reports.plots import plot_label, steps, wall_clock
 
 _TIMELINE_CARS = 150
 _TIMELINE_SLOTS = 2000
@@ -48,31 +47,26 @@ def write_plan_report(path: Path, findings: PlanFindings) -> None:
 
 def _load(fleet: FleetPlan, zone: str, currency: str) -> go.Figure:
     figure = make_subplots(2, shared_xaxes=True, row_heights=[0.72, 0.28], vertical_spacing=0.05)
-    times, other_kw = page.wall_clock(fleet.slots.edges, zone), fleet.other_kw
-
-    def steps(name: str, values: Floats, color: str, row: int = 1, **style: Any) -> None:
-        if np.isfinite(values).any():
-            shown = np.where(np.isfinite(values), values, np.nan).round(3)
-            line = {"color": color, "shape": "hv", "width": 1.8, "dash": style.pop("dash", None)}
-            trace = go.Scatter(x=times, y=np.r_[shown, shown[-1]], name=name, line=line, **style)
-            figure.add_trace(trace.update(mode="lines"), row, 1)
-
-    if other_kw.any():
-        steps("Other load", other_kw, GREY, fill="tozeroy")
-    steps("Plan", other_kw + fleet.charging_kw(), TEAL, fill="tonexty")
-    steps("On arrival", other_kw + fleet.charging_kw(direct=True), AMBER, dash="dot")
+    times, other_kw = wall_clock(fleet.slots.edges, zone), fleet.other_kw
+    loads = [steps(times, other_kw, "Other load", GREY, fill="tozeroy")] if other_kw.any() else []
+    loads.append(steps(times, other_kw + fleet.charging_kw(), "Plan", TEAL, fill="tonexty"))
+    direct_kw = other_kw + fleet.charging_kw(direct=True)
+    loads.append(steps(times, direct_kw, "On arrival", AMBER, dash="dot"))
     problem = fleet.areas[0].plan.problem
     if len(fleet.areas) == 1:
-        room_kw = np.maximum(problem.by_node(problem.grid.room_kw)[0], 0.0)
-        steps("Hard limit", other_kw + room_kw, RED, dash="dash")
+        limit_kw = other_kw + np.maximum(problem.by_node(problem.grid.room_kw)[0], 0.0)
+        if np.isfinite(limit_kw).any():
+            loads.append(steps(times, limit_kw, "Hard limit", RED, dash="dash"))
         for baseline in problem.baselines:
+            kw = problem.by_slot(baseline.kw)
             if baseline.node == 0 and baseline.name == "penalty":
-                steps("Soft limit", problem.by_slot(baseline.kw), RED, dash="dashdot")
+                loads.append(steps(times, kw, "Soft limit", RED, dash="dashdot"))
             elif baseline.name == "imbalance":
-                steps("Position", other_kw + baseline.kw, PURPLE, dash="dash")
-    steps("Price", problem.by_slot(problem.price_per_mwh), BLUE, row=2)
+                loads.append(steps(times, other_kw + kw, "Position", PURPLE, dash="dash"))
+    figure.add_traces(loads, 1, 1)
+    figure.add_trace(steps(times, problem.by_slot(problem.price_per_mwh), "Price", BLUE), 2, 1)
     figure.update_yaxes(title="kW", row=1)
-    figure.update_yaxes(title=f"{page.plot_label(currency)}/MWh", row=2)
+    figure.update_yaxes(title=f"{plot_label(currency)}/MWh", row=2)
     return figure.update_layout(height=500, legend_traceorder="normal")
 
 
@@ -94,13 +88,13 @@ def _timeline(fleet: FleetPlan, zone: str, count: int) -> page.Plot:
         own = slice(*np.searchsorted(car, [row, row + 1]))
         inside = slot[own] < kw.shape[1]
         kw[line, slot[own][inside]] = power[own][inside]
-        names.append(page.plot_label(str(sessions.id[row])[:40]))
+        names.append(plot_label(str(sessions.id[row])[:40]))
     kw = kw[:, : np.flatnonzero(~np.isnan(kw).all(axis=0))[-1] + 1]
 
     most_kw = max(float(np.nanmax(np.abs(kw))), 1e-6)
     discharges = bool(np.nanmin(kw) < 0)
     heatmap = go.Heatmap(
-        x=page.wall_clock(slots.edges[: kw.shape[1] + 1], zone),
+        x=wall_clock(slots.edges[: kw.shape[1] + 1], zone),
         z=kw.round(2),
         ygap=1,
         zmin=-most_kw if discharges else 0,

@@ -6,7 +6,8 @@ import numpy as np
 import plotly.graph_objects as go
 
 from wattherd.domain.time import local_hours
-from wattherd.reports.page import GREY, TEAL, Block, Plot, Text, write_report
+from wattherd.reports.page import GREY, TEAL, Block, Text, write_report
+from wattherd.reports.plots import plot
 from wattherd.reports.shadow_tables import ShadowFindings
 
 
@@ -17,14 +18,14 @@ def write_shadow_report(path: Path, findings: ShadowFindings, timezone: str) -> 
         hour = local_hours(area.slots.starts, timezone).astype(int)
         for side, account in enumerate((area.metered, area.steered)):
             kwh[side] += np.bincount(hour, account.kw * area.slots.hours, 24)
-    axes = {"xaxis": {"title": "Hour of the day", "dtick": 3}, "yaxis": {"title": "kWh"}}
-    figure = go.Figure(layout=axes)
-    for name, by_hour, colour in zip(table.header[1:], kwh, (GREY, TEAL), strict=True):
-        figure.add_bar(x=list(range(24)), y=by_hour, name=name, marker_color=colour)
+    bars = [
+        go.Bar(x=list(range(24)), y=by_hour, name=name, marker_color=colour)
+        for name, by_hour, colour in zip(table.header[1:], kwh, (GREY, TEAL), strict=True)
+    ]
     blocks: list[Block] = [
-        Text("Result", [findings.verdict(), *findings.notes]),
+        Text("Result", [findings.conclusion(), *findings.notes]),
         table,
-        Plot("When the energy is drawn", figure),
+        plot("When the energy is drawn", "Hour of the day", "kWh", bars, xaxis_dtick=3),
     ]
     subtitle = f"Arrivals from {findings.first} to {findings.last}. Times in {timezone}."
     write_report(path, "Shadow mode", subtitle, blocks)

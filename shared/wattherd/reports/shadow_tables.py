@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
+from wattherd.app.needs.expected import Needs
 from wattherd.reports.tables import ReportTable, figure
-from wattherd.simulation.backtest.case import Needs
 from wattherd.simulation.backtest.costs import StrategyCosts, per_mwh
 from wattherd.simulation.shadow import Shadowed
 
@@ -57,7 +57,7 @@ class ShadowFindings:
         rows = [[name, *(figure(side[key], form) for side in sides)] for name, key, form in lines]
         return ReportTable("The same sessions, twice", ("", "As metered", "With Wattherd"), rows)
 
-    def verdict(self) -> str:
+    def conclusion(self) -> str:
         summary = self.summary()
         saving, short_kwh = summary["saving"], summary["wattherd"]["shortfall_kwh"]
         outcome = "saved" if saving >= 0 else "cost an extra"

@@ -9,14 +9,14 @@ from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
-from wattherd.domain.time import DAY, utc_offsets
+from wattherd.domain.time import DAY, to_wall
 from wattherd.forecasting.calendar import Calendar
 from wattherd.forecasting.days import DayTable, hourly
 from wattherd.studies.result import Provenance
 
 
 @dataclass(frozen=True, eq=False)
-class Own:
+class UserData:
     """Whatever is None comes from the paper, or is synthetic."""
 
     sessions: Sessions | None = None
@@ -40,7 +40,7 @@ class Own:
 
 
 def wall_days(instants: Floats, timezone: str) -> Ints:
-    return ((instants + utc_offsets(instants, timezone)) // DAY).astype(np.int64)
+    return (to_wall(instants, timezone) // DAY).astype(np.int64)
 
 
 def day_count(sessions: Sessions, timezone: str) -> int:

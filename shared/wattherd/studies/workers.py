@@ -1,7 +1,8 @@
-"""Spreads a study's runs over cores or a Dask cluster. Each run seeds itself, so order is moot."""
+"""Spreads a study's runs over cores or a Dask cluster. Each run has its own seed."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import call
 from typing import Any, TypeVar
 
 from wattherd.domain.errors import InputError, SetupError
@@ -44,7 +45,7 @@ class Workers:
                 raise SetupError(f"the Dask scheduler at {self.scheduler} has no workers") from None
             # The work holds the user's data, so it is sent once and not with each task.
             sent = client.scatter([work], hash=False)[0]
-            for future in [client.submit(_call, sent, task, pure=False) for task in tasks]:
+            for future in [client.submit(call, sent, task, pure=False) for task in tasks]:
                 yield future.result()
 
     def _client(self) -> Any:
@@ -58,7 +59,3 @@ class Workers:
             raise InputError("write --scheduler as tcp://HOST:PORT") from None
         except OSError:
             raise SetupError(f"no Dask scheduler answers at {self.scheduler}") from None
-
-
-def _call(work: Callable[[Task], Result], task: Task) -> Result:
-    return work(task)

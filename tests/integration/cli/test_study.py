@@ -15,7 +15,7 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import HOUR, Slots, from_iso
 from wattherd.files.write import write_prices, write_sessions
 from wattherd.simulation import synthetic
-from wattherd.studies.own import Own
+from wattherd.studies.own import UserData
 from wattherd.studies.parameters import Clairand, Gomes, Guzman, Yoon
 from wattherd.studies.workers import Workers
 
@@ -55,7 +55,7 @@ def two_processes():
 
 def cells(given, workers):
     run = import_module(f"wattherd.studies.{type(given).__name__.lower()}.study").run
-    return {table.name: list(table.cells()) for table in run(given, Own(), workers).tables}
+    return {table.name: list(table.cells()) for table in run(given, UserData(), workers).tables}
 
 
 @pytest.mark.parametrize("name", TINY)

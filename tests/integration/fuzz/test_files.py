@@ -18,11 +18,11 @@ from wattherd.domain.errors import InputError
 from wattherd.files.bids import read_cleared
 from wattherd.files.drivers import read_accounts
 from wattherd.files.fleet import read_fleet_table
+from wattherd.files.inspection import inspect_files
 from wattherd.files.load import read_base_load
 from wattherd.files.prices import read_imbalance_prices, read_prices
 from wattherd.files.reading import ReadOptions
 from wattherd.files.sessions import read_sessions
-from wattherd.files.survey import survey
 from wattherd.runtime.config import load_settings
 
 OSLO = ReadOptions(timezone="Europe/Oslo")
@@ -88,7 +88,7 @@ SAMPLES = {
         lambda path: read_base_load([path], OSLO),
         f"start,end,load_kw\n{HOURS[0]},4\n{HOURS[1]},5\n",
     ),
-    "unknown.csv": (lambda path: survey([path], OSLO), PRICES),
+    "unknown.csv": (lambda path: inspect_files([path], OSLO), PRICES),
     "cleared.csv": (read_cleared, f"start,end,volume_mw\n{HOURS[0]},0.1\n{HOURS[1]},0.2\n"),
     "accounts.csv": (
         read_accounts,

@@ -7,9 +7,9 @@ import pytest
 from tests.support.sample_files import save
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import from_iso
+from wattherd.files.inspection import inspect_files
 from wattherd.files.prices import read_imbalance_prices, read_prices
 from wattherd.files.reading import ReadOptions
-from wattherd.files.survey import survey
 
 
 @pytest.fixture
@@ -159,7 +159,7 @@ def test_a_time_that_is_said_to_end_its_interval_does(read, name):
 
 def test_all_that_is_assumed_of_an_unknown_publisher_is_said(read):
     text = "stamp,price\n2026-01-10T01:00Z,20\n2026-01-10T02:00Z,30"
-    said = " ".join(read(text, survey)[1].found.assumed)
+    said = " ".join(read(text, inspect_files)[1].found.assumed)
     for guess in ("look like prices", "starts its interval", "per MWh", "took EUR"):
         assert guess in said
     ending = read(text, columns={"end": "stamp"}).data
@@ -203,7 +203,7 @@ CHARGES = [
     ids=["JSON", "CSV"],
 )
 def test_a_price_column_does_not_make_sessions_pass_for_prices(content, read):
-    kind, reading = read(content, survey)
+    kind, reading = read(content, inspect_files)
     assert (kind, list(reading.data.energy_kwh)) == ("sessions", [11, 12])
     assert ("did not read the records in 'readings'" in reading.found.assumed) == (
         content is CHARGES
@@ -217,7 +217,7 @@ def test_a_price_column_does_not_make_sessions_pass_for_prices(content, read):
 def test_a_french_export_with_times_as_javascript_prints_them(name, rows, read):
     stay = ";".join(f"Sat Jan 10 2026 {hour}:04:09 GMT+0100 ({name})" for hour in (17, 19))
     text = "Date de début;Date de fin;L'énergie (Wh)\n" + f"{stay};7500\n" * rows
-    sessions = read(text, survey)[1].data
+    sessions = read(text, inspect_files)[1].data
     assert list(sessions.arrival) == [from_iso("2026-01-10T16:04:09Z")] * rows
     assert (set(sessions.stay_hours), set(sessions.energy_kwh)) == ({2}, {7.5})
 
@@ -225,8 +225,8 @@ def test_a_french_export_with_times_as_javascript_prints_them(name, rows, read):
 def test_watt_hours_that_may_have_a_thousands_separator_are_not_guessed(read):
     text = "Start;End;Energy (Wh)\n2026-01-10T17:00Z;2026-01-10T19:00Z;12.500"
     with pytest.raises(InputError, match="--decimal"):
-        read(text, survey)
-    assert list(read(text, survey, decimal="comma")[1].data.energy_kwh) == [12.5]
+        read(text, inspect_files)
+    assert list(read(text, inspect_files, decimal="comma")[1].data.energy_kwh) == [12.5]
 
 
 @pytest.mark.parametrize(

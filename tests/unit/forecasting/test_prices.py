@@ -11,7 +11,7 @@ from wattherd.app.forecast import forecast_base_load, forecast_prices, horizon_p
 from wattherd.domain.forecasts import QUANTILES
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.settings.forecast import ForecastSettings
-from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, Slots, local_hours, utc_offsets
+from wattherd.domain.time import DAY, HOUR, QUARTER_HOUR, Slots, local_hours
 from wattherd.forecasting.calendar import FRIDAY, SATURDAY, SUNDAY, Calendar
 from wattherd.forecasting.scenarios import centroids, cluster, draw_kde
 from wattherd.forecasting.scores import Score
@@ -136,8 +136,7 @@ def test_clusters_are_weighted_by_their_size():
     "zone", [OSLO, "America/Santiago", "Australia/Lord_Howe", "Asia/Kathmandu"]
 )
 def test_the_calendar_agrees_with_the_time_zone_database(zone):
-    calendar, instants = Calendar(zone), np.arange(at("2019-01-01"), at("2020-01-01"), 7000.0)
-    np.testing.assert_equal(calendar.wall(instants), instants + utc_offsets(instants, zone))
+    calendar = Calendar(zone)
     starts = [Slots.of_day(date.fromordinal(719163 + d), zone).start for d in range(17897, 18262)]
     np.testing.assert_equal(calendar.edges(17897, 364), starts)
 

@@ -10,7 +10,7 @@ from wattherd.domain.time import HOUR
 from wattherd.planning import Problem, plan
 from wattherd.studies.clairand import model, printed
 from wattherd.studies.clairand.study import case_at, run
-from wattherd.studies.own import Own
+from wattherd.studies.own import UserData
 from wattherd.studies.parameters import Clairand
 from wattherd.studies.workers import Workers
 
@@ -28,7 +28,7 @@ SET_B = PRICE, (printed.EVENING_SHARE, printed.EVENING_ARRIVAL_H, printed.DAYTIM
 
 @pytest.fixture(scope="module")
 def study():
-    return run(Clairand(), Own(), Workers())
+    return run(Clairand(), UserData(), Workers())
 
 
 def test_table_i(study):

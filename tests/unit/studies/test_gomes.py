@@ -12,7 +12,7 @@ from wattherd.domain.time import DAY, HOUR, Slots, local_instant
 from wattherd.studies.gomes.bids import Aggregator, battery_of
 from wattherd.studies.gomes.scenarios import Day, Driving, reduce
 from wattherd.studies.gomes.study import run
-from wattherd.studies.own import Own
+from wattherd.studies.own import UserData
 from wattherd.studies.parameters import Gomes
 from wattherd.studies.workers import Workers
 from wattherd.trading import one_battery
@@ -93,7 +93,7 @@ def test_a_held_out_day_has_the_prices_and_the_sessions_of_that_day():
     sessions = Sessions.of(arrival, arrival + 8 * HOUR, 5, max_kw=10)
     prices = Prices.on(Slots(start - DAY, DAY, 5), [900, 10, 10, 20, 900])
     given = Gomes(draws=10, scenarios=1, efficiency=1)
-    [held] = run(given, Own(sessions, prices), Workers())["held_out"].rows
+    [held] = run(given, UserData(sessions, prices), Workers())["held_out"].rows
     assert (held["day"], held["foresight"]) == ("2026-03-03", pytest.approx(0.005 * (60 - 20)))
 
 

@@ -13,14 +13,14 @@ from wattherd.domain.time import HOUR, Slots
 from wattherd.studies.guzman import model, printed
 from wattherd.studies.guzman.model import Experiment, GuzmanCase, GuzmanFleet, commuters
 from wattherd.studies.guzman.study import run
-from wattherd.studies.own import Own
+from wattherd.studies.own import UserData
 from wattherd.studies.parameters import Guzman
 from wattherd.studies.workers import Workers
 
 
 @pytest.fixture(scope="module")
 def study():
-    return run(Guzman(**Guzman.quick), Own(), Workers())
+    return run(Guzman(**Guzman.quick), UserData(), Workers())
 
 
 def cases(study, programme, tariff, target=100):

@@ -7,7 +7,7 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import HOUR
 from wattherd.planning import plan
 from wattherd.planning.flex_battery import Capacity, capacity, value_kwh, while_connected
-from wattherd.studies.own import Own
+from wattherd.studies.own import UserData
 from wattherd.studies.parameters import Yoon
 from wattherd.studies.workers import Workers
 from wattherd.studies.yoon import charging, fleets, printed
@@ -19,7 +19,7 @@ Y = np.array(printed.CURVES["Y"], float)
 
 @pytest.fixture(scope="module")
 def study():
-    return run(Yoon(scenarios=10), Own(), Workers())
+    return run(Yoon(scenarios=10), UserData(), Workers())
 
 
 @pytest.fixture(scope="module")

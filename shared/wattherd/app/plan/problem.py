@@ -15,7 +15,7 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.settings.planning import PlanningSettings
 from wattherd.domain.tariffs import Hours, Tariff, within
-from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_day, utc_offsets
+from wattherd.domain.time import DAY, QUARTER_HOUR, Slots, local_day, to_wall
 from wattherd.planning import Baseline, Batteries, Cars, Grid, PeakCharge, Problem, Restraint
 from wattherd.planning.contracts import contract_restraint
 from wattherd.planning.problem import operator_limit_kw
@@ -247,7 +247,7 @@ def _peak_charges(
     if not any(tariff.peak_per_kw_month for tariff in portfolio.tariffs):
         return ()
     starts = time.slots.starts
-    day = (starts + utc_offsets(starts, time.timezone)).astype("datetime64[s]").astype("M8[D]")
+    day = to_wall(starts, time.timezone).astype("datetime64[s]").astype("M8[D]")
     if inputs.billed_days:
         first, last = np.array(inputs.billed_days, "M8[D]")
         day, billed = np.clip(day, first, last), np.arange(first, last + 1).astype("M8[M]")

@@ -17,7 +17,7 @@ from wattherd.cli.options import (
     battery_options,
     report_option,
 )
-from wattherd.cli.output import json_option, notice, print_json, print_table, progress
+from wattherd.cli.output import json_option, notice, print_json, print_tables, progress
 from wattherd.cli.planning_options import planning_options
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.sessions import DEFAULT_MAX_KW
@@ -125,11 +125,7 @@ def command(
     if as_json:
         print_json(findings.summary())
         return
-    click.echo(f"\n{findings.title}\n{findings.subtitle}")
-    for table in findings.tables():
-        click.echo(f"\n{table.title}")
-        print_table(table.header, table.rows)
-        if table.note:
-            click.echo(table.note)
+    click.echo(f"\n{findings.title}\n{findings.subtitle}\n")
+    print_tables(findings.tables())
     for warning in findings.warnings:
-        click.echo(f"\nWarning: {warning}.")
+        click.echo(f"Warning: {warning}.")

@@ -15,7 +15,7 @@ from wattherd.cli.output import json_option, notice, print_json, print_table, pr
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day, to_datetime
 from wattherd.files.write import write_csv
-from wattherd.reports.forecast_data import FILES, Sheets, day_json, day_sheets, score_sheets
+from wattherd.reports.forecast_data import FILES, CsvFiles, day_csv, day_json, score_csv
 from wattherd.reports.tables import score_table
 
 if TYPE_CHECKING:
@@ -65,13 +65,13 @@ def command(
         settings.model_copy(update={"forecast": settings.forecast.overridden(**flags)}),
         inputs.on_the_prices_market(chosen_portfolio(settings, portfolio_id)),
         inputs.prices() if inputs.price_paths else None,
-        inputs.session_reading.data if inputs.session_paths else None,
+        inputs.all_sessions if inputs.session_paths else None,
     )
     if inputs.first_day == inputs.last_day:
-        sheets = _one_day(replay, inputs.first_day, report, as_json)
+        files = _one_day(replay, inputs.first_day, report, as_json)
     else:
-        sheets = _period(replay, inputs.first_day, inputs.last_day, report, as_json)
-    for name, (header, rows) in sheets.items():
+        files = _period(replay, inputs.first_day, inputs.last_day, report, as_json)
+    for name, (header, rows) in files.items():
         if out:
             write_csv(out / name, header, rows)
             notice(f"Wrote {out / name}")
@@ -91,7 +91,7 @@ def _spans(replay: "Replay") -> dict[str, tuple[date, date]]:
     return spans
 
 
-def _one_day(replay: "Replay", day: date | None, report: Path | None, as_json: bool) -> Sheets:
+def _one_day(replay: "Replay", day: date | None, report: Path | None, as_json: bool) -> CsvFiles:
     spans, timezone = _spans(replay), replay.settings.timezone
     day = day or min(last for _, last in spans.values()) + timedelta(days=1)
     for what, (first, last) in spans.items():
@@ -113,7 +113,7 @@ def _one_day(replay: "Replay", day: date | None, report: Path | None, as_json: b
         print_json(day_json(ahead))
     else:
         _show_day(ahead, replay.portfolio.timezone)
-    return day_sheets(ahead)
+    return day_csv(ahead)
 
 
 def _show_day(ahead: "DayAhead", timezone: str) -> None:
@@ -150,7 +150,7 @@ def _show_day(ahead: "DayAhead", timezone: str) -> None:
 
 def _period(
     replay: "Replay", first: date | None, last: date | None, report: Path | None, as_json: bool
-) -> Sheets:
+) -> CsvFiles:
     from wattherd.app.forecast_replay import total_scores
 
     spans = _spans(replay)
@@ -170,7 +170,7 @@ def _period(
     if report:
         from wattherd.reports.forecast import write_score_report
 
-        write_score_report(report, days, table)
+        write_score_report(report, days, table, currency)
     if as_json:
         period = {"from": str(first), "to": str(last), "currency": currency or None}
         print_json(period | {"scores": {kind: s.summary() for kind, s in totals.items()}})
@@ -178,4 +178,4 @@ def _period(
         click.echo(f"Day-ahead forecasts from {first} to {last}, out of sample\n")
         print_table(table.header, table.rows)
         click.echo(f"\n{table.note}")
-    return score_sheets(days)
+    return score_csv(days)

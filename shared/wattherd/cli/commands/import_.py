@@ -11,11 +11,10 @@ from wattherd.cli.config_option import config_option
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import json_option, print_json, print_table
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, to_iso
-from wattherd.files.gaps import fill_gaps
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.storage.redis import meters, prices
@@ -55,7 +54,8 @@ def command(
     # Everything is read before anything is written.
     sessions = inputs.sessions() if inputs.session_paths else None
     spot = inputs.prices() if inputs.price_paths else None
-    load_kw = _base_load(inputs, now)
+    today = now // DAY * DAY
+    load_kw = inputs.base_load(today - meters.KEEP_DAYS * DAY, today, gaps_allowed=True)
 
     result: dict[str, Any] = {}
     from wattherd.local.running import running_store
@@ -82,20 +82,6 @@ def command(
         print_json(result)
     else:
         _show(result)
-
-
-def _base_load(inputs: Inputs, now: float) -> Series | None:
-    from wattherd.files.load import read_base_load
-
-    if inputs.base_load_path is None:
-        return None
-    today = now // DAY * DAY
-    period = today - meters.KEEP_DAYS * DAY, today
-    reading = read_base_load(inputs.base_load_path, inputs.options, period)
-    for text in (*reading.found.assumed, *map(str, reading.found.skipped_rows[:10])):
-        notice(text)
-    inputs.keep_skipped(reading.found)
-    return fill_gaps(reading.data, None, None) if inputs.fill_gaps else reading.data
 
 
 def _stored(read: Series, kept: Series, changed: bool, days: int) -> dict[str, Any]:

@@ -24,11 +24,11 @@ from wattherd.files.reading import Findings, Kind
 @json_option
 def command(files: tuple[Path, ...], kind: Kind | None, inputs: Inputs, as_json: bool) -> None:
     """Say what was found, assumed and skipped in sessions, prices or load."""
-    from wattherd.files.survey import survey
+    from wattherd.files.inspection import inspect_files
 
     refuse_overwriting(inputs.skipped_path, *files)
-    kind, reading = survey(files, inputs.options, kind)
-    data, found = reading.data, reading.found
+    kind, read = inspect_files(files, inputs.options, kind)
+    data, found = read.data, read.found
     inputs.keep_skipped(found)
     # Times that the fleet's own clock gave are shown on that clock.
     clock = found.timezone if found.zoneless and kind != "prices" else None

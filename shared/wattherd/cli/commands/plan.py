@@ -10,7 +10,7 @@ import numpy as np
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import FILE, KW, batteries_are_given, battery_options, report_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import json_option, notice, print_json, print_tables
 from wattherd.cli.planning_options import planning_options, with_flags
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
@@ -90,9 +90,7 @@ def command(
     if as_json:
         print_json(findings.summary())
         return
-    for table in findings.tables(_SHORTFALLS_SHOWN):
-        print_table(table.header, table.rows, left=table.text_columns)
-        click.echo(f"{table.note}\n" if table.note else "")
+    print_tables(findings.tables(_SHORTFALLS_SHOWN), titles=False)
     how = "" if fleet.method == fleet.engine else f" ({fleet.method})"
     click.echo(f"Engine: {fleet.engine}{how}, {fleet.summed('solve_seconds'):.2f} s")
 

@@ -79,7 +79,7 @@ def command(
     else:
         table = findings.table()
         print_table(table.header, table.rows)
-        click.echo(f"\n{findings.verdict()}")
+        click.echo(f"\n{findings.conclusion()}")
     for note in findings.notes:
         notice(note)
     if report:

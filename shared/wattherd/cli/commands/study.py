@@ -13,18 +13,18 @@ from pydantic.fields import FieldInfo
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import FOLDER
-from wattherd.cli.output import json_option, notice, print_json, print_table, progress
+from wattherd.cli.output import json_option, notice, print_json, print_table, print_tables, progress
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY, HOUR, Slots, local_instant
 from wattherd.files.write import write_csv
-from wattherd.reports.studies.tables import formatted
+from wattherd.reports.studies.tables import shown
 from wattherd.studies import parameters
 from wattherd.studies.result import Study
 from wattherd.studies.workers import Workers
 
 if TYPE_CHECKING:
-    from wattherd.studies.own import Own
+    from wattherd.studies.own import UserData
 
 
 @click.group()
@@ -105,9 +105,9 @@ def _parameters(
         raise InputError(cause) from None
 
 
-def _own(inputs: Inputs, name: str) -> "Own":
+def _own(inputs: Inputs, name: str) -> "UserData":
     """The period is that of the sessions, else that of --from and --to, else all the prices'."""
-    from wattherd.studies.own import Own
+    from wattherd.studies.own import UserData
 
     sessions = inputs.sessions(refuse_impossible=True) if inputs.session_paths else None
     zone, first, last = inputs.timezone, inputs.first_day, inputs.last_day
@@ -139,7 +139,7 @@ def _own(inputs: Inputs, name: str) -> "Own":
             raise InputError("--base-load takes its period from --sessions or --prices; name one")
         base_load = inputs.base_load(*period)
         base_load = base_load and base_load.between(*period)
-    return Own(sessions, prices, base_load, zone)
+    return UserData(sessions, prices, base_load, zone)
 
 
 def _write(
@@ -175,12 +175,7 @@ def _summary(study: Study, name: str, given: parameters.Parameters, report: Path
 
 
 def _print(study: Study) -> None:
-    for table in study.tables:
-        if not table.plotted and table.rows:
-            click.secho(table.title, bold=True)
-            words = sum(isinstance(cell, str) for cell in table.rows[0].values())
-            print_table(*formatted(table), left=words)
-            click.echo(f"{table.note}\n" if table.note else "")
+    print_tables(shown(table) for table in study.tables if table.rows and not table.plotted)
     print_table(("Input", "Origin"), [source[:2] for source in study.sources], left=2)
     click.echo(f"\nMoney is in {study.currency}.")
     for caveat in study.caveats:

@@ -1,28 +1,29 @@
 """Clairand's figures 4 to 15."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 
-from wattherd.domain.arrays import Floats
 from wattherd.reports.page import AMBER, BLUE, GREY, RED, TEAL, Block, Plot
-from wattherd.reports.studies.page import dots, line, plot, second_axis, shades, shown
+from wattherd.reports.plots import dots, line, plot, second_axis, shades, steps
+from wattherd.reports.studies.tables import shown
 from wattherd.studies.clairand.printed import SWEEPS, Sweep
 from wattherd.studies.result import Study
+
+_HOURS = np.arange(25)
 
 
 def blocks(study: Study) -> Iterator[Block]:
     day, per_mwh = study["day"], f"{study.currency}/MWh"
-    headroom = _steps(day["room_kw"], "The operator's limit", RED, dash="dash")
+    headroom = steps(_HOURS, day["room_kw"], "The operator's limit", RED, dash="dash")
     yield from (shown(study[name]) for name in ("table_i", "reference"))
     traces = [
-        _steps(day["limit_hard_kw"], "Hard limit", AMBER, width=6),
-        _steps(day["limit_none_kw"], "Limit ignored", BLUE),
-        _steps(day["limit_soft_kw"], "Soft limit", TEAL),
+        steps(_HOURS, day["limit_hard_kw"], "Hard limit", AMBER, width=6),
+        steps(_HOURS, day["limit_none_kw"], "Limit ignored", BLUE),
+        steps(_HOURS, day["limit_soft_kw"], "Soft limit", TEAL),
         headroom,
-        _steps(day["price"], "Price", GREY, axis="y2", dash="dot"),
+        steps(_HOURS, day["price"], "Price", GREY, axis="y2", dash="dot"),
     ]
     note = "The limit is what the operator's level leaves above the base load."
     yield plot(
@@ -32,7 +33,7 @@ def blocks(study: Study) -> Iterator[Block]:
     for sweep in SWEEPS:
         profiles = study["load_profiles"].where(sweep=sweep.parameter)
         loads = [
-            _steps(profiles.where(point=point)["load_kw"], f"{point:g}", colour)
+            steps(_HOURS, profiles.where(point=point)["load_kw"], f"{point:g}", colour)
             for point, colour in zip(sweep.points, shades(len(sweep.points)), strict=True)
         ]
         yield plot(f"Load {_by(sweep)}", "Hour", "Charging, kW", [*loads, headroom], profiles.note)
@@ -50,10 +51,6 @@ def blocks(study: Study) -> Iterator[Block]:
 
 def _by(sweep: Sweep) -> str:
     return f"by {sweep.label[0].lower()}{sweep.label[1:]}"
-
-
-def _steps(by_hour: Floats, name: str, colour: str, **style: Any) -> go.Scatter:
-    return line(np.arange(25), np.r_[by_hour, by_hour[-1]], name, colour, shape="hv", **style)
 
 
 def _costs(study: Study, sweep: Sweep, per_mwh: str) -> Plot:

@@ -6,7 +6,8 @@ import numpy as np
 import plotly.graph_objects as go
 
 from wattherd.reports.page import BLUE, GREY, RED, TEAL, Block, Plot
-from wattherd.reports.studies.page import line, plot, second_axis, shades, shown
+from wattherd.reports.plots import line, plot, second_axis, shades
+from wattherd.reports.studies.tables import shown
 from wattherd.studies.result import Study, StudyTable
 
 

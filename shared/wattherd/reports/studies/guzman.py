@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import plotly.graph_objects as go
 
 from wattherd.reports.page import PALETTE, Block, Plot
-from wattherd.reports.studies.page import dots, line, plot, shown
+from wattherd.reports.plots import dots, line, plot
+from wattherd.reports.studies.tables import shown
 from wattherd.studies.result import Study, StudyTable
 
 _COLOURS = (PALETTE[-1], *PALETTE[:-1], "#1f2933")

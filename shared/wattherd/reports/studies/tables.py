@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from wattherd.reports.tables import ReportTable
 from wattherd.studies.result import Cell, StudyTable
 
 _UNITS = {"kwh": "kWh", "kw": "kW", "mwh": "MWh", "h": "h", "hours": "h", "percent": "%"}
@@ -16,7 +17,7 @@ def heading(key: str) -> str:
     return " ".join([*words, last]).capitalize()
 
 
-def formatted(table: StudyTable) -> tuple[list[str], list[list[str]]]:
+def shown(table: StudyTable, title: str = "") -> ReportTable:
     by_column = dict(zip(table.header, zip(*table.cells(), strict=True), strict=True))
     columns = []
     for key, cells in by_column.items():
@@ -24,7 +25,9 @@ def formatted(table: StudyTable) -> tuple[list[str], list[list[str]]]:
         ours = by_column[key.removesuffix("_paper").removesuffix("_difference")]
         sign = "+" if key.endswith("_difference") else ""
         columns.append([_text(cell, f"{sign}z,.{_decimals(key, ours)}f") for cell in cells])
-    return [heading(key) for key in by_column], [list(row) for row in zip(*columns, strict=True)]
+    header, rows = [heading(key) for key in by_column], list(zip(*columns, strict=True))
+    words = sum(isinstance(cells[0], str) for cells in by_column.values())
+    return ReportTable(title or table.title, header, rows, table.note, words)
 
 
 def _decimals(key: str, cells: Sequence[Cell]) -> int:

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from wattherd.reports.page import AMBER, BLUE, GREY, PALETTE, PURPLE, TEAL, Block
-from wattherd.reports.studies.page import dots, line, plot, shades, shown
+from wattherd.reports.plots import dots, line, plot, shades
+from wattherd.reports.studies.tables import shown
 from wattherd.studies.result import Study, StudyTable
 
 _HOUR = "Hour (24 is midnight)"

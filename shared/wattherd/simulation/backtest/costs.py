@@ -6,7 +6,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.series import Series
-from wattherd.domain.time import MINUTE, Slots, utc_offsets
+from wattherd.domain.time import MINUTE, Slots, to_wall
 from wattherd.settlement.costs import market_costs
 from wattherd.simulation.backtest.case import Case
 from wattherd.simulation.backtest.metered import StrategyLoad
@@ -57,7 +57,7 @@ def per_mwh(cost: float, kwh: float) -> float | None:
 
 def months(instants: Floats, timezone: str) -> Ints:
     """Local months since 1970."""
-    wall = (instants + utc_offsets(instants, timezone)).astype("datetime64[s]")
+    wall = to_wall(instants, timezone).astype("datetime64[s]")
     return wall.astype("datetime64[M]").astype(np.int64)
 
 

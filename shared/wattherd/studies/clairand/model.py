@@ -94,8 +94,10 @@ def charge(case: Clairand, drivers: DriverSample, price: Floats, base_kw: Floats
     ):
         figures[f"{prefix}cost"], figures[f"{prefix}energy_kwh"] = float(cost), float(kwh)
         figures[f"{prefix}unit_cost"] = 1000 * ratio(cost, kwh)
-    room_kw = np.maximum(limit_kw - base_kw, 0.0)
+    headroom_kw = np.maximum(limit_kw - base_kw, 0.0)
     figures["penalty"] = best.costs.get("penalty", 0.0)
-    figures["above_limit_kwh"] = float(np.maximum(best.total_kw - room_kw, 0.0).sum() * DAY.hours)
+    figures["above_limit_kwh"] = float(
+        np.maximum(best.total_kw - headroom_kw, 0.0).sum() * DAY.hours
+    )
     figures["shortfall_kwh"] = float(best.shortfall_kwh.sum())
     return DayFigures(figures, best.total_kw)

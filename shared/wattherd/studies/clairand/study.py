@@ -12,7 +12,7 @@ from wattherd.planning import operator_limit_kw
 from wattherd.simulation.synthetic import household_load_kw
 from wattherd.studies.clairand import model, printed
 from wattherd.studies.clairand.printed import SWEEPS, Sweep
-from wattherd.studies.own import Own, by_day_and_hour, day_count
+from wattherd.studies.own import UserData, by_day_and_hour, day_count
 from wattherd.studies.parameters import Clairand
 from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row
 from wattherd.studies.workers import Workers
@@ -51,7 +51,7 @@ class _Experiment:
         return [model.charge(case, drivers, price, self.base_kw) for case in self.cases]
 
 
-def run(given: Clairand, own: Own, workers: Workers) -> Study:
+def run(given: Clairand, own: UserData, workers: Workers) -> Study:
     swept = [case_at(given, sweep, point) for sweep in SWEEPS for point in sweep.points]
     limited = [given.model_copy(update={"limit": limit}) for limit in _LIMITS]
     experiment, sources = _inputs(given, own, list(dict.fromkeys([*limited, *swept])))
@@ -61,12 +61,12 @@ def run(given: Clairand, own: Own, workers: Workers) -> Study:
     compare = given.as_printed and own.is_empty
     sweeps = [_sweep_table(given, sweep, outcomes, compare) for sweep in SWEEPS]
     reference, currency = _means(given, outcomes), own.currency("USD")
-    room_kw = operator_limit_kw(experiment.base_kw, given.limit_factor) - experiment.base_kw
+    headroom_kw = operator_limit_kw(experiment.base_kw, given.limit_factor) - experiment.base_kw
     day = by_row(
         hour=np.arange(24),
         price=experiment.price_days.mean(axis=0),
         base_load_kw=experiment.base_kw,
-        room_kw=room_kw,
+        room_kw=headroom_kw,
         **{f"limit_{case.limit}_kw": _load_kw(case, outcomes) for case in limited},
     )
     shown = ("cost", "penalty", "unit_cost", "above_limit_kwh", "shortfall_kwh")
@@ -114,7 +114,7 @@ def case_at(given: Clairand, sweep: Sweep, point: float) -> Clairand:
 
 
 def _inputs(
-    given: Clairand, own: Own, cases: list[Clairand]
+    given: Clairand, own: UserData, cases: list[Clairand]
 ) -> tuple[_Experiment, list[Provenance]]:
     detail = "The sweeps' points are the paper's."
     sources = [
@@ -155,7 +155,7 @@ def _inputs(
     return _Experiment(given.seed, cases, cars, observed, price_days, base_kw), sources
 
 
-def _caveats(own: Own) -> list[str]:
+def _caveats(own: UserData) -> list[str]:
     fit = (
         "The paper's prices and arrivals are lost. Ours were fitted to its tables, so agreement "
         "with them is a fit, not a prediction, and other curves fit as well."

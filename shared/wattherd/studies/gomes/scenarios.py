@@ -6,7 +6,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.sessions import Sessions
-from wattherd.domain.time import DAY, HOUR, utc_offsets
+from wattherd.domain.time import DAY, HOUR, to_wall
 from wattherd.forecasting.scenarios import centroids, cluster, draw_kde
 from wattherd.planning.flex_battery import while_connected
 
@@ -49,7 +49,7 @@ class Driving:
 
         Also gives the most cars plugged in at once.
         """
-        start, end = (t + utc_offsets(t, timezone) for t in (sessions.arrival, sessions.departure))
+        start, end = (to_wall(t, timezone) for t in (sessions.arrival, sessions.departure))
         first = start.min() // DAY * DAY
         days = int((start.max() - first) // DAY) + 1
         looks = first + (np.arange(days * 24 * _LOOKS_AN_HOUR) + 0.5) * HOUR / _LOOKS_AN_HOUR

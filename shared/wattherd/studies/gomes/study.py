@@ -13,7 +13,7 @@ from wattherd.forecasting.scenarios import draw_kde, quantiles_of
 from wattherd.simulation import synthetic
 from wattherd.studies.gomes.bids import Aggregator, Schedule, battery_of
 from wattherd.studies.gomes.scenarios import Day, Driving, reduce
-from wattherd.studies.own import Own, by_day_and_hour
+from wattherd.studies.own import UserData, by_day_and_hour
 from wattherd.studies.parameters import Gomes
 from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row
 from wattherd.studies.workers import Workers
@@ -50,7 +50,7 @@ _HEADLINES = {
 }
 
 
-def run(given: Gomes, own: Own, workers: Workers) -> Study:
+def run(given: Gomes, own: UserData, workers: Workers) -> Study:
     rng = np.random.default_rng(given.seed)
     dates, prices = _prices(given, own)
     driving, battery, driving_source = _fleet(given, own, rng)
@@ -128,7 +128,7 @@ def _score(aggregator: Aggregator, bid_mw: Floats, day: Day) -> Row:
     return {"foresight": best.profit[0], "one_bid": bid.profit[0]} if best and bid else {}
 
 
-def _prices(given: Gomes, own: Own) -> tuple[list[date], Floats]:
+def _prices(given: Gomes, own: UserData) -> tuple[list[date], Floats]:
     if own.prices is not None:
         return by_day_and_hour(own.prices, own.timezone, "prices")
     last = _FIRST_SYNTHETIC_DAY + timedelta(days=_days_needed(given) - 1)
@@ -136,14 +136,14 @@ def _prices(given: Gomes, own: Own) -> tuple[list[date], Floats]:
     return by_day_and_hour(series, "UTC", "prices")
 
 
-def _price_source(own: Own, first: date, last: date) -> Provenance:
+def _price_source(own: UserData, first: date, last: date) -> Provenance:
     if own.prices is None:
         return Provenance("Prices", "synthetic", "Cheap nights and dear evenings.")
     return Provenance("Prices", "yours", f"From {first} to {last}, by the hour.")
 
 
 def _on_the_same_days(
-    own: Own, dates: list[date], prices: Floats, driving: Driving
+    own: UserData, dates: list[date], prices: Floats, driving: Driving
 ) -> tuple[list[date], Floats, Driving]:
     """The days that have both prices and sessions. If there are none, the last days of each."""
     if own.sessions is not None and own.prices is not None:
@@ -159,7 +159,9 @@ def _days_needed(given: Gomes) -> int:
     return max(given.history_days + given.test_days, 3 * given.test_days)
 
 
-def _fleet(given: Gomes, own: Own, rng: np.random.Generator) -> tuple[Driving, Battery, Provenance]:
+def _fleet(
+    given: Gomes, own: UserData, rng: np.random.Generator
+) -> tuple[Driving, Battery, Provenance]:
     if own.sessions is None:
         cars, car_kw, soc = given.cars or CARS, CAR_KW, given.min_soc
         driving = Driving.synthetic(_days_needed(given), cars, given.km_per_kwh, rng)

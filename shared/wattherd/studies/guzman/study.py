@@ -21,7 +21,7 @@ from wattherd.studies.guzman.model import (
     commuters,
     observed,
 )
-from wattherd.studies.own import Own
+from wattherd.studies.own import UserData
 from wattherd.studies.parameters import Guzman
 from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row, ratio
 from wattherd.studies.workers import Workers
@@ -62,7 +62,7 @@ _CYCLING = (
 )
 
 
-def run(given: Guzman, own: Own, workers: Workers) -> Study:
+def run(given: Guzman, own: UserData, workers: Workers) -> Study:
     experiment, sources = _inputs(given, own)
     # At 100% no battery has room to charge ahead, so the stays need not be linked.
     grid = [
@@ -128,7 +128,7 @@ def run(given: Guzman, own: Own, workers: Workers) -> Study:
     )
 
 
-def _inputs(given: Guzman, own: Own) -> tuple[Experiment, list[Provenance]]:
+def _inputs(given: Guzman, own: UserData) -> tuple[Experiment, list[Provenance]]:
     zone = own.timezone
     if own.sessions is None:
         first = _FIRST_SYNTHETIC_DAY if own.prices is None else local_day(own.prices.start[0], zone)

@@ -7,7 +7,7 @@ import numpy as np
 
 from wattherd.domain.arrays import Floats
 from wattherd.planning.flex_battery import value_kwh
-from wattherd.studies.own import Own, by_day_and_hour
+from wattherd.studies.own import UserData, by_day_and_hour
 from wattherd.studies.parameters import Yoon
 from wattherd.studies.result import Provenance, Row, Study, StudyTable, beside, by_row, ratio
 from wattherd.studies.workers import Workers
@@ -76,7 +76,7 @@ class _Sample:
         return summed
 
 
-def run(given: Yoon, own: Own, workers: Workers) -> Study:
+def run(given: Yoon, own: UserData, workers: Workers) -> Study:
     fleet, (base_h, cases_h), curves, sources = _inputs(given, own)
     deviations = sorted({*printed.STAY_DEVIATIONS_H, base_h})
     plain = np.array(list(curves.values()))
@@ -153,7 +153,7 @@ def run(given: Yoon, own: Own, workers: Workers) -> Study:
 
 
 def _inputs(
-    given: Yoon, own: Own
+    given: Yoon, own: UserData
 ) -> tuple[YoonFleet, tuple[float, float], dict[str, Floats], list[Provenance]]:
     """With the deviation of the base case and that of the price cases."""
     fleet: YoonFleet

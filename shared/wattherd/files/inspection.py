@@ -12,9 +12,9 @@ from wattherd.files.load import is_e_redes, load_in, names_a_load, read_base_loa
 from wattherd.files.names import key, listed, matching
 from wattherd.files.omie import is_omie
 from wattherd.files.price_table import names_a_price, read_price_table
-from wattherd.files.prices import join_prices, read_piece, read_prices
+from wattherd.files.prices import join_prices, read_price_file, read_prices
 from wattherd.files.publishers import UNKNOWN, publisher_of
-from wattherd.files.reading import Kind, Reading, ReadOptions
+from wattherd.files.reading import Kind, ReadOptions, ReadResult
 from wattherd.files.session_columns import PATTERNS, layout_of, session_columns
 from wattherd.files.sessions import read_sessions, sessions_in
 from wattherd.files.source import Paths, open_sources
@@ -22,19 +22,23 @@ from wattherd.files.table import Table
 from wattherd.files.tables import read_table
 from wattherd.files.zones import zone_code
 
-AnyReading = Reading[Sessions] | Reading[Series]
+AnyResult = ReadResult[Sessions] | ReadResult[Series]
 
 
-def survey(paths: Paths, options: ReadOptions, kind: Kind | None = None) -> tuple[Kind, AnyReading]:
+def inspect_files(
+    paths: Paths, options: ReadOptions, kind: Kind | None = None
+) -> tuple[Kind, AnyResult]:
     """What the files hold. The first of them decides the kind, unless it is given."""
-    options = replace(options, survey=True)
+    options = replace(options, inspecting=True)
     if kind == "sessions":
         return kind, read_sessions(paths, options)
     if kind is not None:
         return kind, (read_prices if kind == "prices" else read_base_load)(paths, options)
     sources = list(open_sources(paths))
     if sources[0].syntax == "xml" or is_omie(sources[0]):
-        return "prices", join_prices([read_piece(source, options) for source in sources], options)
+        return "prices", join_prices(
+            [read_price_file(source, options) for source in sources], options
+        )
     if is_bdew(sources[0]):
         return "load", read_bdew(sources[0], options)
     table = read_table(sources.pop(0), options, _needed)
@@ -43,7 +47,7 @@ def survey(paths: Paths, options: ReadOptions, kind: Kind | None = None) -> tupl
         table.found.assume(f"the columns look like {kind}; --kind says otherwise")
     try:
         if kind == "prices":
-            others = [read_piece(source, options) for source in sources]
+            others = [read_price_file(source, options) for source in sources]
             return kind, join_prices([read_price_table(table), *others], options)
         tables = [table, *(read_table(source, options) for source in sources)]
         return kind, sessions_in(tables) if kind == "sessions" else load_in(tables)
