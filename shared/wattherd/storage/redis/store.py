@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Literal, Self
 
-from redis import Redis
+from redis import Redis, ResponseError
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
+from wattherd.storage.bills import ClosedMonths
 from wattherd.storage.redis.audit import RedisAuditStore
 from wattherd.storage.redis.bill_numbers import RedisBillNumberStore
 from wattherd.storage.redis.choices import RedisChoiceStore
@@ -25,12 +27,13 @@ from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.keys import area_key, portfolio_key
 from wattherd.storage.redis.leases import Leases, RedisReplicaStore
-from wattherd.storage.redis.ledger import RedisLedgerStore, open_archive
+from wattherd.storage.redis.ledger import RedisLedgerStore
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.live import RedisLiveArea
 from wattherd.storage.redis.load_history import RedisLoadStore
 from wattherd.storage.redis.market import RedisMarketStore
 from wattherd.storage.redis.meters import RedisBaseLoadStore, RedisMeterStore
+from wattherd.storage.redis.openadr import RedisOpenAdrStore
 from wattherd.storage.redis.plans import RedisPlanStore
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.session_index import RedisSessionIndex
@@ -51,16 +54,17 @@ class RedisStore:
     def __init__(
         self, redis: Redis, settings: Settings, now: Callable[[], float] = time.time
     ) -> None:
-        self.redis, self.settings = redis, settings
+        self.redis, self.settings, self.now = redis, settings, now
         self.audit = RedisAuditStore(redis)
         self.base_load = RedisBaseLoadStore(redis)
         self.bill_numbers = RedisBillNumberStore(redis)
         self.choices = RedisChoiceStore(redis)
+        self.closed_months = ClosedMonths(settings.archive_folder)
         self.connector_states = RedisConnectorStateStore(redis)
         self.credentials = RedisCredentialStore(redis)
         self.dead_letters = RedisDeadLetterStore(redis)
         self.drivers = RedisDriverStore(redis, settings)
-        self.fleet = RedisFleetStore(redis, settings, now)
+        self.fleet = RedisFleetStore(redis, settings)
         self.flex = RedisFlexStore(redis)
         self.forecasts = RedisForecastStore(redis)
         self.gateways = RedisGatewayStore(redis)
@@ -72,6 +76,7 @@ class RedisStore:
         self.load_history = RedisLoadStore(redis)
         self.market = RedisMarketStore(redis)
         self.meters = RedisMeterStore(redis)
+        self.openadr = RedisOpenAdrStore(redis)
         self.plans = RedisPlanStore(redis)
         self.prices = RedisPriceStore(redis)
         self.replicas = RedisReplicaStore(redis)
@@ -95,7 +100,15 @@ class RedisStore:
 
     @property
     def archive(self) -> "ParquetArchive":
-        return open_archive(self.settings)
+        from wattherd.storage.archive import ParquetArchive  # Polars is slow to import.
+
+        return ParquetArchive(self.settings.archive_folder)
+
+    def purge_old_values(self) -> None:
+        """Redis's log holds them until it is rewritten. A managed server may refuse to."""
+        with suppress(ResponseError):
+            if self.redis.info("persistence")["aof_enabled"]:
+                self.redis.bgrewriteaof()
 
     def ping(self) -> None:
         self.redis.ping()
