@@ -11,7 +11,6 @@ from joblib import cpu_count
 
 from wattherd.app.needs.expected import Needs
 from wattherd.cli.inputs import Inputs
-from wattherd.cli.market_options import chosen_portfolio
 from wattherd.cli.planning_options import site_nodes, with_flags
 from wattherd.domain.arrays import Bools, Ints
 from wattherd.domain.errors import InputError, SetupError
@@ -90,7 +89,7 @@ def backtest(
 
 def _case(inputs: Inputs, options: BacktestOptions) -> tuple[Case, int]:
     """The case, and how many of the chosen sessions it leaves out for want of prices."""
-    portfolio = chosen_portfolio(inputs.settings, options.portfolio_id)
+    portfolio = inputs.settings.portfolio(options.portfolio_id)
     inputs.sessions(refuse_impossible=True)
     sessions = inputs.sessions_of(portfolio)
     settings = _only(portfolio, inputs, options)

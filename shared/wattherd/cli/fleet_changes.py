@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from wattherd.cli.options import FILE
 from wattherd.cli.output import notice
 from wattherd.cli.reviews import print_reviews, reviews_as_json
 from wattherd.cli.running import Output
@@ -15,7 +16,7 @@ from wattherd.control.review import Review
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Recheck the safety rule, and change nothing."
 )
-file_argument = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+file_argument = click.argument("file", type=FILE)
 
 
 def table_rows(file: Path, columns: Mapping[str, tuple[str, ...]]) -> dict[int, dict[str, Any]]:

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from wattherd.app.chargers.actions import DONE, ask, operate
-from wattherd.cli.config_option import config_option
+from wattherd.cli.options import config_option
 from wattherd.cli.output import json_option, notice, print_json, printable
 from wattherd.cli.running import Output, on_store, shell_user, table
 from wattherd.cli.stopping import stop_on_signals

@@ -34,6 +34,17 @@ def combined(*options: Command) -> Command:
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
+config_option = click.option(
+    "--config",
+    type=FILE,
+    default="wattherd.toml",
+    envvar="WATTHERD_CONFIG",
+    show_default=True,
+    help="The config file.",
+)
+portfolio_option = click.option(
+    "--portfolio", "portfolio_id", metavar="ID", help="Default: the config's first."
+)
 report_option = click.option("--report", type=FILE, help="Write the HTML report here.")
 battery_options = combined(
     click.option(

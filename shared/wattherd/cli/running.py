@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from wattherd.app.audit import Actor
-from wattherd.cli.config_option import config_option
+from wattherd.cli.options import config_option
 from wattherd.cli.output import json_option, print_json, print_table, printable
 from wattherd.local.running import running_store
 from wattherd.storage.redis.store import RedisStore

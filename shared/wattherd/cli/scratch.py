@@ -7,11 +7,12 @@ from tempfile import TemporaryDirectory
 
 import click
 
+from wattherd.cli.options import FOLDER
 from wattherd.domain.errors import InputError
 
 keep_option = click.option(
     "--keep",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     help="Keep the run's config and logs in this new folder.",
 )
 

@@ -28,18 +28,18 @@ class FileIntervals:
 
 
 class _Rows:
-    """The rows of all parts, by start and with the longer interval first."""
+    """The rows of all files, by start and with the longer interval first."""
 
-    def __init__(self, parts: list[FileIntervals], found: Findings) -> None:
+    def __init__(self, per_file: list[FileIntervals], found: Findings) -> None:
         start, end, value, lines = (
-            np.concatenate([getattr(part, name) for part in parts])
+            np.concatenate([getattr(each, name) for each in per_file])
             for name in ("start", "end", "value", "lines")
         )
-        source = np.repeat(np.arange(len(parts)), [len(part.start) for part in parts])
+        source = np.repeat(np.arange(len(per_file)), [len(each.start) for each in per_file])
         order = np.lexsort((-end, start))
         self.start, self.end, self.value = start[order], end[order], value[order]
         self._lines, self._source = lines[order], source[order]
-        self._files, self._found = [part.file for part in parts], found
+        self._files, self._found = [each.file for each in per_file], found
 
     def skip(self, reason: str, rows: Bools) -> None:
         for source in np.unique(self._source[rows]):
@@ -65,15 +65,17 @@ class _Rows:
 
 
 def join_intervals(
-    parts: list[FileIntervals], tolerance: float, hint: str
+    per_file: list[FileIntervals], tolerance: float, hint: str
 ) -> tuple[Series, Findings]:
     """Intervals may come twice, or both whole and in parts, if they agree within `tolerance`."""
-    found = Findings.merged([part.found for part in parts])
-    if sum(len(part.start) for part in parts) > limits.INTERVALS:
-        raise InputError(f"there are more than {limits.INTERVALS:,} intervals", file=parts[0].file)
-    rows = _Rows(parts, found)
+    found = Findings.merged([each.found for each in per_file])
+    if sum(len(each.start) for each in per_file) > limits.INTERVALS:
+        raise InputError(
+            f"there are more than {limits.INTERVALS:,} intervals", file=per_file[0].file
+        )
+    rows = _Rows(per_file, found)
     if not len(rows.start):
-        raise found.nothing_usable(parts[0].file)
+        raise found.nothing_usable(per_file[0].file)
     if problem := span_too_long(rows.start):
         raise rows.error(*problem)
     again = np.r_[False, (np.diff(rows.start) == 0) & (np.diff(rows.end) == 0)]

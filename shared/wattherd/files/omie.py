@@ -120,17 +120,17 @@ def _report(source: Source, rows: list[Row], zone: str) -> dict[date, list[Point
     return {_day(source, 1, *dated.groups()[::-1]): points} if points else {}
 
 
-def latest_versions(parts: list[FileIntervals]) -> list[FileIntervals]:
+def latest_versions(per_file: list[FileIntervals]) -> list[FileIntervals]:
     """Set `marginalpdbc_20230528.1` aside where there is a `.2`."""
-    names = [re.search(r"(?i)(marginalpdbc\w*_\d{8})\.(\d{1,3})(\.gz)?$", p.file) for p in parts]
+    names = [re.search(r"(?i)(marginalpdbc\w*_\d{8})\.(\d{1,3})(\.gz)?$", p.file) for p in per_file]
     latest: dict[str, int] = defaultdict(int)
     for day, version, _ in (name.groups() for name in names if name):
         latest[day] = max(latest[day], int(version))
     kept = []
-    for part, name in zip(parts, names, strict=True):
+    for each, name in zip(per_file, names, strict=True):
         if name and int(name[2]) < latest[name[1]]:
-            texts, none = list(map(str, part.value)), np.empty(0)
-            part.found.skip(part.file, "replaced_by_a_later_version", part.lines, texts)
-            part = replace(part, start=none, end=none, value=none, lines=part.lines[:0])
-        kept.append(part)
+            texts, none = list(map(str, each.value)), np.empty(0)
+            each.found.skip(each.file, "replaced_by_a_later_version", each.lines, texts)
+            each = replace(each, start=none, end=none, value=none, lines=each.lines[:0])
+        kept.append(each)
     return kept

@@ -46,10 +46,10 @@ def read_price_file(source: Source, options: ReadOptions, side: Side = "price") 
     return read_price_table(read_table(source, options), side)
 
 
-def join_prices(parts: list[FileIntervals], options: ReadOptions) -> ReadResult[Prices]:
-    parts = [_converted(part, options) for part in parts]
-    currencies = {part.currency: part.file for part in parts if part.currency}
-    zones = {_market(part.zone): part.file for part in parts if part.zone}
+def join_prices(per_file: list[FileIntervals], options: ReadOptions) -> ReadResult[Prices]:
+    per_file = [_converted(each, options) for each in per_file]
+    currencies = {each.currency: each.file for each in per_file if each.currency}
+    zones = {_market(each.zone): each.file for each in per_file if each.zone}
     for what, files in (("currencies", currencies), ("zones", zones)):
         if len(files) > 1:
             (one, file), (other, other_file) = list(files.items())[:2]
@@ -60,18 +60,18 @@ def join_prices(parts: list[FileIntervals], options: ReadOptions) -> ReadResult[
         cause = f"these prices are in {currency}, not {options.currency}; see exchange_rates"
         raise InputError(cause, file=currencies[currency])
     hint = "if the clocks changed then, name the zone with --price-timezone"
-    series, found = join_intervals(latest_versions(parts), _HALF_A_CENT, hint)
-    if any(not part.currency and part.found.format != OWN_PRICES for part in parts):
+    series, found = join_intervals(latest_versions(per_file), _HALF_A_CENT, hint)
+    if any(not each.currency and each.found.format != OWN_PRICES for each in per_file):
         found.assume(f"no currency is named; took {currency}. --price-unit names another")
     return ReadResult(Prices(series.start, series.end, series.value, currency), found)
 
 
-def _converted(part: FileIntervals, options: ReadOptions) -> FileIntervals:
-    rate = options.exchange_rates.get(part.currency or "")
-    if rate is None or part.currency == options.currency:
-        return part
-    part.found.assume(f"took 1 {part.currency} as {rate:g} {options.currency}")
-    return replace(part, value=(part.value * rate).round(9), currency=options.currency)
+def _converted(each: FileIntervals, options: ReadOptions) -> FileIntervals:
+    rate = options.exchange_rates.get(each.currency or "")
+    if rate is None or each.currency == options.currency:
+        return each
+    each.found.assume(f"took 1 {each.currency} as {rate:g} {options.currency}")
+    return replace(each, value=(each.value * rate).round(9), currency=options.currency)
 
 
 def _market(zone: str) -> str:

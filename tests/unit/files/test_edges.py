@@ -7,9 +7,8 @@ import pytest
 
 from tests.support.sample_files import SESSIONS, save
 from wattherd.domain.errors import InputError
-from wattherd.domain.time import zone
+from wattherd.domain.time import from_wall, zone
 from wattherd.files import limits
-from wattherd.files.clocks import to_instants
 from wattherd.files.sessions import read_sessions
 
 
@@ -27,7 +26,7 @@ def test_a_cell_past_an_empty_one_still_overflows_the_header(tmp_path):
 def test_wall_clock_times_agree_with_the_zone_database(name, fold):
     wall = np.arange(1_700_000_000, 1_735_000_000, 1700.0)
     moments = (datetime.fromtimestamp(t, UTC).replace(tzinfo=zone(name), fold=fold) for t in wall)
-    assert list(to_instants(wall, name, fold=fold)) == [moment.timestamp() for moment in moments]
+    assert list(from_wall(wall, name, fold=fold)) == [moment.timestamp() for moment in moments]
 
 
 def test_lines_are_limited(tmp_path, monkeypatch):

@@ -8,13 +8,13 @@ import click
 
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
-from wattherd.cli.market_options import portfolio_option
 from wattherd.cli.options import (
     FOLDER,
     KW,
     Number,
     batteries_are_given,
     battery_options,
+    portfolio_option,
     report_option,
 )
 from wattherd.cli.output import json_option, notice, print_json, print_tables, progress

@@ -9,8 +9,7 @@ import numpy as np
 
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.options import PATH
+from wattherd.cli.options import PATH, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable
 from wattherd.domain.errors import InputError
 from wattherd.domain.positions import Bid
@@ -50,7 +49,7 @@ def command(
     if inputs.first_day != inputs.last_day:
         raise InputError("a bid is for one delivery day; name it with --day")
     inputs.check_outputs(out)
-    config, portfolio = inputs.config, chosen_portfolio(inputs.settings, portfolio_id)
+    config, portfolio = inputs.config, inputs.settings.portfolio(portfolio_id)
     figures: dict[str, Any] = {}
     if config is None:
         # A config's portfolio stands as it is, so that this bid matches the running optimizer's.

@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 from wattherd.app.billing import Billing
-from wattherd.cli.config_option import config_option
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
+from wattherd.cli.options import FOLDER, config_option, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.cli.running import shell_user
 from wattherd.domain.ids import escape
@@ -27,7 +26,7 @@ _LONGEST_NAME = 100
 @click.option("--draft", is_flag=True, help="Only look: give no numbers and leave the month open.")
 @click.option(
     "--out",
-    type=click.Path(path_type=Path, file_okay=False),
+    type=FOLDER,
     help="The folder to write to. Default: bills/YYYY-MM, or bills/YYYY-MM-draft.",
 )
 @config_option
@@ -41,7 +40,7 @@ def command(
     A closed month is written again as it was. A month that is not over gives a draft.
     """
     first, settings = parse_month(month), load_settings(config)
-    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
     billed = ClosedMonths(settings.archive_folder).get(portfolio.id, first)
     if billed is not None:
         notice(f"{month_name(first)} was closed before; these are the same statements.")

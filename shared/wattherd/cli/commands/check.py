@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from wattherd.cli.config_option import config_option
+from wattherd.cli.options import config_option
 from wattherd.cli.output import json_option, print_json, printable
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.model import explained

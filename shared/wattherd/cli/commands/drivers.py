@@ -11,6 +11,7 @@ from wattherd.app.billing import billable_sessions
 from wattherd.app.drivers import assign_sessions, save_account, save_accounts
 from wattherd.app.erasure import erase_driver
 from wattherd.cli.fleet_changes import counted, file_argument
+from wattherd.cli.options import DATE
 from wattherd.cli.output import notice
 from wattherd.cli.running import Output, Part, on_store, shell_user, table
 from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
@@ -19,7 +20,6 @@ from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
 from wattherd.storage.redis.store import RedisStore
 
-_DAY = click.DateTime(["%Y-%m-%d"])
 _tags_option = click.option("--tag", "tags", multiple=True, help="Repeatable.")
 _bays_option = click.option(
     "--bay", "bays", multiple=True, help="A charger, or CHARGER#2 for a connector. Repeatable."
@@ -38,8 +38,8 @@ def command() -> None:
 @click.option("--address")
 @_tags_option
 @_bays_option
-@click.option("--since", type=_DAY, metavar="DATE", help="The first day. Default: always.")
-@click.option("--until", type=_DAY, metavar="DATE", help="The last day. Default: none.")
+@click.option("--since", type=DATE, metavar="DATE", help="The first day. Default: always.")
+@click.option("--until", type=DATE, metavar="DATE", help="The last day. Default: none.")
 @on_store
 def add(
     store: RedisStore, id: str, tags: Sequence[str], bays: Sequence[str], **stated: Any
@@ -62,7 +62,7 @@ def add(
 
 @command.command()
 @click.argument("id")
-@click.option("--on", "last", type=_DAY, required=True, metavar="DATE", help="The last day.")
+@click.option("--on", "last", type=DATE, required=True, metavar="DATE", help="The last day.")
 @_tags_option
 @_bays_option
 @on_store

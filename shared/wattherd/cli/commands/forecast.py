@@ -9,8 +9,7 @@ import numpy as np
 
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import OLDEST_DATA_DAYS, Inputs
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.options import PATH, report_option
+from wattherd.cli.options import PATH, portfolio_option, report_option
 from wattherd.cli.output import json_option, notice, print_json, print_table, printable, progress
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day, to_datetime
@@ -63,7 +62,7 @@ def command(
     settings = inputs.settings
     replay = Replay(
         settings.model_copy(update={"forecast": settings.forecast.overridden(**flags)}),
-        inputs.on_the_prices_market(chosen_portfolio(settings, portfolio_id)),
+        inputs.on_the_prices_market(settings.portfolio(portfolio_id)),
         inputs.prices() if inputs.price_paths else None,
         inputs.all_sessions if inputs.session_paths else None,
     )

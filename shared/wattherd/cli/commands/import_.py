@@ -7,10 +7,9 @@ from typing import Any
 import click
 
 from wattherd.app.imports import import_sessions
-from wattherd.cli.config_option import config_option
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
+from wattherd.cli.options import config_option, portfolio_option
 from wattherd.cli.output import json_option, print_json, print_table
 from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError
@@ -45,7 +44,7 @@ def command(
     settings = load_settings(config)
     if inputs.price_paths and portfolio_id is None and len(settings.portfolios) > 1:
         raise InputError("the config has several portfolios; say whose prices with --portfolio")
-    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
     stated_zone = settings.timezone if "timezone" in settings.model_fields_set else None
     inputs.options = replace(
         inputs.options,

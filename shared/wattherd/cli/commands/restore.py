@@ -2,12 +2,12 @@ from pathlib import Path
 
 import click
 
-from wattherd.cli.config_option import config_option
+from wattherd.cli.options import FILE, config_option
 from wattherd.cli.output import json_option, notice, print_json
 
 
 @click.command()
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("file", type=FILE)
 @config_option
 @json_option
 def command(file: Path, config: Path, as_json: bool) -> None:

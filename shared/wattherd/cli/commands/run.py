@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from wattherd.cli.config_option import config_option
+from wattherd.cli.options import config_option
 from wattherd.cli.output import json_option, print_json
 
 

@@ -8,8 +8,7 @@ from typing import Any
 import click
 
 from wattherd.app.export import COLUMNS, archived_days, period, settled_days, table_rows
-from wattherd.cli.config_option import config_option
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
+from wattherd.cli.options import DATE, FOLDER, config_option, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.time import local_day
@@ -23,18 +22,16 @@ from wattherd.settlement.statement import (
 )
 from wattherd.storage.archive import ParquetArchive
 
-_DAY = click.DateTime(["%Y-%m-%d"])
-
 
 @click.command()
 @config_option
 @portfolio_option
-@click.option("--day", type=_DAY, metavar="DATE", help="One market day.")
-@click.option("--from", "first", type=_DAY, metavar="DATE", help="Default: a week before --to.")
-@click.option("--to", "last", type=_DAY, metavar="DATE", help="Default: today.")
+@click.option("--day", type=DATE, metavar="DATE", help="One market day.")
+@click.option("--from", "first", type=DATE, metavar="DATE", help="Default: a week before --to.")
+@click.option("--to", "last", type=DATE, metavar="DATE", help="Default: today.")
 @click.option(
     "--out",
-    type=click.Path(path_type=Path, file_okay=False),
+    type=FOLDER,
     help="A folder for days.csv, intervals.csv and sessions.csv.",
 )
 @json_option
@@ -51,7 +48,7 @@ def command(
     if day and (first or last):
         raise InputError("give either --day, or --from and --to")
     settings = load_settings(config)
-    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
     first, last = day or first, day or last
     today = local_day(now, portfolio.timezone)
     start, end = period(first.date() if first else None, last.date() if last else None, today)

@@ -6,23 +6,21 @@ from typing import Literal
 
 import click
 
-from wattherd.cli.config_option import config_option
 from wattherd.cli.inputs import refuse_overwriting
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
+from wattherd.cli.options import DATE, FILE, config_option, portfolio_option
 from wattherd.cli.output import json_option, notice, print_json, print_table
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 
-_DAY = click.DateTime(["%Y-%m-%d"])
 _USUAL_DAYS = 28
 _MOST_DAYS = 366
 
 
 @click.command()
-@click.option("--from", "first", type=_DAY, metavar="DATE", help="Default: four weeks before --to.")
-@click.option("--to", "last", type=_DAY, metavar="DATE", help="Default: today.")
+@click.option("--from", "first", type=DATE, metavar="DATE", help="Default: four weeks before --to.")
+@click.option("--to", "last", type=DATE, metavar="DATE", help="Default: today.")
 @click.option(
     "--needs",
     type=click.Choice(["learned", "declared"]),
@@ -30,7 +28,7 @@ _MOST_DAYS = 366
     show_default=True,
     help="`declared` supposes that every driver states the true departure and energy.",
 )
-@click.option("--report", type=click.Path(path_type=Path, dir_okay=False), help="An HTML page.")
+@click.option("--report", type=FILE, help="An HTML page.")
 @config_option
 @portfolio_option
 @json_option
@@ -51,7 +49,7 @@ def command(
 
     refuse_overwriting(report, config)
     settings = load_settings(config)
-    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
     start, end = _period(first, last, local_day(now, settings.timezone))
     with running_store(config) as store:
         # The market's days may begin before the fleet's, or end after them.

@@ -4,6 +4,7 @@ from typing import Any, get_args
 import click
 
 from wattherd.app.tokens import create_token, revoke_token
+from wattherd.cli.options import FILE
 from wattherd.cli.output import notice
 from wattherd.cli.running import Output, on_store, shell_user, table
 from wattherd.domain.addresses import reach_warnings
@@ -31,7 +32,7 @@ def command() -> None:
 @click.option("--connector", type=int, help="Default: 1.")
 @click.option(
     "--qr",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     help="Write the link as a QR code to this new .svg, .png or .pdf file.",
 )
 @on_store

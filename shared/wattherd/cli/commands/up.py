@@ -4,7 +4,7 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-from wattherd.cli.config_option import config_option
+from wattherd.cli.options import config_option
 from wattherd.cli.output import json_option, notice, print_json
 from wattherd.cli.scratch import scratch_folder
 from wattherd.cli.stopping import stop_on_signals

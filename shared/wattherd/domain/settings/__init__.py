@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from wattherd.domain.arrays import Texts
+from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area, Charger, Node, build_areas
 from wattherd.domain.model import Strict, ZoneName
 from wattherd.domain.needs import NeedDefaults
@@ -79,6 +80,14 @@ class Settings(Strict):
     @property
     def archive_folder(self) -> Path:
         return self.ledger.archive or self.servers.state_dir / "archive"
+
+    def portfolio(self, id: str | None) -> Portfolio:
+        """The one that a user named, or with None the first."""
+        for portfolio in self.portfolios:
+            if id in (None, portfolio.id):
+                return portfolio
+        known = ", ".join(repr(portfolio.id) for portfolio in self.portfolios)
+        raise InputError(f"there is no portfolio {id!r}; choose from {known}")
 
     def portfolio_of(self, area: Area) -> Portfolio:
         named = (portfolio for portfolio in self.portfolios if portfolio.id == area.root.portfolio)
