@@ -6,7 +6,8 @@ from wattherd.app.chargers.actions import are_online
 from wattherd.app.chargers.removals import MEANING, removal_progress
 from wattherd.cli import charger_changes, ocpp_actions
 from wattherd.cli.charger_changes import facts, rating
-from wattherd.cli.running import Output, on_store, table
+from wattherd.cli.output import Output, table
+from wattherd.cli.running import on_store
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.stations import StoredStation
@@ -53,7 +54,7 @@ def show(store: RedisStore, id: str) -> Output:
     [row], notes = _rows(store, [store.fleet.load().charger(id)]), store.stations.notes(id)
     record, access = store.stations.get([id])[0].record, store.credentials.get(id)
     own = access.quirks if access else Quirks()
-    quirks = store.settings.ocpp.quirks_of(own, id, record.vendor, record.model, record.firmware)
+    quirks = store.settings.ocpp.quirks_of(own, id, *record.names)
     row |= {
         "security_profile": access.security_profile if access else None,
         "quirks": quirks.model_dump(exclude_unset=True),
