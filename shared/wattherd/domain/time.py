@@ -18,6 +18,7 @@ MINUTE = 60
 QUARTER_HOUR = 900
 HOUR = 3600
 DAY = 86400
+CENTRAL_EUROPE = "Europe/Berlin"
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _BLOCK_S = 512 * DAY

@@ -3,10 +3,8 @@
 import re
 
 from wattherd.domain.arrays import Floats
-from wattherd.domain.time import HOUR, from_wall, zone
+from wattherd.domain.time import CENTRAL_EUROPE, HOUR, from_wall, zone
 from wattherd.files.names import words
-
-CENTRAL_EUROPE = "Europe/Berlin"
 
 _ZONE_WORDS = {
     **dict.fromkeys(("utc", "gmt"), "UTC"),

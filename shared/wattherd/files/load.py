@@ -9,10 +9,9 @@ import numpy as np
 from wattherd.domain.arrays import Floats, Ints
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
-from wattherd.domain.time import DAY, HOUR, Slots, from_wall, local_day, to_wall
+from wattherd.domain.time import CENTRAL_EUROPE, DAY, HOUR, Slots, from_wall, local_day, to_wall
 from wattherd.files import bdew, limits
 from wattherd.files.axis import TimeAxis, read_axis, unfold_hours
-from wattherd.files.clocks import CENTRAL_EUROPE
 from wattherd.files.intervals import read_intervals
 from wattherd.files.joining import FileIntervals, join_intervals
 from wattherd.files.names import listed, plain
