@@ -28,7 +28,7 @@ class ConsoleContext:
     def __init__(self, context: Context) -> None:
         store = context.store
         self.context, self.settings, self.store = context, context.settings, store
-        self.tokens, self.audit = store.tokens, store.audit
+        self.audit = store.audit
         self.fleet_store, self.limits = store.fleet, store.limits
         self.sessions, self.ledger = store.sessions, store.ledger
         self.market, self.forecasts = store.market, store.forecasts

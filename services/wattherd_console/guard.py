@@ -10,6 +10,7 @@ from http import HTTPStatus
 
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -34,12 +35,6 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
-
-
-class AccessDeniedError(Exception):
-    def __init__(self, status: HTTPStatus, detail: str) -> None:
-        super().__init__(detail)
-        self.status = status
 
 
 def refusal(status: int, detail: str) -> Response:
@@ -68,9 +63,10 @@ class Guard:
 
         try:
             return await self._serve(Request(scope, receive), send_guarded)
-        except AccessDeniedError as error:
-            is_page = error.status == HTTPStatus.UNAUTHORIZED and not scope["path"].startswith(API)
-            response = self._sign_in() if is_page else refusal(error.status, str(error))
+        except HTTPException as error:
+            response = refusal(error.status_code, error.detail)
+            if error.status_code == HTTPStatus.UNAUTHORIZED and not scope["path"].startswith(API):
+                response = self._sign_in()
         except STORE_ERRORS:
             response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store cannot be reached")
         if not started:
@@ -109,16 +105,14 @@ class Guard:
             key = key or request.cookies.get(COOKIE)
         grant = self._context.store.tokens.find(key) if key else None
         if grant is None:
-            raise AccessDeniedError(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
+            raise HTTPException(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
         request.state.digest = key
         if path == PASS or not path.startswith(API):
             return grant
         if (grant.role == "driver") != f"{path}/".startswith(f"{API}/me/"):
-            raise AccessDeniedError(
-                HTTPStatus.FORBIDDEN, f"{API}/me is for drivers, and only that is"
-            )
+            raise HTTPException(HTTPStatus.FORBIDDEN, f"{API}/me is for drivers, and only that is")
         if grant.role == "read-only" and request.method not in _READS:
-            raise AccessDeniedError(HTTPStatus.FORBIDDEN, "this token is read-only")
+            raise HTTPException(HTTPStatus.FORBIDDEN, "this token is read-only")
         return grant
 
 
@@ -136,7 +130,5 @@ async def _body(request: Request) -> bytes:
     async for chunk in request.stream():
         body += chunk
         if len(body) > MAX_BODY_BYTES:
-            raise AccessDeniedError(
-                HTTPStatus(413), f"a request is at most {MAX_BODY_BYTES >> 10} KiB"
-            )
+            raise HTTPException(413, f"a request is at most {MAX_BODY_BYTES >> 10} KiB")
     return body

@@ -6,13 +6,12 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
+from wattherd.app import export
 from wattherd.app.billing import Billing
-from wattherd.app.export import COLUMNS, TableName, period, settled_days, table_rows
 from wattherd.domain.errors import InputError
 from wattherd.domain.positions import Bid
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
-from wattherd.files.bills import accounting_csv
 from wattherd.files.write import csv_line
 from wattherd.settlement.billing.months import parse_month
 from wattherd.settlement.billing.records import BilledMonth
@@ -61,17 +60,17 @@ def list_settled_days(
 def export_settlement(
     context: TheContext,
     portfolio: ThePortfolio,
-    table: TableName,
+    table: export.TableName,
     first: Annotated[date | None, Query(alias="from", ge=date(1971, 1, 1))] = None,
     last: Annotated[date | None, Query(alias="to", ge=date(1971, 1, 1))] = None,
 ) -> Response:
     """By default, the last seven days."""
-    first, last = period(first, last, local_day(context.now(), portfolio.timezone))
+    first, last = export.period(first, last, local_day(context.now(), portfolio.timezone))
     if (last - first).days >= MAX_EXPORT_DAYS:
         raise InputError(f"an export covers 1 to {MAX_EXPORT_DAYS} days")
-    if not (days := settled_days(context.store, portfolio, first, last, context.now())):
+    if not (days := export.settled_days(context.store, portfolio, first, last, context.now())):
         raise not_found("settled day in", f"{first} to {last}")
-    text = "".join(map(csv_line, (COLUMNS[table], *table_rows(table, days))))
+    text = "".join(map(csv_line, (export.COLUMNS[table], *export.table_rows(table, days))))
     return _download(text, f"{table}-{first}-{last}.csv", "text/csv")
 
 
@@ -87,7 +86,8 @@ def list_months(context: TheContext, portfolio: ThePortfolio, paging: Paging) ->
 def export_accounting(context: TheContext, portfolio: ThePortfolio, month: str) -> Response:
     """One row for each item of each statement. A month is written YYYY-MM."""
     billed = _month(context, portfolio, month)
-    return _download(accounting_csv(billed), f"statements-{billed.month:%Y-%m}.csv", "text/csv")
+    text = "".join(map(csv_line, (export.ACCOUNTING_COLUMNS, *export.accounting_rows(billed))))
+    return _download(text, f"statements-{billed.month:%Y-%m}.csv", "text/csv")
 
 
 @router.get("/statements/{month}.html", response_class=Response)

@@ -8,6 +8,8 @@ from typing import Literal
 from fastapi import APIRouter
 from pydantic import Field
 
+from wattherd.app.problems import Symptoms, SystemProblem, problems
+from wattherd.app.tallies import Saved
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex
 from wattherd.domain.model import Instant
 from wattherd.domain.positions import kw_per_unit
@@ -26,7 +28,6 @@ from wattherd_console.api.common import (
 from wattherd_console.charger_states import State
 from wattherd_console.context import ConsoleContext
 from wattherd_console.live import AreaNow
-from wattherd_console.problems import SystemProblem, problems
 from wattherd_console.survey import charger_list, flex_of, nodes_of
 
 router = APIRouter(tags=["overview"])
@@ -60,18 +61,6 @@ class FlexSummary(View):
     offers: list[FlexOffer]
 
 
-class SavingsView(View):
-    """For the whole portfolio."""
-
-    since: Instant
-    sessions: int
-    energy_kwh: Figure
-    cost: Figure
-    """The sessions' energy at the site's tariff, and the imbalance penalties of these days."""
-    direct_cost: Figure
-    """The same energy, drawn from plug-in at each car's own power with no limit."""
-
-
 class Overview(View):
     now: Instant
     timezone: str
@@ -91,7 +80,7 @@ class Overview(View):
     bid: BidSummary | None
     """Null for a portfolio that does not bid."""
     flexibility: FlexSummary | None
-    savings: SavingsView | None
+    savings: Saved | None
     problems: list[SystemProblem]
 
 
@@ -129,8 +118,8 @@ def get_overview(
         chargers=chargers,
         bid=_bid(context, portfolio, now) if portfolio.market == "day-ahead" else None,
         flexibility=_summed(_flexibility(context, areas), now),
-        savings=SavingsView(**vars(saved)) if saved and saved.sessions else None,
-        problems=problems(context, portfolio, areas, chargers),
+        savings=saved if saved and saved.sessions else None,
+        problems=_problems(context, portfolio, areas, chargers),
     )
 
 
@@ -149,6 +138,24 @@ def list_areas(context: TheContext, paging: Paging) -> Page[AreaView]:
 def list_flexibility(context: TheContext, paging: Paging, areas: TheAreas) -> Page[AreaFlex]:
     """What each area's cars can shed or add, and their equivalent battery."""
     return paging.of(_flexibility(context, areas), list)
+
+
+def _problems(
+    context: ConsoleContext,
+    portfolio: Portfolio,
+    areas: Sequence[AreaNow],
+    chargers: Counter[State],
+) -> list[SystemProblem]:
+    service, nodes = context.context, [node for state in areas for node in nodes_of(context, state)]
+    seen = Symptoms(
+        chargers,
+        [node.id for node in nodes if node.is_over],
+        [node.id for node in nodes if node.meter_silent],
+        {s.area.id: (s.in_force, [car.session for car in s.cars.values()]) for s in areas},
+        service.registry.get_sample_value("wattherd_healthy", {"check": "broker"}) == 0,
+        context.missed_needs.failing,
+    )
+    return problems(context.store, service.clock, portfolio, seen)
 
 
 def _flexibility(context: ConsoleContext, areas: Sequence[AreaNow]) -> list[AreaFlex]:

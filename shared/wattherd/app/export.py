@@ -1,6 +1,6 @@
-"""The ledger's days over a period, and the tables that they are exported as."""
+"""The ledger's days over a period, and the tables that days and bills are exported as."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ from wattherd.app.settle import SettlementReader
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
+from wattherd.settlement.billing.records import BilledMonth
 from wattherd.settlement.statement import Costs, Energy, SessionLine, Statement, whole_sessions
 
 TableName = Literal["days", "intervals", "sessions"]
@@ -23,6 +24,10 @@ COLUMNS: dict[TableName, tuple[str, ...]] = {
     "intervals": ("start", "end", *_ENERGY, "price", "imbalance_price", *_COSTS, "currency"),
     "sessions": (*SessionLine.model_fields, "currency"),
 }
+ACCOUNTING_COLUMNS = (
+    *("number", "date", "account", "name", "email", "item", "month"),
+    *("energy_kwh", "net", "vat_rate", "vat", "gross", "currency"),
+)
 
 
 def period(first: date | None, last: date | None, today: date) -> tuple[date, date]:
@@ -65,3 +70,14 @@ def table_rows(name: TableName, days: Sequence[Statement]) -> list[list[Any]]:
     records = ({"currency": days[0].totals.currency} | x.model_dump(mode="json") for x in lines)
     rows = ((record[column] for column in COLUMNS[name]) for record in records)
     return [[" ".join(cell) if isinstance(cell, list) else cell for cell in row] for row in rows]
+
+
+def accounting_rows(month: BilledMonth) -> Iterator[tuple[Any, ...]]:
+    """One for each item of each statement. A draft has no numbers and no date."""
+    for bill in month.bills:
+        for item in bill.items:
+            yield (
+                *(bill.number, month.issued, bill.account, bill.name, bill.email),
+                *(item.kind, f"{item.month:%Y-%m}", f"{item.energy_kwh:.3f}"),
+                *(item.net, item.vat_rate, item.vat, item.amount, month.currency),
+            )

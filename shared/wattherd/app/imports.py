@@ -1,7 +1,6 @@
 """Adds sessions from a file to the forecaster's history, which the ledger never reads."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,8 +8,8 @@ import numpy as np
 from wattherd.app.ports import Store
 from wattherd.domain.arrays import Texts
 from wattherd.domain.errors import InputError
+from wattherd.domain.fleet import Fleet
 from wattherd.domain.forecasts import HISTORY_DAYS
-from wattherd.domain.grid import Area
 from wattherd.domain.ids import digest
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, MINUTE
@@ -33,13 +32,12 @@ class Imported:
 
 
 def import_sessions(
-    store: Store, areas: Mapping[str, Area], sessions: Sessions, node: str | None, now: float
+    store: Store, fleet: Fleet, sessions: Sessions, node: str | None, now: float
 ) -> Imported:
     """A session is on its station's node, else on the node that its site names, else on `node`."""
-    area_of = {id: area.id for area in areas.values() for id in area.nodes}
-    node_of = {id: c.node for area in areas.values() for id, c in area.chargers.items()}
+    node_of = {id: charger.node for id, charger in fleet.chargers.items()}
     nodes = [
-        node_of.get(station) or (site if site in area_of else node)
+        node_of.get(station) or (site if site in fleet.nodes else node)
         for station, site in zip(sessions.station, sessions.site, strict=True)
     ]
     if None in nodes:
@@ -53,7 +51,7 @@ def import_sessions(
     done.skip(f"older_than_{HISTORY_DAYS}_days", old.sum())
     done.skip("not_over", (running & ~old).sum())
     sessions = sessions.take(~old & ~running)
-    in_area = np.array([area_of[site] for site in sessions.site], object)
+    in_area = np.array([fleet.area_of_node[site].id for site in sessions.site], object)
     for area in dict.fromkeys(in_area):
         held, here = history.get(area), sessions.take(in_area == area)
         metered = [not id.startswith(_PREFIX) for id in held.id]

@@ -12,6 +12,7 @@ import numpy as np
 from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionEntry
 from wattherd.app.settle import meter_logs
+from wattherd.domain.model import Instant
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots, local_day, local_instant
 from wattherd.settlement.billing.arrival import cost_and_saving
@@ -56,12 +57,15 @@ class _Counted:
 
 @dataclass(frozen=True)
 class Saved:
-    since: float
+    """For the whole portfolio."""
+
+    since: Instant
     sessions: int
     energy_kwh: float
     cost: float
     """The sessions' energy at the site's tariff, and the imbalance penalties of these days."""
     direct_cost: float
+    """The same energy, drawn from plug-in at each car's own power with no limit."""
 
 
 class Savings:
@@ -104,5 +108,5 @@ class Savings:
         first, cost = local_day(since, portfolio.timezone), sum(c.cost for c in its)
         days = (totals for totals in self._store.ledger.totals(portfolio.id) if totals.day >= first)
         penalties = float(sum(totals.penalty for totals in days))
-        direct_cost = cost + sum(c.saving for c in its)
-        return Saved(since, len(its), sum(c.kwh for c in its), cost + penalties, direct_cost)
+        figures = sum(c.kwh for c in its), cost + penalties, cost + sum(c.saving for c in its)
+        return Saved(since, len(its), *(round(figure, 4) + 0.0 for figure in figures))

@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from wattherd.domain.drivers import ERASED
 from wattherd.domain.settings.billing import DriverTerms
-from wattherd.domain.time import local_day, to_datetime
+from wattherd.domain.time import to_datetime
 from wattherd.settlement.billing.months import month_name
 from wattherd.settlement.billing.records import Bill, BilledMonth, Item
 
@@ -37,7 +37,7 @@ def render_bills(month: BilledMonth, bills: Sequence[Bill] | None = None) -> str
         month=month,
         bills=bills,
         period=month_name(month.month),
-        issued=None if month.closed_at is None else local_day(month.closed_at, month.timezone),
+        issued=month.issued,
         clock=lambda instant: f"{to_datetime(instant, month.timezone):%d %b %H:%M}",
         rules=lambda bill: _rules(month.basis.terms, bill, month.currency),
         item_name=_item_name,

@@ -6,12 +6,13 @@ from typing import Any
 import click
 
 from wattherd.app.billing import Billing
+from wattherd.app.export import ACCOUNTING_COLUMNS, accounting_rows
 from wattherd.cli.config_option import config_option
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
 from wattherd.cli.output import Output, Part, notice, prints, table
 from wattherd.cli.running import shell_user
 from wattherd.domain.ids import escape
-from wattherd.files.bills import accounting_csv
+from wattherd.files.write import write_csv
 from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
@@ -79,7 +80,7 @@ def _write(folder: Path, billed: BilledMonth) -> list[Path]:
         files.append(folder / name)
         files[-1].write_text(render_bills(billed, [bill]), encoding="utf-8")
     (folder / "all.html").write_text(render_bills(billed), encoding="utf-8")
-    (folder / "accounting.csv").write_text(accounting_csv(billed), encoding="utf-8", newline="")
+    write_csv(folder / "accounting.csv", ACCOUNTING_COLUMNS, accounting_rows(billed))
     return files
 
 

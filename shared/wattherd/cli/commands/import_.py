@@ -11,7 +11,13 @@ from wattherd.cli.config_option import config_option
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import (
+    Output,
+    Part,
+    notice,
+    prints,
+    table,
+)
 from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
@@ -33,10 +39,8 @@ from wattherd.storage.redis import meters, prices
 )
 @config_option
 @portfolio_option
-@json_option
-def command(
-    inputs: Inputs, node: str | None, config: Path, portfolio_id: str | None, as_json: bool
-) -> None:
+@prints
+def command(inputs: Inputs, node: str | None, config: Path, portfolio_id: str | None) -> Output:
     """Give the forecaster past sessions, prices and base load. Nothing imported is billed.
 
     Importing the same again changes nothing.
@@ -61,28 +65,24 @@ def command(
 
     result: dict[str, Any] = {}
     with running_store(config) as store:
-        areas = store.fleet.load().areas
-        area_of = {id: area.id for area in areas.values() for id in area.nodes}
-        node = node or (next(iter(areas)) if len(areas) == 1 else None)
-        if node is not None and node not in area_of:
-            raise InputError(f"there is no node {node!r}")
+        fleet = store.fleet.load()
+        if not node and len(fleet.areas) == 1:
+            [node] = fleet.areas
+        node = None if node is None else fleet.node(node).id
         if load_kw is not None and node is None:
             raise InputError("the fleet has several areas; say whose base load with --node")
         if sessions is not None:
-            result["sessions"] = vars(import_sessions(store, areas, sessions, node, now))
+            result["sessions"] = vars(import_sessions(store, fleet, sessions, node, now))
         if spot is not None:
             kept = spot.between(now - prices.KEEP_DAYS * DAY, float("inf"))
             changed = store.prices.put(portfolio.id, kept)
             result["prices"] = _stored(spot, kept, changed, prices.KEEP_DAYS)
         if load_kw is not None and node is not None:
             recent = load_kw.between(now - meters.KEEP_DAYS * DAY, now)
-            changed = store.base_load.put(area_of[node], node, recent)
+            changed = store.base_load.put(fleet.area_of_node[node].id, node, recent)
             result["base_load"] = _stored(load_kw, recent, changed, meters.KEEP_DAYS)
         shell_user(store).record("import history", result)
-    if as_json:
-        print_json(result)
-    else:
-        _show(result)
+    return Output(result, _table(result))
 
 
 def _base_load(inputs: Inputs, now: float) -> Series | None:
@@ -111,7 +111,7 @@ def _stored(read: Series, kept: Series, changed: bool, days: int) -> dict[str, A
     }
 
 
-def _show(result: dict[str, Any]) -> None:
+def _table(result: dict[str, Any]) -> Part:
     rows = []
     for kind, done in result.items():
         if kind == "sessions":
@@ -120,4 +120,4 @@ def _show(result: dict[str, Any]) -> None:
             text = f"{done['stored']:,} intervals" + ", none new" * (not done["changed"])
         skipped = (f"{count:,} {why.replace('_', ' ')}" for why, count in done["skipped"].items())
         rows.append([kind.replace("_", " ").capitalize(), text, ", ".join(skipped)])
-    print_table(("Imported", "Result", "Left out"), rows, left=3)
+    return table(("Imported", "Result", "Left out"), rows)

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from wattherd.domain.model import Instant
 from wattherd.domain.settings.billing import BillingSettings, DriverTerms
 from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import local_day
 from wattherd.settlement.billing.months import days_of
 
 FORMAT = 1
@@ -146,6 +147,10 @@ class BilledMonth(_Record):
     @property
     def closed(self) -> bool:
         return self.closed_at is not None
+
+    @property
+    def issued(self) -> date | None:
+        return None if self.closed_at is None else local_day(self.closed_at, self.timezone)
 
     @property
     def total(self) -> Decimal:

@@ -24,6 +24,9 @@ class RedisCredentialStore:
             return access.model_copy(update={"security_profile": int(highest)})
         return access
 
+    def exist(self) -> bool:
+        return bool(self._redis.exists(_ACCESS))
+
     def put(self, charger: str, access: Access) -> None:
         with self._redis.pipeline() as transaction:
             transaction.hset(_ACCESS, charger, access.model_dump_json(exclude_unset=True))

@@ -61,6 +61,10 @@ class RedisReplicaStore:
         """Whether any replica has started in the role, and has not shut down in order."""
         return bool(self._redis.exists(fleet_key("replicas", role)))
 
+    def heard_within(self, role: str, seconds: float) -> bool:
+        since = self._redis.time()[0] - seconds
+        return bool(self._redis.zcount(fleet_key("replicas", role), since, "+inf"))
+
 
 def _aside_key(replica: str) -> str:
     return fleet_key("replicas", "aside", replica.partition(":")[0])

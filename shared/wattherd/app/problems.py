@@ -1,0 +1,168 @@
+"""Anything that is degraded. Services never call each other, so it all comes from the store."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from functools import partial
+from textwrap import shorten
+from typing import Any, Literal, get_args
+
+from wattherd.app.bid.doubts import doubts
+from wattherd.app.ports import Store
+from wattherd.control.plan_in_force import STALE_AFTER_SLOTS, PlanInForce
+from wattherd.domain.needs import LiveSession
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import HOUR, MINUTE, Clock, local_day
+
+_GRACE_S = 5 * MINUTE
+_ROLES = {
+    "dispatcher": "No dispatcher is running. Chargers drop to their fallback as commands expire.",
+    "planning": "No optimizer is running. Cars follow the last plan, and then charge on arrival.",
+}
+_CHARGERS = {
+    "overdrawing": "drawing more than allowed",
+    "refusing": "refusing commands",
+    "turned-away": "turned away at login",
+    "faulted": "faulted",
+    "offline": "offline",
+    "waiting": "waiting to be admitted",
+}
+_FALLBACKS = {
+    "no-forecast": "there was no forecast",
+    "failed-solve": "the solver failed",
+    "missed-gate": "the gate was missed",
+}
+
+
+Severity = Literal["critical", "warning", "note"]
+
+
+@dataclass(frozen=True)
+class SystemProblem:
+    severity: Severity
+    code: str
+    text: str
+
+
+_critical, _warning, _note = (partial(SystemProblem, each) for each in get_args(Severity))
+
+
+@dataclass(frozen=True)
+class Symptoms:
+    """What the caller has already seen of the areas, and of its own connections."""
+
+    chargers: Mapping[Any, int]
+    """How many are in each state."""
+    overloaded_nodes: Sequence[str]
+    nodes_with_silent_meter: Sequence[str]
+    plans: Mapping[str, tuple[PlanInForce | None, Sequence[LiveSession]]]
+    """By area, with its connected cars."""
+    broker_is_down: bool
+    webhook_is_failing: bool
+
+
+def problems(
+    store: Store, clock: Clock, portfolio: Portfolio, seen: Symptoms
+) -> list[SystemProblem]:
+    """The most severe first."""
+    found = [
+        *_services(store, clock, seen),
+        *_areas(store, clock.now(), seen),
+        *_market(store, clock.now(), portfolio),
+    ]
+    for state, words in _CHARGERS.items():
+        if count := seen.chargers.get(state):
+            text = f"{count:,} {'charger is' if count == 1 else 'chargers are'} {words}."
+            found.append(
+                SystemProblem("note" if state == "waiting" else "warning", "chargers", text)
+            )
+    return sorted(found, key=lambda problem: get_args(Severity).index(problem.severity))
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def _services(store: Store, clock: Clock, seen: Symptoms) -> Iterator[SystemProblem]:
+    if store.settings.shadow:
+        yield _note("shadow", "Shadow mode: nothing is steered, and no bid is sent.")
+    if seen.broker_is_down:
+        text = "The broker cannot be reached. No reading comes in and no command goes out."
+        yield _critical("broker", text)
+    if silent_after_s := clock.pacing.silent_after_s:
+        for role, text in _ROLES.items():
+            if not store.replicas.heard_within(role, silent_after_s):
+                yield _critical("service", text)
+        if store.credentials.exist() and not store.gateways.urls():
+            yield _critical("service", "No gateway is running for OCPP chargers.")
+    states = {state for state, count in seen.chargers.items() if count}
+    if seen.chargers.get("offline", 0) > 1 and states <= {"offline", "never-heard"}:
+        text = "No charger is heard. Check the broker and ingest."
+        yield _critical("service", text)
+    letters = store.dead_letters.newest(1)
+    if letters and clock.now() - letters[0].at < 2 * _GRACE_S:
+        reason = shorten(letters[0].reason, 300, placeholder=" …").rstrip(".")
+        text = f"Messages are being refused: {reason}. See `wattherd dead-letters`."
+        yield _note("dead-letters", text)
+    if seen.webhook_is_failing:
+        yield _warning("webhook", "The webhook fails, so drivers are not being told.")
+
+
+def _areas(store: Store, now: float, seen: Symptoms) -> Iterator[SystemProblem]:
+    if over := seen.overloaded_nodes:
+        yield _critical("overload", f"Load is over a hard limit at {_some(over)}.")
+    if silent := seen.nodes_with_silent_meter:
+        text = f"The meter is silent at {_some(silent)}, so the declared base load counts."
+        yield _warning("meter", text)
+    stale, notes = [], dict[str, list[str]]()
+    longest_s = STALE_AFTER_SLOTS * store.settings.planning.step_minutes * MINUTE
+    for area, (in_force, sessions) in seen.plans.items():
+        waited = (now - s.arrival > _GRACE_S and not s.request.stopped for s in sessions)
+        if (in_force is None or now - in_force.plan.made_at > longest_s) and any(waited):
+            stale.append(area)
+        for note in in_force.plan.notes if in_force and sessions else ():
+            notes.setdefault(note, []).append(area)
+    if stale:
+        yield _warning("plan", f"There is no recent plan for {_some(stale)}.")
+    for note, where in list(notes.items())[:3]:
+        yield _note("plan", f"In {_some(where)}, {note}.")
+
+
+def _market(store: Store, now: float, portfolio: Portfolio) -> Iterator[SystemProblem]:
+    id, today = portfolio.id, portfolio.delivery_day(now)
+    tomorrow = today + timedelta(days=1)
+    gate = portfolio.gate_closure(tomorrow)
+    if portfolio.follows_spot or portfolio.market == "day-ahead":
+        prices = store.prices.get(id, now)
+        if prices.gaps(now, now + 1):
+            yield _warning("prices", "Today's prices are missing, so plans guess them.")
+        elif now > gate + 4 * HOUR and prices.end[-1] <= portfolio.delivery_slots(tomorrow).start:
+            yield _warning("prices", "Tomorrow's prices are late; plans use a forecast.")
+    if (made := store.forecasts.prices_made(id)) and now - made.at > 30 * HOUR:
+        yield _warning("forecast", "The price forecast is more than a day old.")
+    if portfolio.market == "day-ahead" and not store.settings.shadow:
+        bid = store.market.bid(id, tomorrow)
+        if bid is None and now > portfolio.bid_time(tomorrow) + _GRACE_S:
+            rest = " yet." if now < gate else ", and none can be sent."
+            text = f"There is no bid for tomorrow{rest}"
+            yield SystemProblem("critical" if now < gate else "warning", "bid", text)
+        elif bid and bid.fallback:
+            text = f"Tomorrow's bid is the safe one, because {_FALLBACKS[bid.fallback]}."
+            yield _warning("bid", text)
+        yield from _trades(store, portfolio, today)
+    settled = store.ledger.days(id)
+    due = local_day(now - 2 * store.settings.ledger.refresh_minutes * MINUTE, portfolio.timezone)
+    if settled and settled[-1] < due:
+        yield _warning("ledger", f"The ledger has settled nothing since {settled[-1]}.")
+
+
+def _trades(store: Store, portfolio: Portfolio, today: date) -> Iterator[SystemProblem]:
+    market, id, one_day = store.market, portfolio.id, timedelta(days=1)
+    if cause := market.warning(id, "history", today + one_day):
+        yield _warning("bid", f"Tomorrow's bid expects few cars, because {cause}.")
+    refusals = (market.warning(id, "refused", day) for day in (today, today - one_day))
+    if cause := next(filter(None, refusals), None):
+        yield _warning("cleared", f"Cleared volumes were refused: {cause}.")
+    for day in (today - one_day, today, today + one_day):
+        for doubt in doubts(store, portfolio, day):
+            yield _warning("cleared", f"Check the cleared volumes for {day}: {doubt}.")
