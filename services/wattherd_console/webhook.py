@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 
 import httpx
-from prometheus_client import Counter
 
 from wattherd.app.missed_needs import Alert
 from wattherd.domain.errors import InputError
@@ -27,11 +26,8 @@ class Webhook:
         self._missed, self._url = context.missed_needs, context.settings.console.webhook_url
         self._secret = _read_secret(context.settings.console.webhook_secret_file)
         self._sending: threading.Thread | None = None
-        self._calls = Counter(
-            "wattherd_console_webhook_calls",
-            "Calls to the webhook about missed needs",
-            ["outcome"],
-            registry=context.context.registry,
+        self._calls = context.context.registry.counter(
+            "console_webhook_calls", "Calls to the webhook about missed needs", "outcome"
         )
         for outcome in ("delivered", "failed"):
             self._calls.labels(outcome)
