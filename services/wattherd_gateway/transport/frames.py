@@ -7,6 +7,10 @@ CALL, RESULT, ERROR = 2, 3, 4
 RESULT_ERROR, SEND = 5, 6
 """These two exist only in OCPP 2.1, and get no answer."""
 
+# With options, `json.dumps` and `json.loads` would build these anew for every frame.
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+_decode = json.JSONDecoder(strict=False).decode
+
 
 class CallError(Exception):
     """A CALLERROR, ours or the other side's."""
@@ -28,13 +32,13 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, *items: Any) -> "Frame":
-        return cls(json.dumps(items, separators=(",", ":")).encode(), list(items))
+        return cls(_encode(items).encode(), list(items))
 
     @classmethod
     def read(cls, data: bytes) -> "Frame":
         """Tolerates bad UTF-8, a byte order mark, padding and control characters."""
         try:
-            items = json.loads(data.decode(errors="replace").strip("\x00\ufeff"), strict=False)
+            items = _decode(data.decode(errors="replace").strip("\x00\ufeff"))
         except (ValueError, RecursionError):
             items = None
         is_frame = isinstance(items, list) and len(items) >= 2 and type(items[1]) in (str, int)
