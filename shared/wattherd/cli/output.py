@@ -39,15 +39,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, left: i
         click.secho("  ".join(cells).rstrip(), bold=number == 0)
 
 
-def print_tables(tables: Iterable[ReportTable], *, titles: bool = True) -> None:
-    """Each with its note, and an empty line after it."""
-    for table in tables:
-        if titles:
-            click.secho(table.title, bold=True)
-        print_table(table.header, table.rows, left=table.text_columns)
-        click.echo(f"{table.note}\n" if table.note else "")
-
-
 @contextmanager
 def progress(title: str) -> Iterator[Callable[..., None]]:
     """Yields `show(fraction, detail="")`: a bar on a terminal, else a line every tenth."""
@@ -105,3 +96,12 @@ def prints(function: Callable[..., Output]) -> Callable[..., None]:
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int | None = None) -> Part:
     """By default every column is text."""
     return partial(print_table, header, rows, left=left or len(header))
+
+
+def with_notes(tables: Iterable[ReportTable], *, titles: bool = True) -> Iterator[Part]:
+    """Each table with its note, and an empty line after it."""
+    for each in tables:
+        if titles:
+            yield partial(click.secho, each.title, bold=True)
+        yield table(each.header, each.rows, each.text_columns)
+        yield f"{each.note}\n" if each.note else ""

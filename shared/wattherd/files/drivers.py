@@ -77,7 +77,7 @@ def _several(cell: str) -> list[str]:
 
 
 def _interpretations(text: str) -> dict[str, date]:
-    """The day that `text` is under each order of day and month that can explain it."""
+    """The date of `text` under each order of day and month in which it is valid."""
     match = match_stamp(tidy(text))
     # 26-03-31 may start with its year.
     if match is None or (len(match["Y"]) == 2 and re.match(r"\d+-\d", text)):

@@ -39,7 +39,7 @@ def count_values(row: Sequence[str]) -> int:
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> Header:
-    """The row of words that stands over the most values."""
+    """The header is the row of text with the most distinct names that lies above the data."""
     values = [count_values(row) for row in rows]
     filled = [[cell for cell in row if cell.strip()] for row in rows]
     is_data = [

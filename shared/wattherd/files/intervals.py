@@ -75,7 +75,7 @@ def _stated_ends(label: Times, stated: Times, start: Floats, timezone: str) -> F
 
 
 def _an_hour_late(start: Floats, end: Floats) -> Bools:
-    """Publishers miscount ends around clock changes. An interval given twice is another matter."""
+    """Ends that a publisher put an hour late at a clock change. Repeated starts are left alone."""
     distinct, place, count = np.unique(start, return_inverse=True, return_counts=True)
     return np.asarray((end - HOUR == np.r_[distinct[1:], np.nan][place]) & (count[place] == 1))
 

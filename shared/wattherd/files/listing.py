@@ -1,4 +1,4 @@
-"""A table that a person keeps by hand, such as accounts or chargers. One bad row refuses it all."""
+"""A hand-kept table, such as of accounts or chargers. One bad row rejects the whole file."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -33,7 +33,7 @@ def tidy(text: str) -> str:
 
 
 def _interpretations(text: str) -> dict[str, float]:
-    """The number that `text` is under each decimal mark that can explain it."""
+    """The value of `text` under each decimal mark with which it is a valid number."""
     match = NUMBER.fullmatch(tidy(text))
     if match is None or not re.search(r"\d", match["digits"]):
         return {}

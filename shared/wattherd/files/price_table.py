@@ -78,7 +78,7 @@ def read_price_table(table: Table, side: Side = "price") -> FileIntervals:
 
 
 def _refuse_sessions(table: Table, start: Floats, end: Floats) -> None:
-    """Sessions may have a price too, but they keep to no market's intervals."""
+    """A file of sessions may have a price column too, but its intervals are irregular."""
     irregular = np.mean(start % (5 * MINUTE) > 0) > 0.5 or len(set(end - start)) > 1 + len(end) / 2
     if irregular and table.find(*PATTERNS["energy_kwh"], *PATTERNS["user"], *PATTERNS["station"]):
         raise table.error(

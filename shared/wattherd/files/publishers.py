@@ -1,4 +1,4 @@
-"""Publishers of price tables: how each is told, and what its files leave unsaid or get wrong."""
+"""Publishers of price tables: how each is recognised, and what its files omit or get wrong."""
 
 import re
 from dataclasses import dataclass, replace

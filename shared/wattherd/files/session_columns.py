@@ -93,7 +93,7 @@ PATTERNS: dict[str, tuple[str, ...]] = {
 
 @dataclass(frozen=True)
 class SessionLayout:
-    """A publisher's file, told by its column names, and what the publisher says about it."""
+    """A publisher's format, recognised by its column names, with its documented conventions."""
 
     name: str
     keys: tuple[str, ...] = ()

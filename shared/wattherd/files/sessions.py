@@ -67,7 +67,7 @@ def sessions_in(tables: Iterable[Table]) -> ReadResult[Sessions]:
 
 
 def _without_overlap(parts: list[_Part], found: Findings) -> list[Sessions]:
-    """Exports overlap, renumber and round, so minutes and energy tell a session seen before."""
+    """Exports renumber and round sessions, so a repeat is recognised by its minutes and energy."""
     seen, fresh = np.empty(0, np.uint64), []
     for part in parts:
         sessions = part.sessions
@@ -178,7 +178,7 @@ def _car_columns(table: Table) -> dict[str, Floats]:
 
 
 def _driver_input(table: Table, numbers: dict[str, Floats]) -> dict[str, Floats]:
-    """What drivers said at plug-in, less the rows where it is only a copy of what happened."""
+    """What drivers stated at plug-in. A value that only copies the outcome becomes NaN."""
     said = {name: values for name, values in numbers.items() if name == "stated_departure"}
     if (column := find_column(table, "stated_energy_kwh")) is not None:
         said["stated_energy_kwh"] = _scaled(table, column, KWH_PER, "kwh")
@@ -203,8 +203,8 @@ def _shared(marks: NDArray[np.number]) -> Bools:
 
 
 def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) -> None:
-    """Skip rows that repeat in every cell, unless they might as well be two cars alike."""
-    # Any blend of a row's numbers will do to find the few rows whose texts are worth comparing.
+    """Skip rows that repeat in every cell, unless no id, user or station shows them to be one."""
+    # A cheap hash of each row's numbers finds the few rows whose texts need comparing.
     marks = numbers["arrival"] * np.pi + numbers["departure"] * np.e + numbers["energy_kwh"]
     rows = np.flatnonzero(_shared(marks) & table.kept)
     repeated = np.zeros(len(marks), dtype=bool)
@@ -220,7 +220,7 @@ def _skip_repeats(table: Table, numbers: dict[str, Floats], identified: bool) ->
 
 
 def _clean(cells: pl.Series) -> pl.Series:
-    """Text as its writer meant it: trimmed, composed, and without a guard against formulas."""
+    """Trimmed, in Unicode NFC, and without the apostrophe that guards against formulas."""
     cells = cells.fill_null("")
     if not cells.str.join().item().encode().translate(None, _PLAIN_BYTES):
         return cells

@@ -94,7 +94,7 @@ def _is_data_path(parts: Iterable[str]) -> bool:
 
 
 def unpack(name: str, data: bytes) -> list[Source]:
-    """The contents of a file, told by its first bytes and never by its name."""
+    """The contents of a file, whose format is recognised by its first bytes and not by its name."""
     try:
         if not data.startswith(b"PK\x03\x04"):
             return [_single(name, data)]

@@ -24,7 +24,7 @@ _SECONDS_PER = {
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """Where one moment is written: a date with or without its time, and a separate time of day."""
+    """The columns of one instant: a date with or without its time, and a separate time of day."""
 
     date: int | None
     clock: int | None = None

@@ -65,7 +65,7 @@ class Joint:
     def needing(self, kwh: float) -> "Joint":
         """Knowing the need. The departure is that of the sessions that need about as much."""
         enough, far_more = self.above(np.array([kwh / 1.5, kwh * 1.5]), self.instants)
-        # The floor is for a need beyond any that was seen.
+        # The small addition is for a need beyond any that was seen.
         stays = enough - far_more + 1e-3 * self.table[0]
         return Joint(np.array([kwh, kwh + 1e-3]), self.instants, np.outer([1, 0], stays / stays[0]))
 

@@ -86,7 +86,7 @@ class FleetHistory:
 def _finished_shares(
     row: Ints, departure_s: Floats, kwh: Floats, kinds: Ints, elapsed_s: Floats
 ) -> Floats:
-    """Recent days lack their open sessions. Older days at the same age say how much that is."""
+    """Each day's share of energy in ended sessions, estimated from older days at the same age."""
     shares = np.ones(len(kinds))
     for day in range(max(0, len(kinds) - _UNFINISHED_DAYS), len(kinds)):
         older = row < min(day, max(1, len(kinds) - _UNFINISHED_DAYS))
@@ -99,7 +99,7 @@ def _finished_shares(
 
 
 def _silent(row: Ints, days: Ints) -> Bools:
-    """Empty days on a weekday that is always busy: lost data, unless the silence goes on."""
+    """Days taken as lost data: empty on a weekday that is always busy, unless the gap goes on."""
     counts = np.bincount(row, minlength=len(days))
     if days[-1] - days[row.max()] > LONGEST_SILENCE_DAYS:
         judged = np.arange(len(days)) <= row.max()
@@ -126,7 +126,7 @@ def draw_energy(history: FleetHistory, days: Ints, count: int, rng: np.random.Ge
 
 def reduce_energy(draws: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Scenario × day × part, and each scenario's probability."""
-    # Running sums, so that clusters part high days from low ones before they part hours.
+    # Running sums, so that clusters separate days by their total first, and by timing second.
     labels = cluster(draws.cumsum(axis=2).reshape(len(draws), -1), count, rng)
     centres, weights = centroids(draws.reshape(len(draws), -1), labels)
     return centres.reshape(-1, *draws.shape[1:]), weights

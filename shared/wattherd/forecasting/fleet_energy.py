@@ -31,7 +31,7 @@ class DailyEnergy:
     trust: Floats
     """1 for a day that is wholly known, down to 0 for one that says nothing."""
     lump_kwh: float
-    """A session's mean square energy over its mean: how lumpy chance makes a day's sum."""
+    """Sessions' mean square energy over their mean: a day's sampling variance per kWh."""
 
 
 def draw_daily_kwh(

@@ -1,7 +1,7 @@
 """Prices by ridge regression on recent days.
 
 Each day ahead has its own model of all 24 hours, fitted on asinh-scaled prices so that spikes do
-not rule it. Its inputs are the last known day, the usual shape and level, and the kind of day.
+not dominate. Its inputs are the last known day, the usual shape and level, and the kind of day.
 """
 
 import numpy as np
@@ -60,7 +60,7 @@ def _fit(hours: Floats, kinds: Ints, origins: Ints, leads: Ints, scale_days: int
     """Origin × lead × hour: a left-one-out fit for each of `origins`, and last the forecast."""
     recent = hours[-scale_days:]
     centre = np.median(recent)
-    # The floors serve tariffs and capped markets, where most hours have the same price.
+    # The lower bounds serve tariffs and capped markets, where most hours have the same price.
     scale = max(1.4826 * np.median(np.abs(recent - centre)), 0.1 * hours.std(), 1e-3)
     scaled = np.arcsinh((hours - centre) / scale)
     rows = np.r_[origins, len(hours) - 1]
@@ -97,7 +97,7 @@ def _ridge(inputs: Floats, target: Floats, weights: Floats, penalty: Floats) -> 
         return inputs @ (projection @ target), leverage
 
     fitted, _ = solve(weights)
-    # A second pass trusts wild days less, which brings the fit nearer the median.
+    # A second pass gives outlying days less weight, which brings the fit nearer the median.
     misses = np.abs(target - fitted[:-1]).mean(axis=1) + 1e-9
     fitted, leverage = solve(weights * misses.mean() / np.maximum(misses, misses.mean() / 4))
     fitted[:-1] = target - (target - fitted[:-1]) / (1 - leverage[:, None])

@@ -1,4 +1,4 @@
-"""How good a forecast was, beside a naive one. The service, the command and the backtest agree."""
+"""Scores a forecast against a naive one, for the service, the command and the backtest alike."""
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass

@@ -42,6 +42,10 @@ class StudyTable:
         header = self.header
         return ([_plain(row.get(key)) for key in header] for row in self.rows)
 
+    def records(self) -> list[dict[str, Cell]]:
+        header = self.header
+        return [dict(zip(header, row, strict=True)) for row in self.cells()]
+
     def where(self, **wanted: object) -> "StudyTable":
         rows = [row for row in self.rows if all(row[k] == v for k, v in wanted.items())]
         return replace(self, rows=rows)

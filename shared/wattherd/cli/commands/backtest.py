@@ -17,7 +17,7 @@ from wattherd.cli.options import (
     portfolio_option,
     report_option,
 )
-from wattherd.cli.output import json_option, notice, print_json, print_tables, progress
+from wattherd.cli.output import Output, notice, prints, progress, with_notes
 from wattherd.cli.planning_options import planning_options
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.sessions import DEFAULT_MAX_KW
@@ -97,19 +97,15 @@ def _site_limits(_c: Any, _p: Any, given: tuple[str, ...]) -> dict[str, float]:
 @click.option("--workers", type=click.IntRange(1, 256), help="Default: one a core, at most 8.")
 @click.option("--out", type=FOLDER, help="For the report, and CSV by site, month and driver.")
 @report_option
-@json_option
-def command(
-    inputs: Inputs, out: Path | None, report: Path | None, as_json: bool, **flags: Any
-) -> None:
+@prints
+def command(inputs: Inputs, out: Path | None, report: Path | None, **flags: Any) -> Output:
     """Replay past sessions, and compare Wattherd with load balancing, a timer and an oracle."""
     from wattherd.cli.backtest_inputs import BacktestOptions, backtest
 
     report = report or (out and out / "report.html")
     inputs.check_outputs(report, *(out and out / name for name in _TABLES.values()))
-    flags |= {
-        "timer_start": flags["timer_start"].time(),
-        "batteries_are_given": batteries_are_given(),
-    }
+    flags["timer_start"] = flags["timer_start"].time()
+    flags["batteries_are_given"] = batteries_are_given()
     own = {f.name: flags.pop(f.name) for f in fields(BacktestOptions) if f.name in flags}
     stop_on_signals()
     findings = backtest(inputs, BacktestOptions(**own, planning=flags), progress)
@@ -122,10 +118,6 @@ def command(
 
         write_backtest_report(report, findings, [path.name for path in inputs.paths if path])
         notice(f"Wrote the report to {report}")
-    if as_json:
-        print_json(findings.summary())
-        return
-    click.echo(f"\n{findings.title}\n{findings.subtitle}\n")
-    print_tables(findings.tables())
-    for warning in findings.warnings:
-        click.echo(f"Warning: {warning}.")
+    heading = f"\n{findings.title}\n{findings.subtitle}\n"
+    warnings = (f"Warning: {warning}." for warning in findings.warnings)
+    return Output(findings.summary(), heading, *with_notes(findings.tables()), *warnings)

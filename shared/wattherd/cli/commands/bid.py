@@ -1,5 +1,6 @@
 """`wattherd bid`: the day-ahead bid for one delivery day."""
 
+from collections.abc import Iterator
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import PATH, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table, printable
+from wattherd.cli.output import Output, Part, notice, prints, table
 from wattherd.domain.errors import InputError
 from wattherd.domain.positions import Bid
 from wattherd.domain.series import Series
@@ -35,10 +36,8 @@ from wattherd.trading.orders import bid_slots
 @click.option("--form", type=click.Choice(["volumes", "curves"]), help="Default: volumes.")
 @click.option("--risk-weight", type=float, help="From 0 (expected cost) to 1 (CVaR).")
 @click.option("--out", type=PATH, help="Write the bid as .csv or .json.")
-@json_option
-def command(
-    inputs: Inputs, portfolio_id: str | None, out: Path | None, as_json: bool, **flags: Any
-) -> None:
+@prints
+def command(inputs: Inputs, portfolio_id: str | None, out: Path | None, **flags: Any) -> Output:
     """Make the day-ahead bid for the delivery day --day.
 
     With --sessions and --prices it is made from what those files held before gate closure; the
@@ -65,16 +64,12 @@ def command(
 
     if out:
         write_bid(out, bid)
+        notice(f"Wrote {out}")
     slots = bid_slots(bid)
     cleared_kw = position_kw.mean_on(slots)
     cleared_kwh = None if np.isnan(cleared_kw).all() else float(np.nansum(cleared_kw) * slots.hours)
     figures |= {"gate_closure": to_iso(portfolio.gate_closure(bid.day)), "cleared_kwh": cleared_kwh}
-    if as_json:
-        print_json(bid.model_dump(mode="json") | figures)
-    else:
-        _show(bid, portfolio, figures)
-    if out:
-        notice(f"Wrote {out}")
+    return Output(bid.model_dump(mode="json") | figures, *_text(bid, portfolio, figures))
 
 
 def _from_store(
@@ -93,26 +88,26 @@ def _from_store(
         return bid, store.market.position(portfolio, slots.start, slots.end)
 
 
-def _show(bid: Bid, portfolio: Portfolio, figures: dict[str, Any]) -> None:
+def _text(bid: Bid, portfolio: Portfolio, figures: dict[str, Any]) -> Iterator[Part]:
     def order(points: Any) -> str:
         if points[0].volume == points[-1].volume:
             return f"{points[0].volume:,.1f}"
         bends = points[1:-1] if bid.interpolation == "linear" else points[1:]
         return " → ".join(f"{point.volume:,.1f} at {point.price:,.2f}" for point in bends)
 
-    taker = "the exchange" if bid.unit == "MW" else "the balance party"
+    recipient = "the exchange" if bid.unit == "MW" else "the balance party"
     gate = to_datetime(portfolio.gate_closure(bid.day), portfolio.market_timezone)
-    click.echo(printable(f"Bid {bid.id}, revision {bid.revision}, to {taker}"))
-    click.echo(f"The gate closes on {gate:%Y-%m-%d at %H:%M %Z}.\n")
+    yield f"Bid {bid.id}, revision {bid.revision}, to {recipient}"
+    yield f"The gate closes on {gate:%Y-%m-%d at %H:%M %Z}.\n"
     starts = (f"{to_datetime(c.start, portfolio.market_timezone):%H:%M}" for c in bid.curves)
     rows = [(start, order(curve.points)) for start, curve in zip(starts, bid.curves, strict=True)]
     curved = any("→" in text for _, text in rows)
-    print_table(("From", bid.unit + f" at {bid.currency}/MWh" * curved), rows)
-    click.echo()
+    yield table(("From", bid.unit + f" at {bid.currency}/MWh" * curved), rows, left=1)
+    yield ""
     if bid.fallback:
-        click.echo(f"This is a safe bid ({bid.fallback}).")
+        yield f"This is a safe bid ({bid.fallback})."
     if "expected_kwh" in figures:
         drawn = f"{figures['expected_kwh']:,.0f} kWh"
-        click.echo(f"Over {figures['scenarios']} scenarios the cars draw {drawn} on average.")
+        yield f"Over {figures['scenarios']} scenarios the cars draw {drawn} on average."
     if figures["cleared_kwh"] is not None:
-        click.echo(f"It clears {figures['cleared_kwh']:,.0f} kWh.")
+        yield f"It clears {figures['cleared_kwh']:,.0f} kWh."

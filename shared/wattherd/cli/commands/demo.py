@@ -8,7 +8,7 @@ import click
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import FILE, KW
-from wattherd.cli.output import json_option, notice, print_json, print_table, progress
+from wattherd.cli.output import Output, notice, prints, progress, table
 from wattherd.cli.scratch import keep_option, scratch_folder
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.time import to_datetime
@@ -42,7 +42,7 @@ PROTOCOLS = ("mqtt", "ocpp1.6", "ocpp2.0.1", "ocpp2.1", "mixed")
     help="With --watch: how many times faster than real time.",
 )
 @keep_option
-@json_option
+@prints
 def command(
     inputs: Inputs,
     limit_kw: float | None,
@@ -52,8 +52,7 @@ def command(
     watched: bool,
     speed: int,
     keep: Path | None,
-    as_json: bool,
-) -> None:
+) -> Output:
     """Play a day and its night through the real services, and compare the cost.
 
     Without files, it plays a synthetic neighbourhood under its grid operator's limit.
@@ -78,17 +77,17 @@ def command(
         outcome = (WatchedDemo(*day, speed, notice) if watched else Demo(*day)).run(watch)
     write_demo_report(report, played, outcome)
 
-    if as_json:
-        extra = {"day": str(played.day), "limit_kw": played.area.limit_kw, "report": str(report)}
-        print_json(_figures(outcome) | extra)
-        return
+    extra = {"day": str(played.day), "limit_kw": played.area.limit_kw, "report": str(report)}
     limit = "no limit" if played.area.limit_kw is None else f"limit {played.area.limit_kw:,.0f} kW"
     synthetic = f" (synthetic {', '.join(played.synthetic)})" if played.synthetic else ""
-    click.echo(f"\n{outcome.sessions} sessions on {played.day}, {limit}{synthetic}\n")
-    print_table(*outcome.comparison())
     delivered = outcome.wattherd.kwh / outcome.requested_kwh
-    click.echo(f"\nSaving per kWh: {outcome.saving_text}, imbalance included.")
-    click.echo(f"Delivered: {delivered:.1%} of the energy asked for.\nReport: {report}")
+    return Output(
+        _figures(outcome) | extra,
+        f"\n{outcome.sessions} sessions on {played.day}, {limit}{synthetic}\n",
+        table(*outcome.comparison(), left=1),
+        f"\nSaving per kWh: {outcome.saving_text}, imbalance included.",
+        f"Delivered: {delivered:.1%} of the energy asked for.\nReport: {report}",
+    )
 
 
 def _figures(outcome: "DemoOutcome") -> dict[str, object]:

@@ -9,7 +9,7 @@ import click
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import FILE, battery_options, report_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import Output, notice, prints, table
 from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY, to_iso
 from wattherd.files.write import iso_times, write_csv
@@ -27,7 +27,7 @@ from wattherd.files.write import iso_times, write_csv
 )
 @click.option("--out", type=FILE, help="Write the battery as CSV, by the quarter-hour.")
 @report_option
-@json_option
+@prints
 def command(
     inputs: Inputs,
     battery_kwh: float,
@@ -35,8 +35,7 @@ def command(
     day_starts: int,
     out: Path | None,
     report: Path | None,
-    as_json: bool,
-) -> None:
+) -> Output:
     """Show a fleet as one battery, and what that is worth at the prices."""
     from wattherd.app.flex.sessions import sessions_flex
     from wattherd.planning.flex_battery import battery_notes
@@ -77,19 +76,15 @@ def command(
 
         write_flex_report(report, flex, headlines, notes, zone, prices.currency)
         notice(f"Wrote the report to {report}")
-    if not as_json:
-        print_table(("The fleet as one battery", ""), headlines)
-        return
-    print_json(
-        {
-            "sessions": len(sessions),
-            "assumed_sessions": flex.assumed_sessions,
-            "mean_kwh": float(total_kwh.mean()),
-            "charge_kwh": float(battery.charge_kwh.mean()),
-            "discharge_kwh": float(battery.discharge_kwh.mean()),
-            "peak_kwh": float(total_kwh[peak]),
-            "peak_at": to_iso(flex.slots.starts[peak]),
-            "value_kwh": flex.value_kwh,
-            "days": [asdict(day) | {"day": str(day.day)} for day in flex.days],
-        }
-    )
+    summary = {
+        "sessions": len(sessions),
+        "assumed_sessions": flex.assumed_sessions,
+        "mean_kwh": float(total_kwh.mean()),
+        "charge_kwh": float(battery.charge_kwh.mean()),
+        "discharge_kwh": float(battery.discharge_kwh.mean()),
+        "peak_kwh": float(total_kwh[peak]),
+        "peak_at": to_iso(flex.slots.starts[peak]),
+        "value_kwh": flex.value_kwh,
+        "days": [asdict(day) | {"day": str(day.day)} for day in flex.days],
+    }
+    return Output(summary, table(("The fleet as one battery", ""), headlines, 1))

@@ -1,5 +1,6 @@
 """`wattherd forecast`: one day's scenarios and quantiles, or a period's out-of-sample scores."""
 
+from collections.abc import Iterator
 from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import numpy as np
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import OLDEST_DATA_DAYS, Inputs
 from wattherd.cli.options import PATH, portfolio_option, report_option
-from wattherd.cli.output import json_option, notice, print_json, print_table, printable, progress
+from wattherd.cli.output import Output, Part, notice, prints, progress, table, with_notes
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day, to_datetime
 from wattherd.files.write import write_csv
@@ -40,15 +41,10 @@ _SHOWN = (0.1, 0.5, 0.9)
 @click.option("--holidays", metavar="REGION", help="Such as NO or US-CA. Default: by time zone.")
 @click.option("--out", type=PATH, metavar="FOLDER", help="Write CSV files here.")
 @report_option
-@json_option
+@prints
 def command(
-    inputs: Inputs,
-    portfolio_id: str | None,
-    out: Path | None,
-    report: Path | None,
-    as_json: bool,
-    **flags: Any,
-) -> None:
+    inputs: Inputs, portfolio_id: str | None, out: Path | None, report: Path | None, **flags: Any
+) -> Output:
     """Forecast prices and arriving cars for --day, or score the forecasts from --from to --to.
 
     Each forecast uses only what the files held before the gate closed on the day before. The
@@ -67,15 +63,16 @@ def command(
         inputs.all_sessions if inputs.session_paths else None,
     )
     if inputs.first_day == inputs.last_day:
-        files = _one_day(replay, inputs.first_day, report, as_json)
+        output, files = _one_day(replay, inputs.first_day, report)
     else:
-        files = _period(replay, inputs.first_day, inputs.last_day, report, as_json)
+        output, files = _period(replay, inputs.first_day, inputs.last_day, report)
     for name, (header, rows) in files.items():
         if out:
             write_csv(out / name, header, rows)
             notice(f"Wrote {out / name}")
     if report:
         notice(f"Wrote {report}")
+    return output
 
 
 def _spans(replay: "Replay") -> dict[str, tuple[date, date]]:
@@ -90,7 +87,7 @@ def _spans(replay: "Replay") -> dict[str, tuple[date, date]]:
     return spans
 
 
-def _one_day(replay: "Replay", day: date | None, report: Path | None, as_json: bool) -> CsvFiles:
+def _one_day(replay: "Replay", day: date | None, report: Path | None) -> tuple[Output, CsvFiles]:
     spans, timezone = _spans(replay), replay.settings.timezone
     day = day or min(last for _, last in spans.values()) + timedelta(days=1)
     for what, (first, last) in spans.items():
@@ -108,48 +105,38 @@ def _one_day(replay: "Replay", day: date | None, report: Path | None, as_json: b
 
         actual = replay.sessions and replay.sessions.arriving(day, day, timezone)
         write_day_report(report, ahead, actual, timezone, replay.portfolio.timezone)
-    if as_json:
-        print_json(day_json(ahead))
-    else:
-        _show_day(ahead, replay.portfolio.timezone)
-    return day_csv(ahead)
+    return Output(day_json(ahead), *_day_text(ahead, replay.portfolio.timezone)), day_csv(ahead)
 
 
-def _show_day(ahead: "DayAhead", timezone: str) -> None:
+def _day_text(ahead: "DayAhead", timezone: str) -> Iterator[Part]:
     if prices := ahead.prices:
-        unit = printable(f"{prices.currency}/MWh")
-        click.echo(f"Prices for {ahead.day} in {unit}, by {prices.method} ({timezone})\n")
+        yield f"Prices for {ahead.day} in {prices.currency}/MWh, by {prices.method} ({timezone})\n"
         columns = {f"{level:.0%}": prices.quantile(level) for level in _SHOWN}
         if ahead.actual_price is not None and not np.isnan(ahead.actual_price).any():
             columns["Actual"] = ahead.actual_price
-        rows = (
+        rows = [
             (
                 f"{to_datetime(prices.slots.starts[first], timezone):%H:%M}",
                 *(f"{values[first : first + 4].mean():,.2f}" for values in columns.values()),
             )
             for first in range(0, prices.slots.count, 4)
-        )
-        print_table(("Hour", *columns), rows)
+        ]
+        yield table(("Hour", *columns), rows, left=1)
     if fleet := ahead.fleet:
         low, median, high = (fleet.quantile(level)[0] for level in _SHOWN)
         actual = "" if ahead.actual_kwh is None else f" They took {ahead.actual_kwh:,.0f} kWh."
-        click.echo(
-            "\n" * bool(prices) + f"Cars arriving on {ahead.day}: {median:,.0f} kWh "
-            f"(80% interval {low:,.0f} to {high:,.0f}).{actual}\n"
-        )
-        scenarios = enumerate(zip(fleet.weights, fleet.scenarios, strict=True), 1)
-        print_table(
-            ("Scenario", "Chance", "Cars", "kWh"),
-            (
-                (str(n), f"{weight:.0%}", f"{len(cars):,}", f"{cars.energy_kwh.sum():,.0f}")
-                for n, (weight, cars) in scenarios
-            ),
-        )
+        energy = f"{median:,.0f} kWh (80% interval {low:,.0f} to {high:,.0f})"
+        yield "\n" * bool(prices) + f"Cars arriving on {ahead.day}: {energy}.{actual}\n"
+        rows = [
+            (str(n), f"{weight:.0%}", f"{len(cars):,}", f"{cars.energy_kwh.sum():,.0f}")
+            for n, (weight, cars) in enumerate(zip(fleet.weights, fleet.scenarios, strict=True), 1)
+        ]
+        yield table(("Scenario", "Chance", "Cars", "kWh"), rows, left=1)
 
 
 def _period(
-    replay: "Replay", first: date | None, last: date | None, report: Path | None, as_json: bool
-) -> CsvFiles:
+    replay: "Replay", first: date | None, last: date | None, report: Path | None
+) -> tuple[Output, CsvFiles]:
     from wattherd.app.forecast_replay import total_scores
 
     spans = _spans(replay)
@@ -165,16 +152,12 @@ def _period(
         raise InputError(f"none of the chosen days has both a past and an outcome; {runs}")
 
     currency = replay.prices.currency if replay.prices else ""
-    table = score_table(totals, currency)
+    scores = score_table(totals, currency)
     if report:
         from wattherd.reports.forecast import write_score_report
 
-        write_score_report(report, days, table, currency)
-    if as_json:
-        period = {"from": str(first), "to": str(last), "currency": currency or None}
-        print_json(period | {"scores": {kind: s.summary() for kind, s in totals.items()}})
-    else:
-        click.echo(f"Day-ahead forecasts from {first} to {last}, out of sample\n")
-        print_table(table.header, table.rows)
-        click.echo(f"\n{table.note}")
-    return score_csv(days)
+        write_score_report(report, days, scores, currency)
+    summary: dict[str, Any] = {"from": str(first), "to": str(last), "currency": currency or None}
+    summary["scores"] = {kind: score.summary() for kind, score in totals.items()}
+    heading = f"Day-ahead forecasts from {first} to {last}, out of sample\n"
+    return Output(summary, heading, *with_notes([scores], titles=False)), score_csv(days)

@@ -10,7 +10,7 @@ import numpy as np
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import FILE, KW, batteries_are_given, battery_options, report_option
-from wattherd.cli.output import json_option, notice, print_json, print_tables
+from wattherd.cli.output import Output, notice, prints, with_notes
 from wattherd.cli.planning_options import planning_options, with_flags
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
@@ -39,7 +39,7 @@ _SHORTFALLS_SHOWN = 5
 @click.option("--trips", is_flag=True, help="Let a user's stay charge ahead for the next.")
 @click.option("--out", type=FILE, help="Write the plan as CSV, and the report beside it.")
 @report_option
-@json_option
+@prints
 def command(
     inputs: Inputs,
     position: Path | None,
@@ -49,9 +49,8 @@ def command(
     target_soc: float,
     out: Path | None,
     report: Path | None,
-    as_json: bool,
     **flags: Any,
-) -> None:
+) -> Output:
     """Plan the charging of known sessions."""
     from wattherd.app.plan.hindsight import plan_sessions
     from wattherd.planning.flex_battery import battery_notes, with_batteries
@@ -87,12 +86,10 @@ def command(
 
         write_plan_report(report, findings)
         notice(f"Wrote the report to {report}")
-    if as_json:
-        print_json(findings.summary())
-        return
-    print_tables(findings.tables(_SHORTFALLS_SHOWN), titles=False)
+    tables = with_notes(findings.tables(_SHORTFALLS_SHOWN), titles=False)
     how = "" if fleet.method == fleet.engine else f" ({fleet.method})"
-    click.echo(f"Engine: {fleet.engine}{how}, {fleet.summed('solve_seconds'):.2f} s")
+    engine = f"Engine: {fleet.engine}{how}, {fleet.summed('solve_seconds'):.2f} s"
+    return Output(findings.summary(), *tables, engine)
 
 
 def _inputs(

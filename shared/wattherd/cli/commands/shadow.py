@@ -8,7 +8,7 @@ import click
 
 from wattherd.cli.inputs import refuse_overwriting
 from wattherd.cli.options import DATE, FILE, config_option, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import Output, notice, prints, with_notes
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day
 from wattherd.runtime.clock import make_clock
@@ -31,7 +31,7 @@ _MOST_DAYS = 366
 @click.option("--report", type=FILE, help="An HTML page.")
 @config_option
 @portfolio_option
-@json_option
+@prints
 def command(
     first: datetime | None,
     last: datetime | None,
@@ -39,8 +39,7 @@ def command(
     report: Path | None,
     config: Path,
     portfolio_id: str | None,
-    as_json: bool,
-) -> None:
+) -> Output:
     """Replay the metered sessions under Wattherd's decisions, and compare the two."""
     from wattherd.app.billing import Billing
     from wattherd.local.running import running_store
@@ -72,12 +71,6 @@ def command(
         notice("Shadow mode is off, so some of these sessions may have been steered already.")
     areas = [shadow_area(settings, *case, needs) for case in cases]
     findings = ShadowFindings(areas, start, end, needs, portfolio.currency)
-    if as_json:
-        print_json(findings.summary())
-    else:
-        table = findings.table()
-        print_table(table.header, table.rows)
-        click.echo(f"\n{findings.conclusion()}")
     for note in findings.notes:
         notice(note)
     if report:
@@ -85,6 +78,8 @@ def command(
 
         write_shadow_report(report, findings, settings.timezone)
         notice(f"Wrote the report to {report}")
+    tables = with_notes([findings.table()], titles=False)
+    return Output(findings.summary(), *tables, findings.conclusion())
 
 
 def _period(first: datetime | None, last: datetime | None, today: date) -> tuple[date, date]:

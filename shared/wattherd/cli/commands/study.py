@@ -1,6 +1,6 @@
 """`wattherd study`: rerun a paper, on its own inputs or on yours."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from importlib import import_module
 from pathlib import Path
@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import FOLDER
-from wattherd.cli.output import json_option, notice, print_json, print_table, print_tables, progress
+from wattherd.cli.output import Output, Part, notice, prints, progress, table, with_notes
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY, HOUR, Slots, local_instant
@@ -63,29 +63,25 @@ def _add(model: type[parameters.Parameters]) -> None:
         show_default=True,
         help="The folder for the tables and the report.",
     )
-    @json_option
+    @prints
     def study(
         inputs: Inputs,
         quick: bool,
         workers: int | None,
         scheduler: str | None,
         out: Path,
-        as_json: bool,
         **flags: Any,
-    ) -> None:
+    ) -> Output:
         given = _parameters(model, flags, quick)
-        own = _own(inputs, name)
+        own = _user_data(inputs, name)
         out.mkdir(parents=True, exist_ok=True)
         run = import_module(f"wattherd.studies.{name}.study").run
         with progress(f"Study {name}") as show:
             # A quick study is over before another process has started.
             result = run(given, own, Workers(workers or (1 if quick else None), scheduler, show))
         report = _write(result, name, given, out, inputs)
-        if as_json:
-            print_json(_summary(result, name, given, report))
-        else:
-            _print(result)
         notice(f"Wrote the tables to {out}, and the report to {report}")
+        return Output(_summary(result, name, given, report), *_text(result))
 
     for key, field in reversed(model.model_fields.items()):
         _option(key, field)(study)
@@ -105,7 +101,7 @@ def _parameters(
         raise InputError(cause) from None
 
 
-def _own(inputs: Inputs, name: str) -> "UserData":
+def _user_data(inputs: Inputs, name: str) -> "UserData":
     """The period is that of the sessions, else that of --from and --to, else all the prices'."""
     from wattherd.studies.own import UserData
 
@@ -147,10 +143,10 @@ def _write(
 ) -> Path:
     from wattherd.reports.studies.page import write_study_report
 
-    report, paths = out / "report.html", [out / f"{table.name}.csv" for table in study.tables]
+    report, paths = out / "report.html", [out / f"{each.name}.csv" for each in study.tables]
     inputs.check_outputs(report, *paths)
-    for path, table in zip(paths, study.tables, strict=True):
-        write_csv(path, table.header, table.cells())
+    for path, each in zip(paths, study.tables, strict=True):
+        write_csv(path, each.header, each.cells())
     changed = given.model_dump(exclude_defaults=True).items()
     flags = (_flag(key) if value is True else f"{_flag(key)} {value}" for key, value in changed)
     write_study_report(report, name, study, " ".join(flags))
@@ -165,21 +161,16 @@ def _summary(study: Study, name: str, given: parameters.Parameters, report: Path
         "parameters": given.model_dump(),
         "inputs": [source._asdict() for source in study.sources],
         "caveats": list(study.caveats),
-        "tables": {
-            table.name: [dict(zip(header, row, strict=True)) for row in table.cells()]
-            for table in study.tables
-            for header in [table.header]
-        },
+        "tables": {each.name: each.records() for each in study.tables},
         "report": str(report),
     }
 
 
-def _print(study: Study) -> None:
-    print_tables(shown(table) for table in study.tables if table.rows and not table.plotted)
-    print_table(("Input", "Origin"), [source[:2] for source in study.sources], left=2)
-    click.echo(f"\nMoney is in {study.currency}.")
-    for caveat in study.caveats:
-        click.echo("\n" + click.wrap_text(caveat, 100))
+def _text(study: Study) -> Iterator[Part]:
+    yield from with_notes(shown(each) for each in study.tables if each.rows and not each.plotted)
+    yield table(("Input", "Origin"), [source[:2] for source in study.sources])
+    yield f"\nMoney is in {study.currency}."
+    yield from ("\n" + click.wrap_text(caveat, 100) for caveat in study.caveats)
 
 
 for _model in (parameters.Clairand, parameters.Gomes, parameters.Guzman, parameters.Yoon):

@@ -35,7 +35,7 @@ Outcomes = dict[Clairand, list[model.DayFigures]]
 
 @dataclass(frozen=True, eq=False)
 class _Experiment:
-    """Every case of a run meets the same drivers and prices, which keeps the sweeps smooth."""
+    """Every case of a run gets the same drivers and prices, which keeps the sweeps smooth."""
 
     seed: int
     cases: list[Clairand]
