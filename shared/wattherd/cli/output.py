@@ -95,7 +95,7 @@ def prints(function: Callable[..., Output]) -> Callable[..., None]:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int | None = None) -> Part:
     """By default every column is text."""
-    return partial(print_table, header, rows, left=left or len(header))
+    return partial(print_table, header, rows, left=len(header) if left is None else left)
 
 
 def with_notes(tables: Iterable[ReportTable], *, titles: bool = True) -> Iterator[Part]:

@@ -20,7 +20,7 @@ def wall_clock(instants: Floats, timezone: str) -> NDArray[np.datetime64]:
 
 
 def plot(title: str, x: str, y: str, traces: Iterable[Any], note: str = "", **layout: Any) -> Plot:
-    axes = {"xaxis_title": plot_label(x), "yaxis_title": plot_label(y), "showlegend": True}
+    axes = {"xaxis_title": plot_label(x) or None, "yaxis_title": plot_label(y), "showlegend": True}
     return Plot(title, go.Figure(list(traces)).update_layout(axes | layout), note)
 
 
