@@ -102,8 +102,8 @@ def _level_and_growth(past: DailyEnergy, factor: Floats, trust: Floats) -> tuple
 
     (fast, fast_age), (slow, slow_age) = smooth(_LEVEL_HALF_LIFE_DAYS), smooth(_SLOW_HALF_LIFE_DAYS)
     # The slow mean describes an earlier time than the fast one, so their ratio is a growth rate.
-    floor = 3 * lump_kwh / _LEVEL_HALF_LIFE_DAYS
-    rate = np.log((fast + floor) / (slow + floor)) / np.maximum(slow_age - fast_age, 7.0)
+    offset = 3 * lump_kwh / _LEVEL_HALF_LIFE_DAYS
+    rate = np.log((fast + offset) / (slow + offset)) / np.maximum(slow_age - fast_age, 7.0)
     growth = _GROWTH_DAMPING * np.clip(rate, -0.05, 0.05)
     level = fast * (1 - _SLOW_SHARE) + slow * _SLOW_SHARE
     age_days = fast_age * (1 - _SLOW_SHARE) + slow_age * _SLOW_SHARE

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wattherd.app.needs.expected import Needs as Needs
-from wattherd.app.needs.expected import with_stated
+from wattherd.app.needs.expected import Needs, with_stated
 from wattherd.app.plan.problem import PlanningInputs, area_problem
 from wattherd.domain.arrays import Bools, Floats, Ints, Texts
 from wattherd.domain.grid import Area, Charger, Node, build_areas

@@ -64,7 +64,7 @@ _CYCLING = (
 
 def run(given: Guzman, own: UserData, workers: Workers) -> Study:
     experiment, sources = _inputs(given, own)
-    # At 100% no battery has room to charge ahead, so the stays need not be linked.
+    # At 100% no battery has headroom to charge ahead, so the stays need not be linked.
     grid = [
         GuzmanCase(objective, *programme, target, ahead=objective == 7 and target < 1)
         for target in TARGETS
