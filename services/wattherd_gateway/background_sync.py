@@ -1,4 +1,4 @@
-"""The gateway's dealings with the store that no frame waits for."""
+"""Reads and writes the store in the background, so that no frame has to wait for it."""
 
 import asyncio
 import logging
@@ -18,7 +18,7 @@ POLL_S = 0.1
 REFRESH_S = 1.0
 ADOPT_S = 60.0
 SAVES_PER_REFRESH = 500
-"""So that a wave of reconnections does not keep starts and stops from the store."""
+"""Limited, so that a wave of reconnections does not delay storing starts and stops."""
 
 
 class BackgroundSync:
@@ -30,7 +30,7 @@ class BackgroundSync:
 
     async def start(self, urls: list[str]) -> None:
         self._urls = urls
-        self._cursor = await self._hub.stored(self._hub.gateways.cursor)
+        self._cursor = await self._hub.stored(self._hub.store.gateways.cursor)
         await self._round()
         self._task = asyncio.create_task(self._run())
 
@@ -38,7 +38,7 @@ class BackgroundSync:
         self._task.cancel()
         with suppress(*STORE_ERRORS):
             await self._flush()
-            await self._hub.stored(self._hub.gateways.leave, self._hub.id, self._urls)
+            await self._hub.stored(self._hub.store.gateways.leave, self._hub.id, self._urls)
 
     async def _run(self) -> None:
         while True:
@@ -48,7 +48,7 @@ class BackgroundSync:
             except STORE_ERRORS:
                 await asyncio.sleep(2 * POLL_S)
             except Exception:
-                log.exception("upkeep failed")
+                log.exception("background sync failed")
 
     async def _round(self) -> None:
         hub = self._hub
@@ -56,7 +56,7 @@ class BackgroundSync:
         adopts = time.monotonic() >= self._adopt_at
         if hub.storage.is_away or adopts:
             await hub.storage.recover()
-        await self._heed_notices()
+        await self._read_notices()
         await self._flush()
         if time.monotonic() >= self._refresh_at:
             self._refresh_at = time.monotonic() + REFRESH_S
@@ -64,27 +64,29 @@ class BackgroundSync:
         if adopts:
             self._adopt_at = time.monotonic() + ADOPT_S
             # Events that a gateway stored and then could not deliver, because it died.
-            for charger, event in await hub.stored(hub.transactions.unreceipted):
+            for charger, event in await hub.stored(hub.store.transactions.unreceipted):
                 if (charger, event.id) not in hub.outbox:
                     hub.outbox.send(charger, event)
 
     async def _flush(self) -> None:
         hub = self._hub
         if lines := hub.tracer.drain():
-            await hub.stored(hub.gateways.add_trace, lines)
+            await hub.stored(hub.store.gateways.add_trace, lines)
         if done := hub.outbox.drain_done():
-            await hub.stored(hub.transactions.receipted, done)
+            await hub.stored(hub.store.transactions.receipted, done)
         if notes := [hub.notes.popleft() for _ in range(len(hub.notes))]:
-            await hub.stored(hub.stations.add_notes, notes)
+            await hub.stored(hub.store.stations.add_notes, notes)
 
     async def _refresh(self) -> None:
         hub = self._hub
-        await hub.stored(hub.gateways.beat, hub.id, self._urls)
-        if hub.checks_tags and (version := await hub.stored(hub.tags.version)) != hub.tag_list[0]:
-            hub.tag_list = version, {tag.id.upper(): tag for tag in await hub.stored(hub.tags.all)}
-        # Only those that were admitted before the fleet is read can be judged by it.
+        await hub.stored(hub.store.gateways.beat, hub.id, self._urls)
+        version = await hub.stored(hub.store.tags.version) if hub.checks_tags else 0
+        if version != hub.tags_version:
+            hub.tags = {tag.id.upper(): tag for tag in await hub.stored(hub.store.tags.all)}
+            hub.tags_version = version
+        # Listed before the fleet is read, which may lack a charger that is admitted meanwhile.
         connections = list(self._connections.items())
-        hub.last_fleet = fleet = await hub.stored(hub.fleet.load)
+        hub.last_fleet = fleet = await hub.stored(hub.store.fleet.load)
         changed, self._fleet = fleet is not self._fleet, fleet
         for id, connection in connections if changed else ():
             if id in fleet.area_of:
@@ -92,7 +94,7 @@ class BackgroundSync:
             else:
                 connection.dismiss()
         if any(connection.station.quirks.auto_start for _, connection in connections):
-            hub.roster = await hub.stored(hub.drivers.roster)
+            hub.roster = await hub.stored(hub.store.drivers.roster)
         unsaved = [c for _, c in connections if c.station.unsaved]
         unsaved = sorted(unsaved, key=lambda c: c.station.record.heard_at)[:SAVES_PER_REFRESH]
         held = await asyncio.gather(*(connection.save() for connection in unsaved))
@@ -100,18 +102,18 @@ class BackgroundSync:
             if not still_ours:
                 connection.dismiss()
 
-    async def _heed_notices(self) -> None:
+    async def _read_notices(self) -> None:
         before = self._cursor
-        self._cursor, notices = await self._hub.stored(self._hub.gateways.notices, before)
+        self._cursor, notices = await self._hub.stored(self._hub.store.gateways.notices, before)
         try:
             for notice in notices:
-                await self._heed(notice)
+                await self._act_on(notice)
         except STORE_ERRORS:
-            # One may say that a password is withdrawn. Heeding any twice does no harm.
+            # Read them again: one may withdraw a password, and repeats do no harm.
             self._cursor = before
             raise
 
-    async def _heed(self, notice: Notice) -> None:
+    async def _act_on(self, notice: Notice) -> None:
         hub, connection = self._hub, self._connections.get(notice.charger)
         if notice.kind in ("moved", "changed") and connection is None:
             hub.memory.pop(notice.charger, None)
@@ -122,9 +124,9 @@ class BackgroundSync:
         elif not await connection.save():
             connection.dismiss()
         elif notice.kind == "changed":
-            if await hub.stored(hub.credentials.get, notice.charger) != connection.access:
+            if await hub.stored(hub.store.credentials.get, notice.charger) != connection.access:
                 connection.dismiss()
-        elif notice.kind != "moved" and await hub.stored(hub.gateways.take, notice):
+        elif notice.kind != "moved" and await hub.stored(hub.store.gateways.take, notice):
             task = asyncio.create_task(self._perform(connection, notice))
             self._actions.add(task)
             task.add_done_callback(self._actions.discard)
@@ -133,4 +135,4 @@ class BackgroundSync:
         log.info("an operator's action", extra={"charger": notice.charger, "action": notice.kind})
         answer = await perform(connection.dialect, notice)
         with suppress(*STORE_ERRORS):
-            await self._hub.stored(self._hub.gateways.answer, notice, answer)
+            await self._hub.stored(self._hub.store.gateways.answer, notice, answer)

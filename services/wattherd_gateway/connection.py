@@ -9,43 +9,45 @@ from contextlib import suppress
 from websockets.asyncio.server import ServerConnection
 
 from wattherd.domain.stations import Notice
+from wattherd.domain.transactions import Transaction
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.charging import watts
 from wattherd_gateway.charging.steering import ChargerSteering
 from wattherd_gateway.connector import OcppConnector
-from wattherd_gateway.csms import autostart, commissioning
-from wattherd_gateway.csms.fields import CallError
+from wattherd_gateway.csms import autostart, commissioning, tags
 from wattherd_gateway.csms.handshake import AdmittedCharger
-from wattherd_gateway.csms.link import GIVE_WAY_S, NoAnswerError, OcppLink
+from wattherd_gateway.csms.link import OcppLink
 from wattherd_gateway.csms.metering import FUSSY_CAR_A, starves
 from wattherd_gateway.csms.sessions import SessionTracker
 from wattherd_gateway.csms.v2 import V2
 from wattherd_gateway.csms.v16 import V16
 from wattherd_gateway.hub import Hub, Memory
 from wattherd_gateway.station import Station
+from wattherd_gateway.transport.frames import CallError, NoAnswerError
+from wattherd_gateway.transport.peer import GIVE_WAY_S
 
 MISSED_HEARTBEATS = 3
 RELEASE_RETRY_S = 300.0
 STOP_WITHIN_S = 30.0
 """A session whose connector has been free for this long has lost its stop."""
 _serials = itertools.count()
+Change = Callable[[Transaction, float], Awaitable[None]]
 
 
 class Connection:
     def __init__(self, socket: ServerConnection, admitted: AdmittedCharger, hub: Hub) -> None:
         self._hub, self.access = hub, admitted.access
         self.holder = f"{hub.id}:{next(_serials)}"
-        self.link = OcppLink(socket, admitted.charger.id, admitted.version, hub)
         self.station = Station(admitted.charger, admitted.quirks, hub)
         self.station.place(admitted.area)
+        self.link = OcppLink(socket, self.station, admitted.version)
         self.sessions = SessionTracker(self.station)
         dialect = V16 if admitted.version == "1.6" else V2
         self.dialect = dialect(self.link, self.station, self.sessions, self._booted)
         self.steering = ChargerSteering(self.dialect)
         self.station.steer = self.steering.review
         self.station.save = self.save
-        self._restored = self._claimed = self._greeted = self._pinging = False
+        self._restored = self._claimed = self._greeted = self._checking_presence = False
         self._setting_up = self._boot_unhandled = False
         self._release_at = self._prompted_at = -math.inf
         self._memory = Memory()
@@ -65,60 +67,49 @@ class Connection:
         # Some chargers loop if called before they have booted; others reconnect without a boot.
         grace = asyncio.get_running_loop().call_later(hub.boot_grace_s, self._greet)
         try:
-            await self.link.serve(self.dialect.handlers(), self)
+            await self.link.serve(self.dialect.handlers(), self._after_frame)
         finally:
             grace.cancel()
 
     def _claim(self) -> Memory:
-        hub, id = self._hub, self.station.id
-        stored = hub.stations.claim(id, self.holder)
+        store, id = self._hub.store, self.station.id
+        stored = store.stations.claim(id, self.holder)
         last_gateway = (stored.holder or stored.record.gateway).partition(":")[0]
-        if last_gateway not in ("", hub.id):
-            hub.gateways.tell(Notice(kind="moved", charger=id))
-        ended = (hub.transactions.closed(id, each) for each in stored.record.last_ended.values())
+        if last_gateway not in ("", self._hub.id):
+            store.gateways.tell(Notice(kind="moved", charger=id))
+        ended = (store.transactions.closed(id, each) for each in stored.record.last_ended.values())
         return Memory(
             record=stored.record,
-            open={transaction.id: transaction for transaction in hub.transactions.open(id)},
+            open={transaction.id: transaction for transaction in store.transactions.open(id)},
             last_ended={transaction.connector: transaction for transaction in ended if transaction},
-            commands={command.connector: command for command in hub.stations.commands(id)},
+            commands={command.connector: command for command in store.stations.commands(id)},
         )
 
     def dismiss(self) -> None:
-        """Close it, and forget what it was admitted on."""
+        """Close it, and drop the cached credentials with which it could come back."""
         self.link.close()
         if self._hub.memory.get(self.station.id) is self._memory:
             del self._hub.memory[self.station.id]
 
     async def save(self, *, release: bool = False) -> bool:
-        """False if a newer connection has taken over."""
+        """Store the charger's state. False if a newer connection has taken over."""
         if not self._restored:
             return not release
-        station, transactions = self.station, list(self.sessions.open.values())
+        hub, station, running = self._hub, self.station, list(self.sessions.open.values())
         station.record.heard_at, station.unsaved = station.alive_at, False
         try:
             if not self._claimed:
-                await self._hub.stored(self._hub.stations.reclaim, station.id, self.holder)
+                await hub.stored(hub.store.stations.reclaim, station.id, self.holder)
                 self._claimed = True
-            return await self._hub.stored(
-                self._hub.stations.save,
-                station.id,
-                self.holder,
-                station.record,
-                transactions,
-                release,
-            )
+            save = hub.store.stations.save
+            return await hub.stored(save, station.id, self.holder, station.record, running, release)
         except BaseException:
             station.unsaved = True
             raise
 
-    def heard(self, *, a_call: bool) -> None:
-        self.station.heard(a_call=a_call)
-        if not self._greeted:
-            self._greet()
+    def _after_frame(self) -> None:
+        self._greet()
         autostart.review(self.dialect, self.station.alive_at)
-
-    def deviation(self, action: str, fault: str) -> None:
-        self.station.deviation(action, fault)
 
     def _greet(self) -> None:
         if not self._greeted:
@@ -141,8 +132,8 @@ class Connection:
             while first or self._boot_unhandled:
                 booted, self._boot_unhandled, first = self._boot_unhandled, False, False
                 await self._commission(booted=booted)
-            if commissioning.tags_are_due(self.dialect):
-                await commissioning.send_tags(self.dialect)
+            if tags.list_is_due(self.station):
+                await tags.send_list(self.dialect)
         finally:
             self._setting_up = False
             if self._boot_unhandled:
@@ -155,7 +146,7 @@ class Connection:
             await self._release()
         answered = not (booted or unknown) or await self._ask_capabilities(GIVE_WAY_S)
         self.steering.resume()
-        await asyncio.sleep(0)  # Limits go out ahead of the rest.
+        await asyncio.sleep(0)  # Lets the limits go out before the set-up calls.
         if not answered and await self._ask_capabilities(None):
             self.steering.resume()
         with suppress(NoAnswerError):
@@ -198,48 +189,53 @@ class Connection:
                 self._watch(connector, connector.transaction, now)
         prompts = self.station.record.learned.sends_heartbeats
         silent_s = now - max(self.station.alive_at, self._prompted_at)
-        if silent_s >= self._hub.proof_s * (1.5 if prompts else 1) and not self._pinging:
-            self._pinging = True
-            self.link.spawn(self._ping(now, prompts=prompts))
-        if commissioning.tags_are_due(self.dialect):
+        if silent_s >= self._hub.proof_s * (1.5 if prompts else 1) and not self._checking_presence:
+            self._checking_presence = True
+            self.link.spawn(self._check_presence(now, prompts=prompts))
+        if tags.list_is_due(self.station):
             self._set_up_soon(first=False)
 
     def _watch(self, connector: OcppConnector, transaction: Transaction, now: float) -> None:
-        """Many chargers send no readings while nothing flows."""
+        """Check a session by the clock, since many chargers send no readings while idle."""
         station = self.station
         station.tell(connector)
         trial_a = watts.review(station, connector, transaction, now)
         if trial_a != transaction.spread.asked_a:
-            self._in_turn(connector, self.sessions.ask_for_trial, transaction, trial_a)
+            self._in_turn(self.sessions.ask_for_trial, transaction, trial_a)
         if connector.asleep and starves(station, transaction, 0.0, now):
-            self._in_turn(connector, self.sessions.raise_minimum, transaction, FUSSY_CAR_A)
+            self._in_turn(self.sessions.raise_minimum, transaction, FUSSY_CAR_A)
         over_at = connector.session_over_at
         if over_at is None or not station.has_caught_up:
             return
         # After a reboot, only the lack of its readings shows that a session has not been resumed.
         wait_s = STOP_WITHIN_S + 2 * self._hub.settings.sample_interval_s * (not connector.free_at)
         if transaction.started_at <= over_at <= station.alive_at - wait_s:
-            self._in_turn(connector, self.sessions.presume_ended, transaction, over_at)
+            self._in_turn(self.sessions.presume_ended, transaction, over_at)
 
-    def _in_turn(
-        self,
-        connector: OcppConnector,
-        change: Callable[[Transaction, float], Awaitable[None]],
-        transaction: Transaction,
-        value: float,
-    ) -> None:
-        """Between the charger's frames, one of which may be this transaction's stop."""
+    def _in_turn(self, change: Change, transaction: Transaction, value: float) -> None:
+        """Apply a change between the charger's frames, unless one of them ends the transaction."""
 
         async def in_turn() -> None:
             async with self.link.handling:
-                if connector.transaction is transaction:
+                if self.station.connector(transaction.connector).transaction is transaction:
                     with suppress(*STORE_ERRORS):
                         await change(transaction, value)
 
         self.link.spawn(in_turn())
 
+    async def _check_presence(self, now: float, *, prompts: bool) -> None:
+        """For a charger that sends heartbeats, a pong keeps the socket open but proves nothing."""
+        try:
+            if prompts:
+                with suppress(NoAnswerError):
+                    return await self._prompt(now)
+            if await self._ping(now) and not prompts:
+                self.station.prove(now)
+        finally:
+            self._checking_presence = False
+
     async def _prompt(self, now: float) -> None:
-        """Ask for the heartbeat that is overdue. One that declines is proved by pings again."""
+        """Ask for the heartbeat that is overdue. If the charger declines, pings count again."""
         station, asked_before = self.station, self._prompted_at > self.station.alive_at
         self._prompted_at, status = now, ""
         with suppress(CallError):
@@ -249,18 +245,12 @@ class Connection:
         elif asked_before and station.alive_at < now:
             station.flag("mute", "it answers, but sends nothing of its own; reset it")
 
-    async def _ping(self, now: float, *, prompts: bool) -> None:
-        """Not every charger answers pings, so only one that is silent altogether is cut off."""
-        try:
-            if prompts:
-                with suppress(NoAnswerError):
-                    return await self._prompt(now)
+    async def _ping(self, now: float) -> bool:
+        """True on a pong. Some chargers send none, so only a wholly silent one is cut off."""
+        with suppress(TimeoutError):
             async with asyncio.timeout(MISSED_HEARTBEATS * self._hub.settings.heartbeat_s):
                 await self.link.ping()
-            if not prompts:
-                self.station.prove(now)
-        except TimeoutError:
-            if self.station.alive_at < now:
-                self.link.close()
-        finally:
-            self._pinging = False
+            return True
+        if self.station.alive_at < now:
+            self.link.close()
+        return False

@@ -1,11 +1,11 @@
-"""A queue on the gateway's own disk, for what it has answered and the store could not take."""
+"""A queue on the gateway's own disk, for bookings made while the store is away."""
 
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from redis.exceptions import ConnectionError as StoreAwayError
+from wattherd.domain.errors import StoreAwayError
 
 
 class Spool:

@@ -1,7 +1,7 @@
-"""The gateway's way to the store, which no charger waits for twice.
+"""Calls the store off the event loop, and keeps chargers served while it is down.
 
-Once a call has failed, the store counts as away: reads fail at once, so that the caller uses what
-it remembers, and bookings go to the spool. They reach the store before anything else does.
+Once a call has failed, the store counts as away: reads fail at once, so that the caller uses its
+cache, and bookings go to the spool. The spool is delivered before the store is used again.
 """
 
 import asyncio
@@ -11,12 +11,12 @@ from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
 from pydantic import BaseModel, field_serializer
-from redis.exceptions import ConnectionError as StoreAwayError
 
+from wattherd.domain.errors import StoreAwayError
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Event
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.transactions import Transaction
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.spool import Spool
 
@@ -42,10 +42,6 @@ class Booking(BaseModel):
 class Storage:
     def __init__(self, context: Context) -> None:
         self._store, self._spool = context.store, Spool(context.settings.servers.state_dir)
-        self._transactions, self._stations = (
-            self._store.transactions,
-            self._store.stations,
-        )
         self.is_away = False
         self.calls: set[asyncio.Future[object]] = set()
         # One thread, so that writes reach the store in the order in which they were made.
@@ -58,7 +54,7 @@ class Storage:
     async def use_or(
         self, remembered: T | None, call: Callable[[*Arguments], T], *arguments: *Arguments
     ) -> T:
-        """Given what is `remembered`, it hardly waits for the store, and raises nothing."""
+        """As `use`, but returns `remembered`, if there is any, when the store is slow or away."""
         if remembered is None:
             return await self.use(call, *arguments)
         with suppress(TimeoutError, *STORE_ERRORS):
@@ -77,14 +73,14 @@ class Storage:
         await self._on_thread(book)
 
     async def recover(self) -> None:
-        """Deliver the spool, and count the store as there again."""
+        """Deliver the spool, and count the store as reachable again."""
 
         def recover() -> None:
             self._spool.drain(self._deliver)
             self.is_away = False
 
-        # On another thread, since a paused store would keep bookings from the spool.
-        await asyncio.to_thread(self._store.redis.ping)
+        # Not on the store's thread, where a paused store would keep bookings from the spool.
+        await asyncio.to_thread(self._store.ping)
         await self._on_thread(recover)
 
     def close(self) -> None:
@@ -108,15 +104,15 @@ class Storage:
             raise
 
     def _write(self, booking: Booking) -> None:
-        self._transactions.put(booking.charger, booking.transactions, booking.events)
+        self._store.transactions.put(booking.charger, booking.transactions, booking.events)
         for stop in booking.orphan_stops:
-            self._stations.add_orphan(booking.charger, stop)
+            self._store.stations.add_orphan(booking.charger, stop)
 
     def _deliver(self, entry: str) -> None:
         booking = Booking.model_validate_json(entry)
 
         def has_ended_since(transaction: Transaction) -> bool:
-            closed = self._transactions.closed(booking.charger, transaction.id)
+            closed = self._store.transactions.closed(booking.charger, transaction.id)
             return closed is not None and closed.session == transaction.session
 
         # Another gateway may have served the charger while this one was dead.

@@ -1,18 +1,14 @@
 """Validates what chargers and meters say, stores it, and only then answers."""
 
-from collections import Counter as Tally
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
-
-from prometheus_client import Counter, Gauge, Histogram
 
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.messaging import topics
 from wattherd.messaging.message import DeadLetter, Message, PersistentSession, announcement, message
 from wattherd.messaging.payloads import Event, MeterReading, Receipt, Telemetry
-from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, Service
 from wattherd.storage.redis.intake import Batch
 from wattherd_ingest.meters import MeterTopics
@@ -30,14 +26,14 @@ if TYPE_CHECKING:
     from wattherd_ingest.modbus import Poller
 
 LAG_BUCKETS = (0.01, 0.1, 0.5, 1, 5, 30, 300, 3600)
-ANNOUNCEMENT_GAP_S = 3.0
 GATHER_S = 0.025
+"""Routine messages are batched for up to this long."""
 _ROUTINE = ("/telemetry", "/status", "/ack")
 
 
 @dataclass
 class _Sorted:
-    """One step's mail, by area."""
+    """One step's messages, by area."""
 
     batches: defaultdict[str, Batch] = field(default_factory=lambda: defaultdict(Batch))
     readings: defaultdict[str, dict[str, MeterReading]] = field(
@@ -46,7 +42,7 @@ class _Sorted:
     limits: list[tuple[str, TemporaryLimit]] = field(default_factory=list)
     receipts: list[Message] = field(default_factory=list)
     refused: list[tuple[Message, InvalidMessageError]] = field(default_factory=list)
-    kinds: Tally[str] = field(default_factory=Tally)
+    kinds: Counter[str] = field(default_factory=Counter)
     newest_reading: float = 0.0
 
 
@@ -63,33 +59,22 @@ class Ingest(Service):
                 topics.every("areas", "limit"),
                 *self._meter_topics.subscriptions,
             )
-        store, registry = context.store, context.registry
-        self._routes = Routes(context)
-        self._intake = store.intake
-        self._meters, self._dead_letters = store.meters, store.dead_letters
+        self._routes, registry = Routes(context), context.registry
         self._pollers: dict[str, Poller] = {}
         self._polled = [meter for meter in context.settings.meters if meter.modbus]
         self._has_stepped = False
         self._unannounced: set[str] = set()
         self._announced_at: defaultdict[str, float] = defaultdict(float)
-        stands_still = isinstance(context.clock, SteppedClock)
-        self._announcement_gap_s = 0.0 if stands_still else ANNOUNCEMENT_GAP_S
-        areas = Gauge("wattherd_ingest_areas", "Areas that it listens to", registry=registry)
+        areas = registry.gauge("ingest_areas", "Areas that it listens to")
         areas.set_function(lambda: sum(map(self._share.holds, self._routes.fleet.areas)))
-        self._stored = Counter(
-            "wattherd_ingest_messages", "Messages stored", ["kind"], registry=registry
+        self._stored = registry.counter("ingest_messages", "Messages stored", "kind")
+        self._refused = registry.counter(
+            "ingest_refused", "Messages kept as dead letters", "reason"
         )
-        self._refused = Counter(
-            "wattherd_ingest_refused",
-            "Messages kept as dead letters",
-            ["reason"],
-            registry=registry,
-        )
-        self._lag = Histogram(
-            "wattherd_ingest_lag_seconds",
+        self._lag = registry.histogram(
+            "ingest_lag_seconds",
             "Age of the newest meter reading in each stored batch",
-            buckets=LAG_BUCKETS,
-            registry=registry,
+            LAG_BUCKETS,
         )
         for kind in (*CHARGER_KINDS, "limit", "reading"):
             self._stored.labels(kind)
@@ -138,7 +123,7 @@ class Ingest(Service):
 
     def _announce_changes(self, now: float, pressing: Sequence[str] = ()) -> list[Message]:
         """A busy area's routine messages are announced together, to spare the dispatcher."""
-        announced_at, gap_s = self._announced_at, self._announcement_gap_s
+        announced_at, gap_s = self._announced_at, self.context.clock.pacing.announcement_gap_s
         waited = {id for id in self._unannounced if not 0 <= now - announced_at[id] < gap_s}
         due = list(dict.fromkeys((*pressing, *sorted(waited))))
         self._unannounced.difference_update(due)
@@ -165,9 +150,8 @@ class Ingest(Service):
                 )
         elif group == "meters":
             for meter, reading in self._meter_topics.read(each, now):
-                received.readings[self._routes.fleet.area_of_node[meter.node].id][meter.id] = (
-                    reading
-                )
+                area = self._routes.fleet.area_of_node[meter.node].id
+                received.readings[area][meter.id] = reading
         else:
             limit = read_payload(TemporaryLimit, each.payload)
             found = self._routes.fleet.area_of_node.get(limit.node)
@@ -179,15 +163,15 @@ class Ingest(Service):
     def _write(self, received: _Sorted, now: float) -> None:
         for area, limit in received.limits:
             self._share.put_limit(area, limit)
-            # A cut does not wait for the rest of the mail to reach the disk.
+            # A lower limit is announced before the other messages are stored.
             self.context.publish(announcement("areas", area, "limits", now))
         for area, readings in received.readings.items():
             if self._share.holds(area):
-                self._meters.put(area, readings)
-        self._intake.write(received.batches)
+                self.context.store.meters.put(area, readings)
+        self.context.store.intake.write(received.batches)
         if received.refused:
             letters = (DeadLetter(now, m.topic, str(why), m.payload) for m, why in received.refused)
-            self._dead_letters.put(letters)
+            self.context.store.dead_letters.put(letters)
 
     def _count(self, received: _Sorted, now: float) -> None:
         for kind, count in received.kinds.items():

@@ -10,7 +10,6 @@ from wattherd.app.bid.positions import Positions
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
 from wattherd.domain.positions import Bid, Cleared
-from wattherd.domain.retention import MARKET_KEEP_DAYS
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots
 from wattherd.files.bids import read_cleared, write_bid
@@ -18,6 +17,7 @@ from wattherd.files.source import is_data_file
 from wattherd.forecasting.fleet import LONGEST_SILENCE_DAYS
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
+from wattherd.messaging.payloads import SETTLE_DAYS
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.leases import Leases
 from wattherd.trading.orders import revise
@@ -174,7 +174,7 @@ class Bidder:
             if self._files_read.get(path) != stamps[path]:
                 try:
                     cleared = read_cleared(path)
-                    if cleared.volumes[-1].end > now - (MARKET_KEEP_DAYS - 2) * DAY:
+                    if cleared.volumes[-1].end > now - (SETTLE_DAYS - 2) * DAY:
                         self.take_cleared(cleared, now)
                 except InputError as error:
                     self._metrics.refused.inc()

@@ -5,8 +5,6 @@ from dataclasses import replace
 from datetime import date, timedelta
 from math import inf
 
-from prometheus_client import Gauge
-
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import build_areas
 from wattherd.domain.sessions import Sessions
@@ -17,6 +15,7 @@ from wattherd.files.sessions import read_sessions
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
+from wattherd.runtime.units import JOULES_PER_KWH
 from wattherd.simulation import synthetic
 from wattherd.simulation.drill.orders import ORDERS_TOPIC, Order
 from wattherd.simulation.meters import SimulatedMeters
@@ -30,8 +29,6 @@ from wattherd_simulator.ocpp.fleet import OcppChargers
 from wattherd_simulator.world import World
 
 METER_INTERVAL_S = 1.0
-REPEAT_PRICES_S = 15.0
-"""In real time."""
 
 
 class Simulator(Service):
@@ -58,7 +55,7 @@ class Simulator(Service):
         self._faults = OrderedFaults(context.publish, played.seed)
         self._native = {id: NativeCharger(own, self._faults.send) for id, own in native.items()}
         self._firmware: dict[str, Firmware] = {**self._native, **self._ocpp.chargers}
-        tick_s = 1.0 if settings.clock.kind == "wall" else settings.control.guard_s / 2
+        tick_s = context.clock.pacing.simulated_tick_s or settings.control.guard_s / 2
         self._meters = [
             (meter, area)
             for meter in settings.meters
@@ -73,24 +70,22 @@ class Simulator(Service):
         if played.sessions:
             self._world.expect(self._replayed(read_sessions([played.sessions]).data))
         prices = read_prices([played.prices]).data if played.prices else None
-        stepped = settings.clock.kind == "stepped"
-        repeat_s = inf if stepped else REPEAT_PRICES_S * context.clock.speed
+        repeat_s = context.clock.pacing.price_repeat_s * context.clock.speed
         self._exchanges = [
             Exchange(portfolio, prices, played.seed, repeat_s, by_the_hour=played.waits_for_drill)
             for portfolio in settings.portfolios
         ]
-        Gauge(
-            "wattherd_simulator_limit_exceeded_joules",
+        context.registry.gauge(
+            "simulator_limit_exceeded_joules",
             "Energy that the simulated meters saw above a hard limit",
-            registry=context.registry,
-        ).set_function(lambda: 3.6e6 * sum(w.exceeded_kwh for w in self._world.monitors))
+        ).set_function(lambda: JOULES_PER_KWH * sum(m.exceeded_kwh for m in self._world.monitors))
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         if not self._played.sessions:
             self._invent_drivers(now)
         self._world.advance(now)
         for received in inbox:
-            if received.topic == ORDERS_TOPIC and self.context.settings.clock.kind == "fast":
+            if received.topic == ORDERS_TOPIC and self._played.waits_for_drill:
                 self._obey(Order.model_validate_json(received.payload), now)
         for received in self._faults.deliver([m for m in inbox if m.topic != ORDERS_TOPIC], now):
             _, charger, kind = topics.parse(received.topic)
@@ -132,7 +127,7 @@ class Simulator(Service):
         if self._played.sessions:
             world = self._world
             log = SimulatedMeters.of(
-                world.monitors, world.delivered_kwh, [w for w, _ in world.capped]
+                world.monitors, world.delivered_kwh, [monitor for monitor, _ in world.capped]
             )
             log.write(self.context.settings.servers.state_dir)
 

@@ -86,17 +86,17 @@ def get_timeline(
 ) -> Timeline:
     now = context.now()
     slots = Slots.covering(now - hours_back * HOUR, now + hours_ahead * HOUR + 1)
-    history = context.load_history.get([state.area.id for state in areas], slots)
+    history = context.store.load_history.get([state.area.id for state in areas], slots)
     table = np.zeros((5, slots.count))
     for state in areas:
         table += _area_columns(context, state, slots)
     plan_kw, expected_kw, base_kw, limit_kw, soft_limit_kw = table
     past = slots.edges[1:] <= now
     if area is None:
-        position = context.market.position(portfolio, slots.start, slots.end)
+        position = context.store.market.position(portfolio, slots.start, slots.end)
     else:
-        position = context.market.share(area)
-    published = context.price_store.get(portfolio.id, slots.start, slots.end).mean_on(slots)
+        position = context.store.market.share(area)
+    published = context.store.prices.get(portfolio.id, slots.start, slots.end).mean_on(slots)
     ahead = context.prices(portfolio.id, slots) or Series.empty()
     columns = {
         "charging_kw": np.where(np.isnan(history).all(axis=0), np.nan, np.nansum(history, axis=0)),
@@ -127,8 +127,10 @@ def _area_columns(context: ConsoleContext, state: LiveSnapshot, slots: Slots) ->
             )
     metered = {}
     for node in {meter.node for meter in context.settings.meters} & area.nodes.keys():
-        measured = context.base_load.get(area.id, node, slots.start, slots.end)
-        metered[node] = context.base_load.forecast(area.id, node).overlaid(measured).mean_on(slots)
+        measured = context.store.base_load.get(area.id, node, slots.start, slots.end)
+        metered[node] = (
+            context.store.base_load.forecast(area.id, node).overlaid(measured).mean_on(slots)
+        )
     table[2] = base_load_kw(area, starts, metered)[area.id]
     by_amps = np.inf if root.limit_a is None else root.limit_a * area.kw_per_amp
     table[3] = min(by_amps, np.inf if root.limit_kw is None else root.limit_kw)
@@ -184,7 +186,7 @@ def set_limit(context: TheContext, asked: NewLimit) -> LimitView:
         raise InputError("the limit's end is in the past")
     defaults = {"id": f"limit-{secrets.token_hex(4)}", "start": now}
     limit = TemporaryLimit.model_validate(defaults | asked.model_dump(exclude_none=True))
-    context.limits.put(area.id, limit)
+    context.store.limits.put(area.id, limit)
     context.announce(area.id, "limits")
     return LimitView(**dict(limit), area=area.id, from_event=False)
 
@@ -193,7 +195,7 @@ def set_limit(context: TheContext, asked: NewLimit) -> LimitView:
 def lift_limit(context: TheContext, id: str, area: str | None = None) -> None:
     """In the named area, or wherever a limit has this id."""
     areas = [each for each in context.fleet().areas if area in (None, each)]
-    if not (lifted := [each for each in areas if context.limits.remove(each, id)]):
+    if not (lifted := [each for each in areas if context.store.limits.remove(each, id)]):
         raise not_found("limit", id)
     for each in lifted:
         context.announce(each, "limits")

@@ -9,6 +9,7 @@ from pydantic import AwareDatetime, Field
 
 from wattherd.app.quote import offers
 from wattherd.app.quote.quoter import NoOffer
+from wattherd.app.receipts import SessionReceipt, receipt_of
 from wattherd.app.sessions import SessionEntry
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Figure, Fraction, Instant, Strict, View
@@ -17,9 +18,9 @@ from wattherd.domain.offers import ChargingOffer, Kind
 from wattherd.domain.preferences import AskedKwh, Preferences, Terms
 from wattherd.domain.time import DAY
 from wattherd.domain.tokens import Grant
+from wattherd.settlement.billing.price import amount_at
 from wattherd_console.api.common import Caller, Page, Paging, TheContext, conflict, not_found
 from wattherd_console.context import ConsoleContext
-from wattherd_console.receipts import SessionReceipt, amount_at, receipt_of
 from wattherd_console.session_views import SessionView, Step, view_of
 
 router = APIRouter(prefix="/me", tags=["driver"])
@@ -78,13 +79,13 @@ class Car(Terms):
 
 @router.get("")
 def get_me(context: TheContext, grant: Caller) -> Me:
-    account = context.drivers.get(grant.driver) if grant.driver else None
+    account = context.roster().accounts.get(grant.driver) if grant.driver else None
     return Me(
         name=(account.name or account.id) if account else grant.name,
         kind="driver" if grant.driver else "connector",
         now=context.now(),
         timezone=context.settings.timezone,
-        preferences=context.choices.preferences(account.id) if account else None,
+        preferences=context.store.choices.preferences(account.id) if account else None,
     )
 
 
@@ -96,8 +97,8 @@ def set_preferences(context: TheContext, grant: Caller, preferences: Preferences
     # The cars that are plugged in now have been seen to by their driver.
     for entry in _mine(context, grant):
         if entry.ended_at is None:
-            context.choices.finish(f"preferences:{entry.id}")
-    context.choices.put_preferences(grant.driver, preferences)
+            context.store.choices.finish(f"preferences:{entry.id}")
+    context.store.choices.put_preferences(grant.driver, preferences)
 
 
 @router.get("/sessions")
@@ -132,7 +133,7 @@ def get_offers(
         if isinstance(offer, NoOffer):
             return OfferView(kind=offer.kind, why_not=offers.REFUSALS[offer.cause])
         amount = amount_at(offer.energy_kwh, offer.price_per_mwh)
-        stored = {"id": context.choices.put_offer(entry.id, offer), "amount": amount}
+        stored = {"id": context.store.choices.put_offer(entry.id, offer), "amount": amount}
         return OfferView.model_validate(vars(offer) | stored)
 
     made = offers.make_offers(context, entry, kinds, energy_kwh, leaves)
@@ -143,7 +144,7 @@ def get_offers(
 def choose_offer(context: TheContext, grant: Caller, id: str, choice: Choice) -> None:
     """The session is billed at the offer's price. 409 if it has lapsed, or its room is gone."""
     entry = _find(context, grant, id)
-    if (offer := context.choices.offer(entry.id, choice.offer)) is None:
+    if (offer := context.store.choices.offer(entry.id, choice.offer)) is None:
         raise conflict("That offer has lapsed. Please choose again.")
     offers.take_up(context, entry, offer)
 
@@ -173,7 +174,7 @@ def describe_car(context: TheContext, grant: Caller, id: str, car: Car) -> None:
     ):
         raise InputError("this needs the battery's size and its state of charge")
     context.request(entry, Request(**told))
-    context.choices.drop_offers(entry.id, offers.KINDS)
+    context.store.choices.drop_offers(entry.id, offers.KINDS)
 
 
 def _mine(context: ConsoleContext, grant: Grant) -> list[SessionEntry]:
@@ -212,7 +213,7 @@ def _view(context: ConsoleContext, grant: Grant, entry: SessionEntry) -> MySessi
         # A tag starts sessions, and anybody can scan a connector's code.
         **dict(view) | {"user": ""},
         plan=plan,
-        receipt=receipt_of(context, entry, view.energy_kwh),
+        receipt=receipt_of(context.store, context.portfolio_of(entry), entry, context.now()),
         key=_key(grant, entry.id),
         can_discharge=able and context.settings.planning.v2g.enabled,
     )

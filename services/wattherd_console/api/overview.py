@@ -10,6 +10,8 @@ from pydantic import Field
 
 from wattherd.app.area.chargers import State
 from wattherd.app.area.live import LiveSnapshot
+from wattherd.app.problems import SystemProblem, problems
+from wattherd.app.tallies import Saved
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex
 from wattherd.domain.model import Figure, Instant, View
 from wattherd.domain.positions import kw_per_unit
@@ -17,7 +19,6 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, Slots
 from wattherd_console.api.common import Caller, Page, Paging, TheAreas, TheContext, ThePortfolio
 from wattherd_console.context import ConsoleContext
-from wattherd_console.problems import SystemProblem, problems
 
 router = APIRouter(tags=["overview"])
 
@@ -50,18 +51,6 @@ class FlexSummary(View):
     offers: list[FlexOffer]
 
 
-class SavingsView(View):
-    """For the whole portfolio."""
-
-    since: Instant
-    sessions: int
-    energy_kwh: Figure
-    cost: Figure
-    """The sessions' energy at the site's tariff, and the imbalance penalties of these days."""
-    direct_cost: Figure
-    """The same energy, drawn from plug-in at each car's own power with no limit."""
-
-
 class Overview(View):
     now: Instant
     timezone: str
@@ -81,7 +70,7 @@ class Overview(View):
     bid: BidSummary | None
     """Null for a portfolio that does not bid."""
     flexibility: FlexSummary | None
-    savings: SavingsView | None
+    savings: Saved | None
     problems: list[SystemProblem]
 
 
@@ -101,7 +90,7 @@ def get_overview(
     headrooms = [root.headroom_kw for root in roots if root.headroom_kw is not None]
     chargers = Counter(found[0] for found in context.charger_states(ids).values())
     prices = context.prices(portfolio.id, Slots.covering(now, now + 1))
-    saved = context.saved.get(portfolio.id)
+    saved = context.savings.by_portfolio.get(portfolio.id)
     return Overview(
         now=now,
         timezone=context.settings.timezone,
@@ -119,8 +108,18 @@ def get_overview(
         chargers=chargers,
         bid=_bid(context, portfolio, now) if portfolio.market == "day-ahead" else None,
         flexibility=_summed(_flexibility(context, areas), now),
-        savings=SavingsView(**vars(saved)) if saved and saved.sessions else None,
-        problems=problems(context, portfolio, areas, chargers),
+        savings=saved if saved and saved.sessions else None,
+        problems=problems(
+            context,
+            portfolio,
+            areas,
+            chargers,
+            broker_is_down=context.registry.get_sample_value(
+                "wattherd_healthy", {"check": "broker"}
+            )
+            == 0,
+            webhook_is_failing=context.missed_needs.failing,
+        ),
     )
 
 
@@ -175,7 +174,7 @@ def _bid(context: ConsoleContext, portfolio: Portfolio, now: float) -> BidSummar
         state="due" if now < gate else "missed",
         next_gate_closure=gate if now < gate else portfolio.gate_closure(day + timedelta(days=1)),
     )
-    if bid := context.market.bid(portfolio.id, day):
+    if bid := context.store.market.bid(portfolio.id, day):
         hours = (bid.curves[0].end - bid.curves[0].start) / HOUR if bid.curves else 1.0
         unit_kw = kw_per_unit(bid.unit, hours * HOUR)
         summary.profile_kw = [unit_kw * curve.points[0].volume for curve in bid.curves]
@@ -183,7 +182,7 @@ def _bid(context: ConsoleContext, portfolio: Portfolio, now: float) -> BidSummar
         summary.least_kwh = hours * unit_kw * sum(curve.points[-1].volume for curve in bid.curves)
         summary.fallback = bid.fallback
         summary.state = "missed" if bid.fallback == "missed-gate" else "sent"
-    if len(position := context.market.position(portfolio, slots.start, slots.end)):
+    if len(position := context.store.market.position(portfolio, slots.start, slots.end)):
         summary.cleared_kwh = float(position.value @ (position.end - position.start)) / HOUR
         summary.state, summary.profile_kw = "cleared", position.value.tolist()
     return summary

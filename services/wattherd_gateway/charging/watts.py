@@ -8,10 +8,9 @@ current that this would come to on one phase.
 
 from wattherd.control.observations import PHASE_IN_USE_A
 from wattherd.domain.settings.ocpp import RateUnit
+from wattherd.domain.transactions import Spread, Transaction
 from wattherd.messaging.payloads import Command, Period
-from wattherd.storage.redis.transactions import Spread, Transaction
 from wattherd_gateway.connector import FLOWING_KW, WAKE_S, OcppConnector
-from wattherd_gateway.csms.registers import gained_kwh
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.station import Station
 
@@ -30,7 +29,7 @@ def may_pile_up(station: Station, unit: RateUnit | None) -> bool:
 
 
 def _trial_a(station: Station, transaction: Transaction) -> float:
-    """A trial's current on one phase. On a smaller fuse than that, all that the fuse has."""
+    """The current of a trial if it all lands on one phase, capped by the fuse above."""
     charger = station.charger
     on_one_a = charger.least_a(transaction.min_a) * charger.phases
     return charger.least_a(max(transaction.min_a, min(on_one_a, int(station.sure_headroom_a))))
@@ -58,15 +57,11 @@ def on_fewer_phases(
     return command.model_copy(update={"phases": phases, "schedule": schedule})
 
 
-def _applies(station: Station) -> bool:
-    return may_pile_up(station, station.quirks.rate_unit or station.record.learned.rate_unit)
-
-
 def see(
     station: Station, connector: OcppConnector, transaction: Transaction, sample: SampledValue
 ) -> None:
-    """Learn from a live sample."""
-    if not _applies(station):
+    """Learn from a live sample how many phases the car uses."""
+    if not may_pile_up(station, station.rate_unit):
         return
     spread, amps = transaction.spread, [abs(a) for a in sample.current_a or ()]
     before, flows = spread.model_copy(), abs(sample.power_kw or 0.0) >= FLOWING_KW
@@ -91,7 +86,7 @@ def review(
     Returns the current that the car must have for that, or 0.
     """
     spread, charger = transaction.spread, station.charger
-    if not _applies(station) or spread.phases == charger.phases:
+    if not may_pile_up(station, station.rate_unit) or spread.phases == charger.phases:
         return 0.0
     allowed_kw = abs(connector.allowed_kw(now))
     # A charger that reports nothing but its state may well be charging.
@@ -109,7 +104,7 @@ def review(
             spread.wants_trial = True
             if granted_a >= _trial_a(station, transaction) - 0.05:
                 spread.trial_until = now + TRIAL_S
-                spread.before_trial_kwh = gained_kwh(transaction.imported)
+                spread.before_trial_kwh = transaction.imported.gained_kwh
                 _rewrite(station, connector)
     wants = spread.wants_trial and spread.phases < charger.phases
     return _trial_a(station, transaction) if wants else 0.0
@@ -126,7 +121,7 @@ def _stopped_with_its_trial(connector: OcppConnector, transaction: Transaction) 
     spread, last = transaction.spread, connector.last_sample
     if spread.before_trial_kwh is None or connector.reported == "suspended" or last is None:
         return False
-    drew = gained_kwh(transaction.imported) - spread.before_trial_kwh >= _NOTICEABLE_KWH
+    drew = transaction.imported.gained_kwh - spread.before_trial_kwh >= _NOTICEABLE_KWH
     seen_still = connector.is_still and last.at > spread.trial_until
     return drew and (seen_still or connector.reported_at >= spread.trial_until)
 

@@ -7,22 +7,16 @@ from typing import ClassVar
 
 from wattherd.domain.tags import Tag
 from wattherd.domain.time import to_iso
-from wattherd.storage.redis.transactions import Transaction
+from wattherd.domain.transactions import Transaction
 from wattherd_gateway.charging.profiles import Profile
 from wattherd_gateway.connector import OcppConnector
-from wattherd_gateway.csms.fields import CallError, Json, text
+from wattherd_gateway.csms.fields import Json, text
 from wattherd_gateway.csms.link import CallReply, Handler, OcppLink
 from wattherd_gateway.csms.sessions import SessionTracker
 from wattherd_gateway.station import Station
+from wattherd_gateway.transport.frames import CallError
 
 BOTH_WAYS = ("AC_single_phase", "AC_two_phase", "AC_three_phase", "AC_BPT", "DC", "DC_BPT")
-
-
-def always(payload: Json) -> Handler:
-    async def handler(_: Json) -> Json:
-        return payload
-
-    return handler
 
 
 def status_of(result: Json, field: str = "status") -> str:
@@ -50,10 +44,7 @@ class Dialect(ABC):
         return self.link.version == "2.1" and self.station.charger.max_discharge_kw > 0
 
     def handlers(self) -> dict[str, Handler]:
-        return {
-            "Heartbeat": self._heartbeat,
-            "SecurityEventNotification": self._security_event,
-        }
+        return {"Heartbeat": self._heartbeat, "SecurityEventNotification": self._security_event}
 
     def booted(self, vendor: object, model: object, firmware: object) -> CallReply:
         self.station.identify(text(vendor, 50), text(model, 50), text(firmware, 50))
@@ -65,7 +56,8 @@ class Dialect(ABC):
         return CallReply(answer, then=self._on_boot)
 
     async def _heartbeat(self, _: Json) -> Json:
-        self.station.tell_all_again()
+        for connector in self.station.connectors.values():
+            connector.told = None  # Its state is published again.
         if not (learned := self.station.record.learned).sends_heartbeats:
             learned.sends_heartbeats = self.station.unsaved = True
         return {"currentTime": to_iso(self.hub.now())}
@@ -93,7 +85,7 @@ class Dialect(ABC):
         return ""
 
     async def allow_discharge(self, transaction: Transaction) -> None:
-        """A session that starts by the local list or at our request has no Authorize to say so."""
+        """Permit discharging in a session that began locally or remotely, with no Authorize."""
         if self.is_bidirectional and transaction.ended_at is None:
             allowed = {"transactionId": transaction.id, "allowedEnergyTransfer": list(BOTH_WAYS)}
             with suppress(CallError):
@@ -101,7 +93,7 @@ class Dialect(ABC):
 
     @abstractmethod
     async def read_settings(self, names: Sequence[str]) -> dict[str, str]:
-        """Those that it has. With no names: all, or the usual ones if it cannot list them."""
+        """The named settings that exist. With no names, all (1.6) or the usual ones (2)."""
 
     @abstractmethod
     async def write_setting(self, name: str, value: str) -> str:

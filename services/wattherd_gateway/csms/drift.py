@@ -6,7 +6,7 @@ until the readings come at the pace of their stamps, or it stops, and is counted
 """
 
 from wattherd.domain.time import DAY
-from wattherd.storage.redis.transactions import Drift, Transaction
+from wattherd.domain.transactions import Drift, Transaction
 from wattherd_gateway.csms import stamps
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.station import Station
@@ -31,7 +31,7 @@ def begin(station: Station, transaction: Transaction, now: float) -> None:
 def holds_back(
     station: Station, transaction: Transaction, sample: SampledValue, now: float
 ) -> bool:
-    """If so, the sample's registers have moved into the transaction's drift."""
+    """Whether the sample is held back. If so, its registers move to `transaction.drift`."""
     drift = transaction.drift
     if drift is None or sample.import_kwh is None:
         return drift is not None

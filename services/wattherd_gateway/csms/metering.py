@@ -1,13 +1,14 @@
 """Turns a transaction's samples into telemetry, and watches whether the charger obeys."""
 
+from wattherd.domain.overdraw import ignores_limit, overdraws
+from wattherd.domain.transactions import Register, Transaction
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Telemetry
-from wattherd.storage.redis.transactions import Register, Transaction
 from wattherd_gateway.charging import watts
 from wattherd_gateway.connector import FLOWING_KW, SETTLE_S, WAKE_S, OcppConnector
 from wattherd_gateway.csms import power, stamps
 from wattherd_gateway.csms.fields import records, text
-from wattherd_gateway.csms.registers import believe, gained_kwh
+from wattherd_gateway.csms.registers import believe
 from wattherd_gateway.csms.samples import SampledValue, read_sample
 from wattherd_gateway.station import Station
 
@@ -15,7 +16,7 @@ FUSSY_CAR_A = 8.0
 """Some cars do not start below this, or draw almost no real power there."""
 TRICKLE_KW = 0.5
 MOST_REPEATS = 3
-"""Of a limit that has no effect. Each is a write to the charger's flash."""
+"""How often a limit with no effect is sent again. Each time writes to the charger's flash."""
 
 
 class MeterValue(Telemetry):
@@ -89,10 +90,9 @@ def meter(station: Station, transaction: Transaction, sample: SampledValue, now:
     sample.import_kwh, sample.export_kwh = registers(station, transaction, sample)
     connector, estimated_kwh = station.connector(transaction.connector), None
     if connector.transaction is transaction:
-        if sample.import_kwh is not None:
-            net_kwh = gained_kwh(transaction.imported) - gained_kwh(transaction.exported)
-            if connector.check.add(sample.at, net_kwh, sample.power_kw):
-                station.flag("energy_mismatch", "its register and its power disagree; check units")
+        kwh = transaction.delivered_kwh
+        if sample.import_kwh is not None and connector.check.add(sample.at, kwh, sample.power_kw):
+            station.flag("energy_mismatch", "its register and its power disagree; check units")
         is_mean = power.complete(connector, station.charger, sample, live=sample.at == now)
         estimated_kwh = power.estimate_kwh(transaction, connector.last_sample, sample)
         connector.last_sample = sample
@@ -130,15 +130,17 @@ def _publish(
 
 
 def _watch(station: Station, connector: OcppConnector, power_kw: float, now: float) -> None:
-    if not connector.overdraws(power_kw, now, min(station.hub.guard_s, SETTLE_S)):
+    guarded_kw = connector.settled_kw(now, min(station.hub.guard_s, SETTLE_S))
+    if not overdraws(power_kw, guarded_kw):
         return
-    schedule = connector.schedule
-    repeats = bool(schedule and schedule.holds_at(now)) and connector.repeats < MOST_REPEATS
-    if repeats or connector.overdraws(power_kw, now):
+    settled_kw, schedule = max(guarded_kw, connector.settled_kw(now)), connector.schedule
+    can_repeat = bool(schedule and schedule.holds_at(now)) and connector.repeats < MOST_REPEATS
+    repeats = can_repeat and ignores_limit(power_kw, guarded_kw)
+    if repeats or overdraws(power_kw, settled_kw):
         allowed_kw = connector.allowed_kw(now)
         detail = f"connector {connector.number} draws {power_kw:.1f} kW of {allowed_kw:.1f} allowed"
         station.flag("overdraws", detail)
-        if not repeats or connector.repeats:
+        if connector.repeats if repeats else ignores_limit(power_kw, settled_kw):
             _distrust(station, connector, power_kw, now)
     if repeats:
         # Some firmware ignores the limit that ends a pause, and obeys the same one again.
@@ -180,7 +182,7 @@ def _distrust(station: Station, connector: OcppConnector, power_kw: float, now: 
         for each in station.connectors.values():
             each.default, each.schedule, each.schedule_known = None, None, False
     elif default and learned.default_profile != "ignored":
-        only_early = default.kw > 0 and power_kw <= 1.1 * default.kw + 0.5
+        only_early = default.kw > 0 and not ignores_limit(power_kw, default.kw)
         learned.default_profile = "flat" if only_early else "ignored"
     station.unsaved = True
     for each in station.connectors.values():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wattherd.domain.time import HOUR
-from wattherd.storage.redis.transactions import Register
+from wattherd.domain.transactions import Register
 
 Finding = Literal["register_held", "register_reset"]
 
@@ -43,7 +43,7 @@ def believe(
             register.raw_kwh, finding = held[1], "register_reset"
     register.raw_kwh = max(raw_kwh, register.raw_kwh)
     register.at, register.held = max(at, register.at), None
-    return believed_kwh(register), finding
+    return register.believed_kwh, finding
 
 
 def _on_one_counter(
@@ -70,16 +70,6 @@ def _on_one_counter(
     return raw_kwh
 
 
-def gained_kwh(register: Register) -> float:
-    return (believed_kwh(register) or 0.0) - (register.first_kwh or 0.0)
-
-
-def believed_kwh(register: Register) -> float | None:
-    if register.raw_kwh is None:
-        return None
-    return max(0.0, round(register.raw_kwh + register.offset_kwh, 7))
-
-
 @dataclass(slots=True)
 class CrossCheck:
     """Compares a session's register with its power, and stands in for power that is not sent."""
@@ -100,7 +90,7 @@ class CrossCheck:
             return False
         hours = (at - last[0]) / HOUR
         self.mean_kw = (net_kwh - last[1]) / hours
-        # Only steady stretches count: power may have done anything between unlike samples.
+        # Only steady stretches count: between two different samples the power is unknown.
         if power_kw and last[2] and 0.8 < power_kw / last[2] < 1.25:
             self._gained_kwh += abs(net_kwh - last[1])
             self._integrated_kwh += abs(power_kw) * hours

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from wattherd.domain.retention import REPLAY_DAYS
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.time import DAY, zone
+from wattherd.messaging.payloads import REPLAY_DAYS
 
 LIVE_S = 30.0
 """A stamp this near to now is taken as now."""
@@ -28,7 +28,7 @@ def parse(stamp: object, quirks: Quirks) -> float | None:
 
 @dataclass(slots=True)
 class ChargerClock:
-    """Tells a wrong clock from a queue: a queue's lag shrinks as it drains, a clock's stays."""
+    """Tells a wrong clock from queued messages: only a queue's lag shrinks over time."""
 
     skew_s: float = 0.0
     """How far ahead of ours it is known to run."""

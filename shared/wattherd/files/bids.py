@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from pydantic import ValidationError
 
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import explain
+from wattherd.domain.model import explained
 from wattherd.domain.positions import Bid, Cleared, Unit, Volume
 from wattherd.domain.time import to_iso
+from wattherd.files.durable import drafting
 from wattherd.files.names import key, listed, squash
 from wattherd.files.reading import ReadOptions
 from wattherd.files.source import Source, open_sources
@@ -27,11 +27,9 @@ _WITHDRAWN = "withdrawn"
 
 def write_bid(path: Path, bid: Bid) -> None:
     """JSON if the name ends in `.json`, else CSV. A reader never sees half a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
+    with drafting(path) as draft:
         if path.suffix.lower() == ".json":
-            partial.write_text(bid.model_dump_json(indent=1) + "\n", encoding="utf-8")
+            draft.write_text(bid.model_dump_json(indent=1) + "\n", encoding="utf-8")
         else:
             rows = (
                 (bid.id, bid.revision, to_iso(curve.start), to_iso(curve.end), p.price, p.volume)
@@ -39,12 +37,7 @@ def write_bid(path: Path, bid: Bid) -> None:
                 for p in curve.points
             )
             header = ("bid", "revision", "start", "end", "price", f"volume_{bid.unit.lower()}")
-            write_csv(partial, header, rows)
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+            write_csv(draft, header, rows)
 
 
 def read_cleared(path: Path) -> Cleared:
@@ -55,12 +48,10 @@ def read_cleared(path: Path) -> Cleared:
     source, *more = open_sources(path)
     if more:
         raise InputError("cleared volumes come in one file at a time", file=path)
-    try:
-        if source.syntax == "json":
-            return Cleared.model_validate_json(source.data)
+    if source.syntax != "json":
         return _from_table(source)
-    except ValidationError as error:
-        raise InputError(explain(error), file=path) from None
+    with explained(path):
+        return Cleared.model_validate_json(source.data)
 
 
 def _from_table(source: Source) -> Cleared:
@@ -85,15 +76,14 @@ def _from_table(source: Source) -> Cleared:
         if np.isnan(volume) and squash(written) != _WITHDRAWN:
             raise table.error(f"volume: {written!r} is not a number of {unit}", row)
         interval = {"start": starts[row].strip(), "end": ends[row].strip(), "price": prices[row]}
-        try:
+        with explained(source.name, int(table.lines[row])):
             volumes.append(Volume(**interval, volume=None if np.isnan(volume) else volume))
-        except ValidationError as error:
-            raise table.error(explain(error), row) from None
     order = sorted(range(len(volumes)), key=lambda row: volumes[row].start)
     for earlier, row in pairwise(order):
         if volumes[row].start < volumes[earlier].end:
             raise table.error(f"the interval overlaps that of line {table.lines[earlier]}", row)
-    return Cleared(unit=unit, volumes=tuple(volumes[row] for row in order))
+    with explained(source.name):
+        return Cleared(unit=unit, volumes=tuple(volumes[row] for row in order))
 
 
 def _prices(table: "Table") -> list[float | None]:

@@ -1,13 +1,13 @@
-"""Publishers of price tables: how each is told, and what its files leave unsaid or get wrong."""
+"""Publishers of price tables: how each is recognised, and what its files omit or get wrong."""
 
 import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wattherd.domain.time import DAY, HOUR, MINUTE
-from wattherd.files.axis import Axis
-from wattherd.files.clocks import CENTRAL_EUROPE, localize
+from wattherd.domain.time import CENTRAL_EUROPE, DAY, HOUR, MINUTE
+from wattherd.files.axis import TimeAxis
+from wattherd.files.clocks import localize
 from wattherd.files.names import plain
 from wattherd.files.reading import OWN_PRICES, DateOrder
 from wattherd.files.table import Table
@@ -68,7 +68,7 @@ def publisher_of(table: Table) -> Publisher:
     return next(fitting, UNKNOWN)
 
 
-def mend_times(table: Table, axis: Axis, publisher: Publisher) -> Axis:
+def correct_times(table: Table, axis: TimeAxis, publisher: Publisher) -> TimeAxis:
     if publisher is AEMO and table.named("start") is None:
         return replace(axis, labels_end=True)
     if publisher not in (_MIMER, _EPEX) or not axis.label.zoneless:

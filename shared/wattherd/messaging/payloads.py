@@ -187,5 +187,9 @@ class Announcement(Payload):
     at: Instant
 
 
+REPLAY_DAYS = 90
+"""How long an archived session is remembered, and so how old a message may be."""
+SETTLE_DAYS = REPLAY_DAYS + 10
+"""How long a day can be settled again, and so how long its position is kept."""
 CLOCK_TOLERANCE_S = 60.0
 ChargerMessage = Event | Telemetry | Status | Ack

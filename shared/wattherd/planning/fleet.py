@@ -47,7 +47,7 @@ class Cars(_Columns):
     rank: Ints
     """When energy is short, a lower rank is served in full before a higher gets any."""
     received_kwh: Floats
-    """Delivered before this plan. It counts when a lack is shared out."""
+    """Delivered before this plan. It counts when a shortfall is shared out."""
     urgent: Bools
     """Charge as soon as possible, whatever it costs."""
     amps_per_kw: Floats | None
@@ -159,6 +159,10 @@ class Batteries(_Columns):
     @property
     def known(self) -> Bools:
         return np.asarray(~np.isnan(self.capacity_kwh + self.stored_kwh))
+
+    @property
+    def may_discharge(self) -> Bools:
+        return self.known & (self.max_discharge_kw > 0) & (self.stored_kwh >= self.reserve_kwh)
 
     def take(self, rows: Ints) -> Self:
         """The rows given, which must hold every stay that one of them follows."""

@@ -54,7 +54,7 @@ def _fill_cells(
     slot: Indices,
     share: Floats,
 ) -> None:
-    """Times are in slots. A stay longer than `count` slots folds onto itself."""
+    """Times are in slots. A stay longer than `count` slots wraps round onto its own cells."""
     for i in range(len(start)):
         length = offsets[i + 1] - offsets[i]
         k, t, edge = 0, first[i] % count, first[i]
@@ -137,7 +137,7 @@ class Layout:
         self.drain = 1 / (gain * batteries.discharge_efficiency)
         self.wear, self.follows = batteries.wear_per_mwh, batteries.follows
         above_reserve = batteries.stored_kwh - batteries.reserve_kwh
-        gives = known & ~self.urgent & (batteries.max_discharge_kw > 0) & (above_reserve >= 0)
+        gives = batteries.may_discharge & ~self.urgent
         if gives.any():
             self.floor = np.where(gives, -above_reserve / gain, 0.0)
             power_kw = np.where(gives, batteries.max_discharge_kw, 0.0)
@@ -150,7 +150,7 @@ class Layout:
     def _restrain(self, restraint: Restraint) -> None:
         held = restraint.slots[self.slot]
         self.cap *= np.where(held, self.on_cells(restraint.power_share), 1.0)
-        # Allow a held slot only what stays under the mark even if all before it were used in full.
+        # A restrained slot gets only what stays under `up_to_kwh` with all earlier slots used.
         # That keeps the rule linear. An exact one would need a binary for each slot.
         left = self.on_cells(restraint.up_to_kwh) - (self.running(self.cap) - self.cap)
         self.cap = np.where(held, np.clip(left, 0.0, self.cap), self.cap)
@@ -196,7 +196,7 @@ class Layout:
         return self.problem.grid.summed_up(own.reshape(shape))
 
     def headroom(self, name: str) -> Floats:
-        """One of the grid's rooms, times each slot's hours."""
+        """One of the grid's `HEADROOMS`, times each slot's hours."""
         problem = self.problem
         return np.maximum(problem.by_node(getattr(problem.grid, name), name), 0.0) * problem.hours
 

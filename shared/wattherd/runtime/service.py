@@ -1,4 +1,4 @@
-"""What a service is: one `step` from mail and the time to messages."""
+"""What a service is: one `step` from received messages and the time to messages to publish."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
 
-from prometheus_client import CollectorRegistry
-
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import Clock
-from wattherd.messaging.message import Message, PersistentSession
+from wattherd.messaging.message import DeadLetter, Message, PersistentSession
+from wattherd.runtime.metrics import Registry
 from wattherd.storage.redis.store import RedisStore
 
 
@@ -23,7 +22,7 @@ class Context:
     clock: Clock
     publish: Callable[[Message], None]
     """For messages that arise outside `step`. Any thread may call it."""
-    registry: CollectorRegistry = field(default_factory=CollectorRegistry)
+    registry: Registry = field(default_factory=Registry)
 
     @property
     def settings(self) -> Settings:
@@ -37,26 +36,31 @@ class Service(ABC):
     period_s: float = 1.0
     """The longest that the service's clock runs between steps."""
     acknowledges_after_step: bool = False
-    """For mail that must not be lost: the broker keeps it until `step` has returned."""
+    """For messages that must not be lost: the broker keeps them until `step` has returned."""
     shares_a_thread_with_the_broker: bool = False
     """For short steps that must answer fast. Only `step` may publish; there is no event loop.
     A step may change `subscriptions`."""
     has_work_left: bool = False
-    """Set by a step that gives way to the mail, and is to be followed by another at once."""
+    """Set by a step that stops early to read new messages. The next then follows at once."""
 
     def __init__(self, context: Context) -> None:
         self.context = context
 
     @abstractmethod
     def step(self, now: float, inbox: Sequence[Message]) -> Iterable[Message]:
-        """Handle the mail since the last step, do what is due, and return what to publish.
+        """Handle the messages since the last step, do what is due, and return what to publish.
 
         It runs on no event loop, so it may block. If the store cannot be reached, it is
-        called again with the same mail.
+        called again with the same messages.
         """
 
+    def refuse(self, received: Message, error: InputError, now: float) -> None:
+        """Keep the message as a dead letter."""
+        letter = DeadLetter(now, received.topic, error.cause, received.payload)
+        self.context.store.dead_letters.put([letter])
+
     def patience_s(self, received: Message) -> float:
-        """How long this may wait for more mail, so that one step handles it all."""
+        """How long this may wait for more messages, so that one step handles them all."""
         return 0.0
 
     def persistent_sessions(self) -> Mapping[str, PersistentSession]:

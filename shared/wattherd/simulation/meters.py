@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from wattherd.domain.ids import session_id
+from wattherd.files.durable import write_durably
 from wattherd.simulation.limit_monitor import LimitMonitor
 
 FILE = "simulated-meters.json"
@@ -29,25 +30,22 @@ class SimulatedMeters(BaseModel):
         delivered_kwh: Mapping[tuple[str, str], float],
         of_caps: Sequence[LimitMonitor] = (),
     ) -> "SimulatedMeters":
-        judges = [*monitors, *of_caps]
+        every = [*monitors, *of_caps]
         minute_kwh: dict[int, float] = {}
         for monitor in monitors:
             for minute, kwh in monitor.minute_kwh.items():
                 minute_kwh[minute] = minute_kwh.get(minute, 0.0) + kwh
         return cls(
             peak_kw={monitor.area.id: monitor.peak_kw for monitor in monitors},
-            exceeded_kwh=sum(monitor.exceeded_kwh for monitor in judges),
-            breaches=sum(monitor.breaches for monitor in judges),
-            first_breaches=[text for monitor in judges for text in monitor.first_breaches],
+            exceeded_kwh=sum(monitor.exceeded_kwh for monitor in every),
+            breaches=sum(monitor.breaches for monitor in every),
+            first_breaches=[text for monitor in every for text in monitor.first_breaches],
             minute_kwh=minute_kwh,
             session_kwh={session_id(*key): kwh for key, kwh in delivered_kwh.items()},
         )
 
     def write(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        draft = folder / f".{FILE}"
-        draft.write_text(self.model_dump_json())
-        draft.replace(folder / FILE)
+        write_durably(folder / FILE, self.model_dump_json().encode(), replace=True)
 
     @classmethod
     def read(cls, folder: Path) -> "SimulatedMeters":

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wattherd.app.needs.expected import Needs
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Area
 from wattherd.domain.series import Prices, Series
@@ -18,7 +19,7 @@ from wattherd.domain.time import Slots
 from wattherd.files.gaps import describe_gaps
 from wattherd.settlement.billing.arrival import shown_kw
 from wattherd.settlement.metering import MeterLog
-from wattherd.simulation.backtest.case import Case, Needs
+from wattherd.simulation.backtest.case import Case
 from wattherd.simulation.backtest.costs import StrategyCosts, settle
 from wattherd.simulation.backtest.metered import StrategyLoad
 from wattherd.simulation.backtest.steering import steer

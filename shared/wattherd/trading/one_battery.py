@@ -1,15 +1,15 @@
 """A fleet as one battery that driving drains, after Gomes. Numbers are that paper's equations.
 
-It promises more than the cars could do one by one, so live bids use `market.fleet` instead.
+It promises more than the cars could do one by one, so live bids use `trading.fleet` instead.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from pyomo.environ import Binary, ConstraintList, NonNegativeReals, Var
 
-from wattherd.domain.arrays import Floats
+from wattherd.domain.arrays import Floats, Ints
+from wattherd.trading.programme import BidProgramme, MarketModel, Solution
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Battery:
 
 @dataclass(frozen=True, eq=False)
 class OneBattery:
-    """The battery in one scenario. Arrays are by slot."""
+    """The battery in one scenario. Arrays are by hour."""
 
     battery: Battery
     available: Floats
@@ -39,58 +39,68 @@ class OneBattery:
     driving_kwh: Floats
     rebate_per_mwh: Floats | float = 0.0
     """Taken off the price of what it charges, and not of what it sells."""
-    slot_hours: float = 1.0
 
     def soc(self, load_kwh: Floats) -> Floats:
-        """At the end of each slot (6)."""
-        gained_kwh = self._gained(np.maximum(load_kwh, 0), np.maximum(-load_kwh, 0))
+        """At the end of each hour (6)."""
+        efficiency = self.battery.efficiency
+        gained_kwh = np.where(load_kwh > 0, load_kwh * efficiency, load_kwh / efficiency)
         stored_kwh: Floats = np.cumsum(gained_kwh - self.driving_kwh)
         return self.battery.initial_soc + stored_kwh / self.battery.capacity_kwh
 
     def degradation(self, load_kwh: Floats) -> Floats:
-        """Each slot's cost (7). It is negative while the cars drive, which refunds that wear."""
+        """Each hour's cost (7). It is negative while the cars drive, which refunds that wear."""
         return self.battery.wear_per_mwh * (np.abs(load_kwh) - self.driving_kwh) / 1000
 
-    def _gained(self, charge: Any, discharge: Any) -> Any:
-        return self.battery.efficiency * charge - discharge / self.battery.efficiency
+    def add_to(self, market: MarketModel, scenario: int) -> Ints:
+        """Add the battery's rules (3 to 6) and its costs (7) to a scenario.
 
-    def add_to(self, block: Any, unit_kwh: float) -> Any:
-        """Give a Pyomo block the battery's load, `drawn` by slot, and its rules (3 to 6).
-
-        Energy is in units of `unit_kwh`. Returns what it costs beyond the load's price (7).
+        Returns its columns by hour, in four rows: charge, discharge, and a binary for each.
         """
-        b, battery, slots = block, self.battery, range(len(self.available))
-        size, per_kw = battery.capacity_kwh / unit_kwh, self.slot_hours / unit_kwh
-        most, least = (battery.max_kw * per_kw * self.available).tolist(), battery.min_kw * per_kw
-        driven = (self.driving_kwh / unit_kwh).tolist()
+        battery, solver, unit_kwh = self.battery, market.solver, market.unit_kwh
+        count, hours = len(self.available), np.arange(len(self.available))
+        size, driven = battery.capacity_kwh / unit_kwh, self.driving_kwh / unit_kwh
+        most, least = battery.max_kw * self.available / unit_kwh, battery.min_kw / unit_kwh
 
-        b.drawn = Var(slots)
-        b.charge, b.discharge = (Var(slots, domain=NonNegativeReals) for _ in range(2))
-        b.charging, b.discharging = (Var(slots, domain=Binary) for _ in range(2))
-        b.stored = Var(slots, bounds=(battery.min_soc * size, battery.max_soc * size))
-        b.rules = ConstraintList()
-        for t in slots:
-            for energy, on in ((b.charge[t], b.charging[t]), (b.discharge[t], b.discharging[t])):
-                b.rules.add(energy <= most[t] * on)
-                b.rules.add(energy >= least * on)
-            b.rules.add(b.charging[t] + b.discharging[t] <= 1)
-            b.rules.add(b.drawn[t] == b.charge[t] - b.discharge[t])
-            before = b.stored[t - 1] if t else battery.initial_soc * size
-            gained = self._gained(b.charge[t], b.discharge[t])
-            b.rules.add(b.stored[t] == before + gained - driven[t])
-        b.rules.add(b.stored[slots[-1]] >= battery.final_soc * size)
+        balance, spending = market.balance[scenario], market.spending[scenario]
+        wear = battery.wear_per_mwh
+        charge, discharge = (
+            solver.columns(count, 0.0, np.inf, (hours, balance, sign), (hours, spending, cost))
+            for sign, cost in ((1.0, wear - self.rebate_per_mwh), (-1.0, wear))
+        )
+        # A column that is fixed at 1 refunds the wear of driving.
+        solver.columns(1, 1.0, 1.0, (0, spending, -wear * driven.sum()))
 
-        rebate = np.broadcast_to(self.rebate_per_mwh, len(slots)).tolist()
-        cycled = sum(b.charge[t] + b.discharge[t] - driven[t] for t in slots)
-        return battery.wear_per_mwh * cycled - sum(rebate[t] * b.charge[t] for t in slots)
+        charging, discharging = solver.binaries(count), solver.binaries(count)
+        for energy, on in ((charge, charging), (discharge, discharging)):
+            solver.rows(count, -np.inf, 0.0, (hours, energy, 1.0), (hours, on, -most))
+            solver.rows(count, 0.0, np.inf, (hours, energy, 1.0), (hours, on, -least))
+        solver.rows(count, -np.inf, 1.0, (hours, charging, 1.0), (hours, discharging, 1.0))
 
-    @staticmethod
-    def in_step(blocks: list[Any]) -> list[Any]:
-        """The rules that give all blocks one schedule. Tying the binaries too saves a search."""
-        first, *others = blocks
-        return [
-            other.component(name)[t] == first.component(name)[t]
-            for other in others
-            for name in ("charge", "discharge", "charging", "discharging")
-            for t in first.drawn
-        ]
+        least_soc = np.full(count, battery.min_soc)
+        least_soc[-1] = max(battery.min_soc, battery.final_soc)
+        stored = solver.columns(count, least_soc * size, battery.max_soc * size)
+        lost = driven - (hours == 0) * battery.initial_soc * size
+        gained = (hours, charge, battery.efficiency), (hours, discharge, -1 / battery.efficiency)
+        carried = (hours[1:], stored[:-1], 1.0), (hours, stored, -1.0)
+        solver.rows(count, lost, lost, *gained, *carried)
+        return np.array([charge, discharge, charging, discharging])
+
+
+def solve_for_batteries(
+    programme: BidProgramme, batteries: Sequence[OneBattery], *, firm: bool = False
+) -> Solution | None:
+    """Each scenario has one of `batteries`. None if they cannot supply the driving.
+
+    Each slot must be an hour, and a settled interval of its own. If `firm`, one schedule serves
+    every scenario, which leaves no imbalance.
+    """
+    market = MarketModel(programme, max(each.battery.capacity_kwh for each in batteries))
+    columns = np.array([each.add_to(market, scenario) for scenario, each in enumerate(batteries)])
+    if firm:
+        # Tying the binaries too saves a search.
+        rows = np.arange(columns[1:].size).reshape(columns[1:].shape)
+        market.solver.rows(rows.size, 0.0, 0.0, (rows, columns[1:], 1.0), (rows, columns[0], -1.0))
+    if not market.solve():
+        return None
+    kwh = market.solver.values[columns] * market.unit_kwh
+    return market.solution(kwh[:, 0] - kwh[:, 1])

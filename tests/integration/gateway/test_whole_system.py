@@ -11,15 +11,16 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.support.gateway_bench import T0, ChargePoint, limits
+from tests.support.charge_point import ChargePoint, limits
+from tests.support.gateway_bench import T0
 from tests.support.loop import Loop
 from tests.support.servers import metric, wait_for
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
 from wattherd.local.launcher import launch
 from wattherd.runtime.config import load_settings, write_settings
-from wattherd.runtime.stepping import LockstepCoordinator
 from wattherd.simulation.demo.play import STEP_S, STEPPED_CONTROL
+from wattherd.simulation.lockstep import LockstepCoordinator
 from wattherd.simulation.meters import SimulatedMeters
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.sessions import RedisSessionStore

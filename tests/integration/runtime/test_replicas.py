@@ -3,11 +3,14 @@
 import json
 import time
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from threading import Event, Thread
 
 import pytest
 
 from tests.support.servers import Peer, metric, wait_for
+from wattherd.app.fleet import change_fleet
+from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
@@ -18,6 +21,7 @@ from wattherd.messaging.bus.persistent import PersistentBus
 from wattherd.messaging.bus.threaded import ThreadedBus
 from wattherd.messaging.message import Message, PersistentSession
 from wattherd.runtime import runner
+from wattherd.runtime.clock import LOCKSTEP
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.service import Service
 from wattherd.storage.redis import leases
@@ -28,10 +32,12 @@ from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.meters import RedisMeterStore
 from wattherd.storage.redis.sessions import RedisSessionStore
+from wattherd.storage.redis.store import RedisStore
 from wattherd_ingest.service import Ingest
 
 # So many that each of two replicas wins some, in all but one run in eight million.
 AREAS = [f"area/{n}" for n in range(24)]
+SHARING = replace(LOCKSTEP, in_turns=False)
 
 
 def fleet(by_area=True, **meter):
@@ -107,7 +113,9 @@ def test_a_killed_replicas_areas_are_taken_over_and_nothing_is_lost(tmp_path):
         store = RedisFleetStore(redis, settings)
         assert list(wait_for(store.waiting)) == ["new"]
         assert len(wait_for(RedisDeadLetterStore(redis).newest)) == 1
-        store.put_charger(Charger(id="new", node=AREAS[0]))
+        change_fleet(
+            RedisStore(redis, settings), FleetChange(chargers=[Charger(id="new", node=AREAS[0])]), 0
+        )
 
         def is_heard():
             say(peer, "new", "telemetry", to_iso(began), meter_kwh=0)
@@ -121,7 +129,9 @@ def two_ingests(make_context, monkeypatch):
     """The first has heard nothing yet of the second, which has taken some of its areas."""
 
     def start(settings):
-        first, second = (Ingest(make_context(settings, now=time.time())) for _ in range(2))
+        first, second = (
+            Ingest(make_context(settings, now=time.time(), pacing=SHARING)) for _ in range(2)
+        )
         monkeypatch.setattr(leases, "BEAT_S", 1e-9)
         assert first.persistent_sessions().keys() > set(AREAS)
         first.step(time.time(), [])
@@ -160,7 +170,7 @@ def test_each_modbus_meter_is_polled_by_one_replica(two_ingests, monkeypatch):
 
 def test_sessions_that_nobody_reads_any_more_are_ended(make_context):
     def ended(by_area):
-        ingest = Ingest(make_context(fleet(by_area)))
+        ingest = Ingest(make_context(fleet(by_area), pacing=SHARING))
         persistent_sessions = ingest.persistent_sessions()
         ingest.close()
         return {name for name, session in persistent_sessions.items() if not session.subscriptions}
@@ -236,11 +246,11 @@ def other(redis, monkeypatch):
 
 @contextmanager
 def running(holder, mqtt_url):
-    with closing(ThreadedBus(mqtt_url, "holder", persistent=False)) as bus:
+    with closing(ThreadedBus(mqtt_url, "holder")) as bus:
         bus.connect([])
         wait_for(lambda: bus.connected)
         run = runner.Runner(holder, bus)
-        threads = [Thread(target=run.follow_clock, args=([],)), Thread(target=run.tend_leases)]
+        threads = [Thread(target=run.follow_clock, args=([],)), Thread(target=run.renew_leases)]
         for thread in threads:
             thread.start()
         try:

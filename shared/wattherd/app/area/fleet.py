@@ -28,14 +28,14 @@ class LiveFleet:
 
     def __init__(self, store: Store, clock: Clock, publish: Callable[[Message], None]) -> None:
         self.store, self.settings = store, store.settings
-        self._clock, self._publish = clock, publish
+        self.clock, self._publish = clock, publish
         self._index, self._lock = store.session_index(), threading.Lock()
         self._readers: dict[str, tuple[AreaReader, CostAwareCache[LiveSnapshot]]] = {}
         self._areas, self._touched = CostAwareCache(self._read_areas), set[str]()
         self._indexed = CostAwareCache(lambda: self._index.refresh(self.fleet().areas))
 
     def now(self) -> float:
-        return self._clock.now()
+        return self.clock.now()
 
     def fleet(self) -> Fleet:
         with self._lock:

@@ -11,11 +11,11 @@ from wattherd.app.bid.portfolio import PortfolioInputs
 from wattherd.app.ports import MarketWriter, Store
 from wattherd.domain.errors import InputError
 from wattherd.domain.positions import Cleared, PositionSource
-from wattherd.domain.retention import MARKET_KEEP_DAYS
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import QUARTER_HOUR, Slots, local_day
 from wattherd.messaging.message import Message, announcement
+from wattherd.messaging.payloads import SETTLE_DAYS
 from wattherd.trading.cleared import price_doubt, refuse_impossible, volume_doubt
 from wattherd.trading.orders import clear
 
@@ -43,9 +43,9 @@ class Positions:
             raise InputError("intervals must start and end on quarter-hours")
         today = portfolio.delivery_day(now)
         days = _days(reported, portfolio.market_timezone)
-        if (days[-1] - today).days > 1 or (today - days[0]).days >= MARKET_KEEP_DAYS:
+        if (days[-1] - today).days > 1 or (today - days[0]).days >= SETTLE_DAYS:
             raise InputError(
-                f"volumes must lie between {MARKET_KEEP_DAYS} days ago and the end of tomorrow"
+                f"volumes must lie between {SETTLE_DAYS} days ago and the end of tomorrow"
             )
         for day in () if cleared.unlike_bid else days:
             if bid := self._store.market.bid(portfolio.id, day):

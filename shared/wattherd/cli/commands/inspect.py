@@ -8,6 +8,7 @@ import numpy as np
 
 from wattherd.cli.input_options import reading_options
 from wattherd.cli.inputs import Inputs, refuse_overwriting
+from wattherd.cli.options import PATH
 from wattherd.cli.output import json_option, notice, print_json, printable
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
@@ -17,17 +18,17 @@ from wattherd.files.reading import Findings, Kind
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument("files", nargs=-1, required=True, type=PATH)
 @click.option("--kind", type=click.Choice(["sessions", "prices", "load"]), help="What FILES hold.")
 @reading_options
 @json_option
 def command(files: tuple[Path, ...], kind: Kind | None, inputs: Inputs, as_json: bool) -> None:
     """Say what was found, assumed and skipped in sessions, prices or load."""
-    from wattherd.files.survey import survey
+    from wattherd.files.inspection import inspect_files
 
     refuse_overwriting(inputs.skipped_path, *files)
-    kind, reading = survey(files, inputs.options, kind)
-    data, found = reading.data, reading.found
+    kind, read = inspect_files(files, inputs.options, kind)
+    data, found = read.data, read.found
     inputs.keep_skipped(found)
     # Times that the fleet's own clock gave are shown on that clock.
     clock = found.timezone if found.zoneless and kind != "prices" else None

@@ -6,23 +6,21 @@ from typing import Literal
 
 import click
 
-from wattherd.cli.config_option import config_option
 from wattherd.cli.inputs import refuse_overwriting
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.options import DATE, FILE, config_option, portfolio_option
+from wattherd.cli.output import Output, notice, prints, with_notes
 from wattherd.domain.errors import InputError
 from wattherd.domain.time import local_day
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 
-_DAY = click.DateTime(["%Y-%m-%d"])
 _USUAL_DAYS = 28
 _MOST_DAYS = 366
 
 
 @click.command()
-@click.option("--from", "first", type=_DAY, metavar="DATE", help="Default: four weeks before --to.")
-@click.option("--to", "last", type=_DAY, metavar="DATE", help="Default: today.")
+@click.option("--from", "first", type=DATE, metavar="DATE", help="Default: four weeks before --to.")
+@click.option("--to", "last", type=DATE, metavar="DATE", help="Default: today.")
 @click.option(
     "--needs",
     type=click.Choice(["learned", "declared"]),
@@ -30,10 +28,10 @@ _MOST_DAYS = 366
     show_default=True,
     help="`declared` supposes that every driver states the true departure and energy.",
 )
-@click.option("--report", type=click.Path(path_type=Path, dir_okay=False), help="An HTML page.")
+@click.option("--report", type=FILE, help="An HTML page.")
 @config_option
 @portfolio_option
-@json_option
+@prints
 def command(
     first: datetime | None,
     last: datetime | None,
@@ -41,8 +39,7 @@ def command(
     report: Path | None,
     config: Path,
     portfolio_id: str | None,
-    as_json: bool,
-) -> None:
+) -> Output:
     """Replay the metered sessions under Wattherd's decisions, and compare the two."""
     from wattherd.app.billing import Billing
     from wattherd.local.running import running_store
@@ -51,7 +48,7 @@ def command(
 
     refuse_overwriting(report, config)
     settings = load_settings(config)
-    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
     start, end = _period(first, last, local_day(now, settings.timezone))
     with running_store(config) as store:
         # The market's days may begin before the fleet's, or end after them.
@@ -74,12 +71,6 @@ def command(
         notice("Shadow mode is off, so some of these sessions may have been steered already.")
     areas = [shadow_area(settings, *case, needs) for case in cases]
     findings = ShadowFindings(areas, start, end, needs, portfolio.currency)
-    if as_json:
-        print_json(findings.summary())
-    else:
-        table = findings.table()
-        print_table(table.header, table.rows)
-        click.echo(f"\n{findings.verdict()}")
     for note in findings.notes:
         notice(note)
     if report:
@@ -87,6 +78,8 @@ def command(
 
         write_shadow_report(report, findings, settings.timezone)
         notice(f"Wrote the report to {report}")
+    tables = with_notes([findings.table()], titles=False)
+    return Output(findings.summary(), *tables, findings.conclusion())
 
 
 def _period(first: datetime | None, last: datetime | None, today: date) -> tuple[date, date]:

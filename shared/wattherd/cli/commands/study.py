@@ -1,6 +1,6 @@
 """`wattherd study`: rerun a paper, on its own inputs or on yours."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from importlib import import_module
 from pathlib import Path
@@ -11,19 +11,20 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from wattherd.cli.input_options import input_options
-from wattherd.cli.inputs import Inputs, refuse_overwriting
-from wattherd.cli.output import json_option, notice, print_json, print_table, progress
+from wattherd.cli.inputs import Inputs
+from wattherd.cli.options import FOLDER
+from wattherd.cli.output import Output, Part, notice, prints, progress, table, with_notes
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explain
 from wattherd.domain.time import DAY, HOUR, Slots, local_instant
 from wattherd.files.write import write_csv
-from wattherd.reports.studies.tables import formatted
+from wattherd.reports.studies.tables import shown
 from wattherd.studies import parameters
 from wattherd.studies.result import Study
 from wattherd.studies.workers import Workers
 
 if TYPE_CHECKING:
-    from wattherd.studies.own import Own
+    from wattherd.studies.own import UserData
 
 
 @click.group()
@@ -57,34 +58,30 @@ def _add(model: type[parameters.Parameters]) -> None:
     @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
     @click.option(
         "--out",
-        type=click.Path(file_okay=False, path_type=Path),
+        type=FOLDER,
         default=f"study-{name}",
         show_default=True,
         help="The folder for the tables and the report.",
     )
-    @json_option
+    @prints
     def study(
         inputs: Inputs,
         quick: bool,
         workers: int | None,
         scheduler: str | None,
         out: Path,
-        as_json: bool,
         **flags: Any,
-    ) -> None:
+    ) -> Output:
         given = _parameters(model, flags, quick)
-        own = _own(inputs, name)
+        own = _user_data(inputs, name)
         out.mkdir(parents=True, exist_ok=True)
         run = import_module(f"wattherd.studies.{name}.study").run
         with progress(f"Study {name}") as show:
             # A quick study is over before another process has started.
             result = run(given, own, Workers(workers or (1 if quick else None), scheduler, show))
         report = _write(result, name, given, out, inputs)
-        if as_json:
-            print_json(_summary(result, name, given, report))
-        else:
-            _print(result)
         notice(f"Wrote the tables to {out}, and the report to {report}")
+        return Output(_summary(result, name, given, report), *_text(result))
 
     for key, field in reversed(model.model_fields.items()):
         _option(key, field)(study)
@@ -104,9 +101,9 @@ def _parameters(
         raise InputError(cause) from None
 
 
-def _own(inputs: Inputs, name: str) -> "Own":
+def _user_data(inputs: Inputs, name: str) -> "UserData":
     """The period is that of the sessions, else that of --from and --to, else all the prices'."""
-    from wattherd.studies.own import Own
+    from wattherd.studies.own import UserData
 
     sessions = inputs.sessions(refuse_impossible=True) if inputs.session_paths else None
     zone, first, last = inputs.timezone, inputs.first_day, inputs.last_day
@@ -138,7 +135,7 @@ def _own(inputs: Inputs, name: str) -> "Own":
             raise InputError("--base-load takes its period from --sessions or --prices; name one")
         base_load = inputs.base_load(*period)
         base_load = base_load and base_load.between(*period)
-    return Own(sessions, prices, base_load, zone)
+    return UserData(sessions, prices, base_load, zone)
 
 
 def _write(
@@ -146,11 +143,10 @@ def _write(
 ) -> Path:
     from wattherd.reports.studies.page import write_study_report
 
-    report, paths = out / "report.html", [out / f"{table.name}.csv" for table in study.tables]
-    for path in (report, *paths):
-        refuse_overwriting(path, *inputs.paths)
-    for path, table in zip(paths, study.tables, strict=True):
-        write_csv(path, table.header, table.cells())
+    report, paths = out / "report.html", [out / f"{each.name}.csv" for each in study.tables]
+    inputs.check_outputs(report, *paths)
+    for path, each in zip(paths, study.tables, strict=True):
+        write_csv(path, each.header, each.cells())
     changed = given.model_dump(exclude_defaults=True).items()
     flags = (_flag(key) if value is True else f"{_flag(key)} {value}" for key, value in changed)
     write_study_report(report, name, study, " ".join(flags))
@@ -165,26 +161,16 @@ def _summary(study: Study, name: str, given: parameters.Parameters, report: Path
         "parameters": given.model_dump(),
         "inputs": [source._asdict() for source in study.sources],
         "caveats": list(study.caveats),
-        "tables": {
-            table.name: [dict(zip(header, row, strict=True)) for row in table.cells()]
-            for table in study.tables
-            for header in [table.header]
-        },
+        "tables": {each.name: each.records() for each in study.tables},
         "report": str(report),
     }
 
 
-def _print(study: Study) -> None:
-    for table in study.tables:
-        if not table.plotted and table.rows:
-            click.secho(table.title, bold=True)
-            words = sum(isinstance(cell, str) for cell in table.rows[0].values())
-            print_table(*formatted(table), left=words)
-            click.echo(f"{table.note}\n" if table.note else "")
-    print_table(("Input", "Origin"), [source[:2] for source in study.sources], left=2)
-    click.echo(f"\nMoney is in {study.currency}.")
-    for caveat in study.caveats:
-        click.echo("\n" + click.wrap_text(caveat, 100))
+def _text(study: Study) -> Iterator[Part]:
+    yield from with_notes(shown(each) for each in study.tables if each.rows and not each.plotted)
+    yield table(("Input", "Origin"), [source[:2] for source in study.sources])
+    yield f"\nMoney is in {study.currency}."
+    yield from ("\n" + click.wrap_text(caveat, 100) for caveat in study.caveats)
 
 
 for _model in (parameters.Clairand, parameters.Gomes, parameters.Guzman, parameters.Yoon):

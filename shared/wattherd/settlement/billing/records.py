@@ -9,11 +9,15 @@ from pydantic import BaseModel, ConfigDict
 
 from wattherd.domain.model import Instant
 from wattherd.domain.settings.billing import BillingSettings, DriverTerms
+from wattherd.domain.settings.market import Portfolio
+from wattherd.domain.time import local_day
+from wattherd.settlement.billing.months import days_of
 
 FORMAT = 1
 ZERO = Decimal("0.00")
 
 Kind = Literal["energy", "peak", "other", "v2g-credit", "correction"]
+PriceBasis = Literal["pass-through", "flat", "quoted"]
 Flag = Literal["overrun", "abandoned", "unfinished", "part"]
 
 
@@ -56,7 +60,7 @@ class BilledSession(_Record):
     arrival: Instant
     departure: Instant
     energy_kwh: Decimal
-    price: Literal["pass-through", "flat", "quoted"]
+    price: PriceBasis
     quoted_per_mwh: float | None
     amount: Decimal
     """What is charged for its energy."""
@@ -111,6 +115,11 @@ class BillBasis(_Record):
     vat_rates: dict[date, Decimal]
     """For each day of the month."""
 
+    @classmethod
+    def of(cls, portfolio: Portfolio, month: date) -> "BillBasis":
+        rates = {day: Decimal(str(portfolio.tariff_on(day).vat)) for day in days_of(month)}
+        return cls(terms=portfolio.driver_terms_on(month), vat_rates=rates)
+
 
 class BilledMonth(_Record):
     format: Literal[1] = 1
@@ -138,6 +147,10 @@ class BilledMonth(_Record):
     @property
     def closed(self) -> bool:
         return self.closed_at is not None
+
+    @property
+    def issued(self) -> date | None:
+        return None if self.closed_at is None else local_day(self.closed_at, self.timezone)
 
     @property
     def total(self) -> Decimal:

@@ -13,7 +13,6 @@ from wattherd.storage.redis.keys import fleet_key
 _RUNNING = fleet_key("ocpp", "gateways")
 _NOTICES = fleet_key("ocpp", "notices")
 DEAD_AFTER_S = 15.0
-TRACE_LEASE_S = 10.0
 KEEP_S = 60
 MAX_STREAM = 10_000
 
@@ -39,12 +38,12 @@ class RedisGatewayStore:
         return {gateway: urls[-1 if secure else 0] for gateway, *urls in members}
 
     def tell(self, notice: Notice) -> bytes:
-        """Returns its place in the stream."""
+        """Send a notice to all gateways. Returns its id in the stream."""
         entry = {"json": notice.model_dump_json()}
         return bytes(self._redis.xadd(_NOTICES, entry, maxlen=MAX_STREAM))
 
     def cursor(self) -> bytes:
-        """From where to read, so as to see only what is told from now on."""
+        """A cursor for `notices` that skips all notices so far."""
         newest = self._redis.xrevrange(_NOTICES, count=1)
         return bytes(newest[0][0]) if newest else b"0"
 
@@ -67,7 +66,7 @@ class RedisGatewayStore:
             self._redis.xdel(_NOTICES, place)
 
     def take(self, notice: Notice) -> bool:
-        """True for one gateway only, and only while the asker waits."""
+        """Take on an action. True for one gateway only, and only while the asker waits."""
         before = self._redis.set(_key("asked", notice.id), 0, xx=True, keepttl=True, get=True)
         return bool(before == b"1")
 
@@ -89,10 +88,8 @@ class RedisGatewayStore:
         if self._redis.set(_key("traced", charger), 1, nx=True, ex=1):
             self.tell(Notice(kind="trace", charger=charger))
         key = _key("trace", charger)
+        self._redis.xread({key: cursor}, count=1, block=500)
         entries = self._redis.xrange(key, b"(" + cursor, "+")
-        if not entries:
-            self._redis.xread({key: cursor}, count=1, block=500)
-            entries = self._redis.xrange(key, b"(" + cursor, "+")
         return entries[-1][0] if entries else cursor, [json.loads(f[b"json"]) for _, f in entries]
 
     def _now(self) -> float:

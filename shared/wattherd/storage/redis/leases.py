@@ -1,8 +1,8 @@
 """Which replica of a service acts for which area or portfolio.
 
-Replicas beat in one list, and each claims the names that it wins by rendezvous hashing. A claim
+Replicas write heartbeats to one list, and share the names by rendezvous hashing. Taking a lease
 raises the name's epoch, and every write checks the epoch, so a former holder cannot act even if
-it was paused and does not know. A replica that has lost the broker wins nothing, unless all have.
+it was paused and does not know. A replica that has lost the broker gets none, unless all have.
 """
 
 import hashlib
@@ -49,14 +49,21 @@ class LeaseLostError(Exception):
     """Another replica acts for the area or the portfolio now."""
 
 
-def stand_aside(redis: Redis) -> None:
-    """For the next few seconds, leave all this process's leases to any replica that can act."""
-    redis.set(_aside_key(_PROCESS), 1, px=int(DEAD_AFTER_S * 1000))
+class RedisReplicaStore:
+    def __init__(self, redis: Redis) -> None:
+        self._redis = redis
 
+    def stand_aside(self) -> None:
+        """For the next few seconds, leave all this process's leases to any replica that can act."""
+        self._redis.set(_aside_key(_PROCESS), 1, px=int(DEAD_AFTER_S * 1000))
 
-def is_played(redis: Redis, role: str) -> bool:
-    """Whether any replica has taken up the role, and has not laid it down."""
-    return bool(redis.exists(fleet_key("replicas", role)))
+    def exist(self, role: str) -> bool:
+        """Whether any replica has started in the role, and has not shut down in order."""
+        return bool(self._redis.exists(fleet_key("replicas", role)))
+
+    def heard_within(self, role: str, seconds: float) -> bool:
+        since = self._redis.time()[0] - seconds
+        return bool(self._redis.zcount(fleet_key("replicas", role), since, "+inf"))
 
 
 def _aside_key(replica: str) -> str:
@@ -105,7 +112,7 @@ class Leases:
         return dict(self._epochs)
 
     def stay(self) -> None:
-        """Keep our place through long work. Any thread may call it; it regains nothing."""
+        """A heartbeat during long work, from any thread. It does not regain a lost lease."""
         self._stay([self._replicas_key], [self._me])
 
     def write(

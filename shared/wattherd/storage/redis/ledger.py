@@ -1,4 +1,4 @@
-"""The ledger's statements, and the books that they are drawn up from.
+"""The ledger's statements, and the prices that drivers were quoted.
 
 Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of days) and `quotes`.
 """
@@ -6,17 +6,11 @@ Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of
 from collections.abc import Sequence
 from datetime import date, timedelta
 from functools import lru_cache
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from redis import Redis
 
-from wattherd.domain.settings import Settings
-from wattherd.settlement.statement import DayTotals, Statement
+from wattherd.settlement.statement import DayTotals, SessionLine, Statement
 from wattherd.storage.redis.keys import portfolio_key
-
-if TYPE_CHECKING:
-    from wattherd.storage.archive import ParquetArchive
 
 KEEP_TOTALS_DAYS = 400
 
@@ -40,6 +34,10 @@ class RedisLedgerStore:
         """The day as last settled; None once it has moved to the archive."""
         stored = self._redis.hget(portfolio_key(portfolio, "statements"), str(day))
         return None if stored is None else Statement.model_validate_json(stored)
+
+    def session_line(self, portfolio: str, day: date, session: str) -> SessionLine | None:
+        totals = self._redis.hget(portfolio_key(portfolio, "totals"), str(day))
+        return _session_lines(self, portfolio, day, totals).get(session) if totals else None
 
     def days(self, portfolio: str) -> list[date]:
         """The days whose statement is in the store."""
@@ -85,6 +83,15 @@ class RedisLedgerStore:
             self._redis.hdel(portfolio_key(portfolio, "quotes"), *sessions)
 
 
+@lru_cache(maxsize=10)
+def _session_lines(
+    ledger: RedisLedgerStore, portfolio: str, day: date, totals: bytes
+) -> dict[str, SessionLine]:
+    """A large fleet's statement is slow to read, and changes only along with its totals."""
+    statement = ledger.statement(portfolio, day)
+    return {line.session: line for line in statement.sessions} if statement else {}
+
+
 @lru_cache(maxsize=8)
 def _highest_kw(days: tuple[bytes, ...], base: bool) -> dict[str, float]:
     """Each re-plan asks, and earlier days seldom change."""
@@ -93,13 +100,3 @@ def _highest_kw(days: tuple[bytes, ...], base: bool) -> dict[str, float]:
         by_area = totals.base_peak_kw if base else totals.peak_kw
         peaks |= {area: max(kw, peaks.get(area, 0.0)) for area, kw in by_area.items()}
     return peaks
-
-
-def archive_folder(settings: Settings) -> Path:
-    return settings.ledger.archive or settings.servers.state_dir / "archive"
-
-
-def open_archive(settings: Settings) -> "ParquetArchive":
-    from wattherd.storage.archive import ParquetArchive
-
-    return ParquetArchive(archive_folder(settings))

@@ -15,12 +15,15 @@ from redis import Redis
 
 from wattherd.domain.arrays import Floats
 from wattherd.domain.positions import Bid, PositionSource, WarningTopic
-from wattherd.domain.retention import MARKET_KEEP_DAYS
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import Slots, local_day
+from wattherd.messaging.payloads import SETTLE_DAYS
 from wattherd.storage.redis.keys import area_key, portfolio_key
 from wattherd.storage.redis.leases import LeaseLostError, Leases
+
+KEEP_DAYS = SETTLE_DAYS
+"""Longer than late meter data can restate a day."""
 
 _HELD: tuple[PositionSource, ...] = ("derived", "reported")
 
@@ -136,7 +139,7 @@ class RedisMarketWriter:
 
     def trim(self, today: date) -> None:
         fields = self._redis.hkeys(market_key(self._portfolio.id))
-        self._write({}, [f.decode() for f in fields if (today - _day(f)).days > MARKET_KEEP_DAYS])
+        self._write({}, [f.decode() for f in fields if (today - _day(f)).days > SETTLE_DAYS])
 
     def check_lease(self) -> None:
         self._write({})

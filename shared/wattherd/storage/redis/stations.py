@@ -9,9 +9,10 @@ from redis import Redis
 from wattherd.domain.ids import escape
 from wattherd.domain.stations import StationRecord, StoredStation
 from wattherd.domain.time import DAY, from_iso
+from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Command
 from wattherd.storage.redis.keys import fleet_key
-from wattherd.storage.redis.transactions import Transaction, open_key
+from wattherd.storage.redis.transactions import open_key
 
 MAX_NOTES = 200
 KEEP_NOTES_DAYS = 90
@@ -109,7 +110,7 @@ class RedisStationStore:
                 self._redis.ltrim(_key("notes", charger), 0, -old - 1)
 
     def notes(self, charger: str) -> list[dict[str, Any]]:
-        """Its latest troubles, newest first."""
+        """Its latest flags, newest first."""
         return [json.loads(text) for text in self._redis.lrange(_key("notes", charger), 0, -1)]
 
     def add_orphan(self, charger: str, stop: dict[str, Any]) -> None:

@@ -1,15 +1,19 @@
 """Everything that a running system keeps, behind one object."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Literal, Self
 
-from redis import Redis
+from redis import Redis, ResponseError
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
+from wattherd.storage.bills import ClosedMonths
 from wattherd.storage.redis.audit import RedisAuditStore
 from wattherd.storage.redis.bill_numbers import RedisBillNumberStore
 from wattherd.storage.redis.choices import RedisChoiceStore
+from wattherd.storage.redis.connection import check_format, connect
 from wattherd.storage.redis.connector_states import RedisConnectorStateStore
 from wattherd.storage.redis.credentials import RedisCredentialStore
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
@@ -22,17 +26,19 @@ from wattherd.storage.redis.grid_events import RedisGridEventStore
 from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.keys import area_key, portfolio_key
-from wattherd.storage.redis.leases import Leases
-from wattherd.storage.redis.ledger import RedisLedgerStore, open_archive
+from wattherd.storage.redis.leases import Leases, RedisReplicaStore
+from wattherd.storage.redis.ledger import RedisLedgerStore
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.live import RedisLiveArea
 from wattherd.storage.redis.load_history import RedisLoadStore
 from wattherd.storage.redis.market import RedisMarketStore
 from wattherd.storage.redis.meters import RedisBaseLoadStore, RedisMeterStore
+from wattherd.storage.redis.openadr import RedisOpenAdrStore
 from wattherd.storage.redis.plans import RedisPlanStore
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.session_index import RedisSessionIndex
 from wattherd.storage.redis.sessions import RedisSessionStore
+from wattherd.storage.redis.snapshot import RedisSnapshot
 from wattherd.storage.redis.stations import RedisStationStore
 from wattherd.storage.redis.tags import RedisTagStore
 from wattherd.storage.redis.tokens import RedisTokenStore
@@ -45,12 +51,15 @@ if TYPE_CHECKING:
 class RedisStore:
     """The `Store` of the use cases, with what only services need. Building it does no I/O."""
 
-    def __init__(self, redis: Redis, settings: Settings) -> None:
-        self.redis, self.settings = redis, settings
+    def __init__(
+        self, redis: Redis, settings: Settings, now: Callable[[], float] = time.time
+    ) -> None:
+        self.redis, self.settings, self.now = redis, settings, now
         self.audit = RedisAuditStore(redis)
         self.base_load = RedisBaseLoadStore(redis)
         self.bill_numbers = RedisBillNumberStore(redis)
         self.choices = RedisChoiceStore(redis)
+        self.closed_months = ClosedMonths(settings.archive_folder)
         self.connector_states = RedisConnectorStateStore(redis)
         self.credentials = RedisCredentialStore(redis)
         self.dead_letters = RedisDeadLetterStore(redis)
@@ -67,17 +76,42 @@ class RedisStore:
         self.load_history = RedisLoadStore(redis)
         self.market = RedisMarketStore(redis)
         self.meters = RedisMeterStore(redis)
+        self.openadr = RedisOpenAdrStore(redis)
         self.plans = RedisPlanStore(redis)
         self.prices = RedisPriceStore(redis)
+        self.replicas = RedisReplicaStore(redis)
         self.sessions = RedisSessionStore(redis)
+        self.snapshot = RedisSnapshot(redis)
         self.stations = RedisStationStore(redis)
         self.tags = RedisTagStore(redis)
         self.tokens = RedisTokenStore(redis)
         self.transactions = RedisTransactionStore(redis)
 
+    @classmethod
+    def at(cls, url: str, settings: Settings, now: Callable[[], float] = time.time) -> Self:
+        """It connects at first use."""
+        return cls(connect(url), settings, now)
+
+    def close(self) -> None:
+        self.redis.close()
+
+    def check_format(self) -> None:
+        check_format(self.redis)
+
     @property
     def archive(self) -> "ParquetArchive":
-        return open_archive(self.settings)
+        from wattherd.storage.archive import ParquetArchive  # Polars is slow to import.
+
+        return ParquetArchive(self.settings.archive_folder)
+
+    def purge_old_values(self) -> None:
+        """Redis's log holds them until it is rewritten. A managed server may refuse to."""
+        with suppress(ResponseError):
+            if self.redis.info("persistence")["aof_enabled"]:
+                self.redis.bgrewriteaof()
+
+    def ping(self) -> None:
+        self.redis.ping()
 
     def live_area(self, area: str, chargers: Mapping[str, Charger] = {}) -> RedisLiveArea:
         return RedisLiveArea(self.redis, area, chargers)
