@@ -172,6 +172,15 @@ def test_fees_fines_peaks_and_the_operators_payment():
     assert day.totals.peak_kw == {"default": 150}
 
 
+def test_a_soft_limit_counts_base_load_in_amperes_and_the_solar_below_it():
+    nodes = [
+        {"id": "default", "soft_limit_kw": 100, "base_load_a": 100, "soft_penalty_per_mwh": 1000},
+        {"id": "roof", "parent": "default", "solar_kw": 9},
+    ]
+    day = settled([log("a", [1, 2], [0, 50])], tables={"nodes": nodes})
+    assert lines(day.totals)["fines"] == "10.00"  # 50 kWh, with 100 − 69 + 9 kW of headroom
+
+
 def test_a_quote_is_billed_as_quoted_and_discharge_is_credited():
     logs = [
         log("q", [1, 2], [0, 20], quoted_per_mwh=250),

@@ -208,7 +208,7 @@ def test_sells_down_to_the_reserve_if_the_driver_agrees_and_it_pays_the_wear(
 def test_buys_no_more_for_a_discharging_car_than_its_battery_holds():
     asked = Request(energy_kwh=10, departure=at(12), battery_kwh=40, v2g=True)
     car = LiveSession("c:1", "c", 1, at(-20), asked, soc=0.9)
-    decision = decide(configured(**V2G), price_forecast(hourly(h5=45)), live=[car])
+    decision = decide(configured(**V2G), price_forecast(hourly(h5=45)), sessions=[car])
     assert bought(decision) == pytest.approx(hourly(0, h5=4))
 
 
