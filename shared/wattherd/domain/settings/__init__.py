@@ -24,27 +24,49 @@ from wattherd.domain.settings.simulator import SimulatorSettings
 
 class Settings(Strict):
     format: Literal[1] = 1
+    """The version of this file's format."""
     timezone: ZoneName = "UTC"
     """The zone of the fleet's wall clocks: daily profiles, tariffs and drivers' habits."""
     shadow: bool = False
     """Forecast, plan and report, but neither steer nor bid."""
     servers: ServerSettings = Field(default_factory=ServerSettings)
+    """Where the MQTT broker and Redis are."""
     clock: ClockSettings = Field(default_factory=ClockSettings)
     simulator: SimulatorSettings | None = None
+    """With this table, `wattherd up` also simulates the config file's chargers, the exchange, and a
+    building behind each meter that uses Wattherd's own topic."""
     control: ControlSettings = Field(default_factory=ControlSettings)
+    """The timing of the safety rule."""
     products: Products = Field(default_factory=Products)
+    """The products that drivers choose from. `green_kw`, `blue_kw` and `red_kw` are average powers,
+    and a product's window is the energy divided by its power. `red_waits` applies the delay to red
+    too."""
     needs: NeedDefaults = Field(default_factory=NeedDefaults)
+    """For a driver who states nothing and has no history. Such a car charges at once, unless you
+    set `energy_kwh` and `stay_hours`."""
     planning: PlanningSettings = Field(default_factory=PlanningSettings)
+    """What plans aim for."""
     forecast: ForecastSettings = Field(default_factory=ForecastSettings)
+    """How forecasts are made."""
     ledger: LedgerSettings = Field(default_factory=LedgerSettings)
+    """When days are settled and archived."""
     billing: BillingSettings = Field(default_factory=BillingSettings)
+    """What drivers' statements say."""
     console: ConsoleSettings = Field(default_factory=ConsoleSettings)
+    """The HTTP API and its pages."""
     ocpp: OcppSettings = Field(default_factory=OcppSettings)
+    """The OCPP gateway."""
     grid: GridSettings = Field(default_factory=GridSettings)
+    """Grid operators' events."""
     portfolios: tuple[Portfolio, ...] = Field(default_factory=lambda: (Portfolio(),), min_length=1)
+    """The areas in one bidding zone under one balance party. By default there is one portfolio."""
     nodes: tuple[Node, ...] = Field(default_factory=lambda: (Node(id="default"),), min_length=1)
+    """The grid tree. A node with no `parent` is an area, and limits apply to a node's whole load.
+    By default there is one area, `default`, with no limits."""
     chargers: tuple[Charger, ...] = ()
+    """Each charger and the node that it is on. Ratings are for each connector."""
     meters: tuple[Meter, ...] = ()
+    """Building meters. One with neither `mqtt` nor `modbus` uses Wattherd's own topic."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

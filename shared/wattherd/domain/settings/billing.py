@@ -14,12 +14,14 @@ class DriverTerms(Strict):
     """One `[[portfolios.driver_terms]]` table: what drivers pay from a month on."""
 
     since: date = date(1970, 1, 1)
+    """The first day of the month from which these terms apply."""
     price: Literal["pass-through", "flat"] = "pass-through"
     """The standard price, for energy that has no quote."""
     flat_per_mwh: NonNegative | None = None
-    """With VAT, as a quote is."""
+    """The flat price, including VAT."""
     peak_share: Literal["energy", "contribution", "operator"] = "energy"
-    """`contribution` shares the peak charge by what was drawn in the month's highest interval."""
+    """How the peak charge is shared: by each session's `energy` in the month, by its `contribution`
+    to the area's highest interval, or not at all (`operator`)."""
     overrun: QuoteRule = "quoted"
     """The price of what a quoted session takes beyond the energy that it asked for."""
     abandoned: QuoteRule = "quoted"
@@ -42,3 +44,4 @@ class BillingSettings(Strict):
     footer: Annotated[str, Field(max_length=2000)] = ""
     """How and when to pay."""
     number_prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{0,16}$")] = ""
+    """The start of each statement's number: up to 16 letters, digits, `-` and `_`."""

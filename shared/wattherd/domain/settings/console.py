@@ -15,25 +15,34 @@ class Margins(Strict):
     """The `[console.margin_per_mwh]` table: what a quote adds to the cost of its energy."""
 
     green: float = 20.0
+    """The green product's margin."""
     blue: float = 35.0
+    """The blue product's margin."""
     red: float = 60.0
+    """The margin for the red product, and for charging now."""
 
 
 class ConsoleSettings(Strict):
     """The `[console]` table."""
 
     host: str = "127.0.0.1"
+    """The address to listen on."""
     port: Port = 0
+    """0 takes a free port, and keeps it for later starts."""
     public_url: WebAddress | None = None
-    """How drivers reach the console, for links and QR codes. Default: as the operator does."""
+    """The start of drivers' links and QR codes, which may have a path. Default:
+    `WATTHERD_CONSOLE_URL`, else as the operator reaches it. With a certificate, an `http:` URL in
+    that variable is ignored."""
     certificate: Path | None = None
+    """A PEM certificate. With this and `key`, the console serves HTTPS."""
     key: Path | None = None
-    """With both, in PEM, the console serves HTTPS."""
+    """The certificate's unencrypted PEM key."""
     margin_per_mwh: Margins = Field(default_factory=Margins)
+    """What a quote adds to its cost, in the portfolio's currency, including VAT."""
     webhook_url: WebAddress | None = Field(None, repr=False)
-    """Is told of each driver whose need will be missed."""
+    """Gets a POST for each driver whose need will be missed."""
     webhook_secret_file: Path | None = None
-    """Its text signs each call."""
+    """A file with the secret that signs each call."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -11,14 +11,18 @@ class ControlSettings(Strict):
     """The `[control]` table."""
 
     command_lifetime_s: Positive = 1800.0
+    """How long a command lasts. Longer means fewer writes to chargers, and a longer pause after an
+    outage."""
     start_wait_s: Positive = 600.0
     """How long a new session waits at 0 for its first command."""
     guard_s: Positive = 10.0
     """At least a charger's clock error plus the time that a car takes to ramp down."""
     renew_before_s: Positive = 90.0
+    """How long before it expires a command is renewed."""
     ack_timeout_s: Positive = 30.0
-    """After this, a charger that has not acknowledged counts as out of reach."""
+    """After this, an unacknowledged command is resent and its charger counts as out of reach."""
     deadband_kw: NonNegative = 0.3
+    """Smaller changes in the requested power are not sent."""
     rotation_s: NonNegative = 900.0
     """How much more urgent a paused car must be to take a charging car's place."""
 

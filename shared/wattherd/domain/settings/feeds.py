@@ -14,9 +14,10 @@ Currency = Annotated[str, Field(pattern=r"^[A-Z]{3}$")]
 
 class PollSettings(Strict):
     history_days: int = Field(default=371, ge=0, le=800)
-    """How far back to fetch at start-up, for the forecast to learn from."""
+    """How much history to fetch at start-up, 30 days a request."""
     poll_minutes: float = Field(default=5, ge=1, le=60)
-    """How often to ask while prices are due."""
+    """How often to ask while today's prices are missing, or tomorrow's after noon. Otherwise the
+    feed asks hourly."""
 
     @field_validator("url", check_fields=False)
     @classmethod
@@ -33,10 +34,11 @@ class ApiSettings(PollSettings):
     """The `[portfolios.feeds.api]` table: a publisher that asks for no key."""
 
     preset: Preset
+    """The publisher."""
     url: str | None = None
-    """In place of the publisher's scheme and host."""
+    """Replaces the publisher's scheme and host. It must be HTTPS, or HTTP on loopback."""
     tariff: Annotated[str, Field(pattern=r"^E-1R-[A-Z0-9-]+-[A-P]$")] | None = None
-    """Octopus's tariff code, which ends in the region's letter."""
+    """For `octopus-agile`: the tariff code, such as `E-1R-AGILE-24-10-01-C`."""
 
     @property
     def currencies(self) -> tuple[str, ...]:
@@ -54,9 +56,11 @@ class EntsoeSettings(PollSettings):
     """The `[portfolios.feeds.entsoe]` table."""
 
     token: SecretStr | None = None
+    """The API token, which is kept out of logs. Default: `WATTHERD_ENTSOE_TOKEN`."""
     token_file: Path | None = None
-    """Read at each request, so that a token can be replaced while the service runs."""
+    """A file with the token. It is read at each request, so the token can change while running."""
     url: str = "https://web-api.tp.entsoe.eu/api"
+    """The API's address. It must be HTTPS, or HTTP on loopback."""
 
     @field_serializer("token", when_used="json-unless-none")
     def _as_written(self, token: SecretStr) -> str:
@@ -73,17 +77,29 @@ class FeedSettings(Strict):
     """The `[portfolios.feeds]` table. The keys for reading files are the flags of those names."""
 
     folder: Path | None = None
-    """Price files that are put here are taken in."""
+    """Price files here are read once they stop changing, and again after each change. They stay in
+    place. Subfolders and hidden, `.tmp` and `.part` files are ignored. A file that names no zone or
+    currency is in the portfolio's."""
     entsoe: EntsoeSettings | None = None
+    """The ENTSO-E Transparency Platform."""
     api: ApiSettings | None = None
+    """A publisher that needs no key."""
     exchange_rates: dict[Currency, Positive] = Field(default_factory=dict)
-    """What one unit of each other currency is worth in the portfolio's."""
+    """What one unit of each other currency is worth in the portfolio's, as `{ EUR = 11.7 }`. A feed
+    in another currency needs one. A restart reloads the history, so a new rate also restates the
+    days that are not yet archived."""
     price_zone: Identifier | None = None
+    """The bidding zone, such as `NO3`, `DE-LU` or an EIC code; in files, the price column."""
     price_timezone: ZoneName | None = None
+    """For files: the zone of times that state none."""
     price_unit: Identifier | None = None
+    """For files that name no unit: such as `EUR/MWh` or `ct/kWh`."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """For files: how dates are written."""
     decimal: Literal["point", "comma"] | None = None
+    """For files: the decimal mark."""
     columns: dict[Literal["start", "end", "date", "price"], str] = Field(default_factory=dict)
+    """For files: the headings of `start`, `end`, `date` and `price`, if they are not recognised."""
 
     @model_validator(mode="after")
     def _has_a_zone(self) -> Self:

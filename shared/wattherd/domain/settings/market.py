@@ -23,16 +23,24 @@ class MarketRules(Strict):
     """One `[[portfolios.rules]]` table: the auction's rules from a delivery day on."""
 
     since: date = date(1970, 1, 1)
+    """The first delivery day to which these rules apply."""
     gate_closure: time = time(12)
     """On the day before delivery: in the portfolio's zone if it is stated, else the auction's."""
     time_unit_minutes: Minutes = 15
+    """The length of a traded interval."""
     volume_tick_mw: Annotated[float, Field(ge=1e-6)] = 0.1
+    """The step of volumes on the exchange."""
     price_tick: Annotated[float, Field(ge=1e-6)] = 0.01
+    """The step of prices on the exchange."""
     min_price: float = -500.0
+    """The price floor, where every curve has a point. If not set, it is −600 from 2026-05-29."""
     max_price: float = 4000.0
+    """The price cap, where every curve has a point."""
     max_points: Annotated[int, Field(ge=2)] = 50
     """On one curve, the two at the price limits included."""
     interpolation: Literal["steps", "linear"] = "linear"
+    """Between a curve's points. With `steps`, a point's volume holds up to and including its
+    price."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -63,17 +71,20 @@ class BidSettings(Strict):
     """The `[portfolios.bidding]` table."""
 
     form: Literal["volumes", "curves"] = "volumes"
+    """`volumes` buys the same at any price, and `curves` buys less as the price rises."""
     curve_points: Annotated[int, Field(ge=2, le=16)] = 2
-    """How many volumes a curve chooses, for low to high prices."""
+    """How many volumes a curve chooses. More points need more scenarios."""
     route: Literal["auto", "exchange", "balance-party"] = "auto"
-    """`auto` nominates in kWh to the balance party until the fleet outgrows the volume tick."""
+    """`exchange` orders MW on the volume tick, and `balance-party` nominates kWh, to the Wh. `auto`
+    nominates until rounding to the tick moves under 2% of the volume."""
     lead_minutes: Annotated[float, Field(gt=0, le=600)] = 30.0
     """How long before gate closure the bid is made."""
     scenarios: Annotated[int, Field(ge=1, le=200)] = 20
-    """The most pairs of a price and a fleet scenario."""
+    """The most pairs of a price and a fleet scenario. Beyond it, a Latin hypercube is drawn."""
     risk_weight: Fraction = 0.0
     """0 minimises the expected cost, and 1 its conditional value at risk (CVaR)."""
     risk_level: Annotated[float, Field(ge=0, lt=1)] = 0.9
+    """CVaR is the mean cost of the worst 1 − `risk_level` of the scenarios."""
     expect_v2g: bool = False
     """Count on discharging cars that have not arrived yet, where charger and battery allow."""
     folder: Path | None = None
@@ -88,10 +99,14 @@ class ImbalanceSettings(Strict):
     spread: NonNegative = 0.2
     """A shortage costs the price plus this share of its size; a surplus earns that much less."""
     file: Path | None = None
+    """A file or folder of imbalance prices, reread when it changes: `start,end,short,long`, a
+    single `price`, or ENTSO-E's export."""
     period_minutes: Minutes = 15
+    """The settlement interval."""
     tolerance: NonNegative = 0.0
     """The share of the position by which the load may miss it without a fine."""
     fine_per_mwh: NonNegative = 0.0
+    """The fine on imbalance beyond the tolerance."""
 
     @model_validator(mode="after")
     def _file_is_used(self) -> Self:
@@ -104,17 +119,22 @@ class LimitPayment(Strict):
     """What a grid operator pays while a node stays under its soft limit."""
 
     node: Identifier
+    """A node with a `soft_limit_kw`."""
     per_hour: Positive
+    """The payment for each hour under that limit."""
 
 
 class Charges(Strict):
     """The `[portfolios.charges]` table: what trading and flexibility cost and earn."""
 
     trade_fee_per_mwh: NonNegative = 0.0
+    """The fee on the position."""
     imbalance_fee_per_mwh: NonNegative = 0.0
+    """The fee on imbalance."""
     v2g_credit_per_mwh: NonNegative = 0.0
     """What a driver gets for discharged energy, on top of its market value."""
     limit_payments: tuple[LimitPayment, ...] = ()
+    """What a grid operator pays while a node stays under its soft limit."""
 
 
 Dated = TypeVar("Dated", MarketRules, Tariff, DriverTerms)
@@ -128,6 +148,7 @@ class Portfolio(Strict):
     """One `[[portfolios]]` table: the areas in one bidding zone under one balance party."""
 
     id: Identifier = "default"
+    """Its name in topics, bids and files."""
     market: Literal["day-ahead", "spot"] = "day-ahead"
     """`day-ahead` bids and pays imbalance; `spot` just pays its tariff for what is used."""
     timezone: ZoneName = "Europe/Berlin"
@@ -135,15 +156,26 @@ class Portfolio(Strict):
     auction_timezone: ZoneName | None = None
     """Default: Central European time in the coupled auction's countries, and else `timezone`."""
     currency: str = "EUR"
+    """The currency of all its prices and costs."""
     feeds: FeedSettings = Field(default_factory=FeedSettings)
+    """Where day-ahead prices come from."""
     rules: tuple[MarketRules, ...] = Field(default=EUROPEAN_RULES, min_length=1)
+    """The auction's rules, by default the European coupled auction's. A later table states only
+    what changes."""
     bidding: BidSettings = Field(default_factory=BidSettings)
+    """How bids are made and exchanged."""
     imbalance: ImbalanceSettings = Field(default_factory=ImbalanceSettings)
+    """How imbalance is settled."""
     charges: Charges = Field(default_factory=Charges)
+    """What trading and flexibility cost and earn."""
     tariffs: tuple[Tariff, ...] = Field(default_factory=lambda: (Tariff(),), min_length=1)
+    """What the site pays from the local day `since`, before VAT. `kind` is `spot`, `real-time` or a
+    fixed tariff. Markup, grid fees and tax are on import, and `vat` is a fraction. The first table
+    also applies before its date, and a later one states only what changes."""
     driver_terms: tuple[DriverTerms, ...] = Field(
         default_factory=lambda: (DriverTerms(),), min_length=1
     )
+    """What drivers pay. A later table states only what changes."""
 
     @field_validator("rules", "tariffs", "driver_terms", mode="before")
     @classmethod

@@ -14,29 +14,39 @@ class VtnSettings(Strict):
     """One `[[grid.openadr]]` table: an OpenADR 2.0b server that we poll."""
 
     id: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,20}$")]
+    """A name for this server."""
     url: str
-    """Up to and including `/OpenADR2/Simple/2.0b`."""
+    """Up to and including `/OpenADR2/Simple/2.0b`. Plain HTTP is allowed only on loopback."""
     ven_name: Identifier
+    """The name under which Wattherd registers."""
     ven_id: Identifier | None = None
-    """Where the grid operator has assigned one."""
+    """The id that the grid operator has assigned. Default: from the server."""
     node: Identifier
     """Where an event applies that names no resource or group."""
     targets: dict[str, Identifier] = Field(default_factory=dict)
     """The node for each resource id, group id or group name."""
     cert_file: Path | None = None
+    """The client's PEM certificate."""
     key_file: Path | None = None
+    """Its unencrypted PEM key, read at start-up. Default: in `cert_file`."""
     ca_file: Path | None = None
+    """Who may sign the server's certificate. Default: the system's authorities."""
     sign: bool = True
-    """With `cert_file`, put an XML signature on each payload."""
+    """With `cert_file`, sign each payload with its RSA or ECDSA key. Keep the clock right, since
+    OpenLEADR refuses a signature that is 5 s old."""
     poll_s: Annotated[float, Field(ge=1, le=3600)] | None = None
-    """Default: as the server asks. It is never polled more often than that."""
+    """The time between polls. Default: as the server asks, or 10. It never polls more often than
+    asked."""
     simple_levels: tuple[Fraction, Fraction, Fraction] = (0.25, 0.5, 1.0)
     """The part of the baseline to shed at `SIMPLE` levels 1, 2 and 3."""
     shed_sign: Literal["negative", "positive"] = "negative"
     """The sign of a `LOAD_DISPATCH` delta that asks for less load."""
     payment_per_mwh: Amount = 0.0
+    """What each event pays for the reduction."""
     payment_per_hour: Amount = 0.0
+    """What each event pays for the time in which it is kept."""
     fine_per_mwh: Amount = 0.0
+    """The fine for charging above an event's limit."""
 
     @property
     def is_local(self) -> bool:
@@ -62,8 +72,10 @@ class GridSettings(Strict):
     """The `[grid]` table."""
 
     firm_hours: Annotated[float, Field(ge=0, le=24 * 366)] = 3.0
-    """How long before a cap or a shed the fallbacks are lowered to fit it."""
+    """How long before a cap or a shed the fallbacks are lowered to fit it. At least a command's
+    lifetime is used."""
     openadr: tuple[VtnSettings, ...] = ()
+    """An OpenADR 2.0b server to poll."""
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

@@ -14,7 +14,9 @@ class ServerTls(Strict):
     """The `[servers.tls]` table, for the broker and the store that `wattherd up` starts."""
 
     certificate: Path
+    """The servers' PEM certificate."""
     key: Path
+    """The certificate's PEM key."""
     ca: Path | None = None
     """Who signed the certificate. Default: the authorities that this machine trusts."""
     name: str = "localhost"
@@ -25,23 +27,30 @@ class ServerSettings(Strict):
     """The `[servers]` table."""
 
     mqtt_url: Annotated[str, Field(pattern=r"^mqtts?://")] | None = Field(None, repr=False)
-    """Without it, `wattherd up` starts a broker."""
+    """Your own broker; without it, `wattherd up` starts one. `WATTHERD_MQTT_URL` overrides it."""
     redis_url: Annotated[str, Field(pattern=r"^rediss?(\+cluster)?://")] | None = Field(
         None, repr=False
     )
+    """Your own Redis; without it, `wattherd up` starts one. `WATTHERD_REDIS_URL` overrides it."""
     mqtt_host: str = "127.0.0.1"
     """Where a broker that `wattherd up` starts listens."""
     mqtt_port: Port = 0
     """0 takes a free port, and keeps it for later starts."""
     redis_port: Port = 0
+    """The port of a Redis that `wattherd up` starts, always on loopback. 0 takes a free one."""
     state_dir: Path = Path("state")
-    """Relative to the config file."""
+    """The folder for what must outlast a restart."""
     secrets_dir: Path = Path("secrets")
+    """The folder for passwords."""
     tls: ServerTls | None = None
+    """TLS for the broker and the Redis that `wattherd up` starts."""
     metrics_host: str = "127.0.0.1"
+    """Where `/metrics` and `/health` listen."""
     metrics_ports: dict[str, Port] = Field(default_factory=dict)
+    """Their ports by service, as `{ ingest = 9101 }`. Default: free ports."""
     admit_any_charger: bool = False
-    """Put unknown chargers on the first area as they appear. For trials only."""
+    """Put unknown chargers on the first area with no password, and let any tag charge. For trials
+    only."""
     ingest_by_area: bool = False
     """Let several replicas of ingest share the areas. Without it, run exactly one."""
 
