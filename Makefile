@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Setup compiles nothing ahead, and without bytecode each service takes three times as long to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-fast lint pins
+.PHONY: setup demo test test-fast lint docs pins
 
 setup: .venv/.ready
 
@@ -27,6 +27,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 # Needs uv on PATH.
 pins:

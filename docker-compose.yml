@@ -1,4 +1,4 @@
-# docs/compose.md has the variables, and the folders of the site.
+# docs/guides/compose.md has the variables, and the folders of the site.
 name: wattherd
 
 x-config: &config ${WATTHERD_CONFIG:-./infra/wattherd.toml}:/etc/wattherd/wattherd.toml:ro

@@ -1,4 +1,4 @@
-# kubectl apply -k infra/kubernetes. First see docs/scaling.md for the image and the Secret.
+# kubectl apply -k infra/kubernetes. First see docs/guides/scaling.md for the image and the Secret.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: wattherd

@@ -1,4 +1,4 @@
-# Each alert has a test in rules_test.yml and a row in docs/metrics.md.
+# Each alert has a test in rules_test.yml and a row in docs/reference/metrics.md.
 groups:
   - name: services
     rules:

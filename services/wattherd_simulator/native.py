@@ -1,4 +1,4 @@
-"""A charger that speaks Wattherd's MQTT protocol, as docs/mqtt.md describes it."""
+"""A charger that speaks Wattherd's MQTT protocol, as docs/reference/mqtt.md describes it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

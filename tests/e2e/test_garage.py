@@ -1,4 +1,4 @@
-"""The job of docs/site.md, on the example's own files, through the real processes."""
+"""The job of docs/tutorials/operator.md, on the example's own files, through the real processes."""
 
 import csv
 import shutil

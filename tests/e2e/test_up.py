@@ -42,7 +42,9 @@ def sandbox(up, tmp_path_factory):
 
 
 def test_a_charger_played_by_the_mosquitto_tools_from_the_docs_gets_commands(sandbox):
-    script = re.search(r"## Try it.*?```sh\n(.*?)```", (DOCS / "mqtt.md").read_text(), re.S)[1]
+    script = re.search(
+        r"## Try it.*?```sh\n(.*?)```", (DOCS / "reference/mqtt.md").read_text(), re.S
+    )[1]
     tools = find_program("mosquitto_pub", "mosquitto").parent
     port = sandbox["mqtt_url"].rpartition(":")[2]
     environment = os.environ | {"PORT": port, "PATH": f"{tools}:{os.environ['PATH']}"}

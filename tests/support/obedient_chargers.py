@@ -1,4 +1,4 @@
-"""Obedient chargers, written from docs/mqtt.md alone, on a network that loses and delays."""
+"""Obedient chargers, written from docs/reference/mqtt.md alone, on a lossy, slow network."""
 
 import math
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""Charging plans: describe a `Problem`, call `plan`, get a `Plan`. See docs/planning.md."""
+"""Charging plans: describe a `Problem`, call `plan`, get a `Plan`. See docs/reference/python.md."""
 
 from wattherd.planning.check import violations
 from wattherd.planning.errors import NeedsGeneralModelError, SolverError, TimeLimitError

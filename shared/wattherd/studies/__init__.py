@@ -1,1 +1,1 @@
-"""The four papers, rerun with the planner, the forecaster and the bidder. See docs/papers.md."""
+"""The four papers, rerun with our own algorithms. See docs/reference/papers.md."""

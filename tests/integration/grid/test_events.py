@@ -170,7 +170,7 @@ def test_a_cancellation_that_overtakes_its_event_stands(depot, redis):
 
 def test_the_examples_in_the_docs_are_accepted(depot):
     site = depot("grid")
-    page = (DOCS / "grid-operators.md").read_text()
+    page = (DOCS / "guides/grid-operators.md").read_text()
     examples = [json.loads(part.partition("```")[0]) for part in page.split("```json\n")[1:]]
     assert len(examples) >= 3
     for example in examples:

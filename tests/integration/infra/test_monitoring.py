@@ -26,7 +26,7 @@ from wattherd.simulation import synthetic
 from wattherd.simulation.demo.play import Demo
 
 INFRA = ROOT / "infra"
-PAGE = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "reference/metrics.md").read_text(encoding="utf-8")
 RULES_FILE = INFRA / "prometheus" / "rules.yml"
 RULES = [r for group in yaml.safe_load(RULES_FILE.read_text())["groups"] for r in group["rules"]]
 ALERTS = {rule["alert"]: rule for rule in RULES if "alert" in rule}

@@ -109,7 +109,7 @@ def routes():
 
 def metrics():
     """From the docs, which another test holds equal to the services and the rules."""
-    page = (DOCS / "metrics.md").read_text(encoding="utf-8").replace("`", "")
+    page = (DOCS / "reference/metrics.md").read_text(encoding="utf-8").replace("`", "")
     for name, kind, labels in re.findall(r"^\| (wattherd_\w+) \| (\w+) \|(.*?)\|", page, re.M):
         yield f"{name} {kind}"
         yield from (f"{name} label {label}" for label in re.findall(r"\w+", labels))
@@ -138,7 +138,7 @@ def python():
             members = {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}
             named |= {f"{name}.{x}": getattr(thing, x, None) for x in members if x[0] != "_"}
     # What the page does not name is internal.
-    page = (DOCS / "planning.md").read_text(encoding="utf-8")
+    page = (DOCS / "reference/python.md").read_text(encoding="utf-8")
     code = re.findall(r"```python.*?```|`[^`\n]+`", page, re.S)
     shown = set(re.findall(r"\w+", " ".join(code)))
     for name, thing in named.items():

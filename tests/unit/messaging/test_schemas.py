@@ -14,7 +14,7 @@ def test_the_published_schemas_are_current(name):
 
 
 def test_the_examples_in_the_docs_are_valid():
-    examples = re.findall(r"```json\n(.*?)```", (DOCS / "mqtt.md").read_text(), re.S)
+    examples = re.findall(r"```json\n(.*?)```", (DOCS / "reference/mqtt.md").read_text(), re.S)
     kinds = ("event", "event", "telemetry", "status", "command", "ack", "limit")
     for kind, example in zip(kinds, examples, strict=True):
         jsonschema.validate(json.loads(example), json.loads(schema_text(kind)))
