@@ -11,11 +11,12 @@ import pytest
 from tests.support import DOCS, ROOT
 from wattherd.cli.main import main
 
-PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "examples" / "README.md", *sorted(DOCS.rglob("*.md"))]
+SOURCES = [*sorted(ROOT.glob("*.md")), ROOT / "examples" / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
+def pages(tmp_path_factory):
+    """The built site's parsed pages, by path."""
     folder = tmp_path_factory.mktemp("site")
     argv = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder]
     done = subprocess.run(argv, cwd=ROOT, capture_output=True, text=True)
@@ -34,25 +35,25 @@ def recorded(part):
     return (ROOT / "tests" / "integration" / "recorded" / "surface" / part).read_text()
 
 
-def test_the_site_loads_nothing_from_other_hosts(site):
-    loaded = [url for page in site.values() for url in page.xpath("//@src|//link/@href")]
+def test_the_site_loads_nothing_from_other_hosts(pages):
+    loaded = [url for page in pages.values() for url in page.xpath("//@src|//link/@href")]
     assert loaded and [url for url in loaded if "//" in url] == []
 
 
-def test_the_reference_has_every_command(site):
+def test_the_reference_has_every_command(pages):
     commands = {f"wattherd {name}" for name in main.list_commands(None)}
-    assert commands | {"wattherd chargers add"} <= headings(site["reference/commands"])
+    assert commands | {"wattherd chargers add"} <= headings(pages["reference/commands"])
 
 
-def test_the_reference_has_every_route(site):
+def test_the_reference_has_every_route(pages):
     routes = re.findall(r"^(\w+) /api/v1(\S+)", recorded("routes.txt"), re.M)
     titles = {f"{method.upper()} {path}" for method, path in routes}
-    assert titles and titles <= headings(site["reference/api"])
+    assert titles and titles <= headings(pages["reference/api"])
 
 
-def test_the_reference_describes_every_config_key(site):
+def test_the_reference_describes_every_config_key(pages):
     described = {}
-    for table in site["reference/configuration"].xpath("//table"):
+    for table in pages["reference/configuration"].xpath("//table"):
         title = table.xpath("preceding::*[self::h2 or self::h3][1]")[0].text_content()
         for key, *_, meaning in table.xpath("tbody/tr"):
             described[title.strip("[]¶"), key.text_content()] = meaning.text_content()
@@ -62,20 +63,20 @@ def test_the_reference_describes_every_config_key(site):
     assert [key for key, text in described.items() if not (text or re.match(shared, key[0]))] == []
 
 
-def test_links_from_outside_the_manual_lead_somewhere(site):
-    for page in (page for page in PAGES if not page.is_relative_to(DOCS)):
+def test_links_from_outside_the_manual_lead_somewhere(pages):
+    for page in (page for page in SOURCES if not page.is_relative_to(DOCS)):
         for path, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
             target = (page.parent / path).resolve()
             assert target.exists(), f"{page.name}: {path}"
             if anchor:
-                built = site[str(target.relative_to(DOCS.resolve()).with_suffix(""))]
+                built = pages[str(target.relative_to(DOCS.resolve()).with_suffix(""))]
                 assert anchor in built.xpath("//@id"), f"{page.name}: {path}#{anchor}"
 
 
 def test_the_paths_that_the_docs_name_exist():
     folders = "benchmarks|docs|examples|infra|services|shared|tests|tools"
     pattern = rf"`(?:python )?((?:{folders})/[\w./-]*)[` ]"
-    named = {path for page in PAGES for path in re.findall(pattern, page.read_text())}
+    named = {path for page in SOURCES for path in re.findall(pattern, page.read_text())}
     assert named and [path for path in named if not (ROOT / path).exists()] == []
 
 
