@@ -37,7 +37,9 @@ def operator_page(browser: Browser, link: str) -> None:
     page = browser.new_page(viewport={"width": 1360, "height": 900})
     page.goto(link)
     expect(page.get_by_text("Other load", exact=True)).to_be_visible()
-    page.wait_for_timeout(1000)
+    # The page's parts are fetched separately, and disagree if the demo steps in between.
+    while not re.search(r"(?s)Charging now\s+(\d+).*Cars \1 kW", page.inner_text("body")):
+        page.wait_for_timeout(100)
     page.screenshot(path=IMAGES / "console.png", full_page=True)
 
 
