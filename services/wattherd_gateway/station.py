@@ -8,9 +8,8 @@ from typing import Any
 
 from wattherd.control.limits import EXPORT, IMPORT, Limits
 from wattherd.domain.grid import Area, Charger
-from wattherd.domain.settings.ocpp import Quirks
+from wattherd.domain.settings.ocpp import Quirks, RateUnit
 from wattherd.domain.stations import Learned, StationRecord
-from wattherd.domain.tags import TagStatus
 from wattherd.domain.time import to_iso
 from wattherd.messaging.message import message
 from wattherd.messaging.payloads import Status
@@ -23,7 +22,7 @@ log = logging.getLogger(__name__)
 CATCH_UP_S = 30.0
 """After this long with no queued message, a charger is taken to have none left."""
 QUIET_S = 600.0
-"""A trouble that goes on is noted this often."""
+"""A flag that persists is noted at most this often."""
 
 _limits = lru_cache(maxsize=256)(Limits)
 
@@ -40,9 +39,9 @@ class Station:
         self.limited_in_amps = False
         """Whether a node above it has a limit on each phase."""
         self.steer: Callable[[OcppConnector], None] = lambda _: None
-        """Has what is in force on a connector looked at again."""
+        """Asks for a connector's profiles to be reviewed."""
         self.save: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
-        """Stores its record now, and not with the next round."""
+        """Stores its record now, without waiting for the background sync."""
         self._caught_up_at = self.alive_at + CATCH_UP_S
 
     def restore(self, record: StationRecord) -> None:
@@ -62,7 +61,7 @@ class Station:
 
     @property
     def sure_headroom_a(self) -> float:
-        """The most that it could ever count on, on each phase."""
+        """The lowest permanent limit on any phase of the nodes above it."""
         limits = _limits(self._area)
         return float(limits.permanent[limits.above(self.charger), IMPORT + 1 : EXPORT].min())
 
@@ -72,38 +71,28 @@ class Station:
         for connector in self.connectors.values():
             connector.rebooted_at = self.hub.now()
 
-    def start_tag(self, connector: int) -> str | None:
-        """Under which a session is started for it."""
-        if self.quirks.start_tag:
-            return self.quirks.start_tag
-        roster, now = self.hub.roster, self.hub.now()
-        owner = roster.bay_owner(self.id, now, connector)
-        held = roster.accounts[owner].tags if owner else ()
-        return next((tag.id for tag in held if roster.tag_owner(tag.id, now) == owner), None)
-
-    async def authorize(self, tag: str) -> TagStatus:
-        if self.charger.removal:
-            return "Invalid"
-        is_its_own = tag.upper() == (self.quirks.start_tag or "").upper() != ""
-        if is_its_own and tag.upper() not in self.hub.tag_list[1]:
-            return "Accepted"
-        return await self.hub.authorize(tag)
-
     @property
     def has_caught_up(self) -> bool:
         return self.alive_at >= self._caught_up_at
 
     def identify(self, vendor: str, model: str, firmware: str) -> None:
         record = self.record
-        if (vendor, model, firmware) != (record.vendor, record.model, record.firmware):
+        if (vendor, model, firmware) != record.names:
             record.vendor, record.model, record.firmware = vendor, model, firmware
             record.learned = Learned()
             self._choose_quirks()
         self.unsaved = True
 
     def _choose_quirks(self) -> None:
-        names = self.id, self.record.vendor, self.record.model, self.record.firmware
-        self.quirks = self.hub.settings.quirks_of(self._own_quirks, *names)
+        self.quirks = self.hub.settings.quirks_of(self._own_quirks, self.id, *self.record.names)
+
+    @property
+    def rate_unit(self) -> RateUnit | None:
+        return self.quirks.rate_unit or self.record.learned.rate_unit
+
+    @property
+    def max_periods(self) -> int | None:
+        return self.quirks.max_periods or self.record.learned.max_periods
 
     def connector(self, number: int) -> OcppConnector:
         if number not in self.connectors:
@@ -134,7 +123,7 @@ class Station:
         return at
 
     def flag(self, name: str, detail: str, *, always: bool = False, **facts: Any) -> None:
-        """Note a trouble for the operator."""
+        """Note a problem for the operator."""
         now = self.hub.now()
         if always or now - self.record.flags.get(name, -QUIET_S) >= QUIET_S:
             self.record.flags[name], self.unsaved = now, True
@@ -151,19 +140,19 @@ class Station:
         self.flag("schema_deviation", f"{action}{fault!a}".replace("'", ""))
 
     def report(self, number: int, reported: Reported | None, fault: str = "") -> None:
-        """A live status. They count in order of arrival, whatever their stamps."""
+        """Take a status. Statuses count in order of arrival, whatever their timestamps."""
         if fault:
             self.flag("fault", f"connector {number}: {fault}", always=True)
         if number and reported:
             self.connector(number).report(reported, self.hub.now())
 
     def heard(self, *, a_call: bool) -> None:
-        """One whose queue has jammed still answers us, but would not tell of a new car."""
+        """Answers may prove nothing: a charger with a jammed queue would report no new car."""
         proves = a_call or not self.record.learned.sends_heartbeats
         self.prove(self.hub.now() if proves else self.alive_at)
 
     def prove(self, alive_at: float) -> None:
-        """The charger was there at this instant: tell what has changed, or was not told lately."""
+        """The charger was alive then. Publish each state that has changed or is due again."""
         self.alive_at = max(self.alive_at, alive_at)
         for connector in self.connectors.values():
             self.tell(connector, again=self.alive_at - connector.told_at >= self.hub.proof_s)
@@ -189,10 +178,6 @@ class Station:
                 car_waiting=connector.car_waits,
             )
         )
-
-    def tell_all_again(self) -> None:
-        for connector in self.connectors.values():
-            connector.told = None
 
     def tell_offline(self, at: float) -> None:
         for number, connector in self.connectors.items():

@@ -29,7 +29,7 @@ def may_pile_up(station: Station, unit: RateUnit | None) -> bool:
 
 
 def _trial_a(station: Station, transaction: Transaction) -> float:
-    """A trial's current on one phase. On a smaller fuse than that, all that the fuse has."""
+    """The current of a trial if it all lands on one phase, capped by the fuse above."""
     charger = station.charger
     on_one_a = charger.least_a(transaction.min_a) * charger.phases
     return charger.least_a(max(transaction.min_a, min(on_one_a, int(station.sure_headroom_a))))
@@ -57,15 +57,11 @@ def on_fewer_phases(
     return command.model_copy(update={"phases": phases, "schedule": schedule})
 
 
-def _applies(station: Station) -> bool:
-    return may_pile_up(station, station.quirks.rate_unit or station.record.learned.rate_unit)
-
-
 def see(
     station: Station, connector: OcppConnector, transaction: Transaction, sample: SampledValue
 ) -> None:
-    """Learn from a live sample."""
-    if not _applies(station):
+    """Learn from a live sample how many phases the car uses."""
+    if not may_pile_up(station, station.rate_unit):
         return
     spread, amps = transaction.spread, [abs(a) for a in sample.current_a or ()]
     before, flows = spread.model_copy(), abs(sample.power_kw or 0.0) >= FLOWING_KW
@@ -90,7 +86,7 @@ def review(
     Returns the current that the car must have for that, or 0.
     """
     spread, charger = transaction.spread, station.charger
-    if not _applies(station) or spread.phases == charger.phases:
+    if not may_pile_up(station, station.rate_unit) or spread.phases == charger.phases:
         return 0.0
     allowed_kw = abs(connector.allowed_kw(now))
     # A charger that reports nothing but its state may well be charging.

@@ -5,14 +5,19 @@ from typing import Any
 
 import click
 
+from wattherd.app.billing import Billing
 from wattherd.cli.config_option import config_option
 from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.output import Output, Part, notice, prints, table
+from wattherd.cli.running import shell_user
 from wattherd.domain.ids import escape
+from wattherd.files.bills import accounting_csv
+from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.settlement.billing.months import month_name, parse_month, shifted
 from wattherd.settlement.billing.records import Bill, BilledMonth, total
+from wattherd.storage.bills import ClosedMonths
 
 _LONGEST_NAME = 100
 
@@ -27,28 +32,24 @@ _LONGEST_NAME = 100
 )
 @config_option
 @portfolio_option
-@json_option
+@prints
 def command(
-    month: str, draft: bool, out: Path | None, config: Path, portfolio_id: str | None, as_json: bool
-) -> None:
+    month: str, draft: bool, out: Path | None, config: Path, portfolio_id: str | None
+) -> Output:
     """Close a month, and write its numbered statements and an accounting CSV.
 
     A closed month is written again as it was. A month that is not over gives a draft.
     """
-    from wattherd.app.billing import Billing, closed_months
-
     first, settings = parse_month(month), load_settings(config)
     portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
-    billed = closed_months(settings).get(portfolio.id, first)
+    billed = ClosedMonths(settings.archive_folder).get(portfolio.id, first)
     if billed is not None:
         notice(f"{month_name(first)} was closed before; these are the same statements.")
     else:
-        from wattherd.local.running import running_store
-
         with running_store(config) as store:
             billing = Billing(store, portfolio)
             closes = not draft and billing.is_over(first, now)
-            billed = billing.close(first, now) if closes else billing.month(first)
+            billed = billing.close(first, shell_user(store)) if closes else billing.month(first)
             if billing.months().get(before := shifted(first, -1)) is False:
                 notice(f"{month_name(before)} has not been billed.")
         if not closes:
@@ -57,20 +58,18 @@ def command(
         several = [escape(portfolio.id)] if len(settings.portfolios) > 1 else []
         out = Path("bills", *several, f"{first:%Y-%m}{'' if billed.closed else '-draft'}")
     files = _write(out, billed)
-    if as_json:
-        print_json(_summary(billed, out, files))
-    else:
-        _show(billed)
+    if billed.waiting_for and billed.waiting_for != ("day",):
+        notice(f"The ledger is still waiting for: {', '.join(billed.waiting_for)}.")
     if count := len(billed.unmatched):
         notice(
             f"{count:,} session{'s' * (count > 1)} had no account: `wattherd drivers unmatched`."
             + " Once assigned, they go on the next statement." * billed.closed
         )
     notice(f"Wrote {len(files):,} statements, all.html and accounting.csv in {out}")
+    return Output(_summary(billed, out, files), *_shown(billed))
 
 
 def _write(folder: Path, billed: BilledMonth) -> list[Path]:
-    from wattherd.files.bills import accounting_csv
     from wattherd.reports.bill import render_bills
 
     folder.mkdir(parents=True, exist_ok=True)
@@ -109,23 +108,18 @@ def _summary(billed: BilledMonth, folder: Path, files: list[Path]) -> dict[str, 
     }
 
 
-def _show(billed: BilledMonth) -> None:
-    table = [
+def _shown(billed: BilledMonth) -> tuple[Part, str]:
+    rows = [
         ([b.number or "draft", b.account, b.name], [b.energy_kwh, b.saving, b.vat, b.total])
         for b in billed.bills
     ]
-    table.append((["Total", "", ""], [total(row[1][n] for row in table) for n in range(4)]))
-    print_table(
-        ("Number", "Account", "Name", "kWh", "Saved", "VAT", billed.currency),
-        ([*texts, *(f"{figure:,.2f}" for figure in figures)] for texts, figures in table),
-        left=3,
-    )
-    rest = "bears" if billed.unbilled >= 0 else "gains"
-    click.echo(
+    rows.append((["Total", "", ""], [total(row[1][n] for row in rows) for n in range(4)]))
+    cells = ([*texts, *(f"{figure:,.2f}" for figure in figures)] for texts, figures in rows)
+    text = (
         f"\n{month_name(billed.month)} cost the site {billed.cost:,.2f} {billed.currency}; "
-        f"the operator {rest} {abs(billed.unbilled):,.2f}."
-        + f" Corrections to earlier months: {billed.corrections:,.2f}."
-        * bool(billed.corrections)
+        f"the operator {'bears' if billed.unbilled >= 0 else 'gains'} {abs(billed.unbilled):,.2f}."
     )
-    if billed.waiting_for and billed.waiting_for != ("day",):
-        notice(f"The ledger is still waiting for: {', '.join(billed.waiting_for)}.")
+    if billed.corrections:
+        text += f" Corrections to earlier months: {billed.corrections:,.2f}."
+    header = "Number", "Account", "Name", "kWh", "Saved", "VAT", billed.currency
+    return table(header, cells, 3), text

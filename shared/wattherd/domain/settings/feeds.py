@@ -19,6 +19,11 @@ class PollSettings(Strict):
     """How often to ask while today's prices are missing, or tomorrow's after noon. Otherwise the
     feed asks hourly."""
 
+    @property
+    def currencies(self) -> tuple[str, ...]:
+        """Those in which the publisher gives prices."""
+        return ("EUR",)
+
     @field_validator("url", check_fields=False)
     @classmethod
     def _is_protected(cls, url: str | None) -> str | None:
@@ -43,7 +48,7 @@ class ApiSettings(PollSettings):
     @property
     def currencies(self) -> tuple[str, ...]:
         others = {"energi-data-service": ("EUR", "DKK"), "octopus-agile": ("GBP",)}
-        return others.get(self.preset, ("EUR",))
+        return others.get(self.preset, super().currencies)
 
     @model_validator(mode="after")
     def _octopus_has_a_tariff(self) -> Self:
@@ -100,6 +105,11 @@ class FeedSettings(Strict):
     """For files: the decimal mark."""
     columns: dict[Literal["start", "end", "date", "price"], str] = Field(default_factory=dict)
     """For files: the headings of `start`, `end`, `date` and `price`, if they are not recognised."""
+
+    @property
+    def polled(self) -> dict[str, PollSettings]:
+        """The feeds that ask a server, by the name of their table."""
+        return {name: table for name, table in self if isinstance(table, PollSettings)}
 
     @model_validator(mode="after")
     def _has_a_zone(self) -> Self:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from redis import Redis
 
-from wattherd.domain.ids import digest, escape
+from wattherd.domain.drivers import IsTheirs
+from wattherd.domain.ids import digest, escape, session_id, unescape
 from wattherd.domain.time import DAY
 from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import REPLAY_DAYS, Event
@@ -40,7 +41,7 @@ class RedisTransactionStore:
         return int(self._number([_seen_key(charger, start_key), _COUNTER], [KEEP_S]))
 
     def settle(self, charger: str, content: Sequence[object], proposed: str) -> str:
-        """What was decided when this content first came, or else `proposed`."""
+        """The transaction chosen when this stop first came, or else `proposed`."""
         key = _seen_key(charger, digest(*content))
         with self._redis.pipeline() as transaction:
             _, decided = transaction.set(key, proposed, nx=True, ex=KEEP_S).get(key).execute()
@@ -70,6 +71,15 @@ class RedisTransactionStore:
                 text = event.model_dump_json(exclude_unset=True)
                 writes.hset(_UNRECEIPTED, f"{charger}\n{event.id}", text)
             writes.execute()
+
+    def erase_users(self, is_theirs: IsTheirs) -> None:
+        for key in self._redis.scan_iter(fleet_key("ocpp", "closed", "*"), count=1000):
+            if text := self._redis.get(key):
+                closed = Transaction.model_validate_json(text)
+                session = session_id(unescape(key.decode().split(":")[-2]), closed.session)
+                if is_theirs(session, closed.user, closed.started_at):
+                    closed.user = ""
+                    self._redis.set(key, closed.model_dump_json(), xx=True, keepttl=True)
 
     def unreceipted(self) -> list[tuple[str, Event]]:
         return [
