@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from wattherd.app.audit import Actor
-from wattherd.cli.config_option import config_option
+from wattherd.cli.options import config_option
 from wattherd.cli.output import Output, prints
 from wattherd.local.running import running_store
 from wattherd.storage.redis.store import RedisStore

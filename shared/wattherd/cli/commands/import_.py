@@ -7,16 +7,14 @@ from typing import Any
 import click
 
 from wattherd.app.imports import import_sessions
-from wattherd.cli.config_option import config_option
 from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
-from wattherd.cli.market_options import chosen_portfolio, portfolio_option
-from wattherd.cli.output import json_option, notice, print_json, print_table
+from wattherd.cli.options import config_option, portfolio_option
+from wattherd.cli.output import Output, Part, prints, table
 from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, to_iso
-from wattherd.files.gaps import fill_gaps
 from wattherd.local.running import running_store
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
@@ -33,10 +31,8 @@ from wattherd.storage.redis import meters, prices
 )
 @config_option
 @portfolio_option
-@json_option
-def command(
-    inputs: Inputs, node: str | None, config: Path, portfolio_id: str | None, as_json: bool
-) -> None:
+@prints
+def command(inputs: Inputs, node: str | None, config: Path, portfolio_id: str | None) -> Output:
     """Give the forecaster past sessions, prices and base load. Nothing imported is billed.
 
     Importing the same again changes nothing.
@@ -46,7 +42,7 @@ def command(
     settings = load_settings(config)
     if inputs.price_paths and portfolio_id is None and len(settings.portfolios) > 1:
         raise InputError("the config has several portfolios; say whose prices with --portfolio")
-    portfolio, now = chosen_portfolio(settings, portfolio_id), make_clock(settings.clock).now()
+    portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
     stated_zone = settings.timezone if "timezone" in settings.model_fields_set else None
     inputs.options = replace(
         inputs.options,
@@ -57,46 +53,29 @@ def command(
     # Everything is read before anything is written.
     sessions = inputs.sessions() if inputs.session_paths else None
     spot = inputs.prices() if inputs.price_paths else None
-    load_kw = _base_load(inputs, now)
+    today = now // DAY * DAY
+    load_kw = inputs.base_load(today - meters.KEEP_DAYS * DAY, today, gaps_allowed=True)
 
     result: dict[str, Any] = {}
     with running_store(config) as store:
-        areas = store.fleet.load().areas
-        area_of = {id: area.id for area in areas.values() for id in area.nodes}
-        node = node or (next(iter(areas)) if len(areas) == 1 else None)
-        if node is not None and node not in area_of:
-            raise InputError(f"there is no node {node!r}")
+        fleet = store.fleet.load()
+        if not node and len(fleet.areas) == 1:
+            [node] = fleet.areas
+        node = None if node is None else fleet.node(node).id
         if load_kw is not None and node is None:
             raise InputError("the fleet has several areas; say whose base load with --node")
         if sessions is not None:
-            result["sessions"] = vars(import_sessions(store, areas, sessions, node, now))
+            result["sessions"] = vars(import_sessions(store, fleet, sessions, node, now))
         if spot is not None:
             kept = spot.between(now - prices.KEEP_DAYS * DAY, float("inf"))
             changed = store.prices.put(portfolio.id, kept)
             result["prices"] = _stored(spot, kept, changed, prices.KEEP_DAYS)
         if load_kw is not None and node is not None:
             recent = load_kw.between(now - meters.KEEP_DAYS * DAY, now)
-            changed = store.base_load.put(area_of[node], node, recent)
+            changed = store.base_load.put(fleet.area_of_node[node].id, node, recent)
             result["base_load"] = _stored(load_kw, recent, changed, meters.KEEP_DAYS)
         shell_user(store).record("import history", result)
-    if as_json:
-        print_json(result)
-    else:
-        _show(result)
-
-
-def _base_load(inputs: Inputs, now: float) -> Series | None:
-    from wattherd.files.load import read_base_load
-
-    if inputs.base_load_path is None:
-        return None
-    today = now // DAY * DAY
-    period = today - meters.KEEP_DAYS * DAY, today
-    reading = read_base_load(inputs.base_load_path, inputs.options, period)
-    for text in (*reading.found.assumed, *map(str, reading.found.skipped_rows[:10])):
-        notice(text)
-    inputs.keep_skipped(reading.found)
-    return fill_gaps(reading.data, None, None) if inputs.fill_gaps else reading.data
+    return Output(result, _table(result))
 
 
 def _stored(read: Series, kept: Series, changed: bool, days: int) -> dict[str, Any]:
@@ -111,7 +90,7 @@ def _stored(read: Series, kept: Series, changed: bool, days: int) -> dict[str, A
     }
 
 
-def _show(result: dict[str, Any]) -> None:
+def _table(result: dict[str, Any]) -> Part:
     rows = []
     for kind, done in result.items():
         if kind == "sessions":
@@ -120,4 +99,4 @@ def _show(result: dict[str, Any]) -> None:
             text = f"{done['stored']:,} intervals" + ", none new" * (not done["changed"])
         skipped = (f"{count:,} {why.replace('_', ' ')}" for why, count in done["skipped"].items())
         rows.append([kind.replace("_", " ").capitalize(), text, ", ".join(skipped)])
-    print_table(("Imported", "Result", "Left out"), rows, left=3)
+    return table(("Imported", "Result", "Left out"), rows)
