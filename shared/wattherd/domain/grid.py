@@ -46,7 +46,9 @@ class Node(Strict):
     """An area (no parent), a site or a circuit. Limits are on the whole load, base included."""
 
     id: Identifier
+    """Its name."""
     parent: Identifier | None = None
+    """The node above it. An area has none."""
     portfolio: Identifier | None = None
     """For an area: whose prices and position it shares. Default: the first portfolio."""
     voltage_v: Positive | None = None
@@ -54,19 +56,24 @@ class Node(Strict):
     neutral: bool | None = None
     """For an area. Default: true, unless a one-phase charger sits between two lines at 230 V."""
     limit_kw: NonNegative | None = None
+    """A hard limit, in both directions."""
     limit_a: NonNegative | None = None
-    """On each phase."""
+    """A hard limit on each phase."""
     export_limit_kw: NonNegative | None = None
+    """A hard limit on discharge plus solar."""
     soft_limit_kw: DailyProfile | None = None
+    """A daily profile that plans exceed only at a price."""
     soft_penalty_per_mwh: NonNegative = 100.0
+    """The price of exceeding the soft limit."""
     base_load_kw: DailyProfile = 0.0
-    """The most that other loads here draw, beyond those declared on the nodes below."""
+    """A daily profile of the most that other loads draw here, beyond those declared on the nodes
+    below. It is taken as even over the phases."""
     base_load_a: NonNegative | None = None
-    """The most that they draw on any one phase, where they are not spread evenly."""
+    """The most that other loads draw on any one phase."""
     lends: bool = False
     """Give chargers the headroom that this node's live meter shows."""
     solar_kw: DailyProfile = 0.0
-    """Expected generation. It steers plans, and adds no headroom under a hard limit."""
+    """A daily profile of generation. It steers plans, and adds no headroom under a hard limit."""
     needs: NeedDefaults | None = None
     """The keys of `[needs]` that differ for the chargers below this node."""
 
@@ -93,10 +100,15 @@ class Charger(Strict):
     """A charger and its place. Ratings are for each connector."""
 
     id: Identifier
+    """The id that the charger uses."""
     node: Identifier
+    """The node that it is on."""
     connectors: Annotated[int, Field(ge=1, le=64)] = 1
+    """How many connectors it has."""
     max_kw: Positive = 11.04
+    """Each connector's rating."""
     phases: Literal[1, 2, 3] = 3
+    """How many phases it is connected to."""
     wiring: tuple[Phase, ...] | None = None
     """The grid phase on each of the charger's own, in order. Unknown counts on every phase.
     A one-phase charger that sits between two lines names both."""
@@ -105,8 +117,10 @@ class Charger(Strict):
     min_a: NonNegative = MINIMUM_AC_A
     """The least current that it can offer; 0 for DC."""
     max_discharge_kw: NonNegative = 0.0
+    """For a bidirectional charger: its highest discharge."""
     fallback_kw: NonNegative | None = None
-    """What it may draw with no command. Default: derived from the limits above it."""
+    """What it may draw with no command: 0, or at least its minimum. Default: derived from the
+    limits above it."""
     never_pause: bool = False
     """Hold the minimum current between planned slots, for cars that sleep through a pause."""
     removal: SkipJsonSchema[Removal | None] = Field(None, exclude=True)

@@ -67,7 +67,9 @@ class NeedDefaults(Strict):
     """For a driver who says nothing and has no history. Cars wait only on values that are set."""
 
     energy_kwh: Positive = 15.0
+    """The energy to assume."""
     stay_hours: Positive = 8.0
+    """The stay to assume."""
     at_once_kwh: Energy = 0.0
     """Every car gets this much at once, whatever else is known of it."""
 

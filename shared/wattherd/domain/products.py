@@ -11,13 +11,17 @@ PRODUCTS: tuple[Product, ...] = ("green", "blue", "red")
 
 class Products(Strict):
     green_kw: Positive = 1.5
+    """The green product's average power."""
     blue_kw: Positive = 2.5
+    """The blue product's average power."""
     red_kw: Positive = 7.2
+    """The red product's average power."""
     minimum_kwh: NonNegative = 0.0
     """The least energy that a product is sold with."""
     delay_hours: NonNegative = 0.0
     """How long after plug-in the whole window starts."""
     red_waits: bool = False
+    """The delay applies to red too."""
 
     def average_kw(self, product: Product) -> float:
         return {"green": self.green_kw, "blue": self.blue_kw, "red": self.red_kw}[product]

@@ -24,8 +24,11 @@ class Hours(Strict):
     """Part of each local day. From 22 to 6 runs through midnight."""
 
     from_hour: Hour = 0.0
+    """The local hour at which it starts."""
     to_hour: Hour = 24.0
+    """The hour at which it ends. From 22 to 6 runs through midnight."""
     days: Literal["all", "weekdays", "weekends"] = "all"
+    """The days on which it applies."""
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
@@ -45,6 +48,7 @@ class Hours(Strict):
 
 class Rate(Hours):
     price_per_mwh: float
+    """The price in these hours."""
 
 
 def within(hours: Sequence[Hours], instants: Floats, timezone: str) -> Bools:
@@ -69,8 +73,11 @@ class CriticalPeak(Strict):
     """An announced event, and the price while it lasts."""
 
     start: Instant
+    """When the event starts."""
     end: Instant
+    """When it ends."""
     price_per_mwh: float = 750.0
+    """The price while it lasts."""
 
     @model_validator(mode="after")
     def _ends_after_start(self) -> Self:
@@ -93,15 +100,21 @@ class Tariff(Strict):
     """One `[[portfolios.tariffs]]` table: what is paid from a local day on. All is before VAT."""
 
     since: date = date(1970, 1, 1)
+    """The first local day."""
     kind: TariffKind = "spot"
+    """`spot` and `real-time` follow the day-ahead price, and the others are fixed."""
     spot_factor: Annotated[float, Field(gt=0, le=100)] | None = None
-    """Default: 1, or 4 for `real-time`."""
+    """Multiplies the day-ahead price. Default: 1, or 4 for `real-time`."""
     rates: tuple[Rate, ...] = ()
-    """In place of a fixed kind's own prices and hours."""
+    """A fixed kind's energy prices, which must cover the week. Default: Guzmán's Table I."""
     events: tuple[CriticalPeak, ...] = ()
+    """The announced peaks of `critical-peak`."""
     markup_per_mwh: float = 0.0
+    """The supplier's markup on import."""
     grid_fees: tuple[Rate, ...] = ()
+    """The grid's rates on import. A later one overrides an earlier one."""
     tax_per_mwh: float = 0.0
+    """The tax on import."""
     export_per_mwh: float | None = None
     """What export earns. Default: the energy price, without markup, fees, tax or VAT."""
     peak_per_kw_month: NonNegative = 0.0
@@ -109,6 +122,7 @@ class Tariff(Strict):
     peak_on: Literal["charging", "whole-load"] = "charging"
     """With `whole-load`, the chargers pay for what they add to the base load's own peak."""
     vat: NonNegative = 0.0
+    """A fraction: 0.25 for 25%."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
