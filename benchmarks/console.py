@@ -26,7 +26,7 @@ from wattherd.runtime.service import Context, load_service
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.intake import Batch, RedisIntakeStore
 from wattherd.storage.redis.prices import RedisPriceStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 NOW = from_iso("2025-11-19T19:00Z")
 AREA, SITE = 500, 50
@@ -74,7 +74,7 @@ async def measure(redis, chargers, folder):
     RedisPriceStore(redis).put("default", Prices.on(Slots(NOW - HOUR, HOUR, 72), price))
     report(redis, chargers, NOW, plug_in=True)
     optimizer, dispatcher, console = (
-        load_service(name)(Context(RedisStore(redis, settings), clock, lambda message: None))
+        load_service(name)(Context(LiveStore(redis, settings), clock, lambda message: None))
         for name in ("optimizer", "dispatcher", "console")
     )
     optimizer.step(NOW, [])

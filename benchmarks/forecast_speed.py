@@ -18,7 +18,7 @@ from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.history import RedisHistoryStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_forecaster.service import Forecaster
 
 NOW = from_iso("2025-11-19T10:00Z")
@@ -41,7 +41,7 @@ def measure(redis, areas, cars):
         RedisHistoryStore(redis).put(name, history(cars, rng))
     settings = Settings(nodes=[{"id": name} for name in names])
     service = Forecaster(
-        Context(RedisStore(redis, settings), SteppedClock(NOW), lambda message: None)
+        Context(LiveStore(redis, settings), SteppedClock(NOW), lambda message: None)
     )
     started = time.process_time()
     while service.step(NOW, []):

@@ -17,7 +17,7 @@ from wattherd.runtime.clock import LOCKSTEP, SteppedClock
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import connect
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_gateway import background_sync
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -77,7 +77,7 @@ def make_context(redis):
 
     def make(chosen=None, *, now=0.0, publish=lambda message: None, pacing=LOCKSTEP):
         clock = SteppedClock(now, pacing)
-        return Context(RedisStore(redis, chosen or Settings(), clock.now), clock, publish)
+        return Context(LiveStore(redis, chosen or Settings(), clock.now), clock, publish)
 
     return make
 

@@ -29,7 +29,7 @@ groups:
         expr: sum by (service) (increase(wattherd_step_failures_total[15m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: The {{ $labels.service }} service hit an error, and dropped the mail of that step
+          summary: The {{ $labels.service }} service hit an error, and dropped the messages of that step
           action: Find the traceback in the service's log, and report it.
       - alert: IngestLagging
         expr: histogram_quantile(0.95, sum by (le) (rate(wattherd_ingest_lag_seconds_bucket[5m]))) > 30
@@ -68,7 +68,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A building meter in {{ $labels.area }} is silent
-          action: Check the meter's link. Until it is back, chargers get only the room beside the declared base load.
+          action: Check the meter's link. Until it is back, chargers get only the headroom beside the declared base load.
       - alert: GridEventNotKept
         expr: sum(increase(wattherd_grid_reports_total{outcome="exceeded"}[1h])) > 0
         labels: { severity: warning }

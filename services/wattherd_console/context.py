@@ -4,11 +4,11 @@ from wattherd.app.area.fleet import LiveFleet
 from wattherd.app.missed_needs import MissedNeeds
 from wattherd.app.tallies import Savings
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 class ConsoleContext(LiveFleet):
-    store: RedisStore
+    store: LiveStore
 
     def __init__(self, context: Context) -> None:
         super().__init__(context.store, context.clock, context.publish)

@@ -13,7 +13,7 @@ import httpx
 from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.missed_needs import Alert
 from wattherd.domain.errors import InputError
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_console.context import ConsoleContext
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ _WORDS = {
     "discharge": "Giving energy back to the grid, as the driver has allowed.",
     "no-plan": "Charging at once, since no plan covers it yet.",
     "probe": "Charging briefly, to learn its phases and its power.",
-    "top-up": "It has the energy that we expected it to need, and gets what room is left.",
+    "top-up": "It has the energy that we expected it to need, and gets any spare capacity.",
     "waiting": "Waiting for its planned time.",
     "never-pause": "Held at its least current, because this charger must not pause.",
     "done": "It has the energy that was asked for.",

@@ -11,7 +11,7 @@ from wattherd.domain.grid import Area
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd.storage.redis.leases import LeaseLostError
 from wattherd_dispatcher.agenda import Agenda
 from wattherd_dispatcher.metrics import AreaMetrics

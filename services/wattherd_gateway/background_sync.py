@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.stations import Notice
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.connection import Connection
 from wattherd_gateway.csms.actions import perform
 from wattherd_gateway.hub import Hub
@@ -75,7 +75,11 @@ class BackgroundSync:
         if done := hub.outbox.drain_done():
             await hub.stored(hub.store.transactions.receipted, done)
         if notes := [hub.notes.popleft() for _ in range(len(hub.notes))]:
-            await hub.stored(hub.store.stations.add_notes, notes)
+            try:
+                await hub.stored(hub.store.stations.add_notes, notes)
+            except STORE_ERRORS:
+                hub.notes.extendleft(reversed(notes))
+                raise
 
     async def _refresh(self) -> None:
         hub = self._hub

@@ -10,7 +10,7 @@ from websockets.asyncio.server import ServerConnection
 
 from wattherd.domain.stations import Notice
 from wattherd.domain.transactions import Transaction
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.charging import watts
 from wattherd_gateway.charging.steering import ChargerSteering
 from wattherd_gateway.connector import OcppConnector

@@ -11,7 +11,7 @@ from websockets.asyncio.server import Server, ServerConnection
 from websockets.http11 import Request, Response
 
 from wattherd.domain.settings.ocpp import TlsSettings
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.connection import Connection
 from wattherd_gateway.csms.handshake import AdmittedCharger, Handshake, TurnedAwayError
 from wattherd_gateway.hub import Hub

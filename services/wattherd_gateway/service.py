@@ -10,7 +10,7 @@ from wattherd.messaging import topics
 from wattherd.messaging.message import Message
 from wattherd.messaging.payloads import Command, Receipt
 from wattherd.runtime.service import Context, Service
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.background_sync import BackgroundSync
 from wattherd_gateway.hub import Hub
 from wattherd_gateway.server import OcppServer

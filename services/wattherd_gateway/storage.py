@@ -16,7 +16,7 @@ from wattherd.domain.errors import StoreAwayError
 from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Event
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.spool import Spool
 

@@ -15,7 +15,7 @@ from wattherd.domain.time import DAY, local_day
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message, message, parse
 from wattherd.runtime.service import Context, Service
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ MAX_EVENT_BYTES = 2**20
 RETRY_REPORT_S = 900.0
 
 
-class Grid(Service):
+class GridService(Service):
     subscriptions = (topics.every("areas", "grid-event"),)
     acknowledges_after_step = True
     period_s = 10.0

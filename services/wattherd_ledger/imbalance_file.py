@@ -1,13 +1,13 @@
 """Takes in a portfolio's file of imbalance prices whenever it changes."""
 
-from wattherd.app.ports import PriceStore
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.market import Portfolio
 from wattherd.files.reading import ReadOptions
+from wattherd.storage.redis.prices import RedisPriceStore
 
 
 class ImbalanceFile:
-    def __init__(self, prices: PriceStore, portfolio: Portfolio) -> None:
+    def __init__(self, prices: RedisPriceStore, portfolio: Portfolio) -> None:
         self._prices, self._portfolio = prices, portfolio
         self._stamp: list[tuple[int, int]] = []
 

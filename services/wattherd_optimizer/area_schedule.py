@@ -6,18 +6,18 @@ from math import inf
 from wattherd.app.area.live import AreaReader, LiveSnapshot
 from wattherd.app.flex.area import renewal_s
 from wattherd.app.plan.planner import AreaPlanner
-from wattherd.app.ports import Store
 from wattherd.control.plan_in_force import PlanInForce
 from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession, Seen
 from wattherd.domain.time import MINUTE
+from wattherd.storage.store import LiveStore
 
 LOOK_S = 30.0
 """How often the store is read for plug-ins whose announcement was lost."""
 
 
 class AreaSchedule:
-    def __init__(self, store: Store, area: Area) -> None:
+    def __init__(self, store: LiveStore, area: Area) -> None:
         self.area, self.portfolio = area, store.settings.portfolio_of(area)
         self._store, self._reader = store, AreaReader(store, area)
         self.planner = AreaPlanner(store.settings)

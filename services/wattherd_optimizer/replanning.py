@@ -12,7 +12,7 @@ from wattherd.messaging import topics
 from wattherd.messaging.message import Message, announcement
 from wattherd.runtime.service import Context
 from wattherd.runtime.units import JOULES_PER_KWH
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_optimizer.area_schedule import AreaSchedule
 from wattherd_optimizer.flex import Flexibility
 

@@ -58,9 +58,7 @@ def test_the_reference_describes_every_config_key(pages):
         for key, *_, meaning in table.xpath("tbody/tr"):
             described[title.strip("[]¶"), key.text_content()] = meaning.text_content()
     assert ("portfolios.feeds.api", "preset") in described
-    # These tables' models are the domain's own types, and are described above their keys.
-    shared = r"nodes|chargers|needs|products|portfolios\.tariffs|planning\.contracts\.peak_hours"
-    assert [key for key, text in described.items() if not (text or re.match(shared, key[0]))] == []
+    assert [key for key, text in described.items() if not text] == []
 
 
 def test_links_from_outside_the_manual_lead_somewhere(pages):

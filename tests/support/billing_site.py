@@ -14,7 +14,7 @@ from wattherd.messaging.payloads import Event, Telemetry
 from wattherd.runtime.config import write_settings
 from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.prices import RedisPriceStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 MARCH, APRIL, MAY = (date(2024, month, 1) for month in (3, 4, 5))
 ADA = Account(id="ada", name="Ada Åsen", email="ada@example.org", tags=["04aa11"], bays=["b1"])
@@ -69,7 +69,7 @@ class Garage:
 
     @property
     def store(self):
-        return RedisStore(self.redis, self.settings)
+        return LiveStore(self.redis, self.settings)
 
     @property
     def actor(self):

@@ -25,7 +25,7 @@ from wattherd.settlement.metering import book
 from wattherd.storage.redis.live import RedisLiveArea
 from wattherd.storage.redis.sessions import RedisSessionStore
 from wattherd.storage.redis.stations import RedisStationStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_gateway.service import Gateway
 from wattherd_ingest.service import Ingest
 
@@ -61,7 +61,7 @@ class Bench:
             thread.start()
 
     def _context(self, redis):
-        return Context(RedisStore(redis, self.settings), self.clock, self._publish)
+        return Context(LiveStore(redis, self.settings), self.clock, self._publish)
 
     def _line_to_the_store(self):
         """The same Redis, for as long as `store_is_up`."""

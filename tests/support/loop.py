@@ -8,7 +8,7 @@ from wattherd.messaging.access import ROLES
 from wattherd.messaging.topics import PREFIX
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, load_service
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 _matches = cache(topic_matches_sub)
 
@@ -25,7 +25,7 @@ class Loop:
         if name in self.services:
             self.services[name].close()
         context = Context(
-            RedisStore(self._redis, self._settings, self.clock.now),
+            LiveStore(self._redis, self._settings, self.clock.now),
             self.clock,
             partial(self._sent_by, name),
         )

@@ -1,6 +1,5 @@
 """The grid: load against limits over time, each node's headroom, and temporary limits."""
 
-import secrets
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -9,11 +8,11 @@ from fastapi import APIRouter, Query
 
 from wattherd.app.area.headroom import NodeView
 from wattherd.app.area.live import LiveSnapshot
+from wattherd.app.limits import NewLimit, lift_temporary_limit, set_temporary_limit
 from wattherd.domain.arrays import Floats
 from wattherd.domain.base_load import base_load_kw
-from wattherd.domain.errors import InputError
 from wattherd.domain.grid import TemporaryLimit, profile_at
-from wattherd.domain.model import Identifier, Instant, NonNegative, Strict, View
+from wattherd.domain.model import Instant, View
 from wattherd.domain.series import Series
 from wattherd.domain.time import HOUR, Slots
 from wattherd_console.api.common import (
@@ -56,17 +55,6 @@ class Timeline(View):
     price_per_mwh: Column
     forecast_per_mwh: Column
     """Where no price is published yet."""
-
-
-class NewLimit(Strict):
-    id: Identifier | None = None
-    """The id of a limit in this area replaces that limit."""
-    node: Identifier
-    start: Instant | None = None
-    """Default: now."""
-    end: Instant
-    limit_kw: NonNegative
-    whole_load: bool = True
 
 
 class LimitView(TemporaryLimit):
@@ -181,12 +169,8 @@ def list_limits(context: TheContext, paging: Paging, areas: TheAreas) -> Page[Li
 @router.post("/limits", status_code=201)
 def set_limit(context: TheContext, asked: NewLimit) -> LimitView:
     """A further hard limit on a node, for a time."""
-    area, now = area_of_node(context, asked.node), context.now()
-    if asked.end <= now:
-        raise InputError("the limit's end is in the past")
-    defaults = {"id": f"limit-{secrets.token_hex(4)}", "start": now}
-    limit = TemporaryLimit.model_validate(defaults | asked.model_dump(exclude_none=True))
-    context.store.limits.put(area.id, limit)
+    area = area_of_node(context, asked.node)
+    limit = set_temporary_limit(context.store, area.id, asked, context.now())
     context.announce(area.id, "limits")
     return LimitView(**dict(limit), area=area.id, from_event=False)
 
@@ -195,7 +179,7 @@ def set_limit(context: TheContext, asked: NewLimit) -> LimitView:
 def lift_limit(context: TheContext, id: str, area: str | None = None) -> None:
     """In the named area, or wherever a limit has this id."""
     areas = [each for each in context.fleet().areas if area in (None, each)]
-    if not (lifted := [each for each in areas if context.store.limits.remove(each, id)]):
+    if not (lifted := lift_temporary_limit(context.store, areas, id)):
         raise not_found("limit", id)
     for each in lifted:
         context.announce(each, "limits")

@@ -142,7 +142,7 @@ def get_offers(
 
 @router.post("/sessions/{id}/choice", status_code=204)
 def choose_offer(context: TheContext, grant: Caller, id: str, choice: Choice) -> None:
-    """The session is billed at the offer's price. 409 if it has lapsed, or its room is gone."""
+    """The session is billed at the offer's price. 409 if it has lapsed, or no longer fits."""
     entry = _find(context, grant, id)
     if (offer := context.store.choices.offer(entry.id, choice.offer)) is None:
         raise conflict("That offer has lapsed. Please choose again.")

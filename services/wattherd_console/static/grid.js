@@ -102,7 +102,7 @@ export const grid = () => [
               : change("Lift", () =>
                   confirmDialog(
                     `Lift the limit on ${l.node}?`,
-                    "Cars may then use the room at once.",
+                    "Cars may then use the capacity at once.",
                     "Lift",
                     `limits/${encodeURIComponent(l.id)}?area=${encodeURIComponent(l.area)}`,
                   ),

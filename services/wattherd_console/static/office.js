@@ -157,7 +157,7 @@ function dayState({ waiting_for: [waiting], revision }) {
   return pill(revision > 1 ? "Restated" : "Settled", "good", "check");
 }
 
-export const books = () => [
+export const settlement = () => [
   list({
     title: "Settlement",
     path: "settlement",

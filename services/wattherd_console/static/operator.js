@@ -4,7 +4,7 @@ import { $, alertBox, api, day, h, poll, session, show, wallClock, when } from "
 import { chargers } from "./chargers.js";
 import { grid } from "./grid.js";
 import { sessions } from "./sessions.js";
-import { access, books, drivers } from "./office.js";
+import { access, drivers, settlement } from "./office.js";
 import { overview } from "./overview.js";
 import { page } from "./widgets.js";
 
@@ -19,7 +19,7 @@ const ofLists = (make) => () => {
 const VIEWS = {
   overview,
   ...Object.fromEntries(
-    Object.entries({ sessions, chargers, grid, drivers, money: books, access }).map(([name, make]) => [
+    Object.entries({ sessions, chargers, grid, drivers, money: settlement, access }).map(([name, make]) => [
       name,
       ofLists(make),
     ]),

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from wattherd.domain.settings.ocpp import DefaultProfile
 from wattherd.messaging.payloads import Command
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.charging import leftovers, profiles, refusals, styles
 from wattherd_gateway.charging.limits import Default
 from wattherd_gateway.charging.profiles import Style

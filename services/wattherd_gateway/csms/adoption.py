@@ -5,7 +5,7 @@ from contextlib import suppress
 from wattherd.domain.ids import digest
 from wattherd.domain.time import HOUR
 from wattherd.domain.transactions import Transaction
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.connector import FLOWING_KW, IN_SESSION
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.csms.sessions import SessionTracker, new_transaction

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from wattherd.domain.tags import Tag
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.connector import OcppConnector
 from wattherd_gateway.csms.dialect import Dialect
 from wattherd_gateway.csms.tags import authorize

@@ -16,7 +16,7 @@ from wattherd.domain.credentials import Access
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.csms.schemas import Version
 from wattherd_gateway.hub import Hub
 

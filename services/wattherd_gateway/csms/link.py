@@ -10,7 +10,7 @@ from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.csms import schemas
 from wattherd_gateway.csms.fields import Json, record, text
 from wattherd_gateway.station import Station

@@ -10,7 +10,7 @@ from wattherd.domain.needs import Request
 from wattherd.domain.time import to_iso
 from wattherd.domain.transactions import Register, Transaction
 from wattherd.messaging.payloads import Event
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.csms import drift
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.csms.link import CallReply

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from wattherd.domain.stations import NO_TAGS
 from wattherd.domain.tags import TagStatus, tag_status
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_gateway.csms.commissioning import read_roles, write_role
 from wattherd_gateway.csms.dialect import Dialect
 from wattherd_gateway.station import Station

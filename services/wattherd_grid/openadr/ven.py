@@ -14,7 +14,7 @@ from wattherd.domain.model import explain
 from wattherd.domain.settings.openadr import VtnSettings
 from wattherd.domain.time import DAY, HOUR
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd.storage.redis.openadr import VenRegistration
 from wattherd_grid.openadr import payloads
 from wattherd_grid.openadr.events import Offered, OptOutError, seconds

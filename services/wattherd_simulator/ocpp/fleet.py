@@ -9,7 +9,7 @@ from wattherd.messaging.message import Message
 from wattherd.messaging.payloads import Event
 from wattherd.runtime.service import Context
 from wattherd.simulation.drill.orders import Order
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd_simulator.bays import SimulatedBay, Stay
 from wattherd_simulator.ocpp.charge_point import ChargePoint
 from wattherd_simulator.ocpp.client import Client

@@ -28,7 +28,7 @@ PRICE_HISTORY_S = (prices.HISTORY_DAYS + 1) * DAY
 SESSION_HISTORY_S = (max(fleet.HISTORY_DAYS, habits.HISTORY_DAYS) + 2) * DAY
 """How far back the forecasts look. Handing them more changes nothing."""
 _PLANNED_LOAD_LEVEL = 0.8
-"""A high quantile: room that a plan counts on and does not get leaves a car short."""
+"""A high quantile: headroom that a plan counts on and does not get leaves a car short."""
 
 
 def forecast_prices(

@@ -177,7 +177,7 @@ def _own_connections(inputs: Inputs, settings: Settings, sessions: Sessions) -> 
     root = settings.nodes[0]
     whole_load = root.limit_kw, root.limit_a, root.soft_limit_kw, inputs.base_load_path
     charged = any(tariff.peak_per_kw_month for tariff in settings.portfolios[0].tariffs)
-    shared = "nodes" in inputs.settings.model_fields_set or settings.chargers or root.base_load_kw
+    shared = "nodes" in inputs.settings.model_fields_set or settings.chargers or root.has_base_load
     shared = shared or any(each is not None for each in whole_load)
     if not charged or shared or len(set(sessions.site)) < 2:
         return {}

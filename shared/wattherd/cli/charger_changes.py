@@ -18,7 +18,7 @@ from wattherd.cli.running import on_store, shell_user
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import explained
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 PASSWORD_LENGTHS = range(8, 65)
 
@@ -67,7 +67,7 @@ def rating(charger: Charger) -> str:
 @click.option("--owner", help="The account that has this bay from today.")
 @dry_run_option
 @on_store
-def add(store: RedisStore, id: str, owner: str | None, dry_run: bool, **stated: Any) -> Output:
+def add(store: LiveStore, id: str, owner: str | None, dry_run: bool, **stated: Any) -> Output:
     """Admit a charger, or change one. What is not stated stays as it is."""
     with explained():
         changes, login = ChargerChanges(shell_user(store)), _take_login(stated)
@@ -81,7 +81,7 @@ def add(store: RedisStore, id: str, owner: str | None, dry_run: bool, **stated: 
 @_description_options
 @dry_run_option
 @on_store
-def replace(store: RedisStore, old: str, new: str, dry_run: bool, **stated: Any) -> Output:
+def replace(store: LiveStore, old: str, new: str, dry_run: bool, **stated: Any) -> Output:
     """Give a new charger the place, rating, wiring and owner of one that has left the fuse."""
     with explained():
         changes, login = ChargerChanges(shell_user(store)), _take_login(stated)
@@ -126,7 +126,7 @@ def _read_password() -> str:
 @file_argument
 @dry_run_option
 @on_store
-def import_chargers(store: RedisStore, file: Path, dry_run: bool) -> Output:
+def import_chargers(store: LiveStore, file: Path, dry_run: bool) -> Output:
     """Add or change the chargers of a CSV file: all of them, or none."""
     from wattherd.files.fleet import CHARGER_COLUMNS
 
@@ -156,7 +156,7 @@ def import_chargers(store: RedisStore, file: Path, dry_run: bool) -> Output:
 @_wiring_option
 @dry_run_option
 @on_store
-def move(store: RedisStore, id: str, node: str, wiring: str | None, dry_run: bool) -> Output:
+def move(store: LiveStore, id: str, node: str, wiring: str | None, dry_run: bool) -> Output:
     """Put a charger on another node. It counts in both places until its commands expire."""
     with explained():
         changes = ChargerChanges(shell_user(store))
@@ -175,7 +175,7 @@ def move(store: RedisStore, id: str, node: str, wiring: str | None, dry_run: boo
 @click.option("--gone", is_flag=True, help="It has left the fuse: refuse it, and count it no more.")
 @dry_run_option
 @on_store
-def remove(store: RedisStore, id: str, hand_back: bool, gone: bool, dry_run: bool) -> Output:
+def remove(store: LiveStore, id: str, hand_back: bool, gone: bool, dry_run: bool) -> Output:
     """Shut a charger: no tags, and 0 A. It counts until it has confirmed that."""
     if hand_back and gone:
         raise InputError("first use --hand-back, and --gone once it has left the fuse")

@@ -16,7 +16,7 @@ from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.errors import SetupError
 from wattherd.domain.stations import Action
 from wattherd.local.running import running_store
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 MESSAGES = (
     "BootNotification",
@@ -32,7 +32,7 @@ connector_option = click.option(
 )
 
 
-def _act(store: RedisStore, id: str, action: Action, **arguments: Any) -> Output:
+def _act(store: LiveStore, id: str, action: Action, **arguments: Any) -> Output:
     status = operate(shell_user(store), id, action, **arguments)
     return Output({"charger": id, "status": status}, f"{id}: {status}", failed=status not in DONE)
 
@@ -42,7 +42,7 @@ def _act(store: RedisStore, id: str, action: Action, **arguments: Any) -> Output
 @click.option("--tag", required=True, help="Whose session it is.")
 @connector_option
 @on_store
-def start(store: RedisStore, id: str, tag: str, connector: int) -> Output:
+def start(store: LiveStore, id: str, tag: str, connector: int) -> Output:
     """Start a session, as if a tag had been shown."""
     return _act(store, id, "start", connector=connector, tag=tag)
 
@@ -51,7 +51,7 @@ def start(store: RedisStore, id: str, tag: str, connector: int) -> Output:
 @click.argument("id")
 @connector_option
 @on_store
-def stop(store: RedisStore, id: str, connector: int) -> Output:
+def stop(store: LiveStore, id: str, connector: int) -> Output:
     """End the session on a connector."""
     return _act(store, id, "stop", connector=connector)
 
@@ -61,7 +61,7 @@ def stop(store: RedisStore, id: str, connector: int) -> Output:
 @click.argument("message", type=click.Choice(MESSAGES, case_sensitive=False))
 @click.option("--connector", type=click.IntRange(1, 64))
 @on_store
-def trigger(store: RedisStore, id: str, message: str, connector: int | None) -> Output:
+def trigger(store: LiveStore, id: str, message: str, connector: int | None) -> Output:
     """Have a charger send a message now."""
     return _act(store, id, "trigger", message=message, connector=connector)
 
@@ -70,7 +70,7 @@ def trigger(store: RedisStore, id: str, message: str, connector: int | None) -> 
 @click.argument("id")
 @click.option("--hard", is_flag=True, help="At once, without ending sessions in good order.")
 @on_store
-def reset(store: RedisStore, id: str, hard: bool) -> Output:
+def reset(store: LiveStore, id: str, hard: bool) -> Output:
     """Restart a charger."""
     return _act(store, id, "reset", hard=hard)
 
@@ -79,7 +79,7 @@ def reset(store: RedisStore, id: str, hard: bool) -> Output:
 @click.argument("id")
 @connector_option
 @on_store
-def unlock(store: RedisStore, id: str, connector: int) -> Output:
+def unlock(store: LiveStore, id: str, connector: int) -> Output:
     """Release a cable that is stuck."""
     return _act(store, id, "unlock", connector=connector)
 
@@ -88,7 +88,7 @@ def unlock(store: RedisStore, id: str, connector: int) -> Output:
 @click.argument("id")
 @click.argument("names", nargs=-1)
 @on_store
-def get_settings(store: RedisStore, id: str, names: tuple[str, ...]) -> Output:
+def get_settings(store: LiveStore, id: str, names: tuple[str, ...]) -> Output:
     """Read a charger's configuration. In OCPP 2 a name is Component.Variable."""
     found: dict[str, str] = ask(store, id, "get", names=names)["settings"]
     unknown = [name for name in names if name.lower() not in map(str.lower, found)]
@@ -102,7 +102,7 @@ def get_settings(store: RedisStore, id: str, names: tuple[str, ...]) -> Output:
 @click.argument("name")
 @click.argument("value")
 @on_store
-def set_setting(store: RedisStore, id: str, name: str, value: str) -> Output:
+def set_setting(store: LiveStore, id: str, name: str, value: str) -> Output:
     """Change one setting of a charger."""
     return _act(store, id, "set", name=name, value=value)
 

@@ -97,7 +97,7 @@ def with_flags(
     except ValidationError as error:
         cause = explain(error).replace("nodes.0", "area")
         raise InputError(cause.replace("portfolios.0.tariffs.0", "tariff")) from None
-    has_base_load = inputs.base_load_path or any(node.base_load_kw for node in settings.nodes)
+    has_base_load = inputs.base_load_path or any(node.has_base_load for node in settings.nodes)
     if settings.planning.operator_limit and not has_base_load:
         raise InputError("the operator's limit follows from base load; name it with --base-load")
     return settings, placed

@@ -28,7 +28,14 @@ def print_reviews(reviews: Sequence[Review]) -> None:
         for node in review.nodes
     ]
     if rows:
-        header = ("Node", "Connectors", "Rated kW", "Sure room kW", "With fallback", "Fallback kW")
+        header = (
+            "Node",
+            "Connectors",
+            "Rated kW",
+            "Headroom kW",
+            "With fallback",
+            "Fallback kW",
+        )
         print_table(header, rows)
     for review in reviews:
         for warning in review.warnings:

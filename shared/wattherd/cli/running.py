@@ -10,7 +10,7 @@ from wattherd.app.audit import Actor
 from wattherd.cli.options import config_option
 from wattherd.cli.output import Output, prints
 from wattherd.local.running import running_store
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 def on_store(function: Callable[..., Output]) -> Callable[..., None]:
@@ -26,7 +26,7 @@ def on_store(function: Callable[..., Output]) -> Callable[..., None]:
     return run
 
 
-def shell_user(store: RedisStore) -> Actor:
+def shell_user(store: LiveStore) -> Actor:
     try:
         name = getuser()
     except (KeyError, OSError):

@@ -113,9 +113,7 @@ class Limits:
         self._ratings = np.array([_ratings(area.nodes[id]) for id in self.nodes]).reshape(shape)
         self._base = np.zeros((*shape, 86400 // QUARTER_HOUR))
         for node in area.nodes.values():
-            if (above := self._above[node.id]) and (
-                node.base_load_kw or node.base_load_a or node.solar_kw
-            ):
+            if (above := self._above[node.id]) and (node.has_base_load or node.solar_kw):
                 self._base[above] += _worst_case(area, node)
         headroom: Floats = np.maximum(self._ratings[:, :, None] - self._base, 0.0)
         return headroom

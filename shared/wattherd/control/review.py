@@ -55,6 +55,6 @@ def review(area: Area) -> Review:
         if chargers and room_kw < min(charger.min_kw for charger in chargers):
             warnings.append(f"{name}: beside its worst-case base load no car can charge")
     for node in area.nodes.values():
-        if node.lends and not (node.base_load_kw or node.base_load_a):
+        if node.lends and not node.has_base_load:
             warnings.append(f"{node.id}: it lends, but declares no base load to fall back on")
     return Review(area.id, fallback_kw, nodes, warnings)

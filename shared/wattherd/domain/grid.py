@@ -77,6 +77,10 @@ class Node(Strict):
     needs: NeedDefaults | None = None
     """The keys of `[needs]` that differ for the chargers below this node."""
 
+    @property
+    def has_base_load(self) -> bool:
+        return bool(self.base_load_kw or self.base_load_a)
+
 
 class TemporaryLimit(Strict):
     """A further hard limit on a node's whole load, for a time."""

@@ -45,7 +45,7 @@ class AreaPlan:
     notes: tuple[str, ...] = ()
     """What the plan could not honour, or had to assume."""
     tight: bool = False
-    """The cars need nearly all the room on some phase, so it charges as early as it can."""
+    """The cars need nearly all the headroom on some phase, so it charges as early as it can."""
 
     @cached_property
     def _rows(self) -> dict[str, int]:

@@ -22,7 +22,7 @@ from wattherd.runtime.addresses import LOOPBACK, lasting_port
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import URL_VARIABLES, load_settings
 from wattherd.runtime.secrets import Secrets
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 READY_TIMEOUT_S = 180.0
 SERVERS = ("mosquitto", "redis")
@@ -52,8 +52,8 @@ class Stack:
     def redis_url(self) -> str:
         return self.secrets.redis_url(self.bare_urls["redis_url"])
 
-    def store(self, settings: Settings) -> AbstractContextManager[RedisStore]:
-        return closing(RedisStore.at(self.redis_url, settings, make_clock(settings.clock).now))
+    def store(self, settings: Settings) -> AbstractContextManager[LiveStore]:
+        return closing(LiveStore.at(self.redis_url, settings, make_clock(settings.clock).now))
 
     def start(self, services: Sequence[str]) -> None:
         """Start services, or start them again, and wait until each is ready.

@@ -8,16 +8,16 @@ from wattherd.domain.errors import SetupError
 from wattherd.local.launcher import running_urls
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
-from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.errors import STORE_ERRORS
+from wattherd.storage.store import LiveStore
 
 
 @contextmanager
-def running_store(config: Path) -> Iterator[RedisStore]:
+def running_store(config: Path) -> Iterator[LiveStore]:
     settings = load_settings(config)
     url = settings.servers.redis_url or running_urls(config)[1]
     try:
-        with closing(RedisStore.at(url, settings, make_clock(settings.clock).now)) as store:
+        with closing(LiveStore.at(url, settings, make_clock(settings.clock).now)) as store:
             store.check_format()
             yield store
     except STORE_ERRORS as error:

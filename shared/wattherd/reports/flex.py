@@ -30,8 +30,8 @@ def write_flex_report(
         traces = [
             line(x, kwh, name, colour).update(stackgroup="battery")
             for kwh, name, colour in (
-                (charge_kwh, "Room to charge", TEAL),
-                (discharge_kwh, "Room to discharge", BLUE),
+                (charge_kwh, "Can charge", TEAL),
+                (discharge_kwh, "Can discharge", BLUE),
             )
         ]
         if np.isfinite(price).any():

@@ -26,9 +26,9 @@ from wattherd.runtime.logs import log_as_json
 from wattherd.runtime.monitor import monitor
 from wattherd.runtime.service import Context, Service, load_service
 from wattherd.runtime.turns import Turns
-from wattherd.storage.redis.connection import STORE_ERRORS
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd.storage.redis.leases import BEAT_S
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 log = logging.getLogger(__name__)
 
@@ -204,7 +204,7 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
 
     with ExitStack() as stack:
         settings = with_lasting_ports(name, settings, stack)
-        context = Context(RedisStore.at(servers.redis_url, settings, clock.now), clock, publish)
+        context = Context(LiveStore.at(servers.redis_url, settings, clock.now), clock, publish)
         ProcessCollector(registry=context.registry)
         disable_created_metrics()  # type: ignore[no-untyped-call]
         service = service_type(context)

@@ -11,14 +11,14 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.time import Clock
 from wattherd.messaging.message import DeadLetter, Message, PersistentSession
 from wattherd.runtime.metrics import Registry
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 @dataclass(frozen=True)
 class Context:
     """All that a service is given."""
 
-    store: RedisStore
+    store: LiveStore
     clock: Clock
     publish: Callable[[Message], None]
     """For messages that arise outside `step`. Any thread may call it."""

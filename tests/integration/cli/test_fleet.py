@@ -17,7 +17,7 @@ from wattherd.runtime.config import load_settings
 from wattherd.storage.redis.credentials import RedisCredentialStore
 from wattherd.storage.redis.drivers import RedisDriverStore
 from wattherd.storage.redis.fleet import RedisFleetStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 TREE = """
 nodes = [{id = "main", limit_a = 32}, {id = "deck", parent = "main", limit_a = 16}]
@@ -165,7 +165,7 @@ def test_sites_are_imported_in_any_order_moved_and_removed(cli, cli_json, table,
 
 
 def test_changes_made_at_once_are_checked_against_each_other(redis, settings, monkeypatch):
-    ours, theirs = RedisStore(redis, settings), RedisStore(redis, settings)
+    ours, theirs = LiveStore(redis, settings), LiveStore(redis, settings)
     write = ours.fleet.write
 
     def overtaken(*arguments):

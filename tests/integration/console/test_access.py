@@ -182,7 +182,7 @@ def test_it_serves_https_and_says_when_its_store_is_away(make_context, tmp_path,
         assert client.get("/api/v1/overview").json()["cars"] == 0
         assert "secure" in client.post("/api/v1/pass").headers["set-cookie"].lower()
         nowhere = connect(f"unix://{tmp_path}/no-store").connection_pool
-        monkeypatch.setattr(running.shared.store.redis, "connection_pool", nowhere)
+        monkeypatch.setattr(running.shared.store._redis, "connection_pool", nowhere)
         assert client.get("/health").status_code == 503
         assert client.get("/api/v1/sessions").status_code == 503
         monkeypatch.undo()

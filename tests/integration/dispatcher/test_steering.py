@@ -21,7 +21,7 @@ from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.leases import Leases
 from wattherd.storage.redis.live import RedisLiveArea
 from wattherd.storage.redis.prices import RedisPriceStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 START = from_iso("2026-01-15T14:00:00Z")
 PRICES = Prices.on(Slots(START, HOUR, 8), [400, 300, 20, 10, 200, 200, 200, 200])
@@ -55,7 +55,7 @@ def play(redis, tmp_path):
             loop.stop("simulator")
             meters = SimulatedMeters.read(tmp_path)
             assert meters.exceeded_kwh == 0
-            reader = SettlementReader(RedisStore(redis, settings), settings.portfolios[0])
+            reader = SettlementReader(LiveStore(redis, settings), settings.portfolios[0])
             reader.refresh()
             return meters, reader.statement(date(2026, 1, 15), loop.clock.now()).totals
 

@@ -9,7 +9,7 @@ from tests.support.gateway_bench import refusal
 from wattherd.app.drivers import put_accounts
 from wattherd.domain.drivers import Account
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_dispatcher.service import Dispatcher
 
 PLUGGED_IN = {"1.6": "Preparing", "2.0.1": "Occupied"}
@@ -35,7 +35,7 @@ def test_a_waiting_car_is_reported_and_left_alone(bench, version):
 def test_a_charger_starts_by_itself_once_for_each_plug_in(operate, cli_json, version, quirks, tag):
     bench = operate()
     owner = Account(id="flat", tags=["flat-7"], bays=["CP-1"])
-    put_accounts(RedisStore(bench.redis, bench.settings), [owner], bench.now)
+    put_accounts(LiveStore(bench.redis, bench.settings), [owner], bench.now)
     cli_json(
         "chargers", "add", "CP-1", "--security-profile", 0, "--quirk", "auto_start=true", *quirks
     )
@@ -100,7 +100,7 @@ def test_a_removed_charger_is_shut_then_handed_back_clean_then_forgotten(
     password = cli_json("chargers", "add", "CP-2")["password"]
     cli_json("tags", "add", "TAG-A")
     context = Context(
-        RedisStore(bench.redis, bench.settings),
+        LiveStore(bench.redis, bench.settings),
         bench.clock,
         lambda received: bench.deliver([received]),
     )

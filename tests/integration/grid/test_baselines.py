@@ -14,7 +14,7 @@ from wattherd.settlement.metering import book, with_pauses
 from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.sessions import RedisSessionStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 MONDAY = from_iso("2026-01-12T00:00:00Z")
 SETTINGS = Settings(
@@ -42,7 +42,7 @@ def shed(id, start, end, **terms):
 
 
 def test_the_history_is_of_like_days_without_events(redis):
-    events = GridEvents(RedisStore(redis, SETTINGS))
+    events = GridEvents(LiveStore(redis, SETTINGS))
     events.submit(shed("earlier", at(1, 18), at(1, 20)), "api", at(0))
     for day, kw in {-2: 20, -1: 18, 0: 8, 1: 1, 2: 12}.items():
         charge(redis, day, kw)
@@ -63,13 +63,13 @@ def test_without_a_day_of_history_the_plan_is_the_baseline(redis):
     charge(redis, 0, 8)
     event = shed("e", at(1, 18), at(1, 20), baseline="history")
     assert (
-        GridEvents(RedisStore(redis, SETTINGS)).submit(event, "api", at(1)).record.baseline.method
+        GridEvents(LiveStore(redis, SETTINGS)).submit(event, "api", at(1)).record.baseline.method
         == "plan"
     )
 
 
 def test_a_long_profile_is_paid_as_it_runs_and_keeps_what_is_settled(redis):
-    events, sessions = GridEvents(RedisStore(redis, SETTINGS)), RedisSessionStore(redis)
+    events, sessions = GridEvents(LiveStore(redis, SETTINGS)), RedisSessionStore(redis)
     evenings = [
         {"start": at(day, 18), "end": at(day, 20), "limit_kw": 15, "baseline_kw": 20}
         for day in range(4)
@@ -95,7 +95,7 @@ def test_a_long_profile_is_paid_as_it_runs_and_keeps_what_is_settled(redis):
 @pytest.mark.parametrize("base", [{"base_load_kw": 6.9}, {"base_load_a": 10}])
 def test_a_report_counts_the_base_load_that_the_cap_left_room_for(base, redis):
     nodes = [{"id": "site"}, {"id": "house", "parent": "site", **base}]
-    events = GridEvents(RedisStore(redis, Settings(nodes=nodes, chargers=SETTINGS.chargers)))
+    events = GridEvents(LiveStore(redis, Settings(nodes=nodes, chargers=SETTINGS.chargers)))
     evenings = [
         {"start": at(day, 18), "end": at(day, 20), "limit_kw": 15, "baseline_kw": 20}
         for day in (0, 1)
@@ -127,7 +127,7 @@ def test_energy_in_an_hour_without_readings(minutes, kwh, within):
 
 
 def test_an_area_takes_only_so_many_periods(redis):
-    events = GridEvents(RedisStore(redis, SETTINGS))
+    events = GridEvents(LiveStore(redis, SETTINGS))
     months = [events.submit(shed(id, at(1), at(31)), "api", at(0)).record for id in "abc"]
     with pytest.raises(InputError, match="at most 10,000 periods"):
         events.submit(shed("d", at(1), at(31)), "api", at(0))

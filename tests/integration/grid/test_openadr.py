@@ -24,7 +24,7 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.time import DAY, HOUR
 from wattherd.storage.redis.grid_events import RedisGridEventStore
 from wattherd.storage.redis.limits import RedisLimitStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_grid.openadr import payloads
 from wattherd_grid.openadr.events import seconds
 from wattherd_grid.openadr.payloads import VtnError
@@ -234,7 +234,7 @@ def test_shadow_mode_and_the_operator_opt_out(vtn, connect, limits, redis):
     assert (vtn.answers["cap"], limits()) == ("optOut 451", [])
     connect(vtn.url).poll()
     assert vtn.answers["cap"] == "optIn 200"
-    events = GridEvents(RedisStore(redis, settings_for(vtn.url)))
+    events = GridEvents(LiveStore(redis, settings_for(vtn.url)))
     events.cancel(events.events.between("feeder")[0], "api", NOW)
     connect(vtn.url).poll()
     assert (vtn.answers["cap"], limits()) == ("optOut 451", [])

@@ -24,7 +24,7 @@ from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.ledger import RedisLedgerStore
 from wattherd.storage.redis.market import market_key, position_field
 from wattherd.storage.redis.prices import RedisPriceStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_ledger.service import Ledger
 
 NEXT = DELIVERY + timedelta(days=1)
@@ -111,7 +111,7 @@ def test_a_step_between_refreshes_touches_nothing_unless_asked(build, redis):
     before = redis.info("stats")["total_commands_processed"]
     assert world.step(1.25) == []
     assert redis.info("stats")["total_commands_processed"] == before + 1
-    reader = SettlementReader(RedisStore(redis, world.settings), world.settings.portfolios[0])
+    reader = SettlementReader(LiveStore(redis, world.settings), world.settings.portfolios[0])
     reader.refresh()
     assert reader.statement(DELIVERY, at(1.25)).totals.import_kwh == 2
     assert world.step(1.25, request())[0]["import_kwh"] == 2

@@ -36,7 +36,7 @@ from wattherd.storage.redis.intake import RedisIntakeStore
 from wattherd.storage.redis.market import RedisMarketStore
 from wattherd.storage.redis.meters import RedisBaseLoadStore
 from wattherd.storage.redis.prices import RedisPriceStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_optimizer.bidding import Bidding
 
 HOURS = Slots(MIDNIGHT, HOUR, 24)
@@ -244,7 +244,7 @@ def changed(received, **top):
 
 
 def doubted(redis):
-    return " ".join(doubts(RedisStore(redis, configured()), configured().portfolios[0], DELIVERY))
+    return " ".join(doubts(LiveStore(redis, configured()), configured().portfolios[0], DELIVERY))
 
 
 @pytest.mark.parametrize(("kwh", "cause"), [(1250, "check the unit"), (-5, "does not sell")])

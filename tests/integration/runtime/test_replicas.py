@@ -32,7 +32,7 @@ from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.limits import RedisLimitStore
 from wattherd.storage.redis.meters import RedisMeterStore
 from wattherd.storage.redis.sessions import RedisSessionStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_ingest.service import Ingest
 
 # So many that each of two replicas wins some, in all but one run in eight million.
@@ -114,7 +114,7 @@ def test_a_killed_replicas_areas_are_taken_over_and_nothing_is_lost(tmp_path):
         assert list(wait_for(store.waiting)) == ["new"]
         assert len(wait_for(RedisDeadLetterStore(redis).newest)) == 1
         change_fleet(
-            RedisStore(redis, settings), FleetChange(chargers=[Charger(id="new", node=AREAS[0])]), 0
+            LiveStore(redis, settings), FleetChange(chargers=[Charger(id="new", node=AREAS[0])]), 0
         )
 
         def is_heard():
@@ -220,7 +220,7 @@ class Holder(Service):
 
     def __init__(self, context):
         super().__init__(context)
-        self.leases, self.areas = leases.Leases(context.store.redis, "role", area_key), {}
+        self.leases, self.areas = context.store.leases("role"), {}
         self.may_finish = Event()
 
     def step(self, now, inbox):

@@ -22,7 +22,7 @@ from wattherd.simulation.demo.play import STEPPED_CONTROL
 from wattherd.simulation.meters import SimulatedMeters
 from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.prices import RedisPriceStore
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 DAY = date(2019, 11, 19)
 
@@ -85,7 +85,7 @@ def test_one_day_agrees_with_the_live_services_to_one_percent(redis, tmp_path):
 
     meters, reader = (
         SimulatedMeters.read(tmp_path),
-        SettlementReader(RedisStore(redis, settings), settings.portfolios[0]),
+        SettlementReader(LiveStore(redis, settings), settings.portfolios[0]),
     )
     reader.refresh()
     days = [reader.statement(day, loop.clock.now()).totals for day in (DAY, date(2019, 11, 20))]

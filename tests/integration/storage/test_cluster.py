@@ -22,7 +22,8 @@ from wattherd.runtime.addresses import LOOPBACK
 from wattherd.runtime.config import write_settings
 from wattherd.simulation.demo.play import STEPPED_CONTROL
 from wattherd.simulation.meters import SimulatedMeters
-from wattherd.storage.redis.connection import STORE_ERRORS, connect
+from wattherd.storage.errors import STORE_ERRORS
+from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.ledger import RedisLedgerStore
 from wattherd.storage.redis.plans import RedisPlanStore

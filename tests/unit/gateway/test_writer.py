@@ -17,7 +17,7 @@ from wattherd.messaging.payloads import Command
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context
 from wattherd.storage.redis.connection import connect
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 from wattherd_gateway.charging.writer import ProfileRefusedError, Writer
 from wattherd_gateway.csms.sessions import new_transaction
 from wattherd_gateway.csms.v2 import V2
@@ -71,7 +71,7 @@ def test_after_every_frame_the_charger_is_under_the_ceiling(drawn, unit, periods
         return {"status": "Accepted"}
 
     hub = Hub(
-        Context(RedisStore(connect("redis://unused"), Settings()), clock, lambda message: None)
+        Context(LiveStore(connect("redis://unused"), Settings()), clock, lambda message: None)
     )
     station = Station(Charger(id="c", node="n", **BIDIRECTIONAL), Quirks(profile_kind=kind), hub)
     learned = Learned(

@@ -138,7 +138,7 @@ class _Fleet:
 
     @cached_property
     def _problem(self) -> Problem:
-        """Needs and hard limits alone. It keeps the margin, and room for the expected cars."""
+        """Needs and hard limits alone. It keeps the margin, and headroom for the expected cars."""
         cars, in_force, inputs = self._cars, self._planned.plan, self._planned.inputs
         planning, slots = self._settings.planning, in_force.slots
         inputs = replace(inputs, prices=Series.on(slots, 0.0))
@@ -229,7 +229,7 @@ class _Fleet:
         headroom = limits.headroom(np.linspace(self._now, end, 13)).min(axis=2)
         for charger, kw in self._planned.inputs.unsteered_kw:
             headroom[limits.above(charger)] -= loading(charger) * kw
-        # Sharing is the costly part, and both offers usually have the same room.
+        # Sharing is the costly part, and both offers usually have the same headroom.
         key = headroom.tobytes(), able.tobytes(), in_full
         if key in self._grants:
             return self._grants[key]

@@ -1,8 +1,8 @@
 """What a connected car needs where its driver has not said, from learned habits.
 
-expected = expect(session, habits, site, settings)       # once, at plug-in
-stakes = Stakes.of(horizon, published, now, settings)    # once a re-plan
-need = learned_need(session, expected, now, max_kw, settings, stakes)
+expected = expect(session, habits, site, settings)            # once, at plug-in
+cost = ShortfallCost.of(horizon, published, now, settings)    # once a re-plan
+need = learned_need(session, expected, now, max_kw, settings, cost)
 """
 
 import math

@@ -20,7 +20,7 @@ def is_uneven(problem: Problem) -> bool:
 
 
 def is_tight(problem: Problem, reserve: float) -> bool:
-    """Whether the cars would go short if `reserve`, a share of each phase's room, were lost."""
+    """Whether cars would go short if the share `reserve` of each phase's headroom were lost."""
     cars, room_a = problem.cars, problem.by_node(problem.grid.room_a)
     grid = Grid(problem.grid.parent, room_kw=room_a * (1 - reserve))
     assert cars.amps_per_kw is not None
@@ -35,10 +35,10 @@ def is_tight(problem: Problem, reserve: float) -> bool:
 
 
 def in_haste(problem: Problem, drawing_kw: Floats) -> Problem:
-    """Room that is here now is sure, and later room is not, so all of it is used at any price.
+    """Use all present headroom at any price, since later headroom is uncertain.
 
-    Room also lies idle while it passes from one car to another. So the plan stays with what the
-    connected cars are drawing, and not with the plan before.
+    Headroom lies idle while it passes between cars, so the plan prefers what the connected cars
+    are drawing to the previous plan.
     """
     going_on_kw = np.zeros((len(problem.cars), problem.slots.count))
     going_on_kw[: len(drawing_kw), :_STEADY_SLOTS] = drawing_kw[:, None]

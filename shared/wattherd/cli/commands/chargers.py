@@ -12,7 +12,7 @@ from wattherd.domain.grid import Charger
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.stations import StoredStation
 from wattherd.domain.time import to_iso
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 @click.group()
@@ -26,7 +26,7 @@ for _subcommand in (*charger_changes.COMMANDS, *ocpp_actions.COMMANDS):
 
 @command.command("list")
 @on_store
-def list_chargers(store: RedisStore) -> Output:
+def list_chargers(store: LiveStore) -> Output:
     """List the fleet, and the unknown chargers that have asked to be let in."""
     chargers, orphans = store.fleet.load().chargers.values(), store.stations.orphans()
     rows = _rows(store, [charger for charger in chargers if not charger.removal])
@@ -49,7 +49,7 @@ def list_chargers(store: RedisStore) -> Output:
 @command.command()
 @click.argument("id")
 @on_store
-def show(store: RedisStore, id: str) -> Output:
+def show(store: LiveStore, id: str) -> Output:
     """Show what is known of a charger, and its latest troubles."""
     [row], notes = _rows(store, [store.fleet.load().charger(id)]), store.stations.notes(id)
     record, access = store.stations.get([id])[0].record, store.credentials.get(id)
@@ -75,7 +75,7 @@ def _plain(value: object) -> str:
     return "; ".join(map(_plain, value)) if isinstance(value, list) else str(value)
 
 
-def _rows(store: RedisStore, chargers: list[Charger]) -> list[dict[str, Any]]:
+def _rows(store: LiveStore, chargers: list[Charger]) -> list[dict[str, Any]]:
     stations = store.stations.get([charger.id for charger in chargers])
     refusals = store.stations.refusals()
 

@@ -106,4 +106,4 @@ def _without_meter(reviews: "list[Review]", areas: "list[Area]", settings: "Sett
         for meter in settings.meters
         if meter.node in lends and meter.node in room_kw
     ]
-    return "\n".join(lines) or "Nothing changes: no node lends the room that a meter shows."
+    return "\n".join(lines) or "Nothing changes: no node lends the headroom that a meter shows."

@@ -3,13 +3,13 @@ import click
 from wattherd.cli.output import Output, table
 from wattherd.cli.running import on_store
 from wattherd.domain.time import to_iso
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 @click.command("dead-letters")
 @click.option("--count", type=click.IntRange(1, 1000), default=20, show_default=True)
 @on_store
-def command(store: RedisStore, count: int) -> Output:
+def command(store: LiveStore, count: int) -> Output:
     """List the newest refused messages, each with its reason."""
     items = [
         {

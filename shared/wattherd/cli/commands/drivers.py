@@ -18,7 +18,7 @@ from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 _tags_option = click.option("--tag", "tags", multiple=True, help="Repeatable.")
 _bays_option = click.option(
@@ -42,7 +42,7 @@ def command() -> None:
 @click.option("--until", type=DATE, metavar="DATE", help="The last day. Default: none.")
 @on_store
 def add(
-    store: RedisStore, id: str, tags: Sequence[str], bays: Sequence[str], **stated: Any
+    store: LiveStore, id: str, tags: Sequence[str], bays: Sequence[str], **stated: Any
 ) -> Output:
     """Open an account, or add to one. The dates are for the tags and bays, if any are named."""
     from wattherd.files.drivers import bay_fields
@@ -67,7 +67,7 @@ def add(
 @_bays_option
 @on_store
 def end(
-    store: RedisStore, id: str, last: datetime, tags: Sequence[str], bays: Sequence[str]
+    store: LiveStore, id: str, last: datetime, tags: Sequence[str], bays: Sequence[str]
 ) -> Output:
     """End an account, or only some of its tags and bays. Earlier sessions stay its own."""
     with explained():
@@ -78,7 +78,7 @@ def end(
 @file_argument
 @click.option("--dry-run", is_flag=True, help="Check the file and change nothing.")
 @on_store
-def import_accounts(store: RedisStore, file: Path, dry_run: bool) -> Output:
+def import_accounts(store: LiveStore, file: Path, dry_run: bool) -> Output:
     """Add the accounts of a CSV file, in place of those with the same ids."""
     from wattherd.files.drivers import read_accounts
 
@@ -94,7 +94,7 @@ def import_accounts(store: RedisStore, file: Path, dry_run: bool) -> Output:
 
 @command.command("list")
 @on_store
-def list_accounts(store: RedisStore) -> Output:
+def list_accounts(store: LiveStore) -> Output:
     """List the accounts."""
     accounts = [each for each in store.drivers.roster().accounts.values() if not each.erased]
     return Output({"accounts": [a.model_dump(mode="json") for a in accounts]}, _table(accounts))
@@ -102,7 +102,7 @@ def list_accounts(store: RedisStore) -> Output:
 
 @command.command()
 @on_store
-def unmatched(store: RedisStore) -> Output:
+def unmatched(store: LiveStore) -> Output:
     """List the sessions that belong to no account and can still be billed."""
     billable = billable_sessions(store, store.now())
     logs = [log for log, account in billable if account is None and log.energy_kwh]
@@ -129,7 +129,7 @@ def unmatched(store: RedisStore) -> Output:
 @click.argument("id")
 @click.argument("sessions", nargs=-1, required=True)
 @on_store
-def assign(store: RedisStore, id: str, sessions: tuple[str, ...]) -> Output:
+def assign(store: LiveStore, id: str, sessions: tuple[str, ...]) -> Output:
     """Bill sessions to an account. In a closed month, the next statement corrects it."""
     assign_sessions(shell_user(store), id, sessions)
     return Output({"account": id, "sessions": sessions}, f"Assigned to {id}: {', '.join(sessions)}")
@@ -139,7 +139,7 @@ def assign(store: RedisStore, id: str, sessions: tuple[str, ...]) -> Output:
 @click.argument("id")
 @click.option("--yes", is_flag=True, help="Confirm it.")
 @on_store
-def erase(store: RedisStore, id: str, yes: bool) -> Output:
+def erase(store: LiveStore, id: str, yes: bool) -> Output:
     """Remove a person from the store, the archive and the bills. The sums stay."""
     store.drivers.roster().require(id)
     if not yes:
@@ -151,13 +151,13 @@ def erase(store: RedisStore, id: str, yes: bool) -> Output:
     return Output({"erased": True, "account": blank}, f"Erased. This account is now {blank}.")
 
 
-def _saved(store: RedisStore, account: Account) -> Output:
+def _saved(store: LiveStore, account: Account) -> Output:
     save_account(shell_user(store), account)
     _warn_of_unknown_bays(store, [account])
     return Output(account.model_dump(mode="json"), _table([account]))
 
 
-def _warn_of_unknown_bays(store: RedisStore, accounts: Sequence[Account]) -> None:
+def _warn_of_unknown_bays(store: LiveStore, accounts: Sequence[Account]) -> None:
     bays = {bay.id for account in accounts for bay in account.bays}
     if unknown := sorted(bays - store.fleet.load().area_of.keys()):
         notice(f"These bays are no charger of the fleet today: {', '.join(unknown[:20])}")

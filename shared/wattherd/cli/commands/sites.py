@@ -11,7 +11,7 @@ from wattherd.cli.running import on_store, shell_user
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node
 from wattherd.domain.model import explained
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 @click.group()
@@ -33,7 +33,7 @@ def command() -> None:
 @click.option("--base-load-a", type=float, help="The most that they draw on any one phase.")
 @dry_run_option
 @on_store
-def add(store: RedisStore, dry_run: bool, **facts: Any) -> Output:
+def add(store: LiveStore, dry_run: bool, **facts: Any) -> Output:
     """Add a node, or change one. What is not stated stays as it is."""
     stated = {name: value for name, value in facts.items() if value is not None}
     with explained():
@@ -47,7 +47,7 @@ def add(store: RedisStore, dry_run: bool, **facts: Any) -> Output:
 @file_argument
 @dry_run_option
 @on_store
-def import_sites(store: RedisStore, file: Path, dry_run: bool) -> Output:
+def import_sites(store: LiveStore, file: Path, dry_run: bool) -> Output:
     """Add or change the nodes of a CSV file: all of them, or none."""
     from wattherd.files.fleet import SITE_COLUMNS
 
@@ -74,7 +74,7 @@ def import_sites(store: RedisStore, file: Path, dry_run: bool) -> Output:
 @click.argument("parent")
 @dry_run_option
 @on_store
-def move(store: RedisStore, id: str, parent: str, dry_run: bool) -> Output:
+def move(store: LiveStore, id: str, parent: str, dry_run: bool) -> Output:
     """Put a node, with all below it, under another."""
     of_an_area = dict.fromkeys(("portfolio", "voltage_v", "neutral"))
     node = store.fleet.load().node(id).model_copy(update={"parent": parent, **of_an_area})
@@ -86,7 +86,7 @@ def move(store: RedisStore, id: str, parent: str, dry_run: bool) -> Output:
 @click.argument("id")
 @dry_run_option
 @on_store
-def remove(store: RedisStore, id: str, dry_run: bool) -> Output:
+def remove(store: LiveStore, id: str, dry_run: bool) -> Output:
     """Remove a node that has nothing below it."""
     reviews = remove_node(shell_user(store), id, dry_run=dry_run)
     return reviewed({"id": id, "removed": not dry_run}, f"{id} is removed.", reviews, dry_run)
@@ -94,7 +94,7 @@ def remove(store: RedisStore, id: str, dry_run: bool) -> Output:
 
 @command.command("list")
 @on_store
-def list_sites(store: RedisStore) -> Output:
+def list_sites(store: LiveStore) -> Output:
     """Show the grid tree, and where each node is kept."""
     fleet, declared = store.fleet.load(), {node.id for node in store.settings.nodes}
     chargers = Counter(charger.node for charger in fleet.chargers.values())

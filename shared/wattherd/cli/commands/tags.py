@@ -5,7 +5,7 @@ from wattherd.cli.output import Output, notice, table
 from wattherd.cli.running import on_store, shell_user
 from wattherd.domain.tags import TAG_TYPES, Tag, TagType
 from wattherd.domain.time import to_iso
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 MAX_LENGTH_16 = 20
 
@@ -20,7 +20,7 @@ def command() -> None:
 @click.option("--type", type=click.Choice(TAG_TYPES), default=TAG_TYPES[0], show_default=True)
 @click.option("--blocked", is_flag=True, help="Refuse them, also at chargers that are offline.")
 @on_store
-def add(store: RedisStore, tags: tuple[str, ...], type: TagType, blocked: bool) -> Output:
+def add(store: LiveStore, tags: tuple[str, ...], type: TagType, blocked: bool) -> Output:
     """Let tags charge, or block them."""
     ids = [tag.strip() for tag in tags]
     save_tags(shell_user(store), [Tag(id=id, type=type, blocked=blocked) for id in ids])
@@ -34,7 +34,7 @@ def add(store: RedisStore, tags: tuple[str, ...], type: TagType, blocked: bool) 
 @command.command()
 @click.argument("tag")
 @on_store
-def remove(store: RedisStore, tag: str) -> Output:
+def remove(store: LiveStore, tag: str) -> Output:
     """Take a tag off the list."""
     remove_tag(shell_user(store), tag)
     return Output({"tag": tag, "removed": True}, f"Removed: {tag}")
@@ -42,7 +42,7 @@ def remove(store: RedisStore, tag: str) -> Output:
 
 @command.command("list")
 @on_store
-def list_tags(store: RedisStore) -> Output:
+def list_tags(store: LiveStore) -> Output:
     """List the tags, and the unknown ones that were lately refused."""
     tags = store.tags.all()
     refused = [{"id": id, "at": to_iso(at)} for id, at in store.tags.refused().items()]

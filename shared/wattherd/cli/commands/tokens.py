@@ -12,7 +12,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_iso
 from wattherd.domain.tokens import Role, Scope, page_link
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 @click.group()
@@ -36,7 +36,7 @@ def command() -> None:
     help="Write the link as a QR code to this new .svg, .png or .pdf file.",
 )
 @on_store
-def create(store: RedisStore, role: str | None, qr: Path | None, **named: Any) -> Output:
+def create(store: LiveStore, role: str | None, qr: Path | None, **named: Any) -> Output:
     """Make a token for NAME. It is shown once."""
     role = role or ("driver" if named["driver"] or named["charger"] else "read-only")
     with explained():
@@ -68,7 +68,7 @@ def create(store: RedisStore, role: str | None, qr: Path | None, **named: Any) -
 
 @command.command("list")
 @on_store
-def list_tokens(store: RedisStore) -> Output:
+def list_tokens(store: LiveStore) -> Output:
     """List the tokens, without their secrets."""
     grants = store.tokens.all()
     rows = (
@@ -83,7 +83,7 @@ def list_tokens(store: RedisStore) -> Output:
 @command.command()
 @click.argument("id")
 @on_store
-def revoke(store: RedisStore, id: str) -> Output:
+def revoke(store: LiveStore, id: str) -> Output:
     """Refuse a token from now on."""
     revoke_token(shell_user(store), id)
     return Output({"id": id, "revoked": True}, f"Revoked: {id}")

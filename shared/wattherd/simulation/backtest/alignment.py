@@ -12,10 +12,6 @@ from wattherd.forecasting.calendar import Calendar, weekday
 _YEAR_DAYS = 365.2425
 
 
-def align_prices(prices: Prices, start: float, end: float, timezone: str) -> Prices:
-    return align_together([prices], start, end, timezone)[0]
-
-
 def align_together(
     every: Sequence[Prices], start: float, end: float, timezone: str
 ) -> list[Prices]:

@@ -20,7 +20,7 @@ _FULL_WITHIN_KWH = 1e-9
 
 
 def balanced(case: Case) -> StrategyLoad:
-    """Charge on arrival, and share the room under each hard limit equally."""
+    """Charge on arrival, and share the headroom under each hard limit equally."""
     fuses = case.fuses
     drawn = _shared(case) if fuses else direct(case)
     if not case.bids:

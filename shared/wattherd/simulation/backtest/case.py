@@ -175,7 +175,7 @@ class Case:
 
     @cached_property
     def fuses(self) -> list[tuple[Bools, Floats]]:
-        """For each node with a hard limit, lowest first: the cars below it, and their room in kW.
+        """For each node with a hard limit, lowest first: the cars below it, and their headroom.
 
         A limit in amperes counts as spread evenly over three phases.
         """

@@ -22,7 +22,7 @@ from wattherd.settlement.statement import Statement, whole_sessions
 from wattherd.simulation.demo.demo_day import AREA, DemoDay, on_arrival_kw
 from wattherd.simulation.lockstep import LockstepCoordinator
 from wattherd.simulation.meters import SimulatedMeters
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 STEP_S = 5 * MINUTE
 QUIET_STEP_S = 30 * MINUTE
@@ -141,7 +141,7 @@ class Demo:
             "chargers": played.chargers,
         }
 
-    def _remember_the_past(self, store: RedisStore) -> None:
+    def _remember_the_past(self, store: LiveStore) -> None:
         """The forecaster uses only the sessions that have ended by its clock."""
         store.history.put(AREA, self.played.history)
         today = local_day(self._start, self._portfolio.timezone)
@@ -149,7 +149,7 @@ class Demo:
         past = self.played.prices.between(-np.inf, known_until)
         store.prices.put(self._portfolio.id, past)
 
-    def _play(self, stack: Stack, store: RedisStore, watch: Callable[[DemoProgress], None]) -> None:
+    def _play(self, stack: Stack, store: LiveStore, watch: Callable[[DemoProgress], None]) -> None:
         arrivals, live = self.played.cars.arrival, store.live_area(AREA)
         # The ledger closes the last day an hour after it.
         now, end = self._start, self._end + HOUR

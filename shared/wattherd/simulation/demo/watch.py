@@ -9,7 +9,7 @@ from wattherd.domain.tokens import page_link
 from wattherd.local.launcher import Stack
 from wattherd.simulation.demo.demo_day import DemoDay
 from wattherd.simulation.demo.play import STEP_S, Demo, DemoProgress
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 
 class WatchedDemo(Demo):
@@ -24,7 +24,7 @@ class WatchedDemo(Demo):
         self.services.append("console")
         self._step_wall_s, self._say = STEP_S / speed, say
 
-    def _play(self, stack: Stack, store: RedisStore, watch: Callable[[DemoProgress], None]) -> None:
+    def _play(self, stack: Stack, store: LiveStore, watch: Callable[[DemoProgress], None]) -> None:
         console = stack.urls["console"]
         self._say(f"Watch it at {page_link(console['api_url'], 'operator', console['token'])}")
         due = time.monotonic()

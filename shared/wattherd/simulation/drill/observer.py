@@ -22,8 +22,8 @@ from wattherd.runtime.clock import make_clock
 from wattherd.simulation.drill import checkups
 from wattherd.simulation.drill.orders import ORDERS_TOPIC, Order
 from wattherd.simulation.drill.stage import AREAS, PORTFOLIO, chargers
-from wattherd.storage.redis.connection import STORE_ERRORS
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.errors import STORE_ERRORS
+from wattherd.storage.store import LiveStore
 
 RESEND_S = 0.5
 PATIENCE_S = 60.0
@@ -33,7 +33,7 @@ LATECOMER = "latecomer"
 
 
 class Observer:
-    def __init__(self, stack: Stack, store: RedisStore) -> None:
+    def __init__(self, stack: Stack, store: LiveStore) -> None:
         self.clock, self._plans = make_clock(store.settings.clock), store.plans
         self._stack, self._fleet = stack, [charger.id for charger in chargers()]
         # They never acknowledge, and so count at their rating, which is next to nothing.

@@ -24,7 +24,7 @@ from wattherd.simulation.drill.observer import PATIENCE_S, Observer
 from wattherd.simulation.drill.orders import Order
 from wattherd.simulation.drill.stage import AREAS, NODES, PORTFOLIO, SPEED, Season, Stage, chargers
 from wattherd.simulation.meters import FILE, SimulatedMeters
-from wattherd.storage.redis.store import RedisStore
+from wattherd.storage.store import LiveStore
 
 REPLICATED = ("ingest", "optimizer", "dispatcher")
 USUAL_FAULT_S = 4.0
@@ -127,7 +127,7 @@ def _next_together(waiting: list[Fault], done: int) -> list[Fault]:
     return together
 
 
-def _check_the_ledger(store: RedisStore, observer: Observer) -> tuple[SimulatedMeters, LedgerCheck]:
+def _check_the_ledger(store: LiveStore, observer: Observer) -> tuple[SimulatedMeters, LedgerCheck]:
     """Sends every car home, and gives the ledger time to hear of it."""
     state = store.settings.servers.state_dir
     observer.order(Order(kind="close", until=observer.clock.now()))

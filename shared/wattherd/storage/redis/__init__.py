@@ -1,1 +1,1 @@
-"""State in Redis, one module per concern. `store.RedisStore` is the way in."""
+"""State in Redis, one module per concern. `store.LiveStore` is the way in."""

@@ -1,24 +1,12 @@
-"""The connection to Redis, and the names of keys."""
+"""The connection to Redis."""
 
-from redis import Redis, exceptions
+from redis import Redis
 
-from wattherd.domain.errors import InputError, StoreAwayError
+from wattherd.domain.errors import InputError
 from wattherd.storage.redis.cluster import Cluster
 from wattherd.storage.redis.keys import FORMAT, FORMAT_KEY
 
 _CLUSTER = "+cluster"
-
-STORE_ERRORS = (
-    StoreAwayError,
-    exceptions.ConnectionError,
-    exceptions.TimeoutError,
-    exceptions.ReadOnlyError,
-    exceptions.OutOfMemoryError,
-    exceptions.ResponseError,
-    exceptions.ClusterError,
-    exceptions.RedisClusterException,
-)
-"""The store is away, or refuses writes as it does when its disk is full. Try again later."""
 
 
 def connect(url: str) -> Redis:

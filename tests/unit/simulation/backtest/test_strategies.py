@@ -14,7 +14,7 @@ from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, Slots, local_hours
 from wattherd.planning import SolverError
 from wattherd.simulation.backtest import baselines, run
-from wattherd.simulation.backtest.alignment import align_prices
+from wattherd.simulation.backtest.alignment import align_together
 from wattherd.simulation.backtest.costs import settle
 from wattherd.simulation.backtest.metered import StrategyLoad
 from wattherd.simulation.backtest.steering import steer
@@ -179,8 +179,8 @@ def test_aligned_prices_keep_weekday_season_and_clock():
     source = Slots.covering(at("2023-01-01"), at("2024-01-01"), HOUR)
     clock = local_hours(source.starts, OSLO)
     day = (source.starts + 3 * HOUR - clock * HOUR) // DAY
-    moved = align_prices(
-        Prices.on(source, 100 * day + clock), at("2019-10-20"), at("2019-11-03"), OSLO
+    [moved] = align_together(
+        [Prices.on(source, 100 * day + clock)], at("2019-10-20"), at("2019-11-03"), OSLO
     )
     assert (moved.start[0], moved.end[-1], moved.gaps()) == (at("2019-10-20"), at("2019-11-04"), [])
     from_day, from_clock = np.divmod(moved.value, 100)
@@ -188,4 +188,4 @@ def test_aligned_prices_keep_weekday_season_and_clock():
     assert np.array_equal(from_clock, clock // 1)
     apart = from_day - (moved.start + 3 * HOUR - clock * HOUR) // DAY
     assert set(apart) == {209 * 7}
-    assert align_prices(PRICES, at("2021-07-01"), at("2021-07-09"), OSLO).gaps() == []
+    assert align_together([PRICES], at("2021-07-01"), at("2021-07-09"), OSLO)[0].gaps() == []

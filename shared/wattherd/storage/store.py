@@ -48,13 +48,13 @@ if TYPE_CHECKING:
     from wattherd.storage.archive import ParquetArchive
 
 
-class RedisStore:
+class LiveStore:
     """The `Store` of the use cases, with what only services need. Building it does no I/O."""
 
     def __init__(
         self, redis: Redis, settings: Settings, now: Callable[[], float] = time.time
     ) -> None:
-        self.redis, self.settings, self.now = redis, settings, now
+        self._redis, self.settings, self.now = redis, settings, now
         self.audit = RedisAuditStore(redis)
         self.base_load = RedisBaseLoadStore(redis)
         self.bill_numbers = RedisBillNumberStore(redis)
@@ -93,10 +93,10 @@ class RedisStore:
         return cls(connect(url), settings, now)
 
     def close(self) -> None:
-        self.redis.close()
+        self._redis.close()
 
     def check_format(self) -> None:
-        check_format(self.redis)
+        check_format(self._redis)
 
     @property
     def archive(self) -> "ParquetArchive":
@@ -107,17 +107,17 @@ class RedisStore:
     def purge_old_values(self) -> None:
         """Redis's log holds them until it is rewritten. A managed server may refuse to."""
         with suppress(ResponseError):
-            if self.redis.info("persistence")["aof_enabled"]:
-                self.redis.bgrewriteaof()
+            if self._redis.info("persistence")["aof_enabled"]:
+                self._redis.bgrewriteaof()
 
     def ping(self) -> None:
-        self.redis.ping()
+        self._redis.ping()
 
     def live_area(self, area: str, chargers: Mapping[str, Charger] = {}) -> RedisLiveArea:
-        return RedisLiveArea(self.redis, area, chargers)
+        return RedisLiveArea(self._redis, area, chargers)
 
     def session_index(self) -> RedisSessionIndex:
-        return RedisSessionIndex(self.redis)
+        return RedisSessionIndex(self._redis)
 
     def leases(self, role: str, of: Literal["areas", "portfolios"] = "areas") -> Leases:
-        return Leases(self.redis, role, area_key if of == "areas" else portfolio_key)
+        return Leases(self._redis, role, area_key if of == "areas" else portfolio_key)
