@@ -48,7 +48,7 @@ class AreaSteering:
         by_node = {id: settings_at(context.settings, area, id) for id in area.nodes}
         self._settings_at = {id: by_node[charger.node] for id, charger in area.chargers.items()}
         self.live = context.store.live_area(area.id, area.chargers)
-        self._stored = context.store.connector_states.get(area.id)
+        self._stored = context.store.connector_states.take_over(area.id)
         # In shadow mode the gateway clears our profiles, so what was acknowledged holds no more.
         kept = {} if self._settings.shadow else self._stored
         states = {id: stored.state() for id, stored in kept.items()}

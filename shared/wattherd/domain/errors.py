@@ -25,4 +25,4 @@ class NotFoundError(InputError):
 
 
 class StoreAwayError(Exception):
-    """The store is known to be unreachable, so it was not asked."""
+    """The store is known to be unreachable, or cannot promise that a write will last."""

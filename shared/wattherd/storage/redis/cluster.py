@@ -50,6 +50,14 @@ class Cluster:
         """On replicas too, since their logs also hold what was erased."""
         return self._client().bgrewriteaof(target_nodes=RedisCluster.ALL_NODES)
 
+    def replication(self, key: str) -> tuple[dict[str, Any], int]:
+        """The INFO of a key's primary, and how many of its replicas have not been voted dead."""
+        client = self._client()
+        node, slot = client.get_node_from_key(key), client.keyslot(key)
+        ranges = client.cluster_slots(target_nodes=node).items()
+        listed = sum(len(nodes["replicas"]) for (low, high), nodes in ranges if low <= slot <= high)
+        return client.info("replication", target_nodes=node), listed
+
     def close(self) -> None:
         if self._connected:
             self._connected.close()

@@ -7,6 +7,7 @@ from redis import Redis
 from wattherd.control.stored_state import StoredState
 from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.leases import LeaseLostError, Leases
+from wattherd.storage.redis.replication import replicated
 
 
 def states_key(area: str) -> str:
@@ -31,6 +32,11 @@ class RedisConnectorStateStore:
         decoded = {text: known.get(text) or StoredState.decode(text) for text in texts.values()}
         self._decoded[area] = decoded
         return {id.decode(): decoded[text] for id, text in sorted(texts.items())}
+
+    def take_over(self, area: str) -> dict[str, StoredState]:
+        """For a dispatcher, which sends again what was stored but may never have replicated."""
+        with replicated(self._redis, states_key(area)):
+            return self.get(area)
 
     def put(
         self, area: str, states: Mapping[str, StoredState], gone: Sequence[str], leases: Leases

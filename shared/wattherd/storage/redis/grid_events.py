@@ -15,6 +15,7 @@ from wattherd.domain.time import DAY
 from wattherd.settlement.demand_response import EventReport, ReportLine, prices_in_force
 from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.limits import event_limits_key
+from wattherd.storage.redis.replication import replicated
 
 KEEP_DAYS = 400
 
@@ -46,7 +47,9 @@ class RedisGridEventStore:
         self._put, self._reported = redis.register_script(_PUT), redis.register_script(_REPORTED)
 
     def get(self, area: str, id: str) -> EventRecord | None:
-        return next(iter(self._records(area, [id])), None)
+        # A repeat is receipted for what is found here, with no write.
+        with replicated(self._redis, _key(area)):
+            return next(iter(self._records(area, [id])), None)
 
     def put(
         self,
@@ -64,7 +67,10 @@ class RedisGridEventStore:
         before = replaces.event.revision if replaces else -1
         rows = (cell for firm_at, limit in limits for cell in (firm_at, limit.model_dump_json()))
         text = record.model_dump_json(exclude_none=True)
-        return bool(self._put(keys, [record.event.id, before, text, record.end, report_at, *rows]))
+        with replicated(self._redis, _key(area)):
+            return bool(
+                self._put(keys, [record.event.id, before, text, record.end, report_at, *rows])
+            )
 
     def between(self, area: str, start: float = -inf, end: float = inf) -> list[EventRecord]:
         """The events that overlap this time, by their ends."""

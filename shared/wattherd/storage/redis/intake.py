@@ -27,10 +27,18 @@ from wattherd.messaging.payloads import (
     Status,
 )
 from wattherd.storage.redis.keys import area_key, fleet_key
+from wattherd.storage.redis.replication import replicated
 
-_WRITE = """
+# At least the Unix time in ms. A reader may have seen a version that a failover then lost, and
+# would pass over the next change if that got the same.
+NEXT_VERSION = """
+local time = redis.call('TIME')
+local now_ms = time[1] * 1000 + math.floor(time[2] / 1000)
+local version = string.format('%d', math.max((redis.call('GET', KEYS[1]) or 0) + 1, now_ms))
+redis.call('SET', KEYS[1], version)
+"""
+_WRITE = f"""{NEXT_VERSION}
 local prefix = ARGV[1]
-local version = redis.call('INCR', KEYS[1])
 for _, w in ipairs(cjson.decode(ARGV[2])) do
   local connector, slot, rank, body, session, at, reading, fact = unpack(w)
   local archived = session ~= '' and redis.call('ZSCORE', prefix .. 'archived', session)
@@ -121,11 +129,12 @@ class RedisIntakeStore:
 
     def write(self, batches: Mapping[str, Batch]) -> None:
         """By area."""
-        try:
-            self._write(batches)
-        except exceptions.NoScriptError:
-            self._redis.script_load(_WRITE)
-            self._write(batches)
+        with replicated(self._redis, *map(area_key, batches)):
+            try:
+                self._write(batches)
+            except exceptions.NoScriptError:
+                self._redis.script_load(_WRITE)
+                self._write(batches)
 
     def note_broker_sessions(self, names: Collection[str]) -> set[str]:
         """Returns the names of all the persistent sessions that ingest has ever opened."""

@@ -20,3 +20,8 @@ def portfolio_key(portfolio: str, *parts: str) -> str:
 
 def fleet_key(*parts: str) -> str:
     return ":".join((f"wattherd:v{FORMAT}:{{fleet}}", *parts))
+
+
+def marker_key(beside: str) -> str:
+    """A key that holds nothing of value, in the same slot as another."""
+    return "wattherd:marker:" + beside[beside.index("{") : beside.index("}") + 1]

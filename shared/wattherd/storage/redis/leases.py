@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from redis import Redis
 
 from wattherd.storage.redis.keys import fleet_key
+from wattherd.storage.redis.replication import replicated
 
 BEAT_S = 1.0
 DEAD_AFTER_S = 4.0
@@ -121,8 +122,9 @@ class Leases:
         """Change the hash at `key` only if the lease on `name` is still ours."""
         pairs = [part for pair in fields.items() for part in pair]
         arguments = [self._epochs.get(name, 0), len(fields), *pairs, *remove]
-        if self._fenced_write([self._epoch_key(name), key], arguments):
-            return True
+        with replicated(self._redis, key):
+            if self._fenced_write([self._epoch_key(name), key], arguments):
+                return True
         self._epochs.pop(name, None)
         self._beat_at = -BEAT_S
         return False

@@ -5,6 +5,7 @@ from redis import Redis
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.leases import Leases
+from wattherd.storage.redis.replication import replicated
 
 # By content, since a limit may be renewed under its id between our read and this.
 _DROP = """
@@ -32,14 +33,16 @@ class RedisLimitStore:
 
     def put(self, area: str, limit: TemporaryLimit) -> None:
         """Add a limit, or replace the one with its id."""
-        self._redis.hset(limits_key(area), limit.id, limit.model_dump_json())
+        with replicated(self._redis, limits_key(area)):
+            self._redis.hset(limits_key(area), limit.id, limit.model_dump_json())
 
     def put_fenced(self, area: str, limit: TemporaryLimit, leases: Leases) -> bool:
         """False, and nothing is written, if the area is no longer ours."""
         return leases.write(area, limits_key(area), {limit.id: limit.model_dump_json()})
 
     def remove(self, area: str, *ids: str) -> bool:
-        return bool(ids and self._redis.hdel(limits_key(area), *ids))
+        with replicated(self._redis, limits_key(area)):
+            return bool(ids and self._redis.hdel(limits_key(area), *ids))
 
     def is_own(self, area: str, id: str) -> bool:
         """False for a limit that a grid operator's event has set."""

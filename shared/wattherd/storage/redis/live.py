@@ -12,6 +12,7 @@ from wattherd.domain.needs import LiveSession
 from wattherd.domain.time import HOUR
 from wattherd.messaging.payloads import Ack, Event, Payload, Status, Telemetry
 from wattherd.settlement.metering import book, rating_kw
+from wattherd.storage.redis.intake import NEXT_VERSION
 from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.sessions import RedisSessionStore, parse_record
 
@@ -37,8 +38,7 @@ for i = 1, #changed, 2 do
 end
 return {{changed[#changed] or '', rows}}
 """
-_PUT_OBSERVED = """
-local version = redis.call('INCR', KEYS[1])
+_PUT_OBSERVED = f"""{NEXT_VERSION}
 for i = 2, #ARGV, 2 do
   redis.call('HSET', ARGV[1] .. 'connector:' .. ARGV[i], 'observed', ARGV[i + 1])
   redis.call('ZADD', ARGV[1] .. 'changed:connectors', version, ARGV[i])

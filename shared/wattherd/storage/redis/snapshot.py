@@ -13,7 +13,7 @@ Row = dict[str, Any]
 
 # Commands sent after a snapshot are not in it. Without any record of commands, each connector
 # counts at its rating until it acknowledges a new one, which is safe.
-_LEFT_OUT = (b"}:outlets", b"{fleet}:replicas:")
+_LEFT_OUT = (b"}:outlets", b"{fleet}:replicas:", b"wattherd:marker:")
 
 
 class RedisSnapshot:

@@ -12,6 +12,7 @@ from wattherd.domain.time import DAY, from_iso
 from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import Command
 from wattherd.storage.redis.keys import fleet_key
+from wattherd.storage.redis.replication import replicated
 from wattherd.storage.redis.transactions import open_key
 
 MAX_NOTES = 200
@@ -90,7 +91,9 @@ class RedisStationStore:
         for _, c in commands:
             arguments += [c.connector, f"{c.epoch:016d}{c.seq:016d}{c.model_dump_json()}"]
         if commands:
-            self._keep_newest([_key("commands", charger) for charger, _ in commands], arguments)
+            keys = [_key("commands", charger) for charger, _ in commands]
+            with replicated(self._redis, keys[0]):
+                self._keep_newest(keys, arguments)
 
     def commands(self, charger: str) -> list[Command]:
         ranked = self._redis.hvals(_key("commands", charger))
@@ -115,7 +118,7 @@ class RedisStationStore:
 
     def add_orphan(self, charger: str, stop: dict[str, Any]) -> None:
         text = json.dumps({"charger": charger, **stop})
-        with self._redis.pipeline() as transaction:
+        with replicated(self._redis, _ORPHANS), self._redis.pipeline() as transaction:
             transaction.lrem(_ORPHANS, 0, text).lpush(_ORPHANS, text)
             transaction.ltrim(_ORPHANS, 0, MAX_ORPHANS - 1).execute()
 

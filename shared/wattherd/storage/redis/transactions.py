@@ -10,6 +10,7 @@ from wattherd.domain.time import DAY
 from wattherd.domain.transactions import Transaction
 from wattherd.messaging.payloads import REPLAY_DAYS, Event
 from wattherd.storage.redis.keys import fleet_key
+from wattherd.storage.redis.replication import replicated
 
 _COUNTER = fleet_key("ocpp", "transaction-id")
 _UNRECEIPTED = fleet_key("ocpp", "unreceipted")
@@ -38,12 +39,13 @@ class RedisTransactionStore:
         self._number = redis.register_script(_NUMBER)
 
     def number(self, charger: str, start_key: str) -> int:
-        return int(self._number([_seen_key(charger, start_key), _COUNTER], [KEEP_S]))
+        with replicated(self._redis, _COUNTER):
+            return int(self._number([_seen_key(charger, start_key), _COUNTER], [KEEP_S]))
 
     def settle(self, charger: str, content: Sequence[object], proposed: str) -> str:
         """The transaction chosen when this stop first came, or else `proposed`."""
         key = _seen_key(charger, digest(*content))
-        with self._redis.pipeline() as transaction:
+        with replicated(self._redis, key), self._redis.pipeline() as transaction:
             _, decided = transaction.set(key, proposed, nx=True, ex=KEEP_S).get(key).execute()
         return str(decided.decode())
 
@@ -57,7 +59,7 @@ class RedisTransactionStore:
 
     def put(self, charger: str, changed: Sequence[Transaction], events: Sequence[Event]) -> None:
         """Save transactions together with the events that must reach ingest."""
-        with self._redis.pipeline() as writes:
+        with replicated(self._redis, _UNRECEIPTED), self._redis.pipeline() as writes:
             for transaction in changed:
                 text = transaction.model_dump_json()
                 if transaction.start_key:
