@@ -12,6 +12,7 @@ from wattherd.domain.ids import session_id, unescape
 from wattherd.domain.needs import Request
 from wattherd.domain.time import DAY
 from wattherd.messaging.payloads import REPLAY_DAYS, Event
+from wattherd.storage.redis.intake import NEXT_VERSION
 from wattherd.storage.redis.keys import area_key
 
 _FORGET = """
@@ -36,7 +37,7 @@ if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then
   redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
 end
 """
-_MARK_CHANGED = "redis.call('ZADD', KEYS[2], 'XX', redis.call('INCR', KEYS[1]), ARGV[1])"
+_MARK_CHANGED = NEXT_VERSION + "redis.call('ZADD', KEYS[2], 'XX', version, ARGV[1])"
 
 
 def parse_record(id: str, fields: Mapping[bytes, bytes]) -> SessionRecord:
