@@ -22,11 +22,15 @@ def list_drivers(context: TheContext, paging: Paging, q: Search = "") -> Page[Ac
 
 @router.post("")
 def save_driver(actor: TheActor, account: Account) -> Account:
-    """Add an account, or replace the one with its id. Its tags may then start sessions."""
+    """Add an account, or replace the one with its id. Its tags may then start sessions.
+
+    A tag or bay that is left out ends now. One with no `since` that had another owner starts now.
+    """
     # A command warns of an unknown bay. This answer has no place for a warning, so it is a 404.
     for bay in account.bays:
         if bay.until is None:
             actor.store.fleet.load().charger(bay.id)
+    [account] = actor.store.drivers.roster().keeping_the_past([account], actor.now)
     drivers.save_account(actor, account)
     return account
 

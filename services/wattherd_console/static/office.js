@@ -50,7 +50,8 @@ export async function issueToken(scope) {
 }
 
 const today = () => wallClock(session.now).slice(0, 10);
-const held = (holdings) => holdings.filter(({ until }) => !until || until >= today());
+const isOver = (until) => (until.includes("T") ? Date.parse(until) <= session.now : until < today());
+const held = (holdings) => holdings.filter(({ until }) => !(until && isOver(until)));
 const labelOf = ({ id, connector }) => (connector ? `${id}#${connector}` : id);
 const labels = (holdings) => held(holdings).map(labelOf).join(", ");
 const ERASURE =
@@ -96,23 +97,20 @@ export const drivers = () => [
   }),
 ];
 
-/** What is taken away ends yesterday and what is added starts today, so that past sessions keep their owner. */
-function changed(before, text, parse) {
+/** What is added starts `now`, and the API ends what is left out, so past sessions keep their owner. */
+function changed(before, text, parse, now) {
   const wanted = text
     .split(",")
     .map((part) => part.trim())
     .filter(Boolean)
     .map(parse);
   const among = (holdings, one) => holdings.some((other) => labelOf(other) === labelOf(one));
-  const yesterday = new Date(Date.parse(today()) - 86_400_000).toISOString().slice(0, 10);
-  const kept = before.map((old) =>
-    among(wanted, old) || !held([old]).length ? old : { ...old, until: yesterday },
-  );
-  const added = wanted.filter((one) => !among(held(before), one)).map((one) => ({ ...one, since: today() }));
-  return [...kept.filter(({ since, until }) => !(since && until && until < since)), ...added];
+  const added = wanted.filter((one) => !among(before, one)).map((one) => ({ ...one, since: now }));
+  return [...before.filter((old) => among(wanted, old)), ...added];
 }
 
 function driverDialog(driver) {
+  const shown = { tags: held(driver?.tags ?? []), bays: held(driver?.bays ?? []) };
   const fields = [
     field("Account", "id", {
       value: driver?.id,
@@ -137,15 +135,17 @@ function driverDialog(driver) {
       (([, charger, connector]) => ({ id: charger, connector: connector ? +connector : null }))(
         /^(.*?)(?:#(\d+))?$/.exec(text),
       );
+    // The page’s own time may be from before the last owner’s end.
+    const now = (await api("overview")).now.replace(/\.\d+/, "");
     const holdings = {
-      tags: changed(driver?.tags ?? [], tags, (tag) => ({ id: tag.toUpperCase() })),
-      bays: changed(driver?.bays ?? [], bays, bay),
+      tags: changed(shown.tags, tags, (tag) => ({ id: tag.toUpperCase() }), now),
+      bays: changed(shown.bays, bays, bay, now),
     };
     await api("drivers", { method: "POST", body: { ...driver, id, name, email, ...holdings } });
     return () => toast(`${name || id} is saved.`);
   }
   formDialog(driver ? `Edit ${driver.name || driver.id}` : "Add a driver", fields, "Save", submit, {
-    intro: "Changes to tags and bays count from today.",
+    intro: "Changes to tags and bays count from now.",
   });
 }
 

@@ -117,15 +117,16 @@ def forget_former_drivers(store: Store) -> None:
 
 
 def _from_statements(store: Store, person: _Person) -> None:
-    def without(line: SessionLine, at: float) -> SessionLine:
-        user = person.users.get(line.session, "" if person.is_named(line.user, at) else line.user)
+    def without(line: SessionLine, start: float) -> SessionLine:
+        named = all(person.is_named(line.user, at) for at in (start, start + DAY - 1))
+        user = person.users.get(line.session, "" if named else line.user)
         return line.model_copy(update={"user": user})
 
     for portfolio in store.settings.portfolios:
         for day in store.ledger.days(portfolio.id):
             if statement := store.ledger.statement(portfolio.id, day):
-                noon = local_instant(day, portfolio.timezone) + DAY / 2
-                lines = tuple(without(line, noon) for line in statement.sessions)
+                start = local_instant(day, portfolio.timezone)
+                lines = tuple(without(line, start) for line in statement.sessions)
                 if lines != statement.sessions:
                     store.ledger.put(statement.model_copy(update={"sessions": lines}))
 

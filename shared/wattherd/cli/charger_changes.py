@@ -64,7 +64,7 @@ def rating(charger: Charger) -> str:
 @click.argument("id")
 @_description_options
 @click.option("--new-password", is_flag=True, help="Replace the password that it has.")
-@click.option("--owner", help="The account that has this bay from today.")
+@click.option("--owner", help="The account that has this bay from now on.")
 @dry_run_option
 @on_store
 def add(store: LiveStore, id: str, owner: str | None, dry_run: bool, **stated: Any) -> Output:

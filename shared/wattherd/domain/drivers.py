@@ -1,17 +1,18 @@
 """Drivers' accounts, the tags and bays that they hold, and whose a session is."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from datetime import date
+from datetime import date, datetime, time, timedelta
 from itertools import combinations
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from wattherd.domain.errors import InputError, NotFoundError
 from wattherd.domain.model import Identifier, Strict
 from wattherd.domain.tags import MAX_TAG_LENGTH
-from wattherd.domain.time import local_day
+from wattherd.domain.time import local_instant, to_datetime
 
 ERASED = "erased-"
 """Begins the id of an erased account, which also stands in its sessions in place of a tag."""
@@ -32,15 +33,64 @@ def _printable(text: str) -> str:
 Text = Annotated[str, Field(max_length=300), AfterValidator(_printable)]
 
 
-class Validity(Strict):
-    """Whole days in the fleet's time zone, both ends included. An absent end is open."""
+def _day_or_instant(given: Any) -> Any:
+    """Left to pydantic, an instant at midnight would pass for a whole day."""
+    if isinstance(given, str):
+        try:
+            given = datetime.fromisoformat(given)
+        except ValueError:
+            raise ValueError("write a day as 2026-03-31, or 2026-03-31T15:00+02:00") from None
+    if not isinstance(given, date):
+        raise ValueError("write a day or a time as text, such as 2026-03-31")
+    if not isinstance(given, datetime):
+        return given
+    if given.tzinfo is None:
+        if given.time() != time():
+            raise ValueError("the time has no zone; end it with Z or an offset")
+        return given.date()
+    if not 1970 <= given.year < 2200:
+        raise ValueError("the time must be in the years 1970 to 2199")
+    # With a fixed offset, the two halves of an hour that the clocks repeat compare rightly.
+    return datetime.fromisoformat(given.isoformat())
 
-    since: date | None = None
-    until: date | None = None
+
+Edge = Annotated[datetime | date, BeforeValidator(_day_or_instant)]
+"""One end of a period: a whole day, or an instant."""
+
+
+def edge_at(instant: float, timezone: str) -> datetime:
+    return to_datetime(math.floor(instant), timezone)
+
+
+def starts_at(since: Edge | None, timezone: str) -> float:
+    if isinstance(since, datetime):
+        return since.timestamp()
+    return local_instant(since, timezone) if since and since.year > 1 else -math.inf
+
+
+def ends_at(until: Edge | None, timezone: str) -> float:
+    if isinstance(until, datetime):
+        return until.timestamp()
+    if until is None or until == date.max:
+        return math.inf
+    return local_instant(until + timedelta(days=1), timezone)
+
+
+class Validity(Strict):
+    """Each end is a whole day in the fleet's time zone, which is included, or an instant.
+
+    At the instant `until` it is over, so the next may start at the same one. An absent end is open.
+    """
+
+    since: Edge | None = None
+    until: Edge | None = None
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if self.since and self.until and self.until < self.since:
+        # Between a day and an instant the zone decides, so only what is wrong in all is refused.
+        mixed = isinstance(self.since, datetime) != isinstance(self.until, datetime)
+        east, west = ("Etc/GMT-14", "Etc/GMT+12") if mixed else ("UTC", "UTC")
+        if ends_at(self.until, west) <= starts_at(self.since, east):
             raise ValueError(f"it ends on {self.until}, before it starts on {self.since}")
         return self
 
@@ -56,6 +106,23 @@ class Holding(Validity):
     @property
     def label(self) -> str:
         return self.id
+
+    def up_to(self, end: Edge, timezone: str) -> list[Self]:
+        """Its part before `end`, if it has one."""
+        if ends_at(self.until, timezone) <= ends_at(end, timezone):
+            return [self]
+        begun = starts_at(self.since, timezone) < ends_at(end, timezone)
+        return [self.overridden(until=end)] if begun else []
+
+    def onward(self, start: Edge, timezone: str) -> list[Self]:
+        """Its part from `start` on, if it has one."""
+        if starts_at(self.since, timezone) >= starts_at(start, timezone):
+            return [self]
+        lasts = ends_at(self.until, timezone) > starts_at(start, timezone)
+        return [self.overridden(since=start)] if lasts else []
+
+
+H = TypeVar("H", bound=Holding)
 
 
 class HeldTag(Holding):
@@ -80,7 +147,7 @@ class Bay(Holding):
 
 
 class Account(Validity):
-    """A tag or a bay counts only on days that are in both its own period and the account's."""
+    """A tag or a bay counts only within both its own period and the account's."""
 
     id: Identifier
     name: Text = ""
@@ -93,23 +160,20 @@ class Account(Validity):
     def erased(self) -> bool:
         return self.id.startswith(ERASED)
 
-    def ended(self, day: date, tags: Collection[str], bays: Collection[str]) -> "Account":
-        """With `day` as the last of these tags and bays, or if none is named, of the account."""
+    def ended(
+        self, end: Edge, tags: Collection[str], bays: Collection[str], timezone: str
+    ) -> "Account":
+        """With `end` as the end of these tags and bays, or if none is named, of the account."""
 
-        def cut(held: Sequence[Holding], labels: set[str]) -> list[Holding]:
+        def cut(held: Sequence[H], labels: set[str]) -> list[H]:
             if missing := sorted(labels - {each.label for each in held}):
                 raise InputError(f"account {self.id!r} does not have {missing[0]!r}")
-            return [
-                each.model_copy(update={"until": min(day, each.until or day)})
-                if each.label in labels
-                else each
-                for each in held
-                if each.label not in labels or (each.since or day) <= day
-            ]
+            parts = (h.up_to(end, timezone) if h.label in labels else [h] for h in held)
+            return [part for each in parts for part in each]
 
         upper = {tag.upper() for tag in tags}
         changes = {"tags": cut(self.tags, upper), "bays": cut(self.bays, set(bays))}
-        return Account.model_validate(dict(self) | (changes if tags or bays else {"until": day}))
+        return Account.model_validate(dict(self) | (changes if tags or bays else {"until": end}))
 
 
 class Match(NamedTuple):
@@ -119,19 +183,17 @@ class Match(NamedTuple):
 
 class _Tenure(NamedTuple):
     account: str
-    first: date
-    last: date
-    connector: int | None = None
+    start: float
+    end: float
+    connector: int | None
 
-
-def _tenure(account: Account, held: Validity, connector: int | None = None) -> _Tenure:
-    first = max(account.since or date.min, held.since or date.min)
-    last = min(account.until or date.max, held.until or date.max)
-    return _Tenure(account.id, first, last, connector)
+    def overlaps(self, other: "_Tenure") -> bool:
+        apart = len({self.connector, other.connector} - {None}) == 2
+        return max(self.start, other.start) < min(self.end, other.end) and not apart
 
 
 class Roster:
-    """All accounts. No tag or bay may have two owners on one day."""
+    """All accounts. No tag or bay may have two owners at once."""
 
     def __init__(
         self,
@@ -147,9 +209,9 @@ class Roster:
         self._bays: defaultdict[str, list[_Tenure]] = defaultdict(list)
         for account in self.accounts.values():
             for tag in account.tags:
-                self._tags[tag.id].append(_tenure(account, tag))
+                self._tags[tag.id].append(self._tenure(account, tag))
             for bay in account.bays:
-                self._bays[bay.id].append(_tenure(account, bay, bay.connector))
+                self._bays[bay.id].append(self._tenure(account, bay))
 
     def require(self, id: str) -> Account:
         if (account := self.accounts.get(id)) is None or account.erased:
@@ -165,17 +227,86 @@ class Roster:
             raise InputError(f"there can be at most {MAX_ACCOUNTS:,} accounts")
         merged._refuse_two_owners()
 
+    def keeping_the_past(self, accounts: Sequence[Account], now: float) -> list[Account]:
+        """What to save in place of these, so that only a stated date moves an earlier session.
+
+        A tag or bay that is left out ends now, or when its next owner is said to start. One with
+        no start, which somebody else has had, starts now.
+        """
+        edge, stated = edge_at(now, self._timezone), Roster(accounts, self._timezone)
+        kept = [self._with_left_out(account, stated, edge) for account in accounts]
+        merged = Roster((self.accounts | {a.id: a for a in kept}).values(), self._timezone)
+        return [self._after_earlier_owners(account, merged, edge) for account in kept]
+
+    def _with_left_out(self, account: Account, stated: "Roster", now: datetime) -> Account:
+        before = self.accounts.get(account.id, account)
+
+        def completed(old: Sequence[H], new: Sequence[H]) -> tuple[H, ...]:
+            held = list(new)
+            for each in (each for each in old if each not in new):
+                had = self._tenure(before, each)
+                claims = [t for t in stated._tenures(each) if t.overlaps(had)]
+                if all(t.account != account.id for t in claims):
+                    starts = (t.start for t in claims if t.start > -math.inf)
+                    held += self._up_to(before, each, min([now.timestamp(), *starts]))
+            return tuple(held)
+
+        tags, bays = completed(before.tags, account.tags), completed(before.bays, account.bays)
+        return account.overridden(tags=tags, bays=bays)
+
+    def _after_earlier_owners(self, account: Account, merged: "Roster", now: datetime) -> Account:
+        before, at = self.accounts.get(account.id, Account(id=account.id)), now.timestamp()
+
+        def dated(old: Sequence[H], new: Sequence[H]) -> tuple[H, ...]:
+            held: list[H] = []
+            for each in new:
+                wanted = self._tenure(account, each)
+                others = (t for t in merged._tenures(each) if t.account != account.id)
+                if each.since or wanted.end <= at or not any(map(wanted.overlaps, others)):
+                    held.append(each)
+                    continue
+                since: Edge = now
+                for had in (had for had in old if had.label == each.label):
+                    if self._tenure(before, had).end > at:
+                        since = had.since or before.since or now
+                    else:
+                        held += self._up_to(before, had, at)
+                held += each.onward(since, self._timezone)
+            return tuple(dict.fromkeys(held))
+
+        tags, bays = dated(before.tags, account.tags), dated(before.bays, account.bays)
+        # In the order that they had, so that saving the same again changes nothing.
+        same = (set(tags), set(bays)) == (set(before.tags), set(before.bays))
+        return account.overridden(
+            tags=before.tags if same else tags, bays=before.bays if same else bays
+        )
+
+    def _up_to(self, account: Account, held: H, end: float) -> list[H]:
+        tenure = self._tenure(account, held)
+        if end <= tenure.start:
+            return []
+        return held.up_to(to_datetime(min(end, tenure.end), self._timezone), self._timezone)
+
+    def _tenure(self, account: Account, held: Holding) -> _Tenure:
+        start = max(starts_at(each.since, self._timezone) for each in (account, held))
+        end = min(ends_at(each.until, self._timezone) for each in (account, held))
+        return _Tenure(account.id, start, end, held.connector if isinstance(held, Bay) else None)
+
+    def _tenures(self, held: Holding) -> Sequence[_Tenure]:
+        return (self._bays if isinstance(held, Bay) else self._tags).get(held.id, ())
+
     def _refuse_two_owners(self) -> None:
         for kind, by_id in (("tag", self._tags), ("bay", self._bays)):
             for id, tenures in by_id.items():
                 for one, other in combinations(tenures, 2):
-                    first, last = max(one.first, other.first), min(one.last, other.last)
-                    apart = len({one.connector, other.connector} - {None}) == 2
-                    if first <= last and one.account != other.account and not apart:
-                        when = "" if first == date.min else f" on {first}"
+                    if one.account != other.account and one.overlaps(other):
+                        when = ""
+                        if (start := max(one.start, other.start)) >= 0:
+                            when = f" on {to_datetime(start, self._timezone):%F at %R}"
                         raise InputError(
                             f"the {kind} {id!r} would belong to both {one.account!r} and "
-                            f"{other.account!r}{when}; end the one before the other starts"
+                            f"{other.account!r}{when.removesuffix(' at 00:00')}; "
+                            "end the one before the other starts"
                         )
 
     def tag_owner(self, tag: str, at: float) -> str | None:
@@ -204,8 +335,7 @@ class Roster:
         return {tag: self.tag_owner(tag, at) is not None for tag in self._tags}
 
     def _holder(self, tenures: Iterable[_Tenure], at: float) -> str | None:
-        day = local_day(at, self._timezone)
-        return next((each.account for each in tenures if each.first <= day <= each.last), None)
+        return next((each.account for each in tenures if each.start <= at < each.end), None)
 
 
 class RosterChange(NamedTuple):

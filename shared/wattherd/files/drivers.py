@@ -1,19 +1,19 @@
 """Accounts from a table with a row for each account, or for each period of its tags and bays."""
 
+import math
 import re
 from collections.abc import Iterable
-from datetime import date
 from pathlib import Path
 from typing import Any
 
-from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
+from wattherd.domain.drivers import Account, Bay, Edge, HeldTag, Validity, ends_at, starts_at
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
-from wattherd.domain.time import DAY, to_datetime
+from wattherd.domain.time import DAY, to_datetime, zone
 from wattherd.files.listing import read_listing
 from wattherd.files.names import key
 from wattherd.files.numbers import tidy
-from wattherd.files.spelling import match_stamp, to_stamp
+from wattherd.files.spelling import Stamp, match_stamp, to_stamp
 
 MAX_ROWS = 100_000
 _COLUMNS = {
@@ -31,10 +31,11 @@ _ORDERS = ("dmy", "mdy")
 _DETAILS = ("name", "email", "address")
 
 
-def read_accounts(path: Path) -> tuple[list[Account], list[str]]:
+def read_accounts(path: Path, timezone: str = "UTC") -> tuple[list[Account], list[str]]:
     """The accounts, and the columns that were not used. One bad row refuses the whole file.
 
     A row's dates are those of its tags and bays. The account runs for as long as any of its rows.
+    A time with no zone is in `timezone`.
     """
     listing = read_listing(path, lambda heading: _FIELDS.get(key(heading)), MAX_ROWS)
     dates = {row[edge] for row in listing.rows.values() for edge in row.keys() & {"since", "until"}}
@@ -42,10 +43,15 @@ def read_accounts(path: Path) -> tuple[list[Account], list[str]]:
     accounts: dict[str, Account] = {}
     for line, row in listing.rows.items():
         with explained(path, line):
-            since, until = (_day(row.get(edge), orders) for edge in ("since", "until"))
-            period = Validity(since=since, until=until)
-            accounts[row["id"]] = _with_row(accounts.get(row["id"]), row, period)
+            edges = (edge for edge in ("since", "until") if edge in row)
+            period = Validity(**{edge: _edge(row[edge], orders, timezone) for edge in edges})
+            accounts[row["id"]] = _with_row(accounts.get(row["id"]), row, period, timezone)
     return list(accounts.values()), listing.unused
+
+
+def read_edge(text: str, timezone: str) -> Edge:
+    """A day or a time, as in a file's `since` and `until`."""
+    return _edge(text, set(_ORDERS), timezone)
 
 
 def bay_fields(text: str) -> dict[str, Any]:
@@ -54,7 +60,9 @@ def bay_fields(text: str) -> dict[str, Any]:
     return {"id": found[1], "connector": int(found[2])} if found else {"id": text}
 
 
-def _with_row(before: Account | None, row: dict[str, str], period: Validity) -> Account:
+def _with_row(
+    before: Account | None, row: dict[str, str], period: Validity, timezone: str
+) -> Account:
     tags = [HeldTag(id=id, **dict(period)) for id in _several(row.get("tags", ""))]
     bays = [Bay(**bay_fields(id), **dict(period)) for id in _several(row.get("bays", ""))]
     before = before or Account(id=row["id"], **dict(period))
@@ -64,8 +72,12 @@ def _with_row(before: Account | None, row: dict[str, str], period: Validity) -> 
             raise InputError(f"account {before.id!r} has another {name} on an earlier row")
     return Account(
         id=before.id,
-        since=before.since and period.since and min(before.since, period.since),
-        until=before.until and period.until and max(before.until, period.until),
+        since=before.since
+        and period.since
+        and min(before.since, period.since, key=lambda e: starts_at(e, timezone)),
+        until=before.until
+        and period.until
+        and max(before.until, period.until, key=lambda e: ends_at(e, timezone)),
         tags=tuple(dict.fromkeys([*before.tags, *tags])),
         bays=tuple(dict.fromkeys([*before.bays, *bays])),
         **details,
@@ -76,19 +88,15 @@ def _several(cell: str) -> list[str]:
     return [part.strip() for part in re.split(r"[;,|\n]", cell) if part.strip()]
 
 
-def _interpretations(text: str) -> dict[str, date]:
-    """The date of `text` under each order of day and month in which it is valid."""
+def _interpretations(text: str) -> dict[str, Stamp]:
+    """The reading of `text` under each order of day and month in which it is valid."""
     match = match_stamp(tidy(text))
     # 26-03-31 may start with its year.
     if match is None or (len(match["Y"]) == 2 and re.match(r"\d+-\d", text)):
         return {}
     orders = ("dmy",) if re.match(r"\d\d?\.", text) else _ORDERS
     stamps = {order: to_stamp(match, order) for order in orders}
-    return {
-        order: to_datetime(stamp.wall).date()
-        for order, stamp in stamps.items()
-        if stamp and stamp.wall % DAY == 0
-    }
+    return {order: s for order, s in stamps.items() if s and not math.isnan(s.wall)}
 
 
 def _possible_orders(texts: Iterable[str]) -> set[str]:
@@ -97,12 +105,20 @@ def _possible_orders(texts: Iterable[str]) -> set[str]:
     return set(_ORDERS).intersection(*filter(None, readings)) or set(_ORDERS)
 
 
-def _day(text: str | None, orders: set[str]) -> date | None:
-    if text is None:
-        return None
+def _edge(text: str, orders: set[str], timezone: str) -> Edge:
     readings = _interpretations(text)
-    days = {readings[order] for order in orders & readings.keys()} or set(readings.values())
-    if len(days) != 1:
-        doubt = " whose day and month can be told apart" if days else ""
-        raise InputError(f"{text[:40]!r} is not a date{doubt}; write 2026-03-31 or 31.03.2026")
-    return days.pop()
+    stamps = [readings[order] for order in orders & readings.keys()] or list(readings.values())
+    if len({stamp.wall for stamp in stamps}) != 1:
+        doubt = " whose day and month can be told apart" if stamps else ""
+        raise InputError(
+            f"{text[:40]!r} is not a date{doubt}; write 2026-03-31, 31.03.2026 or 2026-03-31 15:00"
+        )
+    wall, offset = stamps[0].wall, stamps[0].offset
+    # A spreadsheet writes a day as its midnight.
+    if wall % DAY == 0:
+        return to_datetime(wall).date()
+    if not DAY <= wall < 84_000 * DAY:
+        raise InputError(f"{text[:40]!r} is not in the years 1970 to 2199")
+    if math.isnan(offset):
+        return to_datetime(wall).replace(tzinfo=zone(timezone))
+    return to_datetime(wall - offset, timezone)

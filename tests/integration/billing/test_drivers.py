@@ -45,6 +45,57 @@ def test_a_bay_changes_hands_and_a_tag_outranks_it(make_garage, cli, cli_json):
     }
 
 
+def imported(text):
+    Path("d.csv").write_text(text)
+    return "drivers", "import", "d.csv"
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        lambda: [("chargers", "add", "b4", "--owner", "cy")],
+        lambda: [("drivers", "end", "di", "--bay", "b4"), ("drivers", "add", "cy", "--bay", "b4")],
+        lambda: [("drivers", "end", "di"), ("drivers", "add", "cy", "--bay", "b4")],
+        lambda: [
+            ("drivers", "end", "di", "--on", "2024-03-15T15:00"),
+            ("drivers", "add", "cy", "--bay", "b4", "--since", "now"),
+        ],
+        lambda: [imported("id,bay\ndi,\ncy,b4\n")] * 2,
+        lambda: [imported("id,bay,since\ndi,,\ncy,b4,15.03.2024 15:00\n")] * 2,
+    ],
+)
+def test_a_hand_over_leaves_the_morning_with_the_old_tenant(make_garage, cli_json, commands):
+    garage = make_garage()
+    cli_json("chargers", "add", "b4", *garage.config)
+    garage.save(Account(id="di", bays=["b4"]), Account(id="cy"))
+    garage.charge("b4", "morning", 15, (8, 0), (9, 4))
+    garage.now = at(15, 15)
+    for command in commands():
+        cli_json(*command, *garage.config)
+        garage.now += 1
+    garage.charge("b4", "evening", 15, (18, 0), (19, 4))
+    assert garage.close(MARCH).owners == {"b4:morning": "di", "b4:evening": "cy"}
+
+
+def test_a_tag_that_changes_hands_stays_in_force_and_is_erased_only_for_its_time(
+    make_garage, cli_json
+):
+    garage = make_garage()
+    garage.charge("b3", "morning", 15, (8, 0), (9, 4), tag="04AA11")
+    garage.now = at(15, 15)
+    statuses = []
+    for command in (("end", "ada"), ("add", "bo")):
+        cli_json("drivers", *command, "--tag", "04aa11", *garage.config)
+        statuses.append(RedisTagStore(garage.redis).authorize("04AA11", garage.now))
+    assert statuses == ["Invalid", "Accepted"]
+    garage.charge("b3", "evening", 15, (18, 0), (19, 4), tag="04AA11")
+    garage.settle(16)
+    blank = erase_driver(garage.actor, "ada")
+    lines = garage.store.ledger.statement("default", date(2024, 3, 15)).sessions
+    assert {line.user for line in lines} == {blank, "04AA11"}
+    assert garage.close(MARCH).owners == {"b3:morning": blank, "b3:evening": "bo"}
+
+
 def test_the_gateways_list_follows_the_accounts_dates(make_garage):
     garage = make_garage()
     tags = RedisTagStore(garage.redis)

@@ -102,6 +102,15 @@ def test_a_link_opens_no_one_elses_session(site):
     assert site.get("me", site.driver(driver="guest"))["preferences"] is None
 
 
+def test_a_bay_that_the_api_moves_keeps_its_session_with_the_old_tenant(site):
+    site.post("drivers", id="old", bays=["a"])
+    site.loop.run(600)
+    site.post("drivers", id="old")
+    site.post("drivers", id="new", bays=["a"])
+    seen = [site.get("me/sessions", site.driver(driver=id))["total"] for id in ("old", "new")]
+    assert seen == [1, 0]
+
+
 def test_the_car_is_described_and_an_operators_stop_stands(site):
     driver, path = site.driver(charger="a"), f"me/{site.path('a')}"
     assert "battery's size" in driver.patch(f"{path}/car", json={"v2g": True}).json()["detail"]

@@ -7,7 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.support.console_site import MARKUP, START
 from tests.support.servers import tool
-from wattherd.domain.time import HOUR, to_iso
+from wattherd.domain.time import HOUR, from_iso, to_iso
 
 DESKTOP, PHONE = {"width": 1360, "height": 900}, {"width": 360, "height": 740}
 expect.set_options(timeout=60_000)
@@ -168,6 +168,21 @@ def test_the_operator_works_by_keyboard_and_on_a_phone_and_names_stay_text(site,
         page.get_by_role("link", name="Access").click()
         expect(page.get_by_role("row", name="boost session")).to_contain_text("first operator")
         assert fits(page) and page.locator("main img").count() == 0
+
+
+def test_the_form_hands_a_bay_over_from_now(site, visit):
+    site.post("drivers", id="ann", bays=["a"])
+    site.post("drivers", id="ben")
+    site.loop.run(600)
+    with visit(f"#{site.issue('operator')['token']}", PHONE) as page:
+        page.get_by_role("link", name="Drivers").click()
+        for id, bays in (("ann", ""), ("ben", "a")):
+            page.get_by_role("row", name=id).get_by_role("button", name="Edit").click()
+            page.get_by_label("Bays").fill(bays)
+            page.get_by_role("button", name="Save").click()
+            expect(page.locator("#toast")).to_contain_text(f"{id} is saved")
+    [ann], [ben] = (account["bays"] for account in site.get("drivers")["items"])
+    assert from_iso(ann["until"]) == from_iso(ben["since"]) == site.loop.clock.now()
 
 
 def test_a_driver_saves_a_ready_by_time_for_each_weekday(site, visit):

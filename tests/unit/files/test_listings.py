@@ -47,13 +47,19 @@ def test_accounts_read_the_same_however_they_are_saved(way, tmp_path):
         (dated("01/02/2026", "2026-03-31"), "line 2: .* day and month can be told apart"),
         (dated("01/02/2026", "31.03.2026"), "line 2: .* day and month can be told apart"),
         (dated("26-02-01", "26-03-31"), "line 2: '26-02-01' is not a date"),
-        (dated("2026-02-01 17:00", ""), "line 2: .* is not a date"),
+        (dated("2026-02-01 27:00", ""), "line 2: .* is not a date"),
         (ACCOUNTS + "Total,2,,\n", "line 4: this looks like a row of totals"),
     ],
 )
 def test_accounts_that_leave_a_doubt_are_refused(text, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         read_accounts(save(tmp_path, text))
+
+
+@pytest.mark.parametrize("text", ["01.02.2026 17:00", "2026-02-01T16:00Z", "1 Feb 2026 5 pm"])
+def test_a_time_with_no_zone_is_on_the_fleets_clock(text, tmp_path):
+    [account, _], _ = read_accounts(save(tmp_path, dated(text, "")), "Europe/Oslo")
+    assert account.model_dump(mode="json")["since"] == "2026-02-01T17:00:00+01:00"
 
 
 def test_a_title_that_names_a_field_is_not_the_header(tmp_path):

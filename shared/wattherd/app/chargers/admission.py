@@ -3,7 +3,6 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import timedelta
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
@@ -14,14 +13,13 @@ from wattherd.app.fleet import change_fleet
 from wattherd.control.review import Review
 from wattherd.domain.addresses import reach_warnings
 from wattherd.domain.credentials import Access, hash_password
-from wattherd.domain.drivers import Account, Bay
+from wattherd.domain.drivers import Account, Bay, edge_at, starts_at
 from wattherd.domain.errors import InputError
 from wattherd.domain.fleet import Fleet, FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks
 from wattherd.domain.stations import Notice
-from wattherd.domain.time import local_day
 
 USUAL_A = 16
 _UNRATED = {"max_kw": 1e6, "fallback_kw": None}
@@ -65,7 +63,8 @@ class ChargerChanges:
 
     def __init__(self, actor: Actor) -> None:
         self._actor, self._store = actor, actor.store
-        self._today = local_day(actor.now, actor.store.settings.timezone)
+        self._timezone = actor.store.settings.timezone
+        self._now = edge_at(actor.now, self._timezone)
         self.fleet = actor.store.fleet.load()
         self.chargers: dict[str, Charger] = {}
         self.access: dict[str, Access] = {}
@@ -95,20 +94,17 @@ class ChargerChanges:
             self._give(charger, owner)
 
     def replace(self, old: str, charger: Charger, login: Login) -> None:
-        """The new one has the old one's security profile, and its owners from today on."""
+        """The new one has the old one's security profile, and its owners from now on."""
         if charger.id in self.fleet.chargers:
             raise InputError(f"there already is a charger {charger.id!r}")
         if login.security_profile is None and (access := self._store.credentials.get(old)):
             login = login._replace(security_profile=access.security_profile)
         self.admit(charger, login)
-        today = self._today
         for account in self._store.drivers.roster().accounts.values():
-            if bays := [
-                bay.model_copy(update={"id": charger.id, "since": max(bay.since or today, today)})
-                for bay in account.bays
-                if bay.id == old and (bay.until or today) >= today
-            ]:
-                self._add_bays(account.id, bays)
+            held = [bay for bay in account.bays if bay.id == old]
+            if rest := [part for bay in held for part in bay.onward(self._now, self._timezone)]:
+                self._end_bays(account.id, held)
+                self._add_bays(account.id, [bay.overridden(id=charger.id) for bay in rest])
         self._retired.append(old)
         self._asked[charger.id]["replaces"] = old
 
@@ -184,25 +180,26 @@ class ChargerChanges:
         }
 
     def _give(self, charger: Charger, owner: str) -> None:
-        """From today. Earlier sessions stay with whoever had the bay then."""
-        id, today, roster = charger.id, self._today, self._store.drivers.roster()
+        """From now. Earlier sessions stay with whoever had the bay then."""
+        id, roster = charger.id, self._store.drivers.roster()
         connectors = range(1, charger.connectors + 1)
         holders = {roster.bay_owner(id, self._actor.now, number) for number in connectors}
         if holders == {owner}:
             return
-        for holder in (self._account(each) for each in holders if each):
-            bays = []
-            for bay in holder.bays:
-                if bay.id != id or not (bay.since or today) <= today <= (bay.until or today):
-                    bays.append(bay)
-                elif bay.since != today:
-                    bays.append(bay.model_copy(update={"until": today - timedelta(days=1)}))
-            self._accounts[holder.id] = holder.model_copy(update={"bays": tuple(bays)})
-        self._add_bays(owner, [Bay(id=id, since=today)])
+        for holder in filter(None, holders):
+            held = (bay for bay in self._account(holder).bays if bay.id == id)
+            begun = [b for b in held if starts_at(b.since, self._timezone) <= self._actor.now]
+            self._end_bays(holder, begun)
+        self._add_bays(owner, [Bay(id=id, since=self._now)])
         self._asked[id]["owner"] = owner
 
     def _account(self, id: str) -> Account:
         return self._accounts.get(id) or self._store.drivers.roster().require(id)
+
+    def _end_bays(self, owner: str, ending: list[Bay]) -> None:
+        account = self._account(owner)
+        parts = (b.up_to(self._now, self._timezone) if b in ending else [b] for b in account.bays)
+        self._accounts[owner] = account.overridden(bays=[bay for each in parts for bay in each])
 
     def _add_bays(self, owner: str, bays: list[Bay]) -> None:
         account = self._account(owner)

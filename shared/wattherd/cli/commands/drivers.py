@@ -11,10 +11,9 @@ from wattherd.app.billing import billable_sessions
 from wattherd.app.drivers import assign_sessions, save_account, save_accounts
 from wattherd.app.erasure import erase_driver
 from wattherd.cli.fleet_changes import counted, file_argument
-from wattherd.cli.options import DATE
 from wattherd.cli.output import Output, Part, notice, table
 from wattherd.cli.running import on_store, shell_user
-from wattherd.domain.drivers import Account, Bay, HeldTag, Validity
+from wattherd.domain.drivers import Account, Bay, Edge, HeldTag, Validity, edge_at, starts_at
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
@@ -24,6 +23,7 @@ _tags_option = click.option("--tag", "tags", multiple=True, help="Repeatable.")
 _bays_option = click.option(
     "--bay", "bays", multiple=True, help="A charger, or CHARGER#2 for a connector. Repeatable."
 )
+_WHEN = "a day, a time such as 2026-03-31T15:00, or now"
 
 
 @click.group()
@@ -38,8 +38,14 @@ def command() -> None:
 @click.option("--address")
 @_tags_option
 @_bays_option
-@click.option("--since", type=DATE, metavar="DATE", help="The first day. Default: always.")
-@click.option("--until", type=DATE, metavar="DATE", help="The last day. Default: none.")
+@click.option(
+    "--since",
+    metavar="WHEN",
+    help=f"The start: {_WHEN}. Default: always, or now after another owner.",
+)
+@click.option(
+    "--until", metavar="WHEN", help="The last day, or the time of the end. Default: none."
+)
 @on_store
 def add(
     store: LiveStore, id: str, tags: Sequence[str], bays: Sequence[str], **stated: Any
@@ -47,7 +53,9 @@ def add(
     """Open an account, or add to one. The dates are for the tags and bays, if any are named."""
     from wattherd.files.drivers import bay_fields
 
-    dates = {name: day.date() for name in ("since", "until") if (day := stated.pop(name))}
+    dates = {
+        n: _edge(store, text) for n in ("since", "until") if (text := stated.pop(n)) is not None
+    }
     with explained():
         before = store.drivers.roster().accounts.get(id) or Account(id=id, **dates)
         fields = dict(before) | {name: text for name, text in stated.items() if text is not None}
@@ -57,21 +65,28 @@ def add(
         new_bays = (Bay(**bay_fields(bay.strip()), **dates) for bay in bays)
         fields["tags"] = tuple(dict.fromkeys([*before.tags, *new_tags]))
         fields["bays"] = tuple(dict.fromkeys([*before.bays, *new_bays]))
-        return _saved(store, Account(**fields))
+        [account] = store.drivers.roster().keeping_the_past([Account(**fields)], store.now())
+        return _saved(store, account)
 
 
 @command.command()
 @click.argument("id")
-@click.option("--on", "last", type=DATE, required=True, metavar="DATE", help="The last day.")
+@click.option(
+    "--on",
+    "last",
+    default="now",
+    show_default=True,
+    metavar="WHEN",
+    help=f"The end: {_WHEN}. A day is included.",
+)
 @_tags_option
 @_bays_option
 @on_store
-def end(
-    store: LiveStore, id: str, last: datetime, tags: Sequence[str], bays: Sequence[str]
-) -> Output:
+def end(store: LiveStore, id: str, last: str, tags: Sequence[str], bays: Sequence[str]) -> Output:
     """End an account, or only some of its tags and bays. Earlier sessions stay its own."""
     with explained():
-        return _saved(store, store.drivers.roster().require(id).ended(last.date(), tags, bays))
+        account, zone = store.drivers.roster().require(id), store.settings.timezone
+        return _saved(store, account.ended(_edge(store, last), tags, bays, zone))
 
 
 @command.command("import")
@@ -82,11 +97,12 @@ def import_accounts(store: LiveStore, file: Path, dry_run: bool) -> Output:
     """Add the accounts of a CSV file, in place of those with the same ids."""
     from wattherd.files.drivers import read_accounts
 
-    accounts, unused = read_accounts(file)
+    accounts, unused = read_accounts(file, store.settings.timezone)
     if unused:
         notice(f"{file}: these columns are not used: {', '.join(unused)}")
     with explained(file):
-        counts = save_accounts(shell_user(store), accounts, dry_run=dry_run)
+        kept = store.drivers.roster().keeping_the_past(accounts, store.now())
+        counts = save_accounts(shell_user(store), kept, dry_run=dry_run)
     _warn_of_unknown_bays(store, accounts)
     text = f"Accounts: {counted(counts)}." + " Nothing was written." * dry_run
     return Output({**counts, "dry_run": dry_run}, text)
@@ -97,7 +113,10 @@ def import_accounts(store: LiveStore, file: Path, dry_run: bool) -> Output:
 def list_accounts(store: LiveStore) -> Output:
     """List the accounts."""
     accounts = [each for each in store.drivers.roster().accounts.values() if not each.erased]
-    return Output({"accounts": [a.model_dump(mode="json") for a in accounts]}, _table(accounts))
+    return Output(
+        {"accounts": [a.model_dump(mode="json") for a in accounts]},
+        _table(accounts, store.settings.timezone),
+    )
 
 
 @command.command()
@@ -151,10 +170,17 @@ def erase(store: LiveStore, id: str, yes: bool) -> Output:
     return Output({"erased": True, "account": blank}, f"Erased. This account is now {blank}.")
 
 
+def _edge(store: LiveStore, text: str) -> Edge:
+    from wattherd.files.drivers import read_edge
+
+    zone = store.settings.timezone
+    return edge_at(store.now(), zone) if text == "now" else read_edge(text, zone)
+
+
 def _saved(store: LiveStore, account: Account) -> Output:
     save_account(shell_user(store), account)
     _warn_of_unknown_bays(store, [account])
-    return Output(account.model_dump(mode="json"), _table([account]))
+    return Output(account.model_dump(mode="json"), _table([account], store.settings.timezone))
 
 
 def _warn_of_unknown_bays(store: LiveStore, accounts: Sequence[Account]) -> None:
@@ -163,10 +189,14 @@ def _warn_of_unknown_bays(store: LiveStore, accounts: Sequence[Account]) -> None
         notice(f"These bays are no charger of the fleet today: {', '.join(unknown[:20])}")
 
 
-def _table(accounts: Sequence[Account]) -> Part:
+def _table(accounts: Sequence[Account], zone: str) -> Part:
+    def shown(edge: Edge) -> str:
+        is_instant = isinstance(edge, datetime)
+        return f"{to_datetime(starts_at(edge, zone), zone):%F %R}" if is_instant else str(edge)
+
     def dates(period: Validity) -> str:
         ends = (("from", period.since), ("to", period.until))
-        return " ".join(f"{word} {day}" for word, day in ends if day)
+        return " ".join(f"{word} {shown(edge)}" for word, edge in ends if edge)
 
     def held(account: Account, things: Sequence[HeldTag | Bay]) -> str:
         own = ((each.label, dates(each)) for each in things)
