@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wattherd.app.audit import Actor
 from wattherd.domain.tokens import Grant, digest
+from wattherd.runtime.throttle import FORGIVE_S, Throttle
 from wattherd.storage.errors import STORE_ERRORS
 from wattherd_console.context import ConsoleContext
 
@@ -35,11 +36,19 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
+_REFUSAL_HEADERS: dict[int, dict[str, str]] = {
+    HTTPStatus.UNAUTHORIZED: {"WWW-Authenticate": "Bearer"},
+    HTTPStatus.TOO_MANY_REQUESTS: {"Retry-After": str(FORGIVE_S)},
+}
+_SEND_A_TOKEN = "send a valid token as a bearer token"
 
 
 def refusal(status: int, detail: str) -> Response:
-    headers = {"WWW-Authenticate": "Bearer"} if status == HTTPStatus.UNAUTHORIZED else None
-    return JSONResponse({"detail": detail}, status, headers)
+    return JSONResponse({"detail": detail}, status, _REFUSAL_HEADERS.get(status))
+
+
+class _WrongTokenError(Exception):
+    pass
 
 
 class Guard:
@@ -47,6 +56,7 @@ class Guard:
         self, app: ASGIApp, context: ConsoleContext, sign_in: Callable[[], Response]
     ) -> None:
         self._app, self._context, self._sign_in = app, context, sign_in
+        self._throttle = Throttle("token")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -65,7 +75,7 @@ class Guard:
             return await self._serve(Request(scope, receive), send_guarded)
         except HTTPException as error:
             response = refusal(error.status_code, error.detail)
-            if error.status_code == HTTPStatus.UNAUTHORIZED and not scope["path"].startswith(API):
+            if error.status_code in _REFUSAL_HEADERS and not scope["path"].startswith(API):
                 response = self._sign_in()
         except STORE_ERRORS:
             response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store cannot be reached")
@@ -77,7 +87,7 @@ class Guard:
         scope, path = request.scope, request.scope["path"]
         if path in HEALTH:
             return await self._app(scope, request.receive, send)
-        grant = request.state.grant = await run_in_threadpool(self._admit, request)
+        grant = request.state.grant = await self._admit_or_slow(request)
         if request.method in _READS or path == PASS:
             return await self._app(scope, request.receive, send)
         body, asked = await _body(request), f"{path}?{request.url.query}".removesuffix("?")
@@ -97,15 +107,25 @@ class Guard:
 
         return await self._app(scope, receive, send_recorded)
 
+    async def _admit_or_slow(self, request: Request) -> Grant:
+        try:
+            return await run_in_threadpool(self._admit, request)
+        except _WrongTokenError:
+            if await self._throttle.refuse(request.client.host if request.client else ""):
+                too_many = f"too many wrong tokens from this address; {_SEND_A_TOKEN}"
+                raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, too_many) from None
+            raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN) from None
+
     def _admit(self, request: Request) -> Grant:
         path = request.scope["path"]
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
         key = digest(token.strip()) if scheme.lower() == "bearer" else None
         if not path.startswith(API) and request.method in _READS:
             key = key or request.cookies.get(COOKIE)
-        grant = self._context.store.tokens.find(key) if key else None
-        if grant is None:
-            raise HTTPException(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
+        if not key:
+            raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN)
+        if (grant := self._context.store.tokens.find(key)) is None:
+            raise _WrongTokenError
         request.state.digest = key
         if path == PASS or not path.startswith(API):
             return grant

@@ -19,7 +19,8 @@ export async function call(path, { method = "GET", query = {}, body } = {}) {
   }).catch(() => {
     throw new ApiError(0, "Wattherd cannot be reached.");
   });
-  if (reply.status === 401) location.replace("sign-in");
+  // Only a wrong token is ever answered with 429.
+  if ([401, 429].includes(reply.status)) location.replace("sign-in");
   if (reply.ok) return reply;
   const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
   throw new ApiError(reply.status, sentence(detail));

@@ -1,9 +1,6 @@
 """Decides, during the WebSocket handshake, whether a charger is who it says and may come in."""
 
-import asyncio
 import base64
-import logging
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -16,11 +13,11 @@ from wattherd.domain.credentials import Access
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks
+from wattherd.runtime.throttle import Throttle
 from wattherd.storage.errors import STORE_ERRORS
+from wattherd_gateway.csms.passwords import BusyError, Passwords
 from wattherd_gateway.csms.schemas import Version
 from wattherd_gateway.hub import Hub
-
-log = logging.getLogger(__name__)
 
 SUBPROTOCOLS: dict[str, Version] = {"ocpp2.1": "2.1", "ocpp2.0.1": "2.0.1", "ocpp1.6": "1.6"}
 """In order of preference."""
@@ -31,6 +28,7 @@ REASONS = {
     "unknown": (HTTPStatus.NOT_FOUND, "this charger is not admitted"),
     "no_credentials": (HTTPStatus.UNAUTHORIZED, "no password is set for this charger"),
     "wrong_password": (HTTPStatus.UNAUTHORIZED, "the user name or the password is wrong"),
+    "too_many": (HTTPStatus.TOO_MANY_REQUESTS, "too many wrong passwords; try again later"),
     "wrong_certificate": (HTTPStatus.FORBIDDEN, "the certificate is for another charger"),
     "security_profile": (HTTPStatus.FORBIDDEN, "this charger must use a higher security profile"),
     "subprotocol": (HTTPStatus.BAD_REQUEST, "offer the subprotocol ocpp1.6, ocpp2.0.1 or ocpp2.1"),
@@ -58,13 +56,12 @@ class AdmittedCharger:
 class Handshake:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
-        # Slow hashes have their own thread, so that password guessing cannot delay the store.
-        self._hashing = ThreadPoolExecutor(1, "passwords")
+        self._passwords, self._throttle = Passwords(), Throttle("charger")
         for reason in (*REASONS, "frame_too_large"):
             hub.metrics.refusals.labels(reason)
 
     def close(self) -> None:
-        self._hashing.shutdown(cancel_futures=True)
+        self._passwords.close()
 
     async def admit(self, socket: ServerConnection, request: Request) -> AdmittedCharger:
         """Raises `TurnedAwayError`."""
@@ -79,7 +76,7 @@ class Handshake:
                 await hub.stored(hub.store.stations.note_refusal, id, refusal.text)
         hub.metrics.refusals.labels(refusal.reason).inc()
         hub.tracer.add(id, "note", f"refused: {refusal.text}")
-        log.info("refused a charger", extra={"charger": id[:64], "reason": refusal.text})
+        await self._throttle.refuse(_address(socket), charger=id, reason=refusal.text)
         raise refusal
 
     async def _admit(self, id: str, socket: ServerConnection, request: Request) -> AdmittedCharger:
@@ -139,13 +136,17 @@ class Handshake:
         password = _basic_password(id, request)
         if password is None:
             raise TurnedAwayError("wrong_password")
-        if access.slow_to_check:
-            right = await asyncio.wrap_future(self._hashing.submit(access.accepts, password))
-        else:
-            right = access.accepts(password)
+        try:
+            right = await self._passwords.accepts(access, password, _address(socket))
+        except BusyError:
+            raise TurnedAwayError("too_many") from None
         if not right:
             raise TurnedAwayError("wrong_password")
         return 2 if socket.transport.get_extra_info("ssl_object") else 1
+
+
+def _address(socket: ServerConnection) -> str:
+    return str(socket.remote_address[0]) if socket.remote_address else ""
 
 
 def _basic_password(id: str, request: Request) -> bytes | None:

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from wattherd.domain.settings import Settings
+from wattherd.local.disk import DiskWatch
 from wattherd.local.launcher import Stack
 from wattherd.runtime.logs import log_as_json
 from wattherd.runtime.service import service_names
@@ -39,13 +40,15 @@ def _without_login(url: str) -> str:
     return parts._replace(netloc=parts.netloc.rpartition("@")[2], query=query).geturl()
 
 
-def supervise(stack: Stack) -> NoReturn:
+def supervise(stack: Stack, settings: Settings) -> NoReturn:
     """Start again whatever ends. One part's failure must not stop the others."""
     log_as_json("up")
     started_at: dict[str, float] = {}
     accounts = _accounts_changed_at(stack)
+    disks = DiskWatch(settings)
     while True:
         time.sleep(LOOK_S)
+        disks.look()
         if accounts != (accounts := _accounts_changed_at(stack)) and "mosquitto" in stack.children:
             stack.children["mosquitto"].process.send_signal(signal.SIGHUP)
         for name, child in stack.children.items():

@@ -15,6 +15,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import to_iso
 from wattherd.domain.tokens import digest
+from wattherd.runtime import throttle
 from wattherd.storage.redis.connection import connect
 from wattherd.storage.redis.tokens import RedisTokenStore
 from wattherd_console.service import Console
@@ -217,3 +218,17 @@ def test_the_tokens_command(redis, redis_url, tmp_path, cli, cli_json):
     assert made["id"] in listed and made["token"] not in listed
     cli_json("tokens", "revoke", made["id"], "--config", config)
     assert cli_json("tokens", "list", "--config", config) == {"tokens": []}
+
+
+def test_wrong_tokens_are_slowed_and_a_right_one_from_there_is_not(site, monkeypatch, caplog):
+    monkeypatch.setattr(throttle, "HOLD_S", 0.1)
+    caplog.set_level(logging.INFO, "wattherd")
+    wrong = site.client("wh_wrong")
+    replies = [wrong.get("sessions") for _ in range(13)]
+    assert [reply.status_code for reply in replies] == [401] * 10 + [429] * 3
+    assert replies[-1].headers["Retry-After"] == "10"
+    assert replies[-1].elapsed.total_seconds() >= 0.1
+    assert site.get("sessions")["total"] == 2
+    assert "Sign in" in wrong.get(f"{site.url}/").text
+    assert caplog.messages.count("refused a token") == 10
+    assert "wh_wrong" not in str([vars(record) for record in caplog.records])

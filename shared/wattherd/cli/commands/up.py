@@ -21,6 +21,7 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
     When all are ready, it prints their addresses as one line of JSON. Only with --json does that
     line hold passwords and the operator's token.
     """
+    from wattherd.local.disk import needing_space
     from wattherd.local.launcher import launch
     from wattherd.local.sandbox import write_sandbox
     from wattherd.local.supervisor import addresses, services_of, supervise
@@ -39,6 +40,7 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
         if sandbox:
             folder = exits.enter_context(scratch_folder())
             config = write_sandbox(folder, load_settings(config) if named else None)
+        exits.enter_context(needing_space(load_settings(config, role=None).servers.state_dir))
         stack = exits.enter_context(launch(config, throwaway=sandbox, quiet=False))
         settings = load_settings(config)
         stack.start(services_of(settings))
@@ -51,4 +53,4 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
                 notice(warning)
             notice(f"Sign in at {found['api_url']} with the token in {token_file}")
             notice("Wattherd is running. Ctrl-C stops it.")
-        supervise(stack)
+        supervise(stack, settings)
