@@ -34,6 +34,11 @@ def test_a_released_backup_opens_and_the_services_go_on_from_it(
     wattherd(config, "restore", stored.with_suffix(".zip"))
     expected = json.loads(stored.with_suffix(".json").read_text())
     assert list(tmp_path.rglob("*.parquet"))
+    # This release exported 1.95 as `billed` for the session that its statement billed at 2.01.
+    settlement, bill, *_ = expected.values()
+    for line in settlement["sessions"]:
+        del line["billed"]
+    settlement["sessions"][0]["billed"] = f"{bill['statements'][0]['total']}0000"
     assert includes(answers(config), expected)
     assert len(RedisHistoryStore(redis).get("site")) >= 4
     assert RedisForecastStore(redis).fleet("site").expected_kwh() > 0

@@ -9,7 +9,7 @@ from pydantic import AwareDatetime, Field
 
 from wattherd.app.quote import offers
 from wattherd.app.quote.quoter import NoOffer
-from wattherd.app.receipts import SessionReceipt, receipt_of
+from wattherd.app.receipts import SessionReceipt, amounts_with, receipt_of
 from wattherd.app.sessions import SessionEntry
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Figure, Fraction, Instant, Strict, View
@@ -18,7 +18,6 @@ from wattherd.domain.offers import ChargingOffer, Kind
 from wattherd.domain.preferences import AskedKwh, Preferences, Terms
 from wattherd.domain.time import DAY
 from wattherd.domain.tokens import Grant
-from wattherd.settlement.billing.price import amount_at
 from wattherd_console.api.common import Caller, Page, Paging, TheContext, conflict, not_found
 from wattherd_console.context import ConsoleContext
 from wattherd_console.session_views import SessionView, Step, view_of
@@ -54,6 +53,7 @@ class OfferView(View):
     energy_kwh: Figure | None = None
     ready_by: Instant | None = None
     price_per_mwh: Figure | None = None
+    """For the energy that is still to come."""
     amount: Decimal | None = None
     """For the whole session, if the car takes all the energy."""
 
@@ -128,21 +128,23 @@ def get_offers(
     entry = _find(context, grant, id)
     leaves = _checked(context, departure.timestamp()) if departure else None
     kinds = [kind for kind in offers.KINDS if leaves or kind != "departure"]
+    made = offers.make_offers(context, entry, kinds, energy_kwh, leaves)
+    portfolio, kept = context.portfolio_of(entry), [o for o in made if isinstance(o, ChargingOffer)]
+    amounts = amounts_with(context.store, portfolio, entry, kept, context.now())
 
     def view(offer: ChargingOffer | NoOffer) -> OfferView:
         if isinstance(offer, NoOffer):
             return OfferView(kind=offer.kind, why_not=offers.REFUSALS[offer.cause])
-        amount = amount_at(offer.energy_kwh, offer.price_per_mwh)
+        amount = amounts[kept.index(offer)]
         stored = {"id": context.store.choices.put_offer(entry.id, offer), "amount": amount}
         return OfferView.model_validate(vars(offer) | stored)
 
-    made = offers.make_offers(context, entry, kinds, energy_kwh, leaves)
-    return Offers(currency=context.portfolio_of(entry).currency, items=list(map(view, made)))
+    return Offers(currency=portfolio.currency, items=list(map(view, made)))
 
 
 @router.post("/sessions/{id}/choice", status_code=204)
 def choose_offer(context: TheContext, grant: Caller, id: str, choice: Choice) -> None:
-    """The session is billed at the offer's price. 409 if it has lapsed, or no longer fits."""
+    """Energy from now on is at the offer's price. 409 if it has lapsed, or no longer fits."""
     entry = _find(context, grant, id)
     if (offer := context.store.choices.offer(entry.id, choice.offer)) is None:
         raise conflict("That offer has lapsed. Please choose again.")

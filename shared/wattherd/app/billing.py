@@ -18,13 +18,14 @@ from wattherd.settlement.billing.bills import (
 )
 from wattherd.settlement.billing.charges import LedgerMonth
 from wattherd.settlement.billing.months import days_of, month_name, shifted
-from wattherd.settlement.billing.records import BilledMonth
+from wattherd.settlement.billing.records import BillBasis, BilledMonth
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import Statement
 
 _CAUSES = {
     "day": "the ledger has not settled its last day yet",
     "prices": "day-ahead prices are missing; add them with `wattherd import --prices`",
+    "sessions": "the ledger has yet to settle some of its sessions; try again after its next round",
     "imbalance-prices": "imbalance prices are missing",
 }
 
@@ -52,6 +53,10 @@ class Billing:
         """The month as it was closed, or else a draft as the ledger has it now."""
         return self._closed.get(self.portfolio.id, month) or self._draft(month)
 
+    def basis(self, month: date) -> BillBasis:
+        closed = self._closed.get(self.portfolio.id, month)
+        return closed.basis if closed else BillBasis.of(self.portfolio, month)
+
     def is_over(self, month: date, now: float) -> bool:
         return local_day(now, self.portfolio.timezone) >= shifted(month, 1)
 
@@ -62,9 +67,10 @@ class Billing:
                 return closed
             if not self.is_over(month, actor.now):
                 raise InputError(f"{month_name(month)} is not over")
+            if max(self.months(), default=month) <= month:
+                raise InputError(f"{month_name(month)} cannot be closed: {_CAUSES['day']}")
             draft = self._draft(month)
-            caught_up = max(self.months(), default=month) > month
-            if waiting := draft.waiting_for or (() if caught_up else ("day",)):
+            if waiting := draft.waiting_for:
                 raise InputError(f"{month_name(month)} cannot be closed: {_CAUSES[waiting[0]]}")
             closed = numbered(draft, self._last_number(), actor.now)
             self._closed.put(closed)
@@ -126,10 +132,15 @@ class Billing:
                     f"use a new portfolio for {portfolio.currency}"
                 )
         restated = [self.ledger_month(each.month) for each in closed if each.month < month]
+        for each in (ledger, *restated):
+            each.require_prices()
         start, end = (local_instant(shifted(month, n), portfolio.timezone) for n in (0, 1))
         spot = self._store.prices.get(portfolio.id, start - 31 * DAY, end + 31 * DAY)
         roster = self._store.drivers.roster()
-        return draw_up(self._store.settings, portfolio, ledger, roster, spot, closed, restated)
+        draft = draw_up(self._store.settings, portfolio, ledger, roster, spot, closed, restated)
+        if "day" not in draft.waiting_for and ledger.lacks(self._reader.logs.values(), start, end):
+            return draft.model_copy(update={"waiting_for": (*draft.waiting_for, "sessions")})
+        return draft
 
     def _last_number(self) -> int:
         """Fewer statements than numbers issued means that a month's file is lost."""

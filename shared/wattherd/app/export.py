@@ -6,12 +6,15 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
+from wattherd.app.billing import Billing
 from wattherd.app.ports import Archive, Store
 from wattherd.app.settle import SettlementReader
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
-from wattherd.settlement.billing.records import BilledMonth
+from wattherd.settlement.billing.charges import LedgerMonth, as_billed
+from wattherd.settlement.billing.months import days_of
+from wattherd.settlement.billing.records import BillBasis, BilledMonth
 from wattherd.settlement.statement import Costs, Energy, SessionLine, Statement, whole_sessions
 
 TableName = Literal["days", "intervals", "sessions"]
@@ -22,7 +25,10 @@ COLUMNS: dict[TableName, tuple[str, ...]] = {
         *("unallocated_cost", "currency", "format", "portfolio"),
     ),
     "intervals": ("start", "end", *_ENERGY, "price", "imbalance_price", *_COSTS, "currency"),
-    "sessions": (*SessionLine.model_fields, "currency"),
+    "sessions": (
+        *(name for name in SessionLine.model_fields if name != "before_quote_cost"),
+        *("currency", "before_quote_cost"),
+    ),
 }
 ACCOUNTING_COLUMNS = (
     *("number", "date", "account", "name", "email", "item", "month"),
@@ -39,9 +45,18 @@ def period(first: date | None, last: date | None, today: date) -> tuple[date, da
     return first, last
 
 
-def archived_days(archive: Archive, portfolio: str, first: date, last: date) -> list[Statement]:
-    read = (archive.read(portfolio, day) for day in archive.days(portfolio) if first <= day <= last)
-    return [statement for statement, _ in filter(None, read)]
+def archived_days(
+    archive: Archive, portfolio: Portfolio, first: date, last: date
+) -> list[Statement]:
+    """For when the store is away. A month's shares are then of its archived days alone."""
+    days, found = archive.days(portfolio.id), []
+    for month in _months(days, first, last):
+        its_days = (day for day in days if day.replace(day=1) == month)
+        read = list(filter(None, (archive.read(portfolio.id, day) for day in its_days)))
+        logs = {log.session: log for _, its_logs in read for log in its_logs}
+        ledger = LedgerMonth(month, [statement for statement, _ in read], logs)
+        found += as_billed(ledger, BillBasis.of(portfolio, month))
+    return [each for each in found if first <= each.totals.day <= last]
 
 
 def settled_days(
@@ -49,15 +64,22 @@ def settled_days(
 ) -> list[Statement]:
     """In order, from the store and the archive. Today is drawn up to this moment."""
     id, today = portfolio.id, local_day(now, portfolio.timezone)
-    # In this order, a day that moves to the archive meanwhile is still found.
-    found = [store.ledger.statement(id, d) for d in store.ledger.days(id) if first <= d <= last]
-    if first <= today <= last:
-        reader = SettlementReader(store, portfolio)
-        reader.refresh()
-        found.append(reader.statement(today, now))
-    found[:0] = archived_days(store.archive, id, first, last)
-    by_day = {statement.totals.day: statement for statement in found if statement}
-    return [by_day[day] for day in sorted(by_day)]
+    billing, found = Billing(store, portfolio), []
+    for month in _months([today, *store.ledger.days(id), *store.archive.days(id)], first, last):
+        is_live = first <= today <= last and today in days_of(month)
+        statements, logs = billing.settled([d for d in days_of(month) if d < today or not is_live])
+        if is_live:
+            reader = SettlementReader(store, portfolio)
+            reader.refresh()
+            statements.append(reader.statement(today, now))
+            logs |= reader.logs
+        found += as_billed(LedgerMonth(month, statements, logs), billing.basis(month))
+    return [each for each in found if first <= each.totals.day <= last]
+
+
+def _months(days: Sequence[date], first: date, last: date) -> list[date]:
+    """A session's shares depend on all of its month, so whole months are read."""
+    return sorted({day.replace(day=1) for day in days if first <= day <= last})
 
 
 def table_rows(name: TableName, days: Sequence[Statement]) -> list[list[Any]]:

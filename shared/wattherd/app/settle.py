@@ -10,6 +10,7 @@ from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionEntry, SessionRecord
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.needs import resolve_need
+from wattherd.domain.offers import Quote
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
@@ -39,8 +40,8 @@ class SettlementReader:
         self.areas = [a for a in every if store.settings.portfolio_of(a).id == self.portfolio.id]
         quotes = store.ledger.quotes(self.portfolio.id)
         requoted: dict[str, list[str]] = {}
-        for session, price in quotes.items():
-            if (log := self.logs.get(session)) and log.quoted_per_mwh != price:
+        for session, accepted in quotes.items():
+            if (log := self.logs.get(session)) and log.quotes != accepted:
                 requoted.setdefault(log.area, []).append(session)
         changed: list[tuple[SessionRecord, MeterLog]] = []
         versions = {}
@@ -87,7 +88,7 @@ class SettlementReader:
 
 
 def meter_logs(
-    store: Store, entries: Iterable[SessionEntry], quotes: Mapping[str, float] = {}
+    store: Store, entries: Iterable[SessionEntry], quotes: Mapping[str, tuple[Quote, ...]] = {}
 ) -> list[MeterLog]:
     """As the ledger reads them. A session that has left the store is left out."""
     by_area, areas = defaultdict(list), store.fleet.load().areas
@@ -105,7 +106,7 @@ def _read(
     area: str,
     chargers: Mapping[str, Charger],
     ids: Sequence[str],
-    quotes: Mapping[str, float],
+    quotes: Mapping[str, tuple[Quote, ...]],
 ) -> Iterator[tuple[SessionRecord, MeterLog]]:
     settings, records = store.settings, store.sessions.records(area, ids)
     readings = store.sessions.readings(area, [record.id for record in records])
@@ -122,7 +123,7 @@ def _read(
             first=float(heard.min()),
             last=float(heard.max()),
             ended=record.ended is not None,
-            quoted_per_mwh=quotes.get(record.id),
+            quotes=quotes.get(record.id, ()),
             connector=record.connector,
             asked_kwh=record.request.stated_kwh,
             deadline=None if need.source == "default" else need.deadline,

@@ -1,7 +1,7 @@
 """What a driver is offered."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from wattherd.domain.products import Product
 from wattherd.domain.time import MINUTE
@@ -18,4 +18,12 @@ class ChargingOffer:
     """For the whole session."""
     ready_by: float
     price_per_mwh: float
+    """For the energy that is taken once it is accepted."""
     at_once: bool
+
+
+class Quote(NamedTuple):
+    """An accepted price, VAT included. It holds from `since` until the next one."""
+
+    price_per_mwh: float
+    since: float = 0.0

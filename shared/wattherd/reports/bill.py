@@ -1,5 +1,7 @@
 """Drivers' statements as HTML, for a screen and for A4 paper."""
 
+import html
+import re
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import cache
@@ -25,6 +27,7 @@ _PEAK_RULES = {
 _FLAGS = {
     "part": "part is in another month",
     "unfinished": "no end recorded; billed to the last reading",
+    "chosen-later": "energy taken before your choice keeps its earlier price",
     "overrun": "energy beyond the request is at the standard price",
     "abandoned": "left before the quoted deadline, so at the standard price",
 }
@@ -44,6 +47,12 @@ def render_bills(month: BilledMonth, bills: Sequence[Bill] | None = None) -> str
         flags=_FLAGS,
         erased=ERASED,
     )
+
+
+def account_of_draft(page: str) -> str | None:
+    """Whose draft statement this page is, if it is one."""
+    found = re.search(r'<p class="draft">Draft</p>.*?"quiet lines">Account (.*?)</p>', page, re.S)
+    return html.unescape(found[1]) if found else None
 
 
 @cache

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from wattherd.domain.arrays import Floats
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import unescape
+from wattherd.domain.offers import Quote
+from wattherd.domain.tariffs import TariffPrices
 from wattherd.domain.time import HOUR, Slots, local_day
 
 _OVER_RATING = 2.0
@@ -38,11 +40,14 @@ class Booked:
 
     def on(self, slots: Slots) -> Floats:
         """The kWh in each slot, taking power as steady between readings."""
+        return self.between(slots.edges)
+
+    def between(self, edges: Floats) -> Floats:
         if not len(self.at):
-            return np.zeros(slots.count)
+            return np.zeros(len(edges) - 1)
         # Energy between two readings at one instant belongs to the slot that starts there.
         at = self.at + np.arange(len(self.at)) * 1e-6 * (np.diff(self.at) == 0).any()
-        return np.diff(np.interp(slots.edges, at, self.kwh))
+        return np.diff(np.interp(edges, at, self.kwh))
 
 
 def rating_kw(charger: Charger | None) -> float:
@@ -66,7 +71,8 @@ class MeterLog:
     at: Floats
     import_kwh: Floats
     export_kwh: Floats
-    quoted_per_mwh: float | None = None
+    quotes: tuple[Quote, ...] = ()
+    """In the order in which they were accepted."""
     connector: int = 1
     asked_kwh: float | None = None
     deadline: float | None = None
@@ -79,6 +85,21 @@ class MeterLog:
     @property
     def energy_kwh(self) -> float:
         return self.imported.total_kwh - self.exported.total_kwh
+
+    @property
+    def quoted_per_mwh(self) -> float | None:
+        return self.quotes[-1].price_per_mwh if self.quotes else None
+
+    def kwh_by_quote(self, start: float, end: float) -> Floats:
+        """The net energy of this period that was drawn before the first quote, and under each."""
+        edges = np.clip([start, *(quote.since for quote in self.quotes), end], start, end)
+        return self.imported.between(edges) - self.exported.between(edges)
+
+    def cost_before_quote(self, slots: Slots, prices: TariffPrices) -> float:
+        """At the tariff. With no quote it is 0."""
+        edges = np.minimum(slots.edges, self.quotes[0].since if self.quotes else 0.0)
+        imported, exported = self.imported.between(edges), self.exported.between(edges)
+        return cost_of(imported, prices.imported) - cost_of(exported, prices.exported)
 
     @cached_property
     def imported(self) -> Booked:
@@ -98,6 +119,12 @@ class MeterLog:
 
     def touches(self, slots: Slots) -> bool:
         return self.first < slots.end and (self.last > slots.start or self.first >= slots.start)
+
+
+def cost_of(kwh: Floats, price_per_mwh: Floats) -> float:
+    """NaN only if a price is missing where energy flowed."""
+    used = np.abs(kwh) > 1e-9
+    return float(kwh[used] @ price_per_mwh[used]) / 1000
 
 
 def book(at: ArrayLike, register_kwh: ArrayLike, max_kw: float, *, ended: bool = False) -> Booked:

@@ -95,9 +95,12 @@ def _session_lines(
     for row, log in enumerate(metered.logs):
         cost = energy_cents[row] + shared_cents[row]
         credit = to_cents(export_kwh[row] * portfolio.charges.v2g_credit_per_mwh / 1000)
-        charge = cost
-        if log.quoted_per_mwh is not None:
-            charge = to_cents((import_kwh[row] - export_kwh[row]) * log.quoted_per_mwh / 1000)
+        charge, before_quote, slots = cost, 0, metered.slots
+        if log.quotes:
+            before_quote = to_cents(log.cost_before_quote(slots, tariff))
+            quoted_kwh = log.kwh_by_quote(slots.start, slots.end)[1:]
+            prices = [quote.price_per_mwh for quote in log.quotes]
+            charge = before_quote + to_cents(float(quoted_kwh @ prices) / 1000)
         lines.append(
             SessionLine(
                 session=log.session,
@@ -113,6 +116,7 @@ def _session_lines(
                 billed=to_money(charge - credit),
                 meter_resets=log.imported.resets + log.exported.resets,
                 held_readings=log.imported.held + log.exported.held,
+                before_quote_cost=to_money(before_quote),
             )
         )
     return tuple(lines)

@@ -82,12 +82,15 @@ class SessionLine(_Line):
     """Its share, by imported energy, of the rest of the day's cost."""
     cost: Decimal
     quoted_per_mwh: float | None
+    """The newest quote."""
     v2g_credit: Decimal
     billed: Decimal
-    """The quoted price for its net energy, or else its cost; less the V2G credit."""
+    """Its quotes, or else its cost, less the V2G credit. Exports put the statement's here."""
     meter_resets: int
     held_readings: int
     """Its last readings that fell or jumped, and are not booked until others confirm them."""
+    before_quote_cost: Decimal = Decimal("0.00")
+    """The part of `energy_cost` that was drawn before its first quote, if it has one."""
 
     @property
     def energy_kwh(self) -> float:

@@ -1,6 +1,7 @@
 """Settled days as Parquet: `<portfolio>/<day>/r<revision>/{intervals,sessions}.parquet`."""
 
 import io
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from datetime import date
@@ -14,6 +15,7 @@ from pydantic import BaseModel
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape, unescape
+from wattherd.domain.offers import Quote
 from wattherd.files.durable import drafting, write_durably
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import DayTotals, IntervalLine, SessionLine, Statement
@@ -69,6 +71,7 @@ class ParquetArchive:
                 pl.Series(column, [vars(log)[n].tolist() for log in logs], pl.List(pl.Float64))
                 for n, column in _READINGS.items()
             ),
+            pl.Series("quotes", [json.dumps(log.quotes) for log in logs], pl.String),
         )
         day = self._day(totals.portfolio, totals.day)
         with drafting(day / f"r{totals.revision}") as draft:
@@ -131,6 +134,9 @@ def _logs(sessions: pl.DataFrame) -> list[MeterLog]:
     rows = sessions.to_dicts()
     for row in rows:
         row |= {name: np.array(row[column], np.float64) for name, column in _READINGS.items()}
+        # Without the column, a session has one price for all its energy.
+        only = [] if row["quoted_per_mwh"] is None else [[row["quoted_per_mwh"]]]
+        row["quotes"] = tuple(Quote(*q) for q in json.loads(row.get("quotes", "[]")) or only)
     return [MeterLog(*(row[f.name] for f in fields(MeterLog))) for row in rows]
 
 

@@ -80,6 +80,67 @@ def test_a_month_waits_for_its_prices_and_for_the_ledger(make_garage, cli):
     assert "no day in May 2020" in cli("bill", "--month", "2020-05", *garage.config).stderr
 
 
+@pytest.mark.parametrize("late", ["session", "reading", "quote"])
+def test_a_month_waits_for_what_the_ledger_has_yet_to_settle(make_garage, cli, cli_json, late):
+    garage = make_garage()
+    session = garage.charge("b1", "a", 31, (1, 0), (2, 8), ends=False)
+    garage.settle(32)
+    if late == "quote":
+        garage.store.ledger.put_quote("default", session, 237.5, at(31, 1))
+    elif late == "reading":
+        garage.charge("b1", "a", 31, (1, 0), (2, 8), (3, 16))
+    else:
+        garage.charge("b2", "b", 12, (1, 0), (2, 8))
+    billing = "bill", "--month", "2024-03", *garage.config
+    assert "yet to settle some of its sessions" in cli(*billing).stderr
+    assert cli_json(*billing, "--draft")["waiting_for"] == ["sessions"]
+    assert garage.close(MARCH).total == Decimal("1.90")
+
+
+@pytest.mark.parametrize("day", [20, 32])
+def test_energy_with_no_price_gives_no_draft(make_garage, cli, day):
+    garage = make_garage(prices=False)
+    garage.charge("b1", "a", 4, *NIGHT)
+    garage.settle(day)
+    refused = cli("bill", "--month", "2024-03", "--draft", *garage.config)
+    assert (refused.exit_code, "prices are missing for 2024-03-05" in refused.stderr) == (2, True)
+    assert not Path("bills").exists()
+
+
+def test_a_second_draft_removes_the_first_and_nothing_else(make_garage, cli_json):
+    garage, folder = make_garage(), Path("bills/2024-03-draft")
+    garage.save(Account(id="<c&y>", bays=["b3"]))
+    sessions = [garage.charge(bay, "a", 4, *NIGHT) for bay in ("b1", "b3")]
+    garage.settle(20)
+    cli_json("bill", "--month", "2024-03", *garage.config)
+    shutil.copy(folder / "draft-2-ada.html", folder / "draft-2-ada-checked.html")
+    (folder / "draft-1-letter.html").write_text("Dear tenants")
+    cli_json("drivers", "assign", "bo", *sessions, *garage.config)
+    cli_json("bill", "--month", "2024-03", *garage.config)
+    assert {path.name for path in folder.iterdir()} == {
+        *("all.html", "accounting.csv", "draft-1-bo.html"),
+        *("draft-2-ada-checked.html", "draft-1-letter.html"),
+    }
+
+
+@pytest.mark.parametrize(
+    "terms", [{}, {"peak_share": "operator"}, {"price": "flat", "flat_per_mwh": 400}]
+)
+def test_the_sessions_export_bills_what_the_statements_do(make_garage, cli_json, terms):
+    def exported(*period):
+        cli_json("settlement", *period, "--out", "out", *garage.config)
+        with Path("out/sessions.csv").open(encoding="utf-8") as file:
+            return {row["session"]: Decimal(row["billed"]) for row in csv.DictReader(file)}
+
+    garage = make_garage(PEAKED, terms)
+    garage.charge("b1", "fast", 3, (1, 0), (2, 10))
+    garage.charge("b2", "slow", 30, (21, 0), (28, 31))
+    stated = {bill.sessions[0].session: bill.total for bill in garage.close(MARCH).bills}
+    assert exported("--from", "2024-03-01") == stated
+    by_day = [exported("--day", f"2024-03-{day}")["b2:slow"] for day in (30, 31)]
+    assert sum(by_day) == stated["b2:slow"]
+
+
 @pytest.mark.parametrize(
     ("rule", "ada", "bo"),
     [("energy", "12.50", "37.50"), ("contribution", "50.00", None), ("operator", None, None)],

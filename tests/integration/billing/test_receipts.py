@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 
+import polars as pl
 import pytest
 
 from tests.integration.billing.test_bills import NIGHT
@@ -9,6 +10,7 @@ from tests.support.billing_site import APRIL, MARCH, TARIFF, at
 from wattherd.app.receipts import receipt_of
 from wattherd.domain.needs import Request
 from wattherd.settlement.billing.price import amount_at
+from wattherd.storage.redis.keys import portfolio_key
 
 STRICT = {"overrun": "standard", "abandoned": "standard"}
 FLAT = {"price": "flat", "flat_per_mwh": 400}
@@ -57,6 +59,60 @@ def test_a_receipt_is_the_statements_line(make_garage, terms, readings, agreed, 
     assert (lines[0].price, sum(line.amount for line in lines)) == (basis, shown.amount)
     kwh = float(sum(line.energy_kwh for line in lines))
     assert amount_at(kwh, shown.price_per_mwh) == pytest.approx(shown.amount, abs=Decimal("0.01"))
+
+
+DAY_THEN_NIGHT = (20, 0), (21, 8), (24, 8), (24.5, 12), (25, 16)
+"""At cost, 8 kWh for 2.90, and after midnight 8 kWh for 0.95."""
+
+
+@pytest.mark.parametrize(
+    ("terms", "choices", "asked_kwh", "amount"),
+    [
+        ({}, [(22, 500)], 16, "6.90"),
+        ({}, [(22, 50)], 16, "3.30"),
+        ({}, [(20.5, 500)], 16, "7.45"),
+        (FLAT, [(22, 500)], 16, "7.20"),
+        ({}, [(20, 500), (22, 50)], 16, "4.40"),
+        ({}, [(20, 50), (22, 500), (24.5, 100)], 16, "2.80"),
+        # Only the newest quote is overrun, by half, or abandoned.
+        (STRICT, [(22, 500)], 12, "5.38"),
+        (STRICT, [(20, 500), (22, 50)], 30, "4.95"),
+    ],
+)
+def test_energy_keeps_the_price_under_which_it_was_drawn(
+    make_garage, cli_json, terms, choices, asked_kwh, amount
+):
+    garage = make_garage(TARIFF, terms)
+    session = charge(garage, *DAY_THEN_NIGHT, asked_kwh=asked_kwh)
+    for hour, price in choices:
+        garage.store.ledger.put_quote("default", session, price, at(31, hour))
+    march = garage.close(MARCH)
+    assert receipt(garage, session).amount == Decimal(amount)
+    april = garage.close(APRIL)  # By now both days are read from the archive.
+    assert (march.total + april.total, april.corrections) == (Decimal(amount), 0)
+    period = "--from", "2024-03-31", "--to", "2024-04-01"
+    [line] = cli_json("settlement", *period, *garage.config)["sessions"]
+    assert Decimal(line["billed"]) == Decimal(amount)
+
+
+def test_a_quote_that_was_stored_as_a_bare_price_is_for_the_whole_session(make_garage):
+    garage = make_garage()
+    session = garage.charge("b1", "s", 4, *DAY_THEN_NIGHT)
+    garage.redis.hset(portfolio_key("default", "quotes"), session, "500.0")
+    garage.settle(20)
+    for path in garage.folder.rglob("sessions.parquet"):
+        notes = {k: v for k, v in pl.read_parquet_metadata(path).items() if "wattherd" in k}
+        older = pl.read_parquet(path.read_bytes()).drop("quotes", "before_quote_cost")
+        older.write_parquet(path, metadata=notes)
+    assert garage.store.ledger.quotes("default") == {}
+    assert garage.close(MARCH).total == Decimal("8.00")
+
+
+def test_a_receipt_at_cost_has_no_amount_without_prices(make_garage):
+    garage = make_garage(prices=False)
+    session = charge(garage, *NIGHT)
+    garage.settle(32, 9)
+    assert receipt(garage, session).amount is None
 
 
 def test_what_is_billed_at_cost_has_no_amount_until_the_ledger_has_settled_it(make_garage):

@@ -48,6 +48,26 @@ def test_promises_are_kept_and_billed_as_quoted(site):
         assert drivers[charger].get(f"me/{site.path(charger)}").status_code == 404
 
 
+def test_a_first_choice_prices_only_the_top_up(site):
+    driver = site.driver(charger="a")
+    site.post(f"{site.path('a')}/boost")
+    site.loop.step()
+    site.loop.run(1800)
+    taken_kwh = site.session("a")["energy_kwh"]
+    offer = offers(site, driver, "a", taken_kwh + 2)["now"]
+    assert choose(site, driver, "a", offer).status_code == 204
+    [mine] = site.get("me/sessions", driver)["items"]
+    so_far = float(mine["receipt"]["amount"])
+    assert 0 < so_far < taken_kwh * offer["price_per_mwh"] / 1000 - 0.1
+    top_up = 2 * offer["price_per_mwh"] / 1000
+    assert float(offer["amount"]) == pytest.approx(so_far + top_up, abs=0.011)
+    site.loop.step()
+    site.loop.run(LEAVES + HOUR - site.loop.clock.now())
+    ended = site.get(f"me/{site.path('a')}", driver, key=mine["key"])
+    top_up *= (ended["energy_kwh"] - taken_kwh) / 2
+    assert float(ended["receipt"]["amount"]) == pytest.approx(so_far + top_up, abs=0.021)
+
+
 def test_the_same_room_is_not_promised_twice(site):
     one, other = site.driver(charger="a"), site.driver(charger=MARKUP)
     mine, theirs = offers(site, one, "a", 20), offers(site, other, MARKUP, 20)

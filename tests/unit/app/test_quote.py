@@ -31,10 +31,8 @@ def car(id, kwh=10.0, hours=8.0, *, source="driver", delivered_kwh=0.0, **reques
     return ConnectedCar(session, Need(kwh, NOW, NOW + hours * HOUR, source, source == "driver"))
 
 
-def quoter(place, others=(), mine=None, now=NOW, limits=(), quoted=None):
-    return Quoter(
-        *place, now, mine or car("a"), others, PlanningInputs(PRICES, limits=limits), quoted
-    )
+def quoter(place, others=(), mine=None, now=NOW, limits=()):
+    return Quoter(*place, now, mine or car("a"), others, PlanningInputs(PRICES, limits=limits))
 
 
 def test_products_finish_as_in_the_paper_and_cost_their_hours_plus_the_margin():
@@ -89,11 +87,10 @@ def test_an_offer_cannot_be_kept_once_its_room_or_its_time_is_gone():
     assert not quoter(place, [car("b", 12, hours=1.5)]).can_keep(red)
 
 
-def test_energy_taken_at_red_does_not_become_green():
+def test_a_price_is_for_the_energy_that_is_still_to_come():
     begun = car("a", delivered_kwh=6)
-    assert quoter(garage(), mine=begun, quoted=360).offer("green", 30).price_per_mwh == 360
-    assert quoter(garage(), mine=begun, quoted=70).offer("red", 12).price_per_mwh == (70 + 360) / 2
-    assert quoter(garage(), quoted=360).offer("green", 12).price_per_mwh == 70
+    assert quoter(garage(), mine=begun).offer("green", 18).price_per_mwh == 70
+    assert quoter(garage(), mine=begun).offer("red", 12).price_per_mwh == 360
     assert quoter(garage(), mine=begun).offer("green", 6) == NoOffer("green", "done")
 
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support.market import DELIVERY, MIDNIGHT, at, configured, hourly
 from wattherd.domain.grid import build_areas
+from wattherd.domain.offers import Quote
 from wattherd.domain.positions import ImbalancePrices
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, HOUR, Slots
@@ -183,7 +184,7 @@ def test_a_soft_limit_counts_base_load_in_amperes_and_the_solar_below_it():
 
 def test_a_quote_is_billed_as_quoted_and_discharge_is_credited():
     logs = [
-        log("q", [1, 2], [0, 20], quoted_per_mwh=250),
+        log("q", [1, 2], [0, 20], quotes=(Quote(250),)),
         log("v", [1, 2, 3], [0, 30, 30], [7, 7, 17]),
     ]
     portfolio = {"market": "spot", "charges": {"v2g_credit_per_mwh": 40}}

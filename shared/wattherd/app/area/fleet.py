@@ -95,8 +95,9 @@ class LiveFleet:
         return self.settings.portfolio_of(area) if area else self.settings.portfolios[0]
 
     def quote_of(self, entry: SessionEntry) -> float | None:
-        """The price per MWh that the session is billed at, if its driver was quoted one."""
-        return self.store.ledger.quote(self.portfolio_of(entry).id, entry.id)
+        """The price per MWh that the session draws at from now on, if its driver was quoted one."""
+        quotes = self.store.ledger.quotes_of(self.portfolio_of(entry).id, entry.id)
+        return quotes[-1].price_per_mwh if quotes else None
 
     def announce(self, area: str, *kinds: str) -> None:
         """Tell the other services, and our own readers, that an area has changed."""

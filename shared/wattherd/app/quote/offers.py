@@ -59,7 +59,9 @@ def take_up(fleet: LiveFleet, entry: SessionEntry, offer: ChargingOffer) -> None
         if not _quoter(fleet, snapshot, car).can_keep(offer):
             raise NotOnOfferError("That offer can no longer be kept. Please choose again.")
         # The price first: if the store fails between the two, nobody is left without theirs.
-        fleet.store.ledger.put_quote(snapshot.portfolio.id, entry.id, offer.price_per_mwh)
+        fleet.store.ledger.put_quote(
+            snapshot.portfolio.id, entry.id, offer.price_per_mwh, fleet.now()
+        )
         request = Request(
             energy_kwh=offer.energy_kwh,
             departure=offer.ready_by,
@@ -96,7 +98,4 @@ def _quoter(fleet: LiveFleet, snapshot: LiveSnapshot, car: CarNow) -> Quoter:
         if not each.session.request.stopped
     }
     own = cars.pop(car.session.id)
-    quoted_per_mwh = fleet.store.ledger.quote(snapshot.portfolio.id, car.session.id)
-    return Quoter(
-        settings, snapshot.area, now, own, [*cars.values()], snapshot.inputs, quoted_per_mwh
-    )
+    return Quoter(settings, snapshot.area, now, own, [*cars.values()], snapshot.inputs)

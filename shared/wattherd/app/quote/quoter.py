@@ -41,7 +41,7 @@ class NoOffer:
 
 
 class Quoter:
-    """For one car at one instant. `quoted_per_mwh` is the price that it has been given before."""
+    """For one car at one instant. Prices are for the energy that is still to come."""
 
     def __init__(
         self,
@@ -51,10 +51,9 @@ class Quoter:
         car: ConnectedCar,
         others: Sequence[ConnectedCar],
         inputs: PlanningInputs,
-        quoted_per_mwh: float | None = None,
     ) -> None:
         self._area, self._now, self._inputs = area, now, replace(inputs, position_kw=None)
-        self._settings, self._quoted_per_mwh = _for_trials(settings), quoted_per_mwh
+        self._settings = _for_trials(settings)
         self._car = _charge_only(car)
         shared = _nodes_that_compete(settings, area, car, inputs)
         self._rivals = [
@@ -114,7 +113,7 @@ class Quoter:
         average_kw = remaining_kwh / (ready_by - self._now) * HOUR
         price = 1000 * cost / remaining_kwh + self._margin(kind, average_kw)
         # In whole tenths of a cent a kWh, so that the price shown is the price billed.
-        price = float(math.ceil(round(self._for_whole_session(price, energy_kwh), 6)))
+        price = float(math.ceil(round(price, 6)))
         return ChargingOffer(kind, energy_kwh, ready_by, price, at_once)
 
     def _with_first_energy(self, cost: float, energy_kwh: float) -> float:
@@ -142,16 +141,6 @@ class Quoter:
             return float(getattr(margins, "red" if kind == "now" else kind))
         points = sorted((products.average_kw(name), getattr(margins, name)) for name in PRODUCTS)
         return float(np.interp(average_kw, *zip(*points, strict=True)))
-
-    def _for_whole_session(self, price: float, energy_kwh: float) -> float:
-        """A session has one price. Energy already taken keeps its own, and none gets cheaper.
-
-        Otherwise a driver could charge at red, and then choose green.
-        """
-        before, taken_kwh = self._quoted_per_mwh, self._car.session.delivered_kwh
-        if before is None or taken_kwh < 0.5:
-            return price
-        return before + max(price - before, 0.0) * (1 - taken_kwh / energy_kwh)
 
     def _remaining_kwh(self, energy_kwh: float) -> float:
         return energy_kwh - self._car.session.delivered_kwh

@@ -1,5 +1,6 @@
 """`wattherd bill`: a month's statements for the drivers, and its rows for the accounts."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,21 @@ def _write(folder: Path, billed: BilledMonth) -> list[Path]:
         files[-1].write_text(render_bills(billed, [bill]), encoding="utf-8")
     (folder / "all.html").write_text(render_bills(billed), encoding="utf-8")
     write_csv(folder / "accounting.csv", ACCOUNTING_COLUMNS, accounting_rows(billed))
+    for earlier in {*folder.glob("draft-*.html")} - {*files}:
+        if _is_our_draft(earlier):
+            earlier.unlink()
     return files
+
+
+def _is_our_draft(file: Path) -> bool:
+    """A copy under another name is the user's, as is anything else in the folder."""
+    from wattherd.reports.bill import account_of_draft
+
+    named = re.fullmatch(r"draft-[0-9]+-(.*)\.html", file.name)
+    if not named or file.is_symlink() or not file.is_file():
+        return False
+    account = account_of_draft(file.read_text(encoding="utf-8", errors="replace"))
+    return account is not None and named[1] == escape(account)[:_LONGEST_NAME]
 
 
 def _summary(billed: BilledMonth, folder: Path, files: list[Path]) -> dict[str, Any]:

@@ -53,7 +53,7 @@ def command(
             statements = settled_days(store, portfolio, start, end, now)
     except (SetupError, InputError) as error:
         archive = ParquetArchive(settings.archive_folder)
-        if not (statements := archived_days(archive, portfolio.id, start, end)):
+        if not (statements := archived_days(archive, portfolio, start, end)):
             raise
         notice(f"showing archived days only: {error}")
     if not statements:

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from wattherd.domain.arrays import Floats
 from wattherd.domain.series import Series
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, MINUTE, Slots
-from wattherd.settlement.metering import MeterLog
+from wattherd.settlement.metering import MeterLog, cost_of
 
 _WINDOW_S = 5 * MINUTE
 
@@ -31,11 +30,6 @@ def cost_and_saving(
     imported, exported = log.imported.on(slots), log.exported.on(slots)
     by_then_kwh = np.maximum(slots.edges - log.first, 0) / HOUR * shown_kw(log)
     at_once = np.diff(np.minimum(by_then_kwh, max(imported.sum() - exported.sum(), 0.0)))
-    saving = _cost(at_once - imported, prices.imported) + _cost(exported, prices.exported)
+    saving = cost_of(at_once - imported, prices.imported) + cost_of(exported, prices.exported)
     cost = float(imported @ prices.imported - exported @ prices.exported) / 1000
     return cost, 0.0 if np.isnan(saving) else saving
-
-
-def _cost(kwh: Floats, price_per_mwh: Floats) -> float:
-    used = np.abs(kwh) > 1e-9
-    return float(kwh[used] @ price_per_mwh[used]) / 1000

@@ -109,7 +109,7 @@ def _shown(charged: Charged, whole_saving: float) -> BilledSession:
     part = min(charged.import_kwh / log.imported.total_kwh, 1.0) if log.imported.total_kwh else 1.0
     flags = (
         None if log.ended else "unfinished",
-        charged.price.flag,
+        *charged.price.flags,
         "part" if part < 0.9999 else None,
     )
     return BilledSession(

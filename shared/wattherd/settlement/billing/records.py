@@ -18,7 +18,7 @@ ZERO = Decimal("0.00")
 
 Kind = Literal["energy", "peak", "other", "v2g-credit", "correction"]
 PriceBasis = Literal["pass-through", "flat", "quoted"]
-Flag = Literal["overrun", "abandoned", "unfinished", "part"]
+Flag = Literal["overrun", "abandoned", "unfinished", "part", "chosen-later"]
 
 
 def rounded(amount: Decimal) -> Decimal:

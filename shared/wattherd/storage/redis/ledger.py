@@ -3,12 +3,14 @@
 Per portfolio: the hashes `statements` (recent days, whole), `totals` (a year of days) and `quotes`.
 """
 
+import json
 from collections.abc import Sequence
 from datetime import date, timedelta
 from functools import lru_cache
 
 from redis import Redis
 
+from wattherd.domain.offers import Quote
 from wattherd.settlement.statement import DayTotals, SessionLine, Statement
 from wattherd.storage.redis.keys import portfolio_key
 
@@ -61,17 +63,20 @@ class RedisLedgerStore:
         if old := [each for each in self._redis.hkeys(key) if each.decode() < str(oldest)]:
             self._redis.hdel(key, *old)
 
-    def put_quote(self, portfolio: str, session: str, price_per_mwh: float) -> None:
-        """Bill this session at the price that its driver was quoted, VAT included."""
-        self._redis.hset(portfolio_key(portfolio, "quotes"), session, repr(float(price_per_mwh)))
+    def put_quote(
+        self, portfolio: str, session: str, price_per_mwh: float, since: float = 0.0
+    ) -> None:
+        """Bill what the session draws from `since` on at this price, VAT included."""
+        earlier = (quote for quote in self.quotes_of(portfolio, session) if quote.since < since)
+        quotes = json.dumps([*earlier, Quote(float(price_per_mwh), since)])
+        self._redis.hset(portfolio_key(portfolio, "quotes"), session, quotes)
 
-    def quote(self, portfolio: str, session: str) -> float | None:
-        stored = self._redis.hget(portfolio_key(portfolio, "quotes"), session)
-        return None if stored is None else float(stored)
+    def quotes_of(self, portfolio: str, session: str) -> tuple[Quote, ...]:
+        return _quotes(self._redis.hget(portfolio_key(portfolio, "quotes"), session) or b"[]")
 
-    def quotes(self, portfolio: str) -> dict[str, float]:
+    def quotes(self, portfolio: str) -> dict[str, tuple[Quote, ...]]:
         stored = self._redis.hgetall(portfolio_key(portfolio, "quotes"))
-        return {session.decode(): float(price) for session, price in stored.items()}
+        return {session.decode(): _quotes(text) for session, text in stored.items()}
 
     def quoted(self, portfolio: str, sessions: Sequence[str]) -> set[str]:
         """Those of `sessions` that have a quote."""
@@ -81,6 +86,12 @@ class RedisLedgerStore:
     def drop_quotes(self, portfolio: str, sessions: Sequence[str]) -> None:
         if sessions:
             self._redis.hdel(portfolio_key(portfolio, "quotes"), *sessions)
+
+
+def _quotes(text: bytes) -> tuple[Quote, ...]:
+    """A bare number is one price for the whole session."""
+    stored = json.loads(text)
+    return tuple(Quote(*each) for each in stored) if isinstance(stored, list) else (Quote(stored),)
 
 
 @lru_cache(maxsize=10)
