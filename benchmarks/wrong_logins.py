@@ -24,7 +24,7 @@ from wattherd.domain.settings import Settings
 from wattherd.local.launcher import launch
 from wattherd.runtime.config import write_settings
 
-LOOPS, SECONDS = 50, 12
+LOOPS, SECONDS, PATIENCE_S = 50, 12, 45
 CHOSEN = "a password that somebody chose"
 UPGRADE = (
     "Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\n"
@@ -76,7 +76,9 @@ async def measure(stack, charger, right, varied, known):
     await asyncio.sleep(SECONDS)
     cores = (sum(process.cpu_times()[:2]) - cpu_s) / SECONDS
     row = [str(next(tries)), f"{cores:.2f}", f"{(log.stat().st_size - size) / 1000:.1f}"]
-    row.append(f"{await waited:.2f}")
+    await asyncio.wait([waited], timeout=PATIENCE_S - SECONDS / 2)
+    row.append(f"{waited.result():.2f}" if waited.done() else f"over {PATIENCE_S}")
+    loops.append(waited)
     for loop in loops:
         loop.cancel()
     await asyncio.wait(loops)
