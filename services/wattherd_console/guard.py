@@ -5,7 +5,7 @@ nothing but the pages' own files.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from http import HTTPStatus
 
 from starlette.concurrency import run_in_threadpool
@@ -36,15 +36,13 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
-_REFUSAL_HEADERS: dict[int, dict[str, str]] = {
-    HTTPStatus.UNAUTHORIZED: {"WWW-Authenticate": "Bearer"},
-    HTTPStatus.TOO_MANY_REQUESTS: {"Retry-After": str(FORGIVE_S)},
-}
+_CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _SEND_A_TOKEN = "send a valid token as a bearer token"
 
 
-def refusal(status: int, detail: str) -> Response:
-    return JSONResponse({"detail": detail}, status, _REFUSAL_HEADERS.get(status))
+def refusal(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    challenge = _CHALLENGE if status == HTTPStatus.UNAUTHORIZED else None
+    return JSONResponse({"detail": detail}, status, headers or challenge)
 
 
 class _WrongTokenError(Exception):
@@ -74,8 +72,8 @@ class Guard:
         try:
             return await self._serve(Request(scope, receive), send_guarded)
         except HTTPException as error:
-            response = refusal(error.status_code, error.detail)
-            if error.status_code in _REFUSAL_HEADERS and not scope["path"].startswith(API):
+            response = refusal(error.status_code, error.detail, error.headers)
+            if "WWW-Authenticate" in response.headers and not scope["path"].startswith(API):
                 response = self._sign_in()
         except STORE_ERRORS:
             response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store cannot be reached")
@@ -113,7 +111,8 @@ class Guard:
         except _WrongTokenError:
             if await self._throttle.refuse(request.client.host if request.client else ""):
                 too_many = f"too many wrong tokens from this address; {_SEND_A_TOKEN}"
-                raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, too_many) from None
+                headers = _CHALLENGE | {"Retry-After": str(FORGIVE_S)}
+                raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, too_many, headers) from None
             raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN) from None
 
     def _admit(self, request: Request) -> Grant:

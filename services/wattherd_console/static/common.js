@@ -19,8 +19,7 @@ export async function call(path, { method = "GET", query = {}, body } = {}) {
   }).catch(() => {
     throw new ApiError(0, "Wattherd cannot be reached.");
   });
-  // Only a wrong token is ever answered with 429.
-  if ([401, 429].includes(reply.status)) location.replace("sign-in");
+  if (reply.headers.has("WWW-Authenticate")) location.replace("sign-in");
   if (reply.ok) return reply;
   const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
   throw new ApiError(reply.status, sentence(detail));
