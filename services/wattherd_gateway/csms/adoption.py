@@ -41,8 +41,9 @@ async def owner(
     running = station.connector(connector).transaction
     if id is not None and id > 0:
         if found := await sessions.find(str(id)):
+            sessions.confirm(found)
             return await sessions.carried_on(found, first.at, now)
-        if running:
+        if running and not running.restored:
             return running
         # It began under another back office, or the store was lost. It must still be steered.
         adopted = new_transaction(str(id), connector, first.stamp, first.at, first)

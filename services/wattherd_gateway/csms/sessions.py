@@ -15,7 +15,7 @@ from wattherd_gateway.csms import drift
 from wattherd_gateway.csms.fields import Json
 from wattherd_gateway.csms.link import CallReply
 from wattherd_gateway.csms.metering import FUSSY_CAR_A, meter, registers, starves
-from wattherd_gateway.csms.registers import believe
+from wattherd_gateway.csms.registers import COARSEST_KWH, believe
 from wattherd_gateway.csms.samples import SampledValue
 from wattherd_gateway.hub import Memory
 from wattherd_gateway.station import Station
@@ -88,6 +88,11 @@ class SessionTracker:
             return await self._hub.stored(self._hub.store.transactions.closed, self._station.id, id)
         return None
 
+    def confirm(self, transaction: Transaction) -> None:
+        """The charger has named it, so its register has counted nobody else's energy."""
+        if transaction.restored:
+            transaction.restored, self._station.unsaved = False, True
+
     async def save(self, transaction: Transaction, *events: Event) -> None:
         """Once this returns the charger can be answered: the events are resent until receipted."""
         booking = Booking(charger=self._station.id, transactions=[transaction], events=list(events))
@@ -108,6 +113,9 @@ class SessionTracker:
         """Book a new transaction, and end the one before it if that one's stop was lost."""
         if len(self.open) >= MAX_OPEN:
             await self.stop(next(iter(self.open.values())), SampledValue(at=now), now)
+        namesake = self.open.get(transaction.id)
+        if namesake and namesake.session != transaction.session:
+            await self._make_up_for_stop(namesake, transaction, now)
         if not transaction.connector:
             await self.save(transaction)
             return
@@ -139,9 +147,22 @@ class SessionTracker:
         if running:
             detail = f"session {running.session} had no stop"
             self._station.flag("stop_missing", detail, always=True)
-            await self.stop(running, last, now)
         elif ended and ended.end_is_presumed and last.at >= (ended_at := ended.ended_at or 0.0):
-            await self.stop(ended, replace(last, at=ended_at), now)
+            running, last = ended, replace(last, at=ended_at)
+        else:
+            return
+        if running.connector != following.connector:
+            last = SampledValue(at=running.imported.at)
+        elif running.restored:
+            self._flag_unbooked(running, last)
+            last = SampledValue(at=running.imported.at)
+        await self.stop(running, last, now)
+
+    def _flag_unbooked(self, restored: Transaction, last: SampledValue) -> None:
+        known_kwh = restored.imported.raw_kwh
+        if known_kwh is not None and (kwh := (last.import_kwh or 0.0) - known_kwh) > COARSEST_KWH:
+            detail = f"up to {kwh:.1f} kWh since the backup of session {restored.session}"
+            self._station.flag("energy_unbooked", detail, always=True)
 
     async def complete(self, adopted: Transaction, start: Transaction) -> None:
         """The start of a transaction that was adopted from its readings has come after all."""
@@ -256,7 +277,7 @@ class SessionTracker:
 
     def _could_end(self, transaction: Transaction, last: SampledValue, user: str) -> bool:
         other_user = user and transaction.user and user.upper() != transaction.user.upper()
-        if last.at < transaction.started_at or other_user:
+        if last.at < transaction.started_at or other_user or transaction.restored:
             return False
         if last.import_kwh is None:
             return True
@@ -275,6 +296,9 @@ class SessionTracker:
         if not transaction.connector or (ended_at is not None and not transaction.end_is_presumed):
             return
         for sample in samples:
+            if transaction.restored:
+                # The power is there, whoever draws it. The energy may be another driver's.
+                sample.import_kwh = sample.export_kwh = sample.interval_kwh = None
             if ended_at is not None:
                 sample.at = min(sample.at, ended_at - 0.001)
             if transaction.drift and not drift.holds_back(self._station, transaction, sample, now):

@@ -118,6 +118,7 @@ class V16(Dialect):
         last = SampledValue(station.when(stamp, now), stamp)
         last.import_kwh = register_kwh(payload.get("meterStop"), station.quirks)
         if transaction := await self.sessions.find(str(id)):
+            self.sessions.confirm(transaction)
             await self.sessions.sample(transaction, [s for s in samples if s.at < last.at], now)
             await self.sessions.stop(transaction, last, now, tag)
         else:
@@ -130,6 +131,7 @@ class V16(Dialect):
         id = integer(payload.get("transactionId"))
         if transaction := self.sessions.open.get(str(id)):
             transaction.knows_id, number = "yes", transaction.connector
+            self.sessions.confirm(transaction)
         else:
             number = connector_number(payload, "connectorId", 0)
         samples = read_samples(station, payload.get("meterValue"), now)

@@ -46,6 +46,22 @@ _CHARGING_STATES: dict[str, Reported] = {
 _MOST_PERIODS = 1024
 
 
+def _is_another(known: Transaction, payload: Json, last: SampledValue) -> bool:
+    """Whether the event only shares its id: some firmware counts from 1 again after a reboot."""
+    user = text(record(payload.get("idToken")).get("idToken"))
+    other_user = bool(user and known.user) and user.upper() != known.user.upper()
+    evse = integer(record(payload.get("evse")).get("id"))
+    other_evse = bool(evse and known.connector) and evse != known.connector
+    if text(payload.get("eventType")).lower() == "started":
+        has_drawn = known.imported.gained_kwh > 0 and not known.adopted
+        differs = last.at >= known.imported.at and (other_user or other_evse or has_drawn)
+        is_over = known.ended_at is not None or known.restored
+        return known.stamp != last.stamp and (is_over or differs)
+    seq_no = integer(payload.get("seqNo"))
+    counts_anew = seq_no is not None and seq_no < known.seq_no and last.at > known.imported.at
+    return known.restored and (other_user or other_evse or counts_anew)
+
+
 class V2(Dialect):
     names: ClassVar = {
         "rate_units": "SmartChargingCtrlr.RateUnit",
@@ -146,12 +162,13 @@ class V2(Dialect):
             if not sample.begins and sample.export_kwh is not None:
                 last.export_kwh = sample.export_kwh
 
-        transaction = await self.sessions.find(id)
+        transaction, reused = await self._known(id, payload, last)
         if transaction is None and kind == "ended" and not (samples and samples[0].begins):
             await self.sessions.orphan({"transaction": id, "charger_time": stamp}, last)
             return CallReply(answer)
         known = transaction
-        transaction = await self._opened(known, payload, samples, last, now)
+        transaction = await self._opened(known, payload, samples, last, now, reused=reused)
+        transaction.seq_no = max(transaction.seq_no, integer(payload.get("seqNo")) or 0)
         if kind == "updated" and transaction.end_is_presumed:
             transaction = await self.sessions.carried_on(transaction, last.at, now)
         if transaction.ended_at is None and transaction.connector:
@@ -168,6 +185,17 @@ class V2(Dialect):
             self.link.spawn(self.allow_discharge(transaction))
         return self.sessions.answer_start(transaction, answer)
 
+    async def _known(
+        self, id: str, payload: Json, last: SampledValue
+    ) -> tuple[Transaction | None, bool]:
+        """The event's transaction if we have it, and whether an earlier one had its id."""
+        if (found := await self.sessions.find(id)) is None:
+            return None, False
+        if _is_another(found, payload, last):
+            return None, True
+        self.sessions.confirm(found)
+        return found, False
+
     async def _opened(
         self,
         known: Transaction | None,
@@ -175,6 +203,8 @@ class V2(Dialect):
         samples: list[SampledValue],
         last: SampledValue,
         now: float,
+        *,
+        reused: bool,
     ) -> Transaction:
         """The event's transaction. Its session starts with the first event that names an EVSE."""
         id = text(record(payload.get("transactionInfo")).get("transactionId"), 36)
@@ -182,7 +212,7 @@ class V2(Dialect):
         user = text(record(payload.get("idToken")).get("idToken"))
         number = integer(record(payload.get("evse")).get("id"), 1, MAX_CONNECTOR)
         number = number or int(max(self.station.connectors, default=1) == 1)
-        if known and not (starts and known.ended_at is not None and known.stamp != last.stamp):
+        if known:
             if known.ended_at is None and user and not known.user:
                 known.user = user
                 await self.sessions.save(known)
@@ -193,8 +223,7 @@ class V2(Dialect):
         first = samples[0] if samples else None
         at = first.at if first and not starts else last.at
         transaction = new_transaction(id, number, last.stamp, at, first, user)
-        if known:
-            # Some firmware counts its ids from 1 again after a reboot.
+        if reused:
             transaction.session = f"{id}~{digest(last.stamp)[:8]}"
         transaction.awaits_tag = starts and "idToken" not in payload
         await self.sessions.start(transaction, now, fresh=starts)

@@ -63,6 +63,10 @@ class Transaction(BaseModel, cache_strings="keys"):
     """A digest of a 1.6 start's content, by which a repeat is known."""
     adopted: bool = False
     """We did not see it start."""
+    restored: bool = False
+    """It comes from a backup, and no message has named it since. Others may have followed it."""
+    seq_no: int = 0
+    """The highest of its OCPP 2 events."""
     knows_id: Literal["yes", "maybe", "no"] = "yes"
     """Whether the charger has its id. In 1.6 that comes in our answer, which may be lost."""
     started_at: float

@@ -8,6 +8,7 @@ from redis import Redis
 
 from wattherd.domain.errors import InputError
 from wattherd.storage.redis.keys import FORMAT, FORMAT_KEY
+from wattherd.storage.redis.transactions import RedisTransactionStore
 
 Row = dict[str, Any]
 
@@ -58,6 +59,7 @@ class RedisSnapshot:
                 if not count % 500:
                     writes.execute()
             writes.execute()
+        RedisTransactionStore(self._redis).mark_restored()
         return count
 
 

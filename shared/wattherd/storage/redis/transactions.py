@@ -74,6 +74,16 @@ class RedisTransactionStore:
                 writes.hset(_UNRECEIPTED, f"{charger}\n{event.id}", text)
             writes.execute()
 
+    def mark_restored(self) -> None:
+        """Mark those that have had no stop, so that later energy is not taken for theirs."""
+        for key in self._redis.scan_iter(fleet_key("ocpp", "open", "*"), count=1000):
+            for id, text in self._redis.hgetall(key).items():
+                self._redis.hset(key, id, _as_restored(text))
+        for key in self._redis.scan_iter(fleet_key("ocpp", "closed", "*"), count=1000):
+            closed = self._redis.get(key)
+            if closed and Transaction.model_validate_json(closed).end_is_presumed:
+                self._redis.set(key, _as_restored(closed), xx=True, keepttl=True)
+
     def erase_users(self, is_theirs: IsTheirs) -> None:
         for key in self._redis.scan_iter(fleet_key("ocpp", "closed", "*"), count=1000):
             if text := self._redis.get(key):
@@ -93,6 +103,11 @@ class RedisTransactionStore:
         """Takes pairs of charger and event id."""
         if events:
             self._redis.hdel(_UNRECEIPTED, *(f"{charger}\n{id}" for charger, id in events))
+
+
+def _as_restored(text: bytes) -> str:
+    marked = Transaction.model_validate_json(text).model_copy(update={"restored": True})
+    return marked.model_dump_json()
 
 
 def _seen_key(charger: str, content_digest: str) -> str:
