@@ -1,7 +1,7 @@
 """Checks the token of every request, and records each change that no use case has recorded.
 
-The API takes only a bearer token, which no other site can make a browser send. The cookie opens
-nothing but the pages' own files.
+The API takes only a bearer token, which no other site can make a browser send. The cookies open
+nothing but the pages' own files. The operator's page sends a sign-in in place of its token.
 """
 
 import json
@@ -19,12 +19,14 @@ from wattherd.app.audit import Actor
 from wattherd.domain.tokens import Grant, digest
 from wattherd.runtime.throttle import FORGIVE_S, Throttle
 from wattherd.storage.errors import STORE_ERRORS
+from wattherd.storage.redis import sign_ins
 from wattherd_console.context import ConsoleContext
 
 API = "/api/v1"
 HEALTH = ("/health", f"{API}/health")
 PASS = f"{API}/pass"
-COOKIE = "wattherd-pages"
+LINK_COOKIE = "wattherd-pages"
+SIGN_IN_COOKIE = "wattherd-sign-in"
 MAX_BODY_BYTES = 256 * 1024
 _MAX_RECORDED_BYTES = 2048
 _READS = ("GET", "HEAD")
@@ -115,17 +117,37 @@ class Guard:
                 raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, too_many, headers) from None
             raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN) from None
 
+    def _identify(self, request: Request) -> Grant:
+        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() == "bearer":
+            key, is_sign_in = digest(secret.strip()), secret.strip().startswith(sign_ins.PREFIX)
+            request.state.digest, request.state.is_sign_in = key, is_sign_in
+            grant = self._signed_in(key) if is_sign_in else self._holder(key)
+        else:
+            opens_page = not request.scope["path"].startswith(API) and request.method in _READS
+            cookies = request.cookies if opens_page else {}
+            sign_in, link = cookies.get(SIGN_IN_COOKIE), cookies.get(LINK_COOKIE)
+            if not (sign_in or link):
+                raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN)
+            grant = self._signed_in(sign_in) or self._driver(link)
+        if grant is None:
+            raise _WrongTokenError
+        return grant
+
+    def _signed_in(self, key: str | None) -> Grant | None:
+        """The token is looked up each time, so that revoking it ends its sign-ins."""
+        return self._holder(key and self._context.store.sign_ins.token_digest(key))
+
+    def _driver(self, key: str | None) -> Grant | None:
+        grant = self._holder(key)
+        return grant if grant and grant.role == "driver" else None
+
+    def _holder(self, key: str | None) -> Grant | None:
+        return self._context.store.tokens.find(key) if key else None
+
     def _admit(self, request: Request) -> Grant:
         path = request.scope["path"]
-        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-        key = digest(token.strip()) if scheme.lower() == "bearer" else None
-        if not path.startswith(API) and request.method in _READS:
-            key = key or request.cookies.get(COOKIE)
-        if not key:
-            raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN)
-        if (grant := self._context.store.tokens.find(key)) is None:
-            raise _WrongTokenError
-        request.state.digest = key
+        grant = self._identify(request)
         if path == PASS or not path.startswith(API):
             return grant
         if (grant.role == "driver") != f"{path}/".startswith(f"{API}/me/"):

@@ -9,12 +9,14 @@ from http import HTTPStatus
 from importlib.resources import files
 from pathlib import Path
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import HTMLResponse, JSONResponse
 
+from wattherd.domain.time import HOUR
+from wattherd.domain.tokens import digest
 from wattherd.storage.errors import STORE_ERRORS
 from wattherd_console.api.common import Caller, TheContext, not_found
-from wattherd_console.guard import COOKIE, HEALTH, PASS
+from wattherd_console.guard import HEALTH, LINK_COOKIE, PASS, SIGN_IN_COOKIE
 
 router = APIRouter(include_in_schema=False)
 
@@ -79,10 +81,35 @@ def _sign_in_page() -> tuple[str, str]:
 
 
 @router.post(PASS)
-def open_pages(request: Request, grant: Caller) -> Response:
-    """The cookie holds the token's digest, which the API does not take."""
-    response, secure = JSONResponse({"role": grant.role}), request.url.scheme == "https"
-    response.set_cookie(COOKIE, request.state.digest, _YEAR_S, httponly=True, secure=secure)
+def open_pages(request: Request, grant: Caller, context: TheContext) -> Response:
+    """A cookie holds only a digest, which the API does not take."""
+    if request.state.is_sign_in:
+        raise HTTPException(HTTPStatus.FORBIDDEN, "a sign-in cannot be renewed without its token")
+    if grant.role == "driver":
+        response = JSONResponse({"role": grant.role})
+        return _with_cookie(request, response, LINK_COOKIE, request.state.digest, _YEAR_S)
+    sign_ins, lasts_s = context.store.sign_ins, context.store.settings.console.sign_in_hours * HOUR
+    secret = sign_ins.begin(request.state.digest, lasts_s)
+    response = JSONResponse({"role": grant.role, "sign_in": secret})
+    return _with_cookie(request, response, SIGN_IN_COOKIE, digest(secret), lasts_s)
+
+
+@router.delete(PASS)
+def sign_out(request: Request, context: TheContext) -> Response:
+    if not request.state.is_sign_in:
+        raise HTTPException(HTTPStatus.FORBIDDEN, "this is a token; revoke it to end it")
+    context.store.sign_ins.end(request.state.digest)
+    response = Response(status_code=HTTPStatus.NO_CONTENT)
+    if request.cookies.get(SIGN_IN_COOKIE) == request.state.digest:
+        response.delete_cookie(SIGN_IN_COOKIE)
+    return response
+
+
+def _with_cookie(
+    request: Request, response: Response, name: str, value: str, lasts_s: float
+) -> Response:
+    secure = request.url.scheme == "https"
+    response.set_cookie(name, value, int(lasts_s), httponly=True, secure=secure)
     return response
 
 

@@ -11,15 +11,16 @@ export class ApiError extends Error {
 
 export async function call(path, { method = "GET", query = {}, body } = {}) {
   const given = Object.entries(query).filter(([, value]) => (value ?? "") !== "");
+  const { token } = session;
   const reply = await fetch(`api/v1/${path}${given.length ? `?${new URLSearchParams(given)}` : ""}`, {
     method,
-    headers: { Authorization: `Bearer ${session.token}`, "Content-Type": "application/json" },
+    headers: { Authorization: `Bearer ${token}`, "Content-Type": "application/json" },
     body: body && JSON.stringify(body),
     signal: AbortSignal.timeout(60_000),
   }).catch(() => {
     throw new ApiError(0, "Wattherd cannot be reached.");
   });
-  if (reply.headers.has("WWW-Authenticate")) location.replace("sign-in");
+  if (reply.headers.has("WWW-Authenticate") && token === session.token) location.replace("sign-in");
   if (reply.ok) return reply;
   const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
   throw new ApiError(reply.status, sentence(detail));

@@ -1,4 +1,4 @@
-// The operator page's frame: the token, the views, and keeping the one in view up to date.
+// The operator page's frame: the sign-in, the views, and keeping the one in view up to date.
 
 import { $, alertBox, api, day, h, poll, session, show, wallClock, when } from "./common.js";
 import { chargers } from "./chargers.js";
@@ -8,7 +8,7 @@ import { access, drivers, settlement } from "./office.js";
 import { overview } from "./overview.js";
 import { page } from "./widgets.js";
 
-const KEPT = "wattherd-token";
+const KEPT = "wattherd-sign-in";
 const ofLists = (make) => () => {
   const lists = make();
   return {
@@ -26,11 +26,15 @@ const VIEWS = {
   ),
 };
 
-// The token leaves the address bar, so that it is in no screenshot or bookmark.
-const given = location.hash.startsWith("#wh_") && location.hash.slice(1);
-session.token = given || localStorage.getItem(KEPT) || "";
-history.replaceState(null, "", location.pathname + location.search);
+// A link's token is exchanged for a sign-in, which all of this browser's tabs share.
+const given = location.hash.startsWith("#wh_");
+session.token = localStorage.getItem(KEPT) ?? "";
 addEventListener("hashchange", () => location.reload());
+addEventListener("storage", ({ key, newValue }) => {
+  if (key !== KEPT) return;
+  session.token = newValue ?? "";
+  location.reload();
+});
 
 let view;
 
@@ -102,10 +106,7 @@ async function update() {
     const o = (page.overview = await api("overview", { query: page.scope }));
     Object.assign(session, { now: Date.parse(o.now), timezone: o.timezone, currency: o.currency });
     page.canChange = o.role === "operator";
-    if (!$("#scope").options.length) {
-      localStorage.setItem(KEPT, session.token);
-      await offerScopes();
-    }
+    if (!$("#scope").options.length) await offerScopes();
     $("#clock").textContent = `${day(wallClock(o.now))} ${when(o.now)}`;
     $("#clock").title = o.timezone;
     $("#sign-out").title = `Signed in as ${o.caller} (${o.role})`;
@@ -117,7 +118,6 @@ async function update() {
     await view.update();
     document.body.classList.remove("stale");
   } catch (error) {
-    if (error.status === 403) return location.replace(`driver#${session.token}`);
     if (error.status === 404 && location.search) return location.replace(".");
     document.body.classList.add("stale");
     show(
@@ -128,11 +128,15 @@ async function update() {
   }
 }
 
-page.refresh = poll(update, 2000);
+if (given) location.replace(`sign-in${location.search}${location.hash}`);
+else page.refresh = poll(update, 2000);
 page.go = (name) => navigate({ view: name === "overview" ? "" : name });
 $("#scope").onchange = (event) => navigate(JSON.parse(event.target.value));
-$("#sign-out").onclick = () => {
+$("#sign-out").onclick = async () => {
+  // If the console is away, the browser still forgets the sign-in, and it expires.
+  const ended = api("pass", { method: "DELETE" });
   localStorage.removeItem(KEPT);
+  await ended.catch(() => null);
   location.replace("sign-in");
 };
 addEventListener("popstate", follow);

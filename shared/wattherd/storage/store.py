@@ -38,6 +38,7 @@ from wattherd.storage.redis.plans import RedisPlanStore
 from wattherd.storage.redis.prices import RedisPriceStore
 from wattherd.storage.redis.session_index import RedisSessionIndex
 from wattherd.storage.redis.sessions import RedisSessionStore
+from wattherd.storage.redis.sign_ins import RedisSignInStore
 from wattherd.storage.redis.snapshot import RedisSnapshot
 from wattherd.storage.redis.stations import RedisStationStore
 from wattherd.storage.redis.tags import RedisTagStore
@@ -81,6 +82,7 @@ class LiveStore:
         self.prices = RedisPriceStore(redis)
         self.replicas = RedisReplicaStore(redis)
         self.sessions = RedisSessionStore(redis)
+        self.sign_ins = RedisSignInStore(redis)
         self.snapshot = RedisSnapshot(redis)
         self.stations = RedisStationStore(redis)
         self.tags = RedisTagStore(redis)

@@ -195,3 +195,33 @@ def test_a_driver_saves_a_ready_by_time_for_each_weekday(site, visit):
         page.locator("#week").get_by_role("button", name="Save").click()
         expect(page.locator("#toast")).to_contain_text("Saved")
     assert site.get("me", site.client(token))["preferences"]["ready_by"] == {"mon": "07:15:00"}
+
+
+def test_signing_out_in_one_tab_signs_out_the_other_and_spares_a_drivers(site, visit):
+    def kept(page):
+        expect(page.locator(".legend")).to_contain_text("Planned")
+        assert site.token not in page.url + page.evaluate("JSON.stringify(localStorage)")
+        return site.client(page.evaluate("localStorage.getItem('wattherd-sign-in')"))
+
+    with visit(f"#{site.token}", DESKTOP) as first:
+        sign_ins = [kept(first)]
+        second, driver = first.context.new_page(), first.context.new_page()
+        with first.expect_navigation():
+            second.goto(f"{site.url}/#{site.token}")
+        sign_ins += [kept(second), kept(first)]
+        driver.goto(site.issue(charger="a")["link"])
+        expect(driver.get_by_role("spinbutton", name="Energy")).to_be_visible()
+        second.get_by_role("button", name="Sign out").click()
+        for tab in (second, first):
+            expect(tab.get_by_label("Token")).to_be_visible()
+        assert [each.get("sessions").status_code for each in sign_ins] == [401] * 3
+        first.goto(site.url)
+        expect(first.get_by_label("Token")).to_be_visible()
+        driver.reload()
+        expect(driver.get_by_role("spinbutton", name="Energy")).to_be_visible()
+
+        first.get_by_label("Token").fill(site.token)
+        first.keyboard.press("Enter")
+        kept(first)
+        site.redis.pexpire(*site.redis.keys("*sign-in*"), 1)
+        expect(first.get_by_label("Token")).to_be_visible()

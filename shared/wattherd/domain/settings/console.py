@@ -37,6 +37,8 @@ class ConsoleSettings(Strict):
     """A PEM certificate. With this and `key`, the console serves HTTPS."""
     key: Path | None = None
     """The certificate's unencrypted PEM key."""
+    sign_in_hours: float = Field(12.0, ge=0.01, le=8760)
+    """How long a sign-in to the operator's page lasts. Tokens and drivers' links do not expire."""
     margin_per_mwh: Margins = Field(default_factory=Margins)
     """What a quote adds to its cost, in the portfolio's currency, including VAT."""
     webhook_url: WebAddress | None = Field(None, repr=False)
