@@ -1,17 +1,20 @@
 """Failovers of real Redis servers, at the worst moment: the replica lacks the last writes."""
 
+import json
 import time
 from contextlib import ExitStack, closing, suppress
 
 import pytest
 from redis import Redis
 from redis.crc import key_slot
+from websockets.sync.client import connect
 
 from tests.support.cluster import SLOTS, redis_cluster
 from tests.support.servers import Peer, wait_for
 from wattherd.domain.errors import StoreAwayError
 from wattherd.domain.grid import TemporaryLimit
 from wattherd.domain.settings import Settings
+from wattherd.domain.time import to_iso
 from wattherd.local import servers
 from wattherd.local.launcher import launch
 from wattherd.messaging import topics
@@ -20,7 +23,7 @@ from wattherd.runtime.addresses import LOOPBACK
 from wattherd.runtime.config import write_settings
 from wattherd.storage.errors import STORE_ERRORS
 from wattherd.storage.redis import replication
-from wattherd.storage.redis.keys import area_key
+from wattherd.storage.redis.keys import area_key, fleet_key
 from wattherd.storage.store import LiveStore
 
 BOXES = ["box-1", "box-2", "box-3"]
@@ -28,8 +31,8 @@ GRID = {
     "nodes": [{"id": "north", "limit_kw": 40}],
     "chargers": [{"id": box, "node": "north"} for box in BOXES],
 }
-NORTH = key_slot(area_key("north").encode()) * 3 // SLOTS
-"""The number of its primary."""
+NORTH, FLEET = (key_slot(key.encode()) * 3 // SLOTS for key in (area_key("north"), fleet_key()))
+"""The numbers of their primaries."""
 
 
 def cut_off(replica):
@@ -122,6 +125,35 @@ def test_a_cluster_fails_over_and_keeps_all_that_was_receipted_or_sent(cluster, 
         assert cluster.nodes[3 + NORTH].info("replication")["role"] == "master"
         stack.check()
     assert not any("Traceback" in log.read_text() for log in stack.logs.iterdir())
+
+
+def test_an_ocpp_start_that_was_answered_outlasts_a_failover(cluster, mqtt_url, tmp_path):
+    urls = {"redis_url": cluster.url, "mqtt_url": mqtt_url}
+    settings = Settings(servers=urls | {"admit_any_charger": True}, **GRID)
+    write_settings(settings, tmp_path / "wattherd.toml")
+
+    def call(action, **payload):
+        charger.send(json.dumps([2, action, action, payload]))
+        while (frame := json.loads(charger.recv(60)))[0] == 2:
+            charger.send(json.dumps([4, frame[1], "NotImplemented", "", {}]))
+        return frame[2]
+
+    def is_booked():
+        with suppress(*STORE_ERRORS):
+            found = [each.id for each in store.transactions.open("box-1")]
+            return found == [str(id)] and store.sessions.open_ids("north")
+        return False
+
+    with launch(tmp_path / "wattherd.toml", quiet=True) as stack, stack.store(settings) as store:
+        stack.start(["ingest", "gateway"])
+        url = f"{stack.urls['gateway']['ocpp_url']}/box-1"
+        with connect(url, subprotocols=["ocpp1.6"], proxy=None) as charger:
+            call("BootNotification", chargePointVendor="V", chargePointModel="M")
+            cut_off(cluster.nodes[3 + FLEET])
+            start = {"connectorId": 1, "idTag": "A", "meterStart": 0}
+            id = call("StartTransaction", timestamp=to_iso(time.time()), **start)["transactionId"]
+            cluster.children[FLEET].process.kill()
+            wait_for(is_booked, 30)
 
 
 def test_a_cluster_goes_on_after_a_replica_dies_and_after_a_planned_failover(cluster):
