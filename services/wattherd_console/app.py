@@ -10,7 +10,7 @@ from fastapi.security import HTTPBearer
 from pydantic import ValidationError
 
 from wattherd.app.quote.offers import NotOnOfferError
-from wattherd.domain.errors import InputError, NotFoundError, SetupError
+from wattherd.domain.errors import InputError, NotFoundError, SetupError, StaleEditError
 from wattherd.domain.model import explain
 from wattherd_console import pages
 from wattherd_console.api import ROUTERS
@@ -40,6 +40,7 @@ def make_app(context: ConsoleContext) -> FastAPI:
     app.add_exception_handler(NotOnOfferError, _not_now)
     app.add_exception_handler(SetupError, _not_now)
     app.add_exception_handler(NotFoundError, _not_found)
+    app.add_exception_handler(StaleEditError, _stale)
     app.add_middleware(Guard, context=context, sign_in=pages.sign_in)
     return app
 
@@ -47,6 +48,10 @@ def make_app(context: ConsoleContext) -> FastAPI:
 def _not_found(_: Request, error: Exception) -> Response:
     assert isinstance(error, NotFoundError)
     return refusal(HTTPStatus.NOT_FOUND, error.fact)
+
+
+def _stale(_: Request, error: Exception) -> Response:
+    return refusal(HTTPStatus.PRECONDITION_FAILED, str(error))
 
 
 def _not_now(_: Request, error: Exception) -> Response:

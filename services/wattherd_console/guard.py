@@ -16,6 +16,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wattherd.app.audit import Actor
+from wattherd.domain.errors import DatabaseAwayError, SetupError
 from wattherd.domain.tokens import Grant, digest
 from wattherd.storage.errors import STORE_ERRORS
 from wattherd_console.context import ConsoleContext
@@ -67,6 +68,8 @@ class Guard:
             response = refusal(error.status_code, error.detail)
             if error.status_code == HTTPStatus.UNAUTHORIZED and not scope["path"].startswith(API):
                 response = self._sign_in()
+        except (DatabaseAwayError, SetupError):
+            response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the database cannot be used")
         except STORE_ERRORS:
             response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store cannot be reached")
         if not started:
@@ -103,7 +106,7 @@ class Guard:
         key = digest(token.strip()) if scheme.lower() == "bearer" else None
         if not path.startswith(API) and request.method in _READS:
             key = key or request.cookies.get(COOKIE)
-        grant = self._context.store.tokens.find(key) if key else None
+        grant = self._context.store.records.tokens.find(key) if key else None
         if grant is None:
             raise HTTPException(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
         request.state.digest = key

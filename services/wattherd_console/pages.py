@@ -12,6 +12,7 @@ from pathlib import Path
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import HTMLResponse, JSONResponse
 
+from wattherd.domain.errors import SetupError
 from wattherd.storage.errors import STORE_ERRORS
 from wattherd_console.api.common import Caller, TheContext, not_found
 from wattherd_console.guard import COOKIE, HEALTH, PASS
@@ -88,8 +89,8 @@ def open_pages(request: Request, grant: Caller) -> Response:
 
 def health(context: TheContext) -> Response:
     try:
-        context.store.ping()
-    except STORE_ERRORS:
+        context.store.records.project()  # It asks both Redis and the database.
+    except (*STORE_ERRORS, SetupError):
         return JSONResponse({"healthy": False}, HTTPStatus.SERVICE_UNAVAILABLE)
     return JSONResponse({"healthy": True})
 

@@ -4,14 +4,13 @@ import asyncio
 import time
 from collections.abc import Sequence
 
-from wattherd.app.erasure import forget_former_drivers
 from wattherd.app.quote.preferences import PreferenceApplier
 from wattherd.app.tallies import LoadRecorder
-from wattherd.domain.drivers import Roster
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
 from wattherd_console.app import make_app
 from wattherd_console.context import ConsoleContext
+from wattherd_console.record_keeper import RecordKeeper
 from wattherd_console.server import HttpServer
 from wattherd_console.webhook import Webhook
 
@@ -27,27 +26,22 @@ class Console(Service):
         self._load = LoadRecorder(context.store)
         self._preferences, self._webhook = PreferenceApplier(shared), Webhook(shared)
         self.app = make_app(shared)
-        self._roster: Roster | None = None
+        self._records = RecordKeeper(shared)
+        self._url: str | None = None
         self._rest_until = 0.0
 
     async def start_background(self) -> dict[str, str]:
-        token = await asyncio.to_thread(self.first_token)
         self._server = HttpServer(self.app, self.context.settings.console)
-        url = await self._server.start()
-        await asyncio.to_thread(self.context.store.tokens.note_console_url, url)
+        self._url = url = await self._server.start()
+        token = await asyncio.to_thread(self._records.keep, self.shared.now(), url)
         return {"api_url": url} | ({"token": token} if token else {})
 
     async def stop_background(self) -> None:
         await self._server.stop()
 
-    def first_token(self) -> str | None:
-        return self.context.store.tokens.first(
-            self.context.settings.servers.state_dir, self.shared.now()
-        )
-
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         shared, started = self.shared, time.thread_time()
-        self.first_token()  # It may have been revoked, or lost with the store.
+        self._records.keep(now, self._url)
         # A large fleet is looked at less often, so that this takes a twentieth of a core.
         if time.monotonic() < self._rest_until:
             return []
@@ -56,9 +50,6 @@ class Console(Service):
         self._preferences.apply(areas, now)
         self._webhook.tell(areas, now)
         shared.savings.count(shared.entries(), now)
-        if (roster := shared.roster()) is not self._roster:
-            forget_former_drivers(shared.store)
-            self._roster = roster
         rest_s = (time.thread_time() - started) * _REST_FACTOR
         self._rest_until = time.monotonic() + min(rest_s, self.context.clock.pacing.longest_rest_s)
         return []

@@ -4,11 +4,10 @@ import logging
 from collections.abc import Sequence
 from datetime import date
 
-from wattherd.app.drivers import sync_tags
 from wattherd.app.ledger import PortfolioLedger
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Strict
-from wattherd.domain.time import HOUR, MINUTE, local_day
+from wattherd.domain.time import MINUTE, local_day
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message, message, parse
 from wattherd.messaging.payloads import SETTLE_DAYS
@@ -35,7 +34,6 @@ class Ledger(Service):
         self._ledgers = {p.id: PortfolioLedger(store, p) for p in portfolios}
         self._files = {p.id: ImbalanceFile(store.prices, p) for p in portfolios}
         self._round: float | None = None
-        self._hour: float | None = None
         self._cost = registry.gauge(
             "ledger_day_cost",
             "Today's cost so far, in the portfolio's currency",
@@ -64,9 +62,6 @@ class Ledger(Service):
             self._archive_failures.labels(id)
 
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
-        if now // HOUR != self._hour:
-            sync_tags(self.context.store, now)
-            self._hour = now // HOUR
         asked = {id for received in inbox if (id := self._request(received, now)) is not None}
         this_round = now // (self.context.settings.ledger.refresh_minutes * MINUTE)
         outbox = []

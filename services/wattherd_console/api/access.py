@@ -39,7 +39,11 @@ class Issued(View):
 
 @router.get("/tokens")
 def list_tokens(context: TheContext, paging: Paging, q: Search = "") -> Page[TokenView]:
-    found = [g for g in context.store.tokens.all() if matches(q, g.name, g.driver, g.charger, g.id)]
+    found = [
+        g
+        for g in context.store.records.tokens.all()
+        if matches(q, g.name, g.driver, g.charger, g.id)
+    ]
     return paging.of(found, lambda page: [TokenView(**grant.model_dump()) for grant in page])
 
 
@@ -62,4 +66,4 @@ def revoke_token(actor: TheActor, id: str) -> None:
 @router.get("/changes")
 def list_changes(context: TheContext, paging: Paging) -> Page[AuditEntry]:
     """Each change and who made it, the newest first."""
-    return paging.page(*context.store.audit.newest(paging.offset, paging.limit))
+    return paging.page(*context.store.records.audit.newest(paging.offset, paging.limit))

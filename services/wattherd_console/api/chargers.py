@@ -9,12 +9,14 @@ from wattherd.app.area.chargers import RANK, TROUBLES, Found, State
 from wattherd.app.chargers import removals
 from wattherd.app.chargers.admission import ChargerChanges, Login
 from wattherd.app.chargers.removals import MEANING, How, Progress
+from wattherd.domain.etags import check_unchanged, etag_of
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import Instant, Strict, View
 from wattherd_console.api.common import (
     Page,
     Paging,
     Search,
+    Seen,
     TheActor,
     TheContext,
     matches,
@@ -35,6 +37,8 @@ class ChargerView(View):
     in_config_file: bool
     protocol: str
     model: str
+    etag: str
+    """For `If-Match`. Empty while it waits to be admitted."""
 
 
 class Admission(Strict):
@@ -91,6 +95,7 @@ def list_chargers(
                 in_config_file=id in declared,
                 protocol=station.record.protocol,
                 model=f"{station.record.vendor} {station.record.model}".strip(),
+                etag=etag_of(fleet.chargers.get(id)),
             )
             for (id, (found, detail, heard_at)), station in zip(page, stations, strict=True)
         ]
@@ -100,10 +105,11 @@ def list_chargers(
 
 @router.post("")
 def admit_charger(
-    context: TheContext, actor: TheActor, admission: Admission, dry_run: bool = False
+    context: TheContext, actor: TheActor, admission: Admission, seen: Seen, dry_run: bool = False
 ) -> Admitted:
     """Admit a charger, or replace its place and ratings. Refused if the safety rule would break."""
     changes, charger = ChargerChanges(actor), admission.charger
+    check_unchanged(f"charger {charger.id!r}", changes.fleet.chargers.get(charger.id), seen)
     login = Login(admission.security_profile, admission.new_password)
     changes.admit(charger, None if login == Login() else login)
     warnings = [warning for review in changes.make(dry_run=dry_run) for warning in review.warnings]

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from http import HTTPStatus
-from typing import Annotated, Generic, TypeVar
+from typing import Annotated, Generic, Literal, TypeVar
 
-from fastapi import Depends, HTTPException, Query, Request
+from fastapi import Depends, Header, HTTPException, Query, Request
 
 from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.audit import Actor
+from wattherd.domain.etags import ABSENT
 from wattherd.domain.grid import Area
 from wattherd.domain.model import View
 from wattherd.domain.settings.market import Portfolio
@@ -61,6 +62,17 @@ TheActor = Annotated[Actor, Depends(_actor)]
 TheContext = Annotated[ConsoleContext, Depends(_context)]
 Caller = Annotated[Grant, Depends(_caller)]
 Paging = Annotated[Window, Depends()]
+
+
+async def _seen(
+    if_match: Annotated[str | None, Header(description="Only if it still has this `etag`")] = None,
+    if_none_match: Annotated[Literal["*"] | None, Header(description="Only if it is new")] = None,
+) -> str | None:
+    return ABSENT if if_none_match else if_match and if_match.removeprefix("W/").strip('"')
+
+
+Seen = Annotated[str | None, Depends(_seen)]
+"""The entity tag that the caller's edit is based on."""
 
 
 def _portfolio(

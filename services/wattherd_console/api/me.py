@@ -79,7 +79,7 @@ class Car(Terms):
 
 @router.get("")
 def get_me(context: TheContext, grant: Caller) -> Me:
-    account = context.roster().accounts.get(grant.driver) if grant.driver else None
+    account = context.store.records.accounts.roster().accounts.get(grant.driver or "")
     return Me(
         name=(account.name or account.id) if account else grant.name,
         kind="driver" if grant.driver else "connector",

@@ -1,6 +1,6 @@
 // The view of chargers, and admitting one.
 
-import { alertBox, api, h, number, pill, placeOf, toast, when } from "./common.js";
+import { alertBox, api, basedOn, h, number, pill, placeOf, toast, when } from "./common.js";
 import { issueToken } from "./office.js";
 import {
   change,
@@ -129,7 +129,7 @@ const WIRINGS = [
   "L3",
 ];
 
-function admitDialog({ id, charger }) {
+function admitDialog({ id, charger, etag }) {
   const wirings = {
     "?3": "3 phases",
     "?2": "2 phases",
@@ -199,7 +199,7 @@ function admitDialog({ id, charger }) {
       security_profile: form.login[0] === "p" ? +form.login[1] : null,
       new_password: form.login === "renew",
     };
-    const { password, ocpp_url, warnings } = await api("chargers", { method: "POST", body });
+    const { password, ocpp_url, warnings } = await api("chargers", { method: "POST", body, headers: basedOn(etag) });
     if (!password && !ocpp_url && !warnings.length) return () => toast(`${placed.id} is on ${placed.node}.`);
     const login = (password || ocpp_url) && [
       h("p.quiet", "Enter this in the charger.", password && " The password is shown only now."),

@@ -9,11 +9,11 @@ export class ApiError extends Error {
   }
 }
 
-export async function call(path, { method = "GET", query = {}, body } = {}) {
+export async function call(path, { method = "GET", query = {}, body, headers } = {}) {
   const given = Object.entries(query).filter(([, value]) => (value ?? "") !== "");
   const reply = await fetch(`api/v1/${path}${given.length ? `?${new URLSearchParams(given)}` : ""}`, {
     method,
-    headers: { Authorization: `Bearer ${session.token}`, "Content-Type": "application/json" },
+    headers: { Authorization: `Bearer ${session.token}`, "Content-Type": "application/json", ...headers },
     body: body && JSON.stringify(body),
     signal: AbortSignal.timeout(60_000),
   }).catch(() => {
@@ -24,6 +24,9 @@ export async function call(path, { method = "GET", query = {}, body } = {}) {
   const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
   throw new ApiError(reply.status, sentence(detail));
 }
+
+/** Headers that save a form only over the record that it showed, or with none only as a new one. */
+export const basedOn = (etag) => (etag ? { "If-Match": `"${etag}"` } : { "If-None-Match": "*" });
 
 export async function api(path, options) {
   const reply = await call(path, options);

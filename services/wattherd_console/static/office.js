@@ -3,6 +3,7 @@
 import {
   alertBox,
   api,
+  basedOn,
   day,
   h,
   money,
@@ -56,6 +57,13 @@ const labels = (holdings) => held(holdings).map(labelOf).join(", ");
 const ERASURE =
   "Their name, tags and links are removed from the store, the archive and the statements. This cannot be undone.";
 
+async function erasureDialog({ id, name }) {
+  const path = `drivers/${encodeURIComponent(id)}`;
+  const { energy_kwh } = await api(`${path}/unbilled`);
+  const owed = energy_kwh ? `${number(energy_kwh, 1)} kWh is not billed yet, and its statement will bear no name. ` : "";
+  confirmDialog(`Erase ${name || id}?`, owed + ERASURE, "Erase", path);
+}
+
 export const drivers = () => [
   list({
     title: "Drivers",
@@ -79,17 +87,7 @@ export const drivers = () => [
               (await issueToken({ name: d.id, role: "driver", driver: d.id }))(),
             ),
             change("Edit", () => driverDialog(d)),
-            change(
-              "Erase",
-              () =>
-                confirmDialog(
-                  `Erase ${d.name || d.id}?`,
-                  ERASURE,
-                  "Erase",
-                  `drivers/${encodeURIComponent(d.id)}`,
-                ),
-              "danger",
-            ),
+            change("Erase", () => erasureDialog(d), "danger"),
           ),
       ],
     ],
@@ -127,12 +125,6 @@ function driverDialog(driver) {
     field("Bays", "bays", { value: driver && labels(driver.bays), hint: "Chargers, or charger#connector" }),
   ];
   async function submit({ id, name, email, tags, bays }) {
-    if (
-      !driver &&
-      (await api("drivers", { query: { q: id, limit: 1000 } })).items.some((other) => other.id === id)
-    ) {
-      throw new Error("That account exists already.");
-    }
     const bay = (text) =>
       (([, charger, connector]) => ({ id: charger, connector: connector ? +connector : null }))(
         /^(.*?)(?:#(\d+))?$/.exec(text),
@@ -141,7 +133,8 @@ function driverDialog(driver) {
       tags: changed(driver?.tags ?? [], tags, (tag) => ({ id: tag.toUpperCase() })),
       bays: changed(driver?.bays ?? [], bays, bay),
     };
-    await api("drivers", { method: "POST", body: { ...driver, id, name, email, ...holdings } });
+    const body = { ...driver, id, name, email, ...holdings };
+    await api("drivers", { method: "POST", body, headers: basedOn(driver?.etag) });
     return () => toast(`${name || id} is saved.`);
   }
   formDialog(driver ? `Edit ${driver.name || driver.id}` : "Add a driver", fields, "Save", submit, {

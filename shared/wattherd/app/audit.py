@@ -28,5 +28,5 @@ class Actor:
         entry = AuditEntry(at=self.now, action=action, path=self.path, body=body, **who)
         # The log has it even if the store fails now.
         log.info("a change was made", extra=entry.model_dump(exclude={"at", "body"}))
-        self.store.audit.put(entry)
+        self.store.records.audit.put([entry])
         self.has_recorded = True

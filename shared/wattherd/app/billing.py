@@ -39,7 +39,7 @@ class Billing:
 
     def __init__(self, store: Store, portfolio: Portfolio) -> None:
         self._store, self.portfolio = store, portfolio
-        self._reader, self._closed = SettlementReader(store, portfolio), store.closed_months
+        self._reader, self._closed = SettlementReader(store, portfolio), store.records.bills
 
     def months(self) -> dict[date, bool]:
         """Every month that the ledger or the bills know, in order, and whether it is closed."""
@@ -57,20 +57,33 @@ class Billing:
 
     def close(self, month: date, actor: Actor) -> BilledMonth:
         """Number the month's statements and freeze them. Closing it again changes nothing."""
-        with self._store.bill_numbers.locked():
+        records = self._store.records
+        while True:
+            seen = records.revision()
             if closed := self._closed.get(self.portfolio.id, month):
                 return closed
-            if not self.is_over(month, actor.now):
-                raise InputError(f"{month_name(month)} is not over")
-            draft = self._draft(month)
-            caught_up = max(self.months(), default=month) > month
-            if waiting := draft.waiting_for or (() if caught_up else ("day",)):
-                raise InputError(f"{month_name(month)} cannot be closed: {_CAUSES[waiting[0]]}")
-            closed = numbered(draft, self._last_number(), actor.now)
-            self._closed.put(closed)
+            # This may take a while, so other writers do not wait for it.
+            draft = self._closable(month, actor.now)
+            with records.transaction():
+                if records.revision() != seen:
+                    continue
+                closed = numbered(draft, self._last_number(), actor.now)
+                self._closed.put(closed)
+                which = {"portfolio": closed.portfolio, "month": f"{month:%Y-%m}"}
+                actor.record("close month", which)
             self._store.bill_numbers.put_last(closed.last_number)
-            actor.record("close month", {"portfolio": closed.portfolio, "month": f"{month:%Y-%m}"})
             return closed
+
+    def _closable(self, month: date, now: float) -> BilledMonth:
+        if not self.is_over(month, now):
+            raise InputError(f"{month_name(month)} is not over")
+        if self._store.records.accounts.erasures():
+            raise InputError("an erasure is still being finished; try again in a minute")
+        draft = self._draft(month)
+        caught_up = max(self.months(), default=month) > month
+        if waiting := draft.waiting_for or (() if caught_up else ("day",)):
+            raise InputError(f"{month_name(month)} cannot be closed: {_CAUSES[waiting[0]]}")
+        return draft
 
     def sessions(self, now: float) -> list[tuple[MeterLog, str | None]]:
         months = self.months()
@@ -83,7 +96,7 @@ class Billing:
         for month in (month for month in months if month >= first):
             logs |= self.ledger_month(month).logs
         logs |= self._reader.logs
-        roster = self._store.drivers.roster()
+        roster = self._store.records.accounts.roster()
         billed_to = billed_owners(self._closed.since(self.portfolio.id, first))
         in_order = sorted(logs.values(), key=lambda log: (log.first, log.session))
         return [(log, owner_of(log, roster, billed_to)) for log in in_order]
@@ -128,17 +141,15 @@ class Billing:
         restated = [self.ledger_month(each.month) for each in closed if each.month < month]
         start, end = (local_instant(shifted(month, n), portfolio.timezone) for n in (0, 1))
         spot = self._store.prices.get(portfolio.id, start - 31 * DAY, end + 31 * DAY)
-        roster = self._store.drivers.roster()
+        roster = self._store.records.accounts.roster()
         return draw_up(self._store.settings, portfolio, ledger, roster, spot, closed, restated)
 
     def _last_number(self) -> int:
-        """Fewer statements than numbers issued means that a month's file is lost."""
-        months = list(self._closed.every())
-        last = max([self._store.bill_numbers.last(), *(m.last_number for m in months)])
-        if (held := sum(len(month.bills) for month in months)) != last:
+        """Fewer statements than numbers issued means that a closed month is lost."""
+        held, last = self._closed.issued()
+        if held != (last := max(last, self._store.bill_numbers.last())):
             raise InputError(
-                f"{last:,} statements were issued, but this folder holds {held:,}; "
-                "restore the closed months, so that no number is used twice",
-                file=self._store.settings.archive_folder,
+                f"{last:,} statements were issued, but the database holds {held:,}; "
+                "restore the closed months, so that no number is used twice"
             )
         return last

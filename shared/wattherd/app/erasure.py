@@ -1,35 +1,44 @@
 """Takes a person out of everything that is kept. Energy, money and statement numbers stay.
 
-The account goes last, so an erasure that was cut short can simply be run again.
+One transaction erases them from the records. A nameless account keeps their tags and bays until
+Redis and the archive are done too, so that whoever comes next can finish the work.
 """
 
 import json
 import secrets
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
 from urllib.parse import unquote
 
 import numpy as np
 
 from wattherd.app.audit import Actor
+from wattherd.app.billing import billable_sessions
 from wattherd.app.drivers import sync_tags
 from wattherd.app.ports import Store
 from wattherd.app.settle import SettlementReader
 from wattherd.domain.audit import AuditEntry
-from wattherd.domain.drivers import ERASED, Account, Roster, RosterChange
-from wattherd.domain.errors import InputError
+from wattherd.domain.drivers import ERASED, Account, Roster
+from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.forecasts import Made
+from wattherd.domain.model import Figure, View
 from wattherd.domain.time import DAY, local_instant
 from wattherd.settlement.billing.bills import billed_owners, owner_of
 from wattherd.settlement.billing.records import Bill, BilledMonth, BilledSession
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import SessionLine
 
+_OWNERSHIP = {"since", "until", "tags", "bays"}
+_ROUNDING_KWH = 0.002
+
 
 @dataclass(frozen=True)
 class _Person:
     account: Account
+    """Under its former id."""
     blank: str
     roster: Roster
     billed_to: Mapping[str, str]
@@ -43,7 +52,7 @@ class _Person:
 
     def is_named(self, user: str, at: float) -> bool:
         """A tag that has passed to somebody else names them only while it was theirs."""
-        mine = (None, self.account.id)
+        mine = (None, self.account.id, self.blank)
         return user.upper() in self.names and self.roster.tag_owner(user, at) in mine
 
     def is_theirs(self, session: str, user: str, at: float) -> bool:
@@ -51,7 +60,8 @@ class _Person:
 
     def is_in(self, json_text: str) -> bool:
         """Letters outside ASCII may be escaped or not."""
-        names, text = {self.account.id, *self.names}, json_text.upper()
+        account, text = self.account, json_text.upper()
+        names = {account.id, account.name, account.email, *self.names} - {""}
         spellings = (json.dumps(name, ensure_ascii=a) for name in names for a in (True, False))
         return any(spelling.upper() in text for spelling in spellings)
 
@@ -69,51 +79,109 @@ class _Person:
         return f"{head}/drivers/{self.blank}" if is_theirs else path
 
 
+class Unbilled(View):
+    sessions: int
+    energy_kwh: Figure
+
+
+def unbilled(store: Store, id: str, now: float) -> Unbilled:
+    """What the account has drawn that no closed statement has."""
+    store.records.accounts.roster().require(id)
+    billed_kwh: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for bill in (bill for month in store.records.bills.every() for bill in month.bills):
+        for line in bill.sessions if bill.account == id else ():
+            billed_kwh[line.session] += line.energy_kwh
+    theirs = (log for log, account in billable_sessions(store, now) if account == id)
+    open_kwh = [log.energy_kwh - float(billed_kwh[log.session]) for log in theirs]
+    open_kwh = [kwh for kwh in open_kwh if kwh > _ROUNDING_KWH]
+    return Unbilled(sessions=len(open_kwh), energy_kwh=sum(open_kwh))
+
+
 def erase_driver(actor: Actor, id: str) -> str:
     """Returns the id that is left in their place."""
-    store, now = actor.store, actor.now
-    with store.bill_numbers.locked():
-        roster, months = store.drivers.roster(), list(store.closed_months.every())
-        blank = store.drivers.erasing_as(id) or ERASED + secrets.token_hex(4)
-        person = _Person(roster.require(id), blank, roster, billed_owners(months))
-        readers = (SettlementReader(store, portfolio) for portfolio in store.settings.portfolios)
-        logs = {
-            log: user
-            for reader in readers
-            for _, log in reader.refresh()
-            if (user := person.user_in(log)) != log.user or user == blank
-        }
-        if any(not log.ended and log.last > now - DAY for log in logs):
-            raise InputError(f"a car of {id!r} is plugged in; erase the account once it has left")
-        store.drivers.begin_erasure(id, blank)
-
-        for log, user in logs.items():
-            store.sessions.rename_user(log.area, log.session, user)
-            person.users[log.session] = user
-        for portfolio in store.archive.portfolios():
-            person.users.update(store.archive.rename_users(portfolio, person.user_in))
-        _from_statements(store, person)
-        for month in months:
-            if (without := _month_without(person, month)) != month:
-                store.closed_months.put(without, replace=True)
-        for area in store.fleet.load().areas:
-            store.sessions.erase_from_connectors(area, person.is_theirs)
-            _from_forecasts(store, area, person)
-        _from_gateway(store, person, now)
-        _from_console(store, person)
-        _from_accounts(store, person, now)
-    actor.path = person.blanked(actor.path)
-    actor.record("erase driver", {"id": blank})
-    store.purge_old_values()
+    store, now, records = actor.store, actor.now, actor.store.records
+    blank = ERASED + secrets.token_hex(4)
+    person = _person(store, records.accounts.roster().require(id), blank)
+    if any(not log.ended and log.last > now - DAY for log in _live_logs(store, person)):
+        raise InputError(f"a car of {id!r} is plugged in; erase the account once it has left")
+    with records.transaction():
+        _from_records(store, id, blank, now)
+        records.accounts.begin_erasure(blank, id)
+        actor.path = person.blanked(actor.path)
+        actor.record("erase driver", {"id": blank})
+    try:
+        finish_erasures(store, now)
+    except (OSError, InputError) as error:
+        raise SetupError(
+            f"the account is erased, but not yet from the archive ({error}); "
+            "the console keeps trying"
+        ) from None
     return blank
 
 
-def forget_former_drivers(store: Store) -> None:
-    """A later account with the same id must inherit neither links nor preferences."""
-    grants, with_preferences = store.tokens.all(), store.choices.drivers()
-    accounts = store.drivers.roster().accounts
-    store.tokens.revoke(*(g.id for g in grants if g.driver and g.driver not in accounts))
-    store.choices.forget(*(id for id in with_preferences if id not in accounts))
+def finish_erasures(store: Store, now: float) -> None:
+    """Every step may be repeated."""
+    records = store.records
+    if not records.accounts.erasures():
+        return
+    with store.erasure_lock():
+        for blank, id in records.accounts.erasures().items():
+            with records.transaction():
+                if blank not in records.accounts.roster().accounts:  # Format 1 began it.
+                    _from_records(store, id, blank, now)
+            nameless = records.accounts.roster().accounts[blank]
+            _from_sessions(
+                store, _person(store, nameless.model_copy(update={"id": id}), blank), now
+            )
+            with records.transaction():
+                records.accounts.put([Account(id=blank)])
+                sync_tags(store, now)
+                records.accounts.end_erasure(blank)
+    store.purge_old_values()
+
+
+def _person(store: Store, account: Account, blank: str) -> _Person:
+    owners = billed_owners(list(store.records.bills.every()))
+    return _Person(account, blank, store.records.accounts.roster(), owners)
+
+
+def _live_logs(store: Store, person: _Person) -> dict[MeterLog, str]:
+    """The sessions in Redis that tell of them, each with what takes the place of its tag."""
+    readers = (SettlementReader(store, portfolio) for portfolio in store.settings.portfolios)
+    return {
+        log: user
+        for reader in readers
+        for _, log in reader.refresh()
+        if (user := person.user_in(log)) != log.user or user == person.blank
+    }
+
+
+def _from_records(store: Store, id: str, blank: str, now: float) -> None:
+    records = store.records
+    person = _person(store, records.accounts.roster().require(id), blank)
+    account, assigned = person.account, person.roster.assigned
+    for month in records.bills.every():
+        if (without := _month_without(person, month)) != month:
+            records.bills.put(without)
+    _from_audit_trail(store, person)
+    records.tags.remove(*(tag.id for tag in account.tags if person.is_named(tag.id, now)))
+    records.accounts.put([Account(id=blank, **account.model_dump(include=_OWNERSHIP))])
+    records.accounts.assign({session: blank for session, to in assigned.items() if to == id})
+    records.accounts.remove(id)
+
+
+def _from_sessions(store: Store, person: _Person, now: float) -> None:
+    for log, user in _live_logs(store, person).items():
+        store.sessions.rename_user(log.area, log.session, user)
+        person.users[log.session] = user
+    for portfolio in store.archive.portfolios():
+        person.users.update(store.archive.rename_users(portfolio, person.user_in))
+    _from_statements(store, person)
+    for area in store.fleet.load().areas:
+        store.sessions.erase_from_connectors(area, person.is_theirs)
+        _from_forecasts(store, area, person)
+    _from_gateway(store, person, now)
+    store.choices.forget(person.account.id)
 
 
 def _from_statements(store: Store, person: _Person) -> None:
@@ -170,34 +238,30 @@ def _from_gateway(store: Store, person: _Person, now: float) -> None:
     store.transactions.erase_users(person.is_theirs)
     for tag in person.account.tags:
         if person.is_named(tag.id, now):
-            store.tags.remove(tag.id)
             store.tags.forget_refusal(tag.id)
     store.dead_letters.erase(lambda payload: person.is_in(payload.decode(errors="replace")))
 
 
-def _from_console(store: Store, person: _Person) -> None:
-    """Their links and preferences go, and the audit trail keeps only what was done, and when."""
+def _from_audit_trail(store: Store, person: _Person) -> None:
+    """It keeps only what was done, and when."""
     id = person.account.id
-    links = {grant.id for grant in store.tokens.all() if grant.driver == id}
+    links = {grant.id for grant in store.records.tokens.all() if grant.driver == id}
+    names = {id}
+
+    def note_link(entry: AuditEntry) -> AuditEntry:
+        """A revoked link is known only from the entry that made it, which may lack its id."""
+        made = entry.body if entry.action == "create token" and isinstance(entry.body, dict) else {}
+        if made.get("driver") == id:
+            (links if "id" in made else names).add(made.get("id") or made["name"])
+        return entry
 
     def redacted(entry: AuditEntry) -> AuditEntry:
-        own = entry.role == "driver" and (entry.by == id or entry.token_id in links)
+        own = entry.role == "driver" and (entry.by in names or entry.token_id in links)
         path = person.blanked(entry.path)
         if own or path != entry.path or person.is_in(json.dumps(entry.body, ensure_ascii=False)):
             by = person.blank if own else entry.by
             return entry.model_copy(update={"by": by, "path": path, "body": None})
         return entry
 
-    store.audit.redact(redacted)
-    store.choices.forget(id)
-    store.tokens.revoke(*links)
-
-
-def _from_accounts(store: Store, person: _Person, now: float) -> None:
-    def replaced(roster: Roster) -> RosterChange:
-        id, blank = person.account.id, person.blank
-        theirs = {session: blank for session, owner in roster.assigned.items() if owner == id}
-        return RosterChange([Account(id=blank)], theirs, erased=id)
-
-    store.drivers.change(replaced)
-    sync_tags(store, now)
+    store.records.audit.redact(note_link)
+    store.records.audit.redact(redacted)

@@ -19,7 +19,7 @@ def change_fleet(
     Raises `InputError` if the result is no tree, or breaks the safety rule.
     """
     _check_against_config(store.settings, change)
-    while True:
+    with store.records.transaction():
         before = store.fleet.load()
         after = Fleet(store.fleet.register().areas(store.settings, change))
         leaving = {
@@ -35,29 +35,32 @@ def change_fleet(
             if not (old := before.areas.get(id))
             or (area.nodes, area.chargers) != (old.nodes, old.chargers)
         ]
-        if dry_run or store.fleet.write(change, leaving, before.version):
-            return reviews
+        if not dry_run:
+            store.records.fleet.write(change, {id: area.id for id, area in leaving.items()})
+    return reviews
 
 
 def save_nodes(actor: Actor, nodes: Sequence[Node], *, dry_run: bool) -> list[Review]:
     """Add them, or put them in place of those with their ids."""
-    reviews = change_fleet(actor.store, FleetChange(nodes=nodes), actor.now, dry_run=dry_run)
-    if not dry_run:
-        stated = [node.model_dump(mode="json", exclude_defaults=True) for node in nodes]
-        actor.record("save nodes", {"nodes": stated})
+    with actor.store.records.transaction():
+        reviews = change_fleet(actor.store, FleetChange(nodes=nodes), actor.now, dry_run=dry_run)
+        if not dry_run:
+            stated = [node.model_dump(mode="json", exclude_defaults=True) for node in nodes]
+            actor.record("save nodes", {"nodes": stated})
     return reviews
 
 
 def remove_node(actor: Actor, id: str, *, dry_run: bool) -> list[Review]:
-    fleet = actor.store.fleet.load()
-    change = FleetChange(retired_nodes=[fleet.node(id).id])
-    below = [node.id for node in fleet.nodes.values() if node.parent == id]
-    below += [charger.id for charger in fleet.chargers.values() if charger.node == id]
-    if below:
-        raise InputError(f"first move or remove what is on {id!r}: {', '.join(below[:20])}")
-    reviews = change_fleet(actor.store, change, actor.now, dry_run=dry_run)
-    if not dry_run:
-        actor.record("remove node", {"id": id})
+    with actor.store.records.transaction():
+        fleet = actor.store.fleet.load()
+        change = FleetChange(retired_nodes=[fleet.node(id).id])
+        below = [node.id for node in fleet.nodes.values() if node.parent == id]
+        below += [charger.id for charger in fleet.chargers.values() if charger.node == id]
+        if below:
+            raise InputError(f"first move or remove what is on {id!r}: {', '.join(below[:20])}")
+        reviews = change_fleet(actor.store, change, actor.now, dry_run=dry_run)
+        if not dry_run:
+            actor.record("remove node", {"id": id})
     return reviews
 
 

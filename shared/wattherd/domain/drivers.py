@@ -206,11 +206,3 @@ class Roster:
     def _holder(self, tenures: Iterable[_Tenure], at: float) -> str | None:
         day = local_day(at, self._timezone)
         return next((each.account for each in tenures if each.first <= day <= each.last), None)
-
-
-class RosterChange(NamedTuple):
-    accounts: Sequence[Account] = ()
-    """To add, or to put in place of those with their ids."""
-    assigned: Mapping[str, str] = {}
-    """Account by session."""
-    erased: str | None = None

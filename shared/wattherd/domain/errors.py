@@ -26,3 +26,11 @@ class NotFoundError(InputError):
 
 class StoreAwayError(Exception):
     """The store is known to be unreachable, so it was not asked."""
+
+
+class DatabaseAwayError(StoreAwayError):
+    """The records cannot be read or changed now. Charging does not need them."""
+
+
+class StaleEditError(InputError):
+    """The record is no longer as its editor saw it."""

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, model_validator
 from wattherd.domain.model import ConnectorNumber, Identifier, Instant
 
 Role = Literal["operator", "read-only", "driver"]
+FIRST_TOKEN_FILE = "console-token"
 
 
 class Scope(BaseModel):

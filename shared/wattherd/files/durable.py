@@ -1,6 +1,7 @@
 """Writes that are whole or absent, also after a power cut."""
 
 import errno
+import fcntl
 import os
 import shutil
 from collections.abc import Iterator
@@ -48,6 +49,18 @@ def write_durably(
         raise FileExistsError(0, "it is there already", str(path))
     with drafting(path, private=private) as draft:
         draft.write_bytes(content)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Against other holders in any process. A crash releases it."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _remove(draft: Path) -> None:

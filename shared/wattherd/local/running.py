@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from wattherd.domain.errors import SetupError
+from wattherd.domain.errors import DatabaseAwayError, SetupError
 from wattherd.local.launcher import running_urls
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
@@ -20,5 +20,7 @@ def running_store(config: Path) -> Iterator[LiveStore]:
         with closing(LiveStore.at(url, settings, make_clock(settings.clock).now)) as store:
             store.check_format()
             yield store
+    except DatabaseAwayError as error:
+        raise SetupError(str(error)) from None
     except STORE_ERRORS as error:
         raise SetupError(f"cannot use the store: {error}") from None

@@ -36,6 +36,8 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
         )
     if isinstance(stated := table.setdefault("servers", {}), dict):
         stated.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
+        if url := os.environ.get("WATTHERD_DATABASE_URL"):
+            stated["database_url"] = url
     _add_public_urls(table)
     try:
         settings = Settings.model_validate(table)

@@ -1,16 +1,16 @@
 """Everything that a running system keeps, behind one object."""
 
+import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import TYPE_CHECKING, Literal, Self
 
 from redis import Redis, ResponseError
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
-from wattherd.storage.bills import ClosedMonths
-from wattherd.storage.redis.audit import RedisAuditStore
+from wattherd.files.durable import locked
 from wattherd.storage.redis.bill_numbers import RedisBillNumberStore
 from wattherd.storage.redis.choices import RedisChoiceStore
 from wattherd.storage.redis.connection import check_format, connect
@@ -41,11 +41,11 @@ from wattherd.storage.redis.sessions import RedisSessionStore
 from wattherd.storage.redis.snapshot import RedisSnapshot
 from wattherd.storage.redis.stations import RedisStationStore
 from wattherd.storage.redis.tags import RedisTagStore
-from wattherd.storage.redis.tokens import RedisTokenStore
 from wattherd.storage.redis.transactions import RedisTransactionStore
 
 if TYPE_CHECKING:
     from wattherd.storage.archive import ParquetArchive
+    from wattherd.storage.records import Records
 
 
 class LiveStore:
@@ -55,11 +55,11 @@ class LiveStore:
         self, redis: Redis, settings: Settings, now: Callable[[], float] = time.time
     ) -> None:
         self._redis, self.settings, self.now = redis, settings, now
-        self.audit = RedisAuditStore(redis)
+        self._records: Records | None = None
+        self._opening = threading.Lock()
         self.base_load = RedisBaseLoadStore(redis)
         self.bill_numbers = RedisBillNumberStore(redis)
         self.choices = RedisChoiceStore(redis)
-        self.closed_months = ClosedMonths(settings.archive_folder)
         self.connector_states = RedisConnectorStateStore(redis)
         self.credentials = RedisCredentialStore(redis)
         self.dead_letters = RedisDeadLetterStore(redis)
@@ -84,7 +84,6 @@ class LiveStore:
         self.snapshot = RedisSnapshot(redis)
         self.stations = RedisStationStore(redis)
         self.tags = RedisTagStore(redis)
-        self.tokens = RedisTokenStore(redis)
         self.transactions = RedisTransactionStore(redis)
 
     @classmethod
@@ -94,9 +93,30 @@ class LiveStore:
 
     def close(self) -> None:
         self._redis.close()
+        if self._records:
+            self._records.database.close()
 
     def check_format(self) -> None:
         check_format(self._redis)
+
+    @property
+    def records(self) -> "Records":
+        """Only the console and the commands use them. The first use migrates what needs it."""
+        with self._opening:
+            if self._records is None:
+                records = self.unopened_records()
+                records.open()
+                self._records = records
+            return self._records
+
+    def unopened_records(self) -> "Records":
+        from wattherd.storage.records import Records  # SQLAlchemy is slow to import.
+
+        return Records(self._redis, self.settings)
+
+    def erasure_lock(self) -> AbstractContextManager[None]:
+        """Held while an erasure rewrites Redis and the archive, and while they are backed up."""
+        return locked(self.settings.archive_folder)
 
     @property
     def archive(self) -> "ParquetArchive":

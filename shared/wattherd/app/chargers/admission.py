@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from wattherd.app.audit import Actor
-from wattherd.app.chargers.removals import revoke_access
+from wattherd.app.chargers.removals import forget_station
 from wattherd.app.drivers import put_accounts
 from wattherd.app.fleet import change_fleet
 from wattherd.control.review import Review
@@ -16,11 +16,11 @@ from wattherd.domain.addresses import reach_warnings
 from wattherd.domain.credentials import Access, hash_password
 from wattherd.domain.drivers import Account, Bay
 from wattherd.domain.errors import InputError
+from wattherd.domain.etags import check_unchanged, etag_of
 from wattherd.domain.fleet import Fleet, FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.ids import is_identifier
 from wattherd.domain.settings.ocpp import Quirks
-from wattherd.domain.stations import Notice
 from wattherd.domain.time import local_day
 
 USUAL_A = 16
@@ -66,7 +66,9 @@ class ChargerChanges:
     def __init__(self, actor: Actor) -> None:
         self._actor, self._store = actor, actor.store
         self._today = local_day(actor.now, actor.store.settings.timezone)
+        actor.store.records.project()
         self.fleet = actor.store.fleet.load()
+        self._roster = actor.store.records.accounts.roster()
         self.chargers: dict[str, Charger] = {}
         self.access: dict[str, Access] = {}
         self.passwords: dict[str, str] = {}
@@ -102,7 +104,7 @@ class ChargerChanges:
             login = login._replace(security_profile=access.security_profile)
         self.admit(charger, login)
         today = self._today
-        for account in self._store.drivers.roster().accounts.values():
+        for account in self._roster.accounts.values():
             if bays := [
                 bay.model_copy(update={"id": charger.id, "since": max(bay.since or today, today)})
                 for bay in account.bays
@@ -122,32 +124,43 @@ class ChargerChanges:
         )
 
     def make(self, *, dry_run: bool) -> list[Review]:
-        store, now, accounts = self._store, self._actor.now, list(self._accounts.values())
-        if accounts:
-            store.drivers.roster().check(accounts)
+        store, accounts = self._store, list(self._accounts.values())
         change = FleetChange(
             chargers=[c for id, c in self.chargers.items() if c != self.fleet.chargers.get(id)],
             retired_chargers=self._retired,
             removals=dict.fromkeys(self._admitted),
         )
-        reviews = change_fleet(store, change, now, dry_run=dry_run)
-        if dry_run:
-            self.passwords.clear()
-            return reviews
-        for id, access in self.access.items():
-            store.credentials.put(id, access)
-            # A connection that was admitted on other terms is closed, and the charger dials again.
-            store.gateways.tell(Notice(kind="changed", charger=id))
-        if accounts:
-            put_accounts(store, accounts, now)
+        with store.records.transaction():
+            self._refuse_if_overtaken()
+            if accounts:
+                store.records.accounts.roster().check(accounts)
+            reviews = change_fleet(store, change, self._actor.now, dry_run=dry_run)
+            if dry_run:
+                self.passwords.clear()
+                return reviews
+            store.records.credentials.put(self.access)
+            if accounts:
+                put_accounts(store, accounts, self._actor.now)
+            for id in self._retired:
+                store.records.credentials.remove(id)
+                store.records.tokens.revoke_links_to(id)
+            if len(self._asked) == 1:
+                action = "admit charger" if self._admitted else "move charger"
+                self._actor.record(action, *self._asked.values())
+            else:
+                self._actor.record("import chargers", {"ids": list(self._asked)})
         for id in self._retired:
-            revoke_access(store, id)
-        if len(self._asked) == 1:
-            action = "admit charger" if self._admitted else "move charger"
-            self._actor.record(action, *self._asked.values())
-        else:
-            self._actor.record("import chargers", {"ids": list(self._asked)})
+            forget_station(store, id)
         return reviews
+
+    def _refuse_if_overtaken(self) -> None:
+        chargers = self._store.fleet.load().chargers
+        for id in (*self.chargers, *self._retired):
+            seen = etag_of(self.fleet.chargers.get(id))
+            check_unchanged(f"charger {id!r}", chargers.get(id), seen)
+        accounts = self._store.records.accounts.roster().accounts
+        for id in self._accounts:
+            check_unchanged(f"account {id!r}", accounts.get(id), etag_of(self._roster.accounts[id]))
 
     def url(self, id: str) -> tuple[str | None, list[str]]:
         """What it should dial, if a running gateway or the config says; and warnings about that."""
@@ -185,7 +198,7 @@ class ChargerChanges:
 
     def _give(self, charger: Charger, owner: str) -> None:
         """From today. Earlier sessions stay with whoever had the bay then."""
-        id, today, roster = charger.id, self._today, self._store.drivers.roster()
+        id, today, roster = charger.id, self._today, self._roster
         connectors = range(1, charger.connectors + 1)
         holders = {roster.bay_owner(id, self._actor.now, number) for number in connectors}
         if holders == {owner}:
@@ -202,7 +215,7 @@ class ChargerChanges:
         self._asked[id]["owner"] = owner
 
     def _account(self, id: str) -> Account:
-        return self._accounts.get(id) or self._store.drivers.roster().require(id)
+        return self._accounts.get(id) or self._roster.require(id)
 
     def _add_bays(self, owner: str, bays: list[Bay]) -> None:
         account = self._account(owner)

@@ -32,19 +32,25 @@ def remove_charger(
 ) -> tuple[Progress, list[Review]]:
     """One that the config file declares keeps its place there even when it is gone."""
     store = actor.store
-    charger = store.fleet.load().charger(id)
-    if how == "shut" and not _could_be_shut(store, charger):
-        how = "gone"
+    with store.records.transaction():
+        charger = store.fleet.load().charger(id)
+        if how == "shut" and not _could_be_shut(store, charger):
+            how = "gone"
+        if how == "gone":
+            declared = any(each.id == id for each in store.settings.chargers)
+            change = FleetChange(retired_chargers=[] if declared else [id])
+        else:
+            change = FleetChange(removals={id: how})
+        reviews = change_fleet(store, change, actor.now, dry_run=dry_run)
+        if not dry_run:
+            # They would open a later charger with the same id.
+            store.records.tokens.revoke_links_to(id)
+            if how == "gone":
+                store.records.credentials.remove(id)
+            actor.record("remove charger", {"id": id, "how": how})
     if how == "gone":
-        declared = any(each.id == id for each in store.settings.chargers)
-        change = FleetChange(retired_chargers=[] if declared else [id])
-    else:
-        change = FleetChange(removals={id: how})
-    reviews = change_fleet(store, change, actor.now, dry_run=dry_run)
-    if not dry_run:
-        (revoke_access if how == "gone" else _revoke_links)(store, id)
-        actor.record("remove charger", {"id": id, "how": how})
-    if how == "gone":
+        if not dry_run:
+            forget_station(store, id)
         return "gone", reviews
     return removal_progress(store, charger.model_copy(update={"removal": how})), reviews
 
@@ -61,16 +67,9 @@ def removal_progress(store: Store, charger: Charger) -> Progress:
     return "handed-back" if known and released and not record.holds_profiles else "handing-back"
 
 
-def revoke_access(store: Store, id: str) -> None:
-    store.credentials.remove(id)
+def forget_station(store: Store, id: str) -> None:
     store.stations.forget(id)
     store.gateways.tell(Notice(kind="changed", charger=id))
-    _revoke_links(store, id)
-
-
-def _revoke_links(store: Store, id: str) -> None:
-    """They would open a later charger with the same id."""
-    store.tokens.revoke(*(grant.id for grant in store.tokens.all() if grant.charger == id))
 
 
 def _could_be_shut(store: Store, charger: Charger) -> bool:

@@ -5,9 +5,10 @@ from contextlib import suppress
 from wattherd.app.area.cars import CarNow
 from wattherd.app.area.fleet import LiveFleet
 from wattherd.app.area.live import LiveSnapshot
+from wattherd.app.audit import Actor
 from wattherd.app.quote import offers
 from wattherd.app.sessions import SessionEntry
-from wattherd.domain.audit import AuditEntry
+from wattherd.domain.errors import DatabaseAwayError
 from wattherd.domain.needs import Request
 from wattherd.domain.offers import ChargingOffer
 from wattherd.domain.preferences import Preferences, Terms
@@ -33,10 +34,9 @@ class PreferenceApplier:
             usual = fleet.store.choices.preferences(driver) if driver else None
             if entry and driver and usual and fleet.store.choices.claim(f"preferences:{id}"):
                 self._apply(entry, cars[id], usual, now)
-                action, path = "apply preferences", f"/api/v1/sessions/{id}"
-                fleet.store.audit.put(
-                    AuditEntry(at=now, by=driver, role="driver", action=action, path=path)
-                )
+                actor = Actor(fleet.store, now, driver, "driver", path=f"/api/v1/sessions/{id}")
+                with suppress(DatabaseAwayError):  # The log has it, and cars do not wait.
+                    actor.record("apply preferences")
                 budget -= 1
             # A session's tag may come a little after its start.
             if driver or cars[id].session.user or not is_new or not fleet.roster().accounts:

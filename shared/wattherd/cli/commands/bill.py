@@ -17,7 +17,7 @@ from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.settlement.billing.months import month_name, parse_month, shifted
 from wattherd.settlement.billing.records import Bill, BilledMonth, total
-from wattherd.storage.bills import ClosedMonths
+from wattherd.storage.records import closed_months_alone
 
 _LONGEST_NAME = 100
 
@@ -42,7 +42,7 @@ def command(
     """
     first, settings = parse_month(month), load_settings(config)
     portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
-    billed = ClosedMonths(settings.archive_folder).get(portfolio.id, first)
+    billed = closed_months_alone(settings).get(portfolio.id, first)
     if billed is not None:
         notice(f"{month_name(first)} was closed before; these are the same statements.")
     else:

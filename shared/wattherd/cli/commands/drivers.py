@@ -9,7 +9,7 @@ import click
 
 from wattherd.app.billing import billable_sessions
 from wattherd.app.drivers import assign_sessions, save_account, save_accounts
-from wattherd.app.erasure import erase_driver
+from wattherd.app.erasure import erase_driver, unbilled
 from wattherd.cli.fleet_changes import counted, file_argument
 from wattherd.cli.options import DATE
 from wattherd.cli.output import Output, Part, notice, table
@@ -48,8 +48,8 @@ def add(
     from wattherd.files.drivers import bay_fields
 
     dates = {name: day.date() for name in ("since", "until") if (day := stated.pop(name))}
-    with explained():
-        before = store.drivers.roster().accounts.get(id) or Account(id=id, **dates)
+    with explained(), store.records.transaction():
+        before = store.records.accounts.roster().accounts.get(id) or Account(id=id, **dates)
         fields = dict(before) | {name: text for name, text in stated.items() if text is not None}
         if not tags and not bays:
             fields |= dates
@@ -70,8 +70,10 @@ def end(
     store: LiveStore, id: str, last: datetime, tags: Sequence[str], bays: Sequence[str]
 ) -> Output:
     """End an account, or only some of its tags and bays. Earlier sessions stay its own."""
-    with explained():
-        return _saved(store, store.drivers.roster().require(id).ended(last.date(), tags, bays))
+    with explained(), store.records.transaction():
+        return _saved(
+            store, store.records.accounts.roster().require(id).ended(last.date(), tags, bays)
+        )
 
 
 @command.command("import")
@@ -96,7 +98,9 @@ def import_accounts(store: LiveStore, file: Path, dry_run: bool) -> Output:
 @on_store
 def list_accounts(store: LiveStore) -> Output:
     """List the accounts."""
-    accounts = [each for each in store.drivers.roster().accounts.values() if not each.erased]
+    accounts = [
+        each for each in store.records.accounts.roster().accounts.values() if not each.erased
+    ]
     return Output({"accounts": [a.model_dump(mode="json") for a in accounts]}, _table(accounts))
 
 
@@ -141,14 +145,15 @@ def assign(store: LiveStore, id: str, sessions: tuple[str, ...]) -> Output:
 @on_store
 def erase(store: LiveStore, id: str, yes: bool) -> Output:
     """Remove a person from the store, the archive and the bills. The sums stay."""
-    store.drivers.roster().require(id)
-    if not yes:
-        raise InputError(
-            "an erasure cannot be undone, and what is not yet billed will bear no name; "
-            "confirm with --yes"
+    if (owed := unbilled(store, id, store.now())).sessions:
+        notice(
+            f"{owed.energy_kwh:,.2f} kWh is not billed yet, and its statement will bear no name."
         )
+    if not yes:
+        raise InputError("an erasure cannot be undone; confirm with --yes")
     blank = erase_driver(shell_user(store), id)
-    return Output({"erased": True, "account": blank}, f"Erased. This account is now {blank}.")
+    result = {"erased": True, "account": blank, "unbilled_kwh": round(owed.energy_kwh, 3)}
+    return Output(result, f"Erased. This account is now {blank}.")
 
 
 def _saved(store: LiveStore, account: Account) -> Output:

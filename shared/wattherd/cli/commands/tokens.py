@@ -41,7 +41,7 @@ def create(store: LiveStore, role: str | None, qr: Path | None, **named: Any) ->
     role = role or ("driver" if named["driver"] or named["charger"] else "read-only")
     with explained():
         scope = Scope.model_validate(named | {"role": role})
-    base_url = store.settings.console.public_url or store.tokens.console_url()
+    base_url = store.settings.console.public_url or store.records.tokens.console_url()
     if qr and (qr.suffix not in (".svg", ".png", ".pdf") or qr.exists() or not base_url):
         cause = "name a new .svg, .png or .pdf file" if base_url else "set console.public_url"
         raise InputError(f"for a QR code, {cause}", file=qr)
@@ -70,7 +70,7 @@ def create(store: LiveStore, role: str | None, qr: Path | None, **named: Any) ->
 @on_store
 def list_tokens(store: LiveStore) -> Output:
     """List the tokens, without their secrets."""
-    grants = store.tokens.all()
+    grants = store.records.tokens.all()
     rows = (
         [g.id, g.name, g.role, opens, to_iso(g.created_at)]
         for g in grants

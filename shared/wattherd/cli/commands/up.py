@@ -21,12 +21,12 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
     When all are ready, it prints their addresses as one line of JSON. Only with --json does that
     line hold passwords and the operator's token.
     """
+    from wattherd.domain.tokens import FIRST_TOKEN_FILE
     from wattherd.local.launcher import launch
     from wattherd.local.sandbox import write_sandbox
     from wattherd.local.supervisor import addresses, services_of, supervise
     from wattherd.runtime.addresses import loopback_warnings
     from wattherd.runtime.config import load_settings
-    from wattherd.storage.redis.tokens import FIRST_TOKEN_FILE
 
     source = click.get_current_context().get_parameter_source("config")
     named = source is not ParameterSource.DEFAULT

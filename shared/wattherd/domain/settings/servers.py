@@ -1,13 +1,15 @@
 """Where the broker and the store are, and which clock the services follow."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from wattherd.domain.model import Instant, Positive, Strict
 
 Port = Annotated[int, Field(ge=0, le=65535)]
+_DATABASE_URL = r"sqlite:////.+|postgres(ql)?(\+psycopg)?://([^@/]*@)?(\[.+]|[^:/@]*)(:\d+)?/.+"
 
 
 class ServerTls(Strict):
@@ -32,6 +34,10 @@ class ServerSettings(Strict):
         None, repr=False
     )
     """Your own Redis; without it, `wattherd up` starts one. `WATTHERD_REDIS_URL` overrides it."""
+    database_url: str | None = Field(None, repr=False)
+    """Where the business records are: `postgresql://user@host/name`, or `sqlite:///` and an
+    absolute path. Default: `records.sqlite` in the state folder. `WATTHERD_DATABASE_URL` overrides
+    it."""
     mqtt_host: str = "127.0.0.1"
     """Where a broker that `wattherd up` starts listens."""
     mqtt_port: Port = 0
@@ -53,6 +59,21 @@ class ServerSettings(Strict):
     only."""
     ingest_by_area: bool = False
     """Let several replicas of ingest share the areas. Without it, run exactly one."""
+
+    @field_validator("database_url")
+    @classmethod
+    def _known_database(cls, url: str | None) -> str | None:
+        if url is not None and not re.fullmatch(_DATABASE_URL, url):
+            raise ValueError("write postgresql://user@host:port/name or sqlite:////absolute/path")
+        return url
+
+    @property
+    def database_file(self) -> Path | None:
+        """None for PostgreSQL."""
+        if self.database_url is None:
+            return self.state_dir.absolute() / "records.sqlite"
+        scheme, _, path = self.database_url.partition(":///")
+        return Path(path) if scheme == "sqlite" else None
 
 
 class ClockSettings(Strict):

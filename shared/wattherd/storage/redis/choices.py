@@ -57,10 +57,6 @@ class RedisChoiceStore:
     def put_preferences(self, driver: str, preferences: Preferences) -> None:
         self._redis.hset(_PREFERENCES, driver, preferences.model_dump_json(exclude_defaults=True))
 
-    def drivers(self) -> list[str]:
-        """Those who have preferences."""
-        return [id.decode() for id in self._redis.hkeys(_PREFERENCES)]
-
     def forget(self, *drivers: str) -> None:
         if drivers:
             self._redis.hdel(_PREFERENCES, *drivers)

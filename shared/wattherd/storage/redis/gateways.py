@@ -17,6 +17,10 @@ KEEP_S = 60
 MAX_STREAM = 10_000
 
 
+def tell(redis: Redis, notice: Notice) -> Any:
+    return redis.xadd(_NOTICES, {"json": notice.model_dump_json()}, maxlen=MAX_STREAM)
+
+
 class RedisGatewayStore:
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
@@ -39,8 +43,7 @@ class RedisGatewayStore:
 
     def tell(self, notice: Notice) -> bytes:
         """Send a notice to all gateways. Returns its id in the stream."""
-        entry = {"json": notice.model_dump_json()}
-        return bytes(self._redis.xadd(_NOTICES, entry, maxlen=MAX_STREAM))
+        return bytes(tell(self._redis, notice))
 
     def cursor(self) -> bytes:
         """A cursor for `notices` that skips all notices so far."""

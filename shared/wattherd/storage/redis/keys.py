@@ -6,17 +6,18 @@ of one area, of one portfolio, or of the fleet.
 
 from wattherd.domain.ids import escape
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 kept the business records here. Names of keys did not change with that."""
 FORMAT_KEY = "wattherd:format"
 
 
 def area_key(area: str, *parts: str) -> str:
-    return ":".join((f"wattherd:v{FORMAT}:{{area:{escape(area)}}}", *parts))
+    return ":".join((f"wattherd:v1:{{area:{escape(area)}}}", *parts))
 
 
 def portfolio_key(portfolio: str, *parts: str) -> str:
-    return ":".join((f"wattherd:v{FORMAT}:{{portfolio:{escape(portfolio)}}}", *parts))
+    return ":".join((f"wattherd:v1:{{portfolio:{escape(portfolio)}}}", *parts))
 
 
 def fleet_key(*parts: str) -> str:
-    return ":".join((f"wattherd:v{FORMAT}:{{fleet}}", *parts))
+    return ":".join(("wattherd:v1:{fleet}", *parts))
