@@ -57,8 +57,9 @@ def redis_url(tmp_path_factory):
 
 
 @pytest.fixture
-def redis(redis_url):
-    """A client of a real, empty Redis."""
+def redis(redis_url, tmp_path, monkeypatch):
+    """A client of a real, empty Redis, and a folder in which the default database is empty too."""
+    monkeypatch.chdir(tmp_path)
     with connect(redis_url) as client:
         client.flushall()
         yield client
@@ -83,8 +84,7 @@ def make_context(redis):
 
 
 @pytest.fixture
-def make_garage(redis, redis_url, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def make_garage(redis, redis_url, tmp_path):
     return lambda *args, **tables: Garage(redis, redis_url, tmp_path, *args, **tables)
 
 

@@ -21,7 +21,7 @@ from wattherd.app.drivers import sync_tags
 from wattherd.app.ports import Store
 from wattherd.app.settle import SettlementReader
 from wattherd.domain.audit import AuditEntry
-from wattherd.domain.drivers import ERASED, Account, Roster
+from wattherd.domain.drivers import ERASED, Account, Roster, edge_at
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.forecasts import Made
 from wattherd.domain.model import Figure, View
@@ -31,7 +31,6 @@ from wattherd.settlement.billing.records import Bill, BilledMonth, BilledSession
 from wattherd.settlement.metering import MeterLog
 from wattherd.settlement.statement import SessionLine
 
-_OWNERSHIP = {"since", "until", "tags", "bays"}
 _ROUNDING_KWH = 0.002
 
 
@@ -165,7 +164,11 @@ def _from_records(store: Store, id: str, blank: str, now: float) -> None:
             records.bills.put(without)
     _from_audit_trail(store, person)
     records.tags.remove(*(tag.id for tag in account.tags if person.is_named(tag.id, now)))
-    records.accounts.put([Account(id=blank, **account.model_dump(include=_OWNERSHIP))])
+    end = edge_at(now + 1, zone := store.settings.timezone)
+    tags = [part for tag in account.tags for part in tag.up_to(end, zone)]
+    bays = [part for bay in account.bays for part in bay.up_to(end, zone)]
+    period = {"since": account.since, "until": account.until}
+    records.accounts.put([Account(id=blank, tags=tags, bays=bays, **period)])
     records.accounts.assign({session: blank for session, to in assigned.items() if to == id})
     records.accounts.remove(id)
 
@@ -185,15 +188,16 @@ def _from_sessions(store: Store, person: _Person, now: float) -> None:
 
 
 def _from_statements(store: Store, person: _Person) -> None:
-    def without(line: SessionLine, at: float) -> SessionLine:
-        user = person.users.get(line.session, "" if person.is_named(line.user, at) else line.user)
+    def without(line: SessionLine, start: float) -> SessionLine:
+        named = all(person.is_named(line.user, at) for at in (start, start + DAY - 1))
+        user = person.users.get(line.session, "" if named else line.user)
         return line.model_copy(update={"user": user})
 
     for portfolio in store.settings.portfolios:
         for day in store.ledger.days(portfolio.id):
             if statement := store.ledger.statement(portfolio.id, day):
-                noon = local_instant(day, portfolio.timezone) + DAY / 2
-                lines = tuple(without(line, noon) for line in statement.sessions)
+                start = local_instant(day, portfolio.timezone)
+                lines = tuple(without(line, start) for line in statement.sessions)
                 if lines != statement.sessions:
                     store.ledger.put(statement.model_copy(update={"sessions": lines}))
 

@@ -201,7 +201,7 @@ def test_a_full_disk_closes_nothing_and_spends_no_number(make_garage, monkeypatc
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr("os.fsync", full)
         garage.billing.close(MARCH, garage.actor)
-    assert garage.store.closed_months.months("default") == []
+    assert garage.store.records.bills.months("default") == []
     assert garage.close(MARCH).bills[0].number == "G-000001"
 
 

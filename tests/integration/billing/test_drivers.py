@@ -16,12 +16,10 @@ from wattherd.domain.tags import Tag
 from wattherd.domain.tokens import Scope
 from wattherd.domain.transactions import Transaction
 from wattherd.messaging.message import DeadLetter
-from wattherd.storage.redis.audit import RedisAuditStore
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
 from wattherd.storage.redis.forecasts import RedisForecastStore
 from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.tags import RedisTagStore
-from wattherd.storage.redis.tokens import RedisTokenStore
 from wattherd.storage.redis.transactions import RedisTransactionStore
 
 
@@ -43,6 +41,57 @@ def test_a_bay_changes_hands_and_a_tag_outranks_it(make_garage, cli, cli_json):
         "b1:visit": "bo",
         "b3:right": "bo",
     }
+
+
+def imported(text):
+    Path("d.csv").write_text(text)
+    return "drivers", "import", "d.csv"
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        lambda: [("chargers", "add", "b4", "--owner", "cy")],
+        lambda: [("drivers", "end", "di", "--bay", "b4"), ("drivers", "add", "cy", "--bay", "b4")],
+        lambda: [("drivers", "end", "di"), ("drivers", "add", "cy", "--bay", "b4")],
+        lambda: [
+            ("drivers", "end", "di", "--on", "2024-03-15T15:00"),
+            ("drivers", "add", "cy", "--bay", "b4", "--since", "now"),
+        ],
+        lambda: [imported("id,bay\ndi,\ncy,b4\n")] * 2,
+        lambda: [imported("id,bay,since\ndi,,\ncy,b4,15.03.2024 15:00\n")] * 2,
+    ],
+)
+def test_a_hand_over_leaves_the_morning_with_the_old_tenant(make_garage, cli_json, commands):
+    garage = make_garage()
+    cli_json("chargers", "add", "b4", *garage.config)
+    garage.save(Account(id="di", bays=["b4"]), Account(id="cy"))
+    garage.charge("b4", "morning", 15, (8, 0), (9, 4))
+    garage.now = at(15, 15)
+    for command in commands():
+        cli_json(*command, *garage.config)
+        garage.now += 1
+    garage.charge("b4", "evening", 15, (18, 0), (19, 4))
+    assert garage.close(MARCH).owners == {"b4:morning": "di", "b4:evening": "cy"}
+
+
+def test_a_tag_that_changes_hands_stays_in_force_and_is_erased_only_for_its_time(
+    make_garage, cli_json
+):
+    garage = make_garage()
+    garage.charge("b3", "morning", 15, (8, 0), (9, 4), tag="04AA11")
+    garage.now = at(15, 15)
+    statuses = []
+    for command in (("end", "ada"), ("add", "bo")):
+        cli_json("drivers", *command, "--tag", "04aa11", *garage.config)
+        statuses.append(RedisTagStore(garage.redis).authorize("04AA11", garage.now))
+    assert statuses == ["Invalid", "Accepted"]
+    garage.charge("b3", "evening", 15, (18, 0), (19, 4), tag="04AA11")
+    garage.settle(16)
+    blank = erase_driver(garage.actor, "ada")
+    lines = garage.store.ledger.statement("default", date(2024, 3, 15)).sessions
+    assert {line.user for line in lines} == {blank, "04AA11"}
+    assert garage.close(MARCH).owners == {"b3:morning": blank, "b3:evening": "bo"}
 
 
 def test_the_gateways_list_follows_the_accounts_dates(make_garage):
@@ -75,7 +124,10 @@ def test_imports_a_spreadsheets_file_idempotently(make_garage, cli_json):
     importing = ("drivers", "import", "d.csv", *garage.config)
     assert cli_json(*importing, "--dry-run")["added"] == 1
     assert [cli_json(*importing)["unchanged"] for _ in range(2)] == [0, 1]
-    account, roster = garage.store.drivers.roster().require("007"), garage.store.drivers.roster()
+    account, roster = (
+        garage.store.records.accounts.roster().require("007"),
+        garage.store.records.accounts.roster(),
+    )
     assert (account.name, account.address, account.until) == ("Søren Ås", "Gate 1, Oslo", None)
     assert [roster.tag_owner(tag, at(20)) for tag in ("0012", "AB")] == ["007", None]
     assert [roster.bay_owner("b3", at(day)) for day in (15, 16)] == ["007", None]
@@ -98,7 +150,7 @@ def test_a_bad_file_changes_nothing(make_garage, cli, text, message):
     garage = make_garage()
     Path("d.csv").write_text(text)
     result = cli("drivers", "import", "d.csv", *garage.config)
-    assert (result.exit_code, len(garage.store.drivers.roster().accounts)) == (2, 2)
+    assert (result.exit_code, len(garage.store.records.accounts.roster().accounts)) == (2, 2)
     assert "d.csv" in result.stderr
     assert message in result.stderr
 
@@ -117,6 +169,7 @@ def everything_kept(garage):
     state = garage.folder / "state"
     kept += [pl.read_parquet(path).to_dicts() for path in state.rglob("*.parquet")]
     kept += [path.read_text(encoding="utf-8") for path in state.rglob("*.json")]
+    kept += [(state / "records.sqlite").read_bytes()]
     return repr(kept).lower()
 
 
@@ -136,9 +189,10 @@ def test_erasure_leaves_no_trace_and_the_accounts_whole(make_garage, cli, cli_js
     ended = {"started_at": at(33), "ended_at": at(34), "user": "QT77", "connector": 1}
     RedisTransactionStore(redis).put("b3", [Transaction(id="1", session="unbilled", **ended)], [])
     RedisDeadLetterStore(redis).put([DeadLetter(0, "topic", "bad", b'{"user": "qt77"}')])
-    RedisTokenStore(redis).create(Scope(name="Zander", role="driver", driver="quill"), 0)
+    garage.store.records.tokens.create(Scope(name="Zander", role="driver", driver="quill"), 0)
     made = {"path": "/api/v1/drivers/quill", "body": {"name": "Quill Zander"}}
-    RedisAuditStore(redis).put(AuditEntry(at=0, by="office", role="operator", action="put", **made))
+    entry = AuditEntry(at=0, by="office", role="operator", action="put", **made)
+    garage.store.records.audit.put([entry])
     traces = ("quill", "zander", "qz@", "qt77")
     assert all(trace in everything_kept(garage) for trace in traces)
     assert "QT77" in RedisForecastStore(redis).habits("default").driver

@@ -8,8 +8,7 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.tags import Tag
 from wattherd.local.sandbox import write_sandbox
 from wattherd.runtime.config import load_settings
-from wattherd.storage.redis.credentials import RedisCredentialStore
-from wattherd.storage.redis.tags import RedisTagStore
+from wattherd.storage.store import LiveStore
 
 
 def switch(bench, *, shadow):
@@ -56,8 +55,9 @@ def test_a_profile_that_is_not_cleared_is_flagged_and_cleared_later(bench):
 
 def test_shadow_mode_lets_unknown_tags_charge_and_leaves_lists_and_profiles_alone(make_bench):
     bench = make_bench(admit_any=False)
-    RedisCredentialStore(bench.redis).put("CP-1", Access(security_profile=0))
-    tags = RedisTagStore(bench.redis)
+    records = LiveStore(bench.redis, bench.settings).records
+    records.credentials.put({"CP-1": Access(security_profile=0)})
+    tags = records.tags
     tags.put([Tag(id="STOLEN", blocked=True)])
     switch(bench, shadow=True)
     charger = bench.booted()

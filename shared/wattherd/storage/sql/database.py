@@ -83,7 +83,7 @@ class Database:
     def pairs(self, table: Table) -> dict[str, Any]:
         """A table of two columns, by its key."""
         with self.reading() as connection:
-            return {key: value for key, value in connection.execute(select(table))}
+            return {row[0]: row[1] for row in connection.execute(select(table))}
 
     def put(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
         """Add them, or update those with their keys."""
@@ -132,7 +132,7 @@ class Database:
         if current.connection is not None:
             yield current.connection
             return
-        current.after_commit = actions = []
+        current.after_commit = []
         try:
             with self._engine.begin() as connection:
                 connection.exec_driver_sql(_BEGIN[connection.dialect.name, purpose])
@@ -147,7 +147,7 @@ class Database:
             raise DatabaseAwayError(f"the database {self.where} cannot be used: {cause}") from None
         finally:
             current.connection = None
-        for action in actions:
+        for action in current.after_commit:
             action()
 
 
