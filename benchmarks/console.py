@@ -83,7 +83,8 @@ async def measure(redis, chargers, folder):
     rows = [("Baseline: the dispatcher's first round", time.process_time() - started, 0)]
 
     transport = httpx.ASGITransport(console.app)
-    headers = {"Authorization": f"Bearer {console.first_token()}"}
+    token = console.context.store.records.tokens.first(console.shared.settings.servers.state_dir, 0)
+    headers = {"Authorization": f"Bearer {token}"}
     api = httpx.AsyncClient(transport=transport, base_url="http://console/api/v1/", headers=headers)
 
     async def ask(title, *paths):

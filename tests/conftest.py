@@ -10,6 +10,7 @@ from tests.support.billing_site import Garage
 from tests.support.console_site import Site
 from tests.support.depot import ALL, Depot
 from tests.support.gateway_bench import Bench
+from tests.support.postgres import running_postgres
 from wattherd.cli.main import main
 from wattherd.domain.settings import Settings
 from wattherd.local import servers
@@ -63,6 +64,12 @@ def redis(redis_url, tmp_path, monkeypatch):
     with connect(redis_url) as client:
         client.flushall()
         yield client
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with running_postgres() as server:
+        yield server
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wattherd.app.audit import Actor
 from wattherd.domain.errors import DatabaseAwayError, SetupError
+from wattherd.domain.time import HOUR
 from wattherd.domain.tokens import Grant, digest
 from wattherd.storage.errors import STORE_ERRORS
 from wattherd_console.context import ConsoleContext
@@ -26,6 +27,8 @@ HEALTH = ("/health", f"{API}/health")
 PASS = f"{API}/pass"
 COOKIE = "wattherd-pages"
 MAX_BODY_BYTES = 256 * 1024
+DRIVER_CHANGES_AN_HOUR = 300
+"""For each link, since the audit trail keeps them all, and anybody can scan a connector's code."""
 _MAX_RECORDED_BYTES = 2048
 _READS = ("GET", "HEAD")
 _HEADERS = {
@@ -116,6 +119,10 @@ class Guard:
             raise HTTPException(HTTPStatus.FORBIDDEN, f"{API}/me is for drivers, and only that is")
         if grant.role == "read-only" and request.method not in _READS:
             raise HTTPException(HTTPStatus.FORBIDDEN, "this token is read-only")
+        if grant.role == "driver" and request.method not in _READS:
+            made = self._context.store.records.audit.count_by(grant.id, self._context.now() - HOUR)
+            if made >= DRIVER_CHANGES_AN_HOUR:
+                raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, "too many changes; try later")
         return grant
 
 

@@ -1,6 +1,7 @@
 """The work on the records that no request asks for. The rest of the console goes on without it."""
 
 import logging
+import time
 
 from wattherd.app.drivers import sync_tags
 from wattherd.app.erasure import finish_erasures
@@ -16,7 +17,7 @@ class RecordKeeper:
         self._store = context.store
         self._minute: float | None = None
         self._url: str | None = None
-        self._trouble = ""
+        self._trouble, self._rest_until = "", 0.0
         self._in_order = context.registry.gauge(
             "records_in_order", "1 while the database answers, and no erasure is stuck"
         )
@@ -24,6 +25,8 @@ class RecordKeeper:
     def keep(self, now: float, url: str | None) -> str | None:
         """Returns the first operator token, if there is one."""
         token, trouble = None, ""
+        if (began := time.monotonic()) < self._rest_until:
+            return None
         try:
             records = self._store.records
             records.open()  # A writer may have died before it projected, or Redis lost its copy.
@@ -38,7 +41,8 @@ class RecordKeeper:
         except (DatabaseAwayError, InputError, SetupError, OSError) as error:
             if self._url is None and isinstance(error, SetupError):
                 raise  # At the start, a wrong database is for the operator to see at once.
-            trouble = str(error)
+            # A database that hangs must not hold up most of the console's steps.
+            trouble, self._rest_until = str(error), began + 5 * (time.monotonic() - began)
         if trouble and trouble != self._trouble:
             log.error("the records are not in order", extra={"cause": trouble})
         self._trouble = trouble

@@ -35,6 +35,7 @@ def test_the_short_drill_keeps_every_limit_and_every_kwh(cli):
     assert found["energy_error"] <= 0.001
     # How soon control is back depends on the machine's load; the full drill holds it to 10 s.
     assert found["slowest_recovery_s"] < PATIENCE_S
+    assert found["recovery_without_database_s"] < PATIENCE_S
 
 
 def test_the_judge_sees_lost_doubled_and_misbooked_sessions():

@@ -14,6 +14,8 @@ from wattherd.storage.redis.keys import FORMAT_KEY, area_key
 from wattherd.storage.redis.snapshot import RedisSnapshot
 
 EVERY_BYTE = bytes(range(256))
+KEYS = 10
+"""The six of `fill` that are kept, and four that an empty projection has."""
 
 
 def fill(redis):
@@ -29,7 +31,7 @@ def fill(redis):
 def content(config):
     with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
         assert not redis.exists(area_key("c", "outlets")) or config.parent.name == "old"
-        rows = RedisSnapshot(redis).read_rows()
+        rows = (row for row in RedisSnapshot(redis).read_rows() if "{area:" in row["key"])
         return {row["key"]: (row["value"], row["ttl_ms"] > 0) for row in rows}
 
 
@@ -44,7 +46,7 @@ def old(tmp_path, cli_json):
     cli_json("secrets", "add", "charger", "bay-1", "--config", config)
     with launch(config, quiet=True) as stack, connect(stack.redis_url) as redis:
         fill(redis)
-        assert cli_json("backup", file, "--config", config)["keys"] == 6
+        assert cli_json("backup", file, "--config", config)["keys"] == KEYS
     return config, file
 
 
@@ -57,7 +59,7 @@ def test_a_backup_restores_whole_into_a_new_folder(old, tmp_path, cli_json):
     assert restored[area_key("a", "string")] == (EVERY_BYTE.decode("latin-1"), True)
     assert next(new.parent.rglob("sessions.parquet")).read_bytes() == EVERY_BYTE
     assert cli_json("secrets", "list", "--config", new) == {"accounts": ["bay-1"]}
-    assert cli_json("backup", tmp_path / "stopped.zip", "--config", new)["keys"] == 6
+    assert cli_json("backup", tmp_path / "stopped.zip", "--config", new)["keys"] == KEYS
 
 
 def test_a_store_of_your_own_is_reached_with_the_password_in_the_backup(
@@ -67,7 +69,7 @@ def test_a_store_of_your_own_is_reached_with_the_password_in_the_backup(
     new, secrets = tmp_path / "new" / "wattherd.toml", Secrets(config.parent / "secrets")
     with servers.redis(tmp_path / "own", durable=False, secrets=secrets) as own:
         monkeypatch.setenv("WATTHERD_REDIS_URL", own.url)
-        assert cli_json("restore", file, "--config", new)["keys"] == 6
+        assert cli_json("restore", file, "--config", new)["keys"] == KEYS
     assert cli_json("secrets", "list", "--config", new) == {"accounts": ["bay-1"]}
 
 
@@ -108,8 +110,8 @@ def test_nothing_is_overwritten(old, cli):
 @pytest.mark.parametrize(
     ("manifest", "extra", "cause"),
     [
-        ({"format": 2, "store_format": 1}, "x", "backup format 2; this Wattherd reads up to 1"),
-        ({"format": 1, "store_format": 7}, "x", "store format 7; this Wattherd reads up to 1"),
+        ({"format": 3, "store_format": 1}, "x", "backup format 3; this Wattherd reads up to 2"),
+        ({"format": 1, "store_format": 7}, "x", "store format 7; this Wattherd reads up to 2"),
         ({"format": 1, "store_format": 1}, "state/../../x", "bad name"),
         ({}, "x", "not a whole Wattherd backup"),
     ],
@@ -125,6 +127,6 @@ def test_a_backup_that_cannot_be_used_is_refused_by_name(tmp_path, cli, manifest
 
 
 def test_a_newer_store_is_refused_by_name(redis):
-    redis.set(FORMAT_KEY, 2)
-    with pytest.raises(InputError, match="the store has format 2; this Wattherd reads up to 1"):
+    redis.set(FORMAT_KEY, 3)
+    with pytest.raises(InputError, match="the store has format 3; this Wattherd reads up to 2"):
         check_format(redis)

@@ -7,10 +7,12 @@ from pathlib import Path
 import pytest
 
 from tests.support.billing_site import ADA, APRIL, MARCH, TARIFF, at, items
+from wattherd.app.billing import Billing
 from wattherd.domain.drivers import Account
-from wattherd.domain.errors import InputError
+from wattherd.domain.errors import DatabaseAwayError, InputError
 from wattherd.domain.needs import Request
 from wattherd.storage.redis.ledger import RedisLedgerStore
+from wattherd.storage.sql.tables import closed_months
 
 PEAKED = TARIFF | {"peak_per_kw_month": 4}
 NIGHT = (18, 0), (24, 0), (26, 16), (31, 16)
@@ -183,24 +185,26 @@ def test_lost_files_stop_the_next_month_instead_of_refunding_or_reusing_numbers(
     with pytest.raises(InputError, match="2024-03-05 was billed"):
         garage.close(APRIL)
     shutil.move(tmp_path / "day", folder / "2024-03-05")
-    shutil.move(folder / "bills/2024-03.json", tmp_path / "month")
+    database = garage.store.records.database
+    [march] = database.rows(closed_months)
+    database.remove(closed_months, ["default"])
     with pytest.raises(InputError, match="no number is used twice"):
         garage.close(APRIL)
-    (folder / "bills/2024-03.json").write_text('{"format": 2}')
-    with pytest.raises(InputError, match="bill format 2"):
+    database.put(closed_months, [march | {"json": '{"format": 9}'}])
+    with pytest.raises(InputError, match="bill format 9"):
         garage.close(APRIL)
 
 
-def test_a_full_disk_closes_nothing_and_spends_no_number(make_garage, monkeypatch):
-    def full(_):
-        raise OSError(28, "No space left on device")
-
+def test_a_full_disk_closes_nothing_and_spends_no_number(make_garage):
     garage = make_garage()
-    garage.charge("b1", "a", 4, *NIGHT)
+    for day in range(4, 24):
+        garage.charge("b1", f"s{day}", day, *NIGHT)
     garage.settle(32)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr("os.fsync", full)
-        garage.billing.close(MARCH, garage.actor)
+    actor = garage.actor
+    with actor.store.records.database.reading() as connection:
+        connection.exec_driver_sql("PRAGMA max_page_count = 1")
+    with pytest.raises(DatabaseAwayError, match="disk is full"):
+        Billing(actor.store, garage.settings.portfolios[0]).close(MARCH, actor)
     assert garage.store.records.bills.months("default") == []
     assert garage.close(MARCH).bills[0].number == "G-000001"
 

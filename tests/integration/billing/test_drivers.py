@@ -11,7 +11,7 @@ from wattherd.app.drivers import assign_sessions
 from wattherd.app.erasure import erase_driver
 from wattherd.domain.audit import AuditEntry
 from wattherd.domain.drivers import Account
-from wattherd.domain.errors import InputError
+from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.tags import Tag
 from wattherd.domain.tokens import Scope
 from wattherd.domain.transactions import Transaction
@@ -99,10 +99,11 @@ def test_the_gateways_list_follows_the_accounts_dates(make_garage):
     tags = RedisTagStore(garage.redis)
     lease = Account(id="cy", tags=["c1"], since=date(2024, 3, 10), until=date(2024, 3, 11))
     garage.save(lease)
-    tags.put([Tag(id="04BB22", blocked=True)])
+    garage.store.records.tags.put([Tag(id="04BB22", blocked=True)])
     statuses = []
     for day in (9, 10, 11, 12):
-        garage.settle(day, 0)
+        garage.now = at(day)
+        Loop(garage.redis, garage.settings, garage.now, "console").step()
         statuses.append(tags.authorize("C1", garage.now))
     assert statuses == ["Invalid", "Accepted", "Accepted", "Invalid"]
     assert [tags.authorize(id, 0) for id in ("04aa11", "04bb22")] == ["Accepted", "Blocked"]
@@ -124,10 +125,8 @@ def test_imports_a_spreadsheets_file_idempotently(make_garage, cli_json):
     importing = ("drivers", "import", "d.csv", *garage.config)
     assert cli_json(*importing, "--dry-run")["added"] == 1
     assert [cli_json(*importing)["unchanged"] for _ in range(2)] == [0, 1]
-    account, roster = (
-        garage.store.records.accounts.roster().require("007"),
-        garage.store.records.accounts.roster(),
-    )
+    roster = garage.store.records.accounts.roster()
+    account = roster.require("007")
     assert (account.name, account.address, account.until) == ("Søren Ås", "Gate 1, Oslo", None)
     assert [roster.tag_owner(tag, at(20)) for tag in ("0012", "AB")] == ["007", None]
     assert [roster.bay_owner("b3", at(day)) for day in (15, 16)] == ["007", None]
@@ -197,7 +196,8 @@ def test_erasure_leaves_no_trace_and_the_accounts_whole(make_garage, cli, cli_js
     assert all(trace in everything_kept(garage) for trace in traces)
     assert "QT77" in RedisForecastStore(redis).habits("default").driver
 
-    assert cli("drivers", "erase", "quill", *garage.config).exit_code == 2
+    unconfirmed = cli("drivers", "erase", "quill", *garage.config)
+    assert (unconfirmed.exit_code, "16.00 kWh is not billed" in unconfirmed.stderr) == (2, True)
     blank = cli_json("drivers", "erase", "quill", "--yes", *garage.config)["account"]
     garage.settle(35, 2)
     kept = everything_kept(garage)
@@ -212,7 +212,7 @@ def test_erasure_leaves_no_trace_and_the_accounts_whole(make_garage, cli, cli_js
     ]
 
 
-def test_an_erasure_that_was_cut_short_is_run_again(make_garage, monkeypatch):
+def test_an_erasure_that_was_cut_short_finishes_by_itself(make_garage, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
 
@@ -220,10 +220,16 @@ def test_an_erasure_that_was_cut_short_is_run_again(make_garage, monkeypatch):
     garage.charge("b3", "old", 4, *NIGHT, tag="04AA11")
     garage.charge("b3", "new", 31, *NIGHT, tag="04AA11")
     garage.close(MARCH)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+    with monkeypatch.context() as patch, pytest.raises(SetupError, match="No space"):
         patch.setattr("os.fsync", full)
         erase_driver(garage.actor, "ada")
-    blank = erase_driver(garage.actor, "ada")
+    [blank] = garage.store.records.accounts.erasures()
+    kept = everything_kept(garage)
+    assert ("example.org" in kept, "04aa11" in kept) == (False, True)
+    assert garage.store.tags.get("04AA11") is None
+    with pytest.raises(InputError, match="an erasure is still being finished"):
+        garage.close(APRIL)
+    Loop(garage.redis, garage.settings, garage.now, "console").step()
     assert "04aa11" not in everything_kept(garage)
     april = garage.close(APRIL)
     assert ([bill.account for bill in april.bills], april.corrections) == ([blank], 0)

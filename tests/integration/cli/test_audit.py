@@ -10,7 +10,7 @@ from tests.integration.billing.test_drivers import everything_kept
 from tests.integration.recorded.surface import commands
 from tests.support.billing_site import at
 from wattherd.domain.time import to_iso
-from wattherd.storage.redis.audit import RedisAuditStore
+from wattherd.storage.store import LiveStore
 
 FILES = {
     "sites.csv": "id,parent,limit_a\nrow,default,32\n",
@@ -50,8 +50,8 @@ ONLY_READ = (
 NO_SYSTEM_YET = ("init", "make", "restore", "up", "run", "demo", "drill")
 
 
-def trail(redis):
-    return RedisAuditStore(redis).newest(0, 1000)[0][::-1]
+def trail(site):
+    return LiveStore(site.redis, site.settings).records.audit.newest(0, 1000)[0][::-1]
 
 
 @pytest.fixture
@@ -68,14 +68,14 @@ def test_each_change_is_recorded_once_with_no_secret_and_erasure_reaches_it(gara
     shown, result = [], {}
     for count, (line, action) in enumerate(CHANGES.items(), 1):
         if action == "erase driver":
-            assert "quill" in str(trail(garage.redis))
+            assert "quill" in str(trail(garage))
         result = cli_json(*line.format(**result).split(), *garage.config)
         shown += [
             result.get("password"),
             result.get("token"),
             *result.get("passwords", {}).values(),
         ]
-        entries = trail(garage.redis)
+        entries = trail(garage)
         assert (len(entries), entries[-1].action) == (count, action), line
         assert [secret for secret in shown if secret and secret in str(entries)] == []
     assert len(list(filter(None, shown))) == 6
@@ -97,13 +97,13 @@ def test_what_changes_nothing_is_not_recorded(garage, cli):
         "tokens revoke none": 2,
     }.items():
         assert cli(*line.split(), *garage.config).exit_code == exit_code, line
-    assert trail(garage.redis) == []
+    assert trail(garage) == []
 
 
 def test_a_key_code_is_not_recorded(garage, cli_json):
     cli_json("tags", "add", "pin-4711", "--type", "KeyCode", *garage.config)
     cli_json("tags", "remove", "pin-4711", *garage.config)
-    assert len(trail(garage.redis)) == 2 and "pin-4711" not in str(trail(garage.redis))
+    assert len(trail(garage)) == 2 and "pin-4711" not in str(trail(garage))
 
 
 def test_operating_a_charger_is_recorded_without_tag_or_value(operate, cli_json):
@@ -112,7 +112,7 @@ def test_operating_a_charger_is_recorded_without_tag_or_value(operate, cli_json)
     bench.settle()
     for verb, *rest in map(str.split, OPERATIONS):
         cli_json("chargers", verb, "CP-1", *rest)
-    bodies = [entry.body for entry in trail(bench.redis)]
+    bodies = [entry.body for entry in trail(bench)]
     assert [body["action"] for body in bodies] == [line.split()[0] for line in OPERATIONS]
     assert "A1" not in str(bodies) and "loud" not in str(bodies)
 

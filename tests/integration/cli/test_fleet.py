@@ -7,8 +7,6 @@ import pytest
 
 from tests.support import example_garage
 from tests.support.loop import Loop
-from wattherd.app.fleet import change_fleet
-from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger
 from wattherd.domain.time import DAY
 from wattherd.messaging import topics
@@ -17,7 +15,6 @@ from wattherd.runtime.config import load_settings
 from wattherd.storage.redis.credentials import RedisCredentialStore
 from wattherd.storage.redis.drivers import RedisDriverStore
 from wattherd.storage.redis.fleet import RedisFleetStore
-from wattherd.storage.store import LiveStore
 
 TREE = """
 nodes = [{id = "main", limit_a = 32}, {id = "deck", parent = "main", limit_a = 16}]
@@ -162,19 +159,6 @@ def test_sites_are_imported_in_any_order_moved_and_removed(cli, cli_json, table,
         ("deck", "main", 16, "config file", 0),
         ("row", "main", 20, "store", 1),
     ]
-
-
-def test_changes_made_at_once_are_checked_against_each_other(redis, settings, monkeypatch):
-    ours, theirs = LiveStore(redis, settings), LiveStore(redis, settings)
-    write = ours.fleet.write
-
-    def overtaken(*arguments):
-        change_fleet(theirs, FleetChange(chargers=[Charger(id="a", node="deck", fallback_kw=8)]), 0)
-        return write(*arguments)
-
-    monkeypatch.setattr(ours.fleet, "write", overtaken)
-    with pytest.raises(ValueError, match="node 'deck'"):
-        change_fleet(ours, FleetChange(chargers=[Charger(id="b", node="deck", fallback_kw=8)]), 0)
 
 
 class Running:

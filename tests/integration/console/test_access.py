@@ -13,10 +13,12 @@ from tests.support.console_site import LEAVES, START, serving
 from tests.support.mutation import mutated, seeds
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings import Settings
+from wattherd.domain.settings.servers import ServerSettings
 from wattherd.domain.time import to_iso
 from wattherd.domain.tokens import digest
 from wattherd.storage.redis.connection import connect
-from wattherd.storage.redis.tokens import RedisTokenStore
+from wattherd.storage.sql.database import Database
+from wattherd.storage.sql.tokens import SqlTokens
 from wattherd_console.service import Console
 
 
@@ -75,9 +77,7 @@ def test_changes_bear_their_makers_name_and_no_token_is_stored_or_logged(site, c
     ]
     assert "Private Name" not in str(changes)
 
-    keys = site.redis.keys("*console*")
-    read = {b"hash": site.redis.hgetall, b"list": lambda key: site.redis.lrange(key, 0, -1)}
-    stored = [read.get(site.redis.type(key), site.redis.get)(key) for key in keys]
+    stored = site.settings.servers.database_file.read_bytes()
     metrics = generate_latest(site.console.context.registry)
     seen = str([stored, [vars(record) for record in caplog.records], metrics, site.get("tokens")])
     assert digest(site.token) in seen
@@ -88,27 +88,18 @@ def test_changes_bear_their_makers_name_and_no_token_is_stored_or_logged(site, c
     assert shift.get("sessions").status_code == 401
 
 
-def test_a_replaced_first_token_does_not_come_back_with_an_empty_store(site):
-    [first] = site.get("tokens")["items"]
-    successor = site.client(site.issue("operator")["token"])
-    assert successor.delete(f"tokens/{first['id']}").status_code == 204
-    site.console.step(site.loop.clock.now(), [])
-    site.redis.flushall()
-    site.console.step(site.loop.clock.now(), [])
-    assert site.api.get("sessions").status_code == 401
-    kept = (site.settings.servers.state_dir / "console-token").read_text().strip()
-    assert site.get("tokens", site.client(kept))["total"] == 1
+def test_the_first_token_is_private_outlives_the_database_and_stays_revoked(tmp_path):
+    def tokens_in(folder):
+        return SqlTokens(Database(ServerSettings(state_dir=tmp_path / folder)))
 
-
-def test_the_first_token_is_private_outlives_the_store_and_stays_revoked(redis, tmp_path):
-    tokens = RedisTokenStore(redis)
-    first = tokens.first(tmp_path, 0)
-    assert stat.S_IMODE((tmp_path / "console-token").stat().st_mode) == 0o600
-    redis.flushall()
+    first = tokens_in("lost").first(tmp_path, 0)
+    for private in (tmp_path / "console-token", tmp_path / "lost" / "records.sqlite"):
+        assert stat.S_IMODE(private.stat().st_mode) == 0o600
+    tokens = tokens_in("second")
     assert tokens.first(tmp_path, 0) == first
     tokens.revoke(tokens.find(digest(first)).id)
-    assert tokens.first(tmp_path, 0) is None
-    assert not tokens.all()
+    assert (tokens.first(tmp_path, 0), tokens.all()) == (None, [])
+    assert tokens_in("third").first(tmp_path, 0) not in (None, first)
 
 
 def test_bad_requests_are_refused_with_their_cause(site):
@@ -205,7 +196,7 @@ def test_the_tokens_command(redis, redis_url, tmp_path, cli, cli_json):
     made = cli_json("tokens", "create", "Bay", "--charger", "bay", "--qr", code, "--config", config)
     assert made["link"] == f"https://ev.example/x/driver#{made['token']}"
     assert "<svg" in code.read_text()
-    assert RedisTokenStore(redis).find(digest(made["token"])).connector == 1
+    assert SqlTokens(Database(ServerSettings())).find(digest(made["token"])).connector == 1
     for wrong in (
         ["--charger", "none"],
         ["--driver", "none"],

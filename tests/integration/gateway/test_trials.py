@@ -57,14 +57,13 @@ def test_shadow_mode_lets_unknown_tags_charge_and_leaves_lists_and_profiles_alon
     bench = make_bench(admit_any=False)
     records = LiveStore(bench.redis, bench.settings).records
     records.credentials.put({"CP-1": Access(security_profile=0)})
-    tags = records.tags
-    tags.put([Tag(id="STOLEN", blocked=True)])
+    records.tags.put([Tag(id="STOLEN", blocked=True)])
     switch(bench, shadow=True)
     charger = bench.booted()
     assert charger.start(tag="NEW")["idTagInfo"]["status"] == "Accepted"
     assert charger.call("Authorize", {"idTag": "STOLEN"})["idTagInfo"]["status"] == "Blocked"
     bench.wait(10)
-    assert list(tags.refused()) == ["NEW"]
+    assert list(LiveStore(bench.redis, bench.settings).tags.refused()) == ["NEW"]
     assert charger.calls("SendLocalList") == charger.calls("ClearChargingProfile") == []
 
 

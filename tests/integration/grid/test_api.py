@@ -15,7 +15,8 @@ EVENTS = "/api/v1/grid-events"
 def test_an_event_is_sent_revised_cancelled_and_reported(depot, redis):
     site = depot(*ALL, "console")
     console = site.services["console"]
-    api = TestClient(console.app, headers={"Authorization": f"Bearer {console.first_token()}"})
+    token = console.context.store.records.tokens.first(console.shared.settings.servers.state_dir, 0)
+    api = TestClient(console.app, headers={"Authorization": f"Bearer {token}"})
     span = {"start": to_iso(START + HOUR), "end": to_iso(START + 2 * HOUR)}
     event = {"id": "<b> 1%", "node": "feeder", "periods": [span | {"shed_kw": 30}]}
     url = f"{EVENTS}/feeder/{quote(event['id'])}"

@@ -70,6 +70,7 @@ def _summary(nights: "list[Night]") -> dict[str, Any]:
     ledger = sum((night.ledger for night in nights), LedgerCheck())
     recoveries_s = [recovery for night in nights for recovery in night.recoveries_s]
     slowest, slowest_s = max(recoveries_s, key=lambda recovery: recovery[1])
+    without_database_s = max(night.without_database_s for night in nights)
     breaches = sum(night.meters.breaches for night in nights)
     misnumbered = sum(night.bids_misnumbered for night in nights)
     return {
@@ -86,9 +87,10 @@ def _summary(nights: "list[Night]") -> dict[str, Any]:
         "clock_changes": sum(night.crossed_the_change for night in nights),
         "slowest_recovery_s": round(slowest_s, 1),
         "slowest_recovery_after": slowest,
+        "recovery_without_database_s": round(without_database_s, 1),
         "by_fault": dict(sorted(Counter(name for name, _ in recoveries_s).items())),
         "passed": ledger.agree
         and not breaches
         and not misnumbered
-        and slowest_s <= RECOVERY_LIMIT_S,
+        and max(slowest_s, without_database_s) <= RECOVERY_LIMIT_S,
     }

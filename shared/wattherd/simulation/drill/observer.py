@@ -98,7 +98,7 @@ class Observer:
         self._unanswered_caps, self._resent_at = caps, 0.0
         return self.wait(patience_s, lambda: self._unanswered_caps is None)
 
-    def await_control(self, caps: GridEvent) -> float:
+    def await_control(self, caps: GridEvent, *, with_console: bool = True) -> float:
         """Seconds until new cars are commanded and planned, and chargers and services answer."""
         began, name, now = time.monotonic(), f"probe-{next(self._numbers)}", self.clock.now()
         need = Request(energy_kwh=0.01, departure=now + 6 * HOUR)
@@ -118,7 +118,7 @@ class Observer:
         # In this order, since the grid service's answer would prompt a plan and a decision.
         self.wait(left_s(), in_control)
         self.send_caps(caps, left_s())
-        self.wait(left_s(), lambda: checkups.all_answer(self._stack))
+        self.wait(left_s(), lambda: not with_console or checkups.all_answer(self._stack))
         took_s = time.monotonic() - began
         for probe in PROBES:
             self._say(probe, Event(id=f"z-{name}", type="ended", session=name, at=self.clock.now()))

@@ -1,5 +1,6 @@
 """Runs one night of faults, and judges it."""
 
+import sqlite3
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -42,6 +43,8 @@ class Night:
     bids_resent: int
     bids_misnumbered: int
     crossed_the_change: bool
+    without_database_s: float
+    """How long control took to come back after a restart with the database down."""
 
 
 def run_night(
@@ -69,12 +72,15 @@ def run_night(
             recoveries_s = _inject_faults(
                 FaultInjector(stack, observer, seed), faults, stack, observer, caps, tell
             )
+            tell(faults, "charging without the database")
+            without_database_s = _restart_without_database(stack, settings, observer, caps)
             tell(faults, "waiting for the ledger")
             observer.wait((stage.change + HOUR / 4 - observer.clock.now()) / SPEED)
             meters, checked = _check_the_ledger(store, observer)
             stack.check()
             resent, misnumbered = count_resendings(observer.bids)
-    return Night(recoveries_s, meters, checked, resent, misnumbered, began < stage.change)
+    crossed = began < stage.change
+    return Night(recoveries_s, meters, checked, resent, misnumbered, crossed, without_database_s)
 
 
 def _let_the_cars_in(stage: Stage, observer: Observer) -> GridEvent:
@@ -117,6 +123,17 @@ def _inject_faults(
         recoveries_s += [(fault.name, took_s) for fault in now]
         stack.check()
     return recoveries_s
+
+
+def _restart_without_database(
+    stack: Stack, settings: Settings, observer: Observer, caps: GridEvent
+) -> float:
+    """An exclusive lock makes every use of the database hang, which is worse than a refusal."""
+    with closing(sqlite3.connect(str(settings.servers.database_file), PATIENCE_S)) as database:
+        database.execute("BEGIN EXCLUSIVE")
+        stack.start(["gateway", "ingest", "dispatcher", "optimizer"])
+        took_s = observer.await_control(caps, with_console=False)
+    return max(took_s, observer.await_control(caps))
 
 
 def _next_together(waiting: list[Fault], done: int) -> list[Fault]:
