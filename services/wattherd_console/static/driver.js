@@ -158,7 +158,8 @@ function progress(s) {
         s.soc != null && ["Battery", `${number(100 * s.soc, 0)}%`],
       ]),
     chosen && planStrip(s.plan),
-    bill.basis === "quoted" && h("small", `Since your choice, the price is fixed at ${perKwh(bill.price_per_mwh)}.`),
+    bill.basis === "quoted" &&
+      h("small", `Your price is fixed at ${perKwh(bill.price_per_mwh)}. It counts from your choice on.`),
   ];
 }
 

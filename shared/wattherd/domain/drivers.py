@@ -252,7 +252,13 @@ class Roster:
             return tuple(held)
 
         tags, bays = completed(before.tags, account.tags), completed(before.bays, account.bays)
-        return account.overridden(tags=tags, bays=bays)
+        kept, own = dict(account) | {"tags": tags, "bays": bays}, (*account.tags, *account.bays)
+        # In a file, the account starts with its first row, which must not cut off what is kept.
+        if 0 < len(own) < len(tags + bays) and all(each.since for each in own):
+            kept["since"] = min(
+                before.since, account.since, key=lambda e: starts_at(e, self._timezone)
+            )
+        return Account.model_validate(kept)
 
     def _after_earlier_owners(self, account: Account, merged: "Roster", now: datetime) -> Account:
         before, at = self.accounts.get(account.id, Account(id=account.id)), now.timestamp()
@@ -282,9 +288,12 @@ class Roster:
         )
 
     def _up_to(self, account: Account, held: H, end: float) -> list[H]:
+        """Its part before `end`, with its account's period written into it."""
         tenure = self._tenure(account, held)
-        if end <= tenure.start:
+        if min(end, tenure.end) <= tenure.start:
             return []
+        if account.since:
+            [held] = held.onward(account.since, self._timezone)
         return held.up_to(to_datetime(min(end, tenure.end), self._timezone), self._timezone)
 
     def _tenure(self, account: Account, held: Holding) -> _Tenure:

@@ -67,6 +67,16 @@ def test_a_stated_start_moves_the_past(roster):
     assert [roster.bay_owner("b1", NOW - days * DAY) for days in (6, 5)] == ["ada", "bo"]
 
 
+@pytest.mark.parametrize("since", [None, "2026-03-15"])
+def test_a_move_to_another_bay_keeps_the_first_ones_period(since):
+    roster = Roster([Account(id="ada", bays=["b1"], since="2026-03-10")], "Europe/Oslo")
+    moved = Account(id="ada", bays=[{"id": "b2", "since": since}], since=since)
+    roster = Roster(roster.keeping_the_past([moved], NOW), "Europe/Oslo")
+    owners = [roster.bay_owner("b1", NOW - days * DAY) for days in (6, 5, 0)]
+    assert owners == [None, "ada", None]
+    assert roster.keeping_the_past([moved], NOW + DAY) == [roster.accounts["ada"]]
+
+
 def test_a_bay_that_is_still_held_is_not_taken(roster):
     with pytest.raises(InputError, match="both 'ada' and 'bo' on 2026-03-15 at 15:00"):
         saved(roster, NOW, bo=["b1"])
