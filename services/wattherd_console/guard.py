@@ -5,7 +5,7 @@ nothing but the pages' own files.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from http import HTTPStatus
 
 from starlette.concurrency import run_in_threadpool
@@ -19,6 +19,7 @@ from wattherd.app.audit import Actor
 from wattherd.domain.errors import DatabaseAwayError, SetupError
 from wattherd.domain.time import HOUR
 from wattherd.domain.tokens import Grant, digest
+from wattherd.runtime.throttle import FORGIVE_S, Throttle
 from wattherd.storage.errors import STORE_ERRORS
 from wattherd_console.context import ConsoleContext
 
@@ -39,11 +40,17 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
+_CHALLENGE = {"WWW-Authenticate": "Bearer"}
+_SEND_A_TOKEN = "send a valid token as a bearer token"
 
 
-def refusal(status: int, detail: str) -> Response:
-    headers = {"WWW-Authenticate": "Bearer"} if status == HTTPStatus.UNAUTHORIZED else None
-    return JSONResponse({"detail": detail}, status, headers)
+def refusal(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    challenge = _CHALLENGE if status == HTTPStatus.UNAUTHORIZED else None
+    return JSONResponse({"detail": detail}, status, headers or challenge)
+
+
+class _WrongTokenError(Exception):
+    pass
 
 
 class Guard:
@@ -51,6 +58,7 @@ class Guard:
         self, app: ASGIApp, context: ConsoleContext, sign_in: Callable[[], Response]
     ) -> None:
         self._app, self._context, self._sign_in = app, context, sign_in
+        self._throttle = Throttle("token")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -68,8 +76,8 @@ class Guard:
         try:
             return await self._serve(Request(scope, receive), send_guarded)
         except HTTPException as error:
-            response = refusal(error.status_code, error.detail)
-            if error.status_code == HTTPStatus.UNAUTHORIZED and not scope["path"].startswith(API):
+            response = refusal(error.status_code, error.detail, error.headers)
+            if "WWW-Authenticate" in response.headers and not scope["path"].startswith(API):
                 response = self._sign_in()
         except (DatabaseAwayError, SetupError):
             response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the database cannot be used")
@@ -83,7 +91,7 @@ class Guard:
         scope, path = request.scope, request.scope["path"]
         if path in HEALTH:
             return await self._app(scope, request.receive, send)
-        grant = request.state.grant = await run_in_threadpool(self._admit, request)
+        grant = request.state.grant = await self._admit_or_slow(request)
         if request.method in _READS or path == PASS:
             return await self._app(scope, request.receive, send)
         body, asked = await _body(request), f"{path}?{request.url.query}".removesuffix("?")
@@ -103,15 +111,26 @@ class Guard:
 
         return await self._app(scope, receive, send_recorded)
 
+    async def _admit_or_slow(self, request: Request) -> Grant:
+        try:
+            return await run_in_threadpool(self._admit, request)
+        except _WrongTokenError:
+            if await self._throttle.refuse(request.client.host if request.client else ""):
+                too_many = f"too many wrong tokens from this address; {_SEND_A_TOKEN}"
+                headers = _CHALLENGE | {"Retry-After": str(FORGIVE_S)}
+                raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, too_many, headers) from None
+            raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN) from None
+
     def _admit(self, request: Request) -> Grant:
         path = request.scope["path"]
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
         key = digest(token.strip()) if scheme.lower() == "bearer" else None
         if not path.startswith(API) and request.method in _READS:
             key = key or request.cookies.get(COOKIE)
-        grant = self._context.store.records.tokens.find(key) if key else None
-        if grant is None:
-            raise HTTPException(HTTPStatus.UNAUTHORIZED, "send a valid token as a bearer token")
+        if not key:
+            raise HTTPException(HTTPStatus.UNAUTHORIZED, _SEND_A_TOKEN)
+        if (grant := self._context.store.records.tokens.find(key)) is None:
+            raise _WrongTokenError
         request.state.digest = key
         if path == PASS or not path.startswith(API):
             return grant

@@ -39,6 +39,7 @@ class Garage:
 
     def __init__(self, redis, url, folder, tariff=TARIFF, terms=None, prices=True, **tables):
         self.redis, self.folder, self.now = redis, folder, at(1)
+        self._store = None
         portfolio = {"market": "spot", "timezone": "UTC", "driver_terms": [terms or {}]}
         portfolio["tariffs"] = tariff if isinstance(tariff, list) else [tariff]
         self.tables = {
@@ -69,7 +70,10 @@ class Garage:
 
     @property
     def store(self):
-        return LiveStore(self.redis, self.settings)
+        """The same one until the settings change, as a command has one."""
+        if self._store is None or self._store.settings != self.settings:
+            self._store = LiveStore(self.redis, self.settings)
+        return self._store
 
     @property
     def actor(self):
