@@ -17,7 +17,7 @@ class RecordKeeper:
         self._store = context.store
         self._minute: float | None = None
         self._url: str | None = None
-        self._trouble, self._rest_until = "", 0.0
+        self.trouble, self._rest_until = "", 0.0
         self._in_order = context.registry.gauge(
             "records_in_order", "1 while the database answers, and no erasure is stuck"
         )
@@ -43,8 +43,8 @@ class RecordKeeper:
                 raise  # At the start, a wrong database is for the operator to see at once.
             # A database that hangs must not hold up most of the console's steps.
             trouble, self._rest_until = str(error), began + 5 * (time.monotonic() - began)
-        if trouble and trouble != self._trouble:
+        if trouble and trouble != self.trouble:
             log.error("the records are not in order", extra={"cause": trouble})
-        self._trouble = trouble
+        self.trouble = trouble
         self._in_order.set(not trouble)
         return token

@@ -48,7 +48,8 @@ class Console(Service):
         areas = shared.areas_now()
         self._load.record({id: area.charging_kw for id, area in areas.items()}, now)
         self._preferences.apply(areas, now)
-        self._webhook.tell(areas, now)
+        if not self._records.trouble:  # An alert has the driver's name, so it waits.
+            self._webhook.tell(areas, now)
         shared.savings.count(shared.entries(), now)
         rest_s = (time.thread_time() - started) * _REST_FACTOR
         self._rest_until = time.monotonic() + min(rest_s, self.context.clock.pacing.longest_rest_s)

@@ -22,6 +22,16 @@ def includes(found, expected):
     return found == expected
 
 
+def released_answers(name):
+    expected = json.loads(Path(__file__).with_name(f"{name}.json").read_text())
+    # This release exported 1.95 as `billed` for the session that its statement billed at 2.01.
+    settlement, bill, *_ = expected.values()
+    for line in settlement["sessions"]:
+        del line["billed"]
+    settlement["sessions"][0]["billed"] = f"{bill['statements'][0]['total']}0000"
+    return expected
+
+
 @pytest.mark.parametrize("name", ["format-1"])
 def test_a_released_backup_opens_and_the_services_go_on_from_it(
     name, redis, redis_url, tmp_path, monkeypatch, caplog
@@ -32,13 +42,8 @@ def test_a_released_backup_opens_and_the_services_go_on_from_it(
     monkeypatch.setenv("WATTHERD_MQTT_URL", "mqtt://127.0.0.1:1")
     config = Path("wattherd.toml")
     wattherd(config, "restore", stored.with_suffix(".zip"))
-    expected = json.loads(stored.with_suffix(".json").read_text())
+    expected = released_answers(name)
     assert list(tmp_path.rglob("*.parquet"))
-    # This release exported 1.95 as `billed` for the session that its statement billed at 2.01.
-    settlement, bill, *_ = expected.values()
-    for line in settlement["sessions"]:
-        del line["billed"]
-    settlement["sessions"][0]["billed"] = f"{bill['statements'][0]['total']}0000"
     assert includes(answers(config), expected)
     assert len(RedisHistoryStore(redis).get("site")) >= 4
     assert RedisForecastStore(redis).fleet("site").expected_kwh() > 0

@@ -50,7 +50,7 @@ class MissedNeeds:
                 self._told.add(alert["id"])
 
     def _alert(self, key: str, session: LiveSession, need: Need, risk: Risk, now: float) -> Alert:
-        roster, place = self._store.drivers.roster(), (session.charger, session.connector)
+        roster, place = self._store.records.accounts.roster(), (session.charger, session.connector)
         match = roster.match(session.id, session.user, *place, session.arrival)
         account = match and roster.accounts[match.account]
         return {

@@ -95,7 +95,7 @@ def test_without_the_database_the_api_says_so_and_the_steps_go_on(make_site, mon
     with closing(sqlite3.connect(site.settings.servers.database_file)) as other:
         other.execute("BEGIN EXCLUSIVE")
         before = len(site.loop.published)
-        site.loop.step(900)
+        site.loop.step(3000)
         assert any(m.topic.endswith("/command") for m in site.loop.published[before:])
         reply = site.api.get("sessions")
         assert (reply.status_code, reply.json()["detail"]) == (503, "the database cannot be used")

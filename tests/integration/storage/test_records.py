@@ -16,7 +16,7 @@ from redis.client import Pipeline, Redis
 from sqlalchemy import text
 
 from tests.stored.make_fixture import answers
-from tests.stored.test_releases import includes
+from tests.stored.test_releases import includes, released_answers
 from tests.support import ROOT
 from wattherd.app.audit import Actor
 from wattherd.app.chargers.admission import ChargerChanges, Login
@@ -260,8 +260,9 @@ def put_released_site(redis):
 
 
 def assert_migrated(store, redis, grant):
-    expected = json.loads(RELEASED.with_suffix(".json").read_text())
-    assert includes(answers(Path("wattherd.toml")), expected)
+    expected = released_answers("format-1")
+    for question, answer in answers(Path("wattherd.toml")).items():
+        assert includes(answer, expected[question]), answer
     assert store.records.tokens.all() == [grant]
     assert store.records.tokens.first(Path("state"), 0) is None
     assert [entry.body for entry in store.records.audit.newest(0, 9)[0]] == [{"ø": 2}, {"ø": 1}]
@@ -322,7 +323,7 @@ def test_a_released_month_is_written_again_with_nothing_running(
     released_site, cli_json, monkeypatch
 ):
     monkeypatch.delenv("WATTHERD_REDIS_URL")
-    expected = json.loads(RELEASED.with_suffix(".json").read_text())["bill --month 2026-01"]
+    expected = released_answers("format-1")["bill --month 2026-01"]
     assert includes(cli_json("bill", "--month", "2026-01"), expected)
     assert list(Path("state").rglob("bills/*.json"))
 

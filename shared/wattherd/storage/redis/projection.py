@@ -54,7 +54,7 @@ class Projection:
                     # A connection that was admitted on other terms is closed, and dials again.
                     for charger in (*new, *gone):
                         tell(transaction, Notice(kind="changed", charger=charger))
-            if version:
+            if version and held != list(hashes):
                 transaction.incr(version)
             transaction.hset(_SOURCE, kind, revision).execute()
 
