@@ -6,6 +6,7 @@ from click.testing import CliRunner
 from hypothesis import settings
 
 from tests.support import REAL_DATA
+from tests.support.accounts import as_service
 from tests.support.billing_site import Garage
 from tests.support.console_site import Site
 from tests.support.depot import ALL, Depot
@@ -16,7 +17,7 @@ from wattherd.local import servers
 from wattherd.runtime.clock import LOCKSTEP, SteppedClock
 from wattherd.runtime.config import write_settings
 from wattherd.runtime.service import Context
-from wattherd.storage.redis.connection import connect
+from wattherd.storage.redis.connection import check_rights, connect
 from wattherd.storage.store import LiveStore
 from wattherd_gateway import background_sync
 
@@ -61,7 +62,9 @@ def redis(redis_url):
     """A client of a real, empty Redis."""
     with connect(redis_url) as client:
         client.flushall()
+        client.acl_log_reset()
         yield client
+    check_rights(redis_url)
 
 
 @pytest.fixture
@@ -75,9 +78,10 @@ def mqtt_url(tmp_path):
 def make_context(redis):
     """Builds a service's context on a clock that stands still, to call `step` by hand."""
 
-    def make(chosen=None, *, now=0.0, publish=lambda message: None, pacing=LOCKSTEP):
-        clock = SteppedClock(now, pacing)
-        return Context(LiveStore(redis, chosen or Settings(), clock.now), clock, publish)
+    def make(chosen=None, *, now=0.0, publish=lambda message: None, pacing=LOCKSTEP, account=None):
+        clock, chosen = SteppedClock(now, pacing), chosen or Settings()
+        client = as_service(redis, account, chosen) if account else redis
+        return Context(LiveStore(client, chosen, clock.now), clock, publish)
 
     return make
 

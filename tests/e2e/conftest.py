@@ -25,6 +25,7 @@ def _up(*args, log):
             yield json.loads(line) | {"process": process, "log": log}
         finally:
             process.send_signal(signal.SIGTERM)
+    assert "lacks a right" not in log.read_text()
 
 
 @pytest.fixture(scope="session")

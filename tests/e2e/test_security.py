@@ -18,6 +18,7 @@ from paho.mqtt import client as paho
 from tests.support.servers import Peer, logged_in, wait_for
 from wattherd.cli.main import main
 from wattherd.domain.time import to_iso
+from wattherd.local.launcher import running_urls
 from wattherd.messaging.access import ROLES
 from wattherd.messaging.bus import Broker
 from wattherd.runtime.secrets import Secrets
@@ -128,10 +129,54 @@ def test_a_charger_speaks_and_listens_only_for_itself(site):
     wait_for(lambda: answer_to(url) == "Not authorized")
 
 
+def test_no_account_ends_the_connection_of_another_by_taking_its_client_id(site):
+    kinds = {"one": "charger", "two": "charger", "prices": "script", "bids": "script"}
+    accounts = {id: site["secrets"]("add", kind, id) for id, kind in kinds.items()}
+    urls = {id: logged_in(site["mqtt_url"], account) for id, account in accounts.items()}
+    services_url = running_urls(site["folder"] / "wattherd.toml")[0]
+    dropped = []
+
+    def connect(name, url, client_id):
+        wait_for(lambda: answer_to(url) == "Success")
+        broker, client = Broker.at(url), paho.Client(paho.CallbackAPIVersion.VERSION2, client_id)
+        client.on_disconnect = lambda *_: dropped.append(name)
+        client.username_pw_set(broker.username, broker.password)
+        client.tls_set_context(broker.tls)
+        client.connect(broker.host, broker.port)
+        wait_for(lambda: (client.loop(0.05), client.is_connected())[1])
+        return client
+
+    clients = [connect("a service", services_url, "same")]
+    clients += [connect(name, url, "same") for name, url in urls.items() if name != "two"]
+    for taken in ("same", "one", accounts["prices"]["username"]):
+        connect("two", urls["two"], taken).disconnect()
+    for client in clients:
+        sent = client.publish("nowhere", qos=1)
+        wait_for(lambda client=client, sent=sent: client.loop(0.05) or sent.is_published())
+    assert set(dropped) <= {"two"}
+    for client in clients:
+        client.disconnect()
+
+
+def test_a_script_has_the_operators_rights(site):
+    url = logged_in(site["mqtt_url"], site["secrets"]("add", "script", "grid desk"))
+    with Peer(url, "wattherd/v1/areas/+/grid-receipt") as script:
+        script.send("wattherd/v1/areas/depot/grid-event", {"id": "no periods"})
+        assert script.expect("grid-receipt")
+
+
+def test_each_service_uses_its_own_redis_account(site):
+    with redis.Redis.from_url(site["redis_url"]) as client:
+        accounts = [each["user"] for each in client.client_list()]
+    assert set(accounts) - {"default"} == {f"wattherd-{name}" for name in site["metrics_urls"]}
+    assert accounts.count("default") == 1
+
+
 def test_only_the_dispatcher_may_command(site):
     secrets, parts = Secrets(site["folder"] / "secrets"), urlsplit(site["mqtt_url"])
     bare_url = parts._replace(netloc=parts.netloc.partition("@")[2]).geturl()
-    with Peer(site["mqtt_url"], "wattherd/v1/chargers/nobody/command") as listener:
+    services_url = running_urls(site["folder"] / "wattherd.toml")[0]
+    with Peer(services_url, "wattherd/v1/chargers/nobody/command") as listener:
         for role in sorted(ROLES, key=lambda role: role == "dispatcher"):
             with Peer(secrets.mqtt_url(bare_url, role)) as peer:
                 peer.send("wattherd/v1/chargers/nobody/command", {"from": role})
@@ -147,12 +192,12 @@ def test_secrets_are_private_and_appear_nowhere_else(site):
     }
     assert (folder / "state" / ".gitignore").read_text() == "*\n"
 
-    passwords = [p.read_text().strip() for p in files if p.name == "redis" or "mqtt-" in p.name]
+    passwords = [p.read_text().strip() for p in files if "." not in p.name]
     seen = [site["log"].read_text()]
     seen += [path.read_text() for path in (folder / "state").rglob("*.log")]
     seen += [urllib.request.urlopen(url).read().decode() for url in site["metrics_urls"].values()]
     seen += [" ".join(c.cmdline()) for c in psutil.Process(site["process"].pid).children()]
-    assert len(passwords) == len(ROLES) + 1
+    assert len(passwords) == 2 * len(ROLES)
     assert not [secret for secret in (*passwords, site["token"]) if secret in "".join(seen)]
 
 

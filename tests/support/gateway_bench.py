@@ -12,6 +12,7 @@ from redis import ConnectionPool, Redis
 from redis.exceptions import ConnectionError as StoreAwayError
 from websockets.exceptions import InvalidStatus
 
+from tests.support.accounts import as_service, login
 from tests.support.charge_point import ChargePoint, soon
 from wattherd.domain.pacing import Pacing
 from wattherd.domain.settings import Settings
@@ -54,7 +55,7 @@ class Bench:
         self.ingest_is_up = self.store_is_up = True
         self._seq = count(1)
         self._received = queue.Queue()
-        self._ingest = Ingest(self._context(redis))
+        self._ingest = Ingest(self._context(as_service(redis, "ingest", self.settings)))
         self._loop = asyncio.new_event_loop()
         self._threads = [threading.Thread(target=t) for t in (self._loop.run_forever, self._relay)]
         for thread in self._threads:
@@ -74,7 +75,8 @@ class Bench:
                 return super().get_connection(*arguments, **options)
 
         where = self.redis.connection_pool.connection_kwargs
-        return Redis.from_pool(Pool(host=where["host"], port=where["port"]))
+        account = login(self.redis, "gateway", self.settings)
+        return Redis.from_pool(Pool(host=where["host"], port=where["port"], **account))
 
     @contextmanager
     def outage(self):

@@ -4,6 +4,7 @@ from functools import cache, partial
 
 from paho.mqtt.client import topic_matches_sub
 
+from tests.support.accounts import as_service
 from wattherd.messaging.access import ROLES
 from wattherd.messaging.topics import PREFIX
 from wattherd.runtime.clock import SteppedClock
@@ -25,7 +26,9 @@ class Loop:
         if name in self.services:
             self.services[name].close()
         context = Context(
-            LiveStore(self._redis, self._settings, self.clock.now),
+            LiveStore(
+                as_service(self._redis, name, self._settings), self._settings, self.clock.now
+            ),
             self.clock,
             partial(self._sent_by, name),
         )

@@ -17,11 +17,13 @@ from wattherd.domain.settings.servers import ServerSettings
 from wattherd.files.durable import write_durably
 from wattherd.local import servers
 from wattherd.local.processes import Child
+from wattherd.local.programs import find_program
 from wattherd.messaging.access import OPERATOR
 from wattherd.runtime.addresses import LOOPBACK, lasting_port
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import URL_VARIABLES, load_settings
 from wattherd.runtime.secrets import Secrets
+from wattherd.storage.redis.connection import check_rights
 from wattherd.storage.store import LiveStore
 
 READY_TIMEOUT_S = 180.0
@@ -42,11 +44,18 @@ class Stack:
     """What each service serves: `metrics_url`, and any more."""
     modules: dict[str, str] = field(default_factory=dict)
     """For a service that is to run under another module than `wattherd`."""
+    chargers_url: str | None = None
+    """The public port of a broker that we started."""
 
     @property
     def mqtt_url(self) -> str:
         """With the operator's password."""
         return self.secrets.mqtt_url(self.bare_urls["mqtt_url"], OPERATOR)
+
+    @property
+    def public_mqtt_url(self) -> str:
+        """The same, at the port that chargers use."""
+        return self.secrets.mqtt_url(self.chargers_url or self.bare_urls["mqtt_url"], OPERATOR)
 
     @property
     def redis_url(self) -> str:
@@ -111,9 +120,9 @@ class AlreadyRunningError(SetupError):
 def launch(config: Path, *, throwaway: bool = False, quiet: bool | None = None) -> Iterator[Stack]:
     """The configured servers, or local ones, ready for `Stack.start`.
 
-    A `throwaway` run always gets servers of its own, which keep nothing, and ask for no passwords
-    unless there are secrets already. A `quiet` one, as it is by default, logs to files in the
-    state folder and not to standard error.
+    A `throwaway` run always gets servers of its own, which keep nothing, and let in clients with
+    no password unless there are secrets already. A `quiet` one, as it is by default, logs to files
+    in the state folder and not to standard error.
     """
     settings = load_settings(config, role=None)
     folder, secrets = settings.servers.state_dir, Secrets(settings.servers.secrets_dir)
@@ -135,12 +144,17 @@ def launch(config: Path, *, throwaway: bool = False, quiet: bool | None = None) 
         starts_servers = stack.bare_urls.keys() != URL_VARIABLES.keys()
         if starts_servers and (secrets.exist or not throwaway):
             secrets.make(settings)
+        elif starts_servers and servers.keeps_accounts(find_program("redis-server")):
+            secrets.make_redis_accounts(settings)
         _start_servers(stack, settings.servers, exits, durable=not throwaway)
         exits.callback(stack.stop_services)
         running = folder / RUNNING_FILE
         write_durably(running, json.dumps(stack.bare_urls).encode(), replace=True, private=True)
         exits.callback(running.unlink, missing_ok=True)
         yield stack
+        # Services ride out a refusal, so a demo or a drill would only come out wrong.
+        if "redis" in stack.children and stack.urls:
+            check_rights(stack.redis_url)
 
 
 def _start_servers(stack: Stack, settings: ServerSettings, exits: ExitStack, durable: bool) -> None:
@@ -155,16 +169,18 @@ def _start_servers(stack: Stack, settings: ServerSettings, exits: ExitStack, dur
                 port=settings.mqtt_port or lasting_port(folder, "mqtt", settings.mqtt_host, exits),
                 secrets=secrets,
                 tls=tls,
+                services_port=lasting_port(folder, "mqtt-services", LOOPBACK, exits),
             )
         )
-        stack.bare_urls["mqtt_url"], stack.children["mosquitto"] = broker.url, broker.child
+        stack.bare_urls["mqtt_url"] = broker.services_url or broker.url
+        stack.chargers_url, stack.children["mosquitto"] = broker.url, broker.child
     if "redis_url" not in stack.bare_urls:
         store = exits.enter_context(
             servers.redis(
                 folder / "redis",
                 durable=durable,
                 port=settings.redis_port or lasting_port(folder, "redis", LOOPBACK, exits),
-                secrets=secrets,
+                secrets=stack.secrets,
                 tls=tls,
             )
         )

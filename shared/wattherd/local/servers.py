@@ -1,7 +1,9 @@
 """Starts a local Mosquitto and a local Redis."""
 
 import os
+import re
 import socket
+import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +36,8 @@ class LocalServer:
     url: str
     """Without a password."""
     child: Child
+    services_url: str | None = None
+    """Where services connect, if that is elsewhere."""
 
 
 @contextmanager
@@ -45,12 +49,13 @@ def mosquitto(
     port: int = 0,
     secrets: Secrets | None = None,
     tls: ServerTls | None = None,
+    services_port: int = 0,
 ) -> Iterator[LocalServer]:
+    """With `secrets`, it has a second listener for the services, as infra/mosquitto.conf has."""
     program = find_program("mosquitto")
     folder.mkdir(parents=True, exist_ok=True)
     port = claim_port(host, port)
     lines = [
-        f"listener {port} {host}",
         f"allow_anonymous {str(secrets is None).lower()}",
         f"persistence {str(durable).lower()}",
         f"persistence_location {folder.resolve()}/",
@@ -60,16 +65,21 @@ def mosquitto(
     ]
     if os.geteuid() == 0:
         lines.append("user root")  # Or it would switch to a user that cannot read its files.
+    certified = [f"certfile {tls.certificate}", f"keyfile {tls.key}"] if tls else []
+    lines += [f"listener {port} {host}", *certified]
+    services_url = None
     if secrets:
+        services_port = claim_port(LOOPBACK, services_port)
+        services_url = _url("mqtt", LOOPBACK, services_port, tls, "ca")
+        lines += ["use_username_as_clientid true", f"listener {services_port} {LOOPBACK}"]
+        lines += certified
         lines += [f"password_file {secrets.password_file}", f"acl_file {secrets.acl_file}"]
-    if tls:
-        lines += [f"certfile {tls.certificate}", f"keyfile {tls.key}"]
     config = folder / "mosquitto.conf"
     config.write_text("\n".join([*lines, MOSQUITTO_TUNING]))
     child = Child("mosquitto", [program, "-c", config], folder / "mosquitto.log")
     host = LOOPBACK if host == "0.0.0.0" else host
     with _listening(child, host, port):
-        yield LocalServer(_url("mqtt", host, port, tls, "ca"), child)
+        yield LocalServer(_url("mqtt", host, port, tls, "ca"), child, services_url)
 
 
 @contextmanager
@@ -93,15 +103,23 @@ def redis(
         # A receipt or a command goes out only after its write, which must outlast a power cut.
         "appendfsync": "always",
     }
-    if secrets:
-        options["include"] = secrets.redis_config
     if tls:
         options |= {"port": 0, "tls-port": port, "tls-auth-clients": "no"}
         options |= {"tls-cert-file": tls.certificate, "tls-key-file": tls.key}
     argv = [part for name, value in options.items() for part in (f"--{name}", str(value))]
+    if secrets and secrets.exist:
+        argv += ["--include", str(secrets.redis_config)]
+    if secrets and keeps_accounts(program):
+        argv += ["--include", str(secrets.redis_accounts)]
     child = Child("redis", [program, *argv], folder / "redis.log")
     with _listening(child, LOOPBACK, port):
         yield LocalServer(_url("redis", LOOPBACK, port, tls, "ssl_ca_certs"), child)
+
+
+def keeps_accounts(program: Path) -> bool:
+    """Before version 7, Redis cannot let an account read a key without letting it write."""
+    said = subprocess.run([program, "--version"], capture_output=True, text=True, check=False)
+    return not re.search(r" v=[0-6]\.", said.stdout)
 
 
 def _url(scheme: str, host: str, port: int, tls: ServerTls | None, ca_option: str) -> str:

@@ -23,7 +23,7 @@ def services_of(settings: Settings) -> list[str]:
 
 def addresses(stack: Stack, *, with_secrets: bool) -> dict[str, Any]:
     served = {key: url for urls in stack.urls.values() for key, url in urls.items()}
-    servers = {"mqtt_url": stack.mqtt_url, "redis_url": stack.redis_url}
+    servers = {"mqtt_url": stack.public_mqtt_url, "redis_url": stack.redis_url}
     return {
         **{key: url if with_secrets else _without_login(url) for key, url in servers.items()},
         **{key: served.get(key) for key in ("ocpp_url", "api_url")},

@@ -1,5 +1,6 @@
 """Which topics each account on the broker may read and write."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from wattherd.domain.ids import escape
@@ -62,7 +63,12 @@ def meter_account(meter: str) -> str:
     return f"meter@{escape(meter)}"
 
 
-def access_list(settings: Settings, *, in_turns: bool = False) -> str:
+def script_account(name: str) -> str:
+    """With the operator's rights. On the broker's public port, an account has one connection."""
+    return f"script@{escape(name)}"
+
+
+def access_list(settings: Settings, accounts: Iterable[str] = (), *, in_turns: bool = False) -> str:
     """Mosquitto's `acl_file`. Services that step `in_turns` also get the coordinator's topics."""
     own = f"{topics.PREFIX}chargers/%u"
     lines = [f"pattern write {own}/{kind}" for kind in ("event", "telemetry", "status", "ack")]
@@ -70,9 +76,7 @@ def access_list(settings: Settings, *, in_turns: bool = False) -> str:
     for role, allowed in ROLES.items():
         if role == "simulator" and settings.simulator is None:
             continue
-        lines += ["", f"user {role_account(role)}"]
-        for right, filters in zip(allowed._fields, allowed, strict=True):
-            lines += [f"topic {right} {topics.PREFIX}{each}" for each in filters.split()]
+        lines += _grants(role_account(role), allowed)
         if in_turns:
             lines.append(f"topic readwrite {topics.PREFIX}clock/#")
         if role == "ingest":
@@ -80,4 +84,14 @@ def access_list(settings: Settings, *, in_turns: bool = False) -> str:
     for meter in settings.meters:
         written = meter.mqtt.topic if meter.mqtt else topics.topic("meters", meter.id, "reading")
         lines += ["", f"user {meter_account(meter.id)}", f"topic write {written}"]
+    for account in accounts:
+        if account.startswith(script_account("")):
+            lines += _grants(account, ROLES[OPERATOR])
     return "\n".join(lines) + "\n"
+
+
+def _grants(account: str, allowed: Topics) -> list[str]:
+    lines = ["", f"user {account}"]
+    for right, filters in zip(allowed._fields, allowed, strict=True):
+        lines += [f"topic {right} {topics.PREFIX}{each}" for each in filters.split()]
+    return lines

@@ -24,6 +24,7 @@ from wattherd.runtime.addresses import with_lasting_ports
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.logs import log_as_json
 from wattherd.runtime.monitor import monitor
+from wattherd.runtime.secrets import Secrets
 from wattherd.runtime.service import Context, Service, load_service
 from wattherd.runtime.turns import Turns
 from wattherd.storage.errors import STORE_ERRORS
@@ -204,7 +205,9 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
 
     with ExitStack() as stack:
         settings = with_lasting_ports(name, settings, stack)
-        context = Context(LiveStore.at(servers.redis_url, settings, clock.now), clock, publish)
+        shared = Secrets(servers.secrets_dir).shared_redis_password(servers.redis_url, name)
+        store = LiveStore.at(servers.redis_url, settings, clock.now, shared)
+        context = Context(store, clock, publish)
         ProcessCollector(registry=context.registry)
         disable_created_metrics()  # type: ignore[no-untyped-call]
         service = service_type(context)

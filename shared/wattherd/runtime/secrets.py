@@ -1,7 +1,8 @@
 """The secrets folder: passwords for the store and the broker, readable by their owner alone.
 
-redis, mqtt-<role>               the passwords that services and commands use
-redis.conf, mosquitto.{passwd,acl}   the same, for the servers; a device's is kept only hashed
+redis-<service>, mqtt-<service>   a service's passwords
+redis, mqtt-operator              the commands' passwords
+redis.{conf,accounts}, mosquitto.{passwd,acl}   for the servers; a device's is kept only hashed
 """
 
 import base64
@@ -17,8 +18,9 @@ from urllib.parse import quote, urlsplit
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
 from wattherd.files.durable import write_durably
-from wattherd.messaging.access import ROLES, access_list, role_account
+from wattherd.messaging.access import OPERATOR, ROLES, access_list, role_account
 from wattherd.runtime.clock import make_clock
+from wattherd.storage.redis.access import SERVICES, account_rules, store_account
 
 # Passwords are 192 random bits, so stretching adds nothing, and would slow each connection.
 _ROUNDS = 101
@@ -28,6 +30,7 @@ class Secrets:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.redis_config = folder / "redis.conf"
+        self.redis_accounts = folder / "redis.accounts"
         self.password_file = folder / "mosquitto.passwd"
         self.acl_file = folder / "mosquitto.acl"
 
@@ -37,14 +40,23 @@ class Secrets:
 
     def make(self, settings: Settings) -> None:
         """Make what is missing, and bring the servers' files up to date."""
-        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.make_redis_accounts(settings)
         in_turns = make_clock(settings.clock).pacing.in_turns
         with self._accounts() as accounts:
-            _write(self.folder / ".gitignore", "*\n")
             _write(self.redis_config, f"requirepass {self._password('redis')}\n")
-            _write(self.acl_file, access_list(settings, in_turns=in_turns))
+            _write(self.acl_file, access_list(settings, accounts, in_turns=in_turns))
             for role in ROLES:
                 accounts[role_account(role)] = _hashed(self._password(f"mqtt-{role}"))
+
+    def make_redis_accounts(self, settings: Settings) -> None:
+        """Only the services' accounts, which hold them to their rights even in an open Redis."""
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with self._locked():
+            _write(self.folder / ".gitignore", "*\n")
+            passwords = {name: self._password(f"redis-{name}") for name in SERVICES}
+            if settings.simulator is None:
+                del passwords["simulator"]
+            _write(self.redis_accounts, account_rules(settings, passwords))
 
     def add_device(self, account: str) -> str:
         """Returns its new password, which cannot be had again."""
@@ -70,22 +82,34 @@ class Secrets:
     def mqtt_url(self, url: str, role: str) -> str:
         return self._signed(url, role_account(role), f"mqtt-{role}")
 
-    def redis_url(self, url: str) -> str:
-        return self._signed(url, "default", "redis")
+    def redis_url(self, url: str, role: str = OPERATOR) -> str:
+        """A service that was given no password of its own gets the commands'."""
+        own = self._signed(url, store_account(role), f"redis-{role}")
+        return self._signed(own, "default", "redis")
+
+    def shared_redis_password(self, url: str, service: str) -> str | None:
+        """For a service whose `url` we signed, in case the Redis is one without our accounts."""
+        own = self._read(f"redis-{service}")
+        is_ours = own and f"://{_login(store_account(service), own)}@" in url
+        return self._read("redis") if is_ours else None
 
     def _signed(self, url: str, user: str, file: str) -> str:
         """With our password, unless it has one of its own or there is none."""
         try:
             parts = urlsplit(url)
-            password = (self.folder / file).read_text().strip()
-        except (FileNotFoundError, ValueError):
+        except ValueError:
             return url
+        if "@" in parts.netloc or (password := self._read(file)) is None:
+            return url
+        return parts._replace(netloc=f"{_login(user, password)}@{parts.netloc}").geturl()
+
+    def _read(self, file: str) -> str | None:
+        try:
+            return (self.folder / file).read_text().strip()
+        except (FileNotFoundError, ValueError):
+            return None
         except OSError as error:
             raise SetupError(f"cannot read {self.folder / file}: {error.strerror}") from None
-        if "@" in parts.netloc:
-            return url
-        login = f"{quote(user, safe='')}:{quote(password, safe='')}"
-        return parts._replace(netloc=f"{login}@{parts.netloc}").geturl()
 
     def _password(self, file: str) -> str:
         path = self.folder / file
@@ -99,14 +123,23 @@ class Secrets:
     @contextmanager
     def _accounts(self) -> Iterator[dict[str, str]]:
         """To change, with the whole folder locked."""
-        lock = os.open(self.folder, os.O_RDONLY)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with self._locked():
             accounts = self._read_accounts()
             yield accounts
             _write(self.password_file, "".join(f"{a}:{h}\n" for a, h in accounts.items()))
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        lock = os.open(self.folder, os.O_RDONLY)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
         finally:
             os.close(lock)
+
+
+def _login(user: str, password: str) -> str:
+    return f"{quote(user, safe='')}:{quote(password, safe='')}"
 
 
 def _write(path: Path, text: str) -> None:

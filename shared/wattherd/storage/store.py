@@ -88,9 +88,15 @@ class LiveStore:
         self.transactions = RedisTransactionStore(redis)
 
     @classmethod
-    def at(cls, url: str, settings: Settings, now: Callable[[], float] = time.time) -> Self:
+    def at(
+        cls,
+        url: str,
+        settings: Settings,
+        now: Callable[[], float] = time.time,
+        shared_password: str | None = None,
+    ) -> Self:
         """It connects at first use."""
-        return cls(connect(url), settings, now)
+        return cls(connect(url, shared_password), settings, now)
 
     def close(self) -> None:
         self._redis.close()

@@ -48,7 +48,7 @@ def sample(service, name, **labels):
 
 @pytest.fixture
 def service(make_context):
-    return Forecaster(make_context(SETTINGS))
+    return Forecaster(make_context(SETTINGS, account="forecaster"))
 
 
 def test_the_store_returns_what_the_decisions_made(service, redis):

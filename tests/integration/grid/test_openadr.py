@@ -134,7 +134,7 @@ def settings_for(url, shadow=False, **stated):
 def connect(make_context):
     def make(url, publish=lambda message: None, **stated):
         settings = settings_for(url, **stated)
-        context = make_context(settings, now=NOW, publish=publish)
+        context = make_context(settings, now=NOW, publish=publish, account="grid")
         return Ven(context, settings.grid.openadr[0], lambda outcome: None)
 
     return make

@@ -38,7 +38,7 @@ ENDED = received("event", 0, id="b", type="ended", meter_kwh=106)
 
 @pytest.fixture
 def ingest(make_context):
-    return Ingest(make_context(SETTINGS, now=NOW))
+    return Ingest(make_context(SETTINGS, now=NOW, account="ingest"))
 
 
 def live(redis):

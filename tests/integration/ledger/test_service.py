@@ -49,7 +49,7 @@ class World:
         self.restart()
 
     def restart(self):
-        self.context = self._make_context(self.settings)
+        self.context = self._make_context(self.settings, account="ledger")
         self.ledger = Ledger(self.context)
 
     def charge(self, name, *readings, ends=True, user=""):

@@ -71,7 +71,7 @@ def cleared(hour, kwh, portfolio="default"):
 @pytest.fixture
 def start(make_context):
     def started(portfolio=None, **tables):
-        context = make_context(configured(portfolio, **tables))
+        context = make_context(configured(portfolio, **tables), account="optimizer")
         part = Bidding(context)
         part.metric = lambda name, **labels: context.registry.get_sample_value(name, labels)
         return part

@@ -8,11 +8,12 @@ from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.ids import is_identifier
 from wattherd.local.running import running_store
-from wattherd.messaging.access import charger_account, meter_account
+from wattherd.messaging.access import charger_account, meter_account, script_account
 from wattherd.runtime.config import load_settings
 from wattherd.runtime.secrets import Secrets
 
-kind_argument = click.argument("kind", type=click.Choice(["charger", "meter"]))
+_ACCOUNT_OF = {"charger": charger_account, "meter": meter_account, "script": script_account}
+kind_argument = click.argument("kind", type=click.Choice(list(_ACCOUNT_OF)))
 
 
 @click.group()
@@ -35,11 +36,12 @@ def make(config: Path) -> Output:
 @config_option
 @prints
 def add(kind: str, id: str, config: Path) -> Output:
-    """Give a native MQTT charger or a meter an account, or a new password."""
+    """Give a native MQTT charger, a meter or a script of yours an account, or a new password."""
     if kind == "meter" and id not in {meter.id for meter in load_settings(config).meters}:
         raise InputError(f"there is no meter {id!r} in [[meters]]", file=config)
     account = _account(kind, id)
     password = _made(config).add_device(account)
+    _made(config)  # The access list names each script.
     _record(config, "add broker account", account)
     return Output(
         {"username": account, "password": password},
@@ -64,7 +66,7 @@ def remove(kind: str, id: str, config: Path) -> Output:
 @config_option
 @prints
 def list_accounts(config: Path) -> Output:
-    """List the chargers' and meters' accounts."""
+    """List the accounts of chargers, meters and scripts."""
     accounts = _made(config).devices()
     return Output(
         {"accounts": accounts}, "\n".join(accounts) or "No charger or meter has an account."
@@ -90,4 +92,4 @@ def _record(config: Path, action: str, account: str) -> None:
 def _account(kind: str, id: str) -> str:
     if not is_identifier(id):
         raise InputError("an id has 1 to 64 printable characters")
-    return charger_account(id) if kind == "charger" else meter_account(id)
+    return _ACCOUNT_OF[kind](id)
