@@ -8,7 +8,7 @@ if [ "$command" = backup ]; then
 fi
 cd /backups
 hand_over() {
-  find /var/lib/wattherd -user root -exec chown -h 10001 {} +
+  find /var/lib/wattherd /var/lib/ledger /var/lib/gateway -user root -exec chown -h 10001 {} +
   find . -maxdepth 1 -type f -user root -exec chown -h --reference=. {} +
 }
 trap hand_over EXIT

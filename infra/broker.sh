@@ -1,7 +1,7 @@
 #!/bin/sh
 # Runs Mosquitto, and has it read its accounts and certificate again whenever they change.
 set -u
-fingerprint() { cat /run/wattherd/mosquitto.* /keys/broker/* 2>/dev/null | cksum; }
+fingerprint() { cat /run/wattherd/* 2>/dev/null | cksum; }
 known=$(fingerprint)
 while sleep 1; do
   now=$(fingerprint)

@@ -64,9 +64,12 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-console, path: secrets/redis-console}
                     - {key: mqtt-console, path: secrets/mqtt-console}
-                    - {key: mqtt-operator, path: secrets/mqtt-operator} # For commands.
+                    - {key: database, path: secrets/database}
+                    # For commands.
+                    - {key: redis, path: secrets/redis}
+                    - {key: mqtt-operator, path: secrets/mqtt-operator}
         - {name: state, persistentVolumeClaim: {claimName: wattherd-state}}
         - {name: tmp, emptyDir: {}}
 ---

@@ -69,7 +69,7 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-dispatcher, path: secrets/redis-dispatcher}
                     - {key: mqtt-dispatcher, path: secrets/mqtt-dispatcher}
         - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

@@ -63,7 +63,7 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-forecaster, path: secrets/redis-forecaster}
                     - {key: mqtt-forecaster, path: secrets/mqtt-forecaster}
         - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

@@ -70,7 +70,7 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-gateway, path: secrets/redis-gateway}
                     - {key: mqtt-gateway, path: secrets/mqtt-gateway}
         - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

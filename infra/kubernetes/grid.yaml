@@ -63,7 +63,7 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-grid, path: secrets/redis-grid}
                     - {key: mqtt-grid, path: secrets/mqtt-grid}
         - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

@@ -69,7 +69,7 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-ingest, path: secrets/redis-ingest}
                     - {key: mqtt-ingest, path: secrets/mqtt-ingest}
         - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

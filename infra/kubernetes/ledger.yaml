@@ -52,7 +52,9 @@ spec:
             failureThreshold: 4
           volumeMounts:
             - {name: config, mountPath: /etc/wattherd, readOnly: true}
-            - {name: state, mountPath: /var/lib/wattherd}
+            - {name: own, mountPath: /var/lib/wattherd}
+            # Not the rest, which has the console's first token.
+            - {name: state, mountPath: /var/lib/wattherd/archive, subPath: archive}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: config
@@ -63,7 +65,8 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-ledger, path: secrets/redis-ledger}
                     - {key: mqtt-ledger, path: secrets/mqtt-ledger}
         - {name: state, persistentVolumeClaim: {claimName: wattherd-state}}
+        - {name: own, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

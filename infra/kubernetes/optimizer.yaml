@@ -69,7 +69,7 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-optimizer, path: secrets/redis-optimizer}
                     - {key: mqtt-optimizer, path: secrets/mqtt-optimizer}
         - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

@@ -63,7 +63,7 @@ spec:
               - secret:
                   name: wattherd-secrets
                   items:
-                    - {key: redis, path: secrets/redis}
+                    - {key: redis-simulator, path: secrets/redis-simulator}
                     - {key: mqtt-simulator, path: secrets/mqtt-simulator}
         - {name: state, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

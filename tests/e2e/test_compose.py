@@ -222,6 +222,40 @@ def test_prometheus_scrapes_every_service_and_an_alert_reaches_the_webhook(stack
     slowly(lambda: "GridEventRefused" in stack.alerted)
 
 
+def test_the_gateway_holds_nothing_of_the_others(stack):
+    assert first_token(stack)
+    for service in ("gateway", "ledger"):
+        assert "console-token" not in stack("exec", service, "ls", "/var/lib/wattherd")
+    held = stack("exec", "gateway", "ls", "/run/wattherd").split()
+    assert held == ["mqtt-gateway", "redis-gateway", "server.key", "server.pem"]
+    assert stack.run("exec", "gateway", "getent", "hosts", "postgres").returncode
+    assert "uses the shared password" not in stack("logs")
+
+
+def test_the_records_are_in_a_database_whose_owner_is_no_superuser(stack):
+    def ask(query):
+        return stack("exec", "postgres", "psql", "-U", "postgres", "-At", "wattherd", "-c", query)
+
+    rights = "SELECT rolsuper, rolcreaterole, rolcreatedb FROM pg_roles WHERE rolname = 'wattherd'"
+    assert ask(rights) == "f|f|f\n"
+    assert ask("SELECT DISTINCT tableowner FROM pg_tables WHERE schemaname = 'public'") == (
+        "wattherd\n"
+    )
+
+
+def test_charging_starts_and_goes_on_without_the_database(stack):
+    box = Wallbox(stack, "no-database")
+    stack("down")
+    stack("up", "--detach", "--wait", *set(service_names()) - {"console", "simulator"})
+    assert not stack("ps", "-q", "postgres").strip()
+    with box.online():
+        box.start()
+        slowly(lambda: box.call("Heartbeat") and box.limits)
+        box.stop(3)
+    stack.up()
+    assert settled(stack, box.id, 3) == pytest.approx(3 * 0.2, abs=0.011)
+
+
 def down_and_up(stack):
     stack("down")
 

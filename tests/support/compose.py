@@ -83,5 +83,6 @@ def compose_stack(folder, env_file=None, **variables):
     stack = Stack(folder, env_file, variables)
     try:
         yield stack
+        assert "lacks a right" not in stack("logs")
     finally:
         stack("--profile", "*", "down", "--volumes")

@@ -2,6 +2,7 @@
 
 redis-<service>, mqtt-<service>   a service's passwords
 redis, mqtt-operator              the commands' passwords
+database                          the console's and the commands', for PostgreSQL
 redis.{conf,accounts}, mosquitto.{passwd,acl}   for the servers; a device's is kept only hashed
 """
 
@@ -45,6 +46,7 @@ class Secrets:
         with self._accounts() as accounts:
             _write(self.redis_config, f"requirepass {self._password('redis')}\n")
             _write(self.acl_file, access_list(settings, accounts, in_turns=in_turns))
+            self._password("database")
             for role in ROLES:
                 accounts[role_account(role)] = _hashed(self._password(f"mqtt-{role}"))
 

@@ -72,12 +72,26 @@ def test_a_pod_is_confined_and_finds_its_passwords_and_ports(name, tmp_path):
     settings = load_settings(mounted / "wattherd.toml", name)
     for url, file in (
         (settings.servers.mqtt_url, f"mqtt-{name}"),
-        (settings.servers.redis_url, "redis"),
+        (settings.servers.redis_url, f"redis-{name}"),
     ):
         assert urlsplit(url).password == (made.folder / file).read_text().strip()
+    commands = {"redis", "mqtt-operator", "database"} if name == "console" else set()
+    seen = {path.name for path in (mounted / "secrets").iterdir()}
+    assert seen == {f"mqtt-{name}", f"redis-{name}"} | commands
     served = {"gateway": [settings.ocpp.port], "console": [settings.console.port]}.get(name, [])
     ports = [port["containerPort"] for port in container["ports"]]
     assert ports == [settings.servers.metrics_ports[name], *served]
+
+
+def test_only_the_console_sees_its_first_token():
+    shared = {}
+    for name, deployment in DEPLOYMENTS.items():
+        pod = deployment["spec"]["template"]["spec"]
+        claims = {volume["name"] for volume in pod["volumes"] if "persistentVolumeClaim" in volume}
+        for mount in pod["containers"][0]["volumeMounts"]:
+            if mount["name"] in claims:
+                shared[name] = mount.get("subPath")
+    assert shared == {"console": None, "ledger": "archive"}
 
 
 @pytest.mark.parametrize(("failing", "status"), [("store", 0), ("steps", 1)])
