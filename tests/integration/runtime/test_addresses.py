@@ -48,7 +48,7 @@ def test_an_address_that_may_not_reach_us_comes_with_a_warning(url, public_url, 
 @pytest.mark.parametrize("asked", [False, True])
 def test_up_shows_secrets_only_when_asked(asked):
     stack = SimpleNamespace(
-        mqtt_url="mqtt://operator:hunter2@127.0.0.1:1883",
+        public_mqtt_url="mqtt://operator:hunter2@127.0.0.1:1883",
         redis_url="redis://127.0.0.1:6379?password=hunter2",
         urls={"console": {"metrics_url": "", "token": "hunter2"}},
         config="wattherd.toml",
