@@ -157,3 +157,10 @@ def test_a_cluster_is_used_with_the_shared_password_until_it_has_the_accounts(se
             for line in secrets.redis_accounts.read_text().splitlines():
                 node.execute_command("ACL", "SETUSER", *line.split()[1:])
         assert writable() == [True, False]
+
+
+@pytest.mark.parametrize(("version", "given"), [("6.2.6", False), ("7.0.15", True), ("10.0", True)])
+def test_only_a_redis_that_can_read_the_accounts_is_given_them(version, given, tmp_path):
+    (program := tmp_path / "redis-server").touch(0o700)
+    program.write_text(f"#!/bin/sh\necho Redis server v={version} sha=00000000:0 bits=64\n")
+    assert servers.keeps_accounts(program) == given
