@@ -158,6 +158,14 @@ groups:
         annotations:
           summary: Plans take {{ $value | humanizeDuration }} to solve
           action: Split the largest area, or add an optimizer replica.
+      - alert: RecordsNotInOrder
+        expr: min(wattherd_records_in_order) == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The database cannot be used, or an erasure is stuck
+          action: The console's log names the cause. Charging goes on, but nobody can change anything.
+
       - alert: DriversNotTold
         expr: sum(increase(wattherd_console_webhook_calls_total{outcome="failed"}[10m])) > 0
         for: 15m

@@ -75,7 +75,7 @@ SERVICES = {
     "ledger": Rights(
         f"{_FLEET} area:base-load:* area:events* portfolio:market",
         f"{_STATEMENTS} {_QUOTES} {_PRICES} {_SESSIONS} area:archived area:history* "
-        f"{_DEAD_LETTERS} {_OWNERSHIP} {_TAGS} fleet:ocpp:tags-refused",
+        f"{_DEAD_LETTERS}",
     ),
     "console": Rights(
         "area:* portfolio:* fleet:*",
@@ -83,7 +83,7 @@ SERVICES = {
         f"{_LIVE} {_LIMITS} area:events* area:load-history area:promising {_QUOTES} "
         # Erasure takes a person out of these.
         f"{_STATEMENTS} area:history* area:forecast:* {_DEAD_LETTERS} fleet:bills:*",
-        "+scan +bgrewriteaof",
+        f"+scan +bgrewriteaof ~{FORMAT_KEY}",
     ),
     "grid": Rights(
         f"{_FLEET} {_LIVE} {_PRICES} area:plan area:base-load:*",
@@ -92,7 +92,7 @@ SERVICES = {
     "simulator": Rights("fleet:ocpp:gateways", ""),
 }
 
-_ADMIT_ANY_CHARGER = dict.fromkeys(("gateway", "ingest"), "fleet:version fleet:chargers")
+_ADMIT_ANY_CHARGER = dict.fromkeys(("gateway", "ingest"), "fleet:version fleet:admitted")
 """What they may also write with `servers.admit_any_charger`."""
 
 _EVERY_SERVICE = (
