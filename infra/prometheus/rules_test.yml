@@ -212,18 +212,6 @@ tests:
         exp_samples:
           - { labels: '{severity="warning"}', value: 1 }
 
-  - name: RecordsNotInOrder
-    interval: 1m
-    input_series:
-      - { series: 'wattherd_records_in_order', values: 1x30 0x90 }
-    alert_rule_test:
-      - { eval_time: 30m, alertname: RecordsNotInOrder, exp_alerts: [] }
-    promql_expr_test:
-      - expr: sum without (alertname, alertstate) (ALERTS{alertname="RecordsNotInOrder", alertstate="firing"})
-        eval_time: 40m
-        exp_samples:
-          - { labels: '{severity="warning"}', value: 1 }
-
   - name: DriversWillBeShort
     interval: 1m
     input_series:
@@ -274,6 +262,18 @@ tests:
     promql_expr_test:
       - expr: sum without (alertname, alertstate) (ALERTS{alertname="PlanningSlow", alertstate="firing"})
         eval_time: 75m
+        exp_samples:
+          - { labels: '{severity="warning"}', value: 1 }
+
+  - name: RecordsNotInOrder
+    interval: 1m
+    input_series:
+      - { series: 'wattherd_records_in_order', values: 1x30 0x90 }
+    alert_rule_test:
+      - { eval_time: 30m, alertname: RecordsNotInOrder, exp_alerts: [] }
+    promql_expr_test:
+      - expr: sum without (alertname, alertstate) (ALERTS{alertname="RecordsNotInOrder", alertstate="firing"})
+        eval_time: 40m
         exp_samples:
           - { labels: '{severity="warning"}', value: 1 }
 

@@ -14,8 +14,8 @@ from wattherd.storage.redis.keys import FORMAT_KEY, area_key
 from wattherd.storage.redis.snapshot import RedisSnapshot
 
 EVERY_BYTE = bytes(range(256))
-KEYS = 10
-"""The six of `fill` that are kept, and four that an empty projection has."""
+KEYS = 7
+"""The six of `fill` that are kept, and the one that names the database."""
 
 
 def fill(redis):

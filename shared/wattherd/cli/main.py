@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from wattherd.cli import commands
-from wattherd.domain.errors import InputError, SetupError
+from wattherd.domain.errors import DatabaseAwayError, InputError, SetupError
 
 
 class _BadInput(click.ClickException):
@@ -34,7 +34,7 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             raise _BadInput(str(error)) from None
-        except SetupError as error:
+        except (SetupError, DatabaseAwayError) as error:
             raise click.ClickException(str(error)) from None
         except OSError as error:
             if error.filename is None:

@@ -20,7 +20,7 @@ def running_store(config: Path) -> Iterator[LiveStore]:
         with closing(LiveStore.at(url, settings, make_clock(settings.clock).now)) as store:
             store.check_format()
             yield store
-    except DatabaseAwayError as error:
-        raise SetupError(str(error)) from None
+    except DatabaseAwayError:
+        raise
     except STORE_ERRORS as error:
         raise SetupError(f"cannot use the store: {error}") from None
