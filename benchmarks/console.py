@@ -16,6 +16,7 @@ import numpy as np
 
 from wattherd.cli.output import print_table
 from wattherd.domain.needs import Request
+from wattherd.domain.pacing import Pacing
 from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, Slots, from_iso
@@ -69,7 +70,7 @@ def report(redis, chargers, at, plug_in=False):
 
 
 async def measure(redis, chargers, folder):
-    settings, clock = fleet(chargers, folder), SteppedClock(NOW)
+    settings, clock = fleet(chargers, folder), SteppedClock(NOW, Pacing())
     price = 90 + 40 * np.cos(np.arange(72) / 24 * 2 * np.pi)
     RedisPriceStore(redis).put("default", Prices.on(Slots(NOW - HOUR, HOUR, 72), price))
     report(redis, chargers, NOW, plug_in=True)

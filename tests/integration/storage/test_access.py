@@ -22,8 +22,8 @@ WRITERS = {
     fleet_key("nodes"): "console",
     fleet_key("version"): "console",
     fleet_key("ocpp", "access"): "console",
-    fleet_key("ocpp", "tags"): "console ledger",
-    fleet_key("drivers", "accounts"): "console ledger",
+    fleet_key("ocpp", "tags"): "console",
+    fleet_key("drivers", "accounts"): "console",
     fleet_key("console", "preferences"): "console",
     area_key("a", "plan"): "optimizer",
     area_key("a", "outlets"): "dispatcher",
@@ -33,7 +33,7 @@ WRITERS = {
     portfolio_key("p", "prices", "day-ahead"): "forecaster ledger",
     portfolio_key("p", "statements"): "ledger console",
     portfolio_key("p", "quotes"): "ledger console",
-    FORMAT_KEY: "",
+    FORMAT_KEY: "console",
     "another-program's": "",
 }
 WAYS_TO_WRITE = (
@@ -84,7 +84,7 @@ def test_the_gateway_can_neither_look_around_nor_manage_the_server(secrets, url)
     commands += ["CLIENT LIST", "PUBLISH a b", f"GET {portfolio_key('p', 'statements')}"]
     with connect(secrets.redis_url(url, "gateway")) as redis:
         check_format(redis)
-        assert redis.get(FORMAT_KEY) == b"1"
+        assert redis.get(FORMAT_KEY) == b"2"
         for command in commands:
             with pytest.raises(exceptions.NoPermissionError):
                 redis.execute_command(*command.split())
@@ -128,7 +128,7 @@ def test_a_site_keeps_its_own_redis_that_has_no_accounts(password, secrets, mqtt
         write_settings(Settings(servers={"redis_url": url, "mqtt_url": mqtt_url}), config)
         with launch(config, quiet=True) as stack:
             stack.start(["grid"])
-            assert redis.get(FORMAT_KEY) == b"1"
+            assert redis.get(FORMAT_KEY) == b"2"
     log = (stack.logs / "grid.log").read_text()
     assert log.count("uses the shared password") == (password != "the URL's")
 

@@ -22,6 +22,8 @@ from wattherd.domain.time import DAY, Clock, Slots
 from wattherd.messaging.message import Message, announcement
 from wattherd.messaging.payloads import Event
 
+_LONGEST_KEPT_S = 10.0
+
 
 class LiveFleet:
     """Any thread may use it, and none on an event loop: most of it waits for the store."""
@@ -31,8 +33,9 @@ class LiveFleet:
         self.clock, self._publish = clock, publish
         self._index, self._lock = store.session_index(), threading.Lock()
         self._readers: dict[str, tuple[AreaReader, CostAwareCache[LiveSnapshot]]] = {}
-        self._areas, self._touched = CostAwareCache(self._read_areas), set[str]()
-        self._indexed = CostAwareCache(lambda: self._index.refresh(self.fleet().areas))
+        self._kept_s = kept_s = min(_LONGEST_KEPT_S, clock.pacing.longest_rest_s)
+        self._areas, self._touched = CostAwareCache(self._read_areas, kept_s), set[str]()
+        self._indexed = CostAwareCache(lambda: self._index.refresh(self.fleet().areas), kept_s)
 
     def now(self) -> float:
         return self.clock.now()
@@ -45,7 +48,8 @@ class LiveFleet:
         with self._lock:
             if area.id not in self._readers or self._readers[area.id][0].area is not area:
                 reader = AreaReader(self.store, area)
-                self._readers[area.id] = reader, CostAwareCache(partial(self._read, reader))
+                read = partial(self._read, reader)
+                self._readers[area.id] = reader, CostAwareCache(read, self._kept_s)
             shared = self._readers[area.id][1]
         return shared.get(fresh=fresh)
 
