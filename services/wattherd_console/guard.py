@@ -16,6 +16,8 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wattherd.app.audit import Actor
+from wattherd.domain.errors import DatabaseAwayError, SetupError
+from wattherd.domain.time import HOUR
 from wattherd.domain.tokens import Grant, digest
 from wattherd.runtime.throttle import FORGIVE_S, Throttle
 from wattherd.storage.errors import STORE_ERRORS
@@ -28,6 +30,8 @@ PASS = f"{API}/pass"
 LINK_COOKIE = "wattherd-pages"
 SIGN_IN_COOKIE = "wattherd-sign-in"
 MAX_BODY_BYTES = 256 * 1024
+DRIVER_CHANGES_AN_HOUR = 300
+"""For each link, since the audit trail keeps them all, and anybody can scan a connector's code."""
 _MAX_RECORDED_BYTES = 2048
 _READS = ("GET", "HEAD")
 _HEADERS = {
@@ -77,6 +81,8 @@ class Guard:
             response = refusal(error.status_code, error.detail, error.headers)
             if "WWW-Authenticate" in response.headers and not scope["path"].startswith(API):
                 response = self._sign_in()
+        except (DatabaseAwayError, SetupError):
+            response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the database cannot be used")
         except STORE_ERRORS:
             response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store cannot be reached")
         if not started:
@@ -143,7 +149,7 @@ class Guard:
         return grant if grant and grant.role == "driver" else None
 
     def _holder(self, key: str | None) -> Grant | None:
-        return self._context.store.tokens.find(key) if key else None
+        return self._context.store.records.tokens.find(key) if key else None
 
     def _admit(self, request: Request) -> Grant:
         path = request.scope["path"]
@@ -154,6 +160,10 @@ class Guard:
             raise HTTPException(HTTPStatus.FORBIDDEN, f"{API}/me is for drivers, and only that is")
         if grant.role == "read-only" and request.method not in _READS:
             raise HTTPException(HTTPStatus.FORBIDDEN, "this token is read-only")
+        if grant.role == "driver" and request.method not in _READS:
+            made = self._context.store.records.audit.count_by(grant.id, self._context.now() - HOUR)
+            if made >= DRIVER_CHANGES_AN_HOUR:
+                raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, "too many changes; try later")
         return grant
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import HTMLResponse, JSONResponse
 
+from wattherd.domain.errors import SetupError
 from wattherd.domain.time import HOUR
 from wattherd.domain.tokens import digest
 from wattherd.storage.errors import STORE_ERRORS
@@ -115,8 +116,8 @@ def _with_cookie(
 
 def health(context: TheContext) -> Response:
     try:
-        context.store.ping()
-    except STORE_ERRORS:
+        context.store.records.project()  # It asks both Redis and the database.
+    except (*STORE_ERRORS, SetupError):
         return JSONResponse({"healthy": False}, HTTPStatus.SERVICE_UNAVAILABLE)
     return JSONResponse({"healthy": True})
 

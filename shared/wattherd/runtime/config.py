@@ -36,6 +36,8 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
         )
     if isinstance(stated := table.setdefault("servers", {}), dict):
         stated.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
+        if url := os.environ.get("WATTHERD_DATABASE_URL"):
+            stated["database_url"] = url
     _add_public_urls(table)
     try:
         settings = Settings.model_validate(table)
@@ -53,7 +55,7 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
     servers, secrets = anchored.servers, Secrets(anchored.servers.secrets_dir)
     signed = {
         "mqtt_url": servers.mqtt_url and secrets.mqtt_url(servers.mqtt_url, role),
-        "redis_url": servers.redis_url and secrets.redis_url(servers.redis_url),
+        "redis_url": servers.redis_url and secrets.redis_url(servers.redis_url, role),
     }
     signed = {name: url for name, url in signed.items() if url}
     return anchored.model_copy(update={"servers": servers.model_copy(update=signed)})

@@ -11,17 +11,15 @@ from wattherd.app.drivers import assign_sessions
 from wattherd.app.erasure import erase_driver
 from wattherd.domain.audit import AuditEntry
 from wattherd.domain.drivers import Account
-from wattherd.domain.errors import InputError
+from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.tags import Tag
 from wattherd.domain.tokens import Scope
 from wattherd.domain.transactions import Transaction
 from wattherd.messaging.message import DeadLetter
-from wattherd.storage.redis.audit import RedisAuditStore
 from wattherd.storage.redis.dead_letters import RedisDeadLetterStore
 from wattherd.storage.redis.forecasts import RedisForecastStore
 from wattherd.storage.redis.history import RedisHistoryStore
 from wattherd.storage.redis.tags import RedisTagStore
-from wattherd.storage.redis.tokens import RedisTokenStore
 from wattherd.storage.redis.transactions import RedisTransactionStore
 
 
@@ -101,10 +99,11 @@ def test_the_gateways_list_follows_the_accounts_dates(make_garage):
     tags = RedisTagStore(garage.redis)
     lease = Account(id="cy", tags=["c1"], since=date(2024, 3, 10), until=date(2024, 3, 11))
     garage.save(lease)
-    tags.put([Tag(id="04BB22", blocked=True)])
+    garage.store.records.tags.put([Tag(id="04BB22", blocked=True)])
     statuses = []
     for day in (9, 10, 11, 12):
-        garage.settle(day, 0)
+        garage.now = at(day)
+        Loop(garage.redis, garage.settings, garage.now, "console").step()
         statuses.append(tags.authorize("C1", garage.now))
     assert statuses == ["Invalid", "Accepted", "Accepted", "Invalid"]
     assert [tags.authorize(id, 0) for id in ("04aa11", "04bb22")] == ["Accepted", "Blocked"]
@@ -126,7 +125,8 @@ def test_imports_a_spreadsheets_file_idempotently(make_garage, cli_json):
     importing = ("drivers", "import", "d.csv", *garage.config)
     assert cli_json(*importing, "--dry-run")["added"] == 1
     assert [cli_json(*importing)["unchanged"] for _ in range(2)] == [0, 1]
-    account, roster = garage.store.drivers.roster().require("007"), garage.store.drivers.roster()
+    roster = garage.store.records.accounts.roster()
+    account = roster.require("007")
     assert (account.name, account.address, account.until) == ("Søren Ås", "Gate 1, Oslo", None)
     assert [roster.tag_owner(tag, at(20)) for tag in ("0012", "AB")] == ["007", None]
     assert [roster.bay_owner("b3", at(day)) for day in (15, 16)] == ["007", None]
@@ -149,7 +149,7 @@ def test_a_bad_file_changes_nothing(make_garage, cli, text, message):
     garage = make_garage()
     Path("d.csv").write_text(text)
     result = cli("drivers", "import", "d.csv", *garage.config)
-    assert (result.exit_code, len(garage.store.drivers.roster().accounts)) == (2, 2)
+    assert (result.exit_code, len(garage.store.records.accounts.roster().accounts)) == (2, 2)
     assert "d.csv" in result.stderr
     assert message in result.stderr
 
@@ -168,6 +168,7 @@ def everything_kept(garage):
     state = garage.folder / "state"
     kept += [pl.read_parquet(path).to_dicts() for path in state.rglob("*.parquet")]
     kept += [path.read_text(encoding="utf-8") for path in state.rglob("*.json")]
+    kept += [(state / "records.sqlite").read_bytes()]
     return repr(kept).lower()
 
 
@@ -187,14 +188,16 @@ def test_erasure_leaves_no_trace_and_the_accounts_whole(make_garage, cli, cli_js
     ended = {"started_at": at(33), "ended_at": at(34), "user": "QT77", "connector": 1}
     RedisTransactionStore(redis).put("b3", [Transaction(id="1", session="unbilled", **ended)], [])
     RedisDeadLetterStore(redis).put([DeadLetter(0, "topic", "bad", b'{"user": "qt77"}')])
-    RedisTokenStore(redis).create(Scope(name="Zander", role="driver", driver="quill"), 0)
+    garage.store.records.tokens.create(Scope(name="Zander", role="driver", driver="quill"), 0)
     made = {"path": "/api/v1/drivers/quill", "body": {"name": "Quill Zander"}}
-    RedisAuditStore(redis).put(AuditEntry(at=0, by="office", role="operator", action="put", **made))
+    entry = AuditEntry(at=0, by="office", role="operator", action="put", **made)
+    garage.store.records.audit.put([entry])
     traces = ("quill", "zander", "qz@", "qt77")
     assert all(trace in everything_kept(garage) for trace in traces)
     assert "QT77" in RedisForecastStore(redis).habits("default").driver
 
-    assert cli("drivers", "erase", "quill", *garage.config).exit_code == 2
+    unconfirmed = cli("drivers", "erase", "quill", *garage.config)
+    assert (unconfirmed.exit_code, "16.00 kWh is not billed" in unconfirmed.stderr) == (2, True)
     blank = cli_json("drivers", "erase", "quill", "--yes", *garage.config)["account"]
     garage.settle(35, 2)
     kept = everything_kept(garage)
@@ -209,7 +212,7 @@ def test_erasure_leaves_no_trace_and_the_accounts_whole(make_garage, cli, cli_js
     ]
 
 
-def test_an_erasure_that_was_cut_short_is_run_again(make_garage, monkeypatch):
+def test_an_erasure_that_was_cut_short_finishes_by_itself(make_garage, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
 
@@ -217,10 +220,16 @@ def test_an_erasure_that_was_cut_short_is_run_again(make_garage, monkeypatch):
     garage.charge("b3", "old", 4, *NIGHT, tag="04AA11")
     garage.charge("b3", "new", 31, *NIGHT, tag="04AA11")
     garage.close(MARCH)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+    with monkeypatch.context() as patch, pytest.raises(SetupError, match="No space"):
         patch.setattr("os.fsync", full)
         erase_driver(garage.actor, "ada")
-    blank = erase_driver(garage.actor, "ada")
+    [blank] = garage.store.records.accounts.erasures()
+    kept = everything_kept(garage)
+    assert ("example.org" in kept, "04aa11" in kept) == (False, True)
+    assert garage.store.tags.get("04AA11") is None
+    with pytest.raises(InputError, match="an erasure is still being finished"):
+        garage.close(APRIL)
+    Loop(garage.redis, garage.settings, garage.now, "console").step()
     assert "04aa11" not in everything_kept(garage)
     april = garage.close(APRIL)
     assert ([bill.account for bill in april.bills], april.corrections) == ([blank], 0)

@@ -8,10 +8,9 @@ from tests.support.gateway_bench import T0
 from wattherd.domain.credentials import Access
 from wattherd.domain.stations import Notice
 from wattherd.domain.tags import Tag
-from wattherd.storage.redis.credentials import RedisCredentialStore
 from wattherd.storage.redis.gateways import RedisGatewayStore
 from wattherd.storage.redis.stations import RedisStationStore
-from wattherd.storage.redis.tags import RedisTagStore
+from wattherd.storage.store import LiveStore
 from wattherd_gateway import background_sync
 from wattherd_gateway.charging import writer
 from wattherd_gateway.csms import outbox
@@ -79,8 +78,9 @@ def test_what_was_answered_outlives_its_gateway(bench):
 def test_with_the_store_away_a_known_charger_boots_gets_its_limit_and_checks_tags(make_bench):
     bench, access = make_bench(admit_any=False), Access()
     password = access.ensure_password()
-    RedisCredentialStore(bench.redis).put("CP-1", access)
-    RedisTagStore(bench.redis).put([Tag(id="TAG-A"), Tag(id="LOST", blocked=True)])
+    records = LiveStore(bench.redis, bench.settings).records
+    records.credentials.put({"CP-1": access})
+    records.tags.put([Tag(id="TAG-A"), Tag(id="LOST", blocked=True)])
     before = bench.charging(password=password)
     bench.command(before.session, 6.9)
     soon(lambda: bench.gateways[0]._hub.tags_version)

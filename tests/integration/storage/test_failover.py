@@ -9,6 +9,7 @@ from redis import Redis
 from redis.crc import key_slot
 from websockets.sync.client import connect
 
+from tests.support.accounts import as_service
 from tests.support.cluster import SLOTS, redis_cluster
 from tests.support.servers import Peer, wait_for
 from wattherd.domain.errors import StoreAwayError
@@ -239,3 +240,11 @@ def test_a_redis_with_no_replica_is_not_waited_for(redis, monkeypatch):
     plug_in(store, "box-2")
     assert [calls(redis, command) for command in ("info", "wait", "evalsha")] == [0, 0, 1]
     assert not redis.keys("*marker*")
+
+
+def test_a_services_own_account_may_wait_for_the_replica(pair):
+    store, primary, _ = pair
+    before = calls(primary, "wait")
+    with as_service(primary, "ingest", store.settings) as client:
+        plug_in(LiveStore(client, store.settings), "box-1")
+    assert calls(primary, "wait") == before + 1

@@ -9,7 +9,7 @@ import click
 
 from wattherd.app.billing import billable_sessions
 from wattherd.app.drivers import assign_sessions, save_account, save_accounts
-from wattherd.app.erasure import erase_driver
+from wattherd.app.erasure import erase_driver, unbilled
 from wattherd.cli.fleet_changes import counted, file_argument
 from wattherd.cli.output import Output, Part, notice, table
 from wattherd.cli.running import on_store, shell_user
@@ -56,8 +56,8 @@ def add(
     dates = {
         n: _edge(store, text) for n in ("since", "until") if (text := stated.pop(n)) is not None
     }
-    with explained():
-        before = store.drivers.roster().accounts.get(id) or Account(id=id, **dates)
+    with explained(), store.records.transaction():
+        before = store.records.accounts.roster().accounts.get(id) or Account(id=id, **dates)
         fields = dict(before) | {name: text for name, text in stated.items() if text is not None}
         if not tags and not bays:
             fields |= dates
@@ -65,7 +65,9 @@ def add(
         new_bays = (Bay(**bay_fields(bay.strip()), **dates) for bay in bays)
         fields["tags"] = tuple(dict.fromkeys([*before.tags, *new_tags]))
         fields["bays"] = tuple(dict.fromkeys([*before.bays, *new_bays]))
-        [account] = store.drivers.roster().keeping_the_past([Account(**fields)], store.now())
+        [account] = store.records.accounts.roster().keeping_the_past(
+            [Account(**fields)], store.now()
+        )
         return _saved(store, account)
 
 
@@ -84,8 +86,8 @@ def add(
 @on_store
 def end(store: LiveStore, id: str, last: str, tags: Sequence[str], bays: Sequence[str]) -> Output:
     """End an account, or only some of its tags and bays. Earlier sessions stay its own."""
-    with explained():
-        account, zone = store.drivers.roster().require(id), store.settings.timezone
+    with explained(), store.records.transaction():
+        account, zone = store.records.accounts.roster().require(id), store.settings.timezone
         return _saved(store, account.ended(_edge(store, last), tags, bays, zone))
 
 
@@ -100,8 +102,8 @@ def import_accounts(store: LiveStore, file: Path, dry_run: bool) -> Output:
     accounts, unused = read_accounts(file, store.settings.timezone)
     if unused:
         notice(f"{file}: these columns are not used: {', '.join(unused)}")
-    with explained(file):
-        kept = store.drivers.roster().keeping_the_past(accounts, store.now())
+    with explained(file), store.records.transaction():
+        kept = store.records.accounts.roster().keeping_the_past(accounts, store.now())
         counts = save_accounts(shell_user(store), kept, dry_run=dry_run)
     _warn_of_unknown_bays(store, accounts)
     text = f"Accounts: {counted(counts)}." + " Nothing was written." * dry_run
@@ -112,7 +114,9 @@ def import_accounts(store: LiveStore, file: Path, dry_run: bool) -> Output:
 @on_store
 def list_accounts(store: LiveStore) -> Output:
     """List the accounts."""
-    accounts = [each for each in store.drivers.roster().accounts.values() if not each.erased]
+    accounts = [
+        each for each in store.records.accounts.roster().accounts.values() if not each.erased
+    ]
     return Output(
         {"accounts": [a.model_dump(mode="json") for a in accounts]},
         _table(accounts, store.settings.timezone),
@@ -160,14 +164,15 @@ def assign(store: LiveStore, id: str, sessions: tuple[str, ...]) -> Output:
 @on_store
 def erase(store: LiveStore, id: str, yes: bool) -> Output:
     """Remove a person from the store, the archive and the bills. The sums stay."""
-    store.drivers.roster().require(id)
-    if not yes:
-        raise InputError(
-            "an erasure cannot be undone, and what is not yet billed will bear no name; "
-            "confirm with --yes"
+    if (owed := unbilled(store, id, store.now())).sessions:
+        notice(
+            f"{owed.energy_kwh:,.2f} kWh is not billed yet, and its statement will bear no name."
         )
+    if not yes:
+        raise InputError("an erasure cannot be undone; confirm with --yes")
     blank = erase_driver(shell_user(store), id)
-    return Output({"erased": True, "account": blank}, f"Erased. This account is now {blank}.")
+    result = {"erased": True, "account": blank, "unbilled_kwh": round(owed.energy_kwh, 3)}
+    return Output(result, f"Erased. This account is now {blank}.")
 
 
 def _edge(store: LiveStore, text: str) -> Edge:
