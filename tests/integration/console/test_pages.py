@@ -77,7 +77,7 @@ def test_choosing_red_by_keyboard_raises_that_chargers_power(site, visit):
         page.set_viewport_size(DESKTOP)
         assert fits(page) and not site.session(MARKUP)["power_kw"]
         page.keyboard.press("Enter")
-        expect(page.get_by_text("the price is fixed at €0.360/kWh.")).to_be_visible()
+        expect(page.get_by_text("Your price is fixed at €0.360/kWh.")).to_be_visible()
         site.loop.step()
         site.loop.step(300)
         assert (site.session(MARKUP)["power_kw"], site.session("a")["power_kw"]) == (11.04, 0)

@@ -1,5 +1,6 @@
 from tests.support.servers import wait_for
 from wattherd.domain.tokens import digest
+from wattherd.storage.redis.snapshot import RedisSnapshot
 
 
 def sign_in(site, token):
@@ -40,7 +41,7 @@ def test_a_sign_in_expires_and_neither_use_nor_a_backup_prolongs_it(make_site):
     browser, page = sign_in(site, site.token)
     [key] = site.redis.keys("*sign-in*")
     assert 7100 < site.redis.ttl(key) <= 7200
-    assert "sign-in" not in str(list(site.console.shared.store.snapshot.read_rows()))
+    assert "sign-in" not in str(list(RedisSnapshot(site.redis).read_rows()))
     assert page.post("pass").status_code == 403
     site.redis.pexpire(key, 500)
     wait_for(lambda: opens(site, browser, page) == (False, False))
