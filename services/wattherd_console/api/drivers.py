@@ -37,10 +37,7 @@ def save_driver(actor: TheActor, asked: ListedAccount, seen: Seen) -> Account:
     for bay in account.bays:
         if bay.until is None:
             actor.store.fleet.load().charger(bay.id)
-    with actor.store.records.transaction():
-        [account] = actor.store.records.accounts.roster().keeping_the_past([account], actor.now)
-        drivers.save_account(actor, account, seen)
-    return account
+    return drivers.save_account(actor, account, seen)
 
 
 @router.get("/{id:path}/unbilled")

@@ -5,26 +5,48 @@ from collections.abc import Sequence
 from wattherd.app.audit import Actor
 from wattherd.app.billing import billable_sessions
 from wattherd.app.ports import Store
-from wattherd.domain.drivers import Account
+from wattherd.domain.drivers import Account, Edge, edge_at, ends_at
 from wattherd.domain.errors import InputError, NotFoundError
 from wattherd.domain.etags import check_unchanged
 from wattherd.domain.tags import MAX_TAG_LENGTH, Tag
 
 
-def save_account(actor: Actor, account: Account, seen: str | None = None) -> None:
-    """Add it, or replace the one with its id, if that still has the entity tag `seen`."""
+def save_account(actor: Actor, account: Account, seen: str | None = None) -> Account:
+    """Add it, or replace the one with its id, if that still has the entity tag `seen`.
+
+    Returns it as saved, with what it keeps for the past.
+    """
     records = actor.store.records
     with records.transaction():
-        before = records.accounts.roster().accounts.get(account.id)
-        check_unchanged(f"account {account.id!r}", before, seen)
-        put_accounts(actor.store, [account], actor.now)
-        actor.record("save driver", {"id": account.id})
+        roster = records.accounts.roster()
+        check_unchanged(f"account {account.id!r}", roster.accounts.get(account.id), seen)
+        [account] = roster.keeping_the_past([account], actor.now)
+        return _save(actor, account)
+
+
+def end_account(
+    actor: Actor, id: str, end: Edge | None, tags: Sequence[str], bays: Sequence[str]
+) -> Account:
+    """Or only these of its tags and bays. With no `end`, what has not ended yet ends now."""
+    records, zone = actor.store.records, actor.store.settings.timezone
+    with records.transaction():
+        account = records.accounts.roster().require(id)
+        if end is None and not (tags or bays) and ends_at(account.until, zone) <= actor.now:
+            return account
+        return _save(actor, account.ended(end or edge_at(actor.now, zone), tags, bays, zone))
+
+
+def _save(actor: Actor, account: Account) -> Account:
+    put_accounts(actor.store, [account], actor.now)
+    actor.record("save driver", {"id": account.id})
+    return account
 
 
 def save_accounts(actor: Actor, accounts: Sequence[Account], *, dry_run: bool) -> dict[str, int]:
     """Returns how many are added, changed and unchanged."""
     with actor.store.records.transaction():
         roster = actor.store.records.accounts.roster()
+        accounts = roster.keeping_the_past(accounts, actor.now)
         saved = [account.id for account in accounts if roster.accounts.get(account.id) != account]
         if dry_run:
             roster.check(accounts)

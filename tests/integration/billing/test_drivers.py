@@ -94,6 +94,24 @@ def test_a_tag_that_changes_hands_stays_in_force_and_is_erased_only_for_its_time
     assert garage.close(MARCH).owners == {"b3:morning": blank, "b3:evening": "bo"}
 
 
+def test_ending_an_account_again_does_not_prolong_it(make_garage, cli_json):
+    garage = make_garage()
+    garage.now = at(20)
+    cli_json("drivers", "end", "ada", "--on", "2024-03-10", *garage.config)
+    assert cli_json("drivers", "end", "ada", *garage.config)["until"] == "2024-03-10"
+
+
+def test_a_replaced_charger_keeps_its_past_and_hands_on_its_owner(make_garage, cli_json):
+    garage = make_garage()
+    cli_json("chargers", "add", "old", *garage.config)
+    garage.save(Account(id="cy", bays=["old"]))
+    garage.now = at(15, 15)
+    cli_json("chargers", "replace", "old", "new", *garage.config)
+    roster = garage.store.drivers.roster()
+    owners = [roster.bay_owner(bay, at(15, hour)) for bay in ("old", "new") for hour in (9, 15)]
+    assert owners == ["cy", None, None, "cy"]
+
+
 def test_the_gateways_list_follows_the_accounts_dates(make_garage):
     garage = make_garage()
     tags = RedisTagStore(garage.redis)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from wattherd.app.billing import billable_sessions
-from wattherd.app.drivers import assign_sessions, save_account, save_accounts
+from wattherd.app.drivers import assign_sessions, end_account, save_account, save_accounts
 from wattherd.app.erasure import erase_driver, unbilled
 from wattherd.cli.fleet_changes import counted, file_argument
 from wattherd.cli.output import Output, Part, notice, table
@@ -65,10 +65,7 @@ def add(
         new_bays = (Bay(**bay_fields(bay.strip()), **dates) for bay in bays)
         fields["tags"] = tuple(dict.fromkeys([*before.tags, *new_tags]))
         fields["bays"] = tuple(dict.fromkeys([*before.bays, *new_bays]))
-        [account] = store.records.accounts.roster().keeping_the_past(
-            [Account(**fields)], store.now()
-        )
-        return _saved(store, account)
+        return _shown(store, save_account(shell_user(store), Account(**fields)))
 
 
 @command.command()
@@ -86,9 +83,9 @@ def add(
 @on_store
 def end(store: LiveStore, id: str, last: str, tags: Sequence[str], bays: Sequence[str]) -> Output:
     """End an account, or only some of its tags and bays. Earlier sessions stay its own."""
-    with explained(), store.records.transaction():
-        account, zone = store.records.accounts.roster().require(id), store.settings.timezone
-        return _saved(store, account.ended(_edge(store, last), tags, bays, zone))
+    with explained():
+        edge = None if last == "now" else _edge(store, last)
+        return _shown(store, end_account(shell_user(store), id, edge, tags, bays))
 
 
 @command.command("import")
@@ -102,9 +99,8 @@ def import_accounts(store: LiveStore, file: Path, dry_run: bool) -> Output:
     accounts, unused = read_accounts(file, store.settings.timezone)
     if unused:
         notice(f"{file}: these columns are not used: {', '.join(unused)}")
-    with explained(file), store.records.transaction():
-        kept = store.records.accounts.roster().keeping_the_past(accounts, store.now())
-        counts = save_accounts(shell_user(store), kept, dry_run=dry_run)
+    with explained(file):
+        counts = save_accounts(shell_user(store), accounts, dry_run=dry_run)
     _warn_of_unknown_bays(store, accounts)
     text = f"Accounts: {counted(counts)}." + " Nothing was written." * dry_run
     return Output({**counts, "dry_run": dry_run}, text)
@@ -182,8 +178,7 @@ def _edge(store: LiveStore, text: str) -> Edge:
     return edge_at(store.now(), zone) if text == "now" else read_edge(text, zone)
 
 
-def _saved(store: LiveStore, account: Account) -> Output:
-    save_account(shell_user(store), account)
+def _shown(store: LiveStore, account: Account) -> Output:
     _warn_of_unknown_bays(store, [account])
     return Output(account.model_dump(mode="json"), _table([account], store.settings.timezone))
 
