@@ -50,6 +50,18 @@ def old(tmp_path, cli_json):
     return config, file
 
 
+def test_a_restore_keeps_the_password_that_a_database_of_ones_own_goes_by(
+    old, postgres, tmp_path, cli_json, monkeypatch
+):
+    cli_json("init", tmp_path / "new")
+    config, password = tmp_path / "new" / "wattherd.toml", tmp_path / "new/secrets/database"
+    before = password.read_text()
+    monkeypatch.setenv("WATTHERD_DATABASE_URL", postgres.new_database().replace(":secret-word", ""))
+    cli_json("restore", old[1], "--config", config)
+    assert password.read_text() == before
+    assert cli_json("secrets", "list", "--config", config) == {"accounts": ["bay-1"]}
+
+
 def test_a_backup_restores_whole_into_a_new_folder(old, tmp_path, cli_json):
     config, file = old
     new = tmp_path / "new" / "wattherd.toml"

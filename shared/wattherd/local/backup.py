@@ -115,7 +115,8 @@ def restore(file: Path, config: Path) -> dict[str, int]:
             files += unpack("archive") + unpack("state")
             store.records.open()
         # Servers of the operator's own already go by the passwords that were here.
-        if had_secrets and not (settings.servers.redis_url or settings.servers.mqtt_url):
+        servers = settings.servers
+        if had_secrets and servers.database_file and not (servers.redis_url or servers.mqtt_url):
             files += unpack("secrets")
         elif had_secrets and ACCOUNTS in backup.namelist():
             Secrets(folders["secrets"]).adopt_devices(backup.read(ACCOUNTS).decode())

@@ -56,6 +56,7 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
     signed = {
         "mqtt_url": servers.mqtt_url and secrets.mqtt_url(servers.mqtt_url, role),
         "redis_url": servers.redis_url and secrets.redis_url(servers.redis_url, role),
+        "database_url": servers.database_url and secrets.database_url(servers.database_url, role),
     }
     signed = {name: url for name, url in signed.items() if url}
     return anchored.model_copy(update={"servers": servers.model_copy(update=signed)})

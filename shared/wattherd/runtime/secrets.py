@@ -1,4 +1,4 @@
-"""The secrets folder: passwords for the store and the broker, readable by their owner alone.
+"""The secrets folder: passwords for the servers, readable by their owner alone.
 
 redis-<service>, mqtt-<service>   a service's passwords
 redis, mqtt-operator              the commands' passwords
@@ -10,6 +10,7 @@ import base64
 import fcntl
 import hashlib
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -88,6 +89,14 @@ class Secrets:
         """A service that was given no password of its own gets the commands'."""
         own = self._signed(url, store_account(role), f"redis-{role}")
         return self._signed(own, "default", "redis")
+
+    def database_url(self, url: str, role: str) -> str:
+        """Only the console and the commands get the password, for the user that `url` names."""
+        found = re.fullmatch(r"(postgres[^:]*://[^:@/]+)(@.*)", url)
+        if not found or role not in ("console", OPERATOR) or re.search("[?&]password=", url):
+            return url
+        password = self._read("database")
+        return f"{found[1]}:{quote(password, safe='')}{found[2]}" if password else url
 
     def shared_redis_password(self, url: str, service: str) -> str | None:
         """For a service whose `url` we signed, in case the Redis is one without our accounts."""

@@ -75,6 +75,8 @@ def test_a_pod_is_confined_and_finds_its_passwords_and_ports(name, tmp_path):
         (settings.servers.redis_url, f"redis-{name}"),
     ):
         assert urlsplit(url).password == (made.folder / file).read_text().strip()
+    database = (made.folder / "database").read_text().strip() if name == "console" else None
+    assert urlsplit(settings.servers.database_url).password == database
     commands = {"redis", "mqtt-operator", "database"} if name == "console" else set()
     seen = {path.name for path in (mounted / "secrets").iterdir()}
     assert seen == {f"mqtt-{name}", f"redis-{name}"} | commands
