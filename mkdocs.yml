@@ -44,6 +44,7 @@ nav:
       - guides/grid-operators.md
       - guides/backtest.md
       - guides/operations.md
+      - guides/changing-the-config.md
       - guides/database.md
       - guides/compose.md
       - guides/scaling.md

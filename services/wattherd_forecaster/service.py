@@ -8,7 +8,9 @@ from functools import partial
 from wattherd.app.forecaster.areas import AreaWatch
 from wattherd.app.forecaster.base_load import BaseLoadWatch
 from wattherd.app.forecaster.prices import PriceWatch
+from wattherd.app.terms import with_kept_prices
 from wattherd.domain.errors import InputError
+from wattherd.domain.series import Prices
 from wattherd.domain.time import DAY
 from wattherd.files.limits import PRICE_PER_MWH
 from wattherd.messaging import topics
@@ -62,13 +64,17 @@ class Forecaster(Service):
         watch, metrics = self._prices[id], self._metrics
         for feed in self._feeds[id]:
             failures = feed.failures
-            feed.deliver(now, partial(self.context.store.prices.put, id))
+            feed.deliver(now, partial(self._store_fed, id, now))
             metrics.feed_failures.labels(id, feed.name).inc(feed.failures - failures)
         renewed = watch.refresh(now)
         metrics.made.labels("price").inc(renewed)
         metrics.published_until.labels(id).set(watch.published_until)
         metrics.late.labels(id).set(watch.late)
         return renewed
+
+    def _store_fed(self, id: str, now: float, prices: Prices) -> None:
+        store = self.context.store
+        store.prices.put(id, with_kept_prices(store, self._portfolios[id], prices, now))
 
     def _take_prices(self, received: Message, now: float) -> None:
         portfolio = self._portfolios.get(topics.parse(received.topic).id)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import date
 
 from wattherd.app.ledger import PortfolioLedger
+from wattherd.app.terms import keep_terms
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Strict
 from wattherd.domain.time import MINUTE, local_day
@@ -64,12 +65,20 @@ class Ledger(Service):
     def step(self, now: float, inbox: Sequence[Message]) -> list[Message]:
         asked = {id for received in inbox if (id := self._request(received, now)) is not None}
         this_round = now // (self.context.settings.ledger.refresh_minutes * MINUTE)
+        if asked or this_round != self._round:
+            self._keep_terms(now)
         outbox = []
         for id, ledger in self._ledgers.items():
             if id in asked or this_round != self._round:
                 outbox += self._settle(ledger, now)
         self._round = this_round
         return outbox
+
+    def _keep_terms(self, now: float) -> None:
+        try:
+            keep_terms(self.context.store, now)
+        except (OSError, InputError) as error:
+            log.error("the terms in force could not be kept", extra={"cause": str(error)})
 
     def _request(self, received: Message, now: float) -> str | None:
         """The portfolio that is asked for, unless the request is refused."""

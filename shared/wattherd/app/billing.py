@@ -6,6 +6,7 @@ from datetime import date
 from wattherd.app.audit import Actor
 from wattherd.app.ports import Store
 from wattherd.app.settle import SettlementReader
+from wattherd.app.terms import month_terms
 from wattherd.domain.errors import InputError
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, local_day, local_instant
@@ -54,8 +55,9 @@ class Billing:
         return self._closed.get(self.portfolio.id, month) or self._draft(month)
 
     def basis(self, month: date) -> BillBasis:
-        closed = self._closed.get(self.portfolio.id, month)
-        return closed.basis if closed else BillBasis.of(self.portfolio, month)
+        if closed := self._closed.get(self.portfolio.id, month):
+            return closed.basis
+        return BillBasis.of(month_terms(self._store, self.portfolio, month).portfolio, month)
 
     def is_over(self, month: date, now: float) -> bool:
         return local_day(now, self.portfolio.timezone) >= shifted(month, 1)
@@ -129,12 +131,13 @@ class Billing:
             elif line.session not in logs:
                 raise InputError(
                     f"the readings of session {line.session!r} are neither in the store nor in "
-                    f"the archive; is its area {line.area!r} still in the config?"
+                    "the archive; restore them from a backup"
                 )
         return statements, logs
 
     def _draft(self, month: date) -> BilledMonth:
-        portfolio, ledger = self.portfolio, self.ledger_month(month)
+        terms, ledger = month_terms(self._store, self.portfolio, month), self.ledger_month(month)
+        portfolio = terms.portfolio
         closed = self._closed.since(portfolio.id, shifted(month, -CORRECTED_MONTHS))
         if not ledger.days and not any(each.month < month for each in closed):
             raise InputError(f"the ledger has no day in {month_name(month)}")
@@ -150,7 +153,8 @@ class Billing:
         start, end = (local_instant(shifted(month, n), portfolio.timezone) for n in (0, 1))
         spot = self._store.prices.get(portfolio.id, start - 31 * DAY, end + 31 * DAY)
         roster = self._store.records.accounts.roster()
-        draft = draw_up(self._store.settings, portfolio, ledger, roster, spot, closed, restated)
+        settings = self._store.settings.model_copy(update={"timezone": terms.timezone})
+        draft = draw_up(settings, portfolio, ledger, roster, spot, closed, restated)
         if "day" not in draft.waiting_for and ledger.lacks(self._reader.logs.values(), start, end):
             return draft.model_copy(update={"waiting_for": (*draft.waiting_for, "sessions")})
         return draft

@@ -180,7 +180,8 @@ def _from_sessions(store: Store, person: _Person, now: float) -> None:
     for portfolio in store.archive.portfolios():
         person.users.update(store.archive.rename_users(portfolio, person.user_in))
     _from_statements(store, person)
-    for area in store.fleet.load().areas:
+    layout = store.terms.layout()
+    for area in {*store.fleet.load().areas, *(layout.areas if layout else ())}:
         store.sessions.erase_from_connectors(area, person.is_theirs)
         _from_forecasts(store, area, person)
     _from_gateway(store, person, now)

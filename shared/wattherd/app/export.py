@@ -55,7 +55,8 @@ def archived_days(
         read = list(filter(None, (archive.read(portfolio.id, day) for day in its_days)))
         logs = {log.session: log for _, its_logs in read for log in its_logs}
         ledger = LedgerMonth(month, [statement for statement, _ in read], logs)
-        found += as_billed(ledger, BillBasis.of(portfolio, month))
+        terms = archive.terms(portfolio.id, ledger.days[-1].totals.day)
+        found += as_billed(ledger, BillBasis.of(terms.portfolio if terms else portfolio, month))
     return [each for each in found if first <= each.totals.day <= last]
 
 

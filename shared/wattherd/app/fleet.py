@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from wattherd.app.audit import Actor
 from wattherd.app.ports import Store
+from wattherd.app.sessions import Heard
+from wattherd.app.terms import keep_fleet_change
 from wattherd.control.review import Review, review
 from wattherd.domain.errors import InputError
 from wattherd.domain.fleet import Fleet, FleetChange
@@ -28,7 +30,14 @@ def change_fleet(
             if charger not in after.area_of or after.area_of[charger].id != area.id
         }
         removed = {id: before.area_of[id] for id, how in change.removals.items() if how}
-        _refuse_plugged_in(store, leaving | removed, now)
+        portfolio_of = store.settings.portfolio_of
+        rehomed = {
+            charger: area
+            for id, area in before.areas.items()
+            if id in after.areas and portfolio_of(area) is not portfolio_of(after.areas[id])
+            for charger in area.chargers
+        }
+        _refuse_plugged_in(store, leaving | removed | rehomed, now)
         reviews = [
             review(area)
             for id, area in after.areas.items()
@@ -37,6 +46,7 @@ def change_fleet(
         ]
         if not dry_run:
             store.records.fleet.write(change, {id: area.id for id, area in leaving.items()})
+            keep_fleet_change(store, before, after, now)
     return reviews
 
 
@@ -80,15 +90,18 @@ def _check_against_config(settings: Settings, change: FleetChange) -> None:
             raise InputError(f"node {node.id!r} lends, so it and its meter go in the config file")
 
 
+def is_unreachable(store: Store, heard: Heard, now: float) -> bool:
+    silent = now - (heard.presence or (0.0,))[0] > store.settings.control.command_lifetime_s
+    return silent or (heard.status is not None and heard.status.state == "offline")
+
+
 def _refuse_plugged_in(store: Store, leaving: Mapping[str, Area], now: float) -> None:
     for area in {area.id for area in leaving.values()}:
         live = store.live_area(area)
         live.refresh()
         for heard in (report.heard for report in live.connectors.values() if report.session):
             # A broken charger never ends its last session, and must not block its own replacement.
-            silent = now - (heard.presence or (0.0,))[0] > store.settings.control.command_lifetime_s
-            offline = heard.status is not None and heard.status.state == "offline"
-            if heard.charger in leaving and not offline and not silent:
+            if heard.charger in leaving and not is_unreachable(store, heard, now):
                 raise InputError(
                     f"a car is plugged in at {heard.charger!r}; try again once its session ends"
                 )

@@ -10,6 +10,7 @@ import numpy as np
 from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionRecord
 from wattherd.app.settle import SettlementReader
+from wattherd.app.terms import terms_on
 from wattherd.domain.drivers import ERASED
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.settings.market import Portfolio
@@ -86,7 +87,8 @@ class PortfolioLedger:
             if day < first_kept and day not in self._due:
                 statement, logs = self._reader.draw_up(day, now)
                 if statement.totals.revision > self._store.archive.revision(id, day):
-                    self._store.archive.write(statement, logs)
+                    terms = terms_on(self._store, self.portfolio, day)
+                    self._store.archive.write(statement, logs, terms)
                 self._store.ledger.put(statement)
                 self._store.ledger.drop(id, day)
         # A day that could not be settled keeps its readings, and so do those after it.

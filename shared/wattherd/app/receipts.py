@@ -8,6 +8,7 @@ from itertools import groupby
 from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionEntry
 from wattherd.app.settle import meter_logs
+from wattherd.app.terms import month_terms, terms_on
 from wattherd.domain.errors import SetupError
 from wattherd.domain.offers import ChargingOffer
 from wattherd.domain.settings.market import Portfolio
@@ -46,7 +47,7 @@ def receipt_of(
                 cost=line.energy_cost, before_quote_cost=line.before_quote_cost
             )
             credit += line.v2g_credit
-    prices = _priced(portfolio, log, parts)
+    prices = _priced(store, portfolio, log, parts)
     known = settled or all(price.fixed_per_mwh is not None for price in prices)
     amount = _amount(prices) if known else None
     per_mwh = prices[0].fixed_per_mwh
@@ -70,7 +71,7 @@ def amounts_with(
     """What the whole session comes to under each offer: its cost so far, and the rest at that."""
     log = replace(_log_of(store, portfolio, entry), asked_kwh=None)
     parts = _at_tariff(store, portfolio, log, now)
-    prices = _priced(portfolio, log, parts)
+    prices = _priced(store, portfolio, log, parts)
     known = all(p.cost.is_finite() for p in parts) or None not in (p.fixed_per_mwh for p in prices)
     # Energy whose price is not published yet is estimated at the offer's.
     so_far, taken_kwh = (_amount(prices), log.energy_kwh) if known else (ZERO, 0.0)
@@ -88,9 +89,10 @@ def _at_tariff(store: Store, portfolio: Portfolio, log: MeterLog, now: float) ->
     """From the readings and the published prices. A cost is NaN where a price is missing."""
     parts = []
     for day in log.days(portfolio.timezone, now):
-        slots = portfolio.settlement_slots(day)
+        terms = terms_on(store, portfolio, day)
+        slots = terms.portfolio.settlement_slots(day)
         spot = store.prices.get(portfolio.id, slots.start, slots.end).mean_on(slots)
-        prices = portfolio.prices_on(slots, store.settings.timezone, spot)
+        prices = terms.portfolio.prices_on(slots, terms.timezone, spot)
         cost = cost_of(log.imported.on(slots), prices.imported)
         cost -= cost_of(log.exported.on(slots), prices.exported)
         kwh, before = log.kwh_by_quote(slots.start, slots.end), log.cost_before_quote(slots, prices)
@@ -98,14 +100,19 @@ def _at_tariff(store: Store, portfolio: Portfolio, log: MeterLog, now: float) ->
     return parts
 
 
-def _priced(portfolio: Portfolio, log: MeterLog, parts: Sequence[DayPart]) -> list[SessionPrice]:
+def _priced(
+    store: Store, portfolio: Portfolio, log: MeterLog, parts: Sequence[DayPart]
+) -> list[SessionPrice]:
     """For each month. What has no price counts as free here, so the caller must not show it."""
     finite = (
         part if part.cost.is_finite() else part._replace(cost=ZERO, before_quote_cost=ZERO)
         for part in parts
     )
     months = groupby(finite, lambda part: part.day.replace(day=1))
-    return [price_session(log, list(its), BillBasis.of(portfolio, m)) for m, its in months]
+    return [
+        price_session(log, list(its), BillBasis.of(month_terms(store, portfolio, m).portfolio, m))
+        for m, its in months
+    ]
 
 
 def _amount(prices: Sequence[SessionPrice]) -> Decimal:

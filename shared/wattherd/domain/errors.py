@@ -34,3 +34,11 @@ class DatabaseAwayError(StoreAwayError):
 
 class StaleEditError(InputError):
     """The record is no longer as its editor saw it."""
+
+
+class RefusedEditError(SetupError):
+    """The config is valid, but does not fit what is stored."""
+
+    def __init__(self, refusals: list[str]) -> None:
+        causes = "".join(f"\n- {refusal}." for refusal in refusals)
+        super().__init__(f"the config is refused, and nothing was changed:{causes}")

@@ -7,10 +7,12 @@ import select
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from wattherd.app.edits import check_edits
+from wattherd.app.terms import keep_terms, kept_apart
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
 from wattherd.domain.settings.servers import ServerSettings
@@ -23,6 +25,7 @@ from wattherd.runtime.addresses import LOOPBACK, lasting_port
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import URL_VARIABLES, load_settings
 from wattherd.runtime.secrets import Secrets
+from wattherd.storage.errors import STORE_ERRORS
 from wattherd.storage.redis.connection import check_rights
 from wattherd.storage.store import LiveStore
 
@@ -63,6 +66,19 @@ class Stack:
 
     def store(self, settings: Settings) -> AbstractContextManager[LiveStore]:
         return closing(LiveStore.at(self.redis_url, settings, make_clock(settings.clock).now))
+
+    def take_up(self, settings: Settings) -> list[str]:
+        """Put the config in force, or refuse it. Returns notes on the days that keep other terms.
+
+        If the store is away, the services wait for it and do this themselves.
+        """
+        with suppress(*STORE_ERRORS), self.store(settings) as store:
+            store.wait_until_loaded()
+            store.check_format()
+            check_edits(store, store.now())
+            keep_terms(store, store.now())
+            return kept_apart(store, store.now())
+        return []
 
     def start(self, services: Sequence[str]) -> None:
         """Start services, or start them again, and wait until each is ready.
@@ -185,6 +201,16 @@ def _start_servers(stack: Stack, settings: ServerSettings, exits: ExitStack, dur
             )
         )
         stack.bare_urls["redis_url"], stack.children["redis"] = store.url, store.child
+
+
+def is_running(state_dir: Path) -> bool:
+    """Whether a launcher holds the state folder."""
+    try:
+        with (state_dir / "lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except (BlockingIOError, FileNotFoundError) as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def running_urls(config: Path) -> tuple[str, str]:

@@ -12,6 +12,7 @@ from functools import partial
 
 from prometheus_client import ProcessCollector, disable_created_metrics
 
+from wattherd.app.edits import check_edits
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape
 from wattherd.domain.settings import Settings
@@ -78,12 +79,18 @@ class Runner:
     def stop(self, *_: object) -> None:
         self._stopping = True
 
-    def wait_until_connected(self) -> list[Message] | None:
-        """Returns the messages that came meanwhile, or None if told to stop first."""
+    def wait_until_connected(self, vet: Callable[[], None] | None = None) -> list[Message] | None:
+        """Returns the messages that came meanwhile, or None if told to stop first.
+
+        `vet` is called once the store answers, and may raise.
+        """
         received: list[Message] = []
         while not self._stopping:
             try:
                 if self._reach_store():
+                    if vet:
+                        vet()
+                        vet = None
                     self._follow_subscriptions()
             except STORE_ERRORS as error:
                 self._lost_store(error)
@@ -203,6 +210,10 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
     def publish(message: Message) -> None:
         (turns or bus).publish(message)
 
+    def vet() -> None:
+        if name != "simulator":  # It stores nothing, and may read nothing.
+            check_edits(context.store, clock.now(), thorough=name == "ledger")
+
     with ExitStack() as stack:
         settings = with_lasting_ports(name, settings, stack)
         shared = Secrets(servers.secrets_dir).shared_redis_password(servers.redis_url, name)
@@ -225,7 +236,7 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
         served = monitor(servers.metrics_host, port, context.registry, runner.checks)
         urls = {"metrics_url": stack.enter_context(served)}
         threading.Thread(target=runner.renew_leases, daemon=True).start()
-        if (received := runner.wait_until_connected()) is None:
+        if (received := runner.wait_until_connected(vet)) is None:
             return
         if isinstance(bus, ThreadedBus):
             urls |= bus.run(service.start_background())

@@ -23,8 +23,12 @@ def settle(
     logs: Sequence[MeterLog],
     areas: Sequence[Area],
     now: float,
+    timezone: str | None = None,
 ) -> Statement:
-    """The day as far as it has run by `now`. Sessions that do not touch it are left out."""
+    """The day as far as it has run by `now`. Sessions that do not touch it are left out.
+
+    `timezone` is that of the tariff's hours: by default the areas'.
+    """
     whole = portfolio.settlement_slots(day.day)
     slots, position_kw = whole, day.position_kw
     if now < whole.end:
@@ -38,7 +42,7 @@ def settle(
     exports = np.array([log.exported.on(slots) for log in logs]).reshape(shape)
     metered = MeteredDay(slots, areas, logs, imports, exports)
     price = day.prices.mean_on(slots) if slots.count else np.empty(0)
-    timezone = areas[0].timezone if areas else portfolio.timezone
+    timezone = timezone or (areas[0].timezone if areas else portfolio.timezone)
     tariff = portfolio.prices_on(slots, timezone, np.nan_to_num(price))
     energy = {"import_kwh": imports.sum(axis=0), "export_kwh": exports.sum(axis=0)}
     market = market_costs(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from typing import TYPE_CHECKING, Literal, Self
 
-from redis import Redis, ResponseError
+from redis import BusyLoadingError, Redis, ResponseError
 
 from wattherd.domain.grid import Charger
 from wattherd.domain.settings import Settings
@@ -36,12 +36,14 @@ from wattherd.storage.redis.meters import RedisBaseLoadStore, RedisMeterStore
 from wattherd.storage.redis.openadr import RedisOpenAdrStore
 from wattherd.storage.redis.plans import RedisPlanStore
 from wattherd.storage.redis.prices import RedisPriceStore
+from wattherd.storage.redis.renames import RedisRenameStore
 from wattherd.storage.redis.session_index import RedisSessionIndex
 from wattherd.storage.redis.sessions import RedisSessionStore
 from wattherd.storage.redis.sign_ins import RedisSignInStore
 from wattherd.storage.redis.snapshot import RedisSnapshot
 from wattherd.storage.redis.stations import RedisStationStore
 from wattherd.storage.redis.tags import RedisTagStore
+from wattherd.storage.redis.terms import RedisTermsStore
 from wattherd.storage.redis.transactions import RedisTransactionStore
 
 if TYPE_CHECKING:
@@ -80,12 +82,14 @@ class LiveStore:
         self.openadr = RedisOpenAdrStore(redis)
         self.plans = RedisPlanStore(redis)
         self.prices = RedisPriceStore(redis)
+        self.renames = RedisRenameStore(redis)
         self.replicas = RedisReplicaStore(redis)
         self.sessions = RedisSessionStore(redis)
         self.sign_ins = RedisSignInStore(redis)
         self.snapshot = RedisSnapshot(redis)
         self.stations = RedisStationStore(redis)
         self.tags = RedisTagStore(redis)
+        self.terms = RedisTermsStore(redis)
         self.transactions = RedisTransactionStore(redis)
 
     @classmethod
@@ -137,6 +141,13 @@ class LiveStore:
         with suppress(ResponseError):
             if self._redis.info("persistence")["aof_enabled"]:
                 self._redis.bgrewriteaof()
+
+    def wait_until_loaded(self) -> None:
+        """A Redis that has just started listens before it has read its data."""
+        while True:
+            with suppress(BusyLoadingError):
+                return self.ping()
+            time.sleep(0.05)
 
     def ping(self) -> None:
         self._redis.ping()

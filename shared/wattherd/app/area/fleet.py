@@ -95,6 +95,11 @@ class LiveFleet:
         return horizon_prices(published, forecast, slots) if len(published) or forecast else None
 
     def portfolio_of(self, entry: SessionEntry) -> Portfolio:
+        """The one that its area was in at its plug-in."""
+        layout = self.store.terms.layout()
+        then = layout.portfolio_at(entry.area, entry.arrival) if layout else None
+        if found := next((each for each in self.settings.portfolios if each.id == then), None):
+            return found
         area = self.fleet().areas.get(entry.area)
         return self.settings.portfolio_of(area) if area else self.settings.portfolios[0]
 

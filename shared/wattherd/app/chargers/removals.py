@@ -7,7 +7,7 @@ shut or handed back, until the operator says that it has left the fuse.
 from typing import Literal
 
 from wattherd.app.audit import Actor
-from wattherd.app.fleet import change_fleet
+from wattherd.app.fleet import change_fleet, is_unreachable
 from wattherd.app.ports import Store
 from wattherd.control.review import Review
 from wattherd.control.stored_state import StoredState
@@ -15,6 +15,7 @@ from wattherd.domain.fleet import FleetChange
 from wattherd.domain.grid import Charger, Removal
 from wattherd.domain.ids import connector_id
 from wattherd.domain.stations import NO_TAGS, Notice
+from wattherd.messaging.payloads import Event
 
 How = Removal | Literal["gone"]
 Progress = Literal["shutting", "shut", "handing-back", "handed-back", "gone"]
@@ -51,6 +52,8 @@ def remove_charger(
     if how == "gone":
         if not dry_run:
             forget_station(store, id)
+            if area := store.fleet.load().area_of.get(id):
+                _end_abandoned_sessions(store, area.id, id, actor.now)
         return "gone", reviews
     return removal_progress(store, charger.model_copy(update={"removal": how})), reviews
 
@@ -70,6 +73,18 @@ def removal_progress(store: Store, charger: Charger) -> Progress:
 def forget_station(store: Store, id: str) -> None:
     store.stations.forget(id)
     store.gateways.tell(Notice(kind="changed", charger=id))
+
+
+def _end_abandoned_sessions(store: Store, area: str, id: str, now: float) -> None:
+    """A dead charger never will, and an open session keeps it in the config file."""
+    live = store.live_area(area)
+    live.refresh()
+    for report in live.connectors.values():
+        heard, record = report.heard, report.record
+        if heard.charger == id and report.session and record and is_unreachable(store, heard, now):
+            at, number = max(heard.at, record.arrival), record.connector
+            ended = Event(id="gone", type="ended", at=at, session=record.name, connector=number)
+            store.intake.put(area, id, [ended], now)
 
 
 def _could_be_shut(store: Store, charger: Charger) -> bool:

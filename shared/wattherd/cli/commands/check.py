@@ -1,4 +1,3 @@
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -6,7 +5,7 @@ import click
 
 from wattherd.cli.options import config_option
 from wattherd.cli.output import json_option, print_json, printable
-from wattherd.domain.errors import InputError, SetupError
+from wattherd.domain.errors import InputError, RefusedEditError, SetupError
 from wattherd.domain.model import explained
 
 if TYPE_CHECKING:
@@ -22,20 +21,34 @@ MOST_NAMES = 12
 @config_option
 @json_option
 def command(config: Path, as_json: bool) -> None:
-    """Validate a set-up, and show who still charges when the server, a link or a meter dies."""
+    """Validate a set-up, and show who still charges when the server, a link or a meter dies.
+
+    It exits with 1 if the file would lose, double or relabel what is stored, and says what to do
+    instead. A stopped system's store is started for a moment.
+    """
+    from wattherd.app.edits import refusals
+    from wattherd.app.terms import kept_apart
     from wattherd.cli.reviews import print_reviews, reviews_as_json
     from wattherd.control.review import review
     from wattherd.domain.grid import build_areas
-    from wattherd.local.running import running_store
+    from wattherd.local.running import NothingStoredError, any_store
     from wattherd.runtime.config import load_settings
 
     settings = load_settings(config)
     for portfolio in settings.portfolios:
         with explained(config):
             _check_feeds(portfolio)
-    areas, running = build_areas(settings.nodes, settings.chargers, settings.timezone), False
-    with suppress(SetupError), running_store(config) as store:
-        areas, running = store.fleet.load().areas, True
+    areas = build_areas(settings.nodes, settings.chargers, settings.timezone)
+    read, refused, notes = False, [], []
+    try:
+        with any_store(config) as (store, _):
+            if not (refused := refusals(store, store.now())):
+                areas, notes = store.fleet.load().areas, kept_apart(store, store.now())
+        read = True
+    except NothingStoredError:
+        pass
+    except (SetupError, PermissionError) as error:
+        notes = [f"the file was not compared with what is stored: {error}"]
     reviews = [review(area) for area in areas.values()]
     outages = {
         "server": _without_server(reviews, settings),
@@ -43,11 +56,17 @@ def command(config: Path, as_json: bool) -> None:
         "meter": _without_meter(reviews, list(areas.values()), settings),
     }
     if as_json:
-        print_json({"store_read": running, "areas": reviews_as_json(reviews), "outages": outages})
+        found = {"areas": reviews_as_json(reviews), "outages": outages}
+        print_json({"store_read": read, **found, "refused": refused, "notes": notes})
+    if refused:
+        raise RefusedEditError(refused)
+    if as_json:
         return
     chargers = sum(len(area.chargers) for area in areas.values())
-    source = "with the running store" if running else "nothing is running, so only the file counts"
+    source = "with the store" if read else "nothing is running, so only the file counts"
     click.echo(printable(f"{config} is valid: {chargers} chargers ({source}).\n"))
+    for note in notes:
+        click.echo(printable(f"Note: {note}.\n"))
     print_reviews(reviews)
     for part, text in outages.items():
         click.secho(f"\nIf {'the' if part == 'server' else 'a'} {part} dies", bold=True)

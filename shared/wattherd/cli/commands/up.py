@@ -43,6 +43,8 @@ def command(config: Path, sandbox: bool, as_json: bool) -> None:
         exits.enter_context(needing_space(load_settings(config, role=None).servers.state_dir))
         stack = exits.enter_context(launch(config, throwaway=sandbox, quiet=False))
         settings = load_settings(config)
+        for note in stack.take_up(settings):
+            notice(f"Note: {note}.")
         stack.start(services_of(settings))
         found = addresses(stack, with_secrets=as_json)
         warnings = loopback_warnings(settings, can_be_set=not sandbox)

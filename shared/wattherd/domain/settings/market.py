@@ -140,7 +140,7 @@ class Charges(Strict):
 Dated = TypeVar("Dated", MarketRules, Tariff, DriverTerms)
 
 
-def _on(day: date, tables: tuple[Dated, ...]) -> Dated:
+def table_on(day: date, tables: tuple[Dated, ...]) -> Dated:
     return next((table for table in reversed(tables) if table.since <= day), tables[0])
 
 
@@ -198,20 +198,20 @@ class Portfolio(Strict):
 
     def rules_on(self, day: date) -> MarketRules:
         """A floor that no table states is the coupled auction's on that day."""
-        own = _on(day, self.rules)
+        own = table_on(day, self.rules)
         if "min_price" in own.model_fields_set:
             return own
-        return own.model_copy(update={"min_price": _on(day, EUROPEAN_RULES).min_price})
+        return own.model_copy(update={"min_price": table_on(day, EUROPEAN_RULES).min_price})
 
     def tariff_on(self, day: date) -> Tariff:
-        return _on(day, self.tariffs)
+        return table_on(day, self.tariffs)
 
     def peak_tariff(self, day: date) -> Tariff:
         """A month has one peak charge: that of its first day."""
         return self.tariff_on(day.replace(day=1))
 
     def driver_terms_on(self, day: date) -> DriverTerms:
-        return _on(day, self.driver_terms)
+        return table_on(day, self.driver_terms)
 
     @property
     def follows_spot(self) -> bool:

@@ -34,6 +34,7 @@ _PRICES = "portfolio:prices:*"
 _FORECASTS = "area:forecast:* portfolio:forecast:*"
 _STATEMENTS = "portfolio:statements portfolio:totals"
 _QUOTES = "portfolio:quotes"
+_TERMS = "fleet:layout portfolio:terms"
 _DEAD_LETTERS = "fleet:dead-letters"
 _OCPP = " ".join(
     f"fleet:ocpp:{name}"
@@ -75,11 +76,13 @@ SERVICES = {
     "ledger": Rights(
         f"{_FLEET} area:base-load:* area:events* portfolio:market",
         f"{_STATEMENTS} {_QUOTES} {_PRICES} {_SESSIONS} area:archived area:history* "
-        f"{_DEAD_LETTERS}",
+        f"{_DEAD_LETTERS} {_TERMS}",
+        "+scan",
     ),
     "console": Rights(
         "area:* portfolio:* fleet:*",
         f"{_FLEET} {_OWNERSHIP} {_TAGS} {_CREDENTIALS} {_OCPP} fleet:waiting fleet:console:* "
+        "fleet:layout "
         f"{_LIVE} {_LIMITS} area:events* area:load-history area:promising {_QUOTES} "
         # Erasure takes a person out of these.
         f"{_STATEMENTS} area:history* area:forecast:* {_DEAD_LETTERS} fleet:bills:*",
@@ -91,6 +94,9 @@ SERVICES = {
     ),
     "simulator": Rights("fleet:ocpp:gateways", ""),
 }
+
+_AT_START = f"{_TERMS} fleet:renaming {_LIVE} portfolio:totals"
+"""What all but the simulator read, to refuse a config that does not fit what is stored."""
 
 _ADMIT_ANY_CHARGER = dict.fromkeys(("gateway", "ingest"), "fleet:version fleet:admitted")
 """What they may also write with `servers.admit_any_charger`."""
@@ -114,6 +120,8 @@ def account_rules(settings: Settings, passwords: Mapping[str, str]) -> str:
     lines = []
     for service, password in passwords.items():
         read, write, commands = SERVICES[service]
+        if service != "simulator":
+            read += " " + _AT_START
         if settings.servers.admit_any_charger:
             write += " " + _ADMIT_ANY_CHARGER.get(service, "")
         rights = dict.fromkeys(read.split(), "%R~") | dict.fromkeys(write.split(), "~")

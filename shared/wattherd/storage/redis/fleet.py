@@ -42,9 +42,12 @@ class RedisFleetStore:
                 old = before.get(id)
                 if old and (old.nodes, old.chargers) == (area.nodes, area.chargers):
                     areas[id] = old
-            former = {id.decode(): a.decode() for id, a in self._redis.hgetall(FORMER).items()}
+            former = self.former_areas()
             self._loaded = Fleet(areas, {c: a for c, a in former.items() if a in areas}, version)
         return self._loaded
+
+    def former_areas(self) -> dict[str, str]:
+        return {id.decode(): area.decode() for id, area in self._redis.hgetall(FORMER).items()}
 
     def register(self) -> FleetRegister:
         with self._redis.pipeline() as reads:

@@ -19,6 +19,7 @@ _COLUMNS = (
     *("user", "site", "station", "product", "battery_kwh", "arrival_soc"),
     *("stated_departure", "stated_energy_kwh"),
 )
+SITE_COLUMN = _COLUMNS.index("site")
 _READ = (*_COLUMNS, "left_short")
 _NEARLY_KWH = 0.25
 

@@ -44,7 +44,7 @@ class SqlBills:
         return count or 0, last or 0
 
     def put(self, month: BilledMonth) -> None:
-        """Only an erasure may put a month again."""
+        """Only an erasure or a rename may put a month again."""
         row = {
             "portfolio": month.portfolio,
             "month": month.month.isoformat(),
@@ -55,6 +55,12 @@ class SqlBills:
         with self._database.writing():
             self._database.put(closed_months, [row])
             self._database.revise("bills")
+
+    def rename_portfolio(self, old: str, new: str) -> None:
+        with self._database.writing():
+            for month in self.since(old):
+                self.put(month.model_copy(update={"portfolio": new}))
+            self._database.remove(closed_months, [old])
 
     def _keys(self) -> list[tuple[str, date]]:
         with self._database.reading() as connection:

@@ -1,0 +1,37 @@
+from datetime import datetime
+from pathlib import Path
+
+import click
+
+from wattherd.cli.options import config_option
+from wattherd.cli.output import Output, prints, table
+
+
+@click.command()
+@click.option("--since", required=True, type=click.DateTime(["%Y-%m-%d"]), help="The first day.")
+@click.option("--portfolio", help="Default: the first.")
+@config_option
+@prints
+def command(since: datetime, portfolio: str | None, config: Path) -> Output:
+    """Settle past days again under the config as it is now, to correct a mistake in it.
+
+    Drivers' terms change from the first month that starts on or after that day. What changes in a
+    closed month becomes a correction in the next statements.
+    """
+    from wattherd.app.restate import restate_days
+    from wattherd.cli.running import shell_user
+    from wattherd.local.running import any_store
+
+    with any_store(config) as (store, _):
+        chosen = store.settings.portfolio(portfolio)
+        changed = restate_days(shell_user(store), chosen, since.date())
+    days = [
+        {"day": str(day), "cost_before": str(before), "cost": str(after)}
+        for day, before, after in changed
+    ]
+    data = {"portfolio": chosen.id, "since": str(since.date()), "currency": chosen.currency}
+    output = Output(data | {"days": days}, f"The config now holds from {since.date()} on.")
+    if days:
+        header = "Day", "Cost before", f"Cost now ({chosen.currency})"
+        output.parts.append(table(header, [list(day.values()) for day in days], 1))
+    return output
