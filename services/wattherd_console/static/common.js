@@ -171,6 +171,30 @@ export function number(value, digits = Math.abs(value) >= 100 ? 0 : 1) {
   return value == null ? "–" : format(Intl.NumberFormat, "en-GB", options).format(value);
 }
 
+/**
+ * A typed number, with a decimal point or comma; null if blank. Throws a sentence that names `label`.
+ * Its field must be text with `inputmode="decimal"`: a number field drops the comma of "20,5".
+ */
+export function readNumber(text, label, { min, max, unit, required, whole } = {}) {
+  const typed = text.normalize("NFKC").trim().replace("\u2212", "-");
+  const refuse = (why) => {
+    throw new RangeError(`${label} ${why}.`);
+  };
+  if (!typed) return required ? refuse("needs a number") : null;
+  if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)$/.test(typed))
+    refuse(whole ? "must be a number, such as 20" : "must be a number, such as 20 or 20.5");
+  // A comma before three digits groups thousands for some people, and is a decimal one for others.
+  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(typed))
+    refuse(`is unclear: write ${typed.replace(",", "")} or ${typed.replace(",", ".")}`);
+  const value = Number(typed.replace(",", "."));
+  if (whole && !Number.isInteger(value)) refuse("must be a whole number");
+  if (value < (min ?? -Infinity) || value > (max ?? Infinity)) {
+    const range = max == null ? `at least ${min}` : min == null ? `at most ${max}` : `from ${min} to ${max}`;
+    refuse(`must be ${range}${unit ? ` ${unit}` : ""}`);
+  }
+  return Number.isFinite(value) ? value : refuse("is too large");
+}
+
 export function money(amount, digits = 2) {
   if (amount == null) return "–";
   if (!/^[A-Z]{3}$/.test(session.currency)) return `${number(+amount, digits)} ${session.currency}`;
