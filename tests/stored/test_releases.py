@@ -55,3 +55,25 @@ def test_a_released_backup_opens_and_the_services_go_on_from_it(
     assert sum(message.topic.endswith("/command") for message in loop.published) == 3
     assert [record for record in caplog.records if record.levelname == "ERROR"] == []
     assert includes(answers(config), expected)
+
+
+def test_a_released_backup_is_guarded_and_renamed_before_its_first_start(
+    redis, redis_url, tmp_path, monkeypatch, cli
+):
+    stored = Path(__file__).with_name("format-1")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WATTHERD_REDIS_URL", redis_url)
+    monkeypatch.setenv("WATTHERD_MQTT_URL", "mqtt://127.0.0.1:1")
+    config = Path("wattherd.toml")
+    wattherd(config, "restore", stored.with_suffix(".zip"))
+    assert cli("check").exit_code == 0
+    text = config.read_text().replace('"site"', '"yard"')
+    config.write_text(text.replace("portfolios = [{", 'portfolios = [{ id = "home",'))
+    for command in ("rename area site yard", "rename portfolio default home"):
+        assert f"`wattherd {command}`" in cli("check").stderr
+        wattherd(config, *command.split())
+    assert cli("check").exit_code == 0
+    Loop(redis, load_settings(config), END, "ledger").step()
+    expected = json.dumps(released_answers("format-1"))
+    renamed = expected.replace('"site"', '"yard"').replace('"default"', '"home"')
+    assert includes(answers(config), json.loads(renamed))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wattherd.app.first_layout import inferred_layout
 from wattherd.app.ports import Store
-from wattherd.app.terms import inferred_layout, last_used
+from wattherd.app.terms import last_used, sessions_of
 from wattherd.domain.errors import InputError, RefusedEditError
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.settings.market import Portfolio
@@ -54,11 +55,7 @@ def refusals(store: Store, now: float, *, thorough: bool = True) -> list[str]:
     try:
         fleet = store.fleet.load()
     except InputError as error:
-        return [
-            f"{error.cause}, and it was added with `wattherd sites`, `wattherd chargers` or the "
-            "API. Put that node back, and first move or remove what is on it. To give an area "
-            "another name, run `wattherd rename area OLD NEW`"
-        ]
+        return [_stranded(store, before, error)]
     edit = _Edit(store, before, Layout.of(store.settings, fleet), now, thorough)
     # A rename explains the other differences, so it is the only advice.
     return [*_lost_portfolios(edit), *_renamed_areas(edit)] or [
@@ -78,23 +75,38 @@ def command_for(rename: Rename) -> str:
     return f"wattherd rename {rename.kind} {dashes}{quote(rename.old)} {quote(rename.new)}"
 
 
+def _stranded(store: Store, before: Layout, error: InputError) -> str:
+    """The file lacks a node that something in the register hangs on."""
+    nodes, register = store.settings.nodes, store.fleet.register()
+    gone = before.current_areas.keys() - {node.id for node in (*nodes, *register.nodes)}
+    gone &= {*(node.parent for node in register.nodes), *(c.node for c in register.chargers)}
+    new = [node.id for node in nodes if node.parent is None and node.id not in before.areas]
+    text = f"{error.cause}, and was added while running. "
+    if gone and new:
+        command = command_for(Rename(kind="area", old=min(gone), new=new[0]))
+        text += f"If that area is now called {new[0]!r}, stop Wattherd and run `{command}`. "
+    return f"{text}To give the node up, put it back, and first move or remove what is on it"
+
+
 def _lost_portfolios(edit: _Edit) -> Iterator[str]:
-    _, before, after, now, _ = edit
+    store, before, after, now, _ = edit
     new = [id for id in after.portfolios if id not in before.portfolios]
     for id in sorted({*before.portfolios, *before.current_areas.values()} - {*after.portfolios}):
         if (used := edit.last_used(id)) is None:
             continue
-        if (free := used + timedelta(SETTLE_DAYS)) <= local_day(now, "UTC"):
-            continue
         went_to = {after.portfolio_at(area, now) for area in before.areas_ever_in(id)}
+        free = used + timedelta(SETTLE_DAYS)
+        if free > local_day(now, "UTC"):
+            keep = f"until {free}, and close its months by then"
+        elif went_to.intersection(new) or any(sessions_of(store, before, id)):
+            keep = "for one more start, and close its months then"
+        else:
+            continue
         text = f"portfolio {id!r} is not in the file, and has energy up to {used}. "
         if heir := next((each for each in new if each in went_to), new[0] if new else None):
             rename = Rename(kind="portfolio", old=id, new=heir)
             text += f"If it is now called {heir!r}, stop Wattherd and run `{command_for(rename)}`. "
-        yield text + (
-            f"To give it up, keep its [[portfolios]] table, with no area, until {free}, and close "
-            "its months by then"
-        )
+        yield f"{text}To give it up, keep its [[portfolios]] table, with no area, {keep}"
 
 
 def _renamed_areas(edit: _Edit) -> Iterator[str]:

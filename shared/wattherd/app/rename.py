@@ -2,8 +2,8 @@
 
 from wattherd.app.audit import Actor
 from wattherd.app.edits import command_for
+from wattherd.app.first_layout import inferred_layout
 from wattherd.app.ports import Store
-from wattherd.app.terms import inferred_layout
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.fleet import FleetChange
 from wattherd.settlement.layout import Layout

@@ -4,17 +4,16 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 from shlex import quote
 
+from wattherd.app.first_layout import inferred_layout
 from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionRecord
-from wattherd.domain.errors import InputError
 from wattherd.domain.fleet import Fleet
 from wattherd.domain.series import Prices
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
 from wattherd.messaging.payloads import SETTLE_DAYS
 from wattherd.settlement.billing.months import days_of
-from wattherd.settlement.layout import Layout, Membership, Place
-from wattherd.settlement.metering import rating_kw
+from wattherd.settlement.layout import Layout
 from wattherd.settlement.terms import PriceSource, Terms
 
 _A_DAY = timedelta(days=1)
@@ -48,10 +47,9 @@ def with_kept_prices(store: Store, portfolio: Portfolio, fed: Prices, now: float
     until = local_day(now, portfolio.timezone) + _A_DAY
     for start in reversed([day for day in store.terms.starts(id) if day < until]):
         if len(fed) and (terms := store.terms.on(id, start)) and terms.price_source != source:
-            end = min(fed.end[-1], terms.portfolio.settlement_slots(until).start)
-            return (
-                fed.overlaid(store.prices.get(id, fed.start[0], end)) if end > fed.start[0] else fed
-            )
+            end = terms.portfolio.settlement_slots(until).start
+            stored = store.prices.get(id, fed.start[0], fed.end[-1])
+            return fed.overlaid(stored.between(fed.start[0], end))
         until = start
     return fed
 
@@ -72,34 +70,6 @@ def keep_fleet_change(store: Store, before: Fleet, after: Fleet, now: float) -> 
     """Nothing else of the caller's config is taken: the services may be running on another."""
     old, new = (Layout.of(store.settings, fleet) for fleet in (before, after))
     store.terms.change_layout(lambda layout: layout and layout.changed(old, new, now))
-
-
-def inferred_layout(store: Store) -> Layout:
-    """Where none was recorded: as much of it as sessions and statements show."""
-    settings, settled_in = store.settings, dict[str, str]()
-    portfolios = store.terms.stored_portfolios()
-    newest = {id: store.ledger.days(id) for id in portfolios}
-    for day, id in sorted((day, id) for id, days in newest.items() for day in days):
-        if statement := store.ledger.statement(id, day):
-            settled_in |= {line.area: id for line in statement.sessions}
-    try:
-        fleet = store.fleet.load()
-    except InputError:
-        fleet = Fleet({})
-    ours = Layout.of(settings, fleet)
-    areas, chargers, heard_at, named = {}, {}, dict[str, float](), ours.current_areas
-    for area in store.terms.stored_areas():
-        guess = named.get(area, settings.portfolios[0].id)
-        areas[area] = (Membership(portfolio=settled_in.get(area, guess)),)
-        live = store.live_area(area)
-        live.refresh()
-        for heard in (report.heard for report in live.connectors.values()):
-            id = heard.charger
-            if fleet.former_area.get(id) != area and heard.at >= heard_at.get(id, 0.0):
-                unknown = Place(area=area, node=area, connectors=64, rated_kw=rating_kw(None))
-                place = ours.place_at(id, area, heard.at) or unknown
-                chargers[id], heard_at[id] = (place,), heard.at
-    return Layout(areas=areas, chargers=chargers, portfolios=tuple(portfolios))
 
 
 def _keep_for(store: Store, portfolio: Portfolio, now: float) -> None:
@@ -155,19 +125,25 @@ def _used_days(store: Store, portfolio: str) -> list[date]:
 
 def kept_apart(store: Store, now: float) -> list[str]:
     """Says which days keep other terms than the config gives them, if any can still be restated."""
-    return [note for p in store.settings.portfolios if (note := _kept_apart(store, p, now))]
+    return [note for p in store.settings.portfolios if (note := days_kept_apart(store, p, now))]
 
 
-def _kept_apart(store: Store, portfolio: Portfolio, now: float) -> str | None:
+def days_kept_apart(
+    store: Store, portfolio: Portfolio, now: float, month: date | None = None
+) -> str | None:
     id, today = portfolio.id, local_day(now, portfolio.timezone)
     new = configured_terms(store, portfolio)
     recent = (day for day in _used_days(store, id) if (today - day).days < SETTLE_DAYS)
-    differing = {day: terms_on(store, portfolio, day).differences(new, day) for day in recent}
+    wanted = (day for day in recent if month in (None, day.replace(day=1)))
+    differing = {day: terms_on(store, portfolio, day).differences(new, day) for day in wanted}
     if not (days := [day for day, keys in differing.items() if keys]):
         return None
     keys = dict.fromkeys(key for day in days for key in differing[day])
+    # Drivers' terms and the peak charge change only with a month.
+    monthly = not keys.keys().isdisjoint({"driver_terms", "peak_per_kw_month"})
+    since = max(days[0].replace(day=1), today - timedelta(SETTLE_DAYS - 1)) if monthly else days[0]
     return (
         f"portfolio {id!r}: the days from {days[0]} to {days[-1]} keep the {', '.join(keys)} that "
         "they were settled under, and not the file's. If the file is right for them too, run "
-        f"`wattherd restate --portfolio {quote(id)} --since {days[0]}`"
+        f"`wattherd restate --portfolio {quote(id)} --since {since}`"
     )

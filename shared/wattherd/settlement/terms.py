@@ -104,6 +104,7 @@ class Terms(BaseModel):
     def _by_key(self, day: date) -> dict[str, object]:
         return {
             "tariffs": self._tariff(day),
+            "peak_per_kw_month": self.portfolio.peak_tariff(day).peak_per_kw_month,
             "driver_terms": self._drivers(day),
             "timezone": self.timezone,
             **dict(self.price_source),

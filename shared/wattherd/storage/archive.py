@@ -15,6 +15,7 @@ from pydantic import BaseModel
 
 from wattherd.domain.errors import InputError
 from wattherd.domain.ids import escape, unescape
+from wattherd.domain.model import explained
 from wattherd.domain.offers import Quote
 from wattherd.files.durable import drafting, write_durably
 from wattherd.settlement.metering import MeterLog
@@ -102,8 +103,10 @@ class ParquetArchive:
         """Those of its newest revision. None for one that was written without any."""
         if not (revision := self.revision(portfolio, day)):
             return None
-        _, notes = _read(self._day(portfolio, day) / f"r{revision}" / "intervals.parquet")
-        return Terms.model_validate_json(notes[_TERMS]) if _TERMS in notes else None
+        path = self._day(portfolio, day) / f"r{revision}" / "intervals.parquet"
+        _, notes = _read(path)
+        with explained(path):
+            return Terms.model_validate_json(notes[_TERMS]) if _TERMS in notes else None
 
     def is_known_incomplete(self) -> bool:
         """Whether the operator has said that days are lost for good."""

@@ -102,7 +102,7 @@ def test_a_dead_chargers_session_can_be_ended(site, refused, cli_json):
 def test_a_portfolio_is_given_up_once_its_days_are_final(fresh, refused):
     site = fresh.with_a_past()
     site.tables["portfolios"].insert(0, site.portfolio | {"id": "next"})
-    site.settle(34, 10)
+    site.settle(40)
     site.tables["portfolios"].pop()
     assert "keep its [[portfolios]] table, with no area, until 2024-07-11" in refused(site)
     site.now = at(33) + 100 * DAY
@@ -141,6 +141,7 @@ def test_what_was_added_while_running_keeps_its_node_and_portfolio_in_the_file(f
     assert "wattherd sites add yard --portfolio OTHER" in refused(fresh)
     fresh.rename_area("south", "east")
     assert "charger 'y' is on the unknown node 'south'" in refused(fresh)
+    assert "wattherd rename area south east" in refused(fresh)
 
 
 def test_the_advice_can_be_pasted_into_a_shell(fresh, cli):
@@ -150,3 +151,28 @@ def test_the_advice_can_be_pasted_into_a_shell(fresh, cli):
     _, name, kind, *rest = shlex.split(advice.split("`")[1])
     assert cli(name, kind, *site.config, *rest).exit_code == 0
     assert refusals(site.store, site.now) == []
+
+
+def test_a_portfolio_that_was_stopped_for_months_is_not_lost_either(fresh, refused):
+    site = fresh.with_a_past()
+    site.now = at(200)
+    site.portfolio["id"] = "home"
+    advice = refused(site)
+    assert "wattherd rename portfolio default home" in advice and "one more start" in advice
+    site.tables["portfolios"].append(site.portfolio | {"id": "default"})
+    site.settle(200)
+    site.tables["portfolios"].pop()
+    assert refused(site) == ""
+
+
+def test_what_left_the_config_before_terms_were_kept_does_not_block_the_first_start(fresh, refused):
+    site = fresh.with_a_past()
+    site.draw("b1", 34, 1, hour=6, ends=False)
+    site.draw("b2", 34, 1, hour=6, ends=False)
+    site.tables |= {"nodes": [{"id": "north"}], "chargers": []}
+    site.portfolio["id"] = "home"
+    for day in (34, 37):
+        site.forget_terms()
+        site.settle(day, 10)
+    site.forget_terms()
+    assert refused(site) == ""

@@ -276,3 +276,12 @@ def test_a_new_exchange_rate_leaves_the_prices_of_settled_days_alone(make_garage
     restart(4, 0)
     garage.settle(4)
     assert [totals.cost for totals in garage.store.ledger.totals("default")] == [10, 10, 12, 0]
+
+
+def test_a_draft_says_how_to_give_its_month_the_files_price_for_drivers(site, cli, cli_json):
+    site.portfolio["driver_terms"] = [{"price": "flat", "flat_per_mwh": 900}]
+    advice = cli("bill", "--month", "2024-04", *site.config).stderr.split("`")[1]
+    assert advice == "wattherd restate --portfolio default --since 2024-04-01"
+    cli_json(*advice.split()[1:], *site.config)
+    assert site.billed(APRIL) == money(ada=9, bo=18)
+    assert "restate" not in cli("bill", "--month", "2024-04", *site.config).stderr

@@ -8,6 +8,7 @@ import click
 
 from wattherd.app.billing import Billing
 from wattherd.app.export import ACCOUNTING_COLUMNS, accounting_rows
+from wattherd.app.terms import days_kept_apart
 from wattherd.cli.options import FOLDER, config_option, portfolio_option
 from wattherd.cli.output import Output, Part, notice, prints, table
 from wattherd.cli.running import shell_user
@@ -49,6 +50,8 @@ def command(
     else:
         with running_store(config) as store:
             billing = Billing(store, portfolio)
+            if note := days_kept_apart(store, portfolio, now, first):
+                notice(f"Note: {note}.")
             closes = not draft and billing.is_over(first, now)
             billed = billing.close(first, shell_user(store)) if closes else billing.month(first)
             if billing.months().get(before := shifted(first, -1)) is False:
