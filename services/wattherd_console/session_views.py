@@ -8,7 +8,7 @@ import numpy as np
 
 from wattherd.app.area.cars import CarNow
 from wattherd.app.area.live import LiveSnapshot
-from wattherd.app.needs.risk import CAUSES
+from wattherd.app.needs.risk import CAUSES, Status
 from wattherd.app.sessions import SessionEntry
 from wattherd.app.settle import meter_logs
 from wattherd.domain.model import Figure, Instant, View
@@ -55,6 +55,8 @@ class SessionView(View):
     """What the driver, the car and the operator have asked."""
     risk: RiskView | None = None
     """Set if its need will be missed."""
+    status: Status | None = None
+    """Of a connected car. Only `on-track` says that it will be ready by the need's deadline."""
 
 
 class Step(View):
@@ -117,16 +119,17 @@ def _connected(
         "reason": reason,
         "why": why.explain(reason, car, state, prices),
         "power_kw": session.power_kw,
-        "allowed_kw": car.setpoint.kw if car.setpoint else None,
+        "allowed_kw": car.setpoint.kw if car.setpoint and car.reachable else None,
         "soc": session.soc,
         "need": vars(car.need),
         "request": session.request,
         "risk": risk_view(car),
+        "status": car.status,
     }
 
 
 def _steps(context: ConsoleContext, car: CarNow, state: LiveSnapshot) -> list[Step]:
-    if not (state.in_force and state.in_force.knows(car.session)):
+    if not (car.reachable and state.in_force and state.in_force.knows(car.session)):
         return []
     plan = state.in_force.plan
     first, last = state.in_force.basis[car.session.id].window(plan)

@@ -20,9 +20,10 @@ _WORDS = {
     "done": "It has the energy that was asked for.",
     "full": "The car takes no more: it is full, or on a timer of its own.",
     "asleep": "The car has taken nothing since a pause. Wake it, or plug it in again.",
+    "not-drawing": "The car takes nothing, though power is on offer.",
     "stopped": "Stopped on request.",
     "limit": "Held back by a grid limit. The most urgent cars go first.",
-    "out-of-reach": "The charger is faulted or does not answer, so it cannot be steered.",
+    "out-of-reach": "The charger is faulted, removed or does not answer, so it cannot be steered.",
     "starting": "Just plugged in, and waiting for its first command.",
     "shadow": "Not steered: Wattherd only watches, in shadow mode.",
     "unheard": "Its charger has moved on without reporting the end of this session.",
@@ -38,6 +39,10 @@ def words(reason: str) -> str:
 def reason_of(car: CarNow, *, shadow: bool) -> str:
     if not car.reachable:
         return "out-of-reach"
+    if car.session.request.stopped and not shadow:
+        return "stopped"
+    if car.status == "not-drawing" and not car.session.full:
+        return "not-drawing"
     if car.setpoint is None:
         return "shadow" if shadow else "starting"
     return car.setpoint.reason
@@ -65,11 +70,16 @@ def explain(reason: str, car: CarNow, state: LiveSnapshot, prices: Prices | None
         return float(part[0]) if len(part) else np.nan
 
     price_now, deadline = price(state.now), car.need.deadline
-    if reason == "waiting" and (start := next_start(car, state)):
+    start = next_start(car, state) if reason == "waiting" else None
+    if reason == "waiting" and car.risk:
+        later = start and f"Waiting until {clock(start)}, and will then get as much as it can."
+        return later or "Waiting, with no power planned for it."
+    if start:
         if (saved := price_now - price(start)) > _CLEARLY_CHEAPER * abs(price_now):
             less = f"{saved / price_now:.0%} less" if saved < price_now else "less"
             return f"Waiting until {clock(start)}, when power costs {less}."
-        return f"Waiting for its turn at {clock(start)}; there is time to finish."
+        rest = "; there is time to finish" if car.status == "on-track" else ""
+        return f"Waiting for its turn at {clock(start)}{rest}."
     if reason == "plan":
         if car.risk or deadline <= state.now:
             return "Charging to get as much as it can."
@@ -80,5 +90,6 @@ def explain(reason: str, car: CarNow, state: LiveSnapshot, prices: Prices | None
         ahead = prices.between(state.now, deadline).value if prices else np.empty(0)
         if len(ahead) > 1 and price_now < np.median(ahead):
             return f"Charging now, in one of the cheaper hours before {clock(deadline)}."
-        return f"Charging now, to be ready by {clock(deadline)}."
+        aim = "to be ready by" if car.status == "on-track" else "since we guess that it leaves at"
+        return f"Charging now, {aim} {clock(deadline)}."
     return words(reason)

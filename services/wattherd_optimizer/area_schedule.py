@@ -21,19 +21,22 @@ class AreaSchedule:
         self.area, self.portfolio = area, store.settings.portfolio_of(area)
         self._store, self._reader = store, AreaReader(store, area)
         self.planner = AreaPlanner(store.settings)
-        self.tried_at = self._looked_at = self.due_at = -inf
+        self.tried_at = self._looked_at = self._checked_at = self.due_at = -inf
         self._planned_for: set[object] = set()
-        self._unsteered: Collection[object] = ()
+        self._unsteered: object = None
         self._taught: dict[str, Seen] = {}
 
     def notice(self, news: Collection[str], now: float) -> None:
         """Bring the next plan forward for anything but more meter readings."""
         if "sessions" in news or now - self._looked_at >= LOOK_S:
             self._looked_at, snapshot = now, self._reader.read(now)
-            # Headroom that was kept for a silent connector is free again once it answers.
-            freed = self._unsteered and snapshot.unsteered_kw != self._unsteered
-            if freed or _requests(snapshot) != self._planned_for:
+            if _requests(snapshot) != self._planned_for:
                 self.due_at = now
+            # The headroom changes when a connector falls silent, and when it answers again.
+            elif snapshot.to_plan and (self._unsteered or now - self._checked_at >= LOOK_S):
+                self._checked_at = now
+                if _unsteered(snapshot) != self._unsteered:
+                    self.due_at = now
         if any(kind != "sessions" for kind in news):
             self.due_at = now
 
@@ -46,10 +49,10 @@ class AreaSchedule:
             planner.previous = snapshot.in_force.plan
         every_s = renewal_s(planning) if planning.flexibility else planning.step_minutes * MINUTE
         self.tried_at, self.due_at = now, (now // every_s + 1) * every_s
-        self._planned_for, self._unsteered = _requests(snapshot), ()
+        self._planned_for, self._unsteered = _requests(snapshot), None
         if not snapshot.to_plan and not (planner.previous and planner.previous.sessions):
             return None
-        self._unsteered = snapshot.unsteered_kw
+        self._unsteered = _unsteered(snapshot)
         in_force = planner.plan(snapshot, now, planner.cars(snapshot, now))
         self.due_at = planner.due_at.min(initial=self.due_at)
         return in_force
@@ -60,6 +63,10 @@ class AreaSchedule:
         news = {id: each for id, each in seen.items() if self._taught.get(id) != each}
         self._store.history.put_seen(self.area.id, news)
         self._taught = seen
+
+
+def _unsteered(snapshot: LiveSnapshot) -> object:
+    return [*snapshot.unsteered_kw, *sorted(snapshot.unsteered)] or None
 
 
 def _requests(snapshot: LiveSnapshot) -> set[object]:

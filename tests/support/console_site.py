@@ -32,7 +32,7 @@ class Site:
     They state nothing, so it is the config's `needs` that lets them wait.
     """
 
-    def __init__(self, redis, folder, **more):
+    def __init__(self, redis, folder, *, simulated=True, **more):
         cars = Sessions.of(
             [START + 60] * 2,
             LEAVES,
@@ -61,7 +61,7 @@ class Site:
         }
         self.redis, self.settings = redis, Settings.model_validate(table | more)
         services = "simulator", "ingest", "optimizer", "dispatcher", "ledger", "console"
-        self.loop = Loop(redis, self.settings, START, *services)
+        self.loop = Loop(redis, self.settings, START, *services[not simulated :])
         self.console = self.loop.services["console"]
         self.exits = ExitStack()
         urls = self.exits.enter_context(serving(self.console))

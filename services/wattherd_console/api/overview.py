@@ -10,6 +10,8 @@ from pydantic import Field
 
 from wattherd.app.area.chargers import State
 from wattherd.app.area.live import LiveSnapshot
+from wattherd.app.bid.positions import doubts
+from wattherd.app.needs.risk import Status
 from wattherd.app.problems import SystemProblem, problems
 from wattherd.app.tallies import Saved
 from wattherd.domain.flex import OFFER_MINUTES, AreaFlex
@@ -35,6 +37,8 @@ class BidSummary(View):
     profile_kw: list[Figure] = Field(default_factory=list)
     """Through the day: what has cleared, else the most that it buys."""
     fallback: str | None = None
+    doubts: list[str] = Field(default_factory=list)
+    """What is odd about the cleared volumes. They stand until others are reported."""
     next_gate_closure: Instant
 
 
@@ -59,13 +63,20 @@ class Overview(View):
     caller: str
     role: str
     charging_kw: Figure
+    """Of the cars whose chargers are heard."""
     load_kw: Figure
+    kept_kw: Figure
+    """Kept free for connectors that cannot be steered."""
     headroom_kw: Figure | None
     """Under the areas' own limits. Null if any has none."""
     price_per_mwh: Figure | None
     cars: int
     cars_charging: int
     cars_at_risk: int
+    cars_unheard: int
+    """Their chargers are offline, so their power is not known."""
+    needs: dict[Status, int]
+    """How many cars have each status."""
     chargers: dict[State, int]
     bid: BidSummary | None
     """Null for a portfolio that does not bid."""
@@ -88,7 +99,7 @@ def get_overview(
     cars = [car for state in areas for car in state.cars.values()]
     roots = [state.nodes[0] for state in areas]
     headrooms = [root.headroom_kw for root in roots if root.headroom_kw is not None]
-    chargers = Counter(found[0] for found in context.charger_states(ids).values())
+    chargers = {id: found[0] for id, found in context.charger_states(ids).items()}
     prices = context.prices(portfolio.id, Slots.covering(now, now + 1))
     saved = context.savings.by_portfolio.get(portfolio.id)
     return Overview(
@@ -100,12 +111,15 @@ def get_overview(
         role=grant.role,
         charging_kw=sum(root.charging_kw for root in roots),
         load_kw=sum(root.charging_kw + root.base_kw for root in roots),
+        kept_kw=sum(root.kept_kw for root in roots),
         headroom_kw=sum(headrooms) if roots and len(headrooms) == len(roots) else None,
         price_per_mwh=prices.value[0] if prices else None,
         cars=len(cars),
         cars_charging=sum((car.session.power_kw or 0.0) > 0 for car in cars),
         cars_at_risk=sum(car.risk is not None for car in cars),
-        chargers=chargers,
+        cars_unheard=sum(len(state.unheard) for state in areas),
+        needs=Counter(car.status for car in cars),
+        chargers=Counter(chargers.values()),
         bid=_bid(context, portfolio, now) if portfolio.market == "day-ahead" else None,
         flexibility=_summed(_flexibility(context, areas), now),
         savings=saved if saved and saved.sessions else None,
@@ -185,4 +199,5 @@ def _bid(context: ConsoleContext, portfolio: Portfolio, now: float) -> BidSummar
     if len(position := context.store.market.position(portfolio, slots.start, slots.end)):
         summary.cleared_kwh = float(position.value @ (position.end - position.start)) / HOUR
         summary.state, summary.profile_kw = "cleared", position.value.tolist()
+        summary.doubts = doubts(context.store, portfolio, day)
     return summary

@@ -250,6 +250,7 @@ const REASONS = {
   done: ["Ready", "", "check"],
   full: ["Full", "", "check"],
   asleep: ["Asleep", "warning", "alert"],
+  "not-drawing": ["Not drawing", "warning", "alert"],
   stopped: ["Stopped", "warning", "pause"],
   "out-of-reach": ["Out of reach", "critical", "alert"],
   shadow: ["Not steered", "", "plug"],

@@ -120,7 +120,18 @@ function render(open, ended) {
   else if (car && $("#chooser").open && performance.now() - quotedAt > REQUOTE_MS) ask();
 }
 
-function missed({ risk, need }) {
+const HALTED = {
+  stopped: "Charging has been stopped. ",
+  "not-drawing": "Your car has stopped taking power. ",
+};
+
+function missed({ risk, need, status }) {
+  if (HALTED[status])
+    return alertBox(
+      "critical",
+      h("b", HALTED[status]),
+      need.energy_is_stated && `It is ${number(risk.shortfall_kwh)} kWh short of what you asked for.`,
+    );
   if (risk.cause === "charger")
     return alertBox(
       "critical",
@@ -153,7 +164,7 @@ function progress(s) {
     (chosen || s.power_kw > 0) &&
       facts([
         ["Power", `${number(s.power_kw ?? 0)} kW`],
-        chosen && [s.risk ? "Due" : "Ready by", when(need.deadline)],
+        chosen && [s.status === "on-track" ? "Ready by" : "Due", when(need.deadline)],
         bill.amount != null && ["Cost so far", money(bill.amount)],
         s.soc != null && ["Battery", `${number(100 * s.soc, 0)}%`],
       ]),

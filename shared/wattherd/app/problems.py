@@ -1,5 +1,6 @@
 """Anything that is degraded. Services never call each other, so it all comes from the store."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -9,6 +10,7 @@ from typing import Literal, get_args
 
 from wattherd.app.area.chargers import State
 from wattherd.app.area.fleet import LiveFleet
+from wattherd.app.area.headroom import NodeView
 from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.bid.positions import doubts
 from wattherd.app.ports import Store
@@ -17,6 +19,7 @@ from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, MINUTE, Clock, local_day
 
 _GRACE_S = 5 * MINUTE
+_NOTHING_KW = 0.1
 _ROLES = {
     "dispatcher": "No dispatcher is running. Chargers drop to their fallback as commands expire.",
     "planning": "No optimizer is running. Cars follow the last plan, and then charge on arrival.",
@@ -27,6 +30,7 @@ _CHARGERS: dict[State, str] = {
     "turned-away": "turned away at login",
     "faulted": "faulted",
     "offline": "offline",
+    "never-heard": "yet to connect",
     "waiting": "waiting to be admitted",
 }
 _FALLBACKS = {
@@ -53,23 +57,22 @@ def problems(
     fleet: LiveFleet,
     portfolio: Portfolio,
     areas: Sequence[LiveSnapshot],
-    chargers: Mapping[State, int],
+    chargers: Mapping[str, State],
     *,
     broker_is_down: bool,
     webhook_is_failing: bool,
 ) -> list[SystemProblem]:
-    """The most severe first. `chargers` counts those in each state."""
+    """The most severe first. `chargers` has each one's state."""
     store, now = fleet.store, fleet.now()
-    found = [*_services(store, fleet.clock, chargers, broker_is_down)]
+    found = [*_services(store, fleet.clock, Counter(chargers.values()), broker_is_down)]
     if webhook_is_failing:
         found.append(_warning("webhook", "The webhook fails, so drivers are not being told."))
-    found += [*_areas(store, now, areas), *_market(store, now, portfolio)]
+    found += [*_kept(areas), *_areas(store, now, areas), *_market(store, now, portfolio)]
     for state, words in _CHARGERS.items():
-        if count := chargers.get(state):
-            text = f"{count:,} {'charger is' if count == 1 else 'chargers are'} {words}."
-            found.append(
-                SystemProblem("note" if state == "waiting" else "warning", "chargers", text)
-            )
+        if ids := sorted(id for id, its in chargers.items() if its == state):
+            subject = "1 charger is" if len(ids) == 1 else f"{len(ids):,} chargers are"
+            problem = _note if state in ("waiting", "never-heard") else _warning
+            found.append(problem("chargers", f"{subject} {words}: {_some(ids)}."))
     return sorted(found, key=lambda problem: get_args(Severity).index(problem.severity))
 
 
@@ -100,6 +103,31 @@ def _services(
         reason = shorten(letters[0].reason, 300, placeholder=" …").rstrip(".")
         text = f"Messages are being refused: {reason}. See `wattherd dead-letters`."
         yield _note("dead-letters", text)
+
+
+def _kept(areas: Sequence[LiveSnapshot]) -> Iterator[SystemProblem]:
+    """The chargers that take headroom from the others without being steered."""
+    kw, ids, exhausted = 0.0, set[str](), set[str]()
+    for snapshot in areas:
+        limited = {node.id: node for node in snapshot.nodes if node.headroom_kw is not None}
+        for kept in snapshot.unsteered_kw:
+            above = [limited[id] for id in snapshot.area.path(kept.charger.node) if id in limited]
+            full = {node.id for node in above if _is_exhausted(node)}
+            if full or (above and kept.in_trouble):
+                kw += kept.kw
+                ids.add(kept.charger.id)
+                exhausted |= full
+    if ids:
+        which = "a charger" if len(ids) == 1 else f"{len(ids):,} chargers"
+        text = f"{round(kw, 1):,g} kW is kept free for {which} that cannot be steered: "
+        text += f"{_some(sorted(ids))}."
+        if exhausted:
+            text += f" That leaves nothing for other cars at {_some(sorted(exhausted))}."
+        yield (_critical if exhausted else _warning)("unsteered", text)
+
+
+def _is_exhausted(node: NodeView) -> bool:
+    return (node.headroom_kw or 0.0) + node.charging_kw < _NOTHING_KW
 
 
 def _areas(store: Store, now: float, areas: Sequence[LiveSnapshot]) -> Iterator[SystemProblem]:

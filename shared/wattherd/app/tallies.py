@@ -23,25 +23,28 @@ _RECOUNT_S = 15 * MINUTE
 
 
 class LoadRecorder:
-    """Each power counts as having held since the call before."""
+    """Each power counts as having held since the call before. One that is unknown leaves a gap."""
 
     def __init__(self, store: Store) -> None:
         self._store, self._looked_at = store, -np.inf
-        self._quarter, self._seconds = 0.0, 0.0
+        self._quarter = 0.0
+        self._seconds: defaultdict[str, float] = defaultdict(float)
         self._kws: defaultdict[str, float] = defaultdict(float)
 
-    def record(self, charging_kw: Mapping[str, float], now: float) -> None:
+    def record(self, charging_kw: Mapping[str, float | None], now: float) -> None:
         since, self._looked_at = self._looked_at, now
         if not 0 < now - since <= _LONGEST_GAP_S:
             return
         for start in Slots.covering(since, now).starts.tolist():
             if start != self._quarter:
-                self._quarter, self._seconds, self._kws = start, 0.0, defaultdict(float)
+                self._quarter = start
+                self._seconds, self._kws = defaultdict(float), defaultdict(float)
             seconds = min(now, start + QUARTER_HOUR) - max(since, start)
-            self._seconds += seconds
             for id, kw in charging_kw.items():
-                self._kws[id] += kw * seconds
-            mean_kw = {id: kws / self._seconds for id, kws in self._kws.items()}
+                if kw is not None:
+                    self._seconds[id] += seconds
+                    self._kws[id] += kw * seconds
+            mean_kw = {id: kws / self._seconds[id] for id, kws in self._kws.items()}
             self._store.load_history.put(start, mean_kw)
 
 

@@ -70,18 +70,14 @@ def _phases_shown(state: ConnectorState, sample: Sample) -> int:
 
 def _car_kw(state: ConnectorState, sample: Sample) -> float | None:
     """The most that the car takes, once it has settled well under a limit."""
-    if (
-        0.5
-        < sample.power_kw
-        < 0.9 * _least_offered_kw(state, sample.at - SETTLE_S, sample.at) - 0.2
-    ):
+    if 0.5 < sample.power_kw < 0.9 * least_offered_kw(state, sample.at - SETTLE_S, sample.at) - 0.2:
         return round(sample.power_kw, 1)
     if state.car_kw is not None and sample.power_kw > state.car_kw + 0.2:
         return None
     return state.car_kw
 
 
-def _least_offered_kw(state: ConnectorState, since: float, until: float) -> float:
+def least_offered_kw(state: ConnectorState, since: float, until: float) -> float:
     """By any command that may have been in force, so that a run of small raises hides nothing."""
     offered = []
     for command in state.sent:

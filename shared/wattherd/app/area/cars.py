@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 
 from wattherd.app.needs.learned import learned_need
-from wattherd.app.needs.risk import Risk, risk_of
-from wattherd.app.sessions import ConnectorReport
+from wattherd.app.needs.risk import Held, Risk, Status, risk_of, status_of
 from wattherd.control.controller import Setpoint
-from wattherd.control.plan_in_force import PlanInForce
+from wattherd.control.observations import least_offered_kw
+from wattherd.control.plan_in_force import STALE_AFTER_SLOTS, PlanInForce
 from wattherd.control.stored_state import StoredState
 from wattherd.domain.grid import Area, Charger
 from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.node_needs import settings_at
 from wattherd.domain.settings import Settings
+
+_STARTS_WITHIN_S = 120.0
+_NOTHING_KW = 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,27 +25,48 @@ class CarNow:
     setpoint: Setpoint | None
     reachable: bool
     risk: Risk | None
+    status: Status
 
 
 def car_now(
     settings: Settings,
     area: Area,
     session: LiveSession,
-    report: ConnectorReport,
     state: StoredState | None,
     in_force: PlanInForce | None,
     now: float,
+    *,
+    reachable: bool,
 ) -> CarNow:
     charger, planned = area.chargers[session.charger], None
-    max_kw = session.most_kw(charger)
+    max_kw, has_plan = session.most_kw(charger), False
     if in_force and in_force.knows(session):
         need = in_force.basis[session.id].need
         planned = Risk(*in_force.plan.shortfall_of(session.id))
+        has_plan = now <= in_force.plan.made_at + STALE_AFTER_SLOTS * in_force.plan.slots.step_s
     else:
         need = learned_need(session, None, now, max_kw, settings_at(settings, area, charger.node))
-    setpoint = state.setpoint if state and state.is_for(session.id) else None
-    status = report.heard.status
-    down = status and status.state in ("offline", "faulted") and status.at >= report.heard.at
-    reachable = not (down or (setpoint and setpoint.reason == "out-of-reach"))
-    risk = risk_of(session, need, max_kw, planned, now, reachable=reachable)
-    return CarNow(session, charger, need, setpoint, reachable, risk)
+    state = state if state and state.is_for(session.id) else None
+    held = _held(state, now, has_plan=has_plan) if state else None
+    idle = session.full or (state is not None and _takes_nothing(session, state))
+    risk = risk_of(session, need, max_kw, planned, now, reachable=reachable, idle=idle, held=held)
+    status = status_of(session, need, risk, idle=idle)
+    setpoint = state.setpoint if state else None
+    return CarNow(session, charger, need, setpoint, reachable, risk, status)
+
+
+def _held(state: StoredState, now: float, *, has_plan: bool) -> Held | None:
+    newest, setpoint = state.sent[-1], state.setpoint
+    if not newest.is_unknown and newest.keeps_fallback and newest.expires_at < now:
+        return Held(newest.fallback_kw, "fallback")
+    if not has_plan and setpoint and setpoint.reason == "limit":
+        return Held(setpoint.kw, "limit")
+    return None
+
+
+def _takes_nothing(session: LiveSession, state: StoredState) -> bool:
+    """Though power has been on offer for a while. Not every charger reports that by itself."""
+    if session.power_kw is None or abs(session.power_kw) >= _NOTHING_KW:
+        return False
+    at = session.power_at
+    return least_offered_kw(state.state(), at - _STARTS_WITHIN_S, at) > _NOTHING_KW

@@ -6,9 +6,10 @@ from typing import Literal, get_args
 
 from wattherd.app.sessions import ConnectorReport
 from wattherd.control.stored_state import StoredState
-from wattherd.domain.grid import Area, Charger
+from wattherd.domain.grid import Area
 from wattherd.domain.needs import LiveSession
 from wattherd.domain.overdraw import overdraws
+from wattherd.domain.settings import Settings
 from wattherd.domain.settings.control import ControlSettings
 
 State = Literal[
@@ -27,8 +28,10 @@ State = Literal[
 ]
 STATES: tuple[State, ...] = get_args(State)
 """The most pressing first. A charger has the first that holds for any of its connectors."""
-TROUBLES = STATES[: STATES.index("never-heard")]
+TROUBLES = STATES[: STATES.index("car-waiting")]
 RANK = {state: rank for rank, state in enumerate(STATES)}
+_POWER_HOLDS_S = 330.0
+"""Some chargers report their power only every five minutes."""
 
 Found = tuple[State, str, float | None]
 """The state, a detail, and when the charger was last heard."""
@@ -39,11 +42,11 @@ def charger_states(
     reports: Mapping[str, ConnectorReport],
     states: Mapping[str, StoredState],
     now: float,
-    control: ControlSettings,
+    settings: Settings,
 ) -> dict[str, Found]:
     found: dict[str, Found] = {}
     for id, connector in area.connectors.items():
-        new = _connector_state(reports.get(id), states.get(id), now, control)
+        new = _connector_state(reports.get(id), states.get(id), now, settings)
         old = found.get(connector.charger.id)
         if connector.charger.removal:
             new = "removed", "", new[2]
@@ -52,28 +55,18 @@ def charger_states(
     return found
 
 
-def unsteered_kw(
-    reports: Mapping[str, ConnectorReport],
-    states: Mapping[str, StoredState],
-    now: float,
-    control: ControlSettings,
-) -> list[tuple[Charger, float]]:
-    """What the safety rule keeps free for each connector with no car that we know of."""
-    kept = []
-    for id, stored in states.items():
-        report = reports.get(id)
-        if report and report.session:
-            continue
-        state = stored.state()
-        if not (state.newest.acknowledged or state.out_of_reach(now, control.ack_timeout_s)):
-            continue  # Its answer is still to come.
-        if report and report.heard.presence:
-            state = replace(state, session=None, proof_at=report.heard.presence[0])
-        blocks = map(state.resting_block, state.in_force)
-        kw = max((block.kw for block in blocks if block.start <= now), default=0.0)
-        if kw := stored.charger.max_kw if state.is_handed_back else kw:
-            kept.append((stored.charger, kw))
-    return kept
+def is_offline(report: ConnectorReport, now: float, settings: Settings) -> bool:
+    """It says so, or has gone silent. One that draws is expected to report more often."""
+    heard, silent_s = report.heard, settings.control.start_wait_s
+    if report.session and report.session.power_kw:
+        silent_s = min(silent_s, max(_POWER_HOLDS_S, 2 * settings.ocpp.sample_interval_s))
+    return now - heard.at > silent_s or last_status(report) == "offline"
+
+
+def last_status(report: ConnectorReport) -> str | None:
+    """The state that it reported, if nothing has come from it since."""
+    status = report.heard.status
+    return status.state if status and status.at >= report.heard.at else None
 
 
 def _rank(found: Found) -> int:
@@ -85,13 +78,13 @@ def _connector_state(
     report: ConnectorReport | None,
     commanded: StoredState | None,
     now: float,
-    control: ControlSettings,
+    settings: Settings,
 ) -> Found:
     if report is None or not (at := report.heard.at):
         return "never-heard", "Its full rating is kept free until it answers.", None
-    heard, session = report.heard, report.session
-    said = heard.status.state if heard.status and heard.status.at >= at else None
-    if said == "offline" or now - at > control.start_wait_s:
+    heard, session, control = report.heard, report.session, settings.control
+    said = last_status(report)
+    if is_offline(report, now, settings):
         return "offline", "" if said == "offline" else "It has gone silent.", at
     if said == "faulted":
         return "faulted", "", at

@@ -1,10 +1,12 @@
 """Each node's load and headroom now."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from math import ceil
 
 import numpy as np
 
+from wattherd.app.area.snapshot import Kept
 from wattherd.control.stored_state import StoredState
 from wattherd.domain.arrays import Floats
 from wattherd.domain.base_load import base_load_a, base_load_kw
@@ -27,6 +29,8 @@ class NodeView(View):
     charging_kw: Figure
     base_kw: Figure
     """Other loads: by the node's meter if it has a live one, else as declared."""
+    kept_kw: Figure
+    """Kept free for connectors that cannot be steered, beyond what they are seen to draw."""
     metered: bool
     meter_silent: bool
     load_a: tuple[Figure, Figure, Figure]
@@ -37,7 +41,8 @@ class NodeView(View):
     limit_a: Figure | None
     soft_limit_kw: Figure | None
     headroom_kw: Figure | None
-    """What more it could carry, spread evenly over the phases. Null with no hard limit."""
+    """What more cars could get, spread evenly over the phases. Negative only if the load is over a
+    limit, and null with no hard limit."""
     used: Figure | None
     """The share in use of its tightest hard limit."""
 
@@ -52,11 +57,13 @@ def node_views(
     states: Mapping[str, StoredState],
     readings: Sequence[tuple[Meter, MeterReading | None]],
     temporary: Sequence[TemporaryLimit],
+    unsteered: Sequence[Kept],
     now: float,
 ) -> list[NodeView]:
     """Each node before those below it. `readings` has every meter, with its newest."""
     instant, kw_per_amp = np.array([now]), area.kw_per_amp
     chargers = _chargers_load(area, sessions, states, now)
+    kept = _kept_load(area, sessions, states, unsteered, now)
     shown = {
         meter.node: reading.kw_and_amps(area.voltage_v)
         - meter.includes_chargers * chargers[meter.node][:4]
@@ -76,9 +83,13 @@ def node_views(
         ]
         limits[:0] = [] if node.limit_kw is None else [(node.limit_kw, None)]
         limit_kw, until = min(limits, key=lambda limit: limit[0], default=(None, None))
+        kept_kw, with_kept_a = kept[node.id][0], (load_a + kept[node.id][1:]).max()
         loads = [] if limit_kw is None else [(base_kw + charging_kw, limit_kw)]
+        free_kw = [limit - load - kept_kw for load, limit in loads]
         if node.limit_a is not None:
             loads.append((load_a.max() * kw_per_amp, node.limit_a * kw_per_amp))
+            free_kw.append((node.limit_a - with_kept_a) * kw_per_amp)
+        over_kw = max([0.0, *(load - limit for load, limit in loads)])
         soft = node.soft_limit_kw
         views[node.id] = NodeView(
             id=node.id,
@@ -88,6 +99,7 @@ def node_views(
             cars=int(chargers[node.id][4]),
             charging_kw=charging_kw,
             base_kw=base_kw,
+            kept_kw=kept_kw,
             metered=node.id in shown,
             meter_silent=node.id not in shown and any(m.node == node.id for m, _ in readings),
             load_a=tuple(load_a),
@@ -95,7 +107,7 @@ def node_views(
             limit_until=until,
             limit_a=node.limit_a,
             soft_limit_kw=None if soft is None else profile_at(soft, instant, area.timezone)[0],
-            headroom_kw=min((limit - load for load, limit in loads), default=None),
+            headroom_kw=max(min(free_kw), 0.0 - over_kw) if loads else None,
             used=max((load / max(limit, 0.01) for load, limit in loads), default=None),
         )
     return [views[id] for id in sorted(views, key=lambda id: area.path(id)[::-1])]
@@ -111,6 +123,30 @@ def _phases(
     each_kw = abs(sent.kw_at(now)) / (sent.phases or charger.phases)
     needed = abs(session.power_kw or 0.0) / each_kw if each_kw else charger.phases
     return min(charger.phases, max(1, ceil(needed - 0.15)))
+
+
+def _kept_load(
+    area: Area,
+    sessions: Sequence[LiveSession],
+    states: Mapping[str, StoredState],
+    unsteered: Sequence[Kept],
+    now: float,
+) -> dict[str, Floats]:
+    """By node, with those below: the kW that may be drawn unseen, and the amps on L1, L2 and L3."""
+    kept_kw: defaultdict[str, float] = defaultdict(float)
+    for kept in unsteered:
+        kept_kw[kept.connector] += kept.kw
+    for session in sessions:
+        id = connector_id(session.charger, session.connector)
+        if session.power_kw is None and id in states and states[id].is_for(session.id):
+            kept_kw[id] = max(kept_kw[id], states[id].state().level_kw(now))
+        elif id in kept_kw:
+            kept_kw[id] = max(kept_kw[id] - max(session.power_kw or 0.0, 0.0), 0.0)
+    own = {id: np.zeros(4) for id in area.nodes}
+    for id, kw in kept_kw.items():
+        if (charger := states[id].charger).node in own:
+            own[charger.node] += kw * np.array([1.0, *charger.amps_per_kw()])
+    return area.summed_up(lambda node: own[node.id])
 
 
 def _chargers_load(

@@ -1,12 +1,14 @@
 """The snapshot of an area, from the store."""
 
 import threading
+from dataclasses import replace
 from functools import cached_property
 
 from wattherd.app.area.cars import CarNow, car_now
-from wattherd.app.area.chargers import Found, charger_states, unsteered_kw
+from wattherd.app.area.chargers import Found, charger_states, is_offline, last_status
 from wattherd.app.area.headroom import NodeView, node_views
-from wattherd.app.area.snapshot import AreaSnapshot, PlanningInputs
+from wattherd.app.area.snapshot import AreaSnapshot, Kept, PlanningInputs
+from wattherd.app.area.unsteered import is_unsteered, kept_headroom
 from wattherd.app.forecast import horizon_prices
 from wattherd.app.needs.learned import USUAL_PRICE_DAYS
 from wattherd.app.ports import Store
@@ -16,7 +18,8 @@ from wattherd.control.stored_state import StoredState
 from wattherd.domain.base_load import solar_kw
 from wattherd.domain.flex import AreaFlex
 from wattherd.domain.forecasts import FleetForecast
-from wattherd.domain.grid import Area, Charger, TemporaryLimit
+from wattherd.domain.grid import Area, TemporaryLimit
+from wattherd.domain.needs import LiveSession
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.domain.time import DAY, HOUR, Slots, local_day
@@ -34,8 +37,16 @@ class LiveSnapshot(AreaSnapshot):
         self._store, self._settings = store, store.settings
         self.area, self.now, self.connectors = area, now, connectors
         self.portfolio = store.settings.portfolio_of(area)
-        known = (c.session for c in connectors.values() if c.session)
-        self.sessions = sorted((s for s in known if s.charger in area.chargers), key=lambda s: s.id)
+        self.unheard: set[str] = set()
+        """The sessions whose chargers are offline. Their power is not known."""
+        self._sessions: dict[str, LiveSession] = {}
+        for id, report in connectors.items():
+            if (session := report.session) and session.charger in area.chargers:
+                if is_offline(report, now, store.settings):
+                    self.unheard.add(session.id)
+                    session = replace(session, power_kw=None, current_a=None)
+                self._sessions[id] = session
+        self.sessions = sorted(self._sessions.values(), key=lambda session: session.id)
 
     @cached_property
     def forecast(self) -> FleetForecast | None:  # type: ignore[override]
@@ -85,31 +96,49 @@ class LiveSnapshot(AreaSnapshot):
 
     @cached_property
     def states(self) -> dict[str, StoredState]:
-        """What the dispatcher has told each connector."""
-        return self._store.connector_states.get(self.area.id)
+        """What the dispatcher has told each connector, with the answers that it has yet to store."""
+        states = self._store.connector_states.get(self.area.id)
+        for id, stored in states.items():
+            ack = self.connectors[id].heard.ack if id in self.connectors else None
+            if ack and not stored.sent[-1].acknowledged:
+                state = stored.state().acknowledge(
+                    ack.epoch, ack.seq, self.now, keeps_fallback=ack.keeps_fallback, waits=ack.waits
+                )
+                states[id] = replace(stored, sent=state.sent)
+        return states
 
     @cached_property
-    def unsteered_kw(self) -> list[tuple[Charger, float]]:
-        return unsteered_kw(self.connectors, self.states, self.now, self._settings.control)
+    def unsteered_kw(self) -> list[Kept]:
+        return list(kept_headroom(self.connectors, self.states, self.now, self._settings.control))
+
+    @cached_property
+    def unsteered(self) -> set[str]:  # type: ignore[override]
+        return {
+            session.id
+            for id, session in self._sessions.items()
+            if id in self.states and is_unsteered(self.states[id], self.now, self._settings.control)
+        }
 
     @cached_property
     def cars(self) -> dict[str, CarNow]:
         """By session."""
-        settings, area, states, in_force = self._settings, self.area, self.states, self.in_force
-        return {
-            session.id: car_now(settings, area, session, report, states.get(id), in_force, self.now)
-            for id, report in self.connectors.items()
-            if (session := report.session) and session.charger in area.chargers
-        }
+        cars, lost = {}, self.unheard | self.unsteered
+        for id, session in self._sessions.items():
+            reachable = session.id not in lost and last_status(self.connectors[id]) != "faulted"
+            known = session, self.states.get(id), self.in_force, self.now
+            cars[session.id] = car_now(self._settings, self.area, *known, reachable=reachable)
+        return cars
 
     @cached_property
-    def charging_kw(self) -> float:
+    def charging_kw(self) -> float | None:
+        """Of the cars that are heard. None if there are cars, and none is."""
+        if self.unheard and len(self.unheard) == len(self.sessions):
+            return None
         return sum(session.power_kw or 0.0 for session in self.sessions)
 
     @cached_property
     def chargers(self) -> dict[str, Found]:
-        control = self._settings.control
-        return charger_states(self.area, self.connectors, self.states, self.now, control)
+        return charger_states(self.area, self.connectors, self.states, self.now, self._settings)
 
     @cached_property
     def nodes(self) -> list[NodeView]:
@@ -117,7 +146,9 @@ class LiveSnapshot(AreaSnapshot):
         meters = [meter for meter in self._settings.meters if meter.node in area.nodes]
         newest = self._store.meters.newest(area.id) if meters else {}
         readings = [(meter, newest.get(meter.id)) for meter in meters]
-        return node_views(area, self.sessions, self.states, readings, self.limits, self.now)
+        return node_views(
+            area, self.sessions, self.states, readings, self.limits, self.unsteered_kw, self.now
+        )
 
     def _base_load_forecasts(self) -> dict[str, Series]:
         """Meters see load net of solar, which the planner takes off by itself."""

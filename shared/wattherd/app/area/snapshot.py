@@ -6,6 +6,7 @@ The store fills it live, and the past fills it in a backtest.
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from typing import NamedTuple
 
 from wattherd.domain.forecasts import FleetForecast
 from wattherd.domain.grid import Area, Charger, TemporaryLimit
@@ -14,6 +15,19 @@ from wattherd.domain.needs import LiveSession
 from wattherd.domain.series import Prices, Series
 from wattherd.domain.sessions import Sessions
 from wattherd.forecasting.habits import Habits
+
+
+class Kept(NamedTuple):
+    """Headroom that the dispatcher keeps for a connector that could draw it unheard."""
+
+    connector: str
+    charger: Charger
+    kw: float
+    until: float
+    in_trouble: bool
+    """It is silent, deaf or removed. Else it only cannot be told to make a new car wait."""
+    lasting: bool
+    """It has been so for long enough to be expected tomorrow too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +44,7 @@ class PlanningInputs:
     limits: Sequence[TemporaryLimit] = ()
     base_load_kw: Mapping[str, Series] = field(default_factory=dict)
     """Forecasts by node, each for the node with all below it, before solar."""
-    unsteered_kw: Sequence[tuple[Charger, float]] = ()
-    """What the dispatcher keeps free for connectors that could start to draw unheard."""
+    unsteered_kw: Sequence[Kept] = ()
     peak_so_far_kw: float = 0.0
     """This month's."""
     node_prices: Sequence[NodePrice] = ()
@@ -58,6 +71,8 @@ class AreaSnapshot:
     """The last weeks' prices, up to the last that is published."""
     quoted: Collection[str] = ()
     """The sessions whose drivers were promised a price."""
+    unsteered: Collection[str] = ()
+    """The sessions that no plan can steer. What they may draw is in `inputs.unsteered_kw`."""
 
     @property
     def to_plan(self) -> list[LiveSession]:

@@ -162,7 +162,11 @@ def _add_limits(
     """
     area = snapshot.area
     known = PlanningInputs(
-        no_prices, limits=snapshot.inputs.limits, base_load_kw=snapshot.inputs.base_load_kw
+        no_prices,
+        limits=snapshot.inputs.limits,
+        base_load_kw=snapshot.inputs.base_load_kw,
+        # A short outage at the time of the bid says nothing of tomorrow.
+        unsteered_kw=[kept for kept in snapshot.inputs.unsteered_kw if kept.lasting],
     )
     problem, _ = area_problem(settings, area, slots, _NO_CARS, None, known)
     grid = problem.grid

@@ -227,8 +227,8 @@ class _Fleet:
         if not limits.nodes:
             return np.asarray(np.minimum(wanted_kw, cars.max_kw))
         headroom = limits.headroom(np.linspace(self._now, end, 13)).min(axis=2)
-        for charger, kw in self._planned.inputs.unsteered_kw:
-            headroom[limits.above(charger)] -= loading(charger) * kw
+        for kept in self._planned.inputs.unsteered_kw:
+            headroom[limits.above(kept.charger)] -= loading(kept.charger) * kept.kw
         # Sharing is the costly part, and both offers usually have the same headroom.
         key = headroom.tobytes(), able.tobytes(), in_full
         if key in self._grants:

@@ -40,7 +40,7 @@ class NeedTracker:
     def connected_cars(
         self, snapshot: AreaSnapshot, now: float, shortage: Series | None = None
     ) -> list[ConnectedCar]:
-        """All but the stopped ones. `shortage` is the last plan's, where there is a position."""
+        """Those to steer. `shortage` is the last plan's, where there is a position."""
         area, habits = snapshot.area, snapshot.habits
         prices_ahead, prices_past = snapshot.inputs.prices, snapshot.published
         before, self._known = self._known, {}
@@ -77,7 +77,8 @@ class NeedTracker:
                 need = learned_need(told, expected, now, max_kw, settings, shortfall_cost)
                 known = _Known(expected, need, basis, first_soc)
             self._known[session.id] = known
-            cars.append(ConnectedCar(session, known.need, session.id in snapshot.quoted))
+            if session.id not in snapshot.unsteered:
+                cars.append(ConnectedCar(session, known.need, session.id in snapshot.quoted))
         return cars
 
     def _is_over(self, need: Need, session: LiveSession, now: float) -> bool:

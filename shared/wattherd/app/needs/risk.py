@@ -1,6 +1,6 @@
 """Whether a connected car will miss its need, and why."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from wattherd.domain.needs import LiveSession, Need
 from wattherd.domain.plans import REASONS
@@ -9,15 +9,29 @@ from wattherd.domain.time import HOUR
 NOTICEABLE_KWH = 0.25
 CAUSES = REASONS | {
     "late": "its time has passed",
-    "charger": "the charger is faulted or out of reach",
+    "charger": "the charger is faulted, removed or out of reach",
+    "stopped": "charging has been stopped",
+    "not-drawing": "the car takes nothing, though power is on offer",
+    "fallback": "its commands have run out, so the charger keeps to its fallback",
 }
+_FULL_SOC = 0.99
+
+Status = Literal["ready", "on-track", "unstated", "at-risk", "stopped", "not-drawing"]
+"""Only `on-track` says that a car will be ready in time. `unstated` has a guess for a need."""
 
 
 class Risk(NamedTuple):
     kwh: float
-    """What it will lack at its deadline; with a charger out of reach, all that it still needs."""
+    """What it will lack at its deadline; where nothing can be foreseen, all that it still needs."""
     cause: str
     """A key of `CAUSES`."""
+
+
+class Held(NamedTuple):
+    """All that a car is allowed, where no plan says for how long."""
+
+    kw: float
+    cause: str
 
 
 def is_stated(need: Need) -> bool:
@@ -33,15 +47,27 @@ def risk_of(
     now: float,
     *,
     reachable: bool = True,
+    idle: bool = False,
+    held: Held | None = None,
 ) -> Risk | None:
-    """`planned` is what the plan leaves short. Without a plan, the car's own power still tells."""
+    """`planned` is what the plan leaves short. Without a plan, the car's own power still tells.
+
+    An `idle` car takes nothing, though it may.
+    """
     remaining_kwh = need.energy_kwh - session.delivered_kwh
-    if session.request.stopped or remaining_kwh < NOTICEABLE_KWH:
+    if _has_enough(session, need):
         return None
-    if session.full:
-        return Risk(remaining_kwh, "asleep") if session.asleep and need.energy_is_stated else None
-    if not reachable:
+    if session.request.stopped:
+        return Risk(remaining_kwh, "stopped")
+    if not reachable and (need.energy_is_stated or not session.full):
         return Risk(remaining_kwh, "charger")
+    if session.full or idle:
+        cause = "asleep" if session.asleep else "not-drawing"
+        return Risk(remaining_kwh, cause) if need.energy_is_stated else None
+    if held and held.kw < max_kw:
+        lacking_kwh = remaining_kwh - max(held.kw, 0.0) * max(need.deadline - now, 0.0) / HOUR
+        if lacking_kwh >= NOTICEABLE_KWH:
+            return Risk(lacking_kwh, held.cause)
     if planned and planned.kwh >= NOTICEABLE_KWH and (is_stated(need) or planned.cause == "limit"):
         return Risk(min(planned.kwh, remaining_kwh), planned.cause or "limit")
     if not is_stated(need):
@@ -52,3 +78,25 @@ def risk_of(
     since = min(session.measured_at, now) if session.power_kw else now
     lacking_kwh = remaining_kwh - max_kw * (need.deadline - since) / HOUR
     return Risk(lacking_kwh, "stay") if lacking_kwh >= NOTICEABLE_KWH else None
+
+
+def status_of(session: LiveSession, need: Need, risk: Risk | None, *, idle: bool) -> Status:
+    if _is_full(session) or (need.energy_is_stated and _has_enough(session, need)):
+        return "ready"
+    if session.request.stopped:
+        return "stopped"
+    if risk and risk.cause not in ("asleep", "not-drawing"):
+        return "at-risk"
+    if idle:
+        return "not-drawing"
+    return "on-track" if is_stated(need) else "unstated"
+
+
+def _has_enough(session: LiveSession, need: Need) -> bool:
+    return need.energy_kwh - session.delivered_kwh < NOTICEABLE_KWH or _is_full(session)
+
+
+def _is_full(session: LiveSession) -> bool:
+    """It takes no more, and its state of charge shows why."""
+    wanted_soc = min(session.request.target_soc or 1.0, _FULL_SOC)
+    return session.full and (session.soc or 0.0) >= wanted_soc

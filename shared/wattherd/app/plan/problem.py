@@ -133,7 +133,7 @@ def _other_loads(area: Area, time: _Timeline, inputs: PlanningInputs) -> tuple[F
     for k, node in enumerate(area.nodes.values()):
         if node.lends and node.id in forecasts:
             declared[k] = np.isnan(forecasts[node.id])
-    unsteered_kw, unsteered_a = _unsteered(area, inputs)
+    unsteered_kw, unsteered_a = _unsteered(area, time, inputs)
     return (
         expected_kw,
         np.maximum(worst_kw * declared, expected_kw) + unsteered_kw,
@@ -142,13 +142,16 @@ def _other_loads(area: Area, time: _Timeline, inputs: PlanningInputs) -> tuple[F
     )
 
 
-def _unsteered(area: Area, inputs: PlanningInputs) -> tuple[Floats, Floats]:
+def _unsteered(area: Area, time: _Timeline, inputs: PlanningInputs) -> tuple[Floats, Floats]:
     """By node, with those below: the kW, and the amps on the phase that carries most."""
-    own = {id: np.zeros(4) for id in area.nodes}
-    for charger, kw in inputs.unsteered_kw:
-        own[charger.node] += kw * np.array([1.0, *charger.amps_per_kw()])
+    if not inputs.unsteered_kw:
+        return np.zeros((len(area.nodes), 1)), np.zeros((len(area.nodes), 1))
+    own = {id: np.zeros((4, len(time.instants))) for id in area.nodes}
+    for kept in inputs.unsteered_kw:
+        kw = kept.kw * (time.instants < kept.until)
+        own[kept.charger.node] += np.outer([1.0, *kept.charger.amps_per_kw()], kw)
     load = _by_node(area.summed_up(lambda node: own[node.id]))
-    return load[:, :1], load[:, 1:].max(axis=1, keepdims=True)
+    return load[:, 0], load[:, 1:].max(axis=1)
 
 
 def _by_node(figures: Mapping[str, Floats]) -> Floats:

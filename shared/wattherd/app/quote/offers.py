@@ -95,7 +95,7 @@ def _quoter(fleet: LiveFleet, snapshot: LiveSnapshot, car: CarNow) -> Quoter:
     cars = {
         id: ConnectedCar(each.session, each.need, id in snapshot.quoted)
         for id, each in snapshot.cars.items()
-        if not each.session.request.stopped
+        if not (each.session.request.stopped or id in snapshot.unsteered)
     }
     own = cars.pop(car.session.id)
     return Quoter(settings, snapshot.area, now, own, [*cars.values()], snapshot.inputs)
