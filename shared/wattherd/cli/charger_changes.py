@@ -14,10 +14,11 @@ from wattherd.app.chargers.admission import ChargerChanges, Login, described
 from wattherd.app.chargers.removals import MEANING, How, remove_charger
 from wattherd.cli.fleet_changes import counted, dry_run_option, file_argument, reviewed, table_rows
 from wattherd.cli.output import Output, notice, table
-from wattherd.cli.running import on_store, shell_user
+from wattherd.cli.running import on_store
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import explained
+from wattherd.local.running import shell_user
 from wattherd.storage.store import LiveStore
 
 PASSWORD_LENGTHS = range(8, 65)

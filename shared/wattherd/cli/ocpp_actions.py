@@ -11,11 +11,11 @@ import click
 from wattherd.app.chargers.actions import DONE, ask, operate
 from wattherd.cli.options import config_option
 from wattherd.cli.output import Output, json_option, notice, print_json, printable, table
-from wattherd.cli.running import on_store, shell_user
+from wattherd.cli.running import on_store
 from wattherd.cli.stopping import stop_on_signals
 from wattherd.domain.errors import SetupError
 from wattherd.domain.stations import Action
-from wattherd.local.running import running_store
+from wattherd.local.running import running_store, shell_user
 from wattherd.storage.store import LiveStore
 
 MESSAGES = (

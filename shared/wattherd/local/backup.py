@@ -12,7 +12,7 @@ from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.settings import Settings
 from wattherd.files.durable import drafting
 from wattherd.local.launcher import RUNNING_FILE, AlreadyRunningError, launch
-from wattherd.local.running import running_store
+from wattherd.local.running import running_store, shell_user
 from wattherd.runtime.config import load_settings
 from wattherd.runtime.secrets import Secrets
 from wattherd.storage.redis.snapshot import RedisSnapshot
@@ -113,7 +113,7 @@ def restore(file: Path, config: Path) -> dict[str, int]:
             with backup.open(STORE) as rows:
                 keys = store.snapshot.write_rows(map(json.loads, rows))
             files += unpack("archive") + unpack("state")
-            store.records.open()
+            shell_user(store).record("restore backup")
         # Servers of the operator's own already go by the passwords that were here.
         if had_secrets and not (settings.servers.redis_url or settings.servers.mqtt_url):
             files += unpack("secrets")
@@ -134,7 +134,7 @@ def restore_records(file: Path | None, config: Path) -> None:
         _restore_records(backup, store)
         if not backup:
             store.unopened_records().forget_source()
-        store.records.open()
+        shell_user(store).record("restore records", {"from": "backup" if backup else "Redis"})
 
 
 def _restore_records(backup: zipfile.ZipFile | None, store: LiveStore) -> None:

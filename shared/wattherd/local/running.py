@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from getpass import getuser
 from pathlib import Path
 
+from wattherd.app.audit import Actor
 from wattherd.domain.errors import DatabaseAwayError, SetupError
 from wattherd.local.launcher import running_urls
 from wattherd.runtime.clock import make_clock
@@ -24,3 +26,11 @@ def running_store(config: Path) -> Iterator[LiveStore]:
         raise
     except STORE_ERRORS as error:
         raise SetupError(f"cannot use the store: {error}") from None
+
+
+def shell_user(store: LiveStore) -> Actor:
+    try:
+        name = getuser()
+    except (KeyError, OSError):
+        name = "unknown"
+    return Actor(store, store.now(), name, "command line")

@@ -21,6 +21,7 @@ from wattherd.runtime.secrets import Secrets
 FORMAT = 1
 MAX_BYTES = 64 * 2**20
 URL_VARIABLES = {"mqtt_url": "WATTHERD_MQTT_URL", "redis_url": "WATTHERD_REDIS_URL"}
+DATABASE_VARIABLE = "WATTHERD_DATABASE_URL"
 PUBLIC_URL_VARIABLES = {"ocpp": "WATTHERD_OCPP_URL", "console": "WATTHERD_CONSOLE_URL"}
 
 
@@ -36,7 +37,7 @@ def load_settings(path: Path, role: str | None = OPERATOR) -> Settings:
         )
     if isinstance(stated := table.setdefault("servers", {}), dict):
         stated.update({k: os.environ[v] for k, v in URL_VARIABLES.items() if os.environ.get(v)})
-        if url := os.environ.get("WATTHERD_DATABASE_URL"):
+        if url := os.environ.get(DATABASE_VARIABLE):
             stated["database_url"] = url
     _add_public_urls(table)
     try:

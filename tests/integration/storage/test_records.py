@@ -90,11 +90,11 @@ def fill(store):
     return token, changes.passwords["box"]
 
 
-def assert_filled(store, token, password):
+def assert_filled(store, token, password, *later):
     assert store.records.accounts.roster().accounts == {ADA.id: ADA}
     assert store.records.tokens.find(digest(token)).created_at == 5.5
     actions = [entry.action for entry in store.records.audit.newest(0, 9)[0]]
-    assert actions == ["admit charger", "save driver"]
+    assert actions == [*later, "admit charger", "save driver"]
     assert_can_charge(store, password)
 
 
@@ -205,13 +205,11 @@ def test_a_backup_restores_into_either_kind(into, open_store, new_database, redi
     assert "is not empty" in cli("restore", "b.zip", "--records-only").stderr
     new_database(into)
     cli_json("restore", "b.zip", "--records-only")
-    assert_filled(open_store(), *secrets)
+    assert_filled(open_store(), *secrets, "restore records")
     redis.flushall()
     new_database(into)
     cli_json("restore", "b.zip")
-    assert_filled(store := open_store(), *secrets)
-    office(store).record("one more")
-    assert store.records.audit.newest(0, 1)[1] == 3
+    assert_filled(open_store(), *secrets, "restore backup")
 
 
 def test_a_lost_database_is_rebuilt_from_the_projection(open_store, new_database, cli_json):

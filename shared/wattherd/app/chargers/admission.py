@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
@@ -13,7 +14,7 @@ from wattherd.app.fleet import change_fleet
 from wattherd.control.review import Review
 from wattherd.domain.addresses import reach_warnings
 from wattherd.domain.credentials import Access, hash_password
-from wattherd.domain.drivers import Account, Bay, edge_at, starts_at
+from wattherd.domain.drivers import Account, Bay, Roster, edge_at, starts_at
 from wattherd.domain.errors import InputError
 from wattherd.domain.etags import check_unchanged, etag_of
 from wattherd.domain.fleet import Fleet, FleetChange
@@ -67,7 +68,6 @@ class ChargerChanges:
         self._now = edge_at(actor.now, self._timezone)
         actor.store.records.project()
         self.fleet = actor.store.fleet.load()
-        self._roster = actor.store.records.accounts.roster()
         self.chargers: dict[str, Charger] = {}
         self.access: dict[str, Access] = {}
         self.passwords: dict[str, str] = {}
@@ -76,6 +76,10 @@ class ChargerChanges:
         self._asked: dict[str, dict[str, Any]] = {}
         self._admitted: set[str] = set()
         self._retired: list[str] = []
+
+    @cached_property
+    def _roster(self) -> Roster:
+        return self._store.records.accounts.roster()
 
     def place(self, charger: Charger) -> None:
         """One that is out of service stays so."""
@@ -154,7 +158,7 @@ class ChargerChanges:
         for id in (*self.chargers, *self._retired):
             seen = etag_of(self.fleet.chargers.get(id))
             check_unchanged(f"charger {id!r}", chargers.get(id), seen)
-        accounts = self._store.records.accounts.roster().accounts
+        accounts = self._store.records.accounts.roster().accounts if self._accounts else {}
         for id in self._accounts:
             check_unchanged(f"account {id!r}", accounts.get(id), etag_of(self._roster.accounts[id]))
 

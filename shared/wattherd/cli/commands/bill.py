@@ -10,10 +10,9 @@ from wattherd.app.billing import Billing
 from wattherd.app.export import ACCOUNTING_COLUMNS, accounting_rows
 from wattherd.cli.options import FOLDER, config_option, portfolio_option
 from wattherd.cli.output import Output, Part, notice, prints, table
-from wattherd.cli.running import shell_user
 from wattherd.domain.ids import escape
 from wattherd.files.write import write_csv
-from wattherd.local.running import running_store
+from wattherd.local.running import running_store, shell_user
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.settlement.billing.months import month_name, parse_month, shifted

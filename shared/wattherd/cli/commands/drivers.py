@@ -12,11 +12,12 @@ from wattherd.app.drivers import assign_sessions, save_account, save_accounts
 from wattherd.app.erasure import erase_driver, unbilled
 from wattherd.cli.fleet_changes import counted, file_argument
 from wattherd.cli.output import Output, Part, notice, table
-from wattherd.cli.running import on_store, shell_user
+from wattherd.cli.running import on_store
 from wattherd.domain.drivers import Account, Bay, Edge, HeldTag, Validity, edge_at, starts_at
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
+from wattherd.local.running import shell_user
 from wattherd.storage.store import LiveStore
 
 _tags_option = click.option("--tag", "tags", multiple=True, help="Repeatable.")

@@ -11,11 +11,10 @@ from wattherd.cli.input_options import input_options
 from wattherd.cli.inputs import Inputs
 from wattherd.cli.options import config_option, portfolio_option
 from wattherd.cli.output import Output, Part, prints, table
-from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError
 from wattherd.domain.series import Series
 from wattherd.domain.time import DAY, to_iso
-from wattherd.local.running import running_store
+from wattherd.local.running import running_store, shell_user
 from wattherd.runtime.clock import make_clock
 from wattherd.runtime.config import load_settings
 from wattherd.storage.redis import meters, prices

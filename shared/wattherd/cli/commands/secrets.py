@@ -4,10 +4,9 @@ import click
 
 from wattherd.cli.options import config_option
 from wattherd.cli.output import Output, notice, prints
-from wattherd.cli.running import shell_user
 from wattherd.domain.errors import InputError, SetupError
 from wattherd.domain.ids import is_identifier
-from wattherd.local.running import running_store
+from wattherd.local.running import running_store, shell_user
 from wattherd.messaging.access import charger_account, meter_account, script_account
 from wattherd.runtime.config import load_settings
 from wattherd.runtime.secrets import Secrets

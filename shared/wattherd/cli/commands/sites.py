@@ -7,10 +7,11 @@ import click
 from wattherd.app.fleet import remove_node, save_nodes
 from wattherd.cli.fleet_changes import counted, dry_run_option, file_argument, reviewed, table_rows
 from wattherd.cli.output import Output, notice, table
-from wattherd.cli.running import on_store, shell_user
+from wattherd.cli.running import on_store
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node
 from wattherd.domain.model import explained
+from wattherd.local.running import shell_user
 from wattherd.storage.store import LiveStore
 
 

@@ -2,9 +2,10 @@ import click
 
 from wattherd.app.drivers import remove_tag, save_tags
 from wattherd.cli.output import Output, notice, table
-from wattherd.cli.running import on_store, shell_user
+from wattherd.cli.running import on_store
 from wattherd.domain.tags import TAG_TYPES, Tag, TagType
 from wattherd.domain.time import to_iso
+from wattherd.local.running import shell_user
 from wattherd.storage.store import LiveStore
 
 MAX_LENGTH_16 = 20

@@ -6,12 +6,13 @@ import click
 from wattherd.app.tokens import create_token, revoke_token
 from wattherd.cli.options import FILE
 from wattherd.cli.output import Output, notice, table
-from wattherd.cli.running import on_store, shell_user
+from wattherd.cli.running import on_store
 from wattherd.domain.addresses import reach_warnings
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_iso
 from wattherd.domain.tokens import Role, Scope, page_link
+from wattherd.local.running import shell_user
 from wattherd.storage.store import LiveStore
 
 

@@ -1,6 +1,7 @@
 """Drivers' accounts, what they hold, and the sessions that are assigned to them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from operator import itemgetter
 
 from wattherd.domain.drivers import Account, Roster
@@ -43,23 +44,34 @@ class SqlAccounts:
             ]
             for kind, table in _HOLDINGS.items()
         }
-        with self._database.writing():
+        with self._changing() as (known, _):
+            known |= {account.id: account for account in accounts}
             self._database.put(tables.accounts, list(rows.values()))
             for table, held in holdings.items():
                 self._database.remove(table, rows)
                 self._database.put(table, held)
-            self._changed()
 
     def assign(self, account_by_session: Mapping[str, str]) -> None:
-        with self._database.writing():
+        with self._changing() as (_, assigned):
+            assigned |= account_by_session
             self._database.put_pairs(tables.assignments, account_by_session)
-            self._changed()
 
     def remove(self, id: str) -> None:
         """Its links go with it. No session may be assigned to it."""
-        with self._database.writing():
+        with self._changing() as (known, _):
+            del known[id]
             self._database.remove(tables.accounts, [id])
+
+    @contextmanager
+    def _changing(self) -> Iterator[tuple[dict[str, Account], dict[str, str]]]:
+        """Yields the accounts and assignments to change too, which saves reading them again."""
+        with self._database.writing():
+            before = self.roster()
+            known, assigned = dict(before.accounts), dict(before.assigned)
+            yield known, assigned
             self._changed()
+            after = Roster(map(known.__getitem__, sorted(known)), self._timezone, assigned)
+            self._loaded = self._database.fact("accounts"), after
 
     def erasures(self) -> dict[str, str]:
         """Those that are not finished: the former id, by the blank one."""
