@@ -39,6 +39,8 @@ def shell_user(store: LiveStore) -> Actor:
     except (KeyError, OSError):
         name = "unknown"
     return Actor(store, store.now(), name, "command line")
+
+
 @contextmanager
 def any_store(config: Path) -> Iterator[tuple[LiveStore, bool]]:
     """The store, started for the purpose if need be, and whether `wattherd up` is running."""
