@@ -44,8 +44,10 @@ class Played:
         now = to_iso(self.site.loop.clock.now())
         if id not in self.cars:
             return self._send(id, "status", at=now, state="idle")
-        schedule = () if id in self.idle else self.commands.get(id, {}).get("schedule", ())
-        kw = [0, *(period["limit_kw"] for period in schedule if period["start"] <= now)][-1]
+        command = self.commands.get(id, {"schedule": (), "expires_at": now})
+        levels = [period["limit_kw"] for period in command["schedule"] if period["start"] <= now]
+        kw = command["fallback_kw"] if command["expires_at"] < now else [0, *levels][-1]
+        kw = 0 if id in self.idle else kw
         self.cars[id] += kw * step_s / HOUR
         return self._send(
             id, "telemetry", at=now, session="s", meter_kwh=self.cars[id], power_kw=kw

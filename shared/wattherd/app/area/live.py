@@ -96,7 +96,7 @@ class LiveSnapshot(AreaSnapshot):
 
     @cached_property
     def states(self) -> dict[str, StoredState]:
-        """What the dispatcher has told each connector, with the answers that it has yet to store."""
+        """What the dispatcher has told each connector, with answers that it has yet to store."""
         states = self._store.connector_states.get(self.area.id)
         for id, stored in states.items():
             ack = self.connectors[id].heard.ack if id in self.connectors else None
