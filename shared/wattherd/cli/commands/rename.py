@@ -21,8 +21,7 @@ def command(kind: Literal["area", "portfolio"], old: str, new: str, config: Path
     Stop Wattherd and change the id in the config file first. If it is cut short, run it again.
     """
     from wattherd.app.rename import rename
-    from wattherd.cli.running import shell_user
-    from wattherd.local.running import any_store
+    from wattherd.local.running import any_store, shell_user
     from wattherd.settlement.renames import Rename
 
     with explained():

@@ -19,8 +19,7 @@ def command(since: datetime, portfolio: str | None, config: Path) -> Output:
     closed month becomes a correction in the next statements.
     """
     from wattherd.app.restate import restate_days
-    from wattherd.cli.running import shell_user
-    from wattherd.local.running import any_store
+    from wattherd.local.running import any_store, shell_user
 
     with any_store(config) as (store, _):
         chosen = store.settings.portfolio(portfolio)
