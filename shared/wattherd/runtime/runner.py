@@ -29,6 +29,7 @@ from wattherd.runtime.secrets import Secrets
 from wattherd.runtime.service import Context, Service, load_service
 from wattherd.runtime.turns import Turns
 from wattherd.storage.errors import STORE_ERRORS
+from wattherd.storage.redis.access import CHECK_THE_CONFIG
 from wattherd.storage.redis.leases import BEAT_S
 from wattherd.storage.store import LiveStore
 
@@ -211,7 +212,7 @@ def serve(name: str, settings: Settings, on_ready: Callable[[dict[str, str]], No
         (turns or bus).publish(message)
 
     def vet() -> None:
-        if name != "simulator":  # It stores nothing, and may read nothing.
+        if name in CHECK_THE_CONFIG:
             check_edits(context.store, clock.now(), thorough=name == "ledger")
 
     with ExitStack() as stack:

@@ -95,8 +95,10 @@ SERVICES = {
     "simulator": Rights("fleet:ocpp:gateways", ""),
 }
 
+CHECK_THE_CONFIG = SERVICES.keys() - {"gateway", "simulator"}
+"""Those two book nothing, so they need not see sessions or money."""
 _AT_START = f"{_TERMS} fleet:renaming {_LIVE} portfolio:totals"
-"""What all but the simulator read, to refuse a config that does not fit what is stored."""
+"""What the others read, to refuse a config that does not fit what is stored."""
 
 _ADMIT_ANY_CHARGER = dict.fromkeys(("gateway", "ingest"), "fleet:version fleet:admitted")
 """What they may also write with `servers.admit_any_charger`."""
@@ -120,7 +122,7 @@ def account_rules(settings: Settings, passwords: Mapping[str, str]) -> str:
     lines = []
     for service, password in passwords.items():
         read, write, commands = SERVICES[service]
-        if service != "simulator":
+        if service in CHECK_THE_CONFIG:
             read += " " + _AT_START
         if settings.servers.admit_any_charger:
             write += " " + _ADMIT_ANY_CHARGER.get(service, "")
