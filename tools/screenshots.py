@@ -26,7 +26,7 @@ def driver_page(browser: Browser, api: httpx.Client) -> None:
     token = api.post("/tokens", json={"name": charger, "role": "driver", "charger": charger})
     page = browser.new_page(viewport={"width": 390, "height": 800})
     page.goto(token.raise_for_status().json()["link"])
-    page.get_by_role("spinbutton", name="Energy").fill("12")
+    page.get_by_role("textbox", name="Energy").fill("12")
     expect(page.get_by_role("radio", name=re.compile("Green.*Ready by"))).to_be_enabled()
     page.wait_for_timeout(1000)
     page.screenshot(path=IMAGES / "driver.png", full_page=True)

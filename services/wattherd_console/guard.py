@@ -5,6 +5,7 @@ nothing but the pages' own files. The operator's page sends a sign-in in place o
 """
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 
@@ -17,7 +18,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wattherd.app.audit import Actor
 from wattherd.domain.errors import DatabaseAwayError, SetupError
-from wattherd.domain.time import HOUR
+from wattherd.domain.time import HOUR, MINUTE
 from wattherd.domain.tokens import Grant, digest
 from wattherd.runtime.throttle import FORGIVE_S, Throttle
 from wattherd.storage.errors import STORE_ERRORS
@@ -161,10 +162,19 @@ class Guard:
         if grant.role == "read-only" and request.method not in _READS:
             raise HTTPException(HTTPStatus.FORBIDDEN, "this token is read-only")
         if grant.role == "driver" and request.method not in _READS:
-            made = self._context.store.records.audit.count_by(grant.id, self._context.now() - HOUR)
-            if made >= DRIVER_CHANGES_AN_HOUR:
-                raise HTTPException(HTTPStatus.TOO_MANY_REQUESTS, "too many changes; try later")
+            self._limit_changes(grant)
         return grant
+
+    def _limit_changes(self, grant: Grant) -> None:
+        audit, since = self._context.store.records.audit, self._context.now() - HOUR
+        if (at := audit.nth_newest_at(grant.id, DRIVER_CHANGES_AN_HOUR, since)) is not None:
+            wait_s = math.ceil(at - since)
+            raise HTTPException(
+                HTTPStatus.TOO_MANY_REQUESTS,
+                "This link has made too many changes in the last hour, so this one was not made. "
+                f"Try again in {math.ceil(wait_s / MINUTE)} min.",
+                {"Retry-After": str(wait_s)},
+            )
 
 
 def _recordable(body: bytes) -> object:

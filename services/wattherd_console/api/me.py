@@ -8,8 +8,9 @@ from fastapi import APIRouter, Query
 from pydantic import AwareDatetime, Field
 
 from wattherd.app.quote import offers
+from wattherd.app.quote.preferences import apply_preferences
 from wattherd.app.quote.quoter import NoOffer
-from wattherd.app.receipts import SessionReceipt, amounts_with, receipt_of
+from wattherd.app.receipts import SessionReceipt, receipt_of
 from wattherd.app.sessions import SessionEntry
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Figure, Fraction, Instant, Strict, View
@@ -18,6 +19,7 @@ from wattherd.domain.offers import ChargingOffer, Kind
 from wattherd.domain.preferences import AskedKwh, Preferences, Terms
 from wattherd.domain.time import DAY
 from wattherd.domain.tokens import Grant
+from wattherd_console import why
 from wattherd_console.api.common import Caller, Page, Paging, TheContext, conflict, not_found
 from wattherd_console.context import ConsoleContext
 from wattherd_console.session_views import SessionView, Step, view_of
@@ -36,15 +38,6 @@ class Me(View):
     """A connector's link remembers nothing: its next user is somebody else."""
 
 
-class MySession(SessionView):
-    plan: list[Step]
-    receipt: SessionReceipt
-    """So far, while the session is open."""
-    key: str
-    """Lets a connector's link read this session after it has ended."""
-    can_discharge: bool
-
-
 class OfferView(View):
     kind: Kind
     id: str | None = None
@@ -56,6 +49,23 @@ class OfferView(View):
     """For the energy that is still to come."""
     amount: Decimal | None = None
     """For the whole session, if the car takes all the energy."""
+    saving: Decimal | None = None
+    """How much less that is than charging the same energy now, if that is on offer."""
+
+
+class MySession(SessionView):
+    plan: list[Step]
+    receipt: SessionReceipt
+    """So far, while the session is open."""
+    key: str
+    """Lets a connector's link read this session after it has ended."""
+    can_discharge: bool
+    chosen: OfferView | None
+    """The offer that was taken up last, as it was quoted. It has no `id`."""
+    most_kw: Figure | None = None
+    """The highest power that offers count on."""
+    most_kwh: Figure | None = None
+    """The most that offers are made for, where the state of charge is known."""
 
 
 class Offers(View):
@@ -124,22 +134,19 @@ def get_offers(
     energy_kwh: Annotated[AskedKwh, Query(description="For the whole session")],
     departure: AwareDatetime | None = None,
 ) -> Offers:
-    """Each holds for five minutes, or until the next of its kind is asked for."""
+    """Each holds for five minutes, or until the next of its kind. None exceeds `most_kwh`."""
     entry = _find(context, grant, id)
     leaves = _checked(context, departure.timestamp()) if departure else None
     kinds = [kind for kind in offers.KINDS if leaves or kind != "departure"]
     made = offers.make_offers(context, entry, kinds, energy_kwh, leaves)
-    portfolio, kept = context.portfolio_of(entry), [o for o in made if isinstance(o, ChargingOffer)]
-    amounts = amounts_with(context.store, portfolio, entry, kept, context.now())
 
     def view(offer: ChargingOffer | NoOffer) -> OfferView:
         if isinstance(offer, NoOffer):
             return OfferView(kind=offer.kind, why_not=offers.REFUSALS[offer.cause])
-        amount = amounts[kept.index(offer)]
-        stored = {"id": context.store.choices.put_offer(entry.id, offer), "amount": amount}
-        return OfferView.model_validate(vars(offer) | stored)
+        id = context.store.choices.put_offer(entry.id, offer)
+        return OfferView.model_validate(vars(offer) | {"id": id})
 
-    return Offers(currency=portfolio.currency, items=list(map(view, made)))
+    return Offers(currency=context.portfolio_of(entry).currency, items=list(map(view, made)))
 
 
 @router.post("/sessions/{id}/choice", status_code=204)
@@ -156,6 +163,14 @@ def state_need(context: TheContext, grant: Caller, id: str, asked: NeedRequest) 
     """Ask for energy by a time with no promise and no fixed price, as when nothing is on offer."""
     entry = _find(context, grant, id)
     offers.ask_without_promise(context, entry, asked.energy_kwh, _checked(context, asked.departure))
+
+
+@router.post("/sessions/{id}/preferences", status_code=204)
+def use_preferences(context: TheContext, grant: Caller, id: str, usual: Preferences) -> None:
+    """Apply these to this session alone, as an account's are at plug-in. They are not kept."""
+    entry = _find(context, grant, id)
+    apply_preferences(context, entry, offers.connected(context, entry, fresh=True)[1], usual)
+    context.store.choices.drop_offers(entry.id, offers.KINDS)
 
 
 @router.patch("/sessions/{id}/car", status_code=204)
@@ -211,9 +226,19 @@ def _view(context: ConsoleContext, grant: Grant, entry: SessionEntry) -> MySessi
     view, plan = view_of(context, entry)
     area = context.fleet().area_of.get(entry.charger)
     able = area is not None and area.chargers[entry.charger].max_discharge_kw > 0
+    # A tag starts sessions, and anybody can scan a connector's code.
+    shown = dict(view) | {"user": ""}
+    state = context.area_now(area) if area and view.need else None
+    if state and (car := state.cars.get(entry.id)):
+        shown["most_kw"] = offers.as_seen(car).most_kw(car.charger)
+        shown["most_kwh"] = offers.most_kwh(context, car)
+        if view.reason in ("waiting", "plan"):
+            # The market's prices are not the driver's, whose gain is in `chosen`.
+            shown["why"] = why.explain(view.reason, car, state, None)
+    chosen = context.store.choices.chosen(entry.id)
     return MySession(
-        # A tag starts sessions, and anybody can scan a connector's code.
-        **dict(view) | {"user": ""},
+        **shown,
+        chosen=OfferView.model_validate(vars(chosen)) if chosen else None,
         plan=plan,
         receipt=receipt_of(context.store, context.portfolio_of(entry), entry, context.now()),
         key=_key(grant, entry.id),

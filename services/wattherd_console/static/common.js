@@ -20,7 +20,7 @@ export async function call(path, { method = "GET", query = {}, body, headers } =
   }).catch(() => {
     throw new ApiError(0, "Wattherd cannot be reached.");
   });
-  if (reply.headers.has("WWW-Authenticate") && token === session.token) location.replace("sign-in");
+  if (reply.headers.has("WWW-Authenticate") && token === session.token) location.replace(session.signIn ?? "sign-in");
   if (reply.ok) return reply;
   const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
   throw new ApiError(reply.status, sentence(detail));

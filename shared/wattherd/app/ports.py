@@ -23,7 +23,7 @@ from wattherd.domain.forecasts import (
 from wattherd.domain.grid import Charger, TemporaryLimit
 from wattherd.domain.grid_events import EventRecord, NodePrice
 from wattherd.domain.needs import LiveSession
-from wattherd.domain.offers import Quote
+from wattherd.domain.offers import ChargingOffer, Quote
 from wattherd.domain.positions import Bid, PositionSource, WarningTopic
 from wattherd.domain.preferences import Preferences
 from wattherd.domain.series import Prices, Series
@@ -58,6 +58,7 @@ class BillNumberStore(Protocol):
 
 class ChoiceStore(Protocol):
     def promising(self, area: str) -> AbstractContextManager[bool]: ...
+    def put_chosen(self, session: str, offer: ChargingOffer) -> None: ...
     def drop_offers(self, session: str, kinds: Sequence[str]) -> None: ...
     def preferences(self, driver: str) -> Preferences | None: ...
     def forget(self, *drivers: str) -> None: ...

@@ -57,6 +57,11 @@ def observe(state: ConnectorState, sample: Sample, guard_s: float) -> ConnectorS
     )
 
 
+def holds_back(power_kw: float, offered_kw: float) -> bool:
+    """Whether a car charges, but clearly takes less than it is offered."""
+    return 0.5 < power_kw < 0.9 * offered_kw - 0.2
+
+
 def _phases_shown(state: ConnectorState, sample: Sample) -> int:
     """0 if the sample does not tell."""
     amps = [abs(a) for a in sample.current_a or ()]
@@ -70,7 +75,7 @@ def _phases_shown(state: ConnectorState, sample: Sample) -> int:
 
 def _car_kw(state: ConnectorState, sample: Sample) -> float | None:
     """The most that the car takes, once it has settled well under a limit."""
-    if 0.5 < sample.power_kw < 0.9 * least_offered_kw(state, sample.at - SETTLE_S, sample.at) - 0.2:
+    if holds_back(sample.power_kw, least_offered_kw(state, sample.at - SETTLE_S, sample.at)):
         return round(sample.power_kw, 1)
     if state.car_kw is not None and sample.power_kw > state.car_kw + 0.2:
         return None

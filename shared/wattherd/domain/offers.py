@@ -1,6 +1,7 @@
 """What a driver is offered."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Literal, NamedTuple
 
 from wattherd.domain.products import Product
@@ -20,6 +21,10 @@ class ChargingOffer:
     price_per_mwh: float
     """For the energy that is taken once it is accepted."""
     at_once: bool
+    amount: Decimal | None = None
+    """For the whole session, if the car takes all the energy."""
+    saving: Decimal | None = None
+    """How much less that is than the offer to charge the same energy now, if there is one."""
 
 
 class Quote(NamedTuple):

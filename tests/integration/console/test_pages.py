@@ -59,7 +59,7 @@ def test_choosing_red_by_keyboard_raises_that_chargers_power(site, visit):
     token = site.issue(charger=MARKUP, name=MARKUP)["token"]
     with visit(f"driver#{token}", PHONE) as page:
         expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
-        tab_to(page, page.get_by_role("spinbutton", name="Energy"))
+        tab_to(page, page.get_by_role("textbox", name="Energy"))
         page.keyboard.type("12")
         for name, ready in (
             ("Green Cheapest", "23:05"),
@@ -107,7 +107,7 @@ def test_a_driver_is_warned_gets_a_receipt_and_sees_no_one_else(site, visit):
         expect(page.get_by_text("No car is plugged in")).to_be_visible()
         expect(page.get_by_role("heading", name="Receipts")).to_be_hidden()
         page.goto(page.url.partition("#")[0] + "#wh_wrong")
-        expect(page.get_by_label("Token")).to_be_visible()
+        expect(page.get_by_text("This link no longer works")).to_be_visible()
 
 
 def test_the_operator_works_by_keyboard_and_on_a_phone_and_names_stay_text(site, visit):
@@ -210,7 +210,7 @@ def test_signing_out_in_one_tab_signs_out_the_other_and_spares_a_drivers(site, v
             second.goto(f"{site.url}/#{site.token}")
         sign_ins += [kept(second), kept(first)]
         driver.goto(site.issue(charger="a")["link"])
-        expect(driver.get_by_role("spinbutton", name="Energy")).to_be_visible()
+        expect(driver.get_by_role("textbox", name="Energy")).to_be_visible()
         second.get_by_role("button", name="Sign out").click()
         for tab in (second, first):
             expect(tab.get_by_label("Token")).to_be_visible()
@@ -218,7 +218,7 @@ def test_signing_out_in_one_tab_signs_out_the_other_and_spares_a_drivers(site, v
         first.goto(site.url)
         expect(first.get_by_label("Token")).to_be_visible()
         driver.reload()
-        expect(driver.get_by_role("spinbutton", name="Energy")).to_be_visible()
+        expect(driver.get_by_role("textbox", name="Energy")).to_be_visible()
 
         first.get_by_label("Token").fill(site.token)
         first.keyboard.press("Enter")

@@ -84,7 +84,10 @@ def test_a_drivers_link_can_neither_evict_from_the_trail_nor_fill_the_disk(site)
     assert [phone.put("me/preferences", json={}).status_code for _ in range(2)] == [204, 429]
     oldest = site.get("changes", offset=guard.DRIVER_CHANGES_AN_HOUR + 1)["items"]
     assert [change["action"] for change in oldest] == ["save driver"]
-    site.loop.step(3601)
+    site.loop.step(600)
+    refused = phone.put("me/preferences", json={})
+    assert refused.headers["Retry-After"] == "3000" and "again in 50 min" in refused.text
+    site.loop.step(3000)
     assert phone.put("me/preferences", json={}).status_code == 204
 
 

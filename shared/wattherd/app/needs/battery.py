@@ -1,5 +1,6 @@
 """What a reported state of charge says about a car's need."""
 
+import math
 from typing import NamedTuple
 
 from wattherd.domain.needs import LiveSession
@@ -9,6 +10,7 @@ SOC_STEP = 0.05
 """A rise of this much tells the battery's size."""
 _SOC_RESOLUTION = 0.01
 _FASTEST_FILL_HOURS = 1.0
+_LARGEST_CAR_KWH, _SLOWEST_FILL_HOURS = 150.0, 6.0
 
 Mark = tuple[float | None, float]
 """A state of charge, if there was one, and the energy delivered by then."""
@@ -30,7 +32,24 @@ def measured_battery_kwh(session: LiveSession, since: Mark) -> float | None:
     return (session.delivered_kwh - kwh) / (rise - _SOC_RESOLUTION)
 
 
-def need_by_soc(session: LiveSession, max_kw: float) -> SocNeed | None:
+def room_kwh(session: LiveSession, max_kw: float, efficiency: float) -> float | None:
+    """The most that the whole session can take; None if no state of charge has been reported.
+
+    Charging stops at this, so a battery of unknown size is taken to be a large one.
+    """
+    largest_kwh = max(_LARGEST_CAR_KWH, max_kw * _SLOWEST_FILL_HOURS)
+    if (need := need_by_soc(session, max_kw, largest_kwh)) is None:
+        return None
+    delivered_kwh = max(session.delivered_kwh, 0.0)
+    # What was worked out at plug-in has yet to lose anything on its way into the battery.
+    lossless_kwh = delivered_kwh if session.soc else 0.0
+    most_kwh = lossless_kwh + (need.energy_kwh - lossless_kwh) / efficiency
+    return math.ceil(round(10 * most_kwh, 6)) / 10
+
+
+def need_by_soc(
+    session: LiveSession, max_kw: float, assumed_kwh: float = ASSUMED_BATTERY_KWH
+) -> SocNeed | None:
     """The energy up to the target; None if no state of charge has been reported."""
     request, delivered_kwh = session.request, max(session.delivered_kwh, 0.0)
     # Many AC chargers send 0 for a state of charge that they cannot know.
@@ -38,7 +57,7 @@ def need_by_soc(session: LiveSession, max_kw: float) -> SocNeed | None:
     if soc is None:
         return None
     battery_kwh = request.battery_kwh or measured_battery_kwh(session, (request.arrival_soc, 0.0))
-    size_kwh = battery_kwh or max(ASSUMED_BATTERY_KWH, max_kw * _FASTEST_FILL_HOURS)
+    size_kwh = battery_kwh or max(assumed_kwh, max_kw * _FASTEST_FILL_HOURS)
     target_soc = 1.0 if request.target_soc is None else request.target_soc
     energy_kwh = max(by_kwh + (target_soc - soc) * size_kwh, delivered_kwh)
     return SocNeed(energy_kwh, battery_kwh is not None)

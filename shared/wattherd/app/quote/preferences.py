@@ -1,6 +1,7 @@
 """Applies a driver's remembered preferences when their car is plugged in."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from wattherd.app.area.cars import CarNow
 from wattherd.app.area.fleet import LiveFleet
@@ -33,7 +34,7 @@ class PreferenceApplier:
             driver = fleet.owner_of(entry) if entry else None
             usual = fleet.store.choices.preferences(driver) if driver else None
             if entry and driver and usual and fleet.store.choices.claim(f"preferences:{id}"):
-                self._apply(entry, cars[id], usual, now)
+                apply_preferences(fleet, entry, cars[id], usual)
                 actor = Actor(fleet.store, now, driver, "driver", path=f"/api/v1/sessions/{id}")
                 with suppress(DatabaseAwayError):  # The log has it, and cars do not wait.
                     actor.record("apply preferences")
@@ -44,31 +45,33 @@ class PreferenceApplier:
             if not budget:
                 return
 
-    def _apply(self, entry: SessionEntry, car: CarNow, usual: Preferences, now: float) -> None:
-        fleet, asked = self._fleet, car.session.request
-        unsaid = Terms.model_fields.keys() - asked.model_dump(exclude_defaults=True).keys()
-        if terms := usual.model_dump(include=unsaid, exclude_defaults=True):
-            fleet.request(entry, Request(**terms))
-        if asked.departure or asked.product or asked.charge_now:
-            return
-        leaves = usual.next_departure(now, fleet.settings.timezone)
-        choice = "departure" if leaves else usual.choice
-        if choice is None or (choice == "departure" and leaves is None):
-            return
-        told_kwh = asked.stated_kwh or usual.energy_kwh
-        if told_kwh is None and usual.ready_by and leaves:
-            # A guess must not become the energy at which charging stops.
-            fleet.request(entry, Request(departure=leaves))
-            return
-        energy_kwh = told_kwh or car.need.energy_kwh
+
+def apply_preferences(
+    fleet: LiveFleet, entry: SessionEntry, car: CarNow, usual: Preferences
+) -> None:
+    """To whatever the session has not said itself."""
+    asked = car.session.request
+    unsaid = Terms.model_fields.keys() - asked.model_dump(exclude_defaults=True).keys()
+    if terms := usual.model_dump(include=unsaid, exclude_defaults=True):
+        fleet.request(entry, Request(**terms))
+        car = replace(car, session=replace(car.session, request=asked.updated(Request(**terms))))
+    if asked.departure or asked.product or asked.charge_now:
+        return
+    leaves = usual.next_departure(fleet.now(), fleet.settings.timezone)
+    choice = "departure" if leaves else usual.choice
+    if choice is None or (choice == "departure" and leaves is None):
+        return
+    if choice == "departure":
+        request = Request(departure=leaves)
+    else:
+        request = Request(product="red" if choice == "now" else choice)
+    # A guess must not become the energy at which charging stops, nor be promised.
+    if told_kwh := asked.stated_kwh or usual.energy_kwh:
         with suppress(offers.NotOnOfferError):
-            [offer] = offers.make_offers(fleet, entry, [choice], energy_kwh, leaves)
+            [offer] = offers.make_offers(fleet, entry, [choice], told_kwh, leaves)
             if isinstance(offer, ChargingOffer):
                 offers.take_up(fleet, entry, offer)
                 return
-        # With no promise to be had, the request still counts, at the standard price.
-        if choice == "departure":
-            fleet.request(entry, Request(energy_kwh=energy_kwh, departure=leaves))
-        else:
-            product = "red" if choice == "now" else choice
-            fleet.request(entry, Request(energy_kwh=energy_kwh, product=product))
+        request = request.updated(Request(energy_kwh=offers.within_battery(fleet, car, told_kwh)))
+    # With no promise to be had, the request still counts, at the standard price.
+    fleet.request(entry, request)

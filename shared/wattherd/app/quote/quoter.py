@@ -27,7 +27,7 @@ from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, MINUTE, Slots
 from wattherd.planning import SolverError
 
-Cause = Literal["done", "stay", "contract", "limit", "busy"]
+Cause = Literal["done", "full", "stay", "contract", "limit", "busy"]
 
 _ROUND_S = 5 * MINUTE
 _TOLERANCE_KWH = 0.01

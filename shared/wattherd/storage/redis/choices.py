@@ -39,6 +39,15 @@ class RedisChoiceStore:
     def drop_offers(self, session: str, kinds: Sequence[str]) -> None:
         self._redis.delete(*(_offer_key(session, kind) for kind in kinds))
 
+    def put_chosen(self, session: str, offer: ChargingOffer) -> None:
+        key = fleet_key("console", "chosen", session)
+        self._redis.set(key, _OFFER.dump_json(offer), ex=_REMEMBER_S)
+
+    def chosen(self, session: str) -> ChargingOffer | None:
+        """The offer that was taken up last."""
+        text = self._redis.get(fleet_key("console", "chosen", session))
+        return _OFFER.validate_json(text) if text else None
+
     @contextmanager
     def promising(self, area: str) -> Iterator[bool]:
         """One promise at a time in an area. False if the wait for it ran out."""

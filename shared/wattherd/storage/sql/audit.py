@@ -28,10 +28,12 @@ class SqlAudit:
             rows = self._database.rows(audit, audit.c.number.between(last - count + 1, last))
         return [_entry(row) for row in sorted(rows, key=lambda row: -row["number"])], total
 
-    def count_by(self, token_id: str, since: float) -> int:
-        theirs = select(func.count()).where(audit.c.token_id == token_id, audit.c.at > since)
+    def nth_newest_at(self, token_id: str, n: int, since: float) -> float | None:
+        """When the token made its nth newest change, if it has made so many after `since`."""
+        theirs = select(audit.c.at).where(audit.c.token_id == token_id, audit.c.at > since)
         with self._database.reading() as connection:
-            return connection.scalar(theirs) or 0
+            at = connection.scalar(theirs.order_by(audit.c.at.desc()).offset(n - 1).limit(1))
+        return None if at is None else float(at)
 
     def redact(self, redacted: Callable[[AuditEntry], AuditEntry]) -> None:
         with self._database.writing() as connection:
