@@ -82,6 +82,7 @@ def test_only_those_whose_job_it_is_may_write_a_key(write, secrets, url):
 def test_the_gateway_can_neither_look_around_nor_manage_the_server(secrets, url):
     commands = ["FLUSHALL", "KEYS *", "SCAN 0", "CONFIG GET dir", "ACL LIST", "SCRIPT FLUSH"]
     commands += ["CLIENT LIST", "PUBLISH a b", f"GET {portfolio_key('p', 'statements')}"]
+    commands += [f"GET {portfolio_key('p', 'totals')}", f"GET {area_key('a', 'session', 's')}"]
     with connect(secrets.redis_url(url, "gateway")) as redis:
         check_format(redis)
         assert redis.get(FORMAT_KEY) == b"2"
