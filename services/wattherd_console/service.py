@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 
 from wattherd.app.quote.preferences import PreferenceApplier
-from wattherd.app.tallies import LoadRecorder
+from wattherd.app.tallies import LimitRecorder, LoadRecorder
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
 from wattherd_console.app import make_app
@@ -23,7 +23,7 @@ class Console(Service):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.shared = shared = ConsoleContext(context)
-        self._load = LoadRecorder(context.store)
+        self._load, self._limits = LoadRecorder(context.store), LimitRecorder(context.store)
         self._preferences, self._webhook = PreferenceApplier(shared), Webhook(shared)
         self.app = make_app(shared)
         self._records = RecordKeeper(shared)
@@ -47,6 +47,7 @@ class Console(Service):
             return []
         areas = shared.areas_now()
         self._load.record({id: area.charging_kw for id, area in areas.items()}, now)
+        self._limits.record({id: area.limits for id, area in areas.items()}, now)
         self._preferences.apply(areas, now)
         if not self._records.trouble:  # An alert has the driver's name, so it waits.
             self._webhook.tell(areas, now)

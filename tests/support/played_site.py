@@ -2,6 +2,7 @@
 
 import json
 
+from tests.support.console_site import MARKUP
 from wattherd.domain.time import HOUR, to_iso
 from wattherd.messaging import topics
 from wattherd.messaging.message import Message
@@ -12,6 +13,14 @@ DEPOT = {
     "chargers": [{"id": f"c{n}", "node": "depot", "max_kw": 150, "min_a": 0} for n in range(10)],
 }
 """Ten 150 kW chargers under 400 kW, with the default timing."""
+TWO_PORTFOLIOS = {
+    "portfolios": [{"id": "homes", "market": "spot"}, {"id": "buses", "market": "spot"}],
+    "nodes": [
+        {"id": "east", "limit_kw": 40, "portfolio": "homes"},
+        {"id": "west", "limit_kw": 40, "portfolio": "buses"},
+    ],
+    "chargers": [{"id": "a", "node": "east"}, {"id": MARKUP, "node": "west"}],
+}
 
 
 class Played:

@@ -15,6 +15,7 @@ from wattherd.domain.model import Instant, Strict, View
 from wattherd_console.api.common import (
     Page,
     Paging,
+    Scope,
     Search,
     Seen,
     TheActor,
@@ -59,8 +60,8 @@ class Admitted(View):
 def list_chargers(
     context: TheContext,
     paging: Paging,
+    scope: Scope,
     state: State | Literal["trouble"] | None = None,
-    area: str | None = None,
     q: Search = "",
 ) -> Page[ChargerView]:
     """Those that wait to be admitted or are in trouble come first."""
@@ -68,7 +69,7 @@ def list_chargers(
 
     rows = [
         (id, found)
-        for id, found in context.charger_states(None if area is None else [area]).items()
+        for id, found in context.charger_states(scope).items()
         if (state is None or found[0] in wanted)
         and (not q or matches(q, id, charger.node if (charger := fleet.chargers.get(id)) else None))
     ]

@@ -102,6 +102,22 @@ TheAreas = Annotated[list[LiveSnapshot], Depends(_areas)]
 """The one named, or all of the portfolio's, as they are now."""
 
 
+def _scope(
+    context: TheContext, portfolio: str | None = None, area: str | None = None
+) -> set[str] | None:
+    if area is not None:
+        return {area}
+    if portfolio is None:
+        return None
+    named, fleet = _portfolio(context, portfolio).id, context.fleet()
+    portfolio_of = context.settings.portfolio_of
+    return {id for id, each in fleet.areas.items() if portfolio_of(each).id == named}
+
+
+Scope = Annotated[set[str] | None, Depends(_scope)]
+"""The named area, or the named portfolio's areas. None is the whole fleet."""
+
+
 def find_area(context: ConsoleContext, id: str) -> Area:
     if (area := context.fleet().areas.get(id)) is None:
         raise not_found("area", id)

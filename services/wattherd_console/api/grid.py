@@ -1,6 +1,5 @@
 """The grid: load against limits over time, each node's headroom, and temporary limits."""
 
-from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
@@ -8,7 +7,7 @@ from fastapi import APIRouter, Query
 
 from wattherd.app.area.headroom import NodeView
 from wattherd.app.area.live import LiveSnapshot
-from wattherd.app.limits import NewLimit, lift_temporary_limit, set_temporary_limit
+from wattherd.app.limits import NewLimit, lift_temporary_limit, set_temporary_limit, why_not_kept
 from wattherd.domain.arrays import Floats
 from wattherd.domain.base_load import base_load_kw
 from wattherd.domain.grid import TemporaryLimit, profile_at
@@ -61,6 +60,10 @@ class LimitView(TemporaryLimit):
     area: str
     from_event: bool
     """A grid operator's event set it, and only that event lifts it."""
+    in_force: bool
+    """If not, it has yet to start."""
+    why_not_kept: str | None
+    """Set if the load can pass it even though every car is paused."""
 
 
 @router.get("/timeline")
@@ -122,9 +125,11 @@ def _area_columns(context: ConsoleContext, state: LiveSnapshot, slots: Slots) ->
     table[2] = base_load_kw(area, starts, metered)[area.id]
     by_amps = np.inf if root.limit_a is None else root.limit_a * area.kw_per_amp
     table[3] = min(by_amps, np.inf if root.limit_kw is None else root.limit_kw)
-    for limit in state.limits:
+    # A limit may be dated back, so the past has only those that were in force at the time.
+    noted = ((limit, limit.start) for limit in context.store.limits.past(area.id, slots))
+    for limit, since in (*noted, *((x, max(x.start, state.now)) for x in state.limits)):
         if limit.node == area.id:
-            during = (starts < limit.end) & (starts + slots.step_s > limit.start)
+            during = (starts < limit.end) & (starts + slots.step_s > since)
             level_kw = limit.limit_kw + (0.0 if limit.whole_load else table[2])
             table[3, during] = np.minimum(table[3], level_kw)[during]
     soft = root.soft_limit_kw
@@ -152,18 +157,19 @@ def list_nodes(
 def list_limits(context: TheContext, paging: Paging, areas: TheAreas) -> Page[LimitView]:
     """The temporary limits that have not ended, the earliest first."""
     now = context.now()
-    limits = [
-        (s.area.id, limit) for s in areas for limit in context.store.limits.get(s.area.id, now)
-    ]
+    limits = [(s, limit) for s in areas for limit in context.store.limits.get(s.area.id, now)]
+    limits.sort(key=lambda row: (row[1].start, row[1].id))
+    return paging.of(limits, lambda page: [limit_view(context, *row) for row in page])
 
-    def view(page: Sequence[tuple[str, TemporaryLimit]]) -> list[LimitView]:
-        own = (context.store.limits.is_own(area, limit.id) for area, limit in page)
-        return [
-            LimitView(**dict(limit), area=area, from_event=not is_own)
-            for (area, limit), is_own in zip(page, own, strict=True)
-        ]
 
-    return paging.of(sorted(limits, key=lambda row: (row[1].start, row[1].id)), view)
+def limit_view(context: ConsoleContext, state: LiveSnapshot, limit: TemporaryLimit) -> LimitView:
+    return LimitView(
+        **dict(limit),
+        area=state.area.id,
+        from_event=not context.store.limits.is_own(state.area.id, limit.id),
+        in_force=limit.start <= context.now(),
+        why_not_kept=why_not_kept(state, limit),
+    )
 
 
 @router.post("/limits", status_code=201)
@@ -172,7 +178,7 @@ def set_limit(context: TheContext, asked: NewLimit) -> LimitView:
     area = area_of_node(context, asked.node)
     limit = set_temporary_limit(context.store, area.id, asked, context.now())
     context.announce(area.id, "limits")
-    return LimitView(**dict(limit), area=area.id, from_event=False)
+    return limit_view(context, context.area_now(area), limit)
 
 
 @router.delete("/limits/{id:path}", status_code=204)

@@ -13,7 +13,15 @@ from wattherd.domain.grid_events import (
 )
 from wattherd.domain.model import Instant, View
 from wattherd.settlement.demand_response import EventReport
-from wattherd_console.api.common import Page, Paging, TheContext, conflict, find_area, not_found
+from wattherd_console.api.common import (
+    Page,
+    Paging,
+    Scope,
+    TheContext,
+    conflict,
+    find_area,
+    not_found,
+)
 from wattherd_console.context import ConsoleContext
 
 router = APIRouter(prefix="/grid-events", tags=["grid events"])
@@ -34,11 +42,16 @@ class GridEventView(View):
 
 @router.get("")
 def list_grid_events(
-    context: TheContext, paging: Paging, area: str | None = None, state: State | None = None
+    context: TheContext,
+    paging: Paging,
+    scope: Scope,
+    area: str | None = None,
+    state: State | None = None,
 ) -> Page[GridEventView]:
     """The latest to start come first."""
     now, events = context.now(), _grid(context).events
-    areas = context.fleet().areas if area is None else [find_area(context, area).id]
+    areas = [*context.fleet().areas] if area is None else [find_area(context, area).id]
+    areas = [id for id in areas if scope is None or id in scope]
     since = now if state in ("scheduled", "active") else 0.0
     every = (record for id in areas for record in events.between(id, since))
     records = [record for record in every if state in (None, record.state(now))]

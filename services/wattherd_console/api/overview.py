@@ -20,6 +20,7 @@ from wattherd.domain.positions import kw_per_unit
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, Slots
 from wattherd_console.api.common import Caller, Page, Paging, TheAreas, TheContext, ThePortfolio
+from wattherd_console.api.grid import LimitView, limit_view
 from wattherd_console.context import ConsoleContext
 
 router = APIRouter(tags=["overview"])
@@ -69,6 +70,8 @@ class Overview(View):
     """Kept free for connectors that cannot be steered."""
     headroom_kw: Figure | None
     """Under the areas' own limits. Null if any has none."""
+    limits: list[LimitView]
+    """The temporary ones in force."""
     price_per_mwh: Figure | None
     cars: int
     cars_charging: int
@@ -113,6 +116,7 @@ def get_overview(
         load_kw=sum(root.charging_kw + root.base_kw for root in roots),
         kept_kw=sum(root.kept_kw for root in roots),
         headroom_kw=sum(headrooms) if roots and len(headrooms) == len(roots) else None,
+        limits=[limit_view(context, s, x) for s in areas for x in s.limits if x.start <= now],
         price_per_mwh=prices.value[0] if prices else None,
         cars=len(cars),
         cars_charging=sum((car.session.power_kw or 0.0) > 0 for car in cars),

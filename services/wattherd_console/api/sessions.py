@@ -10,6 +10,7 @@ from wattherd.domain.needs import Request
 from wattherd_console.api.common import (
     Page,
     Paging,
+    Scope,
     Search,
     TheContext,
     conflict,
@@ -31,8 +32,8 @@ class SessionDetail(SessionView):
 def list_sessions(
     context: TheContext,
     paging: Paging,
+    scope: Scope,
     state: Literal["open", "closed"] | None = None,
-    area: str | None = None,
     at_risk: bool = False,
     q: Search = "",
 ) -> Page[SessionView]:
@@ -40,8 +41,8 @@ def list_sessions(
     entries, areas = context.entries(), context.areas_now()
     if state:
         entries = [e for e in entries if (e.ended_at is None) == (state == "open")]
-    if area is not None:
-        entries = [e for e in entries if e.area == area]
+    if scope is not None:
+        entries = [e for e in entries if e.area in scope]
     if q:
         entries = [e for e in entries if matches(q, e.charger, e.user, e.id)]
     if at_risk:

@@ -9,6 +9,17 @@ export class ApiError extends Error {
   }
 }
 
+const UNREACHABLE = "Wattherd cannot be reached.";
+const OVERDUE_MS = 4000;
+// Every read that is under way, and why one has failed in this round of polling.
+let reads = new AbortController();
+let outage;
+
+function unanswered(method = "GET") {
+  outage = UNREACHABLE;
+  throw new ApiError(0, method === "GET" ? UNREACHABLE : `${UNREACHABLE} Check whether this was saved.`);
+}
+
 export async function call(path, { method = "GET", query = {}, body, headers } = {}) {
   const given = Object.entries(query).filter(([, value]) => (value ?? "") !== "");
   const { token } = session;
@@ -16,13 +27,12 @@ export async function call(path, { method = "GET", query = {}, body, headers } =
     method,
     headers: { Authorization: `Bearer ${token}`, "Content-Type": "application/json", ...headers },
     body: body && JSON.stringify(body),
-    signal: AbortSignal.timeout(60_000),
-  }).catch(() => {
-    throw new ApiError(0, "Wattherd cannot be reached.");
-  });
+    signal: AbortSignal.any([AbortSignal.timeout(60_000), ...(method === "GET" ? [reads.signal] : [])]),
+  }).catch(() => unanswered(method));
   if (reply.headers.has("WWW-Authenticate") && token === session.token) location.replace("sign-in");
   if (reply.ok) return reply;
   const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
+  if (reply.status >= 500 && method === "GET") outage = sentence(detail);
   throw new ApiError(reply.status, sentence(detail));
 }
 
@@ -31,23 +41,61 @@ export const basedOn = (etag) => (etag ? { "If-Match": `"${etag}"` } : { "If-Non
 
 export async function api(path, options) {
   const reply = await call(path, options);
-  return reply.status === 204 ? null : reply.json();
+  return reply.status === 204 ? null : reply.json().catch(() => unanswered(options?.method));
 }
 
-/** Runs `work` now and then again and again, one at a time, while the page is in view. */
+const answers = () =>
+  fetch("api/v1/health", { signal: AbortSignal.timeout(OVERDUE_MS) }).then(
+    () => true,
+    () => false,
+  );
+
+/** With a cause, marks the page and its dialogs as out of date. With none, as live. */
+function markStale(cause) {
+  document.body.classList.toggle("stale", Boolean(cause));
+  const since = session.shownAt && ` What you see is from ${when(session.shownAt)}.`;
+  const note = () => h(".outage", { role: "status" }, alertBox("critical", cause, since));
+  if (cause) show($("#problems, #alerts"), note());
+  for (const old of document.querySelectorAll(cause ? "dialog > .outage" : ".outage")) old.remove();
+  for (const box of cause ? document.querySelectorAll("dialog[open]") : []) box.prepend(note());
+}
+
+/**
+ * Runs `work` now and then again and again, one at a time, while the page is in view.
+ * The page is marked as stale while a round is overdue, and after one whose reads have failed.
+ */
 export function poll(work, everyMs) {
-  let timer, running, again;
+  let timer, running, again, watchdog;
+  // A slow server is waited for. One that does not even answer a probe is given up on.
+  function watch(round) {
+    watchdog = setTimeout(async () => {
+      markStale("Wattherd is slow to answer.");
+      const alive = await answers();
+      if (running !== round) return;
+      if (alive) return watch(round);
+      reads.abort();
+      reads = new AbortController();
+    }, OVERDUE_MS);
+  }
   async function run() {
     clearTimeout(timer);
     if (running) return void (again = true);
-    running = true;
-    const started = performance.now();
+    running = {};
+    let restMs = everyMs;
     try {
+      if (outage === UNREACHABLE && !(await answers())) return;
+      const started = performance.now();
+      outage = null;
+      watch(running);
       await work();
+      if (outage) return;
+      session.shownAt = session.now;
+      restMs = Math.max(everyMs, Math.min(3 * (performance.now() - started), OVERDUE_MS));
     } finally {
-      const restMs = again ? 0 : Math.max(everyMs, 3 * (performance.now() - started));
+      clearTimeout(watchdog);
+      markStale(outage);
+      timer = setTimeout(() => document.hidden || run(), again ? 0 : restMs);
       running = again = false;
-      timer = setTimeout(() => document.hidden || run(), restMs);
     }
   }
   document.addEventListener("visibilitychange", () => document.hidden || run());
@@ -140,13 +188,14 @@ export const big = (value, unit) => h("p.big", value, unit && h("small", unit));
 export const facts = (pairs) =>
   h("dl.facts", shown(pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1])))));
 
-export function bar(share, tone = "good", baseShare = 0) {
+export function bar(share, tone = "good", baseShare = 0, keptShare = 0) {
   const width = (part) => ({ style: { width: `${100 * Math.min(Math.max(part || 0, 0), 1)}%` } });
   return h(
     `.bar.${tone}`,
     { "aria-hidden": "true" },
     h("i.base", width(baseShare)),
     h("i", width(share - baseShare)),
+    keptShare > 0 && h("i.kept", width(keptShare)),
   );
 }
 
@@ -257,7 +306,11 @@ const REASONS = {
   unheard: ["Unfinished", "warning", "info"],
   ended: ["Ended", "", "check"],
 };
-export const statePill = ({ reason }) => pill(...(REASONS[reason] ?? ["Charging", "good", "bolt"]));
+export function statePill({ reason, status }) {
+  // A car that takes nothing is called full only if its battery or its need bears that out.
+  const shown = reason === "full" && status === "not-drawing" ? status : reason;
+  return pill(...(REASONS[shown] ?? ["Charging", "good", "bolt"]));
+}
 
 export const PRODUCTS = {
   green: { name: "Green", says: "Cheapest", mark: "leaf" },

@@ -1,6 +1,7 @@
 // The view of the grid tree, its temporary limits and grid operators' events.
 
 import {
+  alertBox,
   api,
   bar,
   fromWallClock,
@@ -8,12 +9,13 @@ import {
   number,
   perKwh,
   pill,
+  readNumber,
   session,
   toast,
   wallClock,
   when,
 } from "./common.js";
-import { change, confirmDialog, field, formDialog, list, nodeField, primary } from "./widgets.js";
+import { change, closeButton, confirmDialog, dialog, field, formDialog, list, nodeField, primary } from "./widgets.js";
 
 export function nodeBar(node) {
   const load = node.base_kw + node.charging_kw;
@@ -21,6 +23,7 @@ export function nodeBar(node) {
     node.used,
     node.used > 1.02 ? "critical" : "good",
     load > 0 ? (Math.min(node.used, 1) * node.base_kw) / load : 0,
+    node.kept_kw > 0 ? (1 - node.used) * (node.kept_kw / (node.kept_kw + Math.max(node.headroom_kw, 0))) : 0,
   );
 }
 
@@ -32,6 +35,9 @@ function limitOf(n) {
   ];
   return parts.filter(Boolean).join(" · ") || "–";
 }
+
+export const levelOf = (l) => `${number(l.limit_kw)} kW${l.whole_load ? "" : " for cars"}`;
+const spanOf = (l) => (l.in_force ? `Now, until ${when(l.end)}` : `From ${when(l.start)} to ${when(l.end)}`);
 
 const ASKS = {
   limit_kw: (kw) => `Cap at ${number(kw)} kW`,
@@ -77,6 +83,7 @@ export const grid = () => [
       ],
       ["Charging", (n) => `${number(n.charging_kw)} kW`, "num.optional"],
       ["Other load", (n) => `${number(n.base_kw)} kW${n.metered ? ", metered" : ""}`, "num.optional"],
+      ["Kept free", (n) => (n.kept_kw ? `${number(n.kept_kw)} kW` : "–"), "num.optional"],
       ["L1 / L2 / L3", (n) => `${n.load_a.map((amps) => number(amps, 0)).join(" / ")} A`, "num.optional"],
       ["Limit", limitOf, "num.optional"],
       ["Cars", (n) => number(n.cars, 0), "num.optional"],
@@ -90,8 +97,14 @@ export const grid = () => [
     size: 10,
     columns: [
       ["Node", (l) => h("span.name", l.node)],
-      ["Limit", (l) => `${number(l.limit_kw)} kW${l.whole_load ? "" : " for cars"}`, "tight"],
-      ["When", (l) => `${when(l.start)} to ${when(l.end)}`],
+      ["Limit", levelOf, "tight"],
+      [
+        "When",
+        (l) => [
+          spanOf(l),
+          l.why_not_kept && h("p.toned.critical", `It cannot be kept: ${l.why_not_kept}.`),
+        ],
+      ],
       [
         "",
         (l) =>
@@ -141,18 +154,30 @@ function limitDialog() {
     });
   const fields = [
     nodeField(),
-    field("Limit on its whole load, kW", "limit_kw", { type: "number", step: "any", min: 0, required: true }),
+    field("Limit on its whole load, kW", "limit_kw", { inputmode: "decimal", required: true }),
     time("From", "start", 0),
     time("Until", "end", 2),
   ];
   async function submit({ node, limit_kw, start, end }) {
-    await api("limits", {
+    const kw = readNumber(limit_kw, "The limit", { min: 0, unit: "kW", required: true });
+    const limit = await api("limits", {
       method: "POST",
-      body: { node, limit_kw: +limit_kw, start: fromWallClock(start), end: fromWallClock(end) },
+      body: { node, limit_kw: kw, start: fromWallClock(start), end: fromWallClock(end) },
     });
-    return () => toast(`${node} is limited to ${limit_kw} kW.`);
+    return () => confirmLimit(limit);
   }
   formDialog("Set a temporary limit", fields, "Set the limit", submit, {
     intro: `It is kept like a fuse. Times are in ${session.timezone}.`,
   });
+}
+
+function confirmLimit(l) {
+  const span = `${l.in_force ? "" : `from ${when(l.start)} `}until ${when(l.end)}`;
+  if (!l.why_not_kept) return toast(`${l.node} ${l.in_force ? "is" : "will be"} limited to ${levelOf(l)} ${span}.`);
+  dialog(
+    "This limit cannot be kept",
+    alertBox("critical", `${l.node} can draw more than ${levelOf(l)}, because ${l.why_not_kept}.`),
+    h("p", `The limit is saved, and holds the cars back ${span}. Only cars are steered.`),
+    h("footer.row", closeButton()),
+  );
 }

@@ -55,6 +55,7 @@ function scopeInAddress() {
 
 function follow() {
   page.scope = scopeInAddress();
+  for (const box of document.querySelectorAll("dialog[open]")) box.close();
   view?.close?.();
   view = null;
   page.refresh();
@@ -72,6 +73,8 @@ function mount() {
     );
   };
   show($("nav"), Object.keys(VIEWS).map(tab));
+  const { portfolio, area } = page.scope;
+  $("#scope").value = JSON.stringify(area ? { portfolio: "", area } : { portfolio, area: "" });
   view = VIEWS[current]();
   $("main").replaceChildren(...view.cards);
 }
@@ -84,15 +87,7 @@ async function offerScopes() {
     offset = found.next_offset;
   }
   const portfolios = [...new Set(areas.map((area) => area.portfolio))];
-  const option = (text, scope) =>
-    h(
-      "option",
-      {
-        value: JSON.stringify(scope),
-        selected: scope.area ? scope.area === page.scope.area : scope.portfolio === page.overview.portfolio,
-      },
-      text,
-    );
+  const option = (text, scope) => h("option", { value: JSON.stringify(scope) }, text);
   const group = (id) => [
     option(portfolios.length > 1 ? `All of ${id}` : "All areas", { portfolio: id, area: "" }),
     areas.filter((a) => a.portfolio === id).map((a) => option(a.id, { portfolio: "", area: a.id })),
@@ -103,10 +98,15 @@ async function offerScopes() {
 
 async function update() {
   try {
-    const o = (page.overview = await api("overview", { query: page.scope }));
+    const { scope } = page;
+    const o = await api("overview", { query: scope });
+    if (!$("#scope").options.length) await offerScopes();
+    if (scope !== page.scope) return;
+    // Without one, some lists would cover the whole fleet while the selector names the first.
+    scope.portfolio = o.portfolio;
+    page.overview = o;
     Object.assign(session, { now: Date.parse(o.now), timezone: o.timezone, currency: o.currency });
     page.canChange = o.role === "operator";
-    if (!$("#scope").options.length) await offerScopes();
     $("#clock").textContent = `${day(wallClock(o.now))} ${when(o.now)}`;
     $("#clock").title = o.timezone;
     $("#sign-out").title = `Signed in as ${o.caller} (${o.role})`;
@@ -115,21 +115,17 @@ async function update() {
       o.problems.map((problem) => alertBox(problem.severity, problem.text)),
     );
     if (!view) mount();
-    await view.update();
-    document.body.classList.remove("stale");
+    await Promise.all([view.update(), ...[...page.dialogs].map((update) => update())]);
   } catch (error) {
     if (error.status === 404 && location.search) return location.replace(".");
-    document.body.classList.add("stale");
-    show(
-      $("#problems"),
-      alertBox("critical", error.message, page.overview && ` What you see is from ${when(session.now)}.`),
-    );
+    show($("#problems"), alertBox("critical", error.message));
     if (error.status === undefined) throw error;
   }
 }
 
 if (given) location.replace(`sign-in${location.search}${location.hash}`);
 else page.refresh = poll(update, 2000);
+page.dialogs = new Set();
 page.go = (name) => navigate({ view: name === "overview" ? "" : name });
 $("#scope").onchange = (event) => navigate(JSON.parse(event.target.value));
 $("#sign-out").onclick = async () => {

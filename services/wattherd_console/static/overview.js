@@ -19,7 +19,7 @@ import {
 } from "./common.js";
 import { drawTimeline } from "./chart.js";
 import { chargerPill } from "./chargers.js";
-import { nodeBar } from "./grid.js";
+import { levelOf, nodeBar } from "./grid.js";
 import { sessionColumns } from "./sessions.js";
 import { link, page, table } from "./widgets.js";
 
@@ -70,8 +70,11 @@ export function overview() {
       heading("Sessions", cars.total > ROWS && `All ${number(cars.total, 0)}`),
       table(columns, cars.items, (s) => s.id, "No car is plugged in."),
     );
-    show(side, gridCard(nodes), chargersCard(o.chargers, chargers));
-    const stamp = `${span.value} ${o.cars} ${o.cars_charging} ${Math.round(Math.log1p(Math.abs(o.headroom_kw)) * 10)}`;
+    show(side, gridCard(nodes, o.limits), chargersCard(o.chargers, chargers));
+    const stamp = JSON.stringify([
+      [span.value, o.cars, o.cars_charging, o.limits],
+      Math.round(Math.log1p(Math.abs(o.headroom_kw)) * 10),
+    ]);
     if (stamp !== drawn.stamp || Math.abs(session.now - drawn.at) > REDRAW_MS) {
       const timeline = await api("timeline", { query: { ...query, ...SPANS[span.value] } });
       if (chart.isConnected) show(legend, await drawTimeline(chart, timeline));
@@ -89,6 +92,28 @@ const heading = (title, more, view = title.toLowerCase()) =>
   h(".row.apart", h("h2", title), more && link(more, () => page.go(view)));
 const tile = (title, value, ...note) => h("section.card.tile", h("h2", title), value, h("small", ...note));
 
+const limitNote = (l) => `Limit of ${levelOf(l)} on ${l.node} until ${when(l.end)}`;
+
+const NEEDS = {
+  "at-risk": "short",
+  stopped: "stopped",
+  "not-drawing": "not drawing",
+  "on-track": "on track",
+  ready: "ready",
+  unstated: "with no stated need",
+};
+
+function needsNote({ cars, needs, problems }) {
+  if (!cars) return "No car is plugged in";
+  const down = problems.some((p) => p.severity === "critical" && ["service", "broker"].includes(p.code));
+  if (down) return "More may be, while a service is down";
+  if ((needs["on-track"] ?? 0) + (needs.ready ?? 0) === cars) return "Every need is on track";
+  const found = Object.keys(NEEDS).filter((status) => needs[status]);
+  return found.map((status) => `${number(needs[status], 0)} ${NEEDS[status]}`).join(", ");
+}
+
+const wholePortfolio = (o) => page.scope.area && `For all of ${o.portfolio}`;
+
 function tilesOf(o) {
   const saved = o.savings && o.savings.direct_cost - o.savings.cost;
   const share =
@@ -96,13 +121,16 @@ function tilesOf(o) {
   return [
     tile(
       "Charging now",
-      big(number(o.charging_kw), "kW"),
+      o.cars && o.cars_unheard === o.cars ? big("Not known") : big(number(o.charging_kw), "kW"),
       `${number(o.cars_charging, 0)} of ${count(o.cars, "car")}`,
+      o.cars_unheard > 0 && `, ${number(o.cars_unheard, 0)} not heard`,
     ),
     tile(
       "Headroom",
       o.headroom_kw == null ? big("No limit") : big(number(o.headroom_kw), "kW"),
       `Whole load ${number(o.load_kw)} kW`,
+      o.kept_kw > 0 && `, ${number(o.kept_kw)} kW kept free`,
+      o.limits.length > 0 && h("p.toned.warning", limitNote(o.limits[0]), o.limits.length > 1 && `, and ${o.limits.length - 1} more`),
     ),
     tile(
       "At risk",
@@ -110,7 +138,7 @@ function tilesOf(o) {
         o.cars_at_risk ? ".toned.critical" : "div",
         big(number(o.cars_at_risk, 0), o.cars_at_risk === 1 ? "car" : "cars"),
       ),
-      o.cars_at_risk ? "Will not be ready in time" : "Every need is on track",
+      needsNote(o),
     ),
     tile(
       "Price now",
@@ -123,6 +151,7 @@ function tilesOf(o) {
           h(saved > 0 ? ".toned.good" : "div", big(money(Math.abs(saved)))),
           share,
           `${saved < 0 ? "more" : "less"} than on arrival`,
+          wholePortfolio(o) && h("p", wholePortfolio(o)),
         )
       : tile("Saved", big("–"), "Against charging on arrival"),
   ];
@@ -132,6 +161,7 @@ const BIDS = {
   due: ["Due", "note", "clock"],
   sent: ["Sent", "good", "check"],
   cleared: ["Cleared", "good", "check"],
+  doubted: ["In doubt", "warning", "alert"],
   missed: ["Missed", "critical", "alert"],
 };
 
@@ -145,7 +175,8 @@ function bidCard(bid) {
   const left = Date.parse(bid.next_gate_closure) - session.now;
   return h(
     "section.card.stack",
-    h(".row.apart", h("h2", "Tomorrow’s bid"), pill(...BIDS[bid.state])),
+    h(".row.apart", h("h2", "Tomorrow’s bid"), pill(...BIDS[bid.doubts.length ? "doubted" : bid.state])),
+    wholePortfolio(page.overview) && h("small", wholePortfolio(page.overview)),
     kwh
       ? big(kwh, `kWh for ${day(bid.day)}`)
       : h(
@@ -154,6 +185,7 @@ function bidCard(bid) {
             ? `The bid for ${day(bid.day)} goes out at ${when(bid.bid_at)}.`
             : `No bid went out for ${day(bid.day)}.`,
         ),
+    bid.doubts.map((doubt) => h("p.toned.warning", `Check the cleared volumes: ${doubt}.`)),
     peak > 0 &&
       h(
         ".strip.dense",
@@ -190,7 +222,7 @@ function flexCard(flex) {
   );
 }
 
-function gridCard({ items, total }) {
+function gridCard({ items, total }, limits) {
   const node = (n) =>
     h(
       ".node",
@@ -205,12 +237,14 @@ function gridCard({ items, total }) {
       n.used != null && [
         nodeBar(n),
         total < 3 && h("small", `Cars ${number(n.charging_kw)} kW, other load ${number(n.base_kw)} kW`),
+        n.kept_kw > 0 && h("small", `${number(n.kept_kw)} kW kept for chargers that cannot be steered`),
       ],
     );
   return h(
     "section.card.stack",
     heading("Grid", total > items.length ? `All ${number(total, 0)}` : "Limits"),
     items.map(node),
+    limits.slice(0, ROWS).map((limit) => h("small.toned.warning", limitNote(limit))),
   );
 }
 

@@ -26,12 +26,13 @@ function energy({ energy_kwh, need, risk }) {
   return [number(energy_kwh), target, bar(energy_kwh / need.energy_kwh, risk ? "critical" : "good")];
 }
 
+const kw = (value) => (value == null ? "Not known" : `${number(value)} kW`);
 const shortfall = (risk) => `${number(risk.shortfall_kwh)} kWh short: ${risk.why}.`;
 
 export const sessionColumns = [
   ["Charger", (s) => link(placeOf(s), () => sessionDialog(s), "name")],
   ["Tag", (s) => h("span.name.quiet", s.user || "–"), "optional"],
-  ["State", (s) => (s.risk ? pill("At risk", "critical", "alert") : statePill(s))],
+  ["State", (s) => (s.status === "at-risk" ? pill("At risk", "critical", "alert") : statePill(s))],
   ["Energy", energy, "gauge"],
   ["Power", (s) => (s.power_kw ? `${number(s.power_kw)} kW` : "–"), "num.optional"],
   ["Due", (s) => when(s.need?.deadline ?? s.ended_at), "num.optional"],
@@ -63,7 +64,8 @@ function sessionDialog(first) {
           () => "",
           (error) => error.message,
         )
-        .then((text) => ((problem.textContent = text), update()));
+        .then((text) => ((problem.textContent = text), update()))
+        .catch(page.refresh);
     return h(`button.${classes}`, { onclick }, label);
   };
   const footer = h("footer.row", closeButton());
@@ -87,8 +89,8 @@ function sessionDialog(first) {
         need
           ? [`Due (${SOURCES[need.source].toLowerCase()})`, when(need.deadline)]
           : ["Ended", when(s.ended_at)],
-        need && ["Drawing", `${number(s.power_kw)} kW`],
-        need && ["Allowed", `${number(s.allowed_kw)} kW`],
+        need && ["Drawing", kw(s.power_kw)],
+        need && ["Allowed", kw(s.allowed_kw)],
         s.soc != null && ["Battery", `${number(100 * s.soc, 0)}%`],
         s.quoted_per_mwh != null && ["Quoted", perKwh(s.quoted_per_mwh)],
         s.user && ["Tag", s.user],
@@ -107,10 +109,15 @@ function sessionDialog(first) {
     );
   }
   async function update() {
-    if (box.open) render(await api(path));
+    try {
+      render(await api(path));
+    } catch (error) {
+      if (error.status !== 404) throw error;
+      problem.textContent = error.message;
+    }
   }
   render(first);
-  const timer = setInterval(() => update().catch(() => {}), 2000);
-  box.addEventListener("close", () => (clearInterval(timer), page.refresh()));
+  page.dialogs.add(update);
+  box.addEventListener("close", () => (page.dialogs.delete(update), page.refresh()));
   return update();
 }

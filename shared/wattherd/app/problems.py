@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import partial
+from itertools import islice
 from textwrap import shorten
 from typing import Literal, get_args
 
@@ -13,6 +14,7 @@ from wattherd.app.area.fleet import LiveFleet
 from wattherd.app.area.headroom import NodeView
 from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.bid.positions import doubts
+from wattherd.app.limits import kw_text, why_not_kept
 from wattherd.app.ports import Store
 from wattherd.control.plan_in_force import STALE_AFTER_SLOTS
 from wattherd.domain.settings.market import Portfolio
@@ -67,7 +69,12 @@ def problems(
     found = [*_services(store, fleet.clock, Counter(chargers.values()), broker_is_down)]
     if webhook_is_failing:
         found.append(_warning("webhook", "The webhook fails, so drivers are not being told."))
-    found += [*_kept(areas), *_areas(store, now, areas), *_market(store, now, portfolio)]
+    found += [
+        *_kept(areas),
+        *_limits(areas, now),
+        *_areas(store, now, areas),
+        *_market(store, now, portfolio),
+    ]
     for state, words in _CHARGERS.items():
         if ids := sorted(id for id, its in chargers.items() if its == state):
             subject = "1 charger is" if len(ids) == 1 else f"{len(ids):,} chargers are"
@@ -119,11 +126,20 @@ def _kept(areas: Sequence[LiveSnapshot]) -> Iterator[SystemProblem]:
                 exhausted |= full
     if ids:
         which = "a charger" if len(ids) == 1 else f"{len(ids):,} chargers"
-        text = f"{round(kw, 1):,g} kW is kept free for {which} that cannot be steered: "
+        text = f"{kw_text(kw)} is kept free for {which} that cannot be steered: "
         text += f"{_some(sorted(ids))}."
         if exhausted:
             text += f" That leaves nothing for other cars at {_some(sorted(exhausted))}."
         yield (_critical if exhausted else _warning)("unsteered", text)
+
+
+def _limits(areas: Sequence[LiveSnapshot], now: float) -> Iterator[SystemProblem]:
+    """The temporary ones in force that steering the cars cannot keep."""
+    in_force = ((each, limit) for each in areas for limit in each.limits if limit.start <= now)
+    causes = ((limit, why_not_kept(snapshot, limit)) for snapshot, limit in in_force)
+    for limit, cause in islice(((limit, cause) for limit, cause in causes if cause), 3):
+        text = f"The limit of {kw_text(limit.limit_kw)} on {limit.node} cannot be kept: {cause}."
+        yield _critical("limit", text)
 
 
 def _is_exhausted(node: NodeView) -> bool:

@@ -1,4 +1,4 @@
-"""Figures that are added up a step at a time: each area's load, and the savings."""
+"""Figures that are added up a step at a time: each area's load and limits, and the savings."""
 
 import heapq
 from collections import defaultdict
@@ -12,6 +12,7 @@ import numpy as np
 from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionEntry
 from wattherd.app.settle import meter_logs
+from wattherd.domain.grid import TemporaryLimit
 from wattherd.domain.model import Instant
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots, local_day, local_instant
@@ -46,6 +47,25 @@ class LoadRecorder:
                     self._kws[id] += kw * seconds
             mean_kw = {id: kws / self._seconds[id] for id, kws in self._kws.items()}
             self._store.load_history.put(start, mean_kw)
+
+
+class LimitRecorder:
+    """Keeps the temporary limits of whole areas for the chart, since they go when they end."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._looked_at = store, np.inf
+        self._before: dict[str, list[TemporaryLimit]] = {}
+
+    def record(self, limits: Mapping[str, Iterable[TemporaryLimit]], now: float) -> None:
+        since = min(max(self._looked_at, now - _LONGEST_GAP_S), now)
+        before, self._looked_at = self._before, now
+        self._before = {id: [x for x in its if x.node == id] for id, its in limits.items()}
+        for start in Slots.covering(since, now + 1).starts.tolist():
+            first, last = max(start, since), min(start + QUARTER_HOUR - 1, now)
+            for id, its in self._before.items():
+                ended = (x for x in before.get(id, ()) if x.end <= now)
+                if held := [x for x in (*its, *ended) if x.start <= last and x.end > first]:
+                    self._store.limits.note_in_force(id, start, held)
 
 
 @dataclass(frozen=True, slots=True)

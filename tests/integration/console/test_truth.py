@@ -3,8 +3,10 @@
 import pytest
 
 from tests.support.console_site import MARKUP, START
-from tests.support.played_site import DEPOT, Played
-from wattherd.domain.time import HOUR, to_iso
+from tests.support.played_site import DEPOT, TWO_PORTFOLIOS, Played
+from wattherd.app.area.live import AreaReader
+from wattherd.app.bid.pool import pool_areas
+from wattherd.domain.time import HOUR, Slots, to_iso
 
 
 @pytest.fixture
@@ -146,3 +148,64 @@ def test_a_silent_chargers_last_power_is_neither_shown_nor_recorded(depot):
     assert site.session("c0")["power_kw"] is None and told(site, "c0") == ("at-risk", "charger")
     played.run(1500, 300)
     assert site.get("timeline", hours_back=0, hours_ahead=0)["charging_kw"] == [None]
+
+
+def test_a_bid_counts_lasting_silence_and_not_a_passing_one(depot):
+    site, played = depot(heard=8)
+    played.heard.remove("c0")
+    played.run(900, 300)
+    now, store = site.loop.clock.now(), site.console.context.store
+    snapshot = AreaReader(store, store.fleet.load().areas["depot"]).read(now)
+    assert {kept.charger.id for kept in snapshot.unsteered_kw} == {"c0", "c8", "c9"}
+    pool = pool_areas([snapshot], now, Slots.covering(now, now + HOUR), site.settings, v2g=False)
+    assert pool.hard_kw[1] == pytest.approx(400 - 2 * 150)
+
+
+def test_a_limit_says_whether_it_is_in_force_and_can_be_kept(site):
+    def limit(kw, hours, **more):
+        start, end = (to_iso(START + each * HOUR) for each in hours)
+        made = site.post("limits", node="site", limit_kw=kw, start=start, end=end, **more)
+        return made["in_force"], made["why_not_kept"]
+
+    assert limit(20, (20, 21)) == (False, None)
+    assert limit(4, (22, 23)) == (False, "the other load reaches 10 kW")
+    assert not site.get("overview")["limits"]
+    assert limit(4, (0, 1), whole_load=False) == (True, None)
+    assert not site.get("overview")["problems"]
+    assert limit(4, (0, 1)) == (True, "the other load reaches 10 kW")
+    overview = site.get("overview")
+    assert [each["limit_kw"] for each in overview["limits"]] == [4, 4]
+    assert overview["problems"][0]["text"].startswith("The limit of 4 kW on site cannot be kept")
+
+
+def test_the_charts_past_keeps_limits_for_as_long_as_they_were_in_force(site):
+    site.post(
+        "limits", node="site", limit_kw=15, start=to_iso(START - HOUR), end=to_iso(START + 1800)
+    )
+    site.loop.run(2700)
+    lifted = site.post(
+        "limits", node="site", limit_kw=9, whole_load=False, end=to_iso(START + 9 * HOUR)
+    )
+    site.loop.run(900)
+    site.api.delete(f"limits/{lifted['id']}")
+    site.loop.run(1800)
+    line = site.get("timeline", hours_back=2, hours_ahead=0)
+    assert (line["start"], line["limit_kw"]) == (
+        to_iso(START - 1800),
+        [40, 40, 15, 15, 40, 19, 19, 40, 40],
+    )
+
+
+def test_a_portfolio_scopes_sessions_chargers_and_events(make_site):
+    site = make_site(**TWO_PORTFOLIOS)
+    period = {"start": to_iso(START + HOUR), "end": to_iso(START + 2 * HOUR), "limit_kw": 5}
+    site.post("grid-events", id="e", node="west", periods=[period])
+    for path, totals in {
+        "sessions": [2, 1, 1],
+        "chargers": [2, 1, 1],
+        "grid-events": [1, 0, 1],
+    }.items():
+        scopes = {}, {"portfolio": "homes"}, {"portfolio": "buses"}
+        assert [site.get(path, **scope)["total"] for scope in scopes] == totals
+        assert site.api.get(path, params={"portfolio": "none"}).status_code == 404
+    assert site.get("sessions", portfolio="homes")["items"][0]["charger"] == "a"

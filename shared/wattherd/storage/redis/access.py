@@ -83,7 +83,8 @@ SERVICES = {
         "area:* portfolio:* fleet:*",
         f"{_FLEET} {_OWNERSHIP} {_TAGS} {_CREDENTIALS} {_OCPP} fleet:waiting fleet:console:* "
         "fleet:layout "
-        f"{_LIVE} {_LIMITS} area:events* area:load-history area:promising {_QUOTES} "
+        f"{_LIVE} {_LIMITS} area:events* area:load-history area:limit-history area:promising "
+        f"{_QUOTES} "
         # Erasure takes a person out of these.
         f"{_STATEMENTS} area:history* area:forecast:* {_DEAD_LETTERS} fleet:bills:*",
         f"+scan +bgrewriteaof ~{FORMAT_KEY}",

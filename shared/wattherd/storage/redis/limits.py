@@ -1,10 +1,14 @@
 """Temporary limits on an area's nodes."""
 
+from collections.abc import Iterable
+
 from redis import Redis
 
 from wattherd.domain.grid import TemporaryLimit
+from wattherd.domain.time import QUARTER_HOUR, Slots
 from wattherd.storage.redis.keys import area_key
 from wattherd.storage.redis.leases import Leases
+from wattherd.storage.redis.load_history import KEEP_S
 from wattherd.storage.redis.replication import replicated
 
 # By content, since a limit may be renewed under its id between our read and this.
@@ -47,6 +51,29 @@ class RedisLimitStore:
     def is_own(self, area: str, id: str) -> bool:
         """False for a limit that a grid operator's event has set."""
         return bool(self._redis.hexists(limits_key(area), id))
+
+    def note_in_force(self, area: str, start: float, limits: Iterable[TemporaryLimit]) -> None:
+        """These limited the whole area in the quarter-hour from `start`. Only the chart asks."""
+        key = area_key(area, "limit-history")
+        self._redis.zadd(key, {f"{start:.0f} {x.limit_kw} {x.whole_load:d}": start for x in limits})
+        self._redis.zremrangebyscore(key, "-inf", start - KEEP_S)
+
+    def past(self, area: str, slots: Slots) -> list[TemporaryLimit]:
+        """Those that were noted, each for its quarter-hour."""
+        noted = self._redis.zrangebyscore(
+            area_key(area, "limit-history"), slots.start, slots.end - 1
+        )
+        return [
+            TemporaryLimit(
+                id="past",
+                node=area,
+                start=start,
+                end=start + QUARTER_HOUR,
+                limit_kw=kw,
+                whole_load=bool(whole),
+            )
+            for start, kw, whole in (map(float, member.split()) for member in noted)
+        ]
 
     def get(self, area: str, now: float, *, firm_only: bool = False) -> list[TemporaryLimit]:
         """The limits that have not ended, with those of grid operators' events.
