@@ -22,7 +22,7 @@ const CHARGER_STATES = {
   refusing: ["Refusing", "critical", "alert"],
   faulted: ["Faulted", "critical", "alert"],
   offline: ["Offline", "warning", "alert"],
-  "never-heard": ["Never heard", "warning", "alert"],
+  "never-heard": ["Never heard", "warning"],
   "car-waiting": ["Car waiting", "note", "plug"],
   charging: ["Charging", "good", "bolt"],
   "plugged-in": ["Paused", "note", "pause"],

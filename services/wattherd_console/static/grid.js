@@ -36,7 +36,8 @@ function limitOf(n) {
   return parts.filter(Boolean).join(" · ") || "–";
 }
 
-export const levelOf = (l) => `${number(l.limit_kw)} kW${l.whole_load ? "" : " for cars"}`;
+export const levelOf = (l) =>
+  `${number(l.limit_kw, l.limit_kw % 1 ? 1 : 0)} kW${l.whole_load ? "" : " for cars"}`;
 const spanOf = (l) => (l.in_force ? `Now, until ${when(l.end)}` : `From ${when(l.start)} to ${when(l.end)}`);
 
 const ASKS = {

@@ -57,7 +57,7 @@ def test_silent_chargers_and_limits_are_shown_for_what_they_are(site, visit):
             page.get_by_role("button", name="Set the limit").click()
 
         set_limit("460,5", start="2026-01-16T09:00", end="2026-01-16T10:00")
-        expect(page.locator("#toast")).to_contain_text("will be limited to 461 kW from Fri 09:00")
+        expect(page.locator("#toast")).to_contain_text("will be limited to 460.5 kW from Fri 09:00")
         set_limit("100")
         expect(page.get_by_role("dialog", name="cannot be kept")).to_contain_text("draw 450 kW")
         page.keyboard.press("Escape")
