@@ -29,7 +29,7 @@ export async function call(path, { method = "GET", query = {}, body, headers } =
     body: body && JSON.stringify(body),
     signal: AbortSignal.any([AbortSignal.timeout(60_000), ...(method === "GET" ? [reads.signal] : [])]),
   }).catch(() => unanswered(method));
-  if (reply.headers.has("WWW-Authenticate") && token === session.token) location.replace("sign-in");
+  if (reply.headers.has("WWW-Authenticate") && token === session.token) location.replace(session.signIn ?? "sign-in");
   if (reply.ok) return reply;
   const detail = (await reply.json().catch(() => ({}))).detail ?? `Error ${reply.status}.`;
   if (reply.status >= 500 && method === "GET") outage = sentence(detail);

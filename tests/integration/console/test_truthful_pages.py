@@ -86,6 +86,7 @@ def test_a_stopped_car_and_a_server_that_stops_or_hangs_show_on_both_pages(site,
         expect(tile(page, "At risk")).to_contain_text("1 stopped")
         expect(driver.locator("#alerts")).to_contain_text("stopped")
         expect(driver.locator("#status")).not_to_contain_text("Ready by")
+        expect(driver.locator("#chooser")).not_to_contain_text("Ready by", **SOON)
 
         def both_are(stale):
             for each in (page, driver):
