@@ -44,7 +44,7 @@ def test_numbers_are_read_as_typed_and_the_page_outlives_a_cut(site, visit):  # 
         energy.fill("")
         energy.press_sequentially("20,5")
         expect(page.locator("#no-offer")).to_contain_text("cannot be reached")
-        expect(page.locator("#alerts")).to_contain_text("how things stood at 15:05")
+        expect(page.locator("#alerts")).to_contain_text("What you see is from 15:05")
         page.context.set_offline(False)
         expect(page.get_by_role("radio", name=re.compile("Green.*Saves €"))).to_be_checked()
         page.get_by_role("button", name="Choose green for €1.44").click()
