@@ -11,6 +11,7 @@ from tests.support.billing_site import Garage
 from tests.support.console_site import Site
 from tests.support.depot import ALL, Depot
 from tests.support.gateway_bench import Bench
+from tests.support.office_site import Office
 from tests.support.postgres import running_postgres
 from wattherd.cli.main import main
 from wattherd.domain.settings import Settings
@@ -168,3 +169,10 @@ def operate(make_bench, redis_url, tmp_path, monkeypatch):
 @pytest.fixture
 def depot(redis, tmp_path):
     return lambda *services, **settings: Depot(redis, tmp_path, services or ALL, **settings)
+
+
+@pytest.fixture
+def office(make_garage):
+    office = Office(make_garage)
+    with office.exits:
+        yield office

@@ -1,8 +1,10 @@
 """The application: the routers, behind the guard."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from importlib.metadata import version
+from typing import Any
 
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -11,7 +13,7 @@ from pydantic import ValidationError
 
 from wattherd.app.quote.offers import NotOnOfferError
 from wattherd.domain.errors import InputError, NotFoundError, SetupError, StaleEditError
-from wattherd.domain.model import explain
+from wattherd.domain.model import cause_of
 from wattherd_console import pages
 from wattherd_console.api import ROUTERS
 from wattherd_console.context import ConsoleContext
@@ -59,11 +61,25 @@ def _not_now(_: Request, error: Exception) -> Response:
 
 
 def _bad_input(_: Request, error: Exception) -> Response:
-    detail = explain(error) if isinstance(error, ValidationError) else str(error)
+    detail = str(error)
     if isinstance(error, RequestValidationError):
-        causes = [
-            (".".join(map(str, item["loc"][1:])), item["msg"].removeprefix("Value error, "))
-            for item in error.errors()[:3]
-        ]
-        detail = "; ".join(f"{place}: {cause}" if place else cause for place, cause in causes)
+        detail = "; ".join(_in_words(item["loc"][1:], item) for item in error.errors()[:3])
+    elif isinstance(error, ValidationError):
+        detail = "; ".join(_in_words(item["loc"], item) for item in error.errors()[:3])
     return refusal(HTTPStatus.UNPROCESSABLE_ENTITY, detail.encode(errors="replace").decode())
+
+
+def _in_words(place: Sequence[str | int], item: Mapping[str, Any]) -> str:
+    """Such as "id of tag 1 must have at most 36 characters"."""
+    if item["type"] == "json_invalid":
+        return "the body is not valid JSON"
+    names: list[str] = []
+    for part in place:
+        if isinstance(part, int) and names:
+            names[-1] = f"{names[-1].removesuffix('s')} {part + 1}"
+        else:
+            names.append(str(part))
+    subject, cause = " of ".join(reversed(names)), cause_of(item)
+    if cause.startswith(("must ", "is ", "has ")):
+        return f"{subject or 'the body'} {cause}"
+    return f"{subject}: {cause}" if subject else cause

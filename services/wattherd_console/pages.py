@@ -90,7 +90,7 @@ def open_pages(request: Request, grant: Caller, context: TheContext) -> Response
         response = JSONResponse({"role": grant.role})
         return _with_cookie(request, response, LINK_COOKIE, request.state.digest, _YEAR_S)
     sign_ins, lasts_s = context.store.sign_ins, context.store.settings.console.sign_in_hours * HOUR
-    secret = sign_ins.begin(request.state.digest, lasts_s)
+    secret = sign_ins.begin(request.state.digest, lasts_s, context.now())
     response = JSONResponse({"role": grant.role, "sign_in": secret})
     return _with_cookie(request, response, SIGN_IN_COOKIE, digest(secret), lasts_s)
 

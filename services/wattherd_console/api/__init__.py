@@ -6,6 +6,7 @@ records is recorded under the route's name. Routes are plain functions, to run o
 
 from wattherd_console.api import (
     access,
+    bids,
     chargers,
     drivers,
     grid,
@@ -22,6 +23,7 @@ ROUTERS = (
     chargers.router,
     grid.router,
     grid_events.router,
+    bids.router,
     money.router,
     drivers.router,
     access.router,

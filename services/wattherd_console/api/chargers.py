@@ -11,6 +11,7 @@ from wattherd.app.chargers.admission import ChargerChanges, Login
 from wattherd.app.chargers.removals import MEANING, How, Progress
 from wattherd.domain.etags import check_unchanged, etag_of
 from wattherd.domain.grid import Charger
+from wattherd.domain.ids import trimmed
 from wattherd.domain.model import Instant, Strict, View
 from wattherd_console.api.common import (
     Page,
@@ -37,15 +38,20 @@ class ChargerView(View):
     in_config_file: bool
     protocol: str
     model: str
+    security_profile: int | None
+    """Null if it has no OCPP login."""
     etag: str
     """For `If-Match`. Empty while it waits to be admitted."""
 
 
-class Admission(Strict):
-    charger: Charger
+class NewLogin(Strict):
     security_profile: Literal[0, 1, 2, 3] | None = None
     """For an OCPP charger. Null leaves its credentials as they are."""
     new_password: bool = False
+
+
+class Admission(NewLogin):
+    charger: Charger
 
 
 class Admitted(View):
@@ -95,6 +101,9 @@ def list_chargers(
                 in_config_file=id in declared,
                 protocol=station.record.protocol,
                 model=f"{station.record.vendor} {station.record.model}".strip(),
+                security_profile=access.security_profile
+                if (access := context.store.credentials.get(id))
+                else None,
                 etag=etag_of(fleet.chargers.get(id)),
             )
             for (id, (found, detail, heard_at)), station in zip(page, stations, strict=True)
@@ -108,7 +117,9 @@ def admit_charger(
     context: TheContext, actor: TheActor, admission: Admission, seen: Seen, dry_run: bool = False
 ) -> Admitted:
     """Admit a charger, or replace its place and ratings. Refused if the safety rule would break."""
-    changes, charger = ChargerChanges(actor), admission.charger
+    changes, asked = ChargerChanges(actor), admission.charger
+    ids = {"id": changes.meant(asked.id), "node": trimmed(asked.node, changes.fleet.nodes)}
+    charger = asked.model_copy(update=ids)
     check_unchanged(f"charger {charger.id!r}", changes.fleet.chargers.get(charger.id), seen)
     login = Login(admission.security_profile, admission.new_password)
     changes.admit(charger, None if login == Login() else login)
@@ -118,6 +129,16 @@ def admit_charger(
         context.announce(changes.fleet.area_of_node[charger.node].id, "changed")
     password = changes.passwords.get(charger.id)
     return Admitted(warnings=warnings + about_url, ocpp_url=url, password=password)
+
+
+@router.post("/{id:path}/login")
+def set_charger_login(actor: TheActor, id: str, asked: NewLogin) -> Admitted:
+    """Change only how an OCPP charger proves itself, also for one in the config file."""
+    changes = ChargerChanges(actor)
+    changes.set_login(id, Login(asked.security_profile, asked.new_password))
+    changes.make(dry_run=False)
+    url, warnings = changes.url(id)
+    return Admitted(warnings=warnings, ocpp_url=url, password=changes.passwords.get(id))
 
 
 @router.delete("/{id:path}", status_code=204)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Annotated, Generic, Literal, TypeVar
 
-from fastapi import Depends, Header, HTTPException, Query, Request
+from fastapi import Depends, Header, HTTPException, Query, Request, Response
 
 from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.audit import Actor
@@ -125,3 +125,8 @@ def not_found(kind: str, id: str) -> HTTPException:
 
 def conflict(cause: str) -> HTTPException:
     return HTTPException(HTTPStatus.CONFLICT, cause)
+
+
+def download(text: str, name: str, media_type: str) -> Response:
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+    return Response(text.encode(errors="backslashreplace"), headers=headers, media_type=media_type)

@@ -1,4 +1,4 @@
-"""Bids, settled days and drivers' monthly statements, to read and to export."""
+"""Costs, settled days and drivers' monthly statements."""
 
 from datetime import date
 from decimal import Decimal
@@ -6,18 +6,27 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
-from wattherd.app import export
+from wattherd.app import costs, export
 from wattherd.app.billing import Billing
 from wattherd.domain.errors import InputError
-from wattherd.domain.model import View
-from wattherd.domain.positions import Bid
+from wattherd.domain.model import Figure, Instant, View
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import local_day
-from wattherd.files.write import csv_line
+from wattherd.files.write import csv_text
 from wattherd.settlement.billing.months import parse_month
-from wattherd.settlement.billing.records import BilledMonth
+from wattherd.settlement.billing.records import BilledMonth, total
 from wattherd.settlement.statement import DayTotals
-from wattherd_console.api.common import Page, Paging, TheContext, ThePortfolio, not_found
+from wattherd_console.api.common import (
+    Page,
+    Paging,
+    Search,
+    TheActor,
+    TheContext,
+    ThePortfolio,
+    download,
+    matches,
+    not_found,
+)
 from wattherd_console.context import ConsoleContext
 
 router = APIRouter(tags=["money"])
@@ -41,19 +50,80 @@ class BillView(View):
     currency: str
 
 
-@router.get("/bids/{day}")
-def get_bid(context: TheContext, portfolio: ThePortfolio, day: date) -> Bid:
-    """The order for a delivery day."""
-    if (bid := context.store.market.bid(portfolio.id, day)) is None:
-        raise not_found("bid for", str(day))
-    return bid
+class Statements(Page[BillView]):
+    closed: bool
+    is_over: bool
+    amount: Decimal
+    """Of all of the month's statements in this scope."""
+    unmatched_kwh: Decimal
+    unmatched_amount: Decimal
+    """What the month's sessions with no account would have been billed."""
+
+
+class Costs(Page[costs.DayCost]):
+    currency: str
+    energy_kwh: Figure
+    cost: Decimal
+
+
+class Unmatched(View):
+    session: str
+    area: str
+    charger: str
+    connector: int
+    tag: str
+    arrival: Instant
+    energy_kwh: Figure
+
+
+@router.get("/costs/{month}")
+def list_costs(
+    context: TheContext,
+    portfolio: ThePortfolio,
+    paging: Paging,
+    month: str,
+    area: str | None = None,
+) -> Costs:
+    """What charging cost on each day, the newest first, as of the ledger's last round."""
+    days = costs.day_costs(Billing(context.store, portfolio), parse_month(month), area)
+    return Costs(
+        **dict(paging.of(days[::-1], list)),
+        currency=portfolio.currency,
+        energy_kwh=sum(day.energy_kwh for day in days),
+        cost=total(day.cost for day in days),
+    )
+
+
+@router.get("/unmatched-sessions")
+def list_unmatched_sessions(
+    context: TheContext,
+    portfolio: ThePortfolio,
+    paging: Paging,
+    area: str | None = None,
+    q: Search = "",
+) -> Page[Unmatched]:
+    """Those that belong to no account and can still be billed, the newest first."""
+    views = [
+        Unmatched(
+            session=log.session,
+            area=log.area,
+            charger=log.charger,
+            connector=log.connector,
+            tag=log.user,
+            arrival=log.first,
+            energy_kwh=log.energy_kwh,
+        )
+        for log in Billing(context.store, portfolio).unmatched(context.now())
+        if area in (None, log.area) and matches(q, log.charger, log.user)
+    ]
+    return paging.of(views[::-1], list)
 
 
 @router.get("/settlement")
 def list_settled_days(
     context: TheContext, portfolio: ThePortfolio, paging: Paging
 ) -> Page[DayTotals]:
-    """The newest first, as of the ledger's last round."""
+    """The whole portfolio's days, the newest first, as of the ledger's last round."""
     return paging.of(context.store.ledger.totals(portfolio.id)[::-1], list)
 
 
@@ -64,15 +134,16 @@ def export_settlement(
     table: export.TableName,
     first: Annotated[date | None, Query(alias="from", ge=date(1971, 1, 1))] = None,
     last: Annotated[date | None, Query(alias="to", ge=date(1971, 1, 1))] = None,
+    area: str | None = None,
 ) -> Response:
-    """By default, the last seven days."""
+    """By default, the last seven days. Only sessions are by area; the rest is the portfolio's."""
     first, last = export.period(first, last, local_day(context.now(), portfolio.timezone))
     if (last - first).days >= MAX_EXPORT_DAYS:
         raise InputError(f"an export covers 1 to {MAX_EXPORT_DAYS} days")
     if not (days := export.settled_days(context.store, portfolio, first, last, context.now())):
         raise not_found("settled day in", f"{first} to {last}")
-    text = "".join(map(csv_line, (export.COLUMNS[table], *export.table_rows(table, days))))
-    return _download(text, f"{table}-{first}-{last}.csv", "text/csv")
+    text = csv_text(export.COLUMNS[table], export.table_rows(table, costs.in_area(days, area)))
+    return download(text, f"{table}-{first}-{last}.csv", "text/csv")
 
 
 @router.get("/statements")
@@ -84,33 +155,45 @@ def list_months(context: TheContext, portfolio: ThePortfolio, paging: Paging) ->
 
 
 @router.get("/statements/{month}.csv", response_class=Response)
-def export_accounting(context: TheContext, portfolio: ThePortfolio, month: str) -> Response:
+def export_accounting(
+    context: TheContext, portfolio: ThePortfolio, month: str, area: str | None = None
+) -> Response:
     """One row for each item of each statement. A month is written YYYY-MM."""
-    billed = _month(context, portfolio, month)
-    text = "".join(map(csv_line, (export.ACCOUNTING_COLUMNS, *export.accounting_rows(billed))))
-    return _download(text, f"statements-{billed.month:%Y-%m}.csv", "text/csv")
+    billed = _month(context, portfolio, month, area)
+    text = csv_text(export.ACCOUNTING_COLUMNS, export.accounting_rows(billed))
+    return download(text, f"statements-{billed.month:%Y-%m}.csv", "text/csv")
 
 
 @router.get("/statements/{month}.html", response_class=Response)
 def export_statements(
-    context: TheContext, portfolio: ThePortfolio, month: str, account: str | None = None
+    context: TheContext,
+    portfolio: ThePortfolio,
+    month: str,
+    account: str | None = None,
+    area: str | None = None,
 ) -> Response:
     """To print: all of the month's statements, or one account's."""
     from wattherd.reports.bill import render_bills
 
-    billed = _month(context, portfolio, month)
+    billed = _month(context, portfolio, month, area)
     bills = [bill for bill in billed.bills if account in (None, bill.account)]
     if not bills:
         raise not_found("statement in", month)
     name = f"statements-{billed.month:%Y-%m}.html"
-    return _download(render_bills(billed, bills), name, "text/html")
+    return download(render_bills(billed, bills), name, "text/html")
 
 
 @router.get("/statements/{month}")
 def list_statements(
-    context: TheContext, portfolio: ThePortfolio, paging: Paging, month: str
-) -> Page[BillView]:
-    billed = _month(context, portfolio, month)
+    context: TheContext,
+    portfolio: ThePortfolio,
+    paging: Paging,
+    month: str,
+    area: str | None = None,
+    q: Search = "",
+) -> Statements:
+    """Who owes what. With `area`, the whole statements of those who charged there."""
+    billed = _month(context, portfolio, month, area)
     views = [
         BillView(
             **bill.model_dump(include={"number", "account", "name"}),
@@ -120,14 +203,26 @@ def list_statements(
             currency=billed.currency,
         )
         for bill in billed.bills
+        if matches(q, bill.account, bill.name, bill.number)
     ]
-    return paging.of(views, list)
+    return Statements(
+        **dict(paging.of(views, list)),
+        closed=billed.closed,
+        is_over=Billing(context.store, portfolio).is_over(billed.month, context.now()),
+        amount=billed.total,
+        unmatched_kwh=total(session.energy_kwh for session in billed.unmatched),
+        unmatched_amount=total(session.amount for session in billed.unmatched),
+    )
 
 
-def _month(context: ConsoleContext, portfolio: Portfolio, month: str) -> BilledMonth:
-    return Billing(context.store, portfolio).month(parse_month(month))
+@router.post("/statements/{month}/close")
+def close_month(actor: TheActor, portfolio: ThePortfolio, month: str) -> MonthView:
+    """Number the whole portfolio's statements and freeze them. A second call changes nothing."""
+    closed = Billing(actor.store, portfolio).close(parse_month(month), actor)
+    return MonthView(month=f"{closed.month:%Y-%m}", closed=True)
 
 
-def _download(text: str, name: str, media_type: str) -> Response:
-    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
-    return Response(text.encode(errors="backslashreplace"), headers=headers, media_type=media_type)
+def _month(
+    context: ConsoleContext, portfolio: Portfolio, month: str, area: str | None
+) -> BilledMonth:
+    return costs.billed_in_area(Billing(context.store, portfolio), parse_month(month), area)

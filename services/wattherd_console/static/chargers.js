@@ -1,16 +1,20 @@
 // The view of chargers, and admitting one.
 
-import { alertBox, api, basedOn, h, number, pill, placeOf, toast, when } from "./common.js";
-import { issueToken } from "./office.js";
+import { alertBox, api, basedOn, count, h, number, pill, placeOf, readNumber, toast, when } from "./common.js";
+import { issueSheet, issueToken } from "./links.js";
 import {
   change,
   closeButton,
   confirmDialog,
   dialog,
+  everything,
   field,
   formDialog,
+  guarded,
   list,
   nodeField,
+  numberField,
+  page,
   primary,
   secret,
 } from "./widgets.js";
@@ -40,6 +44,8 @@ export const chargerPill = ({ state, removal }) => pill(...(REMOVAL_STATES[remov
 const notesOf = (c) =>
   [c.detail, c.model, c.protocol, c.in_config_file && "Set in the config file"].filter(Boolean).join(" · ");
 
+const SCANNING = "Whoever scans a code can see and steer the car at that connector, and nothing else.";
+
 const REMOVALS = {
   shut: "It is shut: no tags, and 0 A. It counts against the limits until it has confirmed that.",
   handBack: "Our profiles are cleared, so it can draw its rating. Other chargers give way until it has left the fuse.",
@@ -61,13 +67,14 @@ function chargerActions(c) {
     ];
   return [
     change("QR code", () => linkDialog(c.charger)),
-    !c.in_config_file && change("Edit", () => admitDialog(c)),
+    c.in_config_file ? change("Login", () => loginDialog(c)) : change("Edit", () => admitDialog(c)),
     !c.in_config_file && remove("Remove", "shut", REMOVALS.shut),
   ];
 }
 
-export const chargers = () => [
-  list({
+export function chargers() {
+  const sheet = page.canChange && h("button", { onclick: guarded(() => sheetDialog(all.asked())) }, "QR sheet");
+  const all = list({
     title: "Chargers",
     path: "chargers",
     keyOf: (c) => c.id,
@@ -78,7 +85,7 @@ export const chargers = () => [
       "Needing attention": { state: "trouble" },
       ...Object.fromEntries(Object.entries(CHARGER_STATES).map(([state, [name]]) => [name, { state }])),
     },
-    actions: [primary("Add a charger", () => admitDialog({}))],
+    actions: [sheet, primary("Add a charger", () => admitDialog({}))],
     columns: [
       ["Charger", (c) => h("span.name", c.id)],
       ["State", chargerPill],
@@ -92,8 +99,58 @@ export const chargers = () => [
       ["Notes", notesOf, "words.optional"],
       ["", (c) => h(".row", chargerActions(c))],
     ],
-  }),
-];
+  });
+  return [all];
+}
+
+async function sheetDialog(query) {
+  const listed = (await everything("chargers", query)).filter((c) => c.charger && c.state !== "removed");
+  if (!listed.length) throw new Error("No charger in this list is in service.");
+  const ids = listed.map((c) => c.id).sort(new Intl.Collator("en", { numeric: true }).compare);
+  const codes = listed.reduce((sum, c) => sum + c.charger.connectors, 0);
+  formDialog("Print a sheet of QR codes", [], `Make ${count(codes, "code")}`, () => issueSheet(ids), {
+    intro: `Each connector of the ${count(ids.length, "charger")} in this list gets a new, labelled code. For fewer, search first. ${SCANNING}`,
+  });
+}
+
+const LOGINS = {
+  p1: "OCPP, password",
+  p2: "OCPP, password and TLS",
+  p3: "OCPP, client certificate",
+  p0: "OCPP, no proof",
+};
+const loginOf = (choice) => ({
+  security_profile: choice[0] === "p" ? +choice[1] : null,
+  new_password: choice === "renew",
+});
+
+function loginDialog({ id, security_profile }) {
+  const hasPassword = [1, 2].includes(security_profile);
+  const options = { ...(hasPassword && { renew: "OCPP, a new password" }), ...LOGINS };
+  async function submit({ login }) {
+    const reply = await api(`chargers/${encodeURIComponent(id)}/login`, { method: "POST", body: loginOf(login) });
+    return loginShown(id, reply, `The login of ${id} is saved`);
+  }
+  formDialog(`Login of ${id}`, [field("Login", "login", { options, wide: true })], "Save", submit, {
+    intro: `Its place and rating are in the config file. ${hasPassword ? "A new password replaces the one that it has." : "It has no password."}`,
+  });
+}
+
+function loginShown(id, { password, ocpp_url, warnings }, title) {
+  if (!password && !ocpp_url && !warnings.length) return () => toast(`${title}.`);
+  const login = (password || ocpp_url) && [
+    h("p.quiet", "Enter this in the charger.", password && " The password is shown only now."),
+    ocpp_url && secret("URL", ocpp_url),
+    password && [secret("User name", id), secret("Password", password)],
+  ];
+  return () =>
+    dialog(
+      title,
+      warnings.map((text) => alertBox("warning", text)),
+      login,
+      h("footer.row", closeButton()),
+    );
+}
 
 function linkDialog({ id, connectors }) {
   const options = Object.fromEntries(Array.from({ length: connectors }, (_, n) => [n + 1, n + 1]));
@@ -104,10 +161,8 @@ function linkDialog({ id, connectors }) {
       charger: id,
       connector: +connector,
     });
-  const intro =
-    "Whoever scans it can see and steer the car that is plugged in at this connector, and nothing else.";
   formDialog(`QR code for ${id}`, [field("Connector", "connector", { options })], "Make the code", submit, {
-    intro,
+    intro: SCANNING,
   });
 }
 
@@ -142,22 +197,13 @@ function admitDialog({ id, charger, etag }) {
   if (between) wirings[wired] ??= `1 phase, between ${charger.wiring.join(" and ")}`;
   const logins = {
     ...(charger && { keep: "As it is", renew: "OCPP, a new password" }),
-    p1: "OCPP, password",
-    p2: "OCPP, password and TLS",
-    p3: "OCPP, client certificate",
-    p0: "OCPP, no proof",
+    ...LOGINS,
     ...(!charger && { keep: "None: it speaks MQTT" }),
   };
   const fields = [
     field("Id", "id", { value: id, required: true, maxlength: 64, readonly: Boolean(id) }),
     nodeField(charger?.node),
-    field("Rating of a connector, kW", "max_kw", {
-      type: "number",
-      step: "any",
-      min: 0.1,
-      required: true,
-      value: charger?.max_kw ?? 11.04,
-    }),
+    numberField("Rating of a connector, kW", "max_kw", { value: charger?.max_kw ?? 11.04 }),
     field("Connectors", "connectors", {
       type: "number",
       min: 1,
@@ -170,14 +216,7 @@ function admitDialog({ id, charger, etag }) {
       value: wired ?? `?${charger?.phases ?? 3}`,
       hint: "Name the phases if you know them",
     }),
-    field("Least current, A", "min_a", {
-      type: "number",
-      step: "any",
-      min: 0,
-      required: true,
-      value: charger?.min_a ?? 6,
-      hint: "0 for DC",
-    }),
+    numberField("Least current, A", "min_a", { value: charger?.min_a ?? 6, hint: "0 for DC" }),
     field("Login", "login", { options: logins, wide: true }),
   ];
   async function submit(form) {
@@ -186,33 +225,17 @@ function admitDialog({ id, charger, etag }) {
       ...charger,
       id: id ?? form.id,
       node: form.node,
-      max_kw: +form.max_kw,
+      max_kw: readNumber(form.max_kw, "The rating", { min: 0.1, unit: "kW", required: true }),
       connectors: +form.connectors,
-      min_a: +form.min_a,
+      min_a: readNumber(form.min_a, "The least current", { min: 0, unit: "A", required: true }),
       wiring,
       phases: form.wiring[0] === "-" ? 1 : (wiring?.length ?? +form.wiring[1]),
     };
     // The voltage may be the supply's, which depends on the phases.
     if (placed.phases !== charger?.phases) delete placed.voltage_v;
-    const body = {
-      charger: placed,
-      security_profile: form.login[0] === "p" ? +form.login[1] : null,
-      new_password: form.login === "renew",
-    };
-    const { password, ocpp_url, warnings } = await api("chargers", { method: "POST", body, headers: basedOn(etag) });
-    if (!password && !ocpp_url && !warnings.length) return () => toast(`${placed.id} is on ${placed.node}.`);
-    const login = (password || ocpp_url) && [
-      h("p.quiet", "Enter this in the charger.", password && " The password is shown only now."),
-      ocpp_url && secret("URL", ocpp_url),
-      password && [secret("User name", placed.id), secret("Password", password)],
-    ];
-    return () =>
-      dialog(
-        `${placed.id} is admitted`,
-        warnings.map((text) => alertBox("warning", text)),
-        login,
-        h("footer.row", closeButton()),
-      );
+    const body = { charger: placed, ...loginOf(form.login) };
+    const reply = await api("chargers", { method: "POST", body, headers: basedOn(etag) });
+    return loginShown(placed.id, reply, `${placed.id} is admitted on ${placed.node}`);
   }
   formDialog(charger ? `Edit ${id}` : "Admit a charger", fields, charger ? "Save" : "Admit", submit);
 }

@@ -4,7 +4,10 @@ import { $, alertBox, api, day, h, poll, session, show, wallClock, when } from "
 import { chargers } from "./chargers.js";
 import { grid } from "./grid.js";
 import { sessions } from "./sessions.js";
-import { access, drivers, settlement } from "./office.js";
+import { access } from "./access.js";
+import { drivers } from "./accounts.js";
+import { bidView } from "./bid.js";
+import { moneyView } from "./money.js";
 import { overview } from "./overview.js";
 import { page } from "./widgets.js";
 
@@ -18,12 +21,13 @@ const ofLists = (make) => () => {
 };
 const VIEWS = {
   overview,
-  ...Object.fromEntries(
-    Object.entries({ sessions, chargers, grid, drivers, money: settlement, access }).map(([name, make]) => [
-      name,
-      ofLists(make),
-    ]),
-  ),
+  sessions: ofLists(sessions),
+  chargers: ofLists(chargers),
+  grid: ofLists(grid),
+  drivers: ofLists(drivers),
+  bid: bidView,
+  money: moneyView,
+  access: ofLists(access),
 };
 
 // A link's token is exchanged for a sign-in, which all of this browser's tabs share.

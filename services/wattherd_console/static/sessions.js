@@ -16,6 +16,7 @@ import {
   statePill,
   when,
 } from "./common.js";
+import { needDialog } from "./need.js";
 import { closeButton, dialog, link, list, page } from "./widgets.js";
 
 const SOURCES = { driver: "Stated", product: "By product", habit: "Learned", default: "Assumed" };
@@ -101,6 +102,7 @@ function sessionDialog(first) {
       footer,
       closeButton(),
       steerable && [
+        h("button", { onclick: () => needDialog(s) }, "State a need"),
         request.stopped ? resume : act("Stop", "stop", "danger"),
         request.charge_now && !request.stopped ? resume : act("Boost", "boost", "primary"),
       ],

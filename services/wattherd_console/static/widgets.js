@@ -1,8 +1,57 @@
 // The operator page's building blocks: paged tables and dialogs.
 
-import { $, api, call, h, number, show, toast } from "./common.js";
+import { $, alertBox, api, call, h, number, sentence, show, toast } from "./common.js";
 
 export const page = { scope: {}, canChange: false, overview: null, refresh() {}, go() {} };
+
+let saves = 0;
+
+// The second click of a double click would land on whatever the first has put in its place.
+let lastClick = {};
+addEventListener(
+  "click",
+  (event) => {
+    const button = event.detail > 0 && event.target.closest("button:not(.repeats)");
+    if (!button) return;
+    // A phone may count each tap of a double tap as a first.
+    const turned = button === lastClick.button && button.textContent !== lastClick.label;
+    if (event.detail > 1 || (turned && event.timeStamp - lastClick.at < 500)) {
+      event.preventDefault();
+      event.stopPropagation();
+    } else lastClick = { button, label: button.textContent, at: event.timeStamp };
+  },
+  true,
+);
+
+export const recalled = (name) => new URLSearchParams(location.search).get(name);
+
+/** Keeps a control's value in the address, so that it outlasts a reload. */
+export function remembered(name, control) {
+  const usual = control.value;
+  control.value = recalled(name) ?? usual;
+  if (control.selectedIndex < 0) control.value = usual;
+  control.addEventListener("input", () => {
+    const url = new URL(location);
+    if (control.value === usual) url.searchParams.delete(name);
+    else url.searchParams.set(name, control.value);
+    history.replaceState(null, "", url);
+  });
+  return control;
+}
+
+/** For what is costly to work out: it is asked again only after a change, or half a minute. */
+export function seldom() {
+  let last = {};
+  return async (path, options) => {
+    const asked = JSON.stringify([path, options, saves]);
+    if (asked !== last.asked || performance.now() - last.at > 30_000)
+      last = { asked, reply: await api(path, options), at: performance.now() };
+    return last.reply;
+  };
+}
+
+/** Whether the server has refused for a reason that belongs beside what was asked for. */
+export const isRefusal = (error) => [404, 409, 422].includes(error.status);
 
 /** A column is [heading, cell(item), classes]. */
 export function table(columns, items, keyOf, empty) {
@@ -20,7 +69,8 @@ export function table(columns, items, keyOf, empty) {
 }
 
 /** A card whose rows the server searches, filters and pages, so that fleets of any size fit. */
-export function list({ title, path, columns, keyOf, empty, search, filters, actions = [], size = 25 }) {
+export function list({ title, path, columns, keyOf, empty, search, filters, actions = [], size = 25, ...more }) {
+  const { note, name = path, load = api } = more;
   const body = h(".stack");
   let offset = 0;
   const restart = () => {
@@ -38,19 +88,24 @@ export function list({ title, path, columns, keyOf, empty, search, filters, acti
     });
   const options = Object.keys(filters ?? {}).map((name) => h("option", name));
   const filter = filters && h("select", { "aria-label": "Show", onchange: restart }, options);
+  if (box) remembered(`${name}-search`, box);
+  if (filter) remembered(`${name}-show`, filter);
   const card = h(
     "section.card.stack",
     { "aria-label": title },
     h(".row.apart", h("h2", title), h(".row", box, filter, actions)),
+    note && h("p.quiet", note),
     body,
   );
 
+  const asked = () => ({ ...page.scope, ...filters?.[filter.value], q: box?.value });
   async function update() {
-    const query = { ...page.scope, ...filters?.[filter.value], q: box?.value, offset, limit: size };
-    const { items, total, next_offset } = await api(path, { query });
+    const query = { ...asked(), offset, limit: size };
+    const { items, total, next_offset, refusal } = await load(path, { query });
+    if (refusal) return show(body, alertBox("warning", refusal));
     if (!items.length && offset) return restart();
     const turn = (label, to) =>
-      h("button", { disabled: to == null, onclick: () => ((offset = to), page.refresh()) }, label);
+      h("button.repeats", { disabled: to == null, onclick: () => ((offset = to), page.refresh()) }, label);
     const range = `${number(query.offset + 1, 0)}–${number(query.offset + items.length, 0)} of ${number(total, 0)}`;
     const pager = h(
       ".row",
@@ -63,7 +118,7 @@ export function list({ title, path, columns, keyOf, empty, search, filters, acti
       total > size && h(".row.apart", h("small", range), pager),
     );
   }
-  return { card, update };
+  return { card, update, asked };
 }
 
 export const link = (label, onclick, classes = "") =>
@@ -72,12 +127,17 @@ export const change = (label, onclick, classes = "") => page.canChange && link(l
 export const primary = (label, onclick) =>
   page.canChange && h("button.primary", { onclick: guarded(onclick) }, label);
 
-export const guarded = (action) => async () => {
+const busy = new WeakSet();
+export const guarded = (action) => async (event) => {
+  const button = event?.type === "click" ? event.currentTarget : {};
+  if (busy.has(button)) return;
+  busy.add(button);
   try {
     await action();
   } catch (error) {
     toast(error.message);
   }
+  busy.delete(button);
 };
 
 export function dialog(title, ...content) {
@@ -98,16 +158,23 @@ export const closeButton = (label = "Close") =>
 export function formDialog(title, fields, label, submit, { intro, danger } = {}) {
   const problem = h("p.toned.critical", { role: "alert" });
   const send = h(`button.${danger ? "danger" : "primary"}`, label);
+  const labelled = (key) => {
+    const label = form.elements[key.toLowerCase()]?.labels?.[0]?.firstChild.data;
+    return label ? `“${label}”` : key;
+  };
   async function onsubmit(event) {
     event.preventDefault();
+    if (send.disabled) return;
     send.disabled = true;
     try {
-      const next = await submit(Object.fromEntries(new FormData(event.target)));
+      const typed = [...new FormData(form)].map(([name, text]) => [name, text.trim()]);
+      const next = await submit(Object.fromEntries(typed));
+      saves++;
       box.close();
       next?.();
       page.refresh();
     } catch (error) {
-      problem.textContent = error.message;
+      problem.textContent = sentence(error.message.replace(/\w+_\w+/g, labelled));
     }
     send.disabled = false;
   }
@@ -122,8 +189,8 @@ export function formDialog(title, fields, label, submit, { intro, danger } = {})
   const box = dialog(title, form);
 }
 
-export function confirmDialog(title, intro, label, path) {
-  formDialog(title, [], label, async () => void (await api(path, { method: "DELETE" })), {
+export function confirmDialog(title, intro, label, path, options = { method: "DELETE" }) {
+  formDialog(title, [], label, async () => void (await api(path, options)), {
     intro,
     danger: true,
   });
@@ -139,16 +206,22 @@ export function field(label, name, { options, hint, wide, ...attributes } = {}) 
   return h(`label.field.${wide ? "wide" : ""}`, label, input, hint && h("small", hint));
 }
 
-/** A field for a node's name, which suggests matches as one types. */
-export function nodeField(value) {
-  const suggestions = h("datalist", { id: "nodes" });
-  const label = field("Grid node", "node", { value, list: "nodes", required: true });
+/** For `readNumber`: a number field would drop the comma of "20,5". */
+export const numberField = (label, name, attributes) =>
+  field(label, name, { inputmode: "decimal", required: true, ...attributes });
+
+export const nodeField = (value) => idField("Grid node", "node", "nodes", value);
+
+/** A field for the id of one of the list at `path`, which suggests matches as one types. */
+export function idField(text, name, path, value) {
+  const suggestions = h("datalist", { id: path });
+  const label = field(text, name, { value, list: path, required: true });
   const input = $("input", label);
   const suggest = guarded(async () => {
-    const { items } = await api("nodes", { query: { ...page.scope, q: input.value, limit: 50 } });
+    const { items } = await api(path, { query: { ...page.scope, q: input.value, limit: 50 } });
     show(
       suggestions,
-      items.map((node) => h("option", { value: node.id })),
+      items.map((item) => h("option", { value: item.id, label: item.name || null })),
     );
   });
   input.oninput = suggest;
@@ -168,7 +241,21 @@ export function save(href, name) {
 
 export async function download(path, query) {
   const reply = await call(path, { query: { ...page.scope, ...query } });
-  const url = URL.createObjectURL(new Blob([await reply.blob()], { type: "application/octet-stream" }));
+  const text = await reply.text();
+  // Excel reads accents only behind a byte order mark, which the API's other readers do not expect.
+  const mark = path.endsWith(".csv") && !path.startsWith("bids/") && /[^\0-\x7f]/.test(text) ? "\ufeff" : "";
+  const url = URL.createObjectURL(new Blob([mark, text], { type: "application/octet-stream" }));
   save(url, /filename="(.*)"/.exec(reply.headers.get("Content-Disposition"))[1]);
   setTimeout(() => URL.revokeObjectURL(url), 60_000);
+}
+
+/** Every item of a paged list. */
+export async function everything(path, query) {
+  const items = [];
+  for (let offset = 0; offset != null; ) {
+    const found = await api(path, { query: { ...query, offset, limit: 1000 } });
+    items.push(...found.items);
+    offset = found.next_offset;
+  }
+  return items;
 }

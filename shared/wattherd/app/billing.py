@@ -109,6 +109,10 @@ class Billing:
         in_order = sorted(logs.values(), key=lambda log: (log.first, log.session))
         return [(log, owner_of(log, roster, billed_to)) for log in in_order]
 
+    def unmatched(self, now: float) -> list[MeterLog]:
+        """The sessions whose energy is billed to nobody, and can still be."""
+        return [log for log, account in self.sessions(now) if account is None and log.energy_kwh]
+
     def ledger_month(self, month: date) -> LedgerMonth:
         return LedgerMonth(month, *self.settled(days_of(month)))
 

@@ -1,6 +1,6 @@
 """Drivers' accounts, and the list of tags that the gateway checks."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from wattherd.app.audit import Actor
 from wattherd.app.billing import billable_sessions
@@ -19,6 +19,7 @@ def save_account(actor: Actor, account: Account, seen: str | None = None) -> Acc
     records = actor.store.records
     with records.transaction():
         roster = records.accounts.roster()
+        [account] = _as_meant(actor, [account])
         check_unchanged(f"account {account.id!r}", roster.accounts.get(account.id), seen)
         [account] = roster.keeping_the_past([account], actor.now)
         return _save(actor, account)
@@ -33,12 +34,19 @@ def end_account(
         account = records.accounts.roster().require(id)
         if end is None and not (tags or bays) and ends_at(account.until, zone) <= actor.now:
             return account
-        return _save(actor, account.ended(end or edge_at(actor.now, zone), tags, bays, zone))
+        ended = account.ended(end or edge_at(actor.now, zone), tags, bays, zone)
+        return _save(actor, ended, set() if tags or bays else {"until"})
 
 
-def _save(actor: Actor, account: Account) -> Account:
+def _as_meant(actor: Actor, accounts: Sequence[Account]) -> list[Account]:
+    roster, chargers = actor.store.records.accounts.roster(), actor.store.fleet.load().chargers
+    connectors = {id: charger.connectors for id, charger in chargers.items()}
+    return [roster.as_meant(account, connectors, actor.now) for account in accounts]
+
+
+def _save(actor: Actor, account: Account, recorded: Collection[str] = ()) -> Account:
     put_accounts(actor.store, [account], actor.now)
-    actor.record("save driver", {"id": account.id})
+    actor.record("save driver", account.model_dump(mode="json", include={"id", *recorded}))
     return account
 
 
@@ -46,7 +54,7 @@ def save_accounts(actor: Actor, accounts: Sequence[Account], *, dry_run: bool) -
     """Returns how many are added, changed and unchanged."""
     with actor.store.records.transaction():
         roster = actor.store.records.accounts.roster()
-        accounts = roster.keeping_the_past(accounts, actor.now)
+        accounts = roster.keeping_the_past(_as_meant(actor, accounts), actor.now)
         saved = [account.id for account in accounts if roster.accounts.get(account.id) != account]
         if dry_run:
             roster.check(accounts)

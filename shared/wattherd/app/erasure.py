@@ -5,6 +5,7 @@ Redis and the archive are done too, so that whoever comes next can finish the wo
 """
 
 import json
+import re
 import secrets
 from collections import defaultdict
 from collections.abc import Mapping
@@ -74,7 +75,8 @@ class _Person:
         """The path of a request, with the blank id in place of theirs."""
         head, _, rest = path.partition("/drivers/")
         id = rest.partition("?")[0]
-        is_theirs = self.account.id in (rest, id, unquote(id))
+        acted_on = unquote(re.sub(r"/(end|sessions)$", "", id))
+        is_theirs = self.account.id in (rest, id, unquote(id), acted_on)
         return f"{head}/drivers/{self.blank}" if is_theirs else path
 
 

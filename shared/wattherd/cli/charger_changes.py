@@ -72,6 +72,7 @@ def add(store: LiveStore, id: str, owner: str | None, dry_run: bool, **stated: A
     """Admit a charger, or change one. What is not stated stays as it is."""
     with explained():
         changes, login = ChargerChanges(shell_user(store)), _take_login(stated)
+        id = changes.meant(id)
         changes.admit(described(changes.fleet, id, stated), login, owner)
         return _admitted(changes, id, dry_run)
 
@@ -86,6 +87,7 @@ def replace(store: LiveStore, old: str, new: str, dry_run: bool, **stated: Any) 
     """Give a new charger the place, rating, wiring and owner of one that has left the fuse."""
     with explained():
         changes, login = ChargerChanges(shell_user(store)), _take_login(stated)
+        new = changes.meant(new)
         changes.replace(old, described(changes.fleet, new, stated, like=old), login)
         return _admitted(changes, new, dry_run)
 

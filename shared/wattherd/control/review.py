@@ -57,4 +57,5 @@ def review(area: Area) -> Review:
     for node in area.nodes.values():
         if node.lends and not node.has_base_load:
             warnings.append(f"{node.id}: it lends, but declares no base load to fall back on")
+    warnings += filter(None, (charger.absurd_rating for charger in area.chargers.values()))
     return Review(area.id, fallback_kw, nodes, warnings)

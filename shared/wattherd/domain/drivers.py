@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from wattherd.domain.errors import InputError, NotFoundError
+from wattherd.domain.ids import several, trimmed
 from wattherd.domain.model import Identifier, Strict
 from wattherd.domain.tags import MAX_TAG_LENGTH
 from wattherd.domain.time import local_instant, to_datetime
@@ -226,6 +227,38 @@ class Roster:
         if len(merged.accounts) > MAX_ACCOUNTS:
             raise InputError(f"there can be at most {MAX_ACCOUNTS:,} accounts")
         merged._refuse_two_owners()
+
+    def as_meant(self, account: Account, connectors: Mapping[str, int], now: float) -> Account:
+        """With its ids trimmed and its lists of tags split. `connectors` is by charger.
+
+        Raises `InputError` for what could never count. What it already holds is left as it is.
+        """
+        id = trimmed(account.id, self.accounts)
+        before = self.accounts.get(id)
+        had_tags = {tag.id for tag in before.tags} if before else set()
+        had_bays = {bay.label for bay in before.bays} if before else set()
+        tags = [
+            tag.overridden(id=part)
+            for tag in account.tags
+            for part in ([tag.id] if tag.id in had_tags else several(tag.id) or [""])
+        ]
+        bays = [
+            bay if bay.label in had_bays else bay.overridden(id=trimmed(bay.id, connectors))
+            for bay in account.bays
+        ]
+        new: list[Holding] = [tag for tag in tags if tag.id not in had_tags]
+        for bay in (bay for bay in bays if bay.label not in had_bays):
+            new.append(bay)
+            lasts = ends_at(bay.until, self._timezone) > now
+            if lasts and (bay.connector or 0) > connectors.get(bay.id, math.inf):
+                raise InputError(f"charger {bay.id!r} has no connector {bay.connector}")
+        has_ended = before and ends_at(account.until, self._timezone) <= now
+        if has_ended and (idle := [h for h in new if ends_at(h.until, self._timezone) > now]):
+            raise InputError(
+                f"account {id!r} has ended, so {idle[0].label!r} would not count; "
+                "first give the account a later end, or none"
+            )
+        return account.overridden(id=id, tags=[*dict.fromkeys(tags)], bays=[*dict.fromkeys(bays)])
 
     def keeping_the_past(self, accounts: Sequence[Account], now: float) -> list[Account]:
         """What to save in place of these, so that only a stated date moves an earlier session.

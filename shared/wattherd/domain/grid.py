@@ -22,6 +22,8 @@ PHASES: tuple[Phase, ...] = ("L1", "L2", "L3")
 MINIMUM_AC_A = 6.0
 USUAL_V = 230.0
 HIGHEST_PHASE_V = 350.0
+HIGHEST_KW, HIGHEST_DC_KW = 1000.0, 3750.0
+"""The second is the Megawatt Charging System's. The least rating in watts, 1380, is between."""
 Removal = Literal["shut", "handed-back"]
 
 
@@ -139,6 +141,17 @@ class Charger(Strict):
     @property
     def min_kw(self) -> float:
         return self.least_kw(None)
+
+    @property
+    def absurd_rating(self) -> str | None:
+        """Why no charger is rated so. It is no validator, so that what is stored still opens."""
+        kw = max(self.max_kw, self.max_discharge_kw)
+        if kw <= (HIGHEST_KW if self.min_a else HIGHEST_DC_KW):
+            return None
+        unless = " unless it is DC, with a least current of 0" * (kw <= HIGHEST_DC_KW)
+        return (
+            f"charger {self.id!r} cannot be rated {kw:g} kW{unless}; {kw:g} W is {kw / 1000:g} kW"
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,6 +1,8 @@
 """Users' names, made safe for topics, keys and paths."""
 
 import hashlib
+import re
+from collections.abc import Container
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
@@ -30,6 +32,16 @@ def session_id(charger: str, session: str) -> str:
 
 def is_identifier(name: str) -> bool:
     return 1 <= len(name) <= 64 and name.isprintable()
+
+
+def trimmed(name: str, known: Container[str] = ()) -> str:
+    """Without the spaces that come with a pasted id, unless something is stored with them."""
+    return name if name in known else name.strip()
+
+
+def several(text: str) -> list[str]:
+    """The ids in a cell or a field, such as `T71;T72`."""
+    return [part.strip() for part in re.split(r"[;,|\n]", text) if part.strip()]
 
 
 def digest(*content: object) -> str:

@@ -1,6 +1,7 @@
 """The base of everything that users configure, and the field types it shares."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime
 from difflib import get_close_matches
@@ -59,12 +60,36 @@ def json_reader(adapter: TypeAdapter[T]) -> Callable[[bytes], T]:
     return SchemaValidator(adapter.core_schema, {"cache_strings": "none"}).validate_json
 
 
+_CAUSES = {
+    "missing": "is missing",
+    "extra_forbidden": "is not known",
+    "string_pattern_mismatch": "has a character that is not allowed",
+    "string_type": "must be text",
+    **dict.fromkeys(("float_type", "float_parsing"), "must be a number, such as 20.5"),
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "must be a whole number"),
+    **dict.fromkeys(("bool_type", "bool_parsing"), "must be true or false"),
+    **dict.fromkeys(("tuple_type", "list_type"), "must be a list"),
+    **dict.fromkeys(
+        ("model_type", "model_attributes_type", "dict_type"), "must be keys with values"
+    ),
+}
+
+
+def cause_of(item: Mapping[str, Any]) -> str:
+    """One of pydantic's errors, in a user's words and not a programmer's."""
+    said = item["msg"].removeprefix("Value error, ").replace(" after validation", "")
+    said = re.sub(r"^(Input|String|Tuple|List|Dictionary|Value) should", "must", said)
+    said = said.replace("must have at least 1 character", "must not be empty", 1)
+    said = said.replace("less than or equal to", "at most")
+    return _CAUSES.get(item["type"], said.replace("greater than or equal to", "at least"))
+
+
 def explain(error: ValidationError) -> str:
     """A validation error in one line. It leaves the input out, which may be a secret."""
     causes = []
     for item in error.errors(include_input=False)[:3]:
         place = ".".join(str(part) for part in item["loc"])
-        cause = item["msg"].removeprefix("Value error, ")
+        cause = cause_of(item)
         causes.append(f"{place}: {cause}" if place else cause)
     return "; ".join(causes)
 

@@ -15,7 +15,7 @@ from wattherd.files.names import key, listed, squash
 from wattherd.files.reading import ReadOptions
 from wattherd.files.source import Source, open_sources
 from wattherd.files.units import KW_PER, KWH_PER
-from wattherd.files.write import write_csv
+from wattherd.files.write import csv_text
 
 if TYPE_CHECKING:
     from wattherd.files.table import Table
@@ -27,17 +27,21 @@ _WITHDRAWN = "withdrawn"
 
 def write_bid(path: Path, bid: Bid) -> None:
     """JSON if the name ends in `.json`, else CSV. A reader never sees half a file."""
+    as_json = path.suffix.lower() == ".json"
+    text = bid.model_dump_json(indent=1) + "\n" if as_json else bid_csv(bid)
     with drafting(path) as draft:
-        if path.suffix.lower() == ".json":
-            draft.write_text(bid.model_dump_json(indent=1) + "\n", encoding="utf-8")
-        else:
-            rows = (
-                (bid.id, bid.revision, to_iso(curve.start), to_iso(curve.end), p.price, p.volume)
-                for curve in bid.curves
-                for p in curve.points
-            )
-            header = ("bid", "revision", "start", "end", "price", f"volume_{bid.unit.lower()}")
-            write_csv(draft, header, rows)
+        draft.write_bytes(text.encode())  # An exchange's program reads it, so it has no mark.
+
+
+def bid_csv(bid: Bid) -> str:
+    rows = (
+        (bid.id, bid.revision, to_iso(curve.start), to_iso(curve.end), p.price, p.volume)
+        for curve in bid.curves
+        for p in curve.points
+    )
+    return csv_text(
+        ("bid", "revision", "start", "end", "price", f"volume_{bid.unit.lower()}"), rows
+    )
 
 
 def read_cleared(path: Path) -> Cleared:

@@ -8,6 +8,7 @@ from typing import Any
 
 from wattherd.domain.drivers import Account, Bay, Edge, HeldTag, Validity, ends_at, starts_at
 from wattherd.domain.errors import InputError
+from wattherd.domain.ids import several
 from wattherd.domain.model import explained
 from wattherd.domain.time import DAY, to_datetime, zone
 from wattherd.files.listing import read_listing
@@ -63,8 +64,8 @@ def bay_fields(text: str) -> dict[str, Any]:
 def _with_row(
     before: Account | None, row: dict[str, str], period: Validity, timezone: str
 ) -> Account:
-    tags = [HeldTag(id=id, **dict(period)) for id in _several(row.get("tags", ""))]
-    bays = [Bay(**bay_fields(id), **dict(period)) for id in _several(row.get("bays", ""))]
+    tags = [HeldTag(id=id, **dict(period)) for id in several(row.get("tags", ""))]
+    bays = [Bay(**bay_fields(id), **dict(period)) for id in several(row.get("bays", ""))]
     before = before or Account(id=row["id"], **dict(period))
     details = {name: row.get(name) or getattr(before, name) for name in _DETAILS}
     for name, text in details.items():
@@ -82,10 +83,6 @@ def _with_row(
         bays=tuple(dict.fromkeys([*before.bays, *bays])),
         **details,
     )
-
-
-def _several(cell: str) -> list[str]:
-    return [part.strip() for part in re.split(r"[;,|\n]", cell) if part.strip()]
 
 
 def _interpretations(text: str) -> dict[str, Stamp]:

@@ -1,4 +1,4 @@
-"""Writes CSV that a spreadsheet cannot take for formulas."""
+"""Writes CSV that a spreadsheet shows as it is meant, and cannot take for formulas."""
 
 import math
 import re
@@ -27,17 +27,30 @@ def safe_cell(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, float | np.floating):
-        return "" if math.isnan(value) else repr(float(value))
+        return "" if math.isnan(value) else repr(_without_noise(value))
     text = str(value)
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
+def _without_noise(value: float | np.floating) -> float:
+    """Arithmetic leaves 72.91000000000001 for 72.91, and 1e-17 or -0.0 for nothing."""
+    return round(float(f"{value:.12g}"), 10) + 0.0
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    return csv_line(header) + "".join(map(csv_line, rows))
+
+
 def write_csv(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Write any table as UTF-8, making its folder if need be."""
+    """Write any table as UTF-8, making its folder if need be.
+
+    Excel reads UTF-8 only behind a byte order mark. ASCII needs none, and so gets none.
+    """
+    text = csv_text(header, rows)
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with Path(path).open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        file.write(csv_line(header))
-        file.writelines(map(csv_line, rows))
+    Path(path).write_bytes(
+        text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
+    )
 
 
 # Semicolons and tabs are quoted too: a spreadsheet may split on them and find a formula behind.
@@ -59,6 +72,11 @@ def iso_times(instants: Floats) -> list[str]:
     return list(np.where(known, texts, "").tolist())
 
 
+def _exact(values: Iterable[object]) -> list[object]:
+    """For our own formats, which read back as they were written."""
+    return [repr(v) if isinstance(v, float) and not math.isnan(v) else v for v in values]
+
+
 def write_sessions(path: str | Path, sessions: Sessions) -> None:
     """Our own sessions file. An optional column is written if any session has a value for it."""
     columns: dict[str, Iterable[object]] = {}
@@ -67,7 +85,7 @@ def write_sessions(path: str | Path, sessions: Sessions) -> None:
         known = values != "" if values.dtype == object else ~np.isnan(values)
         if number < 5 or known.any():
             is_time = name in ("arrival", "departure", "stated_departure")
-            columns[name] = iso_times(values) if is_time else values.tolist()
+            columns[name] = iso_times(values) if is_time else _exact(values.tolist())
     write_csv(path, list(columns), zip(*columns.values(), strict=True))
 
 
@@ -76,7 +94,7 @@ def write_prices(path: str | Path, prices: Prices) -> None:
     columns: dict[str, Iterable[object]] = {
         "start": iso_times(prices.start),
         "end": iso_times(prices.end),
-        "price": prices.value.tolist(),
+        "price": _exact(prices.value.tolist()),
     }
     if prices.currency != "EUR":
         columns["currency"] = [prices.currency] * len(prices)

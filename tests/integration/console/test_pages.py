@@ -166,7 +166,7 @@ def test_the_operator_works_by_keyboard_and_on_a_phone_and_names_stay_text(site,
             fill_in("Money", "Export", "Download CSV")
         assert download.value.path().read_text().startswith("day,")
         page.get_by_role("link", name="Access").click()
-        expect(page.get_by_role("row", name="boost session")).to_contain_text("first operator")
+        expect(page.get_by_role("row", name="Boosted session")).to_contain_text("first operator")
         assert fits(page) and page.locator("main img").count() == 0
 
 

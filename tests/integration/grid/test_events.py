@@ -145,7 +145,7 @@ def test_bad_events_are_refused_with_the_cause_and_change_nothing(depot, redis):
         "is for node 'north'": good | {"node": "south"},
         "no slash": good | {"id": "a/b"},
         "exactly one of": good | {"periods": [period(limit_kw=5, shed_kw=1)]},
-        "greater than or equal to 0": good | {"periods": [period(limit_kw=-1)]},
+        "must be at least 0": good | {"periods": [period(limit_kw=-1)]},
         "periods overlap": good | {"periods": [period(limit_kw=5), period(1.5, 3, limit_kw=5)]},
         "at most 31 days": good | {"periods": [period(1, 800, limit_kw=5)]},
         "366 days ahead": good | {"periods": [period(9000, 9001, limit_kw=5)]},

@@ -159,7 +159,7 @@ def test_an_area_that_was_added_while_running_needs_no_edit(site, cli_json):
         (("area", "south", "north"), "the name 'north' is in use"),
         (("area", "west", "east"), "nothing is stored for the area 'west'; stored are: 'north'"),
         (("portfolio", "default", "default"), "the name 'default' is in use"),
-        (("portfolio", "default", ""), "new: String should have at least 1 character"),
+        (("portfolio", "default", ""), "new: must not be empty"),
     ],
 )
 def test_a_mistake_is_named_and_changes_nothing(site, cli, arguments, cause):

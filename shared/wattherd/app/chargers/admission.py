@@ -19,7 +19,7 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.etags import check_unchanged, etag_of
 from wattherd.domain.fleet import Fleet, FleetChange
 from wattherd.domain.grid import Charger
-from wattherd.domain.ids import is_identifier
+from wattherd.domain.ids import is_identifier, trimmed
 from wattherd.domain.settings.ocpp import Quirks
 
 USUAL_A = 16
@@ -77,6 +77,10 @@ class ChargerChanges:
         self._admitted: set[str] = set()
         self._retired: list[str] = []
 
+    def meant(self, id: str) -> str:
+        """The id as it was typed, trimmed unless a charger goes by exactly that."""
+        return trimmed(id, {*self.fleet.chargers, *self._store.fleet.waiting()})
+
     @cached_property
     def _roster(self) -> Roster:
         return self._store.records.accounts.roster()
@@ -86,6 +90,8 @@ class ChargerChanges:
         id, before = charger.id, self.fleet.chargers.get(charger.id)
         if not (before or is_identifier(id)):
             raise InputError("a charger's id has 1 to 64 printable characters")
+        if charger.absurd_rating not in (None, before and before.absurd_rating):
+            raise InputError(str(charger.absurd_rating))
         supplied = self.fleet.area_of_node[self.fleet.node(charger.node).id].supplying(charger)
         self.chargers[id] = supplied.model_copy(update={"removal": before and before.removal})
         self._asked[id] = {"charger": charger.model_dump(mode="json", exclude_unset=True)}
@@ -98,6 +104,11 @@ class ChargerChanges:
             self._let_in(charger.id, login)
         if owner:
             self._give(charger, owner)
+
+    def set_login(self, id: str, login: Login) -> None:
+        """Nothing else changes, so this is also for a charger that the config file declares."""
+        self._asked[id] = {"id": self.fleet.charger(id).id}
+        self._let_in(id, login)
 
     def replace(self, old: str, charger: Charger, login: Login) -> None:
         """The new one has the old one's security profile, and its owners from now on."""
@@ -146,6 +157,7 @@ class ChargerChanges:
                 store.records.tokens.revoke_links_to(id)
             if len(self._asked) == 1:
                 action = "admit charger" if self._admitted else "move charger"
+                action = action if self.chargers else "set charger login"
                 self._actor.record(action, *self._asked.values())
             else:
                 self._actor.record("import chargers", {"ids": list(self._asked)})

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from wattherd.app.billing import billable_sessions
+from wattherd.app.billing import Billing
 from wattherd.app.drivers import assign_sessions, end_account, save_account, save_accounts
 from wattherd.app.erasure import erase_driver, unbilled
 from wattherd.cli.fleet_changes import counted, file_argument
@@ -15,6 +15,7 @@ from wattherd.cli.output import Output, Part, notice, table
 from wattherd.cli.running import on_store
 from wattherd.domain.drivers import Account, Bay, Edge, HeldTag, Validity, edge_at, starts_at
 from wattherd.domain.errors import InputError
+from wattherd.domain.ids import several, trimmed
 from wattherd.domain.model import explained
 from wattherd.domain.time import to_datetime, to_iso
 from wattherd.local.running import shell_user
@@ -58,11 +59,13 @@ def add(
         n: _edge(store, text) for n in ("since", "until") if (text := stated.pop(n)) is not None
     }
     with explained(), store.records.transaction():
-        before = store.records.accounts.roster().accounts.get(id) or Account(id=id, **dates)
+        accounts = store.records.accounts.roster().accounts
+        id = trimmed(id, accounts)
+        before = accounts.get(id) or Account(id=id, **dates)
         fields = dict(before) | {name: text for name, text in stated.items() if text is not None}
         if not tags and not bays:
             fields |= dates
-        new_tags = (HeldTag(id=tag.strip(), **dates) for tag in tags)
+        new_tags = (HeldTag(id=tag, **dates) for text in tags for tag in several(text) or [""])
         new_bays = (Bay(**bay_fields(bay.strip()), **dates) for bay in bays)
         fields["tags"] = tuple(dict.fromkeys([*before.tags, *new_tags]))
         fields["bays"] = tuple(dict.fromkeys([*before.bays, *new_bays]))
@@ -124,8 +127,8 @@ def list_accounts(store: LiveStore) -> Output:
 @on_store
 def unmatched(store: LiveStore) -> Output:
     """List the sessions that belong to no account and can still be billed."""
-    billable = billable_sessions(store, store.now())
-    logs = [log for log, account in billable if account is None and log.energy_kwh]
+    portfolios = store.settings.portfolios
+    logs = [log for each in portfolios for log in Billing(store, each).unmatched(store.now())]
     items = [
         {
             "session": log.session,

@@ -10,6 +10,7 @@ from wattherd.cli.output import Output, notice, table
 from wattherd.cli.running import on_store
 from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Node
+from wattherd.domain.ids import trimmed
 from wattherd.domain.model import explained
 from wattherd.local.running import shell_user
 from wattherd.storage.store import LiveStore
@@ -38,7 +39,8 @@ def add(store: LiveStore, dry_run: bool, **facts: Any) -> Output:
     """Add a node, or change one. What is not stated stays as it is."""
     stated = {name: value for name, value in facts.items() if value is not None}
     with explained():
-        node = _described(store.fleet.load().nodes, stated)
+        nodes = store.fleet.load().nodes
+        node = _described(nodes, stated | {"id": trimmed(stated["id"], nodes)})
         reviews = save_nodes(shell_user(store), [node], dry_run=dry_run)
     text = f"{node.id} is {f'under {node.parent}' if node.parent else 'an area'}: {_limits(node)}."
     return reviewed(node.model_dump(), text, reviews, dry_run)

@@ -3,6 +3,7 @@ import click
 from wattherd.app.drivers import remove_tag, save_tags
 from wattherd.cli.output import Output, notice, table
 from wattherd.cli.running import on_store
+from wattherd.domain.ids import several
 from wattherd.domain.tags import TAG_TYPES, Tag, TagType
 from wattherd.domain.time import to_iso
 from wattherd.local.running import shell_user
@@ -23,7 +24,7 @@ def command() -> None:
 @on_store
 def add(store: LiveStore, tags: tuple[str, ...], type: TagType, blocked: bool) -> Output:
     """Let tags charge, or block them."""
-    ids = [tag.strip() for tag in tags]
+    ids = [id for text in tags for id in several(text) or [""]]
     save_tags(shell_user(store), [Tag(id=id, type=type, blocked=blocked) for id in ids])
     for id in ids:
         if len(id) > MAX_LENGTH_16:

@@ -86,7 +86,7 @@ SERVICES = {
         f"{_LIVE} {_LIMITS} area:events* area:load-history area:promising {_QUOTES} "
         # Erasure takes a person out of these.
         f"{_STATEMENTS} area:history* area:forecast:* {_DEAD_LETTERS} fleet:bills:*",
-        f"+scan +bgrewriteaof ~{FORMAT_KEY}",
+        f"+scan +pttl +bgrewriteaof ~{FORMAT_KEY}",
     ),
     "grid": Rights(
         f"{_FLEET} {_LIVE} {_PRICES} area:plan area:base-load:*",

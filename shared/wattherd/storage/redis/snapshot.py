@@ -15,7 +15,7 @@ Row = dict[str, Any]
 # Commands sent after a snapshot are not in it. Without any record of commands, each connector
 # counts at its rating until it acknowledges a new one, which is safe. A sign-in may have
 # been ended since.
-_LEFT_OUT = (b"}:outlets", b"{fleet}:replicas:", b"wattherd:marker:", b"{fleet}:console:sign-in:")
+_LEFT_OUT = (b"}:outlets", b"{fleet}:replicas:", b"wattherd:marker:", b"{fleet}:console:sign")
 
 
 class RedisSnapshot:
