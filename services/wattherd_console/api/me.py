@@ -136,7 +136,7 @@ def get_offers(
 ) -> Offers:
     """Each holds for five minutes, or until the next of its kind. None exceeds `most_kwh`."""
     entry = _find(context, grant, id)
-    leaves = _checked(context, departure.timestamp()) if departure else None
+    leaves = checked_departure(context, departure.timestamp()) if departure else None
     kinds = [kind for kind in offers.KINDS if leaves or kind != "departure"]
     made = offers.make_offers(context, entry, kinds, energy_kwh, leaves)
 
@@ -162,7 +162,9 @@ def choose_offer(context: TheContext, grant: Caller, id: str, choice: Choice) ->
 def state_need(context: TheContext, grant: Caller, id: str, asked: NeedRequest) -> None:
     """Ask for energy by a time with no promise and no fixed price, as when nothing is on offer."""
     entry = _find(context, grant, id)
-    offers.ask_without_promise(context, entry, asked.energy_kwh, _checked(context, asked.departure))
+    offers.ask_without_promise(
+        context, entry, asked.energy_kwh, checked_departure(context, asked.departure)
+    )
 
 
 @router.post("/sessions/{id}/preferences", status_code=204)
@@ -246,7 +248,7 @@ def _view(context: ConsoleContext, grant: Grant, entry: SessionEntry) -> MySessi
     )
 
 
-def _checked(context: ConsoleContext, departure: float) -> float:
+def checked_departure(context: ConsoleContext, departure: float) -> float:
     if not 0 < departure - context.now() <= _LONGEST_STAY_S:
         raise InputError("the departure must be within the next 30 days")
     return departure

@@ -16,7 +16,7 @@ from wattherd_console.api.common import (
     matches,
     not_found,
 )
-from wattherd_console.api.me import NeedRequest, _checked
+from wattherd_console.api.me import NeedRequest, checked_departure
 from wattherd_console.context import ConsoleContext
 from wattherd_console.session_views import SessionView, Step, car_of, view_of, views
 
@@ -90,7 +90,7 @@ def resume_session(context: TheContext, id: str) -> None:
 @router.post("/{id}/need", status_code=204)
 def state_session_need(context: TheContext, id: str, asked: NeedRequest) -> None:
     """State the session's whole energy, and its departure. A quoted price and a stop stand."""
-    entry, departure = _open(context, id), _checked(context, asked.departure)
+    entry, departure = _open(context, id), checked_departure(context, asked.departure)
     context.request(entry, Request(energy_kwh=asked.energy_kwh, departure=departure, product=None))
 
 
