@@ -90,6 +90,7 @@ def explain(reason: str, car: CarNow, state: LiveSnapshot, prices: Prices | None
         ahead = prices.between(state.now, deadline).value if prices else np.empty(0)
         if len(ahead) > 1 and price_now < np.median(ahead):
             return f"Charging now, in one of the cheaper hours before {clock(deadline)}."
-        aim = "to be ready by" if car.status == "on-track" else "since we guess that it leaves at"
-        return f"Charging now, {aim} {clock(deadline)}."
+        sure = car.status == "on-track"
+        aim = f"to be ready by {clock(deadline)}" if sure else "going by an estimate of its need"
+        return f"Charging now, {aim}."
     return words(reason)

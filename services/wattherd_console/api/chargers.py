@@ -11,10 +11,12 @@ from wattherd.app.chargers.admission import ChargerChanges, Login
 from wattherd.app.chargers.removals import MEANING, How, Progress
 from wattherd.domain.etags import check_unchanged, etag_of
 from wattherd.domain.grid import Charger
+from wattherd.domain.ids import trimmed
 from wattherd.domain.model import Instant, Strict, View
 from wattherd_console.api.common import (
     Page,
     Paging,
+    Scope,
     Search,
     Seen,
     TheActor,
@@ -37,15 +39,20 @@ class ChargerView(View):
     in_config_file: bool
     protocol: str
     model: str
+    security_profile: int | None
+    """Null if it has no OCPP login."""
     etag: str
     """For `If-Match`. Empty while it waits to be admitted."""
 
 
-class Admission(Strict):
-    charger: Charger
+class NewLogin(Strict):
     security_profile: Literal[0, 1, 2, 3] | None = None
     """For an OCPP charger. Null leaves its credentials as they are."""
     new_password: bool = False
+
+
+class Admission(NewLogin):
+    charger: Charger
 
 
 class Admitted(View):
@@ -59,8 +66,8 @@ class Admitted(View):
 def list_chargers(
     context: TheContext,
     paging: Paging,
+    scope: Scope,
     state: State | Literal["trouble"] | None = None,
-    area: str | None = None,
     q: Search = "",
 ) -> Page[ChargerView]:
     """Those that wait to be admitted or are in trouble come first."""
@@ -68,7 +75,7 @@ def list_chargers(
 
     rows = [
         (id, found)
-        for id, found in context.charger_states(None if area is None else [area]).items()
+        for id, found in context.charger_states(scope).items()
         if (state is None or found[0] in wanted)
         and (not q or matches(q, id, charger.node if (charger := fleet.chargers.get(id)) else None))
     ]
@@ -95,6 +102,9 @@ def list_chargers(
                 in_config_file=id in declared,
                 protocol=station.record.protocol,
                 model=f"{station.record.vendor} {station.record.model}".strip(),
+                security_profile=access.security_profile
+                if (access := context.store.credentials.get(id))
+                else None,
                 etag=etag_of(fleet.chargers.get(id)),
             )
             for (id, (found, detail, heard_at)), station in zip(page, stations, strict=True)
@@ -108,7 +118,9 @@ def admit_charger(
     context: TheContext, actor: TheActor, admission: Admission, seen: Seen, dry_run: bool = False
 ) -> Admitted:
     """Admit a charger, or replace its place and ratings. Refused if the safety rule would break."""
-    changes, charger = ChargerChanges(actor), admission.charger
+    changes, asked = ChargerChanges(actor), admission.charger
+    ids = {"id": changes.meant(asked.id), "node": trimmed(asked.node, changes.fleet.nodes)}
+    charger = asked.model_copy(update=ids)
     check_unchanged(f"charger {charger.id!r}", changes.fleet.chargers.get(charger.id), seen)
     login = Login(admission.security_profile, admission.new_password)
     changes.admit(charger, None if login == Login() else login)
@@ -118,6 +130,16 @@ def admit_charger(
         context.announce(changes.fleet.area_of_node[charger.node].id, "changed")
     password = changes.passwords.get(charger.id)
     return Admitted(warnings=warnings + about_url, ocpp_url=url, password=password)
+
+
+@router.post("/{id:path}/login")
+def set_charger_login(actor: TheActor, id: str, asked: NewLogin) -> Admitted:
+    """Change only how an OCPP charger proves itself, also for one in the config file."""
+    changes = ChargerChanges(actor)
+    changes.set_login(id, Login(asked.security_profile, asked.new_password))
+    changes.make(dry_run=False)
+    url, warnings = changes.url(id)
+    return Admitted(warnings=warnings, ocpp_url=url, password=changes.passwords.get(id))
 
 
 @router.delete("/{id:path}", status_code=204)

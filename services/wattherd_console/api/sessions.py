@@ -10,12 +10,14 @@ from wattherd.domain.needs import Request
 from wattherd_console.api.common import (
     Page,
     Paging,
+    Scope,
     Search,
     TheContext,
     conflict,
     matches,
     not_found,
 )
+from wattherd_console.api.me import NeedRequest, checked_departure
 from wattherd_console.context import ConsoleContext
 from wattherd_console.session_views import SessionView, Step, car_of, view_of, views
 
@@ -31,8 +33,8 @@ class SessionDetail(SessionView):
 def list_sessions(
     context: TheContext,
     paging: Paging,
+    scope: Scope,
     state: Literal["open", "closed"] | None = None,
-    area: str | None = None,
     at_risk: bool = False,
     q: Search = "",
 ) -> Page[SessionView]:
@@ -40,8 +42,8 @@ def list_sessions(
     entries, areas = context.entries(), context.areas_now()
     if state:
         entries = [e for e in entries if (e.ended_at is None) == (state == "open")]
-    if area is not None:
-        entries = [e for e in entries if e.area == area]
+    if scope is not None:
+        entries = [e for e in entries if e.area in scope]
     if q:
         entries = [e for e in entries if matches(q, e.charger, e.user, e.id)]
     if at_risk:
@@ -84,6 +86,13 @@ def stop_session(context: TheContext, id: str) -> None:
 def resume_session(context: TheContext, id: str) -> None:
     """Undo a boost or a stop: follow the plan again."""
     context.request(_open(context, id), Request(charge_now=False, stopped=False))
+
+
+@router.post("/{id}/need", status_code=204)
+def state_session_need(context: TheContext, id: str, asked: NeedRequest) -> None:
+    """State the session's whole energy, and its departure. A quoted price and a stop stand."""
+    entry, departure = _open(context, id), checked_departure(context, asked.departure)
+    context.request(entry, Request(energy_kwh=asked.energy_kwh, departure=departure, product=None))
 
 
 def _find(context: ConsoleContext, id: str) -> SessionEntry:

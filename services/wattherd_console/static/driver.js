@@ -39,13 +39,10 @@ async function update() {
     const open = items.filter((s) => s.need);
     const ended = isOwn() ? items.filter((s) => !s.need) : await claimedAndEnded(open);
     session.currency = [...open, ...ended][0]?.receipt.currency ?? session.currency;
-    $("main").classList.remove("outdated");
     render(open, ended);
   } catch (error) {
     if (error.status === 403) return location.replace(`.#${session.token}`);
-    $("main").classList.add("outdated");
-    const last = link.me && ` This is how things stood at ${when(session.now)}.`;
-    show($("#alerts"), alertBox("warning", error.message, last, " The page keeps trying."));
+    show($("#alerts"), alertBox("warning", error.message));
     if (error.status === undefined) throw error;
   }
 }

@@ -83,10 +83,11 @@ SERVICES = {
         "area:* portfolio:* fleet:*",
         f"{_FLEET} {_OWNERSHIP} {_TAGS} {_CREDENTIALS} {_OCPP} fleet:waiting fleet:console:* "
         "fleet:layout "
-        f"{_LIVE} {_LIMITS} area:events* area:load-history area:promising {_QUOTES} "
+        f"{_LIVE} {_LIMITS} area:events* area:load-history area:limit-history area:promising "
+        f"{_QUOTES} "
         # Erasure takes a person out of these.
         f"{_STATEMENTS} area:history* area:forecast:* {_DEAD_LETTERS} fleet:bills:*",
-        f"+scan +bgrewriteaof ~{FORMAT_KEY}",
+        f"+scan +pttl +bgrewriteaof ~{FORMAT_KEY}",
     ),
     "grid": Rights(
         f"{_FLEET} {_LIVE} {_PRICES} area:plan area:base-load:*",
