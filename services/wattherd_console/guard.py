@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import JSONResponse, Response
+from starlette.responses import JSONResponse, PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wattherd.app.audit import Actor
@@ -83,9 +83,9 @@ class Guard:
             if "WWW-Authenticate" in response.headers and not scope["path"].startswith(API):
                 response = self._sign_in()
         except (DatabaseAwayError, SetupError):
-            response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the database cannot be used")
+            response = _unavailable(scope["path"], "the database cannot be used")
         except STORE_ERRORS:
-            response = refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store cannot be reached")
+            response = _unavailable(scope["path"], "the store cannot be reached")
         if not started:
             await response(scope, receive, send_guarded)
         return None
@@ -175,6 +175,13 @@ class Guard:
                 f"Try again in {math.ceil(wait_s / MINUTE)} min.",
                 {"Retry-After": str(wait_s)},
             )
+
+
+def _unavailable(path: str, cause: str) -> Response:
+    if path.startswith(API):
+        return refusal(HTTPStatus.SERVICE_UNAVAILABLE, cause)
+    text = f"This page is not available, since {cause}. It tries again every few seconds."
+    return PlainTextResponse(text, HTTPStatus.SERVICE_UNAVAILABLE, {"Refresh": "5"})
 
 
 def _recordable(body: bytes) -> object:

@@ -46,7 +46,8 @@ def _as_meant(actor: Actor, accounts: Sequence[Account]) -> list[Account]:
 
 def _save(actor: Actor, account: Account, recorded: Collection[str] = ()) -> Account:
     put_accounts(actor.store, [account], actor.now)
-    actor.record("save driver", account.model_dump(mode="json", include={"id", *recorded}))
+    told = {"id", *recorded, *(["bays"] if account.bays else [])}
+    actor.record("save driver", account.model_dump(mode="json", include=told, exclude_none=True))
     return account
 
 

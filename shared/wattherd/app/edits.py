@@ -200,8 +200,8 @@ def _interrupted_sessions(store: Store, before: Layout, after: Layout) -> Iterat
         for id in sorted(cut_off):
             yield (
                 f"a session is open at charger {id!r}, which the file no longer has in area "
-                f"{area!r} with that connector. Put it back until the session has ended. If the "
-                f"charger is dead, first end it with `wattherd chargers remove {quote(id)} --gone`"
+                f"{area!r} with that connector. Put it back until the session has ended. If it "
+                f"is dead, put it back and run `wattherd chargers remove {quote(id)} --gone`"
             )
         if area in moved and (busy := sorted({each.charger for each in sessions} - cut_off)):
             yield (

@@ -253,13 +253,21 @@ def _from_audit_trail(store: Store, person: _Person) -> None:
     """It keeps only what was done, and when."""
     id = person.account.id
     links = {grant.id for grant in store.records.tokens.all() if grant.driver == id}
-    names = {id}
+    names, bays = {id}, {bay.id for bay in person.account.bays}
+    # A bay's QR code stays on the wall, but may have been named after them.
+    codes = {
+        grant.id: grant.charger for grant in store.records.tokens.all() if grant.charger in bays
+    }
+    store.records.tokens.rename({code: bay for code, bay in codes.items() if bay})
 
     def note_link(entry: AuditEntry) -> AuditEntry:
         """A revoked link is known only from the entry that made it, which may lack its id."""
         made = entry.body if entry.action == "create token" and isinstance(entry.body, dict) else {}
         if made.get("driver") == id:
             (links if "id" in made else names).add(made.get("id") or made["name"])
+        elif made.get("charger") in bays:
+            codes[made.get("id", "")] = made["charger"]
+            return entry.model_copy(update={"body": made | {"name": made["charger"]}})
         return entry
 
     def redacted(entry: AuditEntry) -> AuditEntry:
@@ -268,7 +276,8 @@ def _from_audit_trail(store: Store, person: _Person) -> None:
         if own or path != entry.path or person.is_in(json.dumps(entry.body, ensure_ascii=False)):
             by = person.blank if own else entry.by
             return entry.model_copy(update={"by": by, "path": path, "body": None})
-        return entry
+        bay = codes.get(entry.token_id) if entry.token_id else None
+        return entry.model_copy(update={"by": bay}) if bay else entry
 
     store.records.audit.redact(note_link)
     store.records.audit.redact(redacted)

@@ -90,7 +90,7 @@ def _check_against_config(settings: Settings, change: FleetChange) -> None:
             raise InputError(f"node {node.id!r} lends, so it and its meter go in the config file")
 
 
-def is_unreachable(store: Store, heard: Heard, now: float) -> bool:
+def _is_unreachable(store: Store, heard: Heard, now: float) -> bool:
     silent = now - (heard.presence or (0.0,))[0] > store.settings.control.command_lifetime_s
     return silent or (heard.status is not None and heard.status.state == "offline")
 
@@ -101,7 +101,7 @@ def _refuse_plugged_in(store: Store, leaving: Mapping[str, Area], now: float) ->
         live.refresh()
         for heard in (report.heard for report in live.connectors.values() if report.session):
             # A broken charger never ends its last session, and must not block its own replacement.
-            if heard.charger in leaving and not is_unreachable(store, heard, now):
+            if heard.charger in leaving and not _is_unreachable(store, heard, now):
                 raise InputError(
                     f"a car is plugged in at {heard.charger!r}; try again once its session ends"
                 )

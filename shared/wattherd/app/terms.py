@@ -144,6 +144,7 @@ def days_kept_apart(
     since = max(days[0].replace(day=1), today - timedelta(SETTLE_DAYS - 1)) if monthly else days[0]
     return (
         f"portfolio {id!r}: the days from {days[0]} to {days[-1]} keep the {', '.join(keys)} that "
-        "they were settled under, and not the file's. If the file is right for them too, run "
+        "they were settled under. After a change of prices that is right. Only to correct a "
+        "mistake, and charge or refund drivers for those days, run "
         f"`wattherd restate --portfolio {quote(id)} --since {since}`"
     )

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from wattherd.app.chargers.admission import ChargerChanges, Login, described
-from wattherd.app.chargers.removals import MEANING, How, remove_charger
+from wattherd.app.chargers.removals import MEANING, How, has_open_session, remove_charger
 from wattherd.cli.fleet_changes import counted, dry_run_option, file_argument, reviewed, table_rows
 from wattherd.cli.output import Output, notice, table
 from wattherd.cli.running import on_store
@@ -19,6 +19,8 @@ from wattherd.domain.errors import InputError
 from wattherd.domain.grid import Charger
 from wattherd.domain.model import explained
 from wattherd.local.running import shell_user
+from wattherd.messaging.access import charger_account
+from wattherd.runtime.secrets import Secrets
 from wattherd.storage.store import LiveStore
 
 PASSWORD_LENGTHS = range(8, 65)
@@ -188,10 +190,27 @@ def remove(store: LiveStore, id: str, hand_back: bool, gone: bool, dry_run: bool
     meaning = MEANING[state]
     if state == "gone" and declared:
         meaning = "It loses its password, and keeps its place until it is out of the config file."
+        if not dry_run and has_open_session(store, id):
+            meaning += (
+                " Its session stays open while it reports: run this again once it is offline."
+            )
     elif state != "gone":
         meaning += f" Once it has left the fuse: wattherd chargers remove {quote(id)} --gone"
+    if state == "gone" and not dry_run:
+        _revoke_broker_account(store, id)
     result = {"id": id, "removed": not dry_run, "in_config_file": declared, "state": state}
     return reviewed(result, f"{id} is removed. {meaning}", reviews, dry_run)
+
+
+def _revoke_broker_account(store: LiveStore, id: str) -> None:
+    secrets, account = Secrets(store.settings.servers.secrets_dir), charger_account(id)
+    try:
+        if account in secrets.devices():
+            secrets.remove_device(account)
+        elif not secrets.exist:
+            raise FileNotFoundError
+    except OSError:
+        notice(f"If it speaks MQTT, also run: wattherd secrets remove charger {quote(id)}")
 
 
 COMMANDS = (add, import_chargers, move, replace, remove)

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from typing import TYPE_CHECKING, Literal, Self
 
 from redis import BusyLoadingError, Redis, ResponseError
@@ -125,6 +125,10 @@ class LiveStore:
         from wattherd.storage.records import Records  # SQLAlchemy is slow to import.
 
         return Records(self._redis, self.settings)
+
+    def ping_database(self) -> None:
+        with closing(self.unopened_records().database) as database:
+            database.ping()
 
     def erasure_lock(self) -> AbstractContextManager[None]:
         """Held while an erasure rewrites Redis and the archive, and while they are backed up."""

@@ -22,7 +22,7 @@ CHANGES = {
     "sites add yard --limit-a 63": "save nodes",
     "sites add lot": "save nodes",
     "rename area lot court": "rename area",
-    "restate --since 2024-03-01": "restate days",
+    "restate --since 2024-03-01 --yes": "restate days",
     "sites move yard default": "save nodes",
     "sites import sites.csv": "save nodes",
     "sites remove yard": "remove node",

@@ -75,6 +75,17 @@ def test_erasure_leaves_no_links_name_in_the_trail_even_a_revoked_ones(site):
     assert site.client(links[1]["token"]).get("me").status_code == 401
 
 
+def test_a_bays_code_outlasts_an_erasure_without_the_owners_name(site):
+    site.post("chargers", charger={"id": "c", "node": "garage"})
+    site.post("drivers", id="d", name="Di Quill", bays=["c"])
+    code = site.issue(charger="c", name="Quill’s bay")
+    entry = AuditEntry(at=0, by="Quill’s bay", role="driver", token_id=code["id"], action="choose")
+    site.console.context.store.records.audit.put([entry])
+    assert site.api.delete("drivers/d").status_code == 204
+    assert b"Quill" not in site.settings.servers.database_file.read_bytes()
+    assert site.get("me", site.client(code["token"]))["name"] == "c"
+
+
 def test_a_drivers_link_can_neither_evict_from_the_trail_nor_fill_the_disk(site):
     site.post("drivers", id="d")
     link, now = site.issue(driver="d"), site.loop.clock.now()
@@ -102,6 +113,7 @@ def test_without_the_database_the_api_says_so_and_the_steps_go_on(make_site, mon
         assert any(m.topic.endswith("/command") for m in site.loop.published[before:])
         reply = site.api.get("sessions")
         assert (reply.status_code, reply.json()["detail"]) == (503, "the database cannot be used")
+        assert site.api.get(f"{site.url}/").headers["Refresh"] == "5"
         assert (site.api.get("health").status_code, in_order("wattherd_records_in_order")) == (
             503,
             0,

@@ -235,7 +235,9 @@ def test_check_says_which_days_keep_their_terms_and_restate_corrects_them(site, 
     done = cli_json("restate", "--since", "2024-04-01", *site.config)
     assert done["days"] == [{"day": "2024-04-02", "cost_before": "18.00", "cost": "21.00"}]
     assert site.costs() == {29: 18, 33: 21}
-    cli_json("restate", "--since", "2024-03-29", *site.config)
+    unconfirmed = cli("restate", "--since", "2024-03-29", *site.config)
+    assert (unconfirmed.exit_code, "March 2024 is closed" in unconfirmed.stderr) == (2, True)
+    cli_json("restate", "--since", "2024-03-29", "--yes", *site.config)
     site.settle(40)
     assert site.costs() == {29: 21, 33: 21}
     assert site.billing.month(APRIL).corrections == 3

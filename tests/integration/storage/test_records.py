@@ -220,6 +220,13 @@ def test_a_lost_database_is_rebuilt_from_the_projection(open_store, new_database
     assert store.records.accounts.roster().require(ADA.id).tags == ADA.tags
 
 
+def test_check_names_a_database_that_cannot_be_used(open_store, postgres, cli_json, monkeypatch):
+    assert cli_json("check")["notes"] == []
+    monkeypatch.setenv("WATTHERD_DATABASE_URL", postgres.new_database() + "-misspelt")
+    [note] = cli_json("check")["notes"]
+    assert "-misspelt cannot be used" in note
+
+
 def test_charging_needs_no_database_and_the_records_come_back_with_it(postgres, redis):
     url = postgres.new_database()
     settings = Settings(servers={"database_url": url}, nodes=[{"id": "deck"}])

@@ -6,8 +6,9 @@ shut or handed back, until the operator says that it has left the fuse.
 
 from typing import Literal
 
+from wattherd.app.area.chargers import is_offline
 from wattherd.app.audit import Actor
-from wattherd.app.fleet import change_fleet, is_unreachable
+from wattherd.app.fleet import change_fleet
 from wattherd.app.ports import Store
 from wattherd.control.review import Review
 from wattherd.control.stored_state import StoredState
@@ -70,6 +71,14 @@ def removal_progress(store: Store, charger: Charger) -> Progress:
     return "handed-back" if known and released and not record.holds_profiles else "handing-back"
 
 
+def has_open_session(store: Store, id: str) -> bool:
+    if (area := store.fleet.load().area_of.get(id)) is None:
+        return False
+    live = store.live_area(area.id)
+    live.refresh()
+    return any(session.charger == id for session in live.sessions)
+
+
 def forget_station(store: Store, id: str) -> None:
     store.stations.forget(id)
     store.gateways.tell(Notice(kind="changed", charger=id))
@@ -81,7 +90,8 @@ def _end_abandoned_sessions(store: Store, area: str, id: str, now: float) -> Non
     live.refresh()
     for report in live.connectors.values():
         heard, record = report.heard, report.record
-        if heard.charger == id and report.session and record and is_unreachable(store, heard, now):
+        is_its = heard.charger == id and report.session
+        if is_its and record and is_offline(report, now, store.settings):
             at, number = max(heard.at, record.arrival), record.connector
             ended = Event(id="gone", type="ended", at=at, session=record.name, connector=number)
             store.intake.put(area, id, [ended], now)

@@ -43,6 +43,8 @@ def command(
     """
     first, settings = parse_month(month), load_settings(config)
     portfolio, now = settings.portfolio(portfolio_id), make_clock(settings.clock).now()
+    if portfolio_id is None and (others := [each.id for each in settings.portfolios[1:]]):
+        notice(f"This bills only {portfolio.id}. Bill {', '.join(others)} with --portfolio.")
     billed = closed_months_alone(settings).get(portfolio.id, first)
     if billed is not None:
         notice(f"{month_name(first)} was closed before; these are the same statements.")

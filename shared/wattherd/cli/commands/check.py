@@ -5,7 +5,7 @@ import click
 
 from wattherd.cli.options import config_option
 from wattherd.cli.output import json_option, print_json, printable
-from wattherd.domain.errors import InputError, RefusedEditError, SetupError
+from wattherd.domain.errors import DatabaseAwayError, InputError, RefusedEditError, SetupError
 from wattherd.domain.model import explained
 
 if TYPE_CHECKING:
@@ -44,9 +44,13 @@ def command(config: Path, as_json: bool) -> None:
         with any_store(config) as (store, _):
             if not (refused := refusals(store, store.now())):
                 areas, notes = store.fleet.load().areas, kept_apart(store, store.now())
-        read = True
+            read = True
+            if settings.servers.database_url:
+                store.ping_database()
     except NothingStoredError:
         pass
+    except DatabaseAwayError as error:
+        notes.append(str(error))
     except (SetupError, PermissionError) as error:
         notes = [f"the file was not compared with what is stored: {error}"]
     reviews = [review(area) for area in areas.values()]

@@ -54,6 +54,11 @@ class Database:
     def close(self) -> None:
         self._engine.dispose()
 
+    def ping(self) -> None:
+        """It changes nothing, not even the schema."""
+        with self._transaction("read"):
+            pass
+
     @property
     def is_in_transaction(self) -> bool:
         return self._current.connection is not None

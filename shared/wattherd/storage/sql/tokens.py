@@ -39,6 +39,11 @@ class SqlTokens:
     def revoke(self, *ids: str) -> int:
         return self._database.remove(tokens, ids, by="id")
 
+    def rename(self, name_by_id: Mapping[str, str]) -> None:
+        with self._database.writing() as connection:
+            for id, name in name_by_id.items():
+                connection.execute(tokens.update().where(tokens.c.id == id).values(name=name))
+
     def revoke_links_to(self, charger: str) -> None:
         self._database.remove(tokens, [charger], by="charger")
 
