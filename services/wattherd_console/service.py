@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 
 from wattherd.app.quote.preferences import PreferenceApplier
-from wattherd.app.tallies import LoadRecorder
+from wattherd.app.tallies import LoadRecorder, PlanRecorder
 from wattherd.messaging.message import Message
 from wattherd.runtime.service import Context, Service
 from wattherd_console.app import make_app
@@ -25,6 +25,7 @@ class Console(Service):
         self.shared = shared = ConsoleContext(context)
         self._load = LoadRecorder(context.store)
         self._preferences, self._webhook = PreferenceApplier(shared), Webhook(shared)
+        self._plans = PlanRecorder(context.store)
         self.app = make_app(shared)
         self._records = RecordKeeper(shared)
         self._url: str | None = None
@@ -50,6 +51,7 @@ class Console(Service):
         self._preferences.apply(areas, now)
         if not self._records.trouble:  # An alert has the driver's name, so it waits.
             self._webhook.tell(areas, now)
+        self._plans.record((a.in_force.plan for a in areas.values() if a.in_force), now)
         shared.savings.count(shared.entries(), now)
         rest_s = (time.thread_time() - started) * _REST_FACTOR
         self._rest_until = time.monotonic() + min(rest_s, self.context.clock.pacing.longest_rest_s)

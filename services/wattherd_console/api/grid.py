@@ -42,6 +42,8 @@ class Timeline(View):
     now: Instant
     charging_kw: Column
     """Measured."""
+    past_plan_kw: Column
+    """What was planned for the cars as the quarter-hour began."""
     plan_kw: Column
     """For the connected cars."""
     expected_kw: Column
@@ -74,7 +76,7 @@ def get_timeline(
 ) -> Timeline:
     now = context.now()
     slots = Slots.covering(now - hours_back * HOUR, now + hours_ahead * HOUR + 1)
-    history = context.store.load_history.get([state.area.id for state in areas], slots)
+    ids = [state.area.id for state in areas]
     table = np.zeros((5, slots.count))
     for state in areas:
         table += _area_columns(context, state, slots)
@@ -87,7 +89,8 @@ def get_timeline(
     published = context.store.prices.get(portfolio.id, slots.start, slots.end).mean_on(slots)
     ahead = context.prices(portfolio.id, slots) or Series.empty()
     columns = {
-        "charging_kw": np.where(np.isnan(history).all(axis=0), np.nan, np.nansum(history, axis=0)),
+        "charging_kw": _summed(context.store.load_history.get(ids, slots)),
+        "past_plan_kw": _summed(context.store.plan_history.get(ids, slots)),
         "plan_kw": np.where(past, np.nan, plan_kw),
         "expected_kw": np.where(past, np.nan, expected_kw),
         "base_kw": base_kw,
@@ -102,6 +105,10 @@ def get_timeline(
         for name, values in columns.items()
     }
     return Timeline(start=slots.start, step_s=slots.step_s, now=now, **listed)
+
+
+def _summed(by_area: Floats) -> Floats:
+    return np.where(np.isnan(by_area).all(axis=0), np.nan, np.nansum(by_area, axis=0))
 
 
 def _area_columns(context: ConsoleContext, state: LiveSnapshot, slots: Slots) -> Floats:

@@ -7,6 +7,7 @@ const COLOURS = {
   base: ["#dde3ea", "#2f3b49"],
   charging: ["#12a07f", "#2fc39a"],
   plan: ["#8fd8c4", "#1f7561"],
+  pastPlan: ["#0b4f40", "#c9f5e8"],
   expected: ["#cdeee4", "#1d4a42"],
   limit: ["#c8372d", "#ff8f86"],
   soft: ["#c27c00", "#f3b64e"],
@@ -28,9 +29,11 @@ const plotly = () =>
     );
   }));
 
-/** Draws the timeline, and returns its legend. */
-export async function drawTimeline(element, timeline) {
-  const traces = tracesOf(timeline);
+/** Draws the timeline, and returns its legend. With `carsAlone`, other load does not dwarf the cars. */
+export async function drawTimeline(element, timeline, carsAlone) {
+  // Limits are on the whole load, so they are left out with it.
+  const without = { base_kw: timeline.base_kw.map(() => 0), limit_kw: [], soft_limit_kw: [] };
+  const traces = tracesOf(carsAlone ? { ...timeline, ...without } : timeline);
   await (
     await plotly()
   ).react(element, traces, layoutOf(timeline, element), { displayModeBar: false, responsive: true });
@@ -81,13 +84,14 @@ function tracesOf(t) {
   // The present quarter-hour has both a measurement and a plan; the measurement is drawn.
   const ahead = (values) => values.map((value, n) => (t.charging_kw[n] == null ? value : null));
   const [plan, expected] = [ahead(t.plan_kw), ahead(t.expected_kw)];
-  const bought = t.position_kw.map((kw, n) => (kw == null ? null : kw + t.base_kw[n]));
+  const onBase = (values) => values.map((kw, n) => (kw == null ? null : kw + t.base_kw[n]));
   return [
     area("Other load", t.base_kw, t.base_kw, "base"),
     area("Charging", sum(t.base_kw, t.charging_kw), t.charging_kw, "charging"),
     area("Planned", sum(t.base_kw, t.charging_kw, plan), plan, "plan"),
     area("Cars to come", sum(t.base_kw, t.charging_kw, plan, expected), expected, "expected"),
-    line("Bought", bought, t.position_kw, "position"),
+    used(t.past_plan_kw) && line("Was planned", onBase(t.past_plan_kw), t.past_plan_kw, "pastPlan", "dot"),
+    line("Bought", onBase(t.position_kw), t.position_kw, "position"),
     line("Soft limit", t.soft_limit_kw, t.soft_limit_kw, "soft", "dot"),
     line("Limit", t.limit_kw, t.limit_kw, "limit", "dash"),
     price("Price", t.price_per_mwh),

@@ -21,7 +21,7 @@ import { drawTimeline } from "./chart.js";
 import { chargerPill } from "./chargers.js";
 import { nodeBar } from "./grid.js";
 import { sessionColumns } from "./sessions.js";
-import { link, page, table } from "./widgets.js";
+import { link, page, remembered, table } from "./widgets.js";
 
 const ROWS = 6;
 const REDRAW_MS = 30_000;
@@ -48,9 +48,15 @@ export function overview() {
     { "aria-label": "Time span", onchange: () => page.refresh() },
     Object.keys(SPANS).map((name) => h("option", name)),
   );
+  const loads = h(
+    "select",
+    { "aria-label": "Load shown", onchange: () => ((drawn = { at: 0 }), page.refresh()) },
+    h("option", { value: "all" }, "Whole load"),
+    h("option", { value: "cars" }, "Cars alone"),
+  );
   const chartCard = h(
     "section.card.stack",
-    h(".row.apart", h(".row", h("h2", "Load and price"), span), legend),
+    h(".row.apart", h(".row", h("h2", "Load and price"), remembered("span", span), remembered("load", loads)), legend),
     chart,
   );
   let drawn = { at: 0 };
@@ -74,7 +80,7 @@ export function overview() {
     const stamp = `${span.value} ${o.cars} ${o.cars_charging} ${Math.round(Math.log1p(Math.abs(o.headroom_kw)) * 10)}`;
     if (stamp !== drawn.stamp || Math.abs(session.now - drawn.at) > REDRAW_MS) {
       const timeline = await api("timeline", { query: { ...query, ...SPANS[span.value] } });
-      if (chart.isConnected) show(legend, await drawTimeline(chart, timeline));
+      if (chart.isConnected) show(legend, await drawTimeline(chart, timeline, loads.value === "cars"));
       drawn = { stamp, at: session.now };
     }
   }

@@ -13,6 +13,7 @@ from wattherd.app.ports import Store
 from wattherd.app.sessions import SessionEntry
 from wattherd.app.settle import meter_logs
 from wattherd.domain.model import Instant
+from wattherd.domain.plans import AreaPlan
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import DAY, MINUTE, QUARTER_HOUR, Slots, local_day, local_instant
 from wattherd.settlement.billing.arrival import cost_and_saving
@@ -20,6 +21,24 @@ from wattherd.settlement.billing.arrival import cost_and_saving
 _LONGEST_GAP_S = 30 * MINUTE
 _SESSIONS_A_STEP = 250
 _RECOUNT_S = 15 * MINUTE
+
+
+class PlanRecorder:
+    """Keeps what was planned as each quarter-hour began, since later plans follow the draw."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._noted: dict[str, float] = {}
+
+    def record(self, plans: Iterable[AreaPlan], now: float) -> None:
+        start, planned_kw = now - now % QUARTER_HOUR, {}
+        for plan in plans:
+            slot = plan.slots.index(now)
+            if self._noted.get(plan.area) != start and 0 <= slot < plan.slots.count:
+                planned_kw[plan.area] = float(plan.total_kw[slot] + plan.expected_kw[slot])
+        if planned_kw:
+            self._store.plan_history.put(start, planned_kw)
+            self._noted |= dict.fromkeys(planned_kw, start)
 
 
 class LoadRecorder:

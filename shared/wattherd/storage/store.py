@@ -77,6 +77,7 @@ class LiveStore:
         self.ledger = RedisLedgerStore(redis)
         self.limits = RedisLimitStore(redis)
         self.load_history = RedisLoadStore(redis)
+        self.plan_history = RedisLoadStore(redis, "plan-history")
         self.market = RedisMarketStore(redis)
         self.meters = RedisMeterStore(redis)
         self.openadr = RedisOpenAdrStore(redis)

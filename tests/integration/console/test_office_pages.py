@@ -175,3 +175,20 @@ def test_a_need_is_stated_a_stop_outlasts_a_double_click_and_the_bid_is_shown(ma
         "bid,revision,start,end,price,volume_mw",
         "b,1,2026-01-15T23:00:00Z,2026-01-15T23:15:00Z,-500.0,0.02",
     ]
+
+
+def test_the_cars_alone_are_drawn_beside_what_was_planned(site, open_page):
+    site.post(f"{site.path('a')}/need", energy_kwh=30, departure="2026-01-15T16:00:00Z")
+    site.loop.run(1800)
+    site.post(f"{site.path('a')}/stop")
+    site.loop.run(1800)
+    timeline = site.get("timeline", hours_back=1, hours_ahead=0)
+    planned, drawn = timeline["past_plan_kw"], timeline["charging_kw"]
+    assert (planned[1], drawn[1], planned[3], drawn[3]) == (11.04, 11.04, 0, 0)
+    assert planned[2] == 11.04 > drawn[2]
+    page = open_page(site, "")
+    expect(page.locator(".legend")).to_contain_text("Other load")
+    page.get_by_label("Load shown").select_option("Cars alone")
+    page.reload()
+    expect(page.locator(".legend")).to_have_text("ChargingPlannedWas plannedPrice")
+    assert page.evaluate("Math.max(...chart.data[0].y)") == 11.04 and fits(page)

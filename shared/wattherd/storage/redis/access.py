@@ -82,7 +82,7 @@ SERVICES = {
     "console": Rights(
         "area:* portfolio:* fleet:*",
         f"{_FLEET} {_OWNERSHIP} {_TAGS} {_CREDENTIALS} {_OCPP} fleet:waiting fleet:console:* "
-        "fleet:layout "
+        "fleet:layout area:plan-history "
         f"{_LIVE} {_LIMITS} area:events* area:load-history area:promising {_QUOTES} "
         # Erasure takes a person out of these.
         f"{_STATEMENTS} area:history* area:forecast:* {_DEAD_LETTERS} fleet:bills:*",
