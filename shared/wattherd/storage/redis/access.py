@@ -82,7 +82,7 @@ SERVICES = {
     "console": Rights(
         "area:* portfolio:* fleet:*",
         f"{_FLEET} {_OWNERSHIP} {_TAGS} {_CREDENTIALS} {_OCPP} fleet:waiting fleet:console:* "
-        "fleet:layout "
+        "fleet:layout area:plan-history "
         f"{_LIVE} {_LIMITS} area:events* area:load-history area:limit-history area:promising "
         f"{_QUOTES} "
         # Erasure takes a person out of these.
