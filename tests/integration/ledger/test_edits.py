@@ -100,8 +100,8 @@ def test_a_dead_chargers_session_can_be_ended(site, refused, cli_json):
 
 
 def test_a_gone_charger_loses_its_mqtt_account_and_a_live_ones_session_is_said_to_stay(site, cli):
-    site.charge("b2", "live", 34, (1, 0), (2, 1), ends=False)
-    site.now = at(34, 2) + 5
+    site.draw("b2", 34, 1, ends=False)
+    site.now = at(34, 12) + 5
     cli("secrets", "add", "charger", "b2", *site.config)
     assert "stays open" in cli("chargers", "remove", "b2", "--gone", *site.config).stdout
     assert "b2" not in cli("secrets", "list", *site.config).stdout

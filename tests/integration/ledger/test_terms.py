@@ -242,7 +242,7 @@ def test_check_says_which_days_keep_their_terms_and_restate_corrects_them(site, 
     assert site.costs() == {29: 21, 33: 21}
     assert site.billing.month(APRIL).corrections == 3
     assert cli_json("check", *site.config)["notes"] == []
-    refused = cli("restate", "--since", "2023-01-01", *site.config)
+    refused = cli("restate", "--since", "2023-01-01", "--yes", *site.config)
     assert (refused.exit_code, "one of the last 100" in refused.stderr) == (2, True)
 
 
