@@ -212,3 +212,16 @@ def test_the_webhook_is_told_of_a_missed_need_until_it_has_heard(
     told = json.loads(body)
     assert (told["driver"]["email"], told["cause"]) == ("flat-1@example.org", "stay")
     assert told["shortfall_kwh"] > 8
+
+
+def test_the_webhook_is_told_of_a_car_that_is_stopped_short(make_site, hook, monkeypatch):
+    url, calls = hook
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    site = make_site(console={"webhook_url": url})
+    requested = {"energy_kwh": 24, "departure": to_iso(START + 8 * HOUR)}
+    site.post(f"me/{site.path('a')}/need", site.driver(charger="a"), **requested)
+    site.post(f"{site.path('a')}/stop")
+    site.loop.run(600)
+    site.console.close()
+    told = json.loads(calls[0][1])
+    assert (told["cause"], told["shortfall_kwh"]) == ("stopped", 24)
