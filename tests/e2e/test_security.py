@@ -197,7 +197,7 @@ def test_secrets_are_private_and_appear_nowhere_else(site):
     seen += [path.read_text() for path in (folder / "state").rglob("*.log")]
     seen += [urllib.request.urlopen(url).read().decode() for url in site["metrics_urls"].values()]
     seen += [" ".join(c.cmdline()) for c in psutil.Process(site["process"].pid).children()]
-    assert len(passwords) == 2 * len(ROLES)
+    assert len(passwords) == 2 * len(ROLES) + 1, "the broker's, Redis's, and the database's"
     assert not [secret for secret in (*passwords, site["token"]) if secret in "".join(seen)]
 
 

@@ -83,6 +83,9 @@ def play(redis, caplog, messages, settings=SETTINGS):
     for each in (received("chargers/good/event", neighbour), *messages):
         loop.publish(each)
     loop.step()
+    told = [each.payload for each in loop.published if each.topic.endswith("/good/command")]
+    answer = {key: json.loads(told[-1])[key] for key in ("epoch", "seq")} | {"accepted": True}
+    loop.publish(received("chargers/good/ack", answer))
     loop.step(1.5 * HOUR)
     for record in caplog.records:
         if record.exc_info:

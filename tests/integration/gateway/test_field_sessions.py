@@ -117,7 +117,7 @@ def test_c19_the_newest_socket_wins_on_any_gateway_and_commands_follow_it(bench,
 
 def test_c20_no_subprotocol_is_refused_unless_a_setting_assumes_1_6(make_bench, caplog):
     bench = make_bench(quirks=[{"charger": "OLD-*", "assume_ocpp16": True}])
-    with caplog.at_level("INFO", "wattherd_gateway"):
+    with caplog.at_level("INFO", "wattherd.runtime.throttle"):
         for id, offered in (("CP-1", None), ("OLD-1", ["ocpp1.5"])):
             with pytest.raises(InvalidStatus, match="400"):
                 bench.dial(id=id, subprotocols=offered)

@@ -36,7 +36,7 @@ class Observer:
     def __init__(self, stack: Stack, store: LiveStore) -> None:
         self.clock, self._plans = make_clock(store.settings.clock), store.plans
         self._stack, self._fleet = stack, [charger.id for charger in chargers()]
-        # They never acknowledge, and so count at their rating, which is next to nothing.
+        # They draw nothing, and their rating takes next to nothing from the others.
         places = (PROBES | {LATECOMER: AREAS[0]}).items()
         added = [Charger(id=id, node=node, max_kw=0.1, min_a=0) for id, node in places]
         change_fleet(store, FleetChange(chargers=added), self.clock.now())
@@ -151,7 +151,11 @@ class Observer:
         elif kind == "receipt":
             self._unanswered.pop((id, Receipt.model_validate_json(received.payload).id), None)
         elif kind == "command" and id in PROBES:
-            self._commanded[id] = Command.model_validate_json(received.payload).session
+            command = Command.model_validate_json(received.payload)
+            self._commanded[id] = command.session
+            # A car whose charger does not answer is left out of the plan.
+            ack = Ack(epoch=command.epoch, seq=command.seq, accepted=True)
+            self._chargers.publish(message("chargers", id, "ack", ack))
         elif kind in ("status", "telemetry", "ack"):
             self._heard_at[id] = time.monotonic()
             if kind == "ack" and Ack.model_validate_json(received.payload).accepted:
