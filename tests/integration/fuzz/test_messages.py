@@ -26,7 +26,7 @@ SETTINGS = Settings.model_validate(
         "planning": {"horizon_hours": 12},
         "nodes": [{"id": "site"}, {"id": "bay", "parent": "site", "limit_a": 32, "lends": True}],
         "chargers": [
-            {"id": "good", "node": "site"},
+            {"id": "good", "node": "site", "fallback_kw": 0},
             {"id": "odd", "node": "bay", "max_discharge_kw": 11},
         ],
         "meters": [
@@ -86,6 +86,9 @@ def play(redis, caplog, messages, settings=SETTINGS):
     told = [each.payload for each in loop.published if each.topic.endswith("/good/command")]
     answer = {key: json.loads(told[-1])[key] for key in ("epoch", "seq")} | {"accepted": True}
     loop.publish(received("chargers/good/ack", answer))
+    loop.step()
+    alive = SESSION | {"at": to_iso(NOW + 1.5 * HOUR), "power_kw": 0}
+    loop.publish(received("chargers/good/telemetry", alive))
     loop.step(1.5 * HOUR)
     for record in caplog.records:
         if record.exc_info:
