@@ -129,7 +129,7 @@ def _connected(
 
 
 def _steps(context: ConsoleContext, car: CarNow, state: LiveSnapshot) -> list[Step]:
-    if not (car.reachable and state.in_force and state.in_force.knows(car.session)):
+    if not (car.reachable and car.steered and state.in_force and state.in_force.knows(car.session)):
         return []
     plan = state.in_force.plan
     first, last = state.in_force.basis[car.session.id].window(plan)

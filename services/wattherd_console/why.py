@@ -24,6 +24,7 @@ _WORDS = {
     "stopped": "Stopped on request.",
     "limit": "Held back by a grid limit. The most urgent cars go first.",
     "out-of-reach": "The charger is faulted, removed or does not answer, so it cannot be steered.",
+    "unsteered": "Not steered just now. The charger keeps its last command, and then its fallback.",
     "starting": "Just plugged in, and waiting for its first command.",
     "shadow": "Not steered: Wattherd only watches, in shadow mode.",
     "unheard": "Its charger has moved on without reporting the end of this session.",
@@ -41,6 +42,8 @@ def reason_of(car: CarNow, *, shadow: bool) -> str:
         return "out-of-reach"
     if car.session.request.stopped and not shadow:
         return "stopped"
+    if not (car.steered or shadow or car.status == "ready"):
+        return "unsteered"
     if car.status == "not-drawing" and not car.session.full:
         return "not-drawing"
     if car.setpoint is None:

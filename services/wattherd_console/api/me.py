@@ -62,6 +62,8 @@ class MySession(SessionView):
     can_discharge: bool
     chosen: OfferView | None
     """The offer that was taken up last, as it was quoted. It has no `id`."""
+    revised: OfferView | None = None
+    """Set if the energy needed has changed since: what that comes to, at the same price."""
     most_kw: Figure | None = None
     """The highest power that offers count on."""
     most_kwh: Figure | None = None
@@ -231,13 +233,15 @@ def _view(context: ConsoleContext, grant: Grant, entry: SessionEntry) -> MySessi
     # A tag starts sessions, and anybody can scan a connector's code.
     shown = dict(view) | {"user": ""}
     state = context.area_now(area) if area and view.need else None
+    chosen = context.store.choices.chosen(entry.id)
     if state and (car := state.cars.get(entry.id)):
         shown["most_kw"] = offers.as_seen(car).most_kw(car.charger)
         shown["most_kwh"] = offers.most_kwh(context, car)
+        if chosen and (stands := offers.as_it_stands(context, entry, car, chosen)) != chosen:
+            shown["revised"] = OfferView.model_validate(vars(stands))
         if view.reason in ("waiting", "plan"):
             # The market's prices are not the driver's, whose gain is in `chosen`.
             shown["why"] = why.explain(view.reason, car, state, None)
-    chosen = context.store.choices.chosen(entry.id)
     return MySession(
         **shown,
         chosen=OfferView.model_validate(vars(chosen)) if chosen else None,

@@ -303,6 +303,7 @@ const REASONS = {
   stopped: ["Stopped", "warning", "pause"],
   "out-of-reach": ["Out of reach", "critical", "alert"],
   shadow: ["Not steered", "", "plug"],
+  unsteered: ["Not steered", "warning", "alert"],
   unheard: ["Unfinished", "warning", "info"],
   ended: ["Ended", "", "check"],
 };
@@ -313,9 +314,9 @@ export function statePill({ reason, status }) {
 }
 
 export const PRODUCTS = {
-  green: { name: "Green", says: "Cheapest", mark: "leaf" },
-  blue: { name: "Blue", says: "Balanced", mark: "drop" },
-  red: { name: "Red", says: "Fastest", mark: "bolt" },
+  green: { name: "Green", mark: "leaf" },
+  blue: { name: "Blue", mark: "drop" },
+  red: { name: "Red", mark: "bolt" },
 };
 
 export const placeOf = ({ charger, connector }) => (connector > 1 ? `${charger} #${connector}` : charger);

@@ -32,19 +32,17 @@ const leavesAt = h("input", {
   "aria-label": "Departure time",
   oninput: () => ((radios.value = "departure"), askSoon()),
 });
-const option = (kind, mark, ...title) =>
+const option = (kind, mark, name, input) =>
   h(
     `label.offer.${kind}`,
     h("input", { type: "radio", name: "kind", value: kind, onchange: showOffers }),
     h("span.mark", icon(mark), icon("check")),
-    h("span", title, h("span.ready")),
+    h("span", h("b", name), " ", h("small.best"), input, h("span.ready")),
     h("span.price"),
   );
 $("#offers").append(
-  ...Object.entries(PRODUCTS).map(([kind, { name, says, mark }]) =>
-    option(kind, mark, h("b", name), " ", h("small", says)),
-  ),
-  option("departure", "clock", h("b", "When I leave"), leavesAt),
+  ...Object.entries(PRODUCTS).map(([kind, { name, mark }]) => option(kind, mark, name)),
+  option("departure", "clock", "When I leave", leavesAt),
 );
 const radios = $("#choice").elements.kind;
 
@@ -172,6 +170,15 @@ const bestEffort = () =>
   leavesAt.value &&
   link.car?.receipt.basis !== "quoted";
 
+/** Says cheapest or fastest of an offer that none beats, Charge now included, and that beats some. */
+function merits(offer) {
+  const made = Object.values(offers).filter((each) => each.id);
+  const leads = (by) => made.every((o) => by(offer) <= by(o)) && made.some((o) => by(offer) < by(o));
+  if (!offer?.id) return "";
+  const [cheapest, fastest] = [leads((o) => +o.amount), leads((o) => Date.parse(o.ready_by))];
+  return cheapest && fastest ? "Cheapest and fastest" : cheapest ? "Cheapest" : fastest ? "Fastest" : "";
+}
+
 function showOffers() {
   const busy = $("#offers").hasAttribute("aria-busy");
   for (const radio of radios) {
@@ -179,6 +186,7 @@ function showOffers() {
     radio.disabled = !offer?.id && radio.value !== "departure";
     // A slip of the finger or of the network does not change what is selected.
     if (radio.disabled && radio.checked && energyKwh && !unanswered && !busy) radios.value = "departure";
+    show($(".best", radio.parentNode), merits(offer));
     const other = Math.abs(offer?.energy_kwh - energyKwh) > 0.05 ? `, ${number(offer.energy_kwh)} kWh` : "";
     show(
       $(".ready", radio.parentNode),
@@ -206,6 +214,7 @@ function showOffers() {
     icon("bolt"),
     " Charge now ",
     now && h("small", now.id ? `${money(now.amount)}, ready by ${when(now.ready_by)}` : "Not on offer"),
+    merits(now) && h("small", merits(now)),
   );
   $("#now").disabled = busy || !now?.id;
 }
@@ -223,7 +232,9 @@ async function choose(kind) {
   }
   let said = offer?.id
     ? `Your car will be ready by ${when(offer.ready_by)}.`
-    : "Your car gets as much as the grid allows.";
+    : link.car?.reason === "unsteered"
+      ? "Noted. It counts once charging is steered again."
+      : "Your car gets as much as the grid allows.";
   if ($("#remember").checked) {
     const leaves_at = kind === "departure" ? leavesAt.value : null;
     await remember({ choice: kind, energy_kwh, leaves_at }).catch((error) => {

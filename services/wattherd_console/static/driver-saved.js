@@ -11,7 +11,7 @@ const isSet = (value) => value != null && value !== false;
 const TERMS = {
   battery_kwh: (kwh) => `${number(kwh)} kWh battery`,
   strike_price_per_mwh: (price) => `fill up below ${perKwh(price)}`,
-  contract: (name) => `${name.toUpperCase()} contract`,
+  contract: (name) => `${$(`#car option[value="${name}"]`).text.toLowerCase()} in peak hours`,
   last_trip_kwh: (kwh) => `last trip ${number(kwh)} kWh`,
   v2g: () => "may feed the grid",
   reserve_soc: (share) => `never below ${percent(share)}%`,

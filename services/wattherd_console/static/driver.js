@@ -55,7 +55,7 @@ function render(open, ended) {
   $("#which").hidden = open.length < 2;
   const car = (link.car = open.find((s) => s.id === $("#which").value));
   $("#name").textContent = car && !isOwn() ? "" : link.me.name;
-  show($("#alerts"), car?.risk && missed(car));
+  show($("#alerts"), car?.reason === "unsteered" && unsteered(), car?.risk && missed(car));
   show(
     $("#status"),
     car
@@ -81,6 +81,13 @@ const HALTED = {
   "not-drawing": "Your car has stopped taking power. ",
 };
 
+const unsteered = () =>
+  alertBox(
+    "warning",
+    h("b", "Charging is not being steered just now. "),
+    "Your car may charge slowly or not at all, and no time can be promised until this is over.",
+  );
+
 function missed({ risk, need, status }) {
   const kwh = `${number(risk.shortfall_kwh)} kWh`;
   if (HALTED[status])
@@ -105,7 +112,7 @@ function missed({ risk, need, status }) {
 }
 
 function progress(s) {
-  const { need, receipt: bill, request, chosen } = s;
+  const { need, receipt: bill, request, chosen, revised } = s;
   const product = PRODUCTS[request.product];
   const hasTime = isStated(need) || need.source === "driver";
   return [
@@ -125,11 +132,20 @@ function progress(s) {
         ["Power", s.power_kw == null ? "–" : `${number(s.power_kw)} kW`],
         hasTime && [s.status === "on-track" ? "Ready by" : "Wanted by", when(need.deadline)],
         bill.amount != null && ["Cost so far", money(bill.amount)],
-        chosen && ["Quoted total", money(chosen.amount)],
+        chosen && [revised ? "Expected total" : "Quoted total", money((revised ?? chosen).amount)],
         s.soc > 0 && ["Battery", `${number(100 * s.soc, 0)}%`],
       ]),
     hasTime && !HALTED[s.status] && planStrip(s.plan),
+    revised &&
+      h(
+        "p",
+        `You chose ${number(chosen.energy_kwh, 1)} kWh for ${money(chosen.amount)}. `,
+        need.energy_kwh < request.energy_kwh
+          ? `The battery will be full after ${number(revised.energy_kwh, 1)} kWh, and you pay only for that.`
+          : `That has been changed to ${number(revised.energy_kwh, 1)} kWh, at the same price for each.`,
+      ),
     +chosen?.saving > 0 &&
+      !revised &&
       !HALTED[s.status] &&
       h("p.toned.good", `Your choice costs ${money(chosen.saving)} less than charging at once.`),
     bill.basis === "quoted" &&

@@ -63,8 +63,8 @@ def test_choosing_red_by_keyboard_raises_that_chargers_power(site, visit):
         page.keyboard.type("12")
         for name, ready in (
             ("Green Cheapest", "23:05"),
-            ("Blue Balanced", "19:55"),
-            ("Red Fastest", "16:45"),
+            ("Blue", "19:55"),
+            ("Red", "16:45"),
         ):
             expect(page.get_by_role("radio", name=f"{name} Ready by {ready} €")).to_be_enabled()
         marks = page.locator(".mark .icon:first-child")

@@ -44,6 +44,11 @@ class LiveFleet:
         with self._lock:
             return self.store.fleet.load()
 
+    def is_steered(self) -> bool:
+        """Whether a dispatcher is there to carry plans out."""
+        silent_after_s = self.clock.pacing.silent_after_s
+        return not silent_after_s or self.store.replicas.heard_within("dispatcher", silent_after_s)
+
     def area_now(self, area: Area, *, fresh: bool = False) -> LiveSnapshot:
         with self._lock:
             if area.id not in self._readers or self._readers[area.id][0].area is not area:
@@ -141,6 +146,7 @@ class LiveFleet:
 
     def _read(self, reader: AreaReader) -> LiveSnapshot:
         snapshot = reader.read(self.now())
+        snapshot.is_steered = self.is_steered()
         _ = snapshot.cars  # Read now, so that the cache sees what it costs.
         return snapshot
 

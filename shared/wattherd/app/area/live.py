@@ -30,6 +30,8 @@ class LiveSnapshot(AreaSnapshot):
     """Each part is read when it is first asked for, so a reader pays only for what it uses."""
 
     connected = Sessions.join([])
+    is_steered = True
+    """False while no dispatcher runs. To be set before `cars` is read."""
 
     def __init__(
         self, store: Store, area: Area, now: float, connectors: dict[str, ConnectorReport]
@@ -126,7 +128,9 @@ class LiveSnapshot(AreaSnapshot):
         for id, session in self._sessions.items():
             reachable = session.id not in lost and last_status(self.connectors[id]) != "faulted"
             known = session, self.states.get(id), self.in_force, self.now
-            cars[session.id] = car_now(self._settings, self.area, *known, reachable=reachable)
+            cars[session.id] = car_now(
+                self._settings, self.area, *known, reachable=reachable, steered=self.is_steered
+            )
         return cars
 
     @cached_property

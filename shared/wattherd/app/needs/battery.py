@@ -1,6 +1,7 @@
 """What a reported state of charge says about a car's need."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from wattherd.domain.needs import LiveSession
@@ -8,7 +9,7 @@ from wattherd.domain.sessions import ASSUMED_BATTERY_KWH
 
 SOC_STEP = 0.05
 """A rise of this much tells the battery's size."""
-_SOC_RESOLUTION = 0.01
+SOC_RESOLUTION = 0.01
 _FASTEST_FILL_HOURS = 1.0
 _LARGEST_CAR_KWH, _SLOWEST_FILL_HOURS = 150.0, 6.0
 
@@ -29,7 +30,7 @@ def measured_battery_kwh(session: LiveSession, since: Mark) -> float | None:
     rise = session.soc - soc if session.soc and soc is not None else 0.0
     if rise < SOC_STEP - 1e-9 or session.delivered_kwh <= kwh:
         return None
-    return (session.delivered_kwh - kwh) / (rise - _SOC_RESOLUTION)
+    return (session.delivered_kwh - kwh) / (rise - SOC_RESOLUTION)
 
 
 def room_kwh(session: LiveSession, max_kw: float, efficiency: float) -> float | None:
@@ -38,13 +39,21 @@ def room_kwh(session: LiveSession, max_kw: float, efficiency: float) -> float | 
     Charging stops at this, so a battery of unknown size is taken to be a large one.
     """
     largest_kwh = max(_LARGEST_CAR_KWH, max_kw * _SLOWEST_FILL_HOURS)
-    if (need := need_by_soc(session, max_kw, largest_kwh)) is None:
-        return None
     delivered_kwh = max(session.delivered_kwh, 0.0)
     # What was worked out at plug-in has yet to lose anything on its way into the battery.
     lossless_kwh = delivered_kwh if session.soc else 0.0
-    most_kwh = lossless_kwh + (need.energy_kwh - lossless_kwh) / efficiency
+    need = need_by_soc(replace(session, delivered_kwh=lossless_kwh), max_kw, largest_kwh)
+    if need is None:
+        return None
+    most_kwh = max(lossless_kwh + (need.energy_kwh - lossless_kwh) / efficiency, delivered_kwh)
     return math.ceil(round(10 * most_kwh, 6)) / 10
+
+
+def until_full_kwh(session: LiveSession, max_kw: float, efficiency: float) -> float | None:
+    """As `room_kwh`, but past any target. A car that has stopped may have lost nothing."""
+    if session.request.target_soc is not None:
+        session = replace(session, request=session.request.model_copy(update={"target_soc": None}))
+    return room_kwh(session, max_kw, 1.0 if session.full else efficiency)
 
 
 def need_by_soc(

@@ -16,7 +16,7 @@ CAUSES = REASONS | {
 }
 _FULL_SOC = 0.99
 
-Status = Literal["ready", "on-track", "unstated", "at-risk", "stopped", "not-drawing"]
+Status = Literal["ready", "on-track", "unstated", "unsteered", "at-risk", "stopped", "not-drawing"]
 """Only `on-track` says that a car will be ready in time. `unstated` has a guess for a need."""
 
 
@@ -80,7 +80,9 @@ def risk_of(
     return Risk(lacking_kwh, "stay") if lacking_kwh >= NOTICEABLE_KWH else None
 
 
-def status_of(session: LiveSession, need: Need, risk: Risk | None, *, idle: bool) -> Status:
+def status_of(
+    session: LiveSession, need: Need, risk: Risk | None, *, idle: bool, steered: bool = True
+) -> Status:
     if _is_full(session) or (need.energy_is_stated and _has_enough(session, need)):
         return "ready"
     if session.request.stopped:
@@ -89,7 +91,9 @@ def status_of(session: LiveSession, need: Need, risk: Risk | None, *, idle: bool
         return "at-risk"
     if idle:
         return "not-drawing"
-    return "on-track" if is_stated(need) else "unstated"
+    if not is_stated(need):
+        return "unstated"
+    return "on-track" if steered else "unsteered"
 
 
 def _has_enough(session: LiveSession, need: Need) -> bool:

@@ -28,6 +28,7 @@ REFUSALS = {
     "limit": "The grid has no capacity for this.",
     "busy": "This could not be worked out in time. Try again.",
 }
+_SAME_KWH = 0.05
 
 
 class NotOnOfferError(Exception):
@@ -89,6 +90,17 @@ def make_offers(
     return [made[kind] for kind in kinds]
 
 
+def as_it_stands(
+    fleet: LiveFleet, entry: SessionEntry, car: CarNow, chosen: ChargingOffer
+) -> ChargingOffer:
+    """The price holds when the need changes. The total follows it, and the saving is not known."""
+    if abs(car.need.energy_kwh - chosen.energy_kwh) < _SAME_KWH:
+        return chosen
+    changed = replace(chosen, energy_kwh=max(car.need.energy_kwh, car.session.delivered_kwh))
+    [amount] = amounts_with(fleet.store, fleet.portfolio_of(entry), entry, [changed], fleet.now())
+    return replace(changed, amount=amount, saving=None)
+
+
 def take_up(fleet: LiveFleet, entry: SessionEntry, offer: ChargingOffer) -> None:
     """Checked again, since another driver may have been promised the same headroom meanwhile."""
     with fleet.store.choices.promising(entry.area) as is_our_turn:
@@ -128,6 +140,8 @@ def _quoter(fleet: LiveFleet, snapshot: LiveSnapshot, car: CarNow) -> Quoter:
         raise NotOnOfferError("Charging is not managed here yet.")
     if car.session.request.stopped:
         raise NotOnOfferError("The operator has stopped this session.")
+    if not car.steered:
+        raise NotOnOfferError("Charging is not being steered just now, so nothing can be promised.")
     if not car.reachable:
         raise NotOnOfferError("The charger does not answer, so nothing can be promised.")
     if car.session.full or car.status == "not-drawing":
