@@ -23,10 +23,12 @@ _SENTENCES = {
         "Made a token for {name}, as {role}",
         "Made a token or a link",
     ),
+    "describe car": ("Described the car of session {target}: {told}", "Described a car"),
     "end sign in": ("Signed {name} out",),
     "erase driver": ("Erased an account, which is now {id}", "Erased an account"),
     "import chargers": ("Imported chargers: {ids}",),
     "import drivers": ("Imported accounts: {ids}", "Imported accounts"),
+    "import history": ("Imported {told}",),
     "lift limit": ("Lifted the limit {target}",),
     "move charger": ("Moved charger {charger[id]} to {charger[node]}",),
     "operate charger": ("Sent \u201c{action}\u201d to charger {id}",),
@@ -55,6 +57,17 @@ _SENTENCES = {
 """The first that the entry has the facts for is used: an erasure takes some away."""
 _TIMES = ("start", "end", "departure", "until")
 _LISTED = 5
+_PHRASES = {
+    "battery_kwh": "a battery of {:g} kWh",
+    "soc": "{:.0%} charged",
+    "reserve_soc": "a reserve of {:.0%}",
+    "last_trip_kwh": "a last trip of {:g} kWh",
+    "strike_price_per_mwh": "a strike price of {:g} per MWh",
+    "contract": "the \u201c{}\u201d contract",
+    "prices": "prices for {[stored]:,} intervals",
+    "base_load": "base load for {[stored]:,} intervals",
+    "sessions": "sessions ({0[added]:,} new, {0[changed]:,} changed)",
+}
 
 
 def in_words(entry: AuditEntry, timezone: str) -> str:
@@ -65,12 +78,24 @@ def in_words(entry: AuditEntry, timezone: str) -> str:
     )
     if target := "/".join(rest[:1] if kind == "sessions" else rest):
         facts["target"] = unquote(target)
+    if told := [_phrase(key, value, timezone) for key, value in body.items() if value is not None]:
+        facts["told"] = ", ".join(told)
     for sentence in _SENTENCES.get(entry.action, ()):
         with suppress(KeyError, TypeError):
             return sentence.format_map(facts) + "."
-    told = (f"{key.replace('_', ' ')} {value}" for key, value in facts.items() if key != "target")
     about = ", ".join(filter(None, (facts.get("target"), *told)))
     return f"{entry.action.capitalize()}{': ' * bool(about)}{about}"[:300] + "."
+
+
+def _phrase(key: str, value: Any, timezone: str) -> str:
+    if key == "v2g":
+        return "may discharge" if value else "no discharging"
+    with suppress(KeyError, TypeError, ValueError):
+        return _PHRASES[key].format(value)
+    if isinstance(value, Mapping):
+        parts = (_phrase(*part, timezone) for part in value.items() if part[1] not in (None, {}))
+        return f"{key.replace('_', ' ')} ({', '.join(parts)})"
+    return f"{key.replace('_', ' ')} {_shown(key, value, timezone)}"
 
 
 def _shown(key: str, value: Any, timezone: str) -> Any:

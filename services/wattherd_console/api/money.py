@@ -11,7 +11,7 @@ from wattherd.app.billing import Billing
 from wattherd.domain.errors import InputError
 from wattherd.domain.model import Figure, Instant, View
 from wattherd.domain.settings.market import Portfolio
-from wattherd.domain.time import local_day
+from wattherd.domain.time import MINUTE, local_day
 from wattherd.files.write import csv_text
 from wattherd.settlement.billing.months import parse_month
 from wattherd.settlement.billing.records import BilledMonth, total
@@ -76,6 +76,29 @@ class Unmatched(View):
     energy_kwh: Figure
 
 
+class Unsettled(View):
+    energy_kwh: Figure
+    unmatched_kwh: Figure
+    """The part of it that has no account."""
+    next_round_at: Instant
+
+
+@router.get("/unsettled")
+def get_unsettled(
+    context: TheContext, portfolio: ThePortfolio, month: str | None = None, area: str | None = None
+) -> Unsettled:
+    """What has been charged in a month, by default this one, and is in no cost or statement yet."""
+    now, round_s = context.now(), context.settings.ledger.refresh_minutes * MINUTE
+    first = parse_month(month) if month else local_day(now, portfolio.timezone).replace(day=1)
+    found = Billing(context.store, portfolio).unsettled(first)
+    here = [(account, kwh) for log, account, kwh in found if area in (None, log.area)]
+    return Unsettled(
+        energy_kwh=sum(kwh for _, kwh in here),
+        unmatched_kwh=sum(kwh for account, kwh in here if account is None),
+        next_round_at=(now // round_s + 1) * round_s,
+    )
+
+
 @router.get("/costs/{month}")
 def list_costs(
     context: TheContext,
@@ -121,10 +144,13 @@ def list_unmatched_sessions(
 
 @router.get("/settlement")
 def list_settled_days(
-    context: TheContext, portfolio: ThePortfolio, paging: Paging
+    context: TheContext, portfolio: ThePortfolio, paging: Paging, month: str | None = None
 ) -> Page[DayTotals]:
     """The whole portfolio's days, the newest first, as of the ledger's last round."""
-    return paging.of(context.store.ledger.totals(portfolio.id)[::-1], list)
+    if month is None:
+        return paging.of(context.store.ledger.totals(portfolio.id)[::-1], list)
+    days = Billing(context.store, portfolio).ledger_month(parse_month(month)).days
+    return paging.of([day.totals for day in reversed(days)], list)
 
 
 @router.get("/settlement/{table}.csv", response_class=Response)

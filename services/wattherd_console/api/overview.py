@@ -202,6 +202,10 @@ def _bid(context: ConsoleContext, portfolio: Portfolio, now: float) -> BidSummar
         summary.state = "missed" if bid.fallback == "missed-gate" else "sent"
     if len(position := context.store.market.position(portfolio, slots.start, slots.end)):
         summary.cleared_kwh = float(position.value @ (position.end - position.start)) / HOUR
-        summary.state, summary.profile_kw = "cleared", position.value.tolist()
+        summary.profile_kw = position.value.tolist()
+        # A late nomination has a position, though no auction cleared it.
+        reported = context.store.market.day_position(portfolio.id, day, ("reported",))
+        if summary.fallback != "missed-gate" or len(reported):
+            summary.state = "cleared"
         summary.doubts = doubts(context.store, portfolio, day)
     return summary

@@ -9,6 +9,9 @@ const FALLBACKS = {
   "missed-gate": "The gate was missed, so this bid took no part in the auction.",
 };
 
+const LATE = " As a late nomination, it still counts as bought.";
+const isLateNomination = (bid) => bid.fallback === "missed-gate" && bid.unit !== "MW";
+
 function order({ points }) {
   const [most, least] = [points[0].volume, points.at(-1).volume];
   return most === least ? number(most, 1) : `${number(least, 1)} to ${number(most, 1)}`;
@@ -46,7 +49,7 @@ export function bidView() {
       show(actions, link("Download CSV", () => download(`${path}.csv`)));
       show(
         body,
-        bid.fallback && alertBox("warning", FALLBACKS[bid.fallback]),
+        bid.fallback && alertBox("warning", FALLBACKS[bid.fallback], isLateNomination(bid) && LATE),
         facts([
           ["Bid", `${order({ points })} kWh`],
           ["Bought", cleared ? `${number(sum((i) => i.cleared_kwh), 1)} kWh` : "Not cleared"],

@@ -126,13 +126,18 @@ const loginOf = (choice) => ({
 
 function loginDialog({ id, security_profile }) {
   const hasPassword = [1, 2].includes(security_profile);
+  const now = hasPassword
+    ? "A new password replaces the one that it has."
+    : security_profile == null
+      ? "It has no OCPP login, and needs none if it connects over MQTT. Saving here leaves an MQTT password as it is."
+      : `Its login is now “${LOGINS[`p${security_profile}`]}”.`;
   const options = { ...(hasPassword && { renew: "OCPP, a new password" }), ...LOGINS };
   async function submit({ login }) {
     const reply = await api(`chargers/${encodeURIComponent(id)}/login`, { method: "POST", body: loginOf(login) });
     return loginShown(id, reply, `The login of ${id} is saved`);
   }
   formDialog(`Login of ${id}`, [field("Login", "login", { options, wide: true })], "Save", submit, {
-    intro: `Its place and rating are in the config file. ${hasPassword ? "A new password replaces the one that it has." : "It has no password."}`,
+    intro: `Its place and rating are in the config file. ${now}`,
   });
 }
 

@@ -183,7 +183,11 @@ export function icon(name) {
 
 export const pill = (text, tone = "", mark) => h(`span.pill.${tone}`, mark && icon(mark), text);
 export const alertBox = (tone, ...text) =>
-  h(`.alert.${tone}`, icon(tone === "note" ? "info" : "alert"), h("p", ...text));
+  h(`.alert.${tone}`, icon(tone === "note" ? "info" : "alert"), h("p", ...text.map(withCommands)));
+const withCommands = (text) =>
+  typeof text === "string"
+    ? text.split(/`(wattherd [^`]+)`/).map((part, n) => (n % 2 ? h("code", part) : part))
+    : text;
 export const big = (value, unit) => h("p.big", value, unit && h("small", unit));
 export const facts = (pairs) =>
   h("dl.facts", shown(pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1])))));

@@ -1,6 +1,6 @@
 // The view of a month's costs, who owes what, and the settled days.
 
-import { api, big, count, day, h, money, number, pill, placeOf, session, show, toast, wallClock, when } from "./common.js";
+import { alertBox, api, big, count, day, h, money, number, pill, placeOf, session, show, toast, wallClock, when } from "./common.js";
 import {
   change,
   confirmDialog,
@@ -22,13 +22,15 @@ import {
 const today = () => wallClock(session.now).slice(0, 10);
 const monthName = (month) => day(`${month}-01`, { month: "long", year: "numeric" });
 const perKwh = (cost, kwh) => (kwh > 0 ? money(cost / kwh, 3) : "–");
-const tile = (title, value, note) => h("section.card.tile", h("h2", title), value, h("small", note));
+const tile = (title, value, ...note) => h("section.card.tile", h("h2", title), value, h("small", ...note));
 
 export function moneyView() {
   const { area } = page.scope;
   const months = remembered("month", h("select", { "aria-label": "Month", onchange: () => page.refresh() }));
   const [state, actions, tiles] = [h(".row"), h(".row"), h(".tiles.four")];
-  const [loadMonths, replies] = [seldom(), {}];
+  const [loadMonths, loadUnsettled, loadDays, replies] = [seldom(), seldom(), seldom(), {}];
+  const behind = h(".stack", { role: "status" });
+  const inMonth = (query) => ({ query: { ...query, month: months.value } });
   /** A month that cannot be drawn up must not hide the rest of the view. */
   function loader(name, ofMonth) {
     const load = seldom();
@@ -49,7 +51,12 @@ export function moneyView() {
       path: "statements",
       load: loader("bills", true),
       keyOf: (b) => b.account,
-      empty: "No account has charged in this month.",
+      empty: () => {
+        const kwh = replies.unsettled.energy_kwh - replies.unsettled.unmatched_kwh;
+        return kwh > 0
+          ? `Accounts have charged ${number(kwh, 1)} kWh, which the ledger has yet to settle.`
+          : "No account has charged in this month.";
+      },
       search: "Name or account",
       size: 10,
       columns: [
@@ -93,7 +100,7 @@ export function moneyView() {
         ["Cost", (d) => h("b", money(d.cost)), "num"],
       ],
     }),
-    settlement(area),
+    settlement(area, (path, { query }) => loadDays(path, inMonth(query))),
   ];
 
   async function update() {
@@ -105,9 +112,15 @@ export function moneyView() {
     );
     months.value = items.some(({ month }) => month === chosen) ? chosen : (items[0]?.month ?? "");
     months.hidden = !items.length;
+    const unsettled = (replies.unsettled = await loadUnsettled("unsettled", inMonth(page.scope)).catch((error) => {
+      if (isRefusal(error)) return {}; // The lists say why.
+      throw error;
+    }));
     await Promise.all(lists.map((each) => each.update()));
+    behind.hidden = !unsettled.energy_kwh;
+    show(behind, !behind.hidden && alertBox("note", unsettledNote(unsettled)));
     const bills = replies.bills.amount != null && replies.bills;
-    show(tiles, tilesOf(replies.costs.cost != null && replies.costs, bills));
+    show(tiles, tilesOf(replies.costs.cost != null && replies.costs, bills, unsettled));
     show(state, bills && (bills.closed ? pill("Closed", "good", "check") : pill("Draft", "note", "clock")));
     show(
       actions,
@@ -118,19 +131,30 @@ export function moneyView() {
       ],
     );
   }
-  return { cards: [h(".row.apart", h(".row", months, state), actions), tiles, ...lists.map((l) => l.card)], update };
+  return { cards: [h(".row.apart", h(".row", months, state), actions), behind, tiles, ...lists.map((l) => l.card)], update };
 }
 
-function tilesOf(costs, bills) {
+const unsettledNote = ({ energy_kwh, next_round_at }) =>
+  `The ledger has yet to settle ${number(energy_kwh, 1)} kWh, which the amounts below leave out. ` +
+  `Its next round is due at ${when(next_round_at)}.`;
+
+function tilesOf(costs, bills, { energy_kwh, unmatched_kwh }) {
+  const more = (kwh) => kwh > 0 && h("p", `${number(kwh, 1)} kWh more to settle`);
   const lostKwh = +bills.unmatched_kwh;
   return [
-    tile("Charging cost", big(money(costs.cost)), costs && `For ${number(costs.energy_kwh, 1)} kWh`),
+    tile("Charging cost", big(money(costs.cost)), costs && `For ${number(costs.energy_kwh, 1)} kWh`, more(energy_kwh)),
     tile("Per kWh", big(perKwh(costs.cost, costs.energy_kwh)), "With all fees and taxes"),
-    tile("Billed to drivers", big(money(bills.amount)), bills && (bills.closed ? "On closed statements" : "So far, in draft")),
+    tile(
+      "Billed to drivers",
+      big(money(bills.amount)),
+      bills && (bills.closed ? "On closed statements" : "So far, in draft"),
+      more(energy_kwh - unmatched_kwh),
+    ),
     tile(
       "Billed to nobody",
       h(lostKwh ? ".toned.warning" : "div", big(money(bills.unmatched_amount))),
       bills && `${number(lostKwh, 1)} kWh ${bills.closed ? "when it was closed" : "with no account"}`,
+      more(unmatched_kwh),
     ),
   ];
 }
@@ -149,6 +173,15 @@ async function closeDialog(month) {
   });
 }
 
+/** The id of the account with this id, or else of the only one with this name. */
+async function accountMeant(typed) {
+  const found = await everything("drivers", { q: typed.slice(0, 100) });
+  if (found.some(({ id }) => id === typed)) return typed;
+  const ids = found.filter(({ name }) => name?.toLowerCase() === typed.toLowerCase()).map(({ id }) => id);
+  if (ids.length > 1) throw new Error(`${ids.length} accounts have that name. Type one of these: ${ids.join(", ")}`);
+  return ids[0] ?? typed;
+}
+
 async function assignDialog(one) {
   const isAlike = (s) => s.tag === one.tag && (one.tag || placeOf(s) === placeOf(one));
   const alike = (await everything("unmatched-sessions", { ...page.scope, q: one.tag || one.charger })).filter(isAlike);
@@ -157,7 +190,8 @@ async function assignDialog(one) {
     idField("Account", "account", "drivers"),
     alike.length > 1 && field("Sessions", "which", { options: { one: "Only this one", all } }),
   ];
-  async function submit({ account, which }) {
+  async function submit({ account: typed, which }) {
+    const account = await accountMeant(typed);
     const sessions = (which === "all" ? alike : [one]).map((s) => s.session);
     await api(`drivers/${encodeURIComponent(account)}/sessions`, { method: "POST", body: { sessions } });
     return () => toast(`${count(sessions.length, "session")} will be billed to ${account}.`);
@@ -175,11 +209,12 @@ function dayState({ waiting_for: [waiting], revision }) {
   return pill(revision > 1 ? "Restated" : "Settled", "good", "check");
 }
 
-const settlement = (area) =>
+const settlement = (area, load) =>
   list({
     title: "Settlement",
     note: area && `For all of ${page.overview.portfolio}, which buys and settles as one.`,
     path: "settlement",
+    load,
     keyOf: (d) => d.day,
     empty: "The ledger has settled nothing yet.",
     size: 7,

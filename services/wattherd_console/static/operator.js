@@ -100,6 +100,19 @@ async function offerScopes() {
   $("#scope").hidden = areas.length < 2;
 }
 
+/** A phone shows the critical ones, or else the first, until the rest are asked for. */
+function showProblems(problems) {
+  const box = $("#problems");
+  const rest = problems.slice(1).filter((problem) => problem.severity !== "critical").length;
+  const isOpen = box.classList.contains("open");
+  const onclick = () => (box.classList.toggle("open"), showProblems(page.overview.problems));
+  show(
+    box,
+    problems.map((problem) => alertBox(problem.severity, problem.text)),
+    rest > 0 && h("button.link.repeats", { onclick }, isOpen ? "Show fewer" : `Show ${rest} more`),
+  );
+}
+
 async function update() {
   try {
     const { scope } = page;
@@ -114,10 +127,7 @@ async function update() {
     $("#clock").textContent = `${day(wallClock(o.now))} ${when(o.now)}`;
     $("#clock").title = o.timezone;
     $("#sign-out").title = `Signed in as ${o.caller} (${o.role})`;
-    show(
-      $("#problems"),
-      o.problems.map((problem) => alertBox(problem.severity, problem.text)),
-    );
+    showProblems(o.problems);
     if (!view) mount();
     await Promise.all([view.update(), ...[...page.dialogs].map((update) => update())]);
   } catch (error) {

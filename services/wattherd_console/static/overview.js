@@ -191,6 +191,7 @@ function bidCard(bid) {
             ? `The bid for ${day(bid.day)} goes out at ${when(bid.bid_at)}.`
             : `No bid went out for ${day(bid.day)}.`,
         ),
+    kwh && bid.state === "missed" && h("p.quiet", "It was sent after the gate, and took no part in the auction."),
     bid.doubts.map((doubt) => h("p.toned.warning", `Check the cleared volumes: ${doubt}.`)),
     peak > 0 &&
       h(

@@ -114,7 +114,7 @@ export function list({ title, path, columns, keyOf, empty, search, filters, acti
     );
     show(
       body,
-      table(columns, items, keyOf, box?.value ? "Nothing matches." : empty),
+      table(columns, items, keyOf, box?.value ? "Nothing matches." : typeof empty === "function" ? empty() : empty),
       total > size && h(".row.apart", h("small", range), pager),
     );
   }

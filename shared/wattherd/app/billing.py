@@ -113,6 +113,18 @@ class Billing:
         """The sessions whose energy is billed to nobody, and can still be."""
         return [log for log, account in self.sessions(now) if account is None and log.energy_kwh]
 
+    def unsettled(self, month: date) -> list[tuple[MeterLog, str | None, float]]:
+        """The month's sessions that the ledger is behind on, each with its account and the kWh."""
+        ledger, logs = self.ledger_month(month), self._reader.logs
+        start, end = (local_instant(shifted(month, n), self.portfolio.timezone) for n in (0, 1))
+        roster = self._store.records.accounts.roster()
+        closed = self._closed.since(self.portfolio.id, shifted(month, -CORRECTED_MONTHS))
+        billed_to = billed_owners(closed)
+        return [
+            (logs[id], owner_of(logs[id], roster, billed_to), kwh)
+            for id, kwh in ledger.unsettled_kwh(logs.values(), start, end).items()
+        ]
+
     def ledger_month(self, month: date) -> LedgerMonth:
         return LedgerMonth(month, *self.settled(days_of(month)))
 

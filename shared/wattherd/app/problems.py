@@ -11,12 +11,13 @@ from typing import Literal, get_args
 
 from wattherd.app.area.chargers import State
 from wattherd.app.area.fleet import LiveFleet
-from wattherd.app.area.headroom import NodeView
+from wattherd.app.area.headroom import NodeView, kept_free_kw
 from wattherd.app.area.live import LiveSnapshot
 from wattherd.app.bid.positions import doubts
 from wattherd.app.limits import kw_text, why_not_kept
 from wattherd.app.ports import Store
 from wattherd.control.plan_in_force import STALE_AFTER_SLOTS
+from wattherd.domain.ids import connector_id
 from wattherd.domain.settings.market import Portfolio
 from wattherd.domain.time import HOUR, MINUTE, Clock, local_day
 
@@ -38,7 +39,6 @@ _CHARGERS: dict[State, str] = {
 _FALLBACKS = {
     "no-forecast": "there was no forecast",
     "failed-solve": "the solver failed",
-    "missed-gate": "the gate was missed",
 }
 
 
@@ -69,14 +69,16 @@ def problems(
     found = [*_services(store, fleet.clock, Counter(chargers.values()), broker_is_down)]
     if webhook_is_failing:
         found.append(_warning("webhook", "The webhook fails, so drivers are not being told."))
+    kept, named = _kept(areas, chargers)
     found += [
-        *_kept(areas),
+        *kept,
         *_limits(areas, now),
         *_areas(store, now, areas),
         *_market(store, now, portfolio),
     ]
     for state, words in _CHARGERS.items():
-        if ids := sorted(id for id, its in chargers.items() if its == state):
+        ids = sorted(id for id, its in chargers.items() if its == state)
+        if not named.issuperset(ids):
             subject = "1 charger is" if len(ids) == 1 else f"{len(ids):,} chargers are"
             problem = _note if state in ("waiting", "never-heard") else _warning
             found.append(problem("chargers", f"{subject} {words}: {_some(ids)}."))
@@ -112,25 +114,45 @@ def _services(
         yield _note("dead-letters", text)
 
 
-def _kept(areas: Sequence[LiveSnapshot]) -> Iterator[SystemProblem]:
-    """The chargers that take headroom from the others without being steered."""
-    kw, ids, exhausted = 0.0, set[str](), set[str]()
+def _kept(
+    areas: Sequence[LiveSnapshot], chargers: Mapping[str, State]
+) -> tuple[list[SystemProblem], set[str]]:
+    """The chargers that take headroom from the others without being steered, and their ids."""
+    free_kw, drawn_kw, ids, exhausted = 0.0, 0.0, set[str](), set[str]()
     for snapshot in areas:
+        connectors = set[str]()
         limited = {node.id: node for node in snapshot.nodes if node.headroom_kw is not None}
         for kept in snapshot.unsteered_kw:
             above = [limited[id] for id in snapshot.area.path(kept.charger.node) if id in limited]
             full = {node.id for node in above if _is_exhausted(node)}
             if full or (above and kept.in_trouble):
-                kw += kept.kw
+                connectors.add(kept.connector)
                 ids.add(kept.charger.id)
                 exhausted |= full
-    if ids:
-        which = "a charger" if len(ids) == 1 else f"{len(ids):,} chargers"
-        text = f"{kw_text(kw)} is kept free for {which} that cannot be steered: "
-        text += f"{_some(sorted(ids))}."
-        if exhausted:
-            text += f" That leaves nothing for other cars at {_some(sorted(exhausted))}."
-        yield (_critical if exhausted else _warning)("unsteered", text)
+        if connectors:
+            sessions = snapshot.sessions
+            free = kept_free_kw(sessions, snapshot.states, snapshot.unsteered_kw, snapshot.now)
+            free_kw += sum(free[id] for id in connectors)
+            theirs = (s for s in sessions if connector_id(s.charger, s.connector) in connectors)
+            drawn_kw += sum(max(session.power_kw or 0.0, 0.0) for session in theirs)
+    if not ids:
+        return [], ids
+    which = "a charger" if len(ids) == 1 else f"{len(ids):,} chargers"
+    text = f"{kw_text(free_kw)} is kept free"
+    if drawn_kw >= _NOTHING_KW:
+        text += f", beyond the {kw_text(drawn_kw)} being drawn,"
+    text += f" for {which} that cannot be steered: {_by_state(ids, chargers)}."
+    if exhausted:
+        text += f" That leaves nothing for other cars at {_some(sorted(exhausted))}."
+    return [(_critical if exhausted else _warning)("unsteered", text)], ids
+
+
+def _by_state(ids: set[str], chargers: Mapping[str, State]) -> str:
+    groups: dict[str, list[str]] = {}
+    for id in sorted(ids):
+        words = _CHARGERS.get(chargers.get(id, "idle"))
+        groups.setdefault(f" ({words})" if words else "", []).append(id)
+    return "; ".join(_some(names) + words for words, names in groups.items())
 
 
 def _limits(areas: Sequence[LiveSnapshot], now: float) -> Iterator[SystemProblem]:
@@ -186,6 +208,8 @@ def _market(store: Store, now: float, portfolio: Portfolio) -> Iterator[SystemPr
             rest = " yet." if now < gate else ", and none can be sent."
             text = f"There is no bid for tomorrow{rest}"
             yield SystemProblem("critical" if now < gate else "warning", "bid", text)
+        elif bid and bid.fallback == "missed-gate":
+            yield _warning("bid", "Tomorrow's bid missed the gate, so it was in no auction.")
         elif bid and bid.fallback:
             text = f"Tomorrow's bid is the safe one, because {_FALLBACKS[bid.fallback]}."
             yield _warning("bid", text)

@@ -55,9 +55,15 @@ def charger_states(
     return found
 
 
-def is_offline(report: ConnectorReport, now: float, settings: Settings) -> bool:
-    """It says so, or has gone silent. One that draws is expected to report more often."""
+def is_offline(
+    report: ConnectorReport, commanded: StoredState | None, now: float, settings: Settings
+) -> bool:
+    """It says so, or has gone silent. One that draws, or owes an answer, is expected sooner."""
     heard, silent_s = report.heard, settings.control.start_wait_s
+    if commanded and not commanded.sent[-1].acknowledged and not _has_refused(report):
+        state, timeout_s = commanded.state(), settings.control.ack_timeout_s
+        if state.out_of_reach(now, timeout_s) and not state.out_of_reach(heard.at, timeout_s):
+            return True
     if report.session and report.session.power_kw:
         silent_s = min(silent_s, max(_POWER_HOLDS_S, 2 * settings.ocpp.sample_interval_s))
     return now - heard.at > silent_s or last_status(report) == "offline"
@@ -67,6 +73,12 @@ def last_status(report: ConnectorReport) -> str | None:
     """The state that it reported, if nothing has come from it since."""
     status = report.heard.status
     return status.state if status and status.at >= report.heard.at else None
+
+
+def _has_refused(report: ConnectorReport) -> bool:
+    ack, refusal = report.heard.ack, report.heard.refusal
+    is_last = refusal and (ack is None or (refusal.epoch, refusal.seq) > (ack.epoch, ack.seq))
+    return bool(is_last)
 
 
 def _rank(found: Found) -> int:
@@ -84,13 +96,12 @@ def _connector_state(
         return "never-heard", "Its full rating is kept free until it answers.", None
     heard, session, control = report.heard, report.session, settings.control
     said = last_status(report)
-    if is_offline(report, now, settings):
+    if is_offline(report, commanded, now, settings):
         return "offline", "" if said == "offline" else "It has gone silent.", at
     if said == "faulted":
         return "faulted", "", at
-    ack, refusal = heard.ack, heard.refusal
-    if refusal and (ack is None or (refusal.epoch, refusal.seq) > (ack.epoch, ack.seq)):
-        return "refusing", refusal.reason or "It refused its last command.", at
+    if heard.refusal and _has_refused(report):
+        return "refusing", heard.refusal.reason or "It refused its last command.", at
     if commanded and commanded.state().out_of_reach(now, control.ack_timeout_s):
         return "refusing", "It does not acknowledge commands.", at
     if commanded and session and (detail := _overdraw(commanded, session, control)):

@@ -63,7 +63,7 @@ def node_views(
     """Each node before those below it. `readings` has every meter, with its newest."""
     instant, kw_per_amp = np.array([now]), area.kw_per_amp
     chargers = _chargers_load(area, sessions, states, now)
-    kept = _kept_load(area, sessions, states, unsteered, now)
+    kept = _kept_load(area, states, kept_free_kw(sessions, states, unsteered, now))
     shown = {
         meter.node: reading.kw_and_amps(area.voltage_v)
         - meter.includes_chargers * chargers[meter.node][:4]
@@ -125,14 +125,13 @@ def _phases(
     return min(charger.phases, max(1, ceil(needed - 0.15)))
 
 
-def _kept_load(
-    area: Area,
+def kept_free_kw(
     sessions: Sequence[LiveSession],
     states: Mapping[str, StoredState],
     unsteered: Sequence[Kept],
     now: float,
-) -> dict[str, Floats]:
-    """By node, with those below: the kW that may be drawn unseen, and the amps on L1, L2 and L3."""
+) -> dict[str, float]:
+    """By connector, what it may draw beyond what it is seen to."""
     kept_kw: defaultdict[str, float] = defaultdict(float)
     for kept in unsteered:
         kept_kw[kept.connector] += kept.kw
@@ -142,6 +141,13 @@ def _kept_load(
             kept_kw[id] = max(kept_kw[id], states[id].state().level_kw(now))
         elif id in kept_kw:
             kept_kw[id] = max(kept_kw[id] - max(session.power_kw or 0.0, 0.0), 0.0)
+    return kept_kw
+
+
+def _kept_load(
+    area: Area, states: Mapping[str, StoredState], kept_kw: Mapping[str, float]
+) -> dict[str, Floats]:
+    """By node, with those below: the kW that may be drawn unseen, and the amps on L1, L2 and L3."""
     own = {id: np.zeros(4) for id in area.nodes}
     for id, kw in kept_kw.items():
         if (charger := states[id].charger).node in own:

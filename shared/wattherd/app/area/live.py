@@ -42,7 +42,7 @@ class LiveSnapshot(AreaSnapshot):
         self._sessions: dict[str, LiveSession] = {}
         for id, report in connectors.items():
             if (session := report.session) and session.charger in area.chargers:
-                if is_offline(report, now, store.settings):
+                if is_offline(report, self.states.get(id), now, store.settings):
                     self.unheard.add(session.id)
                     session = replace(session, power_kw=None, current_a=None)
                 self._sessions[id] = session

@@ -91,7 +91,7 @@ def _end_abandoned_sessions(store: Store, area: str, id: str, now: float) -> Non
     for report in live.connectors.values():
         heard, record = report.heard, report.record
         is_its = heard.charger == id and report.session
-        if is_its and record and is_offline(report, now, store.settings):
+        if is_its and record and is_offline(report, None, now, store.settings):
             at, number = max(heard.at, record.arrival), record.connector
             ended = Event(id="gone", type="ended", at=at, session=record.name, connector=number)
             store.intake.put(area, id, [ended], now)

@@ -50,6 +50,16 @@ class LedgerMonth:
                     "`wattherd import --prices`, and wait for the ledger's next round"
                 )
 
+    def unsettled_kwh(self, logs: Iterable[MeterLog], start: float, end: float) -> dict[str, float]:
+        """By session, what it has drawn in this period beyond what has been settled."""
+        lines, edges = whole_sessions(self.days), np.array([start, end])
+        found = {}
+        for log in (log for log in logs if log.first < end and log.last >= start):
+            settled_kwh = line.import_kwh if (line := lines.get(log.session)) else 0.0
+            if (kwh := float(log.imported.between(edges)[0]) - settled_kwh) >= SETTLED_KWH:
+                found[log.session] = kwh
+        return found
+
     def lacks(self, logs: Iterable[MeterLog], start: float, end: float) -> list[str]:
         """Those sessions whose energy or quote in this period has yet to be settled."""
         lines = whole_sessions(self.days)
