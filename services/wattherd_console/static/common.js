@@ -183,7 +183,11 @@ export function icon(name) {
 
 export const pill = (text, tone = "", mark) => h(`span.pill.${tone}`, mark && icon(mark), text);
 export const alertBox = (tone, ...text) =>
-  h(`.alert.${tone}`, icon(tone === "note" ? "info" : "alert"), h("p", ...text));
+  h(`.alert.${tone}`, icon(tone === "note" ? "info" : "alert"), h("p", ...text.map(withCommands)));
+const withCommands = (text) =>
+  typeof text === "string"
+    ? text.split(/`(wattherd [^`]+)`/).map((part, n) => (n % 2 ? h("code", part) : part))
+    : text;
 export const big = (value, unit) => h("p.big", value, unit && h("small", unit));
 export const facts = (pairs) =>
   h("dl.facts", shown(pairs.map((pair) => pair && h("div", h("dt", pair[0]), h("dd", pair[1])))));
@@ -303,6 +307,7 @@ const REASONS = {
   stopped: ["Stopped", "warning", "pause"],
   "out-of-reach": ["Out of reach", "critical", "alert"],
   shadow: ["Not steered", "", "plug"],
+  unsteered: ["Not steered", "warning", "alert"],
   unheard: ["Unfinished", "warning", "info"],
   ended: ["Ended", "", "check"],
 };
@@ -313,9 +318,9 @@ export function statePill({ reason, status }) {
 }
 
 export const PRODUCTS = {
-  green: { name: "Green", says: "Cheapest", mark: "leaf" },
-  blue: { name: "Blue", says: "Balanced", mark: "drop" },
-  red: { name: "Red", says: "Fastest", mark: "bolt" },
+  green: { name: "Green", mark: "leaf" },
+  blue: { name: "Blue", mark: "drop" },
+  red: { name: "Red", mark: "bolt" },
 };
 
 export const placeOf = ({ charger, connector }) => (connector > 1 ? `${charger} #${connector}` : charger);
