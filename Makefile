@@ -20,7 +20,7 @@ test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 15
 
 test-fast: setup
-	$(BIN)/pytest --numprocesses 2 --quiet tests/unit
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet -m "not slow" tests/unit
 
 lint: setup
 	$(BIN)/ruff check .

@@ -6,6 +6,8 @@ The baseline is the dispatcher's first round over the same fleet, in the same pr
 """
 
 import asyncio
+import json
+import math
 import sys
 import tempfile
 import time
@@ -21,7 +23,7 @@ from wattherd.domain.series import Prices
 from wattherd.domain.settings import Settings
 from wattherd.domain.time import HOUR, Slots, from_iso
 from wattherd.local import servers
-from wattherd.messaging.payloads import Event, Telemetry
+from wattherd.messaging.payloads import Ack, Event, Telemetry
 from wattherd.runtime.clock import SteppedClock
 from wattherd.runtime.service import Context, load_service
 from wattherd.storage.redis.connection import connect
@@ -32,6 +34,8 @@ from wattherd.storage.store import LiveStore
 NOW = from_iso("2025-11-19T19:00Z")
 AREA, SITE = 500, 50
 """Chargers in each."""
+PACING = Pacing(round_budget_s=math.inf, planning_budget_s=math.inf, silent_after_s=None)
+"""A live console's, but one step of each other service covers every area."""
 PAGE = (
     "overview",
     "sessions?state=open&limit=7",
@@ -69,19 +73,33 @@ def report(redis, chargers, at, plug_in=False):
     RedisIntakeStore(redis).write(batches)
 
 
+def acknowledge(redis, sent):
+    """A charger that does not answer gets no offers."""
+    batches = {}
+    for each in sent:
+        if each.topic.endswith("/command"):
+            charger, command = each.topic.split("/")[-2], json.loads(each.payload)
+            ack = Ack(epoch=command["epoch"], seq=command["seq"], accepted=True)
+            area = f"area-{int(charger[1:]) // AREA}"
+            batches.setdefault(area, Batch()).add(charger, ack, NOW)
+    RedisIntakeStore(redis).write(batches)
+
+
 async def measure(redis, chargers, folder):
-    settings, clock = fleet(chargers, folder), SteppedClock(NOW, Pacing())
+    settings, clock = fleet(chargers, folder), SteppedClock(NOW, PACING)
     price = 90 + 40 * np.cos(np.arange(72) / 24 * 2 * np.pi)
     RedisPriceStore(redis).put("default", Prices.on(Slots(NOW - HOUR, HOUR, 72), price))
     report(redis, chargers, NOW, plug_in=True)
+    sent = []
     optimizer, dispatcher, console = (
-        load_service(name)(Context(LiveStore(redis, settings), clock, lambda message: None))
+        load_service(name)(Context(LiveStore(redis, settings), clock, sent.append))
         for name in ("optimizer", "dispatcher", "console")
     )
     optimizer.step(NOW, [])
     started = time.process_time()
     dispatcher.step(NOW, [])
     rows = [("Baseline: the dispatcher's first round", time.process_time() - started, 0)]
+    acknowledge(redis, sent)
 
     transport = httpx.ASGITransport(console.app)
     token = console.context.store.records.tokens.first(console.shared.settings.servers.state_dir, 0)

@@ -190,6 +190,7 @@ def play(seed):
     return None, storm
 
 
+@pytest.mark.slow
 def test_limits_hold_whatever_is_lost_and_whenever_the_controller_dies():
     outcomes = {seed: play(seed) for seed in SEEDS}
     assert {seed: found for seed, (found, _) in outcomes.items() if found} == {}

@@ -82,6 +82,7 @@ def car_by_car_optimum(prices, fleets, limit_kw):
     return found.fun / 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit_kw", [None, 45])
 def test_costs_within_a_percent_of_the_car_by_car_programme(limit_kw):
     rng = np.random.default_rng(3)

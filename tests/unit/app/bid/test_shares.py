@@ -37,6 +37,7 @@ def follow(fleet, shares_kw, price):
     return taken[:, np.argsort(order)].reshape(len(fleet), 2, -1).sum(axis=1)
 
 
+@pytest.mark.slow
 def test_five_thousand_single_charger_sites_in_two_zones_pool_their_bids_and_net_their_imbalance():
     zones = {
         "north": 50 + 6 * np.cos(np.arange(24) / 2.0),
