@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.integration.console.test_driver_promises import dispatcher_last_heard
 from tests.support.console_site import MARKUP, START
 from tests.support.played_site import DEPOT, TWO_PORTFOLIOS, Played
 from wattherd.app.area.live import AreaReader
@@ -106,6 +107,10 @@ def test_with_no_dispatcher_a_car_is_judged_by_its_fallback(depot):
     assert told(site, "c0") == ("on-track", None)
     site.loop.stop("dispatcher")
     played.run(2100, 300)
+    # While a dispatcher is heard, a command that has run out only means that it wants the fallback.
+    dispatcher_last_heard(site, 0)
+    assert told(site, "c0") == ("on-track", None)
+    dispatcher_last_heard(site, 700)
     assert told(site, "c0") == ("at-risk", "fallback")
 
 

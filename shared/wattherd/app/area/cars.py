@@ -60,7 +60,7 @@ def car_now(
             planned.kwh, session, max_kw * (need.deadline - now) / HOUR, need
         )
     state = state if state and state.is_for(session.id) else None
-    held = _held(state, now, has_plan=has_plan) if state else None
+    held = _held(state, now, has_plan=has_plan, steered=steered) if state else None
     idle = session.full or (state is not None and _takes_nothing(session, state))
     risk = risk_of(session, need, max_kw, planned, now, reachable=reachable, idle=idle, held=held)
     status = status_of(session, need, risk, idle=idle, steered=steered)
@@ -77,9 +77,10 @@ def _besides_battery(kwh: float, session: LiveSession, reach_kwh: float, need: N
     return Risk(kwh, "contract" if session.request.contract else "limit")
 
 
-def _held(state: StoredState, now: float, *, has_plan: bool) -> Held | None:
+def _held(state: StoredState, now: float, *, has_plan: bool, steered: bool) -> Held | None:
     newest, setpoint = state.sent[-1], state.setpoint
-    if not newest.is_unknown and newest.keeps_fallback and newest.expires_at < now:
+    # A dispatcher that is running lets a command run out while the fallback is what it wants.
+    if not (steered or newest.is_unknown) and newest.keeps_fallback and newest.expires_at < now:
         return Held(newest.fallback_kw, "fallback")
     if not has_plan and setpoint and setpoint.reason == "limit":
         return Held(setpoint.kw, "limit")
