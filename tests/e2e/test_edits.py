@@ -50,7 +50,7 @@ def test_a_refused_edit_stops_check_up_and_services_until_it_is_put_right(
         servers = {f"WATTHERD_{name.upper()}": urls[name] for name in ("mqtt_url", "redis_url")}
         with config.open("a") as file:
             file.write(f'[servers]\nstate_dir = "{tmp_path / "another"}"\n')
-        for service in ("gateway", "forecaster"):
+        for service in ("optimizer", "forecaster"):
             assert "a session is open" in refusal("run", service, **servers)
         config.write_text(CONFIG.replace("garage", "cellar"))
         assert "stop it" in cli("rename", "area", "garage", "cellar", "--config", config).stderr

@@ -35,7 +35,7 @@ def test_ten_failures_are_free_for_each_address_and_time_forgives_them(clock):
 def test_many_addresses_take_bounded_memory_and_one_line_of_log(clock, monkeypatch, caplog):
     monkeypatch.setattr(throttle, "MAX_REMEMBERED", 50)
     monkeypatch.setattr(throttle, "SUMMARY_S", 0)
-    caplog.set_level(logging.INFO)
+    caplog.set_level(logging.INFO, "wattherd.runtime.throttle")
     rule = Throttle("charger")
 
     async def refuse():

@@ -1,5 +1,6 @@
 import logging
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +38,9 @@ def command(faults: int, seed: int, clock_change: str, keep: Path | None, as_jso
     stop_on_signals()
     # Its own connections are broken on purpose.
     for name in ("wattherd", "mqtt"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+        logger = logging.getLogger(name)
+        click.get_current_context().call_on_close(partial(logger.setLevel, logger.level))
+        logger.setLevel(logging.CRITICAL)
     nights: list[Night] = []
     with scratch_folder(keep) as folder, progress("Drilling") as show:
         for index, season in enumerate(seasons[:faults]):
