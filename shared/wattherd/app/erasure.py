@@ -251,14 +251,12 @@ def _from_gateway(store: Store, person: _Person, now: float) -> None:
 
 def _from_audit_trail(store: Store, person: _Person) -> None:
     """It keeps only what was done, and when."""
-    id = person.account.id
-    links = {grant.id for grant in store.records.tokens.all() if grant.driver == id}
+    id, grants = person.account.id, store.records.tokens.all()
+    links = {grant.id for grant in grants if grant.driver == id}
     names, bays = {id}, {bay.id for bay in person.account.bays}
     # A bay's QR code stays on the wall, but may have been named after them.
-    codes = {
-        grant.id: grant.charger for grant in store.records.tokens.all() if grant.charger in bays
-    }
-    store.records.tokens.rename({code: bay for code, bay in codes.items() if bay})
+    codes = {g.id: g.charger for g in grants if g.charger and g.charger in bays}
+    store.records.tokens.rename(codes)
 
     def note_link(entry: AuditEntry) -> AuditEntry:
         """A revoked link is known only from the entry that made it, which may lack its id."""

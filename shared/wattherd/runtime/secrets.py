@@ -7,9 +7,7 @@ redis.{conf,accounts}, mosquitto.{passwd,acl}   for the servers; a device's is k
 """
 
 import base64
-import fcntl
 import hashlib
-import os
 import re
 import secrets
 from collections.abc import Iterator
@@ -19,7 +17,7 @@ from urllib.parse import quote, urlsplit
 
 from wattherd.domain.errors import SetupError
 from wattherd.domain.settings import Settings
-from wattherd.files.durable import write_durably
+from wattherd.files.durable import locked, write_durably
 from wattherd.messaging.access import OPERATOR, ROLES, access_list, role_account
 from wattherd.runtime.clock import make_clock
 from wattherd.storage.redis.access import SERVICES, account_rules, store_account
@@ -53,8 +51,7 @@ class Secrets:
 
     def make_redis_accounts(self, settings: Settings) -> None:
         """Only the services' accounts, which hold them to their rights even in an open Redis."""
-        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with self._locked():
+        with locked(self.folder):
             _write(self.folder / ".gitignore", "*\n")
             passwords = {name: self._password(f"redis-{name}") for name in SERVICES}
             if settings.simulator is None:
@@ -134,19 +131,10 @@ class Secrets:
     @contextmanager
     def _accounts(self) -> Iterator[dict[str, str]]:
         """To change, with the whole folder locked."""
-        with self._locked():
+        with locked(self.folder):
             accounts = self._read_accounts()
             yield accounts
             _write(self.password_file, "".join(f"{a}:{h}\n" for a, h in accounts.items()))
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        lock = os.open(self.folder, os.O_RDONLY)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            yield
-        finally:
-            os.close(lock)
 
 
 def _login(user: str, password: str) -> str:

@@ -61,10 +61,10 @@ class Projection:
     def supersede(self, kind: str, chargers: Collection[str]) -> None:
         """What the operator has stated takes the place of what services had noted."""
         with self._redis.pipeline() as transaction:
-            if chargers and kind == "fleet":
+            if kind == "fleet":
                 transaction.hdel(fleet.ADMITTED, *chargers).zrem(fleet.WAITING, *chargers)
                 transaction.incr(fleet.VERSION)
-            elif chargers:
+            else:
                 transaction.zrem(credentials.HIGHEST, *chargers)
             transaction.execute()
 
